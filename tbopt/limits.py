@@ -1,0 +1,9 @@
+"""Sizes beyond which input is refused at once, instead of exhausting time or memory."""
+
+FILE_BYTES = 5_000_000
+NESTING = 100
+STATES = 2_000
+CONTROLS = 500
+HOLD_PERIODS = 5_000
+MESH_INTERVALS = 20_000
+DEGREE = 9

@@ -1,0 +1,123 @@
+"""Expression trees, and their evaluation in any algebra: floats, CasADi, NumPy or SymPy."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
+# These turn a whole trajectory into one number, so only constraints and outputs may use them.
+FUNCTIONALS = ("integral", "final", "peak")
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    """Terms with their signs, "+" or "-". Flat, so that a long sum costs no recursion."""
+
+    terms: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    """Factors with their operators, "*" or "/". The first is always "*"."""
+
+    factors: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Power:
+    base: "Node"
+    exponent: "Node"
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    function: str
+    arguments: tuple["Node", ...]
+
+
+Node = Number | Name | Sum | Product | Power | Call
+
+
+@dataclass(frozen=True, slots=True)
+class Expression:
+    """What the user wrote, its tree, and the names that it mentions."""
+
+    text: str
+    tree: Node
+    names: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """How to make numbers and apply `FUNCTIONS`; `min` and `max` take two arguments here."""
+
+    number: Callable[[float], Any]
+    functions: Mapping[str, Callable[..., Any]]
+    pi: Any
+
+
+def evaluate(
+    node: Node,
+    scope: Mapping[str, Any],
+    algebra: Algebra,
+    functional: Callable[[Call], Any] | None = None,
+) -> Any:
+    """The value of `node`. `functional` supplies the value of each call of one of `FUNCTIONALS`."""
+
+    def value(node: Node) -> Any:
+        if isinstance(node, Name):
+            return algebra.pi if node.name == "pi" and "pi" not in scope else scope[node.name]
+        if isinstance(node, Number):
+            return algebra.number(node.value)
+        if isinstance(node, Product):
+            total = value(node.factors[0][1])
+            for operator, factor in node.factors[1:]:
+                total = total * value(factor) if operator == "*" else total / value(factor)
+            return total
+        if isinstance(node, Sum):
+            sign, first = node.terms[0]
+            total = value(first) if sign == "+" else -value(first)
+            for sign, term in node.terms[1:]:
+                total = total + value(term) if sign == "+" else total - value(term)
+            return total
+        if isinstance(node, Power):
+            return value(node.base) ** value(node.exponent)
+        if functional is not None and node.function in FUNCTIONALS:
+            return functional(node)
+        function = algebra.functions[node.function]
+        total = value(node.arguments[0])
+        for argument in node.arguments[1:]:
+            total = function(total, value(argument))
+        return total if node.function in ("min", "max") else function(total)
+
+    return value(node)
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    """The nodes directly below `node`."""
+    if isinstance(node, Sum):
+        return tuple(term for _, term in node.terms)
+    if isinstance(node, Product):
+        return tuple(factor for _, factor in node.factors)
+    if isinstance(node, Power):
+        return (node.base, node.exponent)
+    return node.arguments if isinstance(node, Call) else ()
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """`node` and every node below it."""
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        yield node
+        pending.extend(children(node))
