@@ -1,0 +1,89 @@
+"""Finding a problem by its built-in name or its path."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from tbopt.errors import ProblemError
+from tbopt.problem.mistakes import Mistakes, described
+from tbopt.problem.names import closest
+from tbopt.problem.problem import Problem, build
+from tbopt.problem.text import read_text
+from tbopt.problem.toml import read_toml
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries the built-in problems inside the package; a checkout has them beside it.
+_BUILT_IN = _PACKAGE / "builtin" if (_PACKAGE / "builtin").is_dir() else _PACKAGE.parent / "problems"
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """A built-in problem, as `problems` lists it."""
+
+    name: str
+    description: str
+    source: str
+    scenarios: tuple[str, ...]
+    default_scenario: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"scenarios": list(self.scenarios)}
+
+
+def load(name_or_path: str | os.PathLike[str], scenario: str | Sequence[str] | None = None) -> Problem:
+    """A built-in problem or a problem file, with one or more scenarios merged over it in order.
+
+    With no `scenario`, the file's `default_scenario` applies. Bad input raises `ProblemError`.
+    """
+    path = _locate(name_or_path)
+    mistakes = Mistakes(os.fspath(name_or_path))
+    return build(read_toml(read_text(path), mistakes), scenario, mistakes, path.stem)
+
+
+def problems() -> tuple[BuiltIn, ...]:
+    """The built-in problems, by name."""
+    found = []
+    for name in _built_in_names():
+        data = read_toml(source_text(name), Mistakes(name))
+        scenarios = tuple(data.get("scenarios", ()))
+        found.append(
+            BuiltIn(name, data["description"], data["source"], scenarios, data.get("default_scenario"))
+        )
+    return tuple(found)
+
+
+def source_text(name_or_path: str | os.PathLike[str]) -> str:
+    """The text of a problem's file, comments and all."""
+    return read_text(_locate(name_or_path))
+
+
+def _built_in_names() -> list[str]:
+    return sorted(path.stem for path in _BUILT_IN.iterdir() if path.suffix == ".toml")
+
+
+def _locate(name_or_path: str | os.PathLike[str]) -> Path:
+    """A built-in name wins, so that a folder of results named after it does not hide it."""
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise ProblemError(
+            f"a problem is named by a built-in name or a path, not {described(name_or_path)}. "
+            "For tables, use Problem.from_dict."
+        )
+    names = _built_in_names()
+    if name_or_path in names:
+        return _BUILT_IN / f"{name_or_path}.toml"
+    path = Path(name_or_path)
+    # Unlike `Path.exists`, this never raises, whatever the name.
+    if os.path.lexists(path) or len(path.parts) > 1:
+        return path
+    near = closest(path.stem, names)
+    if os.path.lexists(f"{path}.toml"):
+        near = f"{path}.toml"
+    elif path.suffix and not near:
+        return path
+    raise ProblemError(
+        f"{described(os.fspath(name_or_path))} is neither a file nor a built-in problem. "
+        + (f"Did you mean '{near}'? " if near else "")
+        + f"The built-in problems are: {', '.join(names)}."
+    )

@@ -1,0 +1,316 @@
+"""From a problem's tables to its `Equations`: each entry has the right kind, and each formula parses."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from tbopt import limits
+from tbopt.problem.equations import Constraint, ControlRule, Equations
+from tbopt.problem.expression import FUNCTIONALS, Call, Expression, Node, walk
+from tbopt.problem.frozen import FrozenMap
+from tbopt.problem.layout import TOP_KEYS, Table, table
+from tbopt.problem.mistakes import Mistakes, described, pointing_at
+from tbopt.problem.names import RESERVED, closest, normalise, suggestion
+from tbopt.problem.parser import ExpressionError, constant, parse, plain
+
+# Stands in for an entry whose mistake is already reported. Later checks pass over it.
+UNREADABLE = constant(math.nan)
+
+_RELATION = re.compile(r"[<>=!]=|=[<>]|[<>=≠]")
+_SENSES = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
+
+
+def formula(value: Any, where: str, mistakes: Mistakes, *, functionals: bool = False) -> Expression:
+    """A finite number or the text of an expression."""
+    if isinstance(value, str):
+        try:
+            return parse(value, functionals=functionals)
+        except ExpressionError as error:
+            mistakes.add(where, str(error))
+            return UNREADABLE
+    if type(value) is float or (isinstance(value, numbers.Real) and not isinstance(value, bool)):
+        try:
+            if math.isfinite(value):
+                return constant(float(value))
+        except OverflowError:
+            pass
+        mistakes.add(where, f"must be a finite number, not {described(value)}.")
+    else:
+        mistakes.add(where, f"must be a number or an expression in quotes, not {described(value)}.")
+    return UNREADABLE
+
+
+def read_horizon(value: Any, mistakes: Mistakes) -> tuple[Expression, Expression]:
+    """The lowest and highest horizon."""
+    if isinstance(value, Mapping):
+        return _bounds(value.get("bounds"), "horizon.bounds", mistakes, {})
+    if isinstance(value, list | tuple):
+        mistakes.add("horizon", "time starts at 0, so give one number. { bounds = [1, 30] } leaves it free.")
+        return UNREADABLE, UNREADABLE
+    fixed = formula(value, "horizon", mistakes)
+    return fixed, fixed
+
+
+def read_texts(entries: Table, prefix: str, mistakes: Mistakes) -> dict[str, str]:
+    """The entries, each of which must be text."""
+    for key, value in entries.items():
+        if not isinstance(value, str):
+            mistakes.add(prefix + key, f"must be text in quotes, not {described(value)}.")
+    return {key: value for key, value in entries.items() if isinstance(value, str)}
+
+
+def read_equations(document: Table, mistakes: Mistakes) -> Equations:
+    """The formulas in the file's order. `rules.check` then looks at the names in them."""
+    _check_sizes(document, mistakes)
+    _check_declarations(document, mistakes)
+
+    def formulas(key: str, functionals: bool = False) -> FrozenMap[Expression]:
+        return _formulas(document.get(key, {}), key, mistakes, functionals)
+
+    if "horizon" in document:
+        horizon = read_horizon(document["horizon"], mistakes)
+    else:
+        mistakes.add("horizon", "is missing. Put the final time above the first [table], as in horizon = 20.")
+        horizon = UNREADABLE, UNREADABLE
+    parameters, initial = formulas("parameters"), formulas("states")
+    controls = {
+        name: _control(entry, f"controls.{name}", mistakes, parameters)
+        for name, entry in document.get("controls", {}).items()
+    }
+    definitions = formulas("definitions")
+    dynamics = _by_state(formulas("dynamics"), initial, mistakes)
+    objective = dict(document.get("objective", {}))
+    maximize = _maximize(objective.pop("sense", "minimize"), mistakes)
+    costs = _formulas(objective, "objective", mistakes)
+    constraints = {
+        name: _constraint(entry, f"constraints.{name}", mistakes)
+        for name, entry in document.get("constraints", {}).items()
+    }
+    infected, new_infections = _epidemiology(document.get("epidemiology", {}), initial, mistakes)
+    return Equations(
+        parameters=parameters,
+        initial=initial,
+        controls=FrozenMap(controls),
+        horizon=horizon,
+        definitions=definitions,
+        dynamics=dynamics,
+        running=costs.get("running"),
+        terminal=costs.get("terminal"),
+        maximize=maximize,
+        constraints=FrozenMap((name, rule) for name, rule in constraints.items() if rule is not None),
+        outputs=formulas("outputs", functionals=True),
+        infected=infected,
+        new_infections=new_infections,
+        noise=_noise(document.get("noise", {}), initial, mistakes),
+    )
+
+
+def functionals_in(tree: Node) -> list[Call]:
+    """Every call of `integral`, `final` or `peak` in `tree`."""
+    return [node for node in walk(tree) if isinstance(node, Call) and node.function in FUNCTIONALS]
+
+
+def _formulas(
+    entries: Table, key: str, mistakes: Mistakes, functionals: bool = False
+) -> FrozenMap[Expression]:
+    return FrozenMap(
+        (name, formula(value, f"{key}.{name}", mistakes, functionals=functionals))
+        for name, value in entries.items()
+    )
+
+
+def _check_sizes(document: Table, mistakes: Mistakes) -> None:
+    for key, limit in (("states", limits.STATES), ("controls", limits.CONTROLS)):
+        count = len(document.get(key, ()))
+        if count > limit:
+            mistakes.add(key, f"there are {count:,} {key}, and the limit is {limit:,}. Merge some groups.")
+            mistakes.raise_any()
+    if not document.get("states"):
+        mistakes.add(
+            "states", "there are none. List each under [states] with its initial value, as in S = 990."
+        )
+
+
+def _check_declarations(document: Table, mistakes: Mistakes) -> None:
+    declared: dict[str, str] = {}
+    for key in ("parameters", "states", "controls", "definitions"):
+        for name in document.get(key, ()):
+            where = f"{key}.{name}"
+            if name == "horizon":
+                mistakes.add(
+                    where, "'horizon' is reserved for the final time. Set it above the first [table]."
+                )
+            elif name in RESERVED:
+                mistakes.add(where, f"'{name}' is reserved for time. Choose another name.")
+            elif not name.isidentifier():
+                mistakes.add(
+                    where,
+                    f"'{name}' cannot be a name. Use letters, digits and _, with no digit first, "
+                    "as in S or beta_star.",
+                )
+            elif name in declared:
+                mistakes.add(where, f"'{name}' is used twice: it is in [{declared[name]}] too. Rename one.")
+            declared.setdefault(name, key)
+    if "objective" in document.get("outputs", ()):
+        mistakes.add("outputs.objective", "every result already reports its objective. Choose another name.")
+    for key in ("outputs", "constraints"):
+        for name in document.get(key, ()):
+            if not name.strip() or not name.isprintable():
+                mistakes.add(key, f"{described(name)} cannot be a name. Use visible characters on one line.")
+
+
+def _bounds(
+    value: Any, where: str, mistakes: Mistakes, parameters: Mapping[str, Expression]
+) -> tuple[Expression, Expression]:
+    def bound(entry: Any) -> Expression:
+        word = plain(entry).replace(" ", "") if isinstance(entry, str) else ""
+        if word.lstrip("+-") in ("inf", "∞") and word.lstrip("+-") not in parameters:
+            entry = -math.inf if word.count("-") % 2 else math.inf
+        infinite = isinstance(entry, float) and math.isinf(entry)
+        return constant(entry) if infinite else formula(entry, where, mistakes)
+
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return bound(value[0]), bound(value[1])
+    if value is None:
+        mistakes.add(where, "is missing. Write bounds = [lowest, highest].")
+    else:
+        comma = " Decimals take a point: 0.5, not 0,5." if isinstance(value, list) and len(value) > 2 else ""
+        mistakes.add(where, f"must be [lowest, highest], not {described(value)}.{comma}")
+    return UNREADABLE, UNREADABLE
+
+
+def _control(entry: Any, where: str, mistakes: Mistakes, parameters: Mapping[str, Expression]) -> ControlRule:
+    if not isinstance(entry, dict):
+        mistakes.add(where, f"must be a table such as {{ bounds = [0, 1] }}, not {described(entry)}.")
+        return ControlRule(UNREADABLE, UNREADABLE, UNREADABLE, None, False)
+    lower, upper = _bounds(entry.get("bounds"), f"{where}.bounds", mistakes, parameters)
+    baseline = formula(entry.get("baseline", 0.0), f"{where}.baseline", mistakes)
+    # TOML has no null, so a scenario drops a hold with `false`.
+    period = entry.get("hold", False)
+    hold = None if period is False else formula(period, f"{where}.hold", mistakes)
+    off = entry.get("off", False)
+    if not isinstance(off, bool):
+        mistakes.add(f"{where}.off", f"must be true or false, without quotes, not {described(off)}.")
+    return ControlRule(lower, upper, baseline, hold, off is True)
+
+
+def _by_state(
+    dynamics: Mapping[str, Expression], states: Mapping[str, Expression], mistakes: Mistakes
+) -> FrozenMap[Expression]:
+    lacking = [name for name in states if name not in dynamics]
+    for name in dynamics:
+        if name in states or not states:
+            continue
+        derivative = re.fullmatch(r"d?(.+?)(?:_?/?dt|_?dot|['′])?", name)
+        meant = derivative[1] if derivative and derivative[1] in lacking else closest(name, lacking)
+        if meant is not None:
+            lacking.remove(meant)
+            advice = f"Did you mean '{meant}'? The key is the state's own name."
+        else:
+            advice = "Give it an initial value under [states], or move it to [definitions]."
+        mistakes.add(f"dynamics.{name}", f"'{name}' is not a state. {advice}")
+    for name in lacking:
+        if name in TOP_KEYS:
+            advice = "If it is the problem's own key, move it above the first [table]."
+        else:
+            advice = f'Add {name} = "..." under [dynamics], or move a constant to [parameters].'
+        mistakes.add(f"states.{name}", f"the state '{name}' has no equation. {advice}")
+    return FrozenMap((name, dynamics.get(name, UNREADABLE)) for name in states)
+
+
+def _maximize(sense: Any, mistakes: Mistakes) -> bool:
+    if isinstance(sense, str) and sense.lower() in _SENSES:
+        return _SENSES[sense.lower()]
+    mistakes.add("objective.sense", f'must be "minimize" or "maximize", not {described(sense)}.')
+    return False
+
+
+def _constraint(entry: Any, where: str, mistakes: Mistakes) -> Constraint | None:
+    """`None` after a mistake, and for `false`, with which a scenario drops a constraint."""
+    if entry is False:
+        return None
+    text = plain(entry) if isinstance(entry, str) else ""
+    relations = list(_RELATION.finditer(text))
+    if not relations:
+        mistakes.add(
+            where, f'must compare two sides with <=, >= or ==, as in "I <= 100", not {described(entry)}.'
+        )
+        return None
+    relation = relations[0]
+    if len(relations) > 1:
+        advice = (
+            'compares more than two sides. Write "a <= x <= b" as two constraints, "x >= a" and "x <= b".'
+        )
+        mistakes.add(where, advice + pointing_at(text, relations[1].start()))
+        return None
+    if relation[0] not in ("<=", ">=", "=="):
+        meant = {"<": "<=", "=<": "<=", ">": ">=", "=>": ">=", "=": "=="}.get(relation[0], "<=, >= or ==")
+        advice = f"'{relation[0]}' is not a relation that a constraint can have. Write {meant}."
+        mistakes.add(where, advice + pointing_at(text, relation.start()))
+        return None
+    left = formula(text[: relation.start()], where, mistakes, functionals=True)
+    right = formula(text[relation.end() :], where, mistakes, functionals=True)
+    if left is UNREADABLE or right is UNREADABLE:
+        return None
+    calls = functionals_in(left.tree) + functionals_in(right.tree)
+    if all(call.function != "peak" for call in calls):
+        return Constraint(left, relation[0], right, at_all_times=not calls)
+    return _ceiling(left, relation[0], right, calls, where, mistakes)
+
+
+def _ceiling(
+    left: Expression, relation: str, right: Expression, calls: list[Call], where: str, mistakes: Mistakes
+) -> Constraint | None:
+    """`peak(e) <= c`, which says that `e <= c` at all times."""
+    lesser = left if relation == "<=" else right
+    if relation == "==" or len(calls) > 1 or lesser.tree is not calls[0]:
+        mistakes.add(
+            where, 'peak can only be capped, alone on its side: write "peak(I) <= 100" or "I <= 100".'
+        )
+        return None
+    inside = parse(
+        lesser.text[lesser.text.index("(", re.search(r"\w", lesser.text).start()) + 1 :].rstrip(" ")[:-1]
+    )
+    sides = (inside, right) if relation == "<=" else (left, inside)
+    return Constraint(sides[0], relation, sides[1], at_all_times=True)
+
+
+def _epidemiology(
+    entries: Table, states: Mapping[str, Expression], mistakes: Mistakes
+) -> tuple[tuple[str, ...], FrozenMap[Expression]]:
+    listed = entries.get("infected", [])
+    where = "epidemiology.infected"
+    if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
+        mistakes.add(
+            where, f'must be a list of states in quotes, such as ["E", "I"], not {described(listed)}.'
+        )
+        return (), FrozenMap()
+    infected = [normalise(name.strip()) for name in listed]
+    for index, name in enumerate(infected):
+        if name not in states:
+            mistakes.add(where, f"'{name}' is not a state. {suggestion(name, states)}")
+        elif name in infected[:index]:
+            mistakes.add(where, f"'{name}' is listed twice. Remove one.")
+    where = "epidemiology.new_infections"
+    inflows = _formulas(table(entries.get("new_infections", {}), where, mistakes), where, mistakes)
+    for name in inflows:
+        if name not in infected:
+            advice = "Add it to that list." if name in states else suggestion(name, infected or states)
+            mistakes.add(f"{where}.{name}", f"'{name}' is not in epidemiology.infected. {advice}")
+    return tuple(infected), inflows
+
+
+def _noise(
+    entries: Table, states: Mapping[str, Expression], mistakes: Mistakes
+) -> FrozenMap[Mapping[str, Expression]]:
+    processes: dict[str, Mapping[str, Expression]] = {}
+    for process, entry in entries.items():
+        shared = isinstance(entry, dict)
+        key = f"noise.{process}" if shared else "noise"
+        processes[process] = _formulas(entry if shared else {process: entry}, key, mistakes)
+        for name in processes[process]:
+            if name not in states:
+                mistakes.add(f"{key}.{name}", f"'{name}' is not a state. {suggestion(name, states)}")
+    return FrozenMap(processes)
