@@ -1,0 +1,69 @@
+"""Checked optimal control of tuberculosis and other compartmental models."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tbopt.errors import ProblemError, SolveError
+from tbopt.version import __version__
+
+if TYPE_CHECKING:
+    from tbopt.indirect.derivation import derive
+    from tbopt.presentation.report import report
+    from tbopt.problem import Problem, load, problems
+    from tbopt.solution import Solution
+    from tbopt.solving import solve
+    from tbopt.studies.analysis import analyze
+    from tbopt.studies.comparison import compare
+    from tbopt.studies.fitting import fit
+    from tbopt.studies.scanning import scan
+    from tbopt.studies.sensitivity import sensitivity
+    from tbopt.studies.simulating import simulate
+    from tbopt.studies.strategies import strategies
+
+# Each name is imported on first use, so that a command loads only what it needs.
+_HOMES = {
+    "Problem": "tbopt.problem",
+    "load": "tbopt.problem",
+    "problems": "tbopt.problem",
+    "Solution": "tbopt.solution",
+    "solve": "tbopt.solving",
+    "compare": "tbopt.studies.comparison",
+    "simulate": "tbopt.studies.simulating",
+    "derive": "tbopt.indirect.derivation",
+    "sensitivity": "tbopt.studies.sensitivity",
+    "scan": "tbopt.studies.scanning",
+    "strategies": "tbopt.studies.strategies",
+    "analyze": "tbopt.studies.analysis",
+    "fit": "tbopt.studies.fitting",
+    "report": "tbopt.presentation.report",
+}
+
+__all__ = [
+    "Problem",
+    "ProblemError",
+    "Solution",
+    "SolveError",
+    "__version__",
+    "analyze",
+    "compare",
+    "derive",
+    "fit",
+    "load",
+    "problems",
+    "report",
+    "scan",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "strategies",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tbopt' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,122 @@
+"""How much lower the Hamiltonian could be at each point with another control."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbopt.model import Array, Model
+from tbopt.model.hamiltonian import Hamiltonian
+
+_SHARES_OF_A_STEP = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Quadrature points with all that the Hamiltonian takes; arrays are (points,) or (points, columns)."""
+
+    times: Array
+    weights: Array
+    horizon: float
+    states: Array
+    controls: Array
+    costates: Array
+    multipliers: Array
+
+    def arguments(self, model: Model, controls: Array) -> tuple[Array | float, ...]:
+        return (
+            self.times,
+            self.states,
+            controls,
+            model.parameters,
+            self.horizon,
+            self.costates,
+            self.multipliers,
+        )
+
+
+def improvement(model: Model, points: Points) -> tuple[Array, Array]:
+    """The weighted gain at each point, and the steps (points, controls) that make it."""
+    hamiltonian = Hamiltonian.of(model)
+    controls = points.controls
+    value, slope, curvature = hamiltonian.by_control(*points.arguments(model, controls))
+    # Where a control has no bound, look as far again as it reaches itself.
+    reach = np.abs(controls).max(axis=0)
+    reach[reach == 0] = 1.0
+    down = np.where(np.isfinite(model.lower), model.lower - controls, -reach)
+    up = np.where(np.isfinite(model.upper), model.upper - controls, reach)
+    moves = model.lower < model.upper
+    slope, curvature = np.where(moves, slope, 0.0), np.where(moves, curvature, 0.0)
+
+    continuous = np.array([hold is None for hold in model.holds], bool) & moves
+    periods = {
+        int(j): np.searchsorted(model.hold_edges(j, points.horizon)[1:-1], points.times)
+        for j in np.flatnonzero(moves & ~continuous)
+    }
+    for j, period in periods.items():
+        # A held control answers to the mean over its period, and to small changes only.
+        slope[:, j] = _period_mean(slope[:, j], period, points)
+        curvature[:, j] = np.maximum(_period_mean(curvature[:, j], period, points), 0.0)
+
+    steps, gains = _best_of_parabola(slope, curvature, down, up)
+    for j in np.flatnonzero(moves & ~hamiltonian.quadratic):
+        trials = [share * steps[:, j] for share in _SHARES_OF_A_STEP]
+        if continuous[j]:
+            trials += [down[:, j] + share * (up[:, j] - down[:, j]) for share in np.linspace(0, 1, 9)]
+        elif not model.kinked:
+            continue
+        changes = np.zeros((len(trials), *controls.shape))
+        changes[:, :, j] = trials
+        found = np.array([_gain(model, points, value, change, allowed_only=True) for change in changes])
+        if not continuous[j]:
+            found = np.array([_period_mean(row, periods[int(j)], points) for row in found])
+        best = found.argmax(axis=0), np.arange(len(controls))
+        gains[:, j] = np.maximum(found[best], 0.0)
+        steps[:, j] = np.where(gains[:, j] > 0, np.array(trials)[best], 0.0)
+
+    total = gains.sum(axis=1)
+    if hamiltonian.coupled and continuous.sum() > 1 and np.isfinite(total).all():
+        free = continuous & ((slope > 0) & (down < 0) | (slope < 0) & (up > 0))
+        joint = _joint_step(model, points, np.nan_to_num(slope), free, up - down)
+        for share in _SHARES_OF_A_STEP[:4]:
+            total = np.maximum(total, _gain(model, points, value, np.clip(share * joint, down, up)))
+    return total * points.weights, steps
+
+
+def _period_mean(values: Array, period: np.ndarray, points: Points) -> Array:
+    return np.asarray(
+        np.bincount(period, values * points.weights)[period] / np.bincount(period, points.weights)[period]
+    )
+
+
+def _best_of_parabola(slope: Array, curvature: Array, down: Array, up: Array) -> tuple[Array, Array]:
+    """The step between `down` and `up` that makes a parabola lowest, and how much lower."""
+    with np.errstate(all="ignore"):
+        vertex = np.clip(np.where(curvature > 0, -slope / curvature, 0.0), down, up)
+        trials = np.stack([np.nan_to_num(vertex), down, up])
+        gains = -trials * (slope + curvature * trials / 2)
+    best = gains.argmax(axis=0)[None]
+    return np.take_along_axis(trials, best, 0)[0], np.take_along_axis(gains, best, 0)[0]
+
+
+def _gain(model: Model, points: Points, value: Array, change: Array, *, allowed_only: bool = False) -> Array:
+    """How much a change of the controls lowers the Hamiltonian itself."""
+    hamiltonian = Hamiltonian.of(model)
+    arguments = points.arguments(model, points.controls + change)
+    gain = np.nan_to_num((value - hamiltonian.by_control(*arguments)[0])[:, 0], nan=-np.inf)
+    if allowed_only and len(model.path):
+        # Without convexity, a multiplier does not keep a far control out of a forbidden region.
+        excess = model.batch("path_excess", lambda: [model.path.excess])
+        before = excess(*points.arguments(model, points.controls)[:5])[0]
+        gain[(excess(*arguments[:5])[0] > np.maximum(before, 0.0)).any(axis=1)] = 0.0
+    return gain
+
+
+def _joint_step(model: Model, points: Points, slope: Array, free: np.ndarray, widths: Array) -> Array:
+    """Newton's step in all free controls together, which sees a valley that no single control follows."""
+    matrices = Hamiltonian.of(model).curvature(*points.arguments(model, points.controls))[0]
+    units = np.where(free, widths, 0.0)
+    scaled = np.nan_to_num(matrices).reshape(-1, model.nu, model.nu) * units[:, :, None] * units[:, None, :]
+    values, vectors = np.linalg.eigh(scaled)
+    along = np.einsum("pij,pi->pj", vectors, slope * units)
+    lengths = -along / np.maximum(np.maximum(values, np.abs(along)), 1e-300)
+    return np.asarray(np.einsum("pij,pj->pi", vectors, lengths) * units)

@@ -1,0 +1,150 @@
+"""How far a candidate is from Pontryagin's conditions, at points that its method never used."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from tbopt.checks.candidate import Candidate
+from tbopt.checks.improvement import Points, improvement
+from tbopt.checks.scales import objective_scale
+from tbopt.model import Array, Model, call
+from tbopt.model.hamiltonian import Hamiltonian, end_gradient
+from tbopt.trajectory.nodes import gauss, merge, spread
+
+_POINTS_PER_CALL = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Arrays are (pieces, nodes, ...) at Gauss nodes in the pieces between `edges`.
+
+    `gain` is what the objective would win at a point from the best control there, and `steps` lead to
+    that control. `slackness` is what is lost where a constraint has both a price and room to spare.
+    `stretch` is the derivative by the logarithm of a free horizon, in a direction in which it can move.
+    """
+
+    edges: Array
+    weights: Array
+    states: Array
+    controls: Array
+    costates: Array
+    running: Array
+    excess: Array
+    integrands: Array
+    integral_prices: Array
+    state_defects: Array
+    costate_defects: Array
+    stiffness: Array
+    gain: Array
+    steps: Array
+    slackness: Array
+    stretch: float
+    objective_scale: float
+
+    @property
+    def suboptimality(self) -> float:
+        """The estimated relative distance of the objective from the optimum."""
+        # The gain takes the Hamiltonian's curvature for the objective's, which can be the flatter one.
+        lost = 2 * self.gain.sum() + self.slackness.sum()
+        return float(lost / self.objective_scale + (10 * self.stretch / self.objective_scale) ** 2)
+
+
+def residuals(model: Model, candidate: Candidate) -> Residuals:
+    policy, horizon = candidate.policy, candidate.policy.horizon
+    edges = merge(policy.edges, candidate.states.edges)
+    nodes, node_weights = gauss(min(candidate.states.degree + 1, 9))
+    weights = np.diff(edges)[:, None] * node_weights
+    times = spread(edges, nodes).ravel()
+
+    def shaped(values: Array) -> Array:
+        return values.reshape(*weights.shape, -1)
+
+    states, costates = candidate.states.on(edges, nodes), candidate.costates.on(edges, nodes)
+    controls = policy.on(edges, nodes)
+    final = candidate.states(horizon)[0]
+    terminal, final_costate, prices, by_horizon = end_gradient(
+        model, horizon, final, candidate.integrals, candidate.end_multipliers
+    )
+    path_multipliers = np.zeros((*weights.shape, 0))
+    if candidate.path_multipliers is not None:
+        path_multipliers = candidate.path_multipliers.on(edges, nodes)
+    multipliers = np.concatenate([path_multipliers, np.broadcast_to(prices, (*weights.shape, model.nq))], 2)
+
+    hamiltonian = Hamiltonian.of(model)
+    point = (times, states, controls, model.parameters, horizon)
+    terms, by_state, jacobian = hamiltonian.by_state(*point, costates, multipliers)
+    running, slopes, excess, integrands = np.split(
+        shaped(terms), np.cumsum([1, model.nx, len(model.path)]), axis=2
+    )
+    costate_defects = candidate.costates.derivative().on(edges, nodes) + shaped(by_state)
+
+    # The method's costates are not taken on trust: their own error follows from their defects.
+    sources = costate_defects * weights[:, :, None]
+    ends = candidate.costates.on(edges, np.array([0.0, 1.0]))
+    sources[:, -1] += np.vstack([ends[1:, 0], final_costate]) - ends[:, 1]
+    corrected = costates + shaped(_costate_errors(model, weights.ravel(), jacobian, sources))
+
+    flat = (array.reshape(len(times), -1) for array in (states, controls, corrected, multipliers))
+    points = Points(times, weights.ravel(), horizon, *flat)
+    gain, steps = improvement(model, points)
+
+    stretch = 0.0
+    if model.problem.horizon is None:
+        rates = hamiltonian.by_stretch(*point, corrected, multipliers)[0]
+        stretch = float(weights.ravel() @ rates[:, 0]) + horizon * by_horizon
+        low, high = model.problem.horizon_bounds
+        if (horizon <= low * (1 + 1e-9) and stretch > 0) or (horizon >= high * (1 - 1e-9) and stretch < 0):
+            stretch = 0.0
+
+    rows, columns = hamiltonian.by_state.pattern(2)
+    stiffness = np.zeros((len(times), model.nx))
+    stiffness[:, rows[rows == columns]] = np.maximum(-jacobian[:, rows == columns], 0.0)
+    return Residuals(
+        edges=edges,
+        weights=weights,
+        states=states,
+        controls=controls,
+        costates=corrected,
+        running=running[:, :, 0],
+        excess=excess,
+        integrands=integrands,
+        integral_prices=prices,
+        state_defects=slopes - candidate.states.derivative().on(edges, nodes),
+        costate_defects=costate_defects,
+        stiffness=shaped(stiffness),
+        gain=gain.reshape(weights.shape),
+        steps=shaped(steps),
+        slackness=np.abs(path_multipliers * excess).sum(axis=2) * weights,
+        stretch=stretch,
+        objective_scale=objective_scale(model, points, running.ravel(), final, terminal),
+    )
+
+
+def _costate_errors(model: Model, weights: Array, jacobian: Array, sources: Array) -> Array:
+    """Solve the linear equation of the costates' error backwards, by implicit Euler over the points.
+
+    A low order is enough for an error, and the implicit form is right for stiff models.
+    """
+    count = len(weights)
+    inputs = np.column_stack([jacobian * weights[:, None], sources.reshape(count, -1)])[::-1]
+    inputs = np.vstack([inputs, np.zeros((-count % _POINTS_PER_CALL, inputs.shape[1]))])
+    if not np.isfinite(inputs).all():
+        return np.full((count, model.nx), np.nan)
+    march = model.cached("costate_errors", lambda: _backward_step(model).mapaccum(_POINTS_PER_CALL))
+    errors = [np.zeros((1, model.nx))]
+    for chunk in inputs.reshape(-1, _POINTS_PER_CALL * inputs.shape[1]):
+        errors.append(call(march, errors[-1][-1], chunk)[0].reshape(-1, model.nx))
+    between = np.vstack(errors)[: count + 1]
+    return np.asarray((between[1:] + between[:-1])[::-1] / 2)
+
+
+def _backward_step(model: Model) -> Any:
+    pattern = Hamiltonian.of(model).by_state.function.sparsity_out(2)
+    after, inputs = casadi.MX.sym("error", model.nx), casadi.MX.sym("inputs", pattern.nnz() + model.nx)
+    entries, source = casadi.vertsplit(inputs, [0, pattern.nnz(), inputs.numel()])
+    matrix = casadi.MX.eye(model.nx) - casadi.sparsity_cast(entries, pattern).T
+    # With `eps` at 0, states in very different units are not mistaken for a singular matrix.
+    before = casadi.solve(matrix, after + source, "qr", {"eps": 0.0})
+    return casadi.Function("backward", [after, inputs], [before])

@@ -1,0 +1,83 @@
+"""What "relative" is relative to, for the objective and for each constraint."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from tbopt.checks.improvement import Points
+from tbopt.model import Array, Batch, Model
+from tbopt.model.model import Constraints
+
+_NUDGE = 1e-3
+_ZERO = 1e-6
+
+
+def objective_scale(model: Model, points: Points, running: Array, final: Array, terminal: float) -> float:
+    """The size of the objective, unless that is 0 for all purposes and so measures nothing."""
+    size = abs(points.weights @ running + terminal)
+    # Gains and losses can cancel.
+    size = max(size, 1e-3 * (points.weights @ np.abs(running) + abs(terminal)))
+    # A target can be met exactly. Then the yardstick is the cost of missing it by a thousandth.
+    state_nudge, control_nudge = (
+        _NUDGE * np.abs(values).max(axis=0) * np.linspace(0.5, 1.0, values.shape[1])
+        for values in (points.states, points.controls)
+    )
+    control_nudge = np.where(
+        control_nudge > 0, control_nudge, _NUDGE * np.minimum(model.upper - model.lower, 1)
+    )
+    nudged_running, nudged_terminal = model.batch("objective", lambda: [model.running, model.terminal])(
+        np.append(points.times, points.horizon),
+        np.vstack([points.states, final]) + state_nudge,
+        np.vstack([points.controls, points.controls[-1]]) - control_nudge,
+        model.parameters,
+        points.horizon,
+    )
+    missed = points.weights @ np.abs(nudged_running[:-1, 0] - running) + abs(
+        nudged_terminal[-1, 0] - terminal
+    )
+    return float(missed if size < _ZERO * missed < np.inf else size) or 1e-300
+
+
+def path_values(model: Model, times: Array, states: Array, controls: Array, horizon: float) -> list[Array]:
+    """The left side, the excess (both (points, constraints)) and the scale of the constraints at all times."""
+    variables = np.hstack([states.reshape(len(times), -1), controls.reshape(len(times), -1)])
+    sizes = np.abs(variables).max(axis=0)
+    return _measure(model, model.path, [model.x, model.u], times, variables, sizes, horizon)
+
+
+def end_values(model: Model, final: Array, integrals: Array, sizes: Array, horizon: float) -> list[Array]:
+    """As `path_values`, for budgets and end conditions. `sizes` are of the states, then the integrals."""
+    variables = np.append(final, integrals)[None]
+    return _measure(model, model.end, [model.x, model.q], np.array([horizon]), variables, sizes, horizon)
+
+
+def _measure(
+    model: Model,
+    constraints: Constraints,
+    symbols: list[Any],
+    times: Array,
+    variables: Array,
+    sizes: Array,
+    horizon: float,
+) -> list[Array]:
+    if not len(constraints):
+        return [np.zeros((len(times), 0)), np.zeros((len(times), 0)), np.zeros(0)]
+
+    def build() -> tuple[Batch, Array, Array]:
+        z, size = casadi.vcat(symbols), casadi.SX.sym("size", len(sizes))
+        jacobian = casadi.jacobian(constraints.excess, z)
+        offset, reach = constraints.excess - jacobian @ z, casadi.fabs(jacobian) @ size
+        outputs = [constraints.left, constraints.right, constraints.excess, offset, reach]
+        batch = Batch("sides", [model.t, z, size, model.p, model.T], [casadi.densify(o) for o in outputs])
+        left_varies, right_varies = (np.array(casadi.which_depends(side, z, 1, True)) for side in outputs[:2])
+        return batch, left_varies, right_varies
+
+    batch, left_varies, right_varies = model.cached(("sides", constraints is model.path), build)
+    values = batch(times, variables, sizes, model.parameters, horizon)
+    left, right, _, offset, reach = (np.nan_to_num(np.abs(v), posinf=0.0).max(axis=0) for v in values)
+    # The limit itself is the natural scale. A limit of 0 leaves the constant term, or else the variables.
+    both_vary = np.maximum(np.minimum(left, right), 1e-3 * reach)
+    limit = np.where(~right_varies, right, np.where(~left_varies, left, both_vary))
+    scale = np.where(limit > 0, limit, np.where(offset > _ZERO * reach, offset, reach))
+    return [values[0], values[2], np.where(scale > 0, scale, 1.0)]

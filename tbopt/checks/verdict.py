@@ -1,0 +1,106 @@
+"""All the checks on a candidate, and their verdict."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tbopt.checks.candidate import Candidate
+from tbopt.checks.constraints import ConstraintReport, report_constraints
+from tbopt.checks.residuals import Residuals, residuals
+from tbopt.model import Array, Model
+from tbopt.simulation.ode import IntegrationError, Run, integrate
+from tbopt.trajectory import Policy
+from tbopt.trajectory.nodes import chebyshev
+
+
+@dataclass(frozen=True)
+class Check:
+    """A measured error and the most that is accepted."""
+
+    value: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`run` is the independent re-run of the policy. Where that broke down, `breakdown` says how."""
+
+    checks: dict[str, Check]
+    run: Run | None
+    constraints: dict[str, ConstraintReport] = field(default_factory=dict)
+    breakdown: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks.values())
+
+    @property
+    def shortfall(self) -> float:
+        """The largest ratio of an error to its limit."""
+        ratios = [check.value / (check.limit or 1e-300) for check in self.checks.values()]
+        return float(np.nan_to_num(np.max(ratios), nan=np.inf, posinf=np.inf))
+
+
+def verify(
+    model: Model, candidate: Candidate, tolerance: float, measured: Residuals | None = None
+) -> Verdict:
+    """Check a candidate. A method that has its `residuals` already passes them as `measured`."""
+    with np.errstate(all="ignore"):
+        return _verify(model, candidate, tolerance, measured or residuals(model, candidate))
+
+
+def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Residuals) -> Verdict:
+    bounds = Check(inadmissibility(model, candidate.policy), 0.0)
+    sizes = candidate.states.sizes()
+    sizes = np.maximum(sizes, 1e-6 * sizes.max()) + 1e-300
+    try:
+        run = integrate(
+            model,
+            candidate.policy,
+            tolerance=min(max(tolerance / 300, 1e-13), 1e-7),
+            resolution=max(tolerance / 10, 1e-11) if len(model.path) else max(tolerance, 1e-10),
+            edges=candidate.states.edges,
+            negligible=_negligible(model, candidate, measured, sizes),
+        )
+    except IntegrationError as error:
+        return Verdict({"resimulation": Check(np.inf, tolerance), "bounds": bounds}, None, {}, str(error))
+
+    edges = candidate.states.edges
+    drift = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes
+    integral_sizes = np.einsum("kn,knq->q", measured.weights, np.abs(measured.integrands))
+    constraints, missed = report_constraints(model, candidate, run, integral_sizes)
+    checks = {
+        "resimulation": Check(
+            float(abs(run.objective - candidate.objective) / measured.objective_scale), tolerance
+        ),
+        # The Pontryagin residual is measured on the method's states, and their error enters it squared.
+        "states": Check(float(drift.max()), tolerance**0.5),
+        "pontryagin": Check(measured.suboptimality + missed / measured.objective_scale, tolerance),
+        "bounds": bounds,
+    }
+    if constraints:
+        checks["constraints"] = Check(float(np.max([c.violation for c in constraints.values()])), tolerance)
+    return Verdict(checks, run, constraints)
+
+
+def _negligible(model: Model, candidate: Candidate, measured: Residuals, sizes: Array) -> Array:
+    """For each state, a size below which neither the objective nor a constraint feels its relative error."""
+    felt = np.nan_to_num(measured.objective_scale / candidate.costates.sizes(), nan=np.inf, posinf=np.inf)
+    return np.asarray(np.minimum(sizes, felt) * (1e-9 if model.problem.equations.constraints else 1e-3))
+
+
+def inadmissibility(model: Model, policy: Policy) -> float:
+    """How far a policy leaves its bounds, or moves within a period in which it is held."""
+    values = policy.on(policy.edges, chebyshev(6))
+    worst = np.maximum(values - model.upper, model.lower - values).max(initial=0.0)
+    middles = (policy.edges[:-1] + policy.edges[1:]) / 2
+    for j, hold in enumerate(model.holds):
+        if hold is not None:
+            periods = model.hold_edges(j, policy.horizon)
+            held = policy((periods[:-1] + periods[1:]) / 2)[np.searchsorted(periods[1:-1], middles), j]
+            worst = np.maximum(worst, np.abs(values[:, :, j] - held[:, None]).max())
+    return float(worst)

@@ -1,0 +1,70 @@
+"""The algebra that turns an expression tree into a CasADi scalar."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi
+
+from tbopt.problem.expression import Algebra
+
+_binary = casadi.SX.binary
+_unary = casadi.SX.unary
+
+
+class Term:
+    """A CasADi scalar whose operators skip the type dispatch that makes CasADi's own slow."""
+
+    __slots__ = ("sx",)
+
+    def __init__(self, sx: Any) -> None:
+        self.sx = sx
+
+    def __add__(self, other: "Term") -> "Term":
+        return Term(_binary(casadi.OP_ADD, self.sx, other.sx))
+
+    def __sub__(self, other: "Term") -> "Term":
+        return Term(_binary(casadi.OP_SUB, self.sx, other.sx))
+
+    def __mul__(self, other: "Term") -> "Term":
+        return Term(_binary(casadi.OP_MUL, self.sx, other.sx))
+
+    def __truediv__(self, other: "Term") -> "Term":
+        return Term(_binary(casadi.OP_DIV, self.sx, other.sx))
+
+    def __pow__(self, other: "Term") -> "Term":
+        # The operator expands whole powers into products, whose derivatives are finite at 0.
+        return Term(self.sx**other.sx)
+
+    def __neg__(self) -> "Term":
+        return Term(_unary(casadi.OP_NEG, self.sx))
+
+
+def number(value: float) -> Term:
+    return Term(casadi.SX(value))
+
+
+def column(terms: Iterable[Term]) -> Any:
+    """The terms as a dense column, which may be empty."""
+    return casadi.densify(casadi.vcat([casadi.SX(0, 1), *(term.sx for term in terms)]))
+
+
+def _function(operation: int) -> Callable[[Term], Term]:
+    return lambda term: Term(_unary(operation, term.sx))
+
+
+ALGEBRA = Algebra(
+    number=number,
+    functions={
+        "exp": _function(casadi.OP_EXP),
+        "log": _function(casadi.OP_LOG),
+        "sqrt": _function(casadi.OP_SQRT),
+        "sin": _function(casadi.OP_SIN),
+        "cos": _function(casadi.OP_COS),
+        "tanh": _function(casadi.OP_TANH),
+        "abs": _function(casadi.OP_FABS),
+        "min": lambda a, b: Term(_binary(casadi.OP_FMIN, a.sx, b.sx)),
+        "max": lambda a, b: Term(_binary(casadi.OP_FMAX, a.sx, b.sx)),
+    },
+    pi=number(math.pi),
+)

@@ -1,0 +1,169 @@
+"""The problem as CasADi expressions, with its numbers as arrays beside them."""
+
+import copy
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar, cast
+
+import casadi
+import numpy as np
+
+from tbopt.model.algebra import ALGEBRA, Term, column, number
+from tbopt.model.calls import Array, Batch
+from tbopt.problem import Problem
+from tbopt.problem.equations import Constraint
+from tbopt.problem.expression import Algebra, Call, Expression, Node, evaluate
+
+Built = TypeVar("Built")
+_KINK = re.compile(r"\b(abs|min|max)\s*\(")
+
+
+class Constraints:
+    """Constraints of one kind, as `excess <= 0`, or `excess == 0` where `equal`."""
+
+    def __init__(self, rules: dict[str, Constraint], value: Callable[[Node], Term]) -> None:
+        self.names = tuple(rules)
+        self.equal = np.array([rule.relation == "==" for rule in rules.values()], bool)
+        # -1 where the excess is right minus left.
+        self.direction = np.array([-1.0 if rule.relation == ">=" else 1.0 for rule in rules.values()])
+        sides = [(value(rule.left.tree), value(rule.right.tree)) for rule in rules.values()]
+        self.left = column(left for left, _ in sides)
+        self.right = column(right for _, right in sides)
+        self.excess = column(
+            left - right if sign > 0 else right - left
+            for (left, right), sign in zip(sides, self.direction, strict=True)
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+class Functionals:
+    """A symbol for each distinct `integral` and `peak` in some expressions; `final` is the value itself."""
+
+    def __init__(self, value: Callable[[Node], Term]) -> None:
+        self._value = value
+        self._symbols: dict[str, dict[Node, Term]] = {"integral": {}, "peak": {}}
+
+    def __call__(self, node: Call) -> Term:
+        (argument,) = node.arguments
+        if node.function == "final":
+            return self._value(argument)
+        return self._symbols[node.function].setdefault(argument, Term(casadi.SX.sym(node.function)))
+
+    def symbols(self, function: str) -> Any:
+        return column(self._symbols[function].values())
+
+    def arguments(self, function: str) -> Any:
+        return column(self._value(argument) for argument in self._symbols[function])
+
+
+class Model:
+    """A problem in CasADi's terms. It always minimises: `sign` is -1 where the user maximises.
+
+    The symbols are time `t`, states `x`, controls `u`, parameters `p` and the horizon `T`; `point` lists
+    them in that order. In `terminal` and `end`, `t` and `x` are the final ones, and `q` holds the
+    integrals of `integrands`. A control that is off has both bounds at its baseline.
+    """
+
+    def __init__(self, problem: Problem, algebra: Algebra = ALGEBRA) -> None:
+        equations = problem.equations
+        self._algebra = algebra
+        self._cache: dict[Hashable, Any] = {}
+        self.state_names = tuple(problem.states)
+        self.control_names = tuple(problem.controls)
+        self.parameter_names = tuple(problem.parameters)
+        self.nx, self.nu = len(self.state_names), len(self.control_names)
+        self._read_numbers(problem)
+
+        names = ("t", "horizon", *self.state_names, *self.control_names, *self.parameter_names)
+        self._scope = {name: Term(casadi.SX.sym(name)) for name in names}
+        self.t, self.T = self._scope["t"].sx, self._scope["horizon"].sx
+        self.x, self.u, self.p = (
+            column(self._scope[name] for name in group)
+            for group in (self.state_names, self.control_names, self.parameter_names)
+        )
+        self.point = [self.t, self.x, self.u, self.p, self.T]
+        for name, definition in equations.definitions.items():
+            self._scope[name] = self._value(definition.tree)
+
+        self.sign = -1.0 if equations.maximize else 1.0
+        self.dynamics = self.expressions(equations.dynamics[name] for name in self.state_names)
+        self.running, self.terminal = (
+            column([number(0.0) if part is None else number(self.sign) * self._value(part.tree)])
+            for part in (equations.running, equations.terminal)
+        )
+
+        budgets = Functionals(self._value)
+        rules = equations.constraints.items()
+        self.path = Constraints({name: rule for name, rule in rules if rule.at_all_times}, self._value)
+        self.end = Constraints(
+            {name: rule for name, rule in rules if not rule.at_all_times},
+            lambda node: self._value(node, budgets),
+        )
+        self.q, self.integrands = budgets.symbols("integral"), budgets.arguments("integral")
+        self.nq: int = self.q.numel()
+
+        # Outputs are functions of the final point, of `output_integrals` and of `output_peaks`.
+        reported = Functionals(self._value)
+        self.output_names = tuple(equations.outputs)
+        self.outputs = column(self._value(output.tree, reported) for output in equations.outputs.values())
+        self.output_integrals = reported.symbols("integral")
+        self.output_integrands = reported.arguments("integral")
+        self.output_peaks, self.peaked = reported.symbols("peak"), reported.arguments("peak")
+        self.all_integrands = casadi.vcat([self.running, self.integrands, self.output_integrands])
+        self.forced: bool = casadi.depends_on(casadi.vcat([self.dynamics, self.all_integrands]), self.t)
+        self.kinked = _has_kinks(self)
+
+    def _read_numbers(self, problem: Problem) -> None:
+        controls = problem.controls.values()
+        self.problem = problem
+        self.parameters: Array = np.array([problem.parameters[name] for name in self.parameter_names], float)
+        self.initial: Array = np.array(list(problem.states.values()), float)
+        self.baseline: Array = np.array([control.baseline for control in controls], float)
+        self.lower: Array = np.array([c.baseline if c.off else c.lower for c in controls], float)
+        self.upper: Array = np.array([c.baseline if c.off else c.upper for c in controls], float)
+        self.holds = tuple(None if control.off else control.hold for control in controls)
+
+    def _value(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
+        return cast(Term, evaluate(node, self._scope, self._algebra, functional))
+
+    def expressions(self, expressions: Iterable[Expression]) -> Any:
+        """Any of the problem's pointwise expressions, as a column in the symbols of `point`."""
+        return column(self._value(expression.tree) for expression in expressions)
+
+    def with_problem(self, problem: Problem) -> "Model":
+        """The model of a problem that differs in its numbers alone. It shares all that was built."""
+        model = copy.copy(self)
+        model._read_numbers(problem)
+        return model
+
+    def cached(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """What `build` returns, built once. It must not depend on the problem's numbers."""
+        if key not in self._cache:
+            self._cache[key] = build()
+        return cast(Built, self._cache[key])
+
+    def batch(self, name: str, outputs: Callable[[], Sequence[Any]]) -> Batch:
+        """A cached function of `point`."""
+        return self.cached(name, lambda: Batch(name, self.point, outputs()))
+
+    def hold_edges(self, control: int, horizon: float) -> Array:
+        """The times from 0 to the horizon between which a held control is constant."""
+        hold = self.holds[control] or horizon
+        # Rounding must not add a last period of no length, as 0.3 / 0.1 would.
+        periods = max(1, int(np.ceil(horizon / hold * (1 - 1e-12))))
+        return np.append(np.arange(periods) * hold, horizon)
+
+
+def _has_kinks(model: Model) -> bool:
+    """Whether `abs`, `min` or `max` enters the optimisation."""
+    equations = model.problem.equations
+    sides = [side for rule in equations.constraints.values() for side in (rule.left, rule.right)]
+    used = [
+        *equations.definitions.values(),
+        *equations.dynamics.values(),
+        equations.running,
+        equations.terminal,
+    ]
+    return any(_KINK.search(expression.text) for expression in used + sides if expression is not None)

@@ -1,0 +1,1 @@
+"""Running a model forward under a given policy."""

@@ -1,0 +1,75 @@
+"""Saying where and why a model cannot be evaluated, in the user's own names."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tbopt.model import Array, Model
+from tbopt.problem.expression import Expression
+from tbopt.trajectory import Policy
+
+_MOST_NAMED = 12
+
+
+def explain_breakdown(model: Model, policy: Policy, state_at: Callable[[float], Array | None]) -> str:
+    """Why a run fails. `state_at` integrates up to a time, and gives None where it cannot."""
+    horizon = policy.horizon
+    reached, state, failed = 0.0, model.initial, horizon
+    for _ in range(0 if undefined_at(model, 0.0, state, policy(0.0)[0], horizon) else 18):
+        middle = (reached + failed) / 2
+        found = state_at(middle)
+        if found is None:
+            failed = middle
+        else:
+            reached, state = middle, found
+    control = policy(reached)[0]
+    slope = model.batch("dynamics", lambda: [model.dynamics])(
+        reached, state, control, model.parameters, horizon
+    )
+    # The last good state may stop just short of the trouble, so look a little way along its slope.
+    for ahead in np.array([0.0, 1.0, 4.0, 32.0, 256.0]) * horizon / 2**18:
+        beyond = state + ahead * slope[0][0] if ahead else state
+        if message := undefined_at(model, reached + ahead, beyond, control, horizon):
+            return message
+    fastest = model.state_names[int(np.argmax(np.abs(slope[0][0]) / (np.abs(model.initial) + 1e-300)))]
+    return (
+        f"The model cannot be followed beyond t = {reached:.6g}: {fastest} grows or changes without limit "
+        f"there, with {describe_point(model, state, control)}. Check the signs in dynamics.{fastest}."
+    )
+
+
+def named_equations(model: Model) -> dict[str, Expression]:
+    """Every pointwise equation by its key in the file, each after the definitions that it uses."""
+    equations = model.problem.equations
+    named = {f"dynamics.{name}": expression for name, expression in equations.dynamics.items()}
+    if equations.running is not None:
+        named["objective.running"] = equations.running
+    used = set().union(*(expression.names for expression in named.values()))
+    definitions = {}
+    for name, expression in reversed(list(equations.definitions.items())):
+        if name in used:
+            used |= expression.names
+            definitions[f"definitions.{name}"] = expression
+    return dict(reversed(definitions.items())) | named
+
+
+def undefined_at(model: Model, time: float, state: Array, control: Array, horizon: float) -> str:
+    """Names the first equation that is not a finite number at this point; empty if there is none."""
+    named = named_equations(model)
+    values = model.batch("named", lambda: [model.expressions(named.values()), model.output_integrands])
+    own, reported = (part[0] for part in values(time, state, control, model.parameters, horizon))
+    where = f"at t = {time:.6g}, where {describe_point(model, state, control)}"
+    for (key, expression), value in zip(named.items(), own, strict=True):
+        if not np.isfinite(value):
+            text = expression.text if len(expression.text) < 200 else expression.text[:200] + "..."
+            return (
+                f'{key} = "{text}" gives {"NaN" if np.isnan(value) else "infinity"} {where}. '
+                "Look for a division by 0, or the root or logarithm of a negative number."
+            )
+    return "" if np.isfinite(reported).all() else f"An integral in [outputs] gives NaN {where}."
+
+
+def describe_point(model: Model, state: Array, control: Array) -> str:
+    pairs = [*zip(model.state_names, state, strict=True), *zip(model.control_names, control, strict=True)]
+    listed = ", ".join(f"{name} = {value:.6g}" for name, value in pairs[:_MOST_NAMED])
+    return listed + (", ..." if len(pairs) > _MOST_NAMED else "")

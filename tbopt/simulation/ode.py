@@ -1,0 +1,119 @@
+"""Adaptive integration of the model under a policy. It shares nothing with either optimiser."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbopt.errors import SolveError
+from tbopt.model import Array, Model
+from tbopt.simulation.breakdown import explain_breakdown
+from tbopt.simulation.explicit import dormand_prince
+from tbopt.simulation.stiff import cvodes
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
+
+_DEGREE = 6
+_NODES = chebyshev(_DEGREE)
+_MOST_PIECES = 20_000
+
+
+class IntegrationError(SolveError):
+    """The model cannot be followed to the horizon. The message names the equation, time and state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What a policy does. `objective` is the one minimised; `integrals` are the model's `q`."""
+
+    policy: Policy
+    states: Piecewise
+    final: Array
+    objective: float
+    integrals: Array
+    output_integrals: Array
+
+
+def integrate(
+    model: Model,
+    policy: Policy,
+    *,
+    tolerance: float = 1e-9,
+    resolution: float | None = 1e-7,
+    edges: Array | None = None,
+    negligible: Array | None = None,
+) -> Run:
+    """Run the model under `policy`, with `tolerance` as the relative error of each step.
+
+    The states come as polynomials between `edges` and the policy's own. Those pieces are split until the
+    polynomials are good to `resolution`; None spares that work where only the totals matter.
+    Below its entry of `negligible`, a state's error is absolute; by default a state keeps its digits
+    through many orders of decay, since an epidemic can return from almost nothing.
+    """
+    edges = merge(policy.edges, policy.horizon * chebyshev(8) if edges is None else edges)
+    while True:
+        states, totals = _follow(model, policy, edges, tolerance, negligible)
+        curve = Piecewise.through(edges, _NODES, _by_piece(np.vstack([model.initial, states])))
+        if resolution is None or len(edges) > _MOST_PIECES:
+            break
+        finer = _resolve(curve, resolution)
+        if len(finer) == len(edges):
+            break
+        edges = finer
+    ending = model.batch("terminal", lambda: [model.terminal])
+    terminal = ending(policy.horizon, states[-1], model.baseline, model.parameters, policy.horizon)[0].item()
+    if not np.isfinite(terminal):
+        raise IntegrationError(f"The terminal objective is {terminal} at t = {policy.horizon:.6g}.")
+    return Run(policy, curve, states[-1], totals[0] + terminal, *np.split(totals[1:], [model.nq]))
+
+
+def _by_piece(values: Array) -> Array:
+    """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
+    starts = np.arange(0, len(values) - 1, _DEGREE)
+    return values[starts[:, None] + np.arange(_DEGREE + 1)]
+
+
+def _resolve(curve: Piecewise, resolution: float) -> Array:
+    """Edges that split the pieces whose highest Chebyshev terms are above `resolution`."""
+    tail = np.abs(curve.coefficients[:, -1]) / 32 + np.abs(curve.coefficients[:, -2]) / 160
+    excess = (tail / np.maximum(curve.sizes(), 1e-300)).max(axis=1) / resolution
+    excess[np.diff(curve.edges) < 1e-10 * curve.edges[-1]] = 0.0
+    parts = np.where(excess > 1, np.clip(np.ceil(1.2 * excess ** (1 / _DEGREE)), 2, 6), 1)
+    return subdivide(curve.edges, parts)
+
+
+def _follow(
+    model: Model, policy: Policy, edges: Array, tolerance: float, negligible: Array | None
+) -> tuple[Array, Array]:
+    """The states at the nodes of each piece after its first, and the integrals over the whole run."""
+    times = spread(edges, _NODES[1:]).ravel()
+    state_sizes, integral_sizes = _rough_sizes(model, policy)
+    floors = 1e-12 * state_sizes if negligible is None else negligible
+    result = (
+        dormand_prince(model, policy, times, tolerance, floors)
+        or cvodes(model, policy, times, tolerance / 10, floors, 1e-3 * integral_sizes)
+        # Rounding can put the strictest request out of reach for a state that hovers at 0.
+        or cvodes(model, policy, times, tolerance / 10, 1e-3 * state_sizes, 1e-3 * integral_sizes)
+    )
+    if result is not None:
+        return result
+
+    def state_at(time: float) -> Array | None:
+        grid = np.append(edges[(edges > 0) & (edges < time)], time)
+        result = cvodes(model, policy, grid, 1e-7, state_sizes, integral_sizes, most_steps=5_000)
+        return None if result is None else result[0][-1]
+
+    raise IntegrationError(explain_breakdown(model, policy, state_at))
+
+
+def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:
+    """Magnitudes of the states and the integrals, before anything is known of the run."""
+    rates = model.batch("rates", lambda: [model.dynamics, model.all_integrands])
+    times = policy.horizon * np.array([0.0, 0.13, 0.41, 0.77, 1.0])
+    sizes = np.abs(model.initial)
+    slopes, integrands = rates(times, model.initial, policy(times), model.parameters, policy.horizon)
+    largest = sizes.max() or 1.0
+    growth = np.nan_to_num(np.abs(slopes).max(axis=0), posinf=0.0) * policy.horizon
+    fallback = sizes[sizes > 0].min(initial=largest)
+    sizes = np.where(sizes > 0, sizes, np.where(growth > 0, np.minimum(growth, largest), fallback))
+    totals = np.nan_to_num(np.abs(integrands).max(axis=0), posinf=0.0) * policy.horizon
+    return sizes, np.where(totals > 0, totals, 1e-6 * min(fallback, 1.0))

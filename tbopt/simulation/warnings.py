@@ -1,0 +1,20 @@
+"""What a run shows to be doubtful in the model itself."""
+
+import numpy as np
+
+from tbopt.model import Model
+from tbopt.simulation.ode import Run
+from tbopt.trajectory.nodes import chebyshev, spread
+
+
+def negative_compartments(model: Model, run: Run) -> list[str]:
+    """A warning for each state that starts at 0 or above and goes clearly below it."""
+    nodes = chebyshev(run.states.degree)
+    values = run.states.at_nodes(nodes).reshape(-1, model.nx)
+    below = values < -1e-6 * np.abs(values).max(axis=0)
+    times = spread(run.states.edges, nodes).ravel()
+    return [
+        f"{model.state_names[i]} goes negative near t = {times[below[:, i].argmax()]:.4g} and reaches "
+        f"{values[:, i].min():.4g}. If it is a compartment, check its outflows in dynamics.{model.state_names[i]}."
+        for i in np.flatnonzero(below.any(axis=0) & (model.initial >= 0))
+    ]

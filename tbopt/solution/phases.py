@@ -1,0 +1,69 @@
+"""When each control is at its maximum, its minimum or between, and that in plain words."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from tbopt.problem import Problem
+from tbopt.trajectory import Policy
+from tbopt.trajectory.nodes import chebyshev
+
+# A control this close to a bound, as a share of its size, is at it.
+_NEAR = 1e-4
+_MOST_LISTED = 12
+_WORDS = {"maximum": "at its maximum", "minimum": "at its minimum", "between": "between its bounds"}
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of time in which a control's `level` is "maximum", "minimum", "between" or "off"."""
+
+    level: str
+    start: float
+    end: float
+
+
+def phases_of(problem: Problem, policy: Policy) -> dict[str, tuple[Phase, ...]]:
+    values, sizes = policy.on(policy.edges, chebyshev(4)), policy.sizes()
+    phases = {}
+    for j, (name, control) in enumerate(problem.controls.items()):
+        near = _NEAR * min(sizes[j], control.upper - control.lower)
+        levels = np.select(
+            [
+                np.full(len(values), control.off),
+                (values[:, :, j] <= control.lower + near).all(axis=1),
+                (values[:, :, j] >= control.upper - near).all(axis=1),
+            ],
+            ["off", "minimum", "maximum"],
+            "between",
+        )
+        runs = [
+            (str(level), list(pieces)) for level, pieces in groupby(range(len(levels)), levels.__getitem__)
+        ]
+        phases[name] = tuple(
+            Phase(level, float(policy.edges[pieces[0]]), float(policy.edges[pieces[-1] + 1]))
+            for level, pieces in runs
+        )
+    return phases
+
+
+def in_words(problem: Problem, name: str, phases: tuple[Phase, ...]) -> str:
+    """One sentence on one control."""
+    control = problem.controls[name]
+    if control.off:
+        return f"{name} is off, at its baseline of {control.baseline:g}."
+    subject = name if control.hold is None else f"{name}, held for {control.hold:g} at a time,"
+    if np.isinf(control.lower) and np.isinf(control.upper):
+        return f"{subject} has no bounds."
+    values = {"maximum": f" ({control.upper:g})", "minimum": f" ({control.lower:g})", "between": ""}
+    if len(phases) == 1:
+        return f"{subject} is {_WORDS[phases[0].level]}{values[phases[0].level]} throughout."
+    digits = next(
+        (n for n in range(4, 10) if all(f"{p.start:.{n}g}" != f"{p.end:.{n}g}" for p in phases)), 10
+    )
+    parts = [f"{_WORDS[p.level]}{values[p.level]} until t = {p.end:.{digits}g}" for p in phases[:-1]]
+    parts.append(f"{_WORDS[phases[-1].level]}{values[phases[-1].level]} to the end")
+    if len(parts) > _MOST_LISTED:
+        parts[_MOST_LISTED - 1 :] = [f"changes {len(parts) - _MOST_LISTED + 1} more times"]
+    return f"{subject} is {', then '.join(parts)}."

@@ -1,0 +1,218 @@
+"""The result of a solve, by either method."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tbopt.checks import Check
+from tbopt.checks.constraints import ConstraintReport
+from tbopt.errors import ProblemError, SolveError
+from tbopt.model import Array, Model
+from tbopt.plain import plain
+from tbopt.problem import Problem
+from tbopt.simulation.ode import IntegrationError, Run, integrate
+from tbopt.simulation.outputs import outputs_of
+from tbopt.simulation.series import Series, series_of
+from tbopt.solution.phases import Phase, in_words, phases_of
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.version import FORMAT, __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Holding:
+    """What holding the controls loses against the continuous optimum; positive is worse."""
+
+    continuous_objective: float
+    cost: float
+    relative_cost: float
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    """A verified optimum, and how many of the starts ended there."""
+
+    objective: float
+    starts: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A policy, what it achieves, and the checks behind its `status`.
+
+    The objective, the outputs and the states are those of an independent re-run of the policy.
+    A solve that found no policy at all has NaN for its objective, and empty series.
+    """
+
+    problem: Problem
+    status: str
+    method: str
+    objective: float
+    baseline_objective: float
+    horizon: float
+    outputs: Mapping[str, float]
+    checks: Mapping[str, Check]
+    constraints: Mapping[str, ConstraintReport]
+    iterations: int
+    seconds: float
+    settings: Mapping[str, Any]
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    recoveries: tuple[str, ...] = ()
+    history: tuple[Mapping[str, Any], ...] = ()
+    holding: Holding | None = None
+    local_optima: tuple[LocalOptimum, ...] = ()
+    _run: Run | None = field(default=None)
+    _costates: Piecewise | None = field(default=None)
+
+    @property
+    def time(self) -> Array:
+        """From 0 to the horizon, with a time repeated at each jump of a control."""
+        return self._series.time.copy()
+
+    @property
+    def states(self) -> dict[str, Array]:
+        return _named(self.problem.states, self._series.states)
+
+    @property
+    def controls(self) -> dict[str, Array]:
+        return _named(self.problem.controls, self._series.controls)
+
+    @property
+    def costates(self) -> dict[str, Array]:
+        return _named(self.problem.states, self._costates_at(self._series.time))
+
+    @property
+    def phases(self) -> dict[str, tuple[Phase, ...]]:
+        """When each control is at its maximum, at its minimum or between."""
+        return {} if self._run is None else phases_of(self.problem, self._run.policy)
+
+    @property
+    def baseline_outputs(self) -> dict[str, float]:
+        """The outputs of the run without control."""
+        return {} if self._baseline is None else outputs_of(self._model, self._baseline)
+
+    def at(self, times: ArrayLike) -> "pd.DataFrame":
+        """States, controls and costates at any times. At a jump, a control has its new value."""
+        if self._run is None:
+            raise SolveError(f"There is no policy to evaluate. {self.message}", self)
+        try:
+            asked = np.asarray(times, float).ravel()
+        except (TypeError, ValueError):
+            raise ProblemError(f"Times must be numbers, not {times!r}.") from None
+        outside = ~((asked >= 0) & (asked <= self.horizon * (1 + 1e-12)))
+        if outside.any():
+            raise ProblemError(
+                f"t = {asked[outside][0]:g} is outside the run. Ask for 0 to {self.horizon:g}."
+            )
+        return self._frame(Series(asked, self._run.states(asked), self._run.policy(asked)))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The series, indexed by time. The costate of S is the column "costate(S)"."""
+        return self._frame(self._series)
+
+    def summary(self) -> str:
+        """The result in plain words, one sentence a line."""
+        lines = [_MEANINGS[self.status], *([self.message] if self.message else [])]
+        if self.status in ("optimal", "sampled"):
+            lines += [in_words(self.problem, name, phases) for name, phases in self.phases.items()]
+            if self.problem.horizon is None:
+                lines.append(f"The best horizon is {self.horizon:.8g}.")
+        if self.holding is not None:
+            lines.append(
+                f"Holding costs {self.holding.cost:.4g} ({100 * self.holding.relative_cost:.3g}%) against "
+                f"the continuous optimum of {self.holding.continuous_objective:.8g}."
+            )
+        return "\n".join(lines)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt solve --json` prints."""
+        fields = (
+            "status method objective baseline_objective horizon outputs baseline_outputs constraints holding "
+            "local_optima phases message warnings recoveries iterations seconds settings history "
+            "time states controls costates"
+        )
+        checks = {name: plain(check) | {"passed": check.passed} for name, check in self.checks.items()}
+        head = {"format": FORMAT, "version": __version__, "problem": self.problem.name, "checks": checks}
+        return head | {name: plain(getattr(self, name)) for name in fields.split()}
+
+    def plot(self) -> "Figure":
+        """Each state with and without control, and the controls with their bounds."""
+        from tbopt.presentation.figures import solution_figure
+
+        return solution_figure(self)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.problem.name!r}: {self.status}, objective {self.objective:.8g}, {self.method}>"
+
+    def _repr_html_(self) -> str:
+        baseline = self.baseline_outputs
+        rows = [("objective", self.objective, self.baseline_objective)]
+        rows += [(name, value, baseline.get(name, np.nan)) for name, value in self.outputs.items()]
+        cells = "".join(
+            f"<tr><th>{html.escape(n)}</th><td>{a:.8g}</td><td>{b:.8g}</td></tr>" for n, a, b in rows
+        )
+        words = "<br>".join(map(html.escape, [*self.summary().splitlines(), *self.warnings]))
+        return f"<p>{words}</p><table><tr><th></th><th>this policy</th><th>without control</th></tr>{cells}</table>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # CasADi's symbols do not pickle.
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(self.problem)
+
+    @cached_property
+    def _series(self) -> Series:
+        if self._run is None:
+            return Series(
+                *(np.zeros(s) for s in (0, (0, len(self.problem.states)), (0, len(self.problem.controls))))
+            )
+        return series_of(self._model, self._run)
+
+    @cached_property
+    def _baseline(self) -> Run | None:
+        """The run without control, if the model can be followed there."""
+        if not np.isfinite(self.baseline_objective):
+            return None
+        try:
+            return integrate(self._model, Policy.constant(self._model.baseline, self.horizon))
+        except IntegrationError:
+            return None
+
+    def _costates_at(self, times: Array) -> Array:
+        if self._costates is None:
+            return np.zeros((0, len(self.problem.states)))
+        return (-1 if self.problem.equations.maximize else 1) * self._costates(times)
+
+    def _frame(self, series: Series) -> "pd.DataFrame":
+        import pandas as pd
+
+        states = list(self.problem.states)
+        return pd.DataFrame(
+            np.hstack([series.states, series.controls, self._costates_at(series.time)]),
+            index=pd.Index(series.time, name="t"),
+            columns=[*states, *self.problem.controls, *(f"costate({name})" for name in states)],
+        )
+
+
+_MEANINGS = {
+    "optimal": "The policy is optimal and passed every check. It is a local optimum: a better one may lie elsewhere.",
+    "sampled": "This is a sampled policy: the continuous local optimum, read at the start of each period and held.",
+    "inaccurate": "The policy did not pass the checks, so it is not known to be optimal.",
+    "infeasible": "No policy was found that meets the constraints.",
+    "failed": "The solve failed.",
+}
+
+
+def _named(names: Mapping[str, object], columns: Array) -> dict[str, Array]:
+    return {name: columns[:, i].copy() for i, name in enumerate(names)}

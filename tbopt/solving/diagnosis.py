@@ -1,0 +1,45 @@
+"""Words for what is wrong with an answer, or doubtful about it."""
+
+import casadi
+import numpy as np
+
+from tbopt.checks import Verdict
+from tbopt.model import Model
+from tbopt.simulation.ode import Run
+
+_FAULTS = {
+    "resimulation": "a re-run of the policy gives an objective that differs by",
+    "states": "a re-run of the policy gives states that differ by",
+    "pontryagin": "another policy may be better by",
+    "bounds": "a control leaves its bounds or its hold by",
+    "constraints": "a constraint is broken by",
+}
+
+
+def failed_checks(verdict: Verdict) -> str:
+    faults = [
+        f"{_FAULTS[name]} {check.value:.2g} (the limit is {check.limit:.2g})"
+        for name, check in verdict.checks.items()
+        if not check.passed
+    ]
+    return f"The checks found that {'; '.join(faults)}." if faults else ""
+
+
+def idle_controls(model: Model, run: Run) -> list[str]:
+    """A warning for each control on which no state depends along the run, as when its rate is 0."""
+    effects = model.batch("effects", lambda: [casadi.jacobian(model.dynamics, model.u)])
+    edges = run.states.edges
+    times = (edges[:-1] + edges[1:]) / 2
+    # Off a bound, so that a control that enters squared is not called idle at 0.
+    trial = np.clip(
+        run.policy(times) + 0.1 * np.minimum(model.upper - model.lower, 1), model.lower, model.upper
+    )
+    values = effects(times, run.states(times), trial, model.parameters, run.policy.horizon)[0]
+    acting = set(effects.pattern(0)[1][(values != 0).any(axis=0)].tolist())
+    return [
+        f"The control {name} affects no state in this run. Check where it enters [dynamics]."
+        for j, name in enumerate(model.control_names)
+        if j not in acting
+        and model.lower[j] < model.upper[j]
+        and not any(name in warning.replace(".", " ").split() for warning in model.problem.warnings)
+    ]

@@ -1,0 +1,72 @@
+"""Held controls against continuous ones: sampling an optimum, and what holding costs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbopt.checks import Candidate, Check
+from tbopt.checks.constraints import report_constraints
+from tbopt.checks.verdict import inadmissibility
+from tbopt.errors import SolveError
+from tbopt.model import Model
+from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.simulation.outputs import outputs_of
+from tbopt.solution import Holding, Solution
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.nodes import merge
+
+
+def with_cost_of_holding(held: Solution, continuous: Solution) -> Solution:
+    if continuous.status != "optimal":
+        warning = (
+            f"The cost of holding is unknown, as the continuous problem was not solved. {continuous.message}"
+        )
+        return replace(held, warnings=(*held.warnings, warning))
+    cost = (held.objective - continuous.objective) * (-1 if held.problem.equations.maximize else 1)
+    relative = cost / abs(continuous.objective) if continuous.objective else np.nan
+    return replace(held, holding=Holding(continuous.objective, cost, relative))
+
+
+def sample_and_hold(model: Model, continuous: Solution, tolerance: float) -> Solution:
+    """The continuous optimum, with each control that `model` holds read at the start of its periods."""
+    assert continuous._run is not None and continuous._costates is not None
+    policy = _sampled(model, continuous._run.policy)
+    try:
+        run = integrate(model, policy, tolerance=max(tolerance / 1000, 1e-13))
+    except IntegrationError as error:
+        message = f"The sampled policy cannot be run. {error}"
+        raise SolveError(message, replace(continuous, status="failed", message=message)) from None
+    unpriced = Candidate(
+        policy, run.states, continuous._costates, run.objective, None, np.zeros(len(model.end))
+    )
+    constraints, _ = report_constraints(model, unpriced, run, np.abs(run.integrals))
+    broken = [
+        f"Sampling breaks the constraint {name} by {100 * report.violation:.3g}%. Optimise the held values instead."
+        for name, report in constraints.items()
+        if report.violation > tolerance
+    ]
+    sampled = replace(
+        continuous,
+        problem=model.problem,
+        status="sampled",
+        objective=float(model.sign * run.objective),
+        outputs=outputs_of(model, run),
+        checks={**continuous.checks, "bounds": Check(inadmissibility(model, policy), 0.0)},
+        constraints={name: replace(report, shadow_price=np.nan) for name, report in constraints.items()},
+        warnings=(*continuous.warnings, *broken),
+        _run=run,
+    )
+    return with_cost_of_holding(sampled, continuous)
+
+
+def _sampled(model: Model, policy: Policy) -> Policy:
+    periods = {
+        j: model.hold_edges(j, policy.horizon) for j, hold in enumerate(model.holds) if hold is not None
+    }
+    curve = policy.curve.split(merge(np.unique(np.concatenate(list(periods.values()))), policy.edges))
+    middles = (curve.edges[:-1] + curve.edges[1:]) / 2
+    coefficients = curve.coefficients.copy()
+    for j, edges in periods.items():
+        coefficients[:, :, j] = 0.0
+        coefficients[:, 0, j] = policy(edges[:-1])[np.searchsorted(edges[1:-1], middles), j]
+    return Policy(Piecewise(curve.edges, coefficients), policy.lower, policy.upper)

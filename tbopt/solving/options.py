@@ -1,0 +1,99 @@
+"""Checking the options of a solve, and whether a problem can be solved at all."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from tbopt import limits
+from tbopt.errors import ProblemError
+from tbopt.method import Settings
+from tbopt.problem import Problem
+
+_ONLY_FOR = {
+    "direct": ("mesh", "degree", "ipopt"),
+    "sweep": ("steps", "relaxation", "relative_change"),
+}
+_MOST_STARTS = 1_000
+_MOST_STEPS = 1_000_000
+
+
+def checked_settings(problem: Problem, **options: Any) -> Settings:
+    """The settings for solving `problem`, or a ProblemError that names the option and its remedy."""
+    known = [field.name for field in fields(Settings)]
+    if unknown := [name for name in options if name not in known]:
+        raise ProblemError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
+    settings = Settings(**{name: value for name, value in options.items() if value is not None})
+    if settings.method not in _ONLY_FOR:
+        raise ProblemError(f'method must be "direct" or "sweep", not {settings.method!r}.')
+    for method, names in _ONLY_FOR.items():
+        for name in names:
+            if method != settings.method and getattr(settings, name) is not None:
+                raise ProblemError(
+                    f"{name} is an option of the {method} method. Choose that, or leave it out."
+                )
+
+    require_number("tolerance", settings.tolerance, 1e-12, 0.1)
+    require_number("time_limit", settings.time_limit, 1e-9, math.inf)
+    require_number("starts", settings.starts, 1, _MOST_STARTS, whole=True)
+    require_number("seed", settings.seed, 0, math.inf, whole=True)
+    for name, low, high, whole in (
+        ("max_iterations", 1, 10**9, True),
+        ("degree", 1, limits.DEGREE, True),
+        ("steps", 1, _MOST_STEPS, True),
+        ("relaxation", 1e-6, 1, False),
+        ("relative_change", 1e-16, 1, False),
+    ):
+        if getattr(settings, name) is not None:
+            require_number(name, getattr(settings, name), low, high, whole=whole)
+    if settings.starts > 1 and settings.method != "direct":
+        raise ProblemError("starts is an option of the direct method. Choose that, or leave it out.")
+    if settings.ipopt is not None and not isinstance(settings.ipopt, Mapping):
+        raise ProblemError('ipopt must map option names to values, such as {"max_iter": 100}.')
+    _check_problem(problem, settings)
+    _check_mesh(problem, settings.mesh)
+    return settings
+
+
+def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
+    """Refuse an option that is not a number from `low` to `high`."""
+    kind = numbers.Integral if whole else numbers.Real
+    if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
+        span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
+        raise ProblemError(f"{name} must be a {'whole ' if whole else ''}number {span}, not {value!r}.")
+
+
+def _check_mesh(problem: Problem, mesh: Any) -> None:
+    if mesh is None:
+        return
+    if np.ndim(mesh) == 0:
+        require_number("mesh", mesh, 1, limits.MESH_INTERVALS, whole=True)
+        return
+    require_number("The number of mesh intervals", len(mesh) - 1, 1, limits.MESH_INTERVALS)
+    for time in mesh:
+        require_number("Each time of mesh", time, 0, math.inf)
+    end = problem.horizon or 1.0
+    if mesh[0] != 0 or not math.isclose(mesh[-1], end) or not (np.diff(mesh) > 0).all():
+        shares = " (shares of the free horizon)" if problem.horizon is None else ""
+        raise ProblemError(
+            f"mesh must be a number of intervals, or times that rise from 0 to {end:g}{shares}."
+        )
+
+
+def _check_problem(problem: Problem, settings: Settings) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"Expected a Problem, not {problem!r}. Make one with tbopt.load or Problem.from_dict."
+        )
+    where, equations = problem.origin, problem.equations
+    if not problem.controls:
+        raise ProblemError(f"{where}: there is nothing to optimise. Add a [controls] table, or use simulate.")
+    if equations.running is None and equations.terminal is None:
+        raise ProblemError(f"{where}: there is no objective. Add [objective] with running or terminal.")
+    if settings.sampled and all(c.hold is None or c.off for c in problem.controls.values()):
+        raise ProblemError(
+            f"{where}: a sampled policy needs a period. Give --hold, or set hold in a control's table."
+        )

@@ -1,0 +1,96 @@
+"""The public `solve`."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from tbopt.errors import SolveError
+from tbopt.method import Deadline
+from tbopt.problem import Problem
+from tbopt.solution import Solution
+from tbopt.solving.holding import sample_and_hold, with_cost_of_holding
+from tbopt.solving.options import checked_settings
+from tbopt.solving.solver import Solver
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "direct",
+    tolerance: float = 1e-6,
+    sampled: bool = False,
+    starts: int = 1,
+    seed: int = 0,
+    time_limit: float = 300.0,
+    max_iterations: int | None = None,
+    mesh: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    ipopt: Mapping[str, Any] | None = None,
+    steps: int | None = None,
+    relaxation: float | None = None,
+    relative_change: float | None = None,
+) -> Solution:
+    """Find the optimal policy and check it.
+
+    Args:
+        problem: From `load` or `Problem.from_dict`.
+        method: "direct" for collocation and IPOPT, or "sweep" for the forward-backward sweep.
+        tolerance: The bound on the objective's estimated relative error and on each constraint's violation.
+        sampled: Read the continuous optimum at the start of each hold period, instead of optimising the
+            held values.
+        starts: How many starts to try. The best is returned, and `local_optima` lists the distinct ones.
+        seed: Seeds the starts after the first.
+        time_limit: Seconds for the whole solve.
+        max_iterations: For each run of IPOPT, or for the sweep.
+        mesh: Fixes the direct method's mesh: a number of equal intervals, or their edges.
+        degree: Fixes the number of collocation points in an interval.
+        ipopt: Options passed to IPOPT.
+        steps: Fixes the sweep's number of steps.
+        relaxation: Fixes the share of the new control that each sweep takes.
+        relative_change: Stops the sweep when its values change by less than this.
+
+    Raises:
+        ProblemError: The problem or an option is wrong.
+        SolveError: There is no verified result. Its `solution` is the last attempt.
+    """
+    started = time.perf_counter()
+    settings = checked_settings(
+        problem,
+        method=method,
+        tolerance=tolerance,
+        sampled=sampled,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+        mesh=mesh,
+        degree=degree,
+        ipopt=ipopt,
+        steps=steps,
+        relaxation=relaxation,
+        relative_change=relative_change,
+    )
+    deadline = Deadline(settings.time_limit)
+    solver = Solver(problem, settings)
+    held_model = solver.model
+    solution = solver.solve(problem.with_controls(hold=None) if sampled else problem, deadline=deadline)
+    if solution.status == "optimal" and sampled:
+        solution = sample_and_hold(held_model, solution, settings.tolerance)
+    elif solution.status == "optimal" and any(held_model.holds):
+        continuous = problem.with_controls(hold=None)
+        # A mesh or a step count chosen for the held problem need not suit the continuous one.
+        reference = Solver(continuous, checked_settings(continuous, method=method, tolerance=tolerance))
+        solution = with_cost_of_holding(
+            solution, reference.solve(continuous, baseline=False, deadline=deadline)
+        )
+    solution = replace(solution, seconds=time.perf_counter() - started)
+    vars(solution)["_model"] = held_model
+    return verified(solution)
+
+
+def verified(solution: Solution) -> Solution:
+    """`solution`, or a SolveError that carries it."""
+    if solution.status not in ("optimal", "sampled"):
+        raise SolveError(f"{solution.problem.origin}: {' '.join(solution.summary().splitlines())}", solution)
+    return solution

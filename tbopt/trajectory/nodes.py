@@ -1,0 +1,58 @@
+"""Quadrature rules and interpolation nodes on the unit interval."""
+
+from functools import cache
+
+import casadi
+import numpy as np
+
+from tbopt.model import Array
+
+
+def powers(nodes: Array, count: int) -> Array:
+    """(nodes, count): the basis of `Piecewise`, powers of a variable that runs from -1 to 1."""
+    return np.vander(2 * nodes - 1, count, increasing=True)
+
+
+def _with_weights(points: list[float]) -> tuple[Array, Array]:
+    nodes = np.array(points)
+    degrees = np.arange(len(nodes))
+    means = np.where(degrees % 2 == 0, 1 / (degrees + 1), 0.0)
+    return nodes, np.linalg.solve(powers(nodes, len(nodes)).T, means)
+
+
+@cache
+def radau(count: int) -> tuple[Array, Array]:
+    """Nodes, the last at 1, and weights."""
+    return _with_weights(casadi.collocation_points(count, "radau"))
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Nodes, all inside the interval, and weights."""
+    return _with_weights(casadi.collocation_points(count, "legendre"))
+
+
+def chebyshev(degree: int) -> Array:
+    """Nodes from 0 to 1, closer at both ends, on which interpolation is well behaved."""
+    return (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+
+
+def spread(edges: Array, nodes: Array) -> Array:
+    """(pieces, nodes): the times of `nodes` in each piece. Nodes at 0 and 1 give the edges exactly."""
+    return edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
+
+
+def subdivide(edges: Array, parts: Array) -> Array:
+    """Edges that cut each piece into its number of equal `parts`."""
+    counts = np.concatenate([[0], np.cumsum(parts.astype(int))])
+    return np.interp(np.arange(counts[-1] + 1), counts, edges)
+
+
+def merge(edges: Array, others: Array) -> Array:
+    """`edges` and those of `others` between them that are distinct beyond rounding."""
+    close = 1e-13 * (edges[-1] - edges[0])
+    others = np.unique(others[(others > edges[0]) & (others < edges[-1])])
+    others = others[np.diff(others, prepend=-np.inf) > close]
+    after = np.searchsorted(edges, others)
+    apart = np.minimum(edges[after] - others, others - edges[after - 1]) > close
+    return np.sort(np.concatenate([edges, others[apart]]))

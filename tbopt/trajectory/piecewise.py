@@ -1,0 +1,89 @@
+"""Vector-valued piecewise polynomials.
+
+SciPy has these too, but importing it takes longer than a whole solve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tbopt.model.calls import Array, Indices
+from tbopt.trajectory.nodes import chebyshev, powers, spread
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """`coefficients` is (pieces, degree + 1, columns), for powers of a variable from -1 to 1 in each piece."""
+
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def through(cls, edges: Array, nodes: Array, values: Array) -> "Piecewise":
+        """The interpolant of `values` (pieces, nodes, columns) at `nodes` in [0, 1] of each piece."""
+        # Fitting the departure from one value keeps a constant exactly constant.
+        reference = values[:, -1:, :]
+        coefficients = np.linalg.inv(powers(nodes, len(nodes))) @ (values - reference)
+        coefficients[:, :1, :] += reference
+        return cls(edges, coefficients)
+
+    @property
+    def degree(self) -> int:
+        return int(self.coefficients.shape[1]) - 1
+
+    def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
+        """(times, columns). At an edge this is the value after it, or with `from_left` the one before."""
+        flat = np.asarray(times, float).ravel()
+        return self.in_pieces(self.piece_of(flat, from_left=from_left), flat[:, None])[:, 0]
+
+    def piece_of(self, times: Array, *, from_left: bool = False) -> Indices:
+        return np.searchsorted(self.edges[1:-1], times, "left" if from_left else "right")
+
+    def in_pieces(self, pieces: Indices, times: Array) -> Array:
+        """(len(pieces), times per piece, columns), each row of `times` by its own piece's polynomial."""
+        start, end = self.edges[pieces, None], self.edges[pieces + 1, None]
+        basis = powers(((times - start) / (end - start)).ravel(), self.degree + 1)
+        return basis.reshape(*times.shape, self.degree + 1) @ self.coefficients[pieces]
+
+    def at_nodes(self, nodes: Array) -> Array:
+        """(pieces, nodes, columns) at `nodes` in [0, 1] of each piece."""
+        return powers(nodes, self.degree + 1) @ self.coefficients
+
+    def on(self, edges: Array, nodes: Array) -> Array:
+        """As `at_nodes`, in the pieces between other `edges`, each of which lies within one of ours."""
+        return self.in_pieces(self.piece_of((edges[:-1] + edges[1:]) / 2), spread(edges, nodes))
+
+    def derivative(self) -> "Piecewise":
+        if self.degree == 0:
+            return Piecewise(self.edges, np.zeros_like(self.coefficients))
+        factors = np.arange(1, self.degree + 1)[:, None] * 2 / np.diff(self.edges)[:, None, None]
+        return Piecewise(self.edges, self.coefficients[:, 1:] * factors)
+
+    def split(self, edges: Array) -> "Piecewise":
+        """The same function on finer `edges`, which include ours."""
+        nodes = chebyshev(self.degree) if self.degree else np.array([0.5])
+        return Piecewise.through(edges, nodes, self.on(edges, nodes))
+
+    def sizes(self) -> Array:
+        """The largest magnitude of each column, to a few per cent."""
+        return np.asarray(np.abs(self.at_nodes(chebyshev(4))).max(axis=(0, 1)))
+
+    def crossings(self, levels: Array) -> tuple[Array, Indices]:
+        """The times inside pieces at which a column crosses its entry of `levels`, and those columns."""
+        nodes = chebyshev(4 * max(self.degree, 1))
+        gaps = self.at_nodes(nodes) - levels
+        above = gaps > 0
+        pieces, before, columns = np.nonzero(above[:, :-1] != above[:, 1:])
+        low, high = nodes[before], nodes[before + 1]
+        at_low, at_high = gaps[pieces, before, columns], gaps[pieces, before + 1, columns]
+        polynomials = self.coefficients[pieces, :, columns]
+        root = low
+        # False position never leaves its bracket, and these brackets are short enough for it to be quick.
+        for _ in range(8 if len(pieces) else 0):
+            root = low + (high - low) * at_low / (at_low - at_high)
+            value = (powers(root, self.degree + 1) * polynomials).sum(axis=1) - levels[columns]
+            replaces_low = (value > 0) == (at_low > 0)
+            low, at_low = np.where(replaces_low, root, low), np.where(replaces_low, value, at_low)
+            high, at_high = np.where(replaces_low, high, root), np.where(replaces_low, at_high, value)
+        return self.edges[pieces] + root * np.diff(self.edges)[pieces], columns

@@ -1,0 +1,66 @@
+"""The control as the user receives it: piecewise polynomials, cut off at the bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tbopt.model import Array
+from tbopt.trajectory.nodes import chebyshev, gauss, merge
+from tbopt.trajectory.piecewise import Piecewise
+
+# A step smaller than this share of a control's size is rounding, not a jump.
+_JUMP = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Controls as functions of time. Build one with `within` or `constant`."""
+
+    curve: Piecewise
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def within(cls, curve: Piecewise, lower: Array, upper: Array) -> "Policy":
+        """`curve` cut off at the bounds, with an edge at each corner so that every piece is smooth."""
+        corners = [curve.crossings(bound)[0] for bound in (lower, upper) if np.isfinite(bound).any()]
+        edges = merge(curve.edges, np.concatenate([[], *corners]))
+        curve = curve.split(edges) if len(edges) > len(curve.edges) else curve
+        inside = curve.at_nodes(gauss(4)[0])
+        coefficients = curve.coefficients.copy()
+        for bound, beyond in ((lower, inside <= lower), (upper, inside >= upper)):
+            pieces, columns = np.nonzero(beyond.all(axis=1))
+            coefficients[pieces, :, columns] = 0.0
+            coefficients[pieces, 0, columns] = bound[columns]
+        return cls(Piecewise(edges, coefficients), lower, upper)
+
+    @classmethod
+    def constant(cls, values: Array, horizon: float) -> "Policy":
+        return cls(Piecewise(np.array([0.0, horizon]), values[None, None, :]), values, values)
+
+    @property
+    def edges(self) -> Array:
+        return self.curve.edges
+
+    @property
+    def horizon(self) -> float:
+        return float(self.edges[-1])
+
+    def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
+        """(times, controls). At a jump this is the value after it, or with `from_left` the one before."""
+        return np.clip(self.curve(times, from_left=from_left), self.lower, self.upper)
+
+    def on(self, edges: Array, nodes: Array) -> Array:
+        """(pieces, nodes, controls) in the pieces between `edges`, which include ours."""
+        return np.clip(self.curve.on(edges, nodes), self.lower, self.upper)
+
+    def sizes(self) -> Array:
+        """The largest magnitude of each control."""
+        return np.asarray(np.abs(self.on(self.edges, chebyshev(4))).max(axis=(0, 1)))
+
+    def jumps(self) -> Array:
+        """The times at which some control jumps."""
+        ends = self.on(self.edges, np.array([0.0, 1.0]))
+        steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * self.sizes()
+        return np.asarray(self.edges[1:-1][steps.any(axis=1)])
