@@ -1,13 +1,15 @@
 """A read-only mapping that, unlike `types.MappingProxyType`, pickles and hashes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from typing import Any, TypeVar
+
+from tbopt.problem.names import normalise
 
 Value = TypeVar("Value")
 
 
 class FrozenMap(Mapping[str, Value]):
-    """Keeps its order, and equals any mapping with the same items."""
+    """Keeps its order, and equals any mapping with the same items. Any spelling of a name finds it."""
 
     __slots__ = ("_items",)
 
@@ -15,10 +17,13 @@ class FrozenMap(Mapping[str, Value]):
         self._items: dict[str, Value] = dict(items)
 
     def __getitem__(self, key: str) -> Value:
-        return self._items[key]
+        try:
+            return self._items[key]
+        except KeyError:
+            return self._items[normalise(str(key))]
 
     def __contains__(self, key: object) -> bool:
-        return key in self._items
+        return key in self._items or normalise(str(key)) in self._items
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)
@@ -36,8 +41,8 @@ class FrozenMap(Mapping[str, Value]):
         return FrozenMap, (self._items,)
 
     # The dictionary's own views are read-only too, and far quicker than the inherited ones.
-    def items(self) -> Any:
+    def items(self) -> ItemsView[str, Value]:
         return self._items.items()
 
-    def values(self) -> Any:
+    def values(self) -> ValuesView[Value]:
         return self._items.values()

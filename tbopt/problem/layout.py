@@ -1,11 +1,12 @@
 """The tables and keys that a problem may have, and the merging of scenarios over them."""
 
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tbopt.problem.mistakes import Mistakes, described
-from tbopt.problem.names import closest, normalise, suggestion
+from tbopt.problem.names import NAME, closest, normalise, one_or_many, suggestion
+from tbopt.problem.typography import plain
 from tbopt.version import FORMAT
 
 Table = dict[str, Any]
@@ -61,7 +62,7 @@ _DEEPEST = 8
 
 def tidy(data: Mapping[str, Any], mistakes: Mistakes) -> tuple[Table, dict[str, Table]]:
     """The problem without its scenarios, and each scenario: plain copies, with known keys only."""
-    _check_format(data.get("format", FORMAT), mistakes)
+    _check_format(_copy(data.get("format", FORMAT), "format.", mistakes, 0), mistakes)
     base = _layer({key: value for key, value in data.items() if key != "scenarios"}, "", TOP_KEYS, mistakes)
     scenarios = {}
     for name, changes in table(data.get("scenarios", {}), "scenarios", mistakes).items():
@@ -84,14 +85,14 @@ def choose(
     """The scenarios to apply: those asked for, or else the file's default."""
 
     def existing(names: Any, where: str) -> tuple[str, ...]:
-        every = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-        for name in map(str, every):
+        every = one_or_many(names)
+        for name in every:
             if name not in scenarios:
                 mistakes.add(where, f"there is no scenario '{name}'. {_scenario_advice(name, scenarios)}")
-        return tuple(name for name in map(str, every) if name in scenarios)
+        return tuple(name for name in every if name in scenarios)
 
-    default = existing(base.get("default_scenario", ()), "default_scenario")
-    return existing(() if wanted is None else wanted, "") or default
+    default = existing(base.get("default_scenario"), "default_scenario")
+    return existing(wanted, "") or default
 
 
 def merge(base: Table, scenarios: Mapping[str, Table], chosen: Sequence[str], mistakes: Mistakes) -> Table:
@@ -111,8 +112,33 @@ def merge(base: Table, scenarios: Mapping[str, Table], chosen: Sequence[str], mi
         return merged
 
     for name in chosen:
+        _check_controls_exist(base, scenarios[name], name, mistakes)
         base = overlay(base, scenarios[name], "", name)
-    return base
+    declared = [base.get(key, ()) for key in ("parameters", "states", "controls", "definitions")]
+    if any("pi" in names or "π" in names for names in declared):
+        return base
+    return base | {key: _spell_pi(base[key]) for key in ("horizon", *FORMULA_TABLES) if key in base}
+
+
+def _spell_pi(entry: Any) -> Any:
+    """`entry` with `pi` for a pasted `π`."""
+    if isinstance(entry, dict):
+        return {key: _spell_pi(value) for key, value in entry.items()}
+    if isinstance(entry, list):
+        return [_spell_pi(value) for value in entry]
+    if isinstance(entry, str) and ("π" in entry or "𝜋" in entry):
+        return re.sub(NAME, lambda word: "pi" if normalise(word[0]) == "π" else word[0], plain(entry))
+    return entry
+
+
+def _check_controls_exist(base: Table, changes: Table, scenario: str, mistakes: Mistakes) -> None:
+    """A scenario may add a control, but one without bounds can only be a misspelt name."""
+    controls = base.get("controls", {})
+    for name, entry in list(changes.get("controls", {}).items()):
+        if name not in controls and isinstance(entry, dict) and "bounds" not in entry:
+            advice = f"there is no control '{name}'. {suggestion(name, controls)} A new one needs bounds."
+            mistakes.add(f"scenarios.{scenario}.controls.{name}", advice)
+            del changes["controls"][name]
 
 
 def _scenario_advice(name: str, scenarios: Mapping[str, Table]) -> str:
@@ -123,12 +149,13 @@ def _scenario_advice(name: str, scenarios: Mapping[str, Table]) -> str:
 
 
 def _check_format(version: Any, mistakes: Mistakes) -> None:
-    if isinstance(version, bool) or not isinstance(version, numbers.Real) or not version >= 1:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         mistakes.add("format", f"must be a whole number, not {described(version)}. Write format = {FORMAT}.")
     elif version > FORMAT:
         mistakes.add(
             "format",
-            f"the file has format {described(version)}, and this tbopt reads up to {FORMAT}. Please upgrade tbopt.",
+            f"the file has format {described(version)}, and this tbopt reads up to {FORMAT}. "
+            "Please upgrade tbopt.",
         )
         # A newer file's other keys would only be reported as mistakes that they are not.
         mistakes.raise_any()
@@ -171,8 +198,10 @@ def _known(entries: Table, prefix: str, allowed: Sequence[str], mistakes: Mistak
 
 def _copy(value: Any, prefix: str, mistakes: Mistakes, depth: int) -> Any:
     """`value` in Python's own types, with normalised keys. `None` stands for an entry left out."""
-    if type(value) in (str, float, int, bool) or depth > _DEEPEST:
+    if type(value) in (str, float, int, bool):
         return value
+    if depth > _DEEPEST:
+        raise mistakes.fatal(prefix.rstrip("."), "is nested too deeply. Remove the extra brackets.")
     if isinstance(value, Mapping):
         copy = {}
         for key, entry in value.items():

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from tbopt.errors import ProblemError
 from tbopt.problem.mistakes import Mistakes, described
 from tbopt.problem.names import closest
 from tbopt.problem.problem import Problem, build
-from tbopt.problem.text import read_text
+from tbopt.problem.text import decode, read_bytes, read_text
 from tbopt.problem.toml import read_toml
 
 _PACKAGE = Path(__file__).parent.parent
@@ -37,9 +37,16 @@ def load(name_or_path: str | os.PathLike[str], scenario: str | Sequence[str] | N
 
     With no `scenario`, the file's `default_scenario` applies. Bad input raises `ProblemError`.
     """
-    path = _locate(name_or_path)
-    mistakes = Mistakes(os.fspath(name_or_path))
-    return build(read_toml(read_text(path), mistakes), scenario, mistakes, path.stem)
+    path, origin = _locate(name_or_path), os.fspath(name_or_path)
+    text, code_page = decode(read_bytes(path), origin)
+    mistakes = Mistakes(origin)
+    problem = build(read_toml(text, mistakes), scenario, mistakes, path.stem)
+    if code_page is None or str(problem.to_dict()).isascii():
+        return problem
+    doubt = (
+        f"The file is not UTF-8, so it was read as {code_page}. If a letter looks wrong, save it as UTF-8."
+    )
+    return replace(problem, warnings=(*problem.warnings, doubt))
 
 
 def problems() -> tuple[BuiltIn, ...]:

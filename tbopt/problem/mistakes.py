@@ -24,13 +24,21 @@ class Mistakes:
         if len(self._found) >= _MOST_REPORTED:
             self.raise_any()
 
+    def fatal(self, where: str, message: str) -> ProblemError:
+        """The error to raise for a mistake that ends the reading, with those found before it."""
+        self.add(where, message)
+        return self._error()
+
     def raise_any(self) -> None:
-        found = list(self._found)
+        if self._found:
+            raise self._error() from None
+
+    def _error(self) -> ProblemError:
+        origin, found = printable(self.origin), list(self._found)
         if len(found) == 1:
-            raise ProblemError(f"{self.origin}: {found[0]}")
-        if found:
-            count = f"at least {len(found)}" if len(found) >= _MOST_REPORTED else len(found)
-            raise ProblemError("\n- ".join([f"{self.origin} has {count} mistakes:", *found]))
+            return ProblemError(f"{origin}: {found[0]}")
+        count = f"at least {len(found)}" if len(found) >= _MOST_REPORTED else len(found)
+        return ProblemError("\n- ".join([f"{origin} has {count} mistakes:", *found]))
 
 
 def printable(text: str) -> str:
@@ -43,7 +51,7 @@ def pointing_at(text: str, position: int) -> str:
     start = max(0, position - _EXCERPT_WIDTH // 2) if len(text) > _EXCERPT_WIDTH else 0
     end = start + _EXCERPT_WIDTH
     opening, closing = "..." if start else "", "..." if end < len(text) else ""
-    excerpt = "".join(" " if letter.isspace() else letter for letter in text[start:end])
+    excerpt = "".join(letter if letter.isprintable() else " " for letter in text[start:end])
     return f"\n    {opening}{excerpt}{closing}\n    {' ' * (len(opening) + position - start)}^"
 
 

@@ -7,6 +7,10 @@ RESERVED = ("t", "horizon")
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 # Zero-width characters and the soft hyphen, which come along unseen with pasted text.
 INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"))
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+# All beyond ASCII but powers, so that accents and every script match. `str.isidentifier` has the last word.
+_FOREIGN = rf"[^\x00-\x7f{SUPERSCRIPTS}]"
+NAME = rf"(?:[A-Za-z_]|{_FOREIGN})(?:[A-Za-z_0-9]+|{_FOREIGN})*+"
 _MOST_LISTED = 12
 
 
@@ -15,6 +19,13 @@ def normalise(name: str) -> str:
     if name.isascii() or any(letter in SUPERSCRIPTS for letter in name):
         return name
     return unicodedata.normalize("NFKC", name.translate(INVISIBLE))
+
+
+def one_or_many(names: object) -> list[str]:
+    """The names in an option that takes one name, several or `None`."""
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return [str(name) for name in names]
+    return [] if names is None else [str(names)]
 
 
 def listing(names: Iterable[str]) -> str:

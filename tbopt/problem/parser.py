@@ -2,34 +2,20 @@
 
 import math
 import re
+from itertools import accumulate
 from typing import Any
 
-from lark import Lark, Token, UnexpectedInput
+from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
 
 from tbopt import limits
-from tbopt.problem.expression import (
-    FUNCTIONALS,
-    FUNCTIONS,
-    Call,
-    Expression,
-    Name,
-    Node,
-    Number,
-    Power,
-    Product,
-    Sum,
-    children,
-)
+from tbopt.problem.expression import Call, Expression, Name, Node, Number, Power, Product, Sum, children
+from tbopt.problem.expression_slips import explain, position_of, stray_character, wrong_call
 from tbopt.problem.mistakes import pointing_at
-from tbopt.problem.names import INVISIBLE, SUPERSCRIPTS, normalise
-
-NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-# Anything beyond ASCII may be part of a name here. Whether it is an identifier is checked afterwards.
-_LETTER = "A-Za-z_¡-±´-¸º-\u206f\u207c-\U0010ffff"
-NAME = f"[{_LETTER}][0-9{_LETTER}]*"
+from tbopt.problem.names import NAME, NUMBER, SUPERSCRIPTS, normalise
+from tbopt.problem.typography import plain
 
 _GRAMMAR = rf"""
-?sum: term | terms -> sum
+?sum: term | terms -> summation
 terms: term SIGN term -> first_terms
      | terms SIGN term -> extend
 ?term: power | factors -> product
@@ -39,7 +25,7 @@ factors: power TIMES factor -> first_factors
 ?factor: power
        | SIGN factor -> signed
 ?power: atom
-      | atom _POWER factor -> power
+      | atom _POWER factor -> raised
       | atom SUPERSCRIPT -> superscript
 ?atom: NAME -> name
      | NUMBER -> number
@@ -55,26 +41,9 @@ NAME: /{NAME}/
 %ignore " "
 """
 
-_TYPOGRAPHY: dict[int, str | None] = {
-    **INVISIBLE,
-    **{
-        ord(letter): plain
-        for plain, letters in {
-            " ": "\t\n\r\f\v\x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000"
-            + "".join(map(chr, range(0x2000, 0x200B))),
-            "-": "−–—‐‑‒－",
-            "*": "·×⋅∙•∗＊\u2062",
-            "/": "÷∕⁄／",
-            "+": "＋",
-            "^": "ˆ＾",
-            "(": "（",
-            ")": "）",
-            "<=": "≤⩽≦",
-            ">=": "≥⩾≧",
-        }.items()
-        for letter in letters
-    },
-}
+_TOO_DEEP = (
+    f"the expression is nested more than {limits.NESTING} deep. Name some inner parts in [definitions]."
+)
 _DIGITS = str.maketrans(SUPERSCRIPTS, "0123456789+-")
 
 
@@ -97,8 +66,8 @@ class _Trees:
     def call(self, parts: list[Any]) -> Node:
         return Call(normalise(parts[0].value), tuple(parts[1:]))
 
-    def power(self, parts: list[Node]) -> Node:
-        return parts[0] if len(parts) == 1 else Power(*parts)
+    def raised(self, parts: list[Node]) -> Node:
+        return Power(parts[0], parts[1])
 
     def superscript(self, parts: list[Any]) -> Node:
         return Power(parts[0], Number(float(parts[1].translate(_DIGITS))))
@@ -121,16 +90,11 @@ class _Trees:
     def product(self, parts: list[Any]) -> Node:
         return Product(tuple(parts[0]))
 
-    def sum(self, parts: list[Any]) -> Any:
-        return Sum(tuple(parts[0])) if isinstance(parts[0], list) else parts[0]
+    def summation(self, parts: list[Any]) -> Node:
+        return Sum(tuple(parts[0]))
 
 
 _PARSER = Lark(_GRAMMAR, start="sum", parser="lalr", lexer="basic", transformer=_Trees())
-
-
-def plain(text: str) -> str:
-    """`text` on one line, with typographic signs and spaces replaced by the keyboard's."""
-    return text.translate(_TYPOGRAPHY)
 
 
 def constant(value: float) -> Expression:
@@ -141,20 +105,32 @@ def constant(value: float) -> Expression:
 def parse(text: str, *, functionals: bool = False) -> Expression:
     """The expression in `text`. `functionals` allows `integral`, `final` and `peak`."""
     source = plain(text).strip()
+    if len(source) > limits.NESTING and _bracket_depth(source) > limits.NESTING:
+        raise ExpressionError(_TOO_DEEP)
+    if not source.isascii() and (stray := stray_character(source)) is not None:
+        raise _unreadable(source, stray)
     try:
         tree: Any = _PARSER.parse(source)
-    except UnexpectedInput as error:
-        raise ExpressionError("cannot read this expression.", source, error.pos_in_stream) from None
+    except UnexpectedCharacters as error:
+        raise _unreadable(source, error.pos_in_stream) from None
+    except UnexpectedToken as error:
+        raise _unreadable(source, None if error.token.type == "$END" else error.token.start_pos) from None
     names = _inspect(tree, source, functionals)
-    return constant(tree.value) if isinstance(tree, Number) else Expression(text.strip(), tree, names)
+    return (
+        constant(tree.value)
+        if isinstance(tree, Number)
+        else Expression(text.strip().replace("\r", " "), tree, names)
+    )
 
 
-def position_of(name: str, source: str, *, called: bool = False) -> int | None:
-    """Where `source`, a `plain` text, first has `name` as a quantity or, if `called`, as a function."""
-    for match in re.finditer(rf"{NUMBER}|({NAME})( *\()?", source):
-        if match[1] and normalise(match[1]) == name and bool(match[2]) == called:
-            return match.start()
-    return None
+def _unreadable(source: str, position: int | None) -> ExpressionError:
+    message, place = explain(source, len(source) if position is None else position)
+    return ExpressionError(message, source, place)
+
+
+def _bracket_depth(source: str) -> int:
+    steps = (1 if bracket in "([{" else -1 for bracket in re.findall(r"[()\[\]{}]", source))
+    return max(accumulate(steps), default=0)
 
 
 def _inspect(tree: Node, source: str, functionals: bool) -> frozenset[str]:
@@ -172,15 +148,10 @@ def _inspect(tree: Node, source: str, functionals: bool) -> frozenset[str]:
                         "a number is too large: the largest is about 1e308. Change the units."
                     )
             else:
-                if isinstance(node, Call):
-                    _check_call(node, source, functionals)
+                if isinstance(node, Call) and (slip := wrong_call(node, source, functionals)):
+                    raise ExpressionError(slip, source, position_of(node.function, source, called=True))
                 below += children(node)
         if not below:
             return frozenset(names)
         level = below
-    raise ExpressionError(f"the expression is nested more than {limits.NESTING} deep.")
-
-
-def _check_call(call: Call, source: str, functionals: bool) -> None:
-    if call.function not in FUNCTIONS and not (functionals and call.function in FUNCTIONALS):
-        raise ExpressionError(f"'{call.function}' is not a function here.")
+    raise ExpressionError(_TOO_DEEP)

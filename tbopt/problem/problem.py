@@ -11,8 +11,9 @@ from tbopt.problem.equations import Equations
 from tbopt.problem.expression import Expression
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes, described
-from tbopt.problem.names import listing, normalise, suggestion
+from tbopt.problem.names import listing, normalise, one_or_many, suggestion
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
+from tbopt.problem.unused import warnings_about
 from tbopt.problem.values import Control, Values, work_out
 from tbopt.version import FORMAT
 
@@ -96,7 +97,7 @@ class Problem:
         """The text of a problem file that loads as this problem."""
         import tomli_w
 
-        return tomli_w.dumps(self.to_dict())
+        return tomli_w.dumps(self.to_dict(), multiline_strings=True)
 
     def with_values(self, mapping: Mapping[str, Value] | None = None, /, **values: Value) -> "Problem":
         """A copy with other parameters, initial values or `horizon`. What is defined from them follows."""
@@ -137,7 +138,7 @@ class Problem:
         controls = dict(self.equations.controls)
 
         def existing(names: str | Iterable[str], option: str) -> list[str]:
-            every = [normalise(str(name)) for name in ([names] if isinstance(names, str) else names)]
+            every = [normalise(name) for name in one_or_many(names)]
             for name in every:
                 if name not in controls:
                     mistakes.add(option, f"there is no control '{name}'. {suggestion(name, controls)}")
@@ -235,6 +236,9 @@ def build(data: Any, scenario: str | Sequence[str] | None, mistakes: Mistakes, d
     equations = rules.check(read_equations(document, mistakes), mistakes)
     values = work_out(equations, document.get("parameters", ()), mistakes)
     mistakes.raise_any()
+    # Only now: a formula that could not be read would make its names look unused.
+    warnings = warnings_about(equations, labels, [base, *scenarios.values()], mistakes)
+    mistakes.raise_any()
     return Problem(
         name=texts["name"] or default_name,
         description=texts["description"],
@@ -245,7 +249,7 @@ def build(data: Any, scenario: str | Sequence[str] | None, mistakes: Mistakes, d
         scenarios=tuple(scenarios),
         labels=FrozenMap(labels),
         equations=equations,
-        warnings=(),
+        warnings=warnings,
         _values=values,
     )
 

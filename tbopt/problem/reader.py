@@ -13,7 +13,8 @@ from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.layout import TOP_KEYS, Table, table
 from tbopt.problem.mistakes import Mistakes, described, pointing_at
 from tbopt.problem.names import RESERVED, closest, normalise, suggestion
-from tbopt.problem.parser import ExpressionError, constant, parse, plain
+from tbopt.problem.parser import ExpressionError, constant, parse
+from tbopt.problem.typography import plain
 
 # Stands in for an entry whose mistake is already reported. Later checks pass over it.
 UNREADABLE = constant(math.nan)
@@ -250,31 +251,17 @@ def _constraint(entry: Any, where: str, mistakes: Mistakes) -> Constraint | None
         advice = f"'{relation[0]}' is not a relation that a constraint can have. Write {meant}."
         mistakes.add(where, advice + pointing_at(text, relation.start()))
         return None
+    if not text[: relation.start()].strip() or not text[relation.end() :].strip():
+        mistakes.add(
+            where, f"needs an expression on each side of {relation[0]}." + pointing_at(text, relation.start())
+        )
+        return None
     left = formula(text[: relation.start()], where, mistakes, functionals=True)
     right = formula(text[relation.end() :], where, mistakes, functionals=True)
     if left is UNREADABLE or right is UNREADABLE:
         return None
     calls = functionals_in(left.tree) + functionals_in(right.tree)
-    if all(call.function != "peak" for call in calls):
-        return Constraint(left, relation[0], right, at_all_times=not calls)
-    return _ceiling(left, relation[0], right, calls, where, mistakes)
-
-
-def _ceiling(
-    left: Expression, relation: str, right: Expression, calls: list[Call], where: str, mistakes: Mistakes
-) -> Constraint | None:
-    """`peak(e) <= c`, which says that `e <= c` at all times."""
-    lesser = left if relation == "<=" else right
-    if relation == "==" or len(calls) > 1 or lesser.tree is not calls[0]:
-        mistakes.add(
-            where, 'peak can only be capped, alone on its side: write "peak(I) <= 100" or "I <= 100".'
-        )
-        return None
-    inside = parse(
-        lesser.text[lesser.text.index("(", re.search(r"\w", lesser.text).start()) + 1 :].rstrip(" ")[:-1]
-    )
-    sides = (inside, right) if relation == "<=" else (left, inside)
-    return Constraint(sides[0], relation, sides[1], at_all_times=True)
+    return Constraint(left, relation[0], right, at_all_times=not calls)
 
 
 def _epidemiology(

@@ -1,16 +1,19 @@
 """Which names each formula may use, and the order in which formulas can be worked out."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.expression import FUNCTIONALS, FUNCTIONS, Call, Expression, Name, Node, children, walk
+from tbopt.problem.expression_slips import position_of
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes, pointing_at
-from tbopt.problem.names import closest
-from tbopt.problem.parser import plain, position_of
+from tbopt.problem.names import NAME, closest
+from tbopt.problem.parser import parse
 from tbopt.problem.reader import functionals_in
+from tbopt.problem.typography import plain
 
 
 def check(equations: Equations, mistakes: Mistakes) -> Equations:
@@ -36,9 +39,11 @@ def check_constants(equations: Equations, mistakes: Mistakes) -> Equations:
     low, high = equations.horizon
     fixed = low == high
     allowed = {*equations.parameters, "horizon"} if fixed else set(equations.parameters)
+    scope = None
     for where, expression in constant_formulas(equations):
         if not expression.names <= allowed:
-            Scope(equations, mistakes).check_constant(expression, where, allowed)
+            scope = scope or Scope(equations, mistakes)
+            scope.check_constant(expression, where, allowed)
     formulas = {**equations.parameters, "horizon": low} if fixed else equations.parameters
     ordered = _ordered(formulas, "parameters", mistakes)
     return replace(equations, parameters=FrozenMap(item for item in ordered.items() if item[0] != "horizon"))
@@ -128,10 +133,8 @@ class Scope:
                 if len(functionals_in(node)) > 1:
                     self.mistakes.add(
                         where,
-                        "integral, final and peak cannot be inside one another. Add a state for the inner one.",
+                        "integral, final and peak cannot be nested. Add a state for the inner one.",
                     )
-                if node.function == "final":
-                    self.check_at_end(_names_in(node), expression, where)
             elif isinstance(node, Name) and node.name in self.varying:
                 name = node.name
                 message = (
@@ -149,11 +152,31 @@ class Scope:
             self.check_known(side, where)
             if not rule.at_all_times:
                 self.check_whole_run(side, where)
+                for call in functionals_in(side.tree):
+                    self.check_at_end(_names_in(call) if call.function == "final" else (), side, where)
+        if not rule.at_all_times:
+            rule = self._without_peak(rule, where)
         if not rule.at_all_times or names & self.evolving or names.difference(self.kinds):
             return rule
         if names & self.varying or not names & self._dependants(["horizon"]):
             self.mistakes.add(where, "involves no state or control, so no policy can change it. Remove it.")
         return replace(rule, at_all_times=False)
+
+    def _without_peak(self, rule: Constraint, where: str) -> Constraint:
+        """`peak(e) <= c` says that `e <= c` at all times. No other use of `peak` is smooth."""
+        calls = functionals_in(rule.left.tree) + functionals_in(rule.right.tree)
+        if all(call.function != "peak" for call in calls):
+            return rule
+        lesser = rule.left if rule.relation == "<=" else rule.right
+        if rule.relation == "==" or len(calls) > 1 or lesser.tree is not calls[0]:
+            self.mistakes.add(
+                where, 'peak can only be capped by a constant, alone on its side, as in "peak(I) <= 100".'
+            )
+            return rule
+        bracketed = re.sub(NAME, "", lesser.text, count=1).strip()
+        inside = parse(bracketed[1:-1] if bracketed.startswith("(") else bracketed)
+        left, right = (inside, rule.right) if lesser is rule.left else (rule.left, inside)
+        return Constraint(left, rule.relation, right, at_all_times=True)
 
     def _dependants(self, names: Iterable[str]) -> set[str]:
         """`names`, and the definitions that use them, however indirectly."""
@@ -175,9 +198,9 @@ class Scope:
             return f"'{name}' is an output, and formulas cannot use those. Repeat its expression here."
         if name in ("e", "π"):
             return f"unknown name '{name}'. Write {'exp(x) for e^x' if name == 'e' else 'pi'}, or declare it."
-        factors = self._run_together(name)
-        meant = "*".join(factors) if factors else closest(name, self.kinds)
-        advice = f"Did you mean '{meant}'? If not, declare" if meant else "Declare"
+        guesses = [closest(name, self.kinds), "*".join(self._run_together(name))]
+        meant = " or ".join(f"'{guess}'" for guess in guesses if guess)
+        advice = f"Did you mean {meant}? If not, declare" if meant else "Declare"
         return f"unknown name '{name}'. {advice} it in [parameters], [states], [controls] or [definitions]."
 
     def _run_together(self, word: str) -> list[str]:

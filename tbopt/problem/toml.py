@@ -1,13 +1,131 @@
+"""TOML as people type and paste it. A slip is explained, and mended where possible to find the next."""
+
+import re
 import tomllib
 from typing import Any
 
-from tbopt.problem.mistakes import Mistakes
+from tbopt import limits
+from tbopt.problem.mistakes import Mistakes, pointing_at
+from tbopt.problem.names import INVISIBLE
+from tbopt.problem.toml_slips import STRING, mend, outside_strings, parses
+from tbopt.problem.typography import MINUS_SIGNS, SPACES
+
+_OUTSIDE_STRINGS: dict[int, str | None] = {
+    **INVISIBLE,
+    **dict.fromkeys(map(ord, SPACES), " "),
+    **dict.fromkeys(map(ord, MINUS_SIGNS), "-"),
+}
+_KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+# The standard library's parser takes quadratic time and memory over a key with very many dots.
+_DEEP_KEY = re.compile(rf"[\n{{,][ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
+_WORD = r"""[^\s.=,\[\]{}"'#“”‘’„]++"""
+_BARE_KEYS = (
+    rf"(?m)(?<![^\n{{,.])[ \t]*+{_WORD}(?:[ \t]*\.[ \t]*(?:{_WORD})?)*+[ \t]*+(?:=|\Z)|^[ \t]*+\[[^\n\]]*+"
+)
+# How many characters may be parsed again in the search for further slips.
+_PATIENCE = 2_000_000
 
 
 def read_toml(text: str, mistakes: Mistakes) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        mistakes.add("", str(error))
-        mistakes.raise_any()
-        raise
+    """The tables in `text`. Slips that could be mended are left in `mistakes`; any other raises."""
+    if _DEEP_KEY.search("\n" + text):
+        raise mistakes.fatal("", f"a key is nested more than {limits.NESTING} deep. Shorten it.")
+    _check_escapes(text, mistakes)
+    if not text.isascii() or "\f" in text or "\v" in text:
+        text = outside_strings(text.replace("\f", " ").replace("\v", " "), _as_meant)
+    patience = _PATIENCE
+    while True:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            text = _explain(text, str(error), mistakes)
+        except RecursionError:
+            message = (
+                f"lists or tables are nested more than {limits.NESTING} deep. Remove the extra brackets."
+            )
+            raise mistakes.fatal("", message) from None
+        except ValueError:
+            raise mistakes.fatal("", "a number has thousands of digits. Write it like 1.5e9.") from None
+        patience -= len(text)
+        if patience < 0:
+            mistakes.raise_any()
+
+
+def _as_meant(code: str) -> str:
+    """Plain spaces and minus signs, and quotes round keys such as `β`, which TOML 1.0 wants quoted."""
+
+    def quoted(word: re.Match[str]) -> str:
+        return word[0] if word[0].isascii() else f'"{word[0]}"'
+
+    def keys(found: re.Match[str]) -> str:
+        return re.sub(_WORD, quoted, found[0])
+
+    code = code.translate(_OUTSIDE_STRINGS)
+    return code if code.isascii() else re.sub(_BARE_KEYS, keys, code)
+
+
+def _check_escapes(text: str, mistakes: Mistakes) -> None:
+    r"""TOML reads LaTeX's "\nu" as a new line and `u`, which is very likely a control."""
+    if "\\nu" not in text or not re.search(r"\bnu *=", text):
+        return
+    for string in STRING.finditer(text):
+        found = re.search(r"(?<!\\)\\nu\b", string[0]) if string[0].startswith('"') else None
+        if found:
+            line = text.count("\n", 0, string.start() + found.start()) + 1
+            mistakes.add(f"line {line}", "LaTeX is not read here. Write nu, without the backslash.")
+
+
+def _explain(text: str, complaint: str, mistakes: Mistakes) -> str:
+    """Report the slip behind tomllib's `complaint`, and give `text` without it."""
+    lines = text.split("\n")
+    reason, _, place = complaint.rpartition(" (at ")
+    numbers = [int(number) for number in re.findall(r"\d+", place)]
+    number, column = numbers or _unfinished(lines, reason)
+    line, where = lines[number - 1], f"line {number}"
+    if re.search(r"overwrite|twice|Duplicate|redefine|immutable", reason):
+        if line.lstrip().startswith("["):
+            advice = "this table is used twice. Put all of its entries under one heading."
+            raise mistakes.fatal(where, advice + pointing_at(line, line.index("[")))
+        inline = re.search(r"key '(.*)'", reason)
+        name = inline[1] if inline else line.partition("=")[0].strip().strip("\"'")
+        advice = f"'{name[:60]}' is used twice in one table. Remove or rename one." + pointing_at(line, 0)
+        if not parses(line):
+            raise mistakes.fatal(where, advice)
+        mistakes.add(where, advice)
+        lines[number - 1] = ""
+    elif mended := mend(line):
+        lines[number - 1], slips = mended
+        advice = f"{'; '.join(slips)}. Write: {lines[number - 1].strip() or 'nothing'}"
+        mistakes.add(where, advice + pointing_at(line, column - 1))
+    else:
+        advice = _general_advice(line, lines[max(0, number - 2)], reason)
+        raise mistakes.fatal(where, advice + pointing_at(line, column - 1))
+    return "\n".join(lines)
+
+
+def _unfinished(lines: list[str], reason: str) -> tuple[int, int]:
+    """The line and column to blame when the file ends too early."""
+    filled = [number for number, line in enumerate(lines, 1) if line.strip()]
+    opened = [number for number in filled if re.search("\"\"\"|'''", lines[number - 1])]
+    single = [number for number in filled if STRING.sub("", lines[number - 1]).count("'") == 1]
+    number = ((single if '"\'"' in reason else opened if "string" in reason else []) or filled or [1])[-1]
+    return number, len(lines[number - 1]) + 1
+
+
+def _general_advice(line: str, previous: str, reason: str) -> str:
+    code = STRING.sub("", line)
+    if '"' in code or "'" in code or "Unterminated" in reason:
+        return 'a quote is not closed. Close it on this line, or put """ round text that runs over several.'
+    if code.count("{") > code.count("}"):
+        return "a { ... } table must end on the line where it starts. Close it, or use a [table] heading."
+    if "array" in reason or code.count("[") != code.count("]"):
+        above = " on the line above" if previous.count("[") > previous.count("]") and "=" in code else ""
+        return f"a list or heading{above} lacks a comma or its closing ]. Add it."
+    if line.partition("#")[0].rstrip().endswith("="):
+        return "the value is missing. Put a number or a quoted expression after the =."
+    if "=" not in code:
+        return "this is not a name = value line or a [table] heading. Put # before a comment."
+    return (
+        f"this is not valid TOML ({reason[:80]}). Write one name = value on each line: "
+        "a name with no spaces, then a number with no units or text in straight quotes."
+    )

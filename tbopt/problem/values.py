@@ -129,7 +129,8 @@ def _check_horizon(low: float, high: float, fixed: bool, mistakes: Mistakes) -> 
     elif low < 0 or high == math.inf:
         mistakes.add(
             "horizon.bounds",
-            f"must be finite and not negative, not [{low:g}, {high:g}]. Give a generous range, such as [1, 100].",
+            f"must be finite and not negative, not [{low:g}, {high:g}]. "
+            "Give a generous range, such as [1, 100].",
         )
 
 
@@ -156,6 +157,7 @@ def _check_control(control: Control, horizon: float | None, where: str, mistakes
     elif horizon / hold > limits.HOLD_PERIODS * (1 + 1e-12):
         mistakes.add(
             f"{where}.hold",
-            f"{hold:g} cuts the horizon into {horizon / hold:,.6g} periods, and the limit is {limits.HOLD_PERIODS:,}. "
-            f"Hold for at least {horizon / limits.HOLD_PERIODS:g}, or leave it out for a continuous control.",
+            f"{hold:g} cuts the horizon into {horizon / hold:,.6g} periods, "
+            f"and the limit is {limits.HOLD_PERIODS:,}. Hold for at least {horizon / limits.HOLD_PERIODS:g}, "
+            "or leave it out for a continuous control.",
         )

@@ -1,0 +1,98 @@
+"""Warnings about what a problem declares and never uses, which is often a term left out."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from tbopt.problem.equations import Equations
+from tbopt.problem.expression import Expression
+from tbopt.problem.layout import FORMULA_TABLES, Table
+from tbopt.problem.mistakes import Mistakes, printable
+from tbopt.problem.names import NAME, NUMBER, closest, listing, normalise, suggestion
+from tbopt.problem.rules import constant_formulas, pointwise_formulas
+from tbopt.problem.typography import plain
+
+_LABELLED = ("parameters", "states", "controls", "definitions", "outputs", "constraints")
+# Beyond this many of a kind, one warning lists them.
+_MOST_SEPARATE = 5
+
+
+def warnings_about(
+    equations: Equations, labels: Mapping[str, str], layers: Sequence[Table], mistakes: Mistakes
+) -> tuple[str, ...]:
+    """`layers` are the file's own tables and then every scenario's, applied or not.
+
+    A scenario's misspelt parameter is a mistake, since the scenario would silently change nothing.
+    """
+    formulas = [formula for _, formula in (*constant_formulas(equations), *pointwise_formulas(equations))]
+    sides = [side for rule in equations.constraints.values() for side in (rule.left, rule.right)]
+    used = _names([*formulas, *sides, *equations.outputs.values()])
+    if not used.issuperset([*equations.parameters, *equations.definitions]):
+        used |= _mentioned_in(layers)
+    found = []
+    for kind, declared in (("parameter", equations.parameters), ("definition", equations.definitions)):
+        idle = [name for name in declared if name not in used]
+        if len(idle) > _MOST_SEPARATE:
+            found.append(f"The {kind}s {listing(idle)} are unused. Check for missing terms, or remove them.")
+        else:
+            found += [
+                f"The {kind} '{name}' is unused. Check for a missing term, or remove it." for name in idle
+            ]
+    for name in equations.parameters:
+        if name not in used and name not in layers[0].get("parameters", ()):
+            _check_override(name, layers[0], mistakes)
+    found += _idle_controls(equations, sides)
+    found += _stray_labels(labels, layers)
+    return tuple(map(printable, found))
+
+
+def _names(formulas: Iterable[Expression]) -> set[str]:
+    return {name for formula in formulas for name in formula.names}
+
+
+def _reached(equations: Equations, formulas: Iterable[Expression]) -> set[str]:
+    """The names that `formulas` use, directly or through definitions."""
+    names = _names(formulas)
+    for name, definition in reversed(list(equations.definitions.items())):
+        if name in names:
+            names |= definition.names
+    return names
+
+
+def _mentioned_in(layers: Sequence[Table]) -> set[str]:
+    """The words in every layer's formulas, found without parsing them."""
+
+    def texts(entry: Any) -> Iterator[str]:
+        if isinstance(entry, str):
+            yield entry
+        elif isinstance(entry, dict | list):
+            for inner in entry.values() if isinstance(entry, dict) else entry:
+                yield from texts(inner)
+
+    if len(layers) == 1:
+        return set()
+    every = " ; ".join(texts([layer.get(key) for layer in layers for key in ("horizon", *FORMULA_TABLES)]))
+    return {normalise(word) for word in re.findall(rf"{NUMBER}|({NAME})", plain(every))}
+
+
+def _check_override(name: str, base: Table, mistakes: Mistakes) -> None:
+    meant = closest(name, base.get("parameters", ()))
+    if meant is not None:
+        message = f"the problem has no parameter '{name}', and no formula uses it. Did you mean '{meant}'?"
+        mistakes.add(f"parameters.{name}", message)
+
+
+def _idle_controls(equations: Equations, constraint_sides: list[Expression]) -> Iterator[str]:
+    acting = _reached(equations, [*equations.dynamics.values(), *constraint_sides])
+    costed = _reached(equations, [] if equations.running is None else [equations.running])
+    for name in equations.controls:
+        if name not in acting:
+            effect = "affects nothing but its own cost" if name in costed else "affects nothing"
+            yield f"The control '{name}' {effect}: no state's equation uses it. Check for a missing term."
+
+
+def _stray_labels(labels: Mapping[str, str], layers: Sequence[Table]) -> Iterator[str]:
+    known = dict.fromkeys(name for layer in layers for key in _LABELLED for name in layer.get(key, ()))
+    stray = [name for name in labels if name not in known and name not in ("t", "horizon", "objective")]
+    for name in stray[:_MOST_SEPARATE]:
+        yield f"The label for '{name}' is unused, as nothing has that name. {suggestion(name, known)}"
