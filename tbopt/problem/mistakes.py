@@ -1,5 +1,6 @@
 """Collects a problem's mistakes, so that the user hears of them all at once."""
 
+import re
 from collections.abc import Mapping
 
 from tbopt.errors import ProblemError
@@ -20,7 +21,9 @@ class Mistakes:
     def add(self, where: str, message: str) -> None:
         if where in self.scenario_of:
             where = f"scenarios.{self.scenario_of[where]}.{where}"
-        self._found[printable(f"{where}: {message}" if where else message)] = None
+        # A name of absurd length is cut short.
+        text = re.sub(r"(\w{200})\w+", r"\1...", f"{where}: {message}" if where else message)
+        self._found[printable(text)] = None
         if len(self._found) >= _MOST_REPORTED:
             self.raise_any()
 

@@ -44,6 +44,7 @@ NAME: /{NAME}/
 _TOO_DEEP = (
     f"the expression is nested more than {limits.NESTING} deep. Name some inner parts in [definitions]."
 )
+_LONG_RUN = re.compile(rf"(?:[-+] *+|(?:\^|\*\*)[\w. ]++(?=\^|\*\*)){{{limits.NESTING + 1}}}")
 _DIGITS = str.maketrans(SUPERSCRIPTS, "0123456789+-")
 
 
@@ -105,7 +106,7 @@ def constant(value: float) -> Expression:
 def parse(text: str, *, functionals: bool = False) -> Expression:
     """The expression in `text`. `functionals` allows `integral`, `final` and `peak`."""
     source = plain(text).strip()
-    if len(source) > limits.NESTING and _bracket_depth(source) > limits.NESTING:
+    if len(source) > limits.NESTING and _plainly_too_deep(source):
         raise ExpressionError(_TOO_DEEP)
     if not source.isascii() and (stray := stray_character(source)) is not None:
         raise _unreadable(source, stray)
@@ -128,9 +129,10 @@ def _unreadable(source: str, position: int | None) -> ExpressionError:
     return ExpressionError(message, source, place)
 
 
-def _bracket_depth(source: str) -> int:
+def _plainly_too_deep(source: str) -> bool:
+    """Spares the parser a huge run of brackets, signs or powers."""
     steps = (1 if bracket in "([{" else -1 for bracket in re.findall(r"[()\[\]{}]", source))
-    return max(accumulate(steps), default=0)
+    return max(accumulate(steps), default=0) > limits.NESTING or _LONG_RUN.search(source) is not None
 
 
 def _inspect(tree: Node, source: str, functionals: bool) -> frozenset[str]:

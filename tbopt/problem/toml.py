@@ -19,9 +19,8 @@ _KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 # The standard library's parser takes quadratic time and memory over a key with very many dots.
 _DEEP_KEY = re.compile(rf"[\n{{,][ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
 _WORD = r"""[^\s.=,\[\]{}"'#“”‘’„]++"""
-_BARE_KEYS = (
-    rf"(?m)(?<![^\n{{,.])[ \t]*+{_WORD}(?:[ \t]*\.[ \t]*(?:{_WORD})?)*+[ \t]*+(?:=|\Z)|^[ \t]*+\[[^\n\]]*+"
-)
+# One part of a dotted key, or a whole table heading.
+_BARE_KEYS = rf"(?m)(?<![^\n{{,.])[ \t]*+(?![0-9]){_WORD}(?=[ \t]*+[.=])|^[ \t]*+\[[^\n\]]*+"
 # How many characters may be parsed again in the search for further slips.
 _PATIENCE = 2_000_000
 
@@ -95,7 +94,8 @@ def _explain(text: str, complaint: str, mistakes: Mistakes) -> str:
         lines[number - 1] = ""
     elif mended := mend(line):
         lines[number - 1], slips = mended
-        advice = f"{'; '.join(slips)}. Write: {lines[number - 1].strip() or 'nothing'}"
+        remedy = f"Write: {mended[0].strip()}" if mended[0] else "Remove this line."
+        advice = f"{'; '.join(slips)}. {remedy}"
         mistakes.add(where, advice + pointing_at(line, column - 1))
     else:
         advice = _general_advice(line, lines[max(0, number - 2)], reason)

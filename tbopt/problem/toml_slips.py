@@ -10,7 +10,7 @@ from tbopt.problem.parser import ExpressionError, parse
 STRING = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{3,5}'
     r"|'''(?:[^']++|'(?!''))*+'{3,5}"
-    r'|"(?:[^"\\\n]++|\\.)*+"'
+    r'|(?<!\\)"(?:[^"\\\n]++|\\.)*+"'
     r"|(?<!\w)'[^'\n]*+'"
     r"|#[^\n]*",
     re.DOTALL,
@@ -87,6 +87,7 @@ def _is_expression(text: str) -> bool:
 
 
 _REPAIRS: tuple[tuple[str, Repair], ...] = (
+    ("a Markdown code fence is not part of the file", _in_line(r"^\s*(?:```|~~~)\w*\s*$", "")),
     ("curly quotes must be straight ones", _in_code("[“”„‟«»]", '"')),
     ("curly quotes must be straight ones", _in_code("[‘’‚]([^‘’]*)[‘’]", r'"\1"')),
     ("a comment starts with #", _in_code(r"(?:^|(?<=\s)|(?<=;))(?:%+|//)(?=\s*\S)|^\s*;", "#")),

@@ -99,6 +99,7 @@ def test_one_slip_is_one_message(refusal, old, new, place, advice):
         ('[epidemiology]\ninfected = ["i"]', "Did you mean 'I'"),
         ('[epidemiology]\ninfected = ["I"]\nnew_infections = { S = "I" }', "not in epidemiology.infected"),
         ('[noise]\nshared = { S = "I", R = "I" }', "noise.shared.R: 'R' is not a state"),
+        ("```", "code fence is not part of the file. Remove this line"),
         ("[states]", "table is used twice"),
         ("x = " + "[" * 5000, "nested more than 100"),
         ("x." * 5000 + "x = 1", "nested more than 100"),
