@@ -1,0 +1,1 @@
+"""The command line: arguments in; tables, JSON, files and an exit status out. No numerics."""

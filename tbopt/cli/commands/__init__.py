@@ -1,0 +1,31 @@
+"""One module for each command, imported only when it runs. `solve.py` is a full example.
+
+A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Click command `command`:
+
+    @click.command()
+    @problem_options      # PROBLEM, --scenario, --set, --off, --hold: gives `problem`
+    @click.option("--depth", type=int, default=2, help="An option of this command alone.")
+    @tolerance_option     # likewise seed_option, time_limit_option and control_option
+    @output_options       # --out, --figure-format, --json: gives `output`; json_option is --json alone
+    def command(problem: Problem, depth: int, tolerance: float, output: Output) -> None:
+        '''What --help says.'''
+        with terminal.progress("Solving") as advance:     # advance(done, total)
+            result = tbopt.study(problem, depth=depth, tolerance=tolerance, progress=advance)
+        output.deliver(
+            "study",      # the stem of study.json and study-problem.toml
+            result,
+            problem=problem,
+            show=lambda: _show(result),
+            files=lambda: {"study.csv": result.to_frame(), "study": result.plot()},
+            warnings=result.warnings,
+        )
+
+- `tbopt.cli.options` has the shared decorators, and `assignments`, `names` and `number_or_formula`
+  to read NAME=VALUE and lists. `tbopt.cli.output` has `Output` and its two decorators.
+- Print only through `tbopt.cli.terminal` (`title`, `say`, `table`, `verbatim`, `note`), which keeps
+  users' text harmless. `show` is not called with --json, nor `files` without --out.
+- Let ProblemError (status 2) and SolveError (status 1) rise. To deliver a result and still exit
+  with status 1, give `deliver` a `failure`.
+- Build figures on `tbopt.presentation.style`. Write other files with `tbopt.presentation.files`.
+- Test with `from command_line import run`: `run("solve", "two-strain", "--json").json`.
+"""

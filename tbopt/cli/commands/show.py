@@ -1,0 +1,31 @@
+"""`tbopt show`."""
+
+import click
+
+from tbopt.cli import terminal
+from tbopt.cli.options import problem_options
+from tbopt.cli.output import Output, json_option
+from tbopt.problem import Problem, source_text
+
+
+@click.command()
+@problem_options
+@json_option
+def command(problem: Problem, output: Output) -> None:
+    """Print the file of PROBLEM, a built-in name or a path, with its comments and scenarios.
+
+    With --scenario, --set, --off or --hold, print the one problem that results instead.
+
+    \b
+    Examples:
+      tbopt show two-strain > mine.toml
+      tbopt show two-strain --scenario I --set C1=100
+    """
+    given = click.get_current_context().params
+    changed = any(given[option] for option in ("scenario", "changes", "off", "hold"))
+    output.deliver(
+        "problem",
+        problem,
+        show=lambda: terminal.verbatim(problem.to_toml() if changed else source_text(problem.origin)),
+        warnings=problem.warnings,
+    )

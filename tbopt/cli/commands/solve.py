@@ -1,0 +1,104 @@
+"""`tbopt solve`."""
+
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from tbopt.cli.options import (
+    assignments,
+    problem_options,
+    seed_option,
+    sweep_options,
+    time_limit_option,
+    tolerance_option,
+)
+from tbopt.cli.output import Output, output_options
+from tbopt.cli.solution_tables import show_solution
+from tbopt.errors import ProblemError, SolveError
+from tbopt.problem import Problem
+from tbopt.solving import solve
+
+
+@click.command()
+@problem_options
+@click.option(
+    "--method",
+    type=click.Choice(["direct", "sweep"]),
+    default="direct",
+    show_default=True,
+    help="Collocation with IPOPT, or the forward-backward sweep.",
+)
+@tolerance_option
+@click.option(
+    "--sampled",
+    is_flag=True,
+    help="Sample and hold the continuous optimum, instead of optimising held values.",
+)
+@click.option(
+    "--starts", type=int, default=1, metavar="N", help="Try this many starts, and list the distinct optima."
+)
+@seed_option
+@time_limit_option
+@output_options
+@click.option("--max-iterations", type=int, metavar="N", help="The most for each run of IPOPT, or the sweep.")
+@click.option(
+    "--mesh", metavar="N|T0,T1,...", help="Direct: fix the mesh, as N equal intervals or their edges."
+)
+@click.option("--degree", type=int, metavar="N", help="Direct: fix the collocation points in an interval.")
+@click.option("--ipopt", multiple=True, metavar="NAME=VALUE", help="Direct: an option for IPOPT. Repeatable.")
+@sweep_options
+def command(
+    problem: Problem, output: Output, mesh: str | None, ipopt: tuple[str, ...], **options: Any
+) -> None:
+    """Find the optimal policy of PROBLEM, a built-in name or a path, and check it.
+
+    The guess, the scaling and the mesh are chosen for you. The status is "optimal" only if the solver
+    converged and every check passed; with no verified result the exit status is 1.
+
+    \b
+    Examples:
+      tbopt solve two-strain
+      tbopt solve two-strain --scenario I --set C1=100 --off u3 --out results
+      tbopt solve vaccination --hold 1 --json
+    """
+    expert = {name: _typed(text) for name, text in assignments("--ipopt", ipopt).items()}
+    failure = ""
+    try:
+        solution = solve(problem, mesh=_mesh(mesh), ipopt=expert or None, **options)
+    except SolveError as error:
+        if error.solution is None:
+            raise
+        solution, failure = error.solution, str(error)
+    has_policy = solution._run is not None
+    output.deliver(
+        "solution",
+        solution,
+        problem=problem,
+        show=lambda: show_solution(solution),
+        files=lambda: {
+            "solution.csv": solution.to_frame() if has_policy else None,
+            "solution": solution.plot() if has_policy else None,
+        },
+        warnings=solution.warnings,
+        failure=failure,
+    )
+
+
+def _mesh(text: str | None) -> int | list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [float(edge) for edge in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise ProblemError(
+            f"--mesh takes a number of intervals, such as 40, or edges, such as 0,1,2.5,5, not {text!r}."
+        ) from None
+
+
+def _typed(text: str) -> int | float | str:
+    """IPOPT's options are whole numbers, real numbers or words, and it insists on the right kind."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text

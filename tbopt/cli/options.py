@@ -1,0 +1,138 @@
+"""The options that commands share, as decorators, and the reading of NAME=VALUE."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import click
+
+from tbopt.errors import ProblemError
+from tbopt.problem import Problem, load
+
+Command = Callable[..., None]
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """One decorator for several, which `--help` lists in the order given."""
+    return lambda command: functools.reduce(lambda inner, add: add(inner), reversed(decorators), command)
+
+
+tolerance_option = click.option(
+    "--tolerance",
+    type=float,
+    default=1e-6,
+    show_default=True,
+    help="The bound on the objective's relative error and on each constraint's violation.",
+)
+seed_option = click.option("--seed", type=int, default=0, show_default=True, help="Seeds the random choices.")
+time_limit_option = click.option(
+    "--time-limit",
+    type=float,
+    default=300.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up on a solve after this long.",
+)
+control_option = click.option(
+    "--control",
+    "controls",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Keep a control at this value instead of its baseline. Repeatable.",
+)
+sweep_options = together(
+    click.option("--steps", type=int, metavar="N", help="Sweep: fix the number of Runge-Kutta steps."),
+    click.option(
+        "--relaxation", type=float, metavar="SHARE", help="Sweep: fix the share of the new control taken."
+    ),
+    click.option(
+        "--relative-change", type=float, help="Sweep: stop when its values change by less than this."
+    ),
+)
+
+
+def problem_options(command: Command) -> Command:
+    """Adds PROBLEM, --scenario, --set, --off and --hold. The command receives them as one `problem`."""
+
+    @click.argument("problem")
+    @click.option(
+        "--scenario", multiple=True, metavar="NAME", help="Apply a scenario. Repeatable: they merge in order."
+    )
+    @click.option(
+        "--set",
+        "changes",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Change a parameter, an initial value or horizon. Repeatable.",
+    )
+    @click.option(
+        "--off", multiple=True, metavar="CONTROL", help="Keep a control at its baseline. Repeatable."
+    )
+    @click.option(
+        "--hold",
+        multiple=True,
+        metavar="PERIOD",
+        help="Hold all controls for this long at a time. NAME=PERIOD holds one, and none lifts a hold.",
+    )
+    @functools.wraps(command)
+    def with_problem(
+        problem: str,
+        scenario: tuple[str, ...],
+        changes: tuple[str, ...],
+        off: tuple[str, ...],
+        hold: tuple[str, ...],
+        **others: Any,
+    ) -> None:
+        command(problem=_problem_from(problem, scenario, changes, off, hold), **others)
+
+    return with_problem
+
+
+def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> dict[str, str]:
+    """The values of a repeatable option such as `--set a=1`, by name. A name given twice is refused."""
+    values: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise ProblemError(f"{option} takes {form}, with no space around the =, not {text!r}.")
+        if values.setdefault(name, value) != value:
+            raise ProblemError(f"{option} gives {name} twice, as {values[name]} and as {value}. Keep one.")
+    return values
+
+
+def names(texts: Iterable[str]) -> list[str]:
+    """The names in an option that may be repeated or hold a list with commas."""
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+
+
+def number_or_formula(text: str) -> float | str:
+    """A finite number as such. Anything else is left for the problem's own reader to accept or explain."""
+    try:
+        value = float(text)
+    except ValueError:
+        return text
+    return value if math.isfinite(value) else text
+
+
+def _problem_from(
+    source: str,
+    scenarios: tuple[str, ...],
+    changes: Iterable[str],
+    off: Iterable[str],
+    holds: tuple[str, ...],
+) -> Problem:
+    problem = load(source, scenarios or None)
+    if values := assignments("--set", changes):
+        problem = problem.with_values({name: number_or_formula(text) for name, text in values.items()})
+    if switched_off := names(off):
+        problem = problem.with_controls(off=switched_off)
+    if holds and not problem.controls:
+        raise ProblemError(f"{problem.origin}: --hold needs a control. Add [controls], or leave it out.")
+    periods = {name: text for text in holds if "=" not in text for name in problem.controls}
+    periods |= assignments("--hold", [text for text in holds if "=" in text], "PERIOD or NAME=PERIOD")
+    if periods:
+        problem = problem.with_controls(
+            hold={name: None if text == "none" else number_or_formula(text) for name, text in periods.items()}
+        )
+    return problem

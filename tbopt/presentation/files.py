@@ -1,0 +1,188 @@
+"""Writing results, so that a run that fails or is interrupted leaves earlier ones as they were."""
+
+import errno
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from tbopt.errors import ProblemError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Content: TypeAlias = "str | bytes | Mapping[str, Any] | pd.DataFrame | Figure | None"
+
+FIGURE_FORMATS = ("png", "pdf", "svg")
+# Stored in each figure's metadata, which tells our figures from a user's file of the same name.
+_MARK = "Drawn by tbopt"
+_METADATA: dict[str, dict[str, str | None]] = {
+    "png": {"Software": _MARK},
+    "pdf": {"Creator": _MARK, "CreationDate": None},
+    "svg": {"Creator": _MARK, "Date": None},
+}
+_DOTS_PER_INCH = 200
+_MOST_PIXELS = 16e6
+
+
+def json_text(document: Mapping[str, Any]) -> str:
+    """Strict JSON in ASCII, which every terminal and reader takes alike."""
+    return json.dumps(document, allow_nan=False) + "\n"
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    """A table as CSV, with its index if that has a name, and no text that a spreadsheet would run."""
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    if not all(dtype.kind in "fiub" for dtype in frame.dtypes):
+        frame = frame.astype(object).map(inert)
+    return frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+
+
+def inert(cell: Any) -> Any:
+    """A CSV cell, with an apostrophe before text that a spreadsheet would read as a formula."""
+    risky = isinstance(cell, str) and (
+        cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(("\t", "\r"))
+    )
+    return f"'{cell}" if risky else cell
+
+
+def figure_bytes(figure: "Figure", figure_format: str) -> bytes:
+    """A figure as the content of a PNG, PDF or SVG file."""
+    import matplotlib
+
+    buffer = io.BytesIO()
+    dpi = min(_DOTS_PER_INCH, (_MOST_PIXELS / figure.get_size_inches().prod()) ** 0.5)
+    # Journals refuse Type 3 fonts. A fixed salt makes the same figure the same file.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": _MARK}):
+        figure.savefig(buffer, format=figure_format, dpi=dpi, metadata=_METADATA[figure_format])
+    return buffer.getvalue()
+
+
+def writable_folder(folder: str | os.PathLike[str]) -> Path:
+    """The folder, once it is known that files can be written there. Nothing is made yet."""
+    path = Path(os.path.expanduser(folder))  # noqa: PTH111  (Path's own raises for an unknown user)
+    try:
+        nearest = next(place for place in (path, *path.absolute().parents) if _exists(place))
+        probe = _temporary(nearest / "probe")
+        try:
+            probe.touch(exist_ok=False)
+        finally:
+            probe.unlink(missing_ok=True)
+    except OSError as error:
+        raise _refusal(path, error) from None
+    return path
+
+
+def writable_file(file: str | os.PathLike[str]) -> Path:
+    """The file's path, once it is known that it can be written."""
+    path = writable_folder(Path(file).parent) / Path(file).name
+    if os.path.isdir(path):  # noqa: PTH112  (Path's own raises for a name that is too long)
+        raise ProblemError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    return path
+
+
+def write_file(file: str | os.PathLike[str], content: str | bytes) -> Path:
+    """Write one file, whole or not at all."""
+    return write_files(Path(file).parent, {Path(file).name: content})[0]
+
+
+def write_files(
+    folder: Path, contents: Mapping[str, Content], *, figure_formats: Iterable[str] = ("png",)
+) -> list[Path]:
+    """Write files by name, all or none, and give their paths.
+
+    Text is written as UTF-8, a mapping as JSON and a table as CSV. A figure's name has no suffix: it gets
+    one for each format, and for each in which an earlier run drew it, so that no copy is out of date.
+    None says that this run has no such file, and removes an earlier run's.
+    """
+    ready: dict[Path, bytes] = {}
+    stale: list[Path] = []
+    for name, content in contents.items():
+        path = folder / name
+        if content is None:
+            stale += [path] if path.suffix else [folder / f"{name}.{kind}" for kind in _drawn_as(path)]
+        elif isinstance(content, bytes):
+            ready[path] = content
+        elif isinstance(content, str | Mapping):
+            text = content if isinstance(content, str) else json_text(content)
+            ready[path] = text.encode(errors="backslashreplace")
+        else:
+            ready |= _rendered(path, content, figure_formats)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _replace_all(ready, stale)
+    except OSError as error:
+        raise _refusal(folder, error) from None
+    return list(ready)
+
+
+def _rendered(path: Path, content: Any, figure_formats: Iterable[str]) -> dict[Path, bytes]:
+    if not hasattr(content, "savefig"):
+        return {path: csv_text(content).encode()}
+    kinds = dict.fromkeys([*figure_formats, *_drawn_as(path)])
+    return {Path(f"{path}.{kind}"): figure_bytes(content, kind) for kind in kinds}
+
+
+def _drawn_as(stem: Path) -> list[str]:
+    """The formats in which an earlier run saved this figure."""
+    kinds = []
+    for kind in FIGURE_FORMATS:
+        path = Path(f"{stem}.{kind}")
+        with suppress(OSError):
+            if path.is_file() and _MARK.encode() in path.read_bytes():
+                kinds.append(kind)
+    return kinds
+
+
+def _replace_all(ready: Mapping[Path, bytes], stale: Iterable[Path]) -> None:
+    """Write every file beside its place, and only then move them in."""
+    staged = {path: _temporary(path) for path in ready}
+
+    def move_in() -> None:
+        for path, temporary in staged.items():
+            if temporary.exists():
+                temporary.replace(path)
+        for path in stale:
+            if path.is_file():
+                path.unlink()
+
+    try:
+        for path, temporary in staged.items():
+            if path.exists() and not path.is_file():
+                raise OSError(errno.EEXIST, f"{path.name} is there already, and is not an ordinary file")
+            with temporary.open("xb") as file:
+                file.write(ready[path])
+                file.flush()
+                os.fsync(file.fileno())
+        try:
+            move_in()
+        except KeyboardInterrupt:
+            # Stopping half way would mix two runs.
+            move_in()
+            raise
+    finally:
+        for temporary in staged.values():
+            temporary.unlink(missing_ok=True)
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".tbopt-{os.urandom(6).hex()}.tmp")
+
+
+def _exists(path: Path) -> bool:
+    """Unlike `Path.exists`, this raises where the path could never be made."""
+    try:
+        path.lstat()
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _refusal(folder: Path, error: OSError) -> ProblemError:
+    cause = "a file is in the way" if isinstance(error, NotADirectoryError) else error.strerror
+    return ProblemError(f"Cannot write to the folder {folder}: {cause}. Choose another place.")
