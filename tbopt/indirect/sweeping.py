@@ -1,0 +1,240 @@
+"""The forward-backward sweep: sweep until the control settles, refine the steps, check, and go on."""
+
+import math
+
+import numpy as np
+
+from tbopt.checks import verify
+from tbopt.errors import ProblemError
+from tbopt.indirect.iterate import Iterate
+from tbopt.indirect.passes import STAGES, Grid
+from tbopt.indirect.relaxation import AdaptiveRelaxation, FixedRelaxation
+from tbopt.indirect.scope import unsupported
+from tbopt.indirect.steps import accurate_edges, first_grid, stable_edges, step_errors
+from tbopt.method import Deadline, Outcome, Settings
+from tbopt.model import Array, Model
+from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.trajectory import Policy
+
+_MOST_SWEEPS = 3_000
+# Steps times states, which is what the memory follows.
+_MOST_VALUES = 1_000_000
+_MOST_STEPS = 100_000
+# How settled the control must be before the first grid is refined.
+_ROUGHLY = 3e-3
+_SWEEPS_BETWEEN_REVIEWS = 40
+_MOST_FRUITLESS_CHECKS = 3
+
+
+class _GiveUp(Exception):
+    """The sweep cannot go on. The message has the cause and a remedy."""
+
+
+def sweep(model: Model, settings: Settings, deadline: Deadline) -> Outcome:
+    """Solve Pontryagin's conditions by sweeping, or raise a ProblemError that says why that cannot work."""
+    if reason := unsupported(model):
+        raise ProblemError(f"{model.problem.origin}: {reason}")
+    with np.errstate(all="ignore"):
+        return _Sweeper(model, settings, deadline).run()
+
+
+class _Sweeper:
+    def __init__(self, model: Model, settings: Settings, deadline: Deadline) -> None:
+        self.model, self.settings, self.deadline = model, settings, deadline
+        self.outcome = Outcome()
+        self.relaxation = (
+            FixedRelaxation(settings.relaxation) if settings.relaxation else AdaptiveRelaxation()
+        )
+        self.adapts_steps = settings.steps is None
+        # The objective's error goes with the square of the control's, but the costates' does not.
+        self.change_limit = math.sqrt(settings.tolerance) / 100
+        self.error_limit = settings.tolerance
+        self.current: Iterate | None = None
+
+    def run(self) -> Outcome:
+        outcome = self.outcome
+        try:
+            self._solve()
+        except (_GiveUp, IntegrationError) as error:
+            outcome.message = str(error)
+            if outcome.verdict is None and self.current is not None and not self.deadline.passed:
+                outcome.candidate = self.current.candidate()
+                outcome.verdict = verify(self.model, outcome.candidate, self.settings.tolerance)
+        return outcome
+
+    def _solve(self) -> None:
+        grid = first_grid(self.model, self.settings.steps)
+        current = self._start(grid, np.tile(self._first_control(), (grid.steps, len(STAGES), 1)))
+        rough, fruitless = self.adapts_steps, 0
+        while True:
+            current, settled = self._settle(current, rough)
+            if self.adapts_steps:
+                edges = self._finer_edges(current, settled, rough)
+                rough = rough and not settled
+                if edges is not None:
+                    grid = self._grid(edges)
+                    current = self._start(grid, current.controls_on(grid))
+                    continue
+            if not settled and self.relaxation.stuck:
+                raise _GiveUp(self._stalled(current))
+            if not settled or not self._has_settled(current):
+                continue
+            fruitless = 0 if self._check(current) else fruitless + 1
+            if self.outcome.optimal:
+                return
+            fixed = not self.adapts_steps and self.settings.relative_change is not None
+            if fixed or fruitless == _MOST_FRUITLESS_CHECKS:
+                self.outcome.message = self._remedy()
+                return
+            self.change_limit = max(min(self.change_limit, current.change) / 8, 1e-13)
+            self.error_limit = min(self.error_limit, step_errors(current).max()) / 8
+
+    def _first_control(self) -> Array:
+        """The baseline within the bounds, or a little inside them if the cost has no value there."""
+        model = self.model
+        start = np.clip(model.baseline, model.lower, model.upper)
+        cost = model.batch("objective", lambda: [model.running, model.terminal])
+        if np.isfinite(cost(0.0, model.initial, start, model.parameters, model.problem.horizon_bounds[1])[0]):
+            return start
+        margin = 0.1 * np.minimum(model.upper - model.lower, 1.0)
+        return np.asarray(np.clip(start, model.lower + margin, model.upper - margin))
+
+    def _start(self, grid: Grid, controls: Array) -> Iterate:
+        """The first sweep on a grid, with the grid refined until that sweep is stable."""
+        self.relaxation.restart()
+        self.previous: Iterate | None = None
+        overflows = 0
+        while True:
+            current = self._sweep(grid, controls)
+            edges = stable_edges(current) if self.adapts_steps else None
+            if edges is None and current.finite:
+                self.current = current
+                return current
+            overflows += not current.finite
+            if edges is None or overflows == 5:
+                self._blame_the_model(current)
+            if edges is None:
+                raise _GiveUp(self._overflowed(grid))
+            grid = self._grid(edges)
+            controls = current.controls_on(grid)
+
+    def _sweep(self, grid: Grid, controls: Array) -> Iterate:
+        outcome, most = self.outcome, self.settings.max_iterations or _MOST_SWEEPS
+        if self.deadline.passed:
+            raise _GiveUp(self.deadline.message)
+        if outcome.iterations >= most:
+            raise _GiveUp(
+                f"The sweep had not settled after {most} sweeps. Raise max_iterations, or use the direct method."
+            )
+        iterate = Iterate.of(self.model, grid, controls)
+        outcome.iterations += 1
+        outcome.history.append(
+            {
+                "sweep": outcome.iterations,
+                "steps": grid.steps,
+                "relaxation": self.relaxation.share,
+                "change": iterate.change if iterate.finite else math.nan,
+                "objective": self.model.sign * iterate.objective if iterate.finite else math.nan,
+            }
+        )
+        return iterate
+
+    def _settle(self, current: Iterate, rough: bool) -> tuple[Iterate, bool]:
+        """Sweep until the control settles, or until it is time to look at the grid again."""
+        for _ in range(_SWEEPS_BETWEEN_REVIEWS):
+            if (rough and current.change <= _ROUGHLY) or self._has_settled(current):
+                return current, True
+            if self.relaxation.stuck:
+                return current, False
+            trial = self._sweep(current.grid, self.relaxation.propose(current))
+            if self.relaxation.accepts(current, trial):
+                if not trial.finite:
+                    return self._start(trial.grid, trial.controls), False
+                self.previous, self.current, current = current, trial, trial
+        self._watch_for_oscillation()
+        return current, False
+
+    def _has_settled(self, current: Iterate) -> bool:
+        if self.settings.relative_change is None:
+            return current.change <= self.change_limit
+        if current.change == 0:
+            return True
+        return (
+            self.previous is not None
+            and current.relative_change(self.previous) <= self.settings.relative_change
+        )
+
+    def _finer_edges(self, current: Iterate, settled: bool, rough: bool) -> Array | None:
+        """The next grid's edges, or None if this grid will do for now."""
+        if (edges := stable_edges(current)) is not None:
+            return edges
+        # Until the control has settled, only an error that could be what keeps it from settling counts.
+        limit = self.error_limit if settled else max(self.error_limit, 1e-3 * min(current.change, 1.0))
+        excess = step_errors(current) / limit
+        return accurate_edges(current, excess) if excess.max() > 2 else None
+
+    def _grid(self, edges: Array) -> Grid:
+        most = min(_MOST_STEPS, _MOST_VALUES // self.model.nx)
+        if len(edges) - 1 > most:
+            raise _GiveUp(
+                f"The sweep overflows or stays inaccurate with up to {most:,} steps: the model is too stiff "
+                "or too rough for it. Use the direct method."
+            )
+        return Grid(self.model, edges)
+
+    def _check(self, current: Iterate) -> bool:
+        """Verify a settled control, keep the best so far, and say whether this one is clearly better."""
+        outcome, candidate = self.outcome, current.candidate()
+        verdict = verify(self.model, candidate, self.settings.tolerance)
+        best = outcome.verdict.shortfall if outcome.verdict else math.inf
+        if verdict.shortfall <= best:
+            outcome.candidate, outcome.verdict, outcome.converged = candidate, verdict, True
+        return verdict.shortfall < best / 2
+
+    def _watch_for_oscillation(self) -> None:
+        if self.settings.relaxation is None:
+            return
+        history = self.outcome.history
+        rows = [
+            row for row in history[-2 * _SWEEPS_BETWEEN_REVIEWS :] if row["steps"] == history[-1]["steps"]
+        ]
+        if len(rows) < 2 * _SWEEPS_BETWEEN_REVIEWS:
+            return
+        earlier, later = np.array([row["change"] for row in rows]).reshape(2, -1).max(axis=1)
+        rises = np.diff([self.model.sign * row["objective"] for row in rows]) > 0
+        if later > 0.98 * earlier and later > 1e-9 and 0.1 < rises.mean() < 0.9:
+            raise _GiveUp(
+                f"The sweep oscillates with a relaxation of {self.settings.relaxation:g}: the control still "
+                f"changes by {later:.2g} of its size. Lower the relaxation, or leave it out."
+            )
+
+    def _blame_the_model(self, current: Iterate) -> None:
+        """Raise the integrator's explanation if the model itself, not the grid, breaks down."""
+        model = self.model
+        every = current.grid.curve(current.controls)
+        constant = (current.controls == current.controls[0, 0]).all()
+        policy = (
+            Policy.constant(current.controls[0, 0], current.grid.horizon)
+            if constant
+            else Policy.within(every, model.lower, model.upper)
+        )
+        integrate(model, policy, tolerance=1e-6, resolution=None)
+
+    def _overflowed(self, grid: Grid) -> str:
+        return f"The sweep overflows with {grid.steps} steps, which are too long for this model. Raise steps, or leave it out."
+
+    def _stalled(self, current: Iterate) -> str:
+        remedy = "Use the direct method." if self.adapts_steps else "Raise steps, or leave it out."
+        return (
+            f"The sweep oscillates at every relaxation, with the control still changing by "
+            f"{current.change:.2g} of its size. {remedy}"
+        )
+
+    def _remedy(self) -> str:
+        remedies = [
+            *([] if self.adapts_steps else ["raise steps"]),
+            *([] if self.settings.relative_change is None else ["lower relative_change"]),
+        ]
+        return (
+            f"The sweep settled short of the tolerance: {' or '.join(remedies) or 'use the direct method'}."
+        )
