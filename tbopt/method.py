@@ -66,6 +66,8 @@ class Outcome:
     history: list[dict[str, Any]] = field(default_factory=list)
     recoveries: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # From several starts: each distinct optimum's objective, and how many starts reached it.
+    local_optima: list[tuple[float, int]] = field(default_factory=list)
 
     @property
     def optimal(self) -> bool:

@@ -25,6 +25,7 @@ class Residuals:
     `stretch` is the derivative by the logarithm of a free horizon, in a direction in which it can move.
     """
 
+    points: Points
     edges: Array
     weights: Array
     states: Array
@@ -102,6 +103,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     stiffness = np.zeros((len(times), model.nx))
     stiffness[:, rows[rows == columns]] = np.maximum(-jacobian[:, rows == columns], 0.0)
     return Residuals(
+        points=points,
         edges=edges,
         weights=weights,
         states=states,

@@ -32,9 +32,9 @@ def _equations(model: Model, degree: int) -> Any:
     return casadi.Function(
         "equations",
         [model.t, scaled, nothing, constants, casadi.vcat([centre, stretch, *coefficients])],
-        [slopes / units, nothing, rates / integral_units],
+        [slopes / units, nothing, rates / integral_units, nothing],
         ["t", "x", "z", "p", "u"],
-        ["ode", "alg", "quad"],
+        ["ode", "alg", "quad", "zero"],
     )
 
 
@@ -74,9 +74,9 @@ def cvodes(
     constants = np.concatenate(
         [model.parameters, [policy.horizon], policy.lower, policy.upper, units, integral_units]
     )
+    integrator = casadi.integrator("run", "cvodes", equations, 0.0, times.tolist(), options)
     try:
         with contextlib.redirect_stderr(io.StringIO()):
-            integrator = casadi.integrator("run", "cvodes", equations, 0.0, times.tolist(), options)
             states, _, integrals, *_ = call(integrator, model.initial / units, None, constants, inputs)
     except RuntimeError as error:
         if "KeyboardInterrupt" in str(error):

@@ -14,7 +14,7 @@ from tbopt.problem import Problem
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import negative_compartments
-from tbopt.solution import Solution
+from tbopt.solution import LocalOptimum, Solution
 from tbopt.solving.diagnosis import failed_checks, idle_controls
 from tbopt.trajectory import Policy
 
@@ -93,6 +93,7 @@ class Solver:
             warnings=tuple(warnings),
             recoveries=tuple(outcome.recoveries),
             history=tuple(outcome.history),
+            local_optima=tuple(LocalOptimum(*optimum) for optimum in outcome.local_optima),
             _run=run,
             _costates=outcome.candidate.costates if run and outcome.candidate else None,
         )

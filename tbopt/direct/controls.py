@@ -1,0 +1,79 @@
+"""From the controls at the collocation points to a policy at all times."""
+
+import numpy as np
+
+from tbopt.direct.mesh import Form, Mesh
+from tbopt.model import Array, Model
+from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.nodes import radau
+
+# The barrier leaves a control about this far from a bound on which it presses, as a share of its size.
+_BARRIER_GAP = 1e-6
+# A step between two intervals below this share of a control's size is the mesh's doing.
+_SEAM = 0.02
+
+
+def policy_from_points(
+    model: Model,
+    mesh: Mesh,
+    sizes: Array,
+    states: Array,
+    controls: Array,
+    costates: Array,
+    multipliers: Array,
+    first_costate: Array,
+) -> Policy:
+    """Arrays are (intervals, points, columns).
+
+    A polynomial cannot turn a corner. But the control that the Hamiltonian would choose without bounds
+    is smooth, so that is interpolated and then cut off at the bounds.
+    """
+    nodes, horizon = radau(mesh.degree)[0], float(mesh.edges[-1])
+    by_control = Hamiltonian.of(model).by_control
+    point = (mesh.times.ravel(), states, controls, model.parameters, horizon)
+    slope, curvature = (a.reshape(controls.shape) for a in by_control(*point, costates, multipliers)[1:])
+    nodal = mesh.forms == Form.NODAL
+    wanted = np.where(
+        nodal[:, None],
+        _unbounded(model, sizes, controls, slope, curvature),
+        _snapped(model, mesh, sizes, controls),
+    )
+
+    starts = Piecewise.through(mesh.edges, nodes, wanted).at_nodes(np.zeros(1))[:, 0]
+    seam = _SEAM * np.maximum(sizes, np.ptp(wanted[1:], axis=1))
+    seam[np.isin(mesh.edges[1:-1], mesh.knots)] *= 1e-2
+    joined = nodal[1:] & nodal[:-1] & (np.abs(starts[1:] - wanted[:-1, -1]) < seam)
+    starts[1:] = np.where(joined, wanted[:-1, -1], starts[1:])
+    if not len(model.path):
+        # No collocation point lies at t = 0, but the state and the costate are at their best there.
+        first = np.clip(starts[0], model.lower, model.upper)
+        point = (np.zeros(1), model.initial, first, model.parameters, horizon)
+        _, (slope,), (curvature,) = by_control(*point, first_costate, multipliers[0, 0])
+        chosen = first - slope / curvature
+        agrees = np.abs(chosen - starts[0]) < _SEAM * np.maximum(sizes, np.ptp(wanted[0], axis=0))
+        starts[0] = np.where(nodal[0] & (curvature > 0) & agrees, chosen, starts[0])
+
+    curve = Piecewise.through(
+        mesh.edges, np.append(0.0, nodes), np.concatenate([starts[:, None], wanted], axis=1)
+    )
+    return Policy.within(curve, model.lower, model.upper)
+
+
+def _unbounded(model: Model, sizes: Array, controls: Array, slope: Array, curvature: Array) -> Array:
+    """Newton's step beyond a bound where the control presses on it; the control itself elsewhere."""
+    chosen = controls - slope / curvature
+    room = np.where(slope > 0, controls - model.lower, model.upper - controls)
+    step = np.abs(chosen - controls)
+    # Inside the bounds the step only undoes the barrier's push, and a long one is not to be trusted.
+    trusted = (curvature > 0) & np.isfinite(chosen) & (np.minimum(step, room) < 1e-3 * sizes)
+    at_bound = np.where(slope > 0, model.lower, model.upper)
+    return np.where(trusted, chosen, np.where(room < _BARRIER_GAP * sizes, at_bound, controls))
+
+
+def _snapped(model: Model, mesh: Mesh, sizes: Array, controls: Array) -> Array:
+    """The controls, put exactly on a bound in the intervals that lie along it."""
+    for bound in (model.lower, model.upper):
+        along = (np.abs(controls - bound) < _BARRIER_GAP * sizes).all(axis=1, keepdims=True)
+        controls = np.where(along, bound, controls)
+    return controls

@@ -1,0 +1,107 @@
+"""The direct method from end to end: the first attempt, the recoveries after it, and further starts."""
+
+
+import numpy as np
+
+from tbopt.direct.guess import random_guess
+from tbopt.direct.recovery import Ladder
+from tbopt.direct.rounds import Effort, Solved, attempt
+from tbopt.direct.switching import switching_controls
+from tbopt.method import Deadline, Outcome, Settings
+from tbopt.model import Model
+from tbopt.simulation.ode import IntegrationError
+
+
+class DirectMethod:
+    """Solves a model, and starts each later one with the same equations from the last optimum."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.last: Solved | None = None
+        self._cold_intervals = 0
+
+    def solve(self, model: Model, deadline: Deadline) -> Outcome:
+        effort = Effort(self._settings, deadline)
+        ladder = Ladder(model, effort)
+        solved = self._from_last(model, effort)
+        if solved is None or not solved.passed:
+            solved = ladder.climb()
+            self._cold_intervals = solved.collocation.mesh.intervals if solved else 0
+        outcome = Outcome(infeasible=ladder.infeasible, recoveries=ladder.recoveries, history=effort.history)
+        if self._settings.starts > 1 and not ladder.infeasible:
+            solved = _best_of_starts(model, ladder, solved, outcome)
+        outcome.iterations = effort.iterations
+        if solved is not None:
+            outcome.candidate, outcome.verdict = solved.collocation.candidate, solved.verdict
+            outcome.converged = not ladder.infeasible
+        if outcome.optimal:
+            self.last = solved
+        else:
+            outcome.message = ladder.explanation()
+        return outcome
+
+    def _from_last(self, model: Model, effort: Effort) -> Solved | None:
+        last = self.last
+        if last is None or not _alike(last.model, model):
+            return None
+        mesh, guess = last.collocation.mesh, last.guess
+        if not np.array_equal(last.switching, switching_controls(model, guess.candidate)):
+            return None
+        # Refinement only adds intervals, so a mesh that has followed a long way is begun afresh.
+        if mesh.intervals > 3 * self._cold_intervals:
+            return None
+        return attempt(model, effort, last.solver, last.iterate, last.switching, "warm")
+
+
+def _alike(one: Model, other: Model) -> bool:
+    """Whether two models can share a transcription."""
+    horizons = one.problem.horizon, other.problem.horizon
+    return (
+        one.holds == other.holds
+        and np.array_equal(one.lower == one.upper, other.lower == other.upper)
+        and np.array_equal(np.isinf(one.upper - one.lower), np.isinf(other.upper - other.lower))
+        and (horizons[0] == horizons[1] or not (any(one.holds) or None in horizons))
+    )
+
+
+def _best_of_starts(model: Model, ladder: Ladder, first: Solved | None, outcome: Outcome) -> Solved | None:
+    """Try the further starts, and record the distinct optima in `outcome`."""
+    settings = ladder.effort.settings
+    random = np.random.default_rng(settings.seed)
+    found = [first]
+    while len(found) < settings.starts and not ladder.effort.deadline.passed:
+        try:
+            found.append(ladder.start_from(random_guess(model, random), "nearby"))
+        except IntegrationError:
+            found.append(None)
+    optima = sorted((s for s in found if s and s.passed), key=lambda s: s.collocation.candidate.objective)
+    groups: list[list[Solved]] = []
+    for solved in optima:
+        same = next((group for group in groups if _same_optimum(group[0], solved, settings.tolerance)), None)
+        if same is None:
+            groups.append([solved])
+        else:
+            same.append(solved)
+    for group in groups:
+        assert group[0].verdict is not None and group[0].verdict.run is not None
+        outcome.local_optima.append((model.sign * float(group[0].verdict.run.objective), len(group)))
+    if optima and len(optima) < settings.starts:
+        late = (
+            f" The time limit left {settings.starts - len(found)} untried."
+            if len(found) < settings.starts
+            else ""
+        )
+        outcome.warnings.append(
+            f"{len(optima)} of {settings.starts} starts reached a verified optimum.{late}"
+        )
+    return optima[0] if optima else first
+
+
+def _same_optimum(one: Solved, other: Solved, tolerance: float) -> bool:
+    """Whether two optima agree in their objective and in their states; mirror images agree in the first."""
+    a, b = one.collocation.candidate, other.collocation.candidate
+    shares = np.linspace(0, 1, 101)
+    apart = np.abs(a.states(shares * a.policy.horizon) - b.states(shares * b.policy.horizon)).max(axis=0)
+    sizes = a.states.sizes()
+    close = abs(a.objective - b.objective) <= 4 * tolerance * one.residuals.objective_scale
+    return bool(close and (apart <= 0.1 * np.maximum(sizes, 1e-6 * sizes.max())).all())

@@ -1,0 +1,84 @@
+"""Units that make the program's variables and equations of order one, whatever the user's units."""
+
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from tbopt.checks import Candidate
+from tbopt.checks.scales import end_values, path_values
+from tbopt.direct.mesh import Mesh
+from tbopt.model import Array, Model
+from tbopt.trajectory.nodes import radau
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """`states` is (intervals, states); the rest have one entry for each of their kind."""
+
+    states: Array
+    controls: Array
+    objective: float
+    integrals: Array
+    path: Array
+    end: Array
+
+
+def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array, *, local: bool) -> Scales:
+    """Scales from the magnitudes along `guess`. With `local`, each state's scale follows it through time."""
+    nodes = radau(mesh.degree)[0]
+    times, weights, horizon = mesh.times.ravel(), mesh.weights.ravel(), float(mesh.edges[-1])
+    states, controls = guess.states(times), guess.policy(times, from_left=True)
+    peaks = _state_sizes(model, times, states, controls, control_sizes)
+
+    terms = model.batch("scaled_terms", lambda: [model.running, model.terminal, model.integrands])
+    running, terminal, integrands = terms(times, states, controls, model.parameters, horizon)
+    objective = weights @ np.abs(running[:, 0]) + abs(terminal[-1, 0])
+    integrals = weights @ np.abs(integrands)
+    if not (objective > 0 and (integrals > 0).all()):
+        # What vanishes along the guess gets its size from a point nearby.
+        moved = np.clip(controls + 0.3 * control_sizes, model.lower, model.upper)
+        running, terminal, integrands = terms(times, states + 0.1 * peaks, moved, model.parameters, horizon)
+        objective = objective or weights @ np.abs(running[:, 0]) + abs(terminal[-1, 0])
+        integrals = np.where(integrals > 0, integrals, weights @ np.abs(integrands))
+    objective, integrals = float(_usable(np.asarray(objective))), _usable(integrals)
+
+    # Where a tiny state matters greatly, as the last few cases do before a second wave, magnify it.
+    nearby = np.abs(states).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
+    prices = np.abs(guess.costates(times)).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
+    felt = 1e-9 * peaks if local else objective / (prices + 1e-300)
+    by_interval = np.clip(np.maximum(nearby, felt), 1e-30 * peaks, peaks)
+
+    _, path_excess, path = path_values(model, times, states, controls, horizon)
+    _, end_excess, end = end_values(model, states[-1], guess.integrals, np.append(peaks, integrals), horizon)
+    path, end = (
+        _usable(np.maximum(limit, 1e-3 * np.abs(excess).max(axis=0)))
+        for limit, excess in ((path, path_excess), (end, end_excess))
+    )
+    return Scales(by_interval, control_sizes, objective, integrals, path, end)
+
+
+def _usable(sizes: Array) -> Array:
+    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+
+
+def _state_sizes(model: Model, times: Array, states: Array, controls: Array, control_sizes: Array) -> Array:
+    """Each state's peak or, where it stays at 0, the size to which its inflows could bring it."""
+    sizes = np.maximum(np.abs(states).max(axis=0), np.abs(model.initial))
+    idle = sizes <= 1e-13 * sizes.max()
+    if not (idle & (model.initial == 0)).any():
+        return sizes
+    idle &= model.initial == 0
+    flows = model.batch("flows", lambda: [casadi.jacobian(model.dynamics, casadi.vcat([model.x, model.u]))])
+    entries = np.nan_to_num(
+        np.abs(flows(times, states, controls, model.parameters, times[-1])[0]), posinf=0.0
+    )
+    rows, columns = flows.pattern(0)
+    rates = entries.max(axis=0)
+    damping = 1 / times[-1] + np.bincount(rows, rates * (rows == columns), model.nx)
+    movable = np.where(model.lower < model.upper, control_sizes, 0.0)
+    for _ in range(min(int(idle.sum()), 10)):
+        inflow = np.bincount(rows, rates * np.append(sizes * ~idle, movable)[columns], model.nx)
+        reached = idle & (inflow > 0)
+        sizes, idle = np.where(reached, inflow / damping, sizes), idle & ~reached
+    return np.where(idle, sizes.max() or 1.0, sizes)
