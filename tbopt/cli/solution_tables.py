@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from tbopt.checks.constraints import ConstraintReport
 from tbopt.cli.terminal import labelled, number, say, table, title
 from tbopt.solution import Solution
@@ -70,16 +68,24 @@ def _show_policy(solution: Solution) -> None:
     assert solution._run is not None
     names, policy, unit = list(solution.problem.controls), solution._run.policy, solution.problem.time_unit
     times = _policy_times(solution)
-    # What is left of a zero after rounding would only distract.
-    values = policy(times)
-    values[np.abs(values) < 1e-7 * policy.sizes()] = 0.0
+    # Four digits of each control's largest value: beyond them there is only the method's noise.
+    decimals = [3 - math.floor(math.log10(size or 1.0)) for size in policy.sizes()]
+    values = [
+        [_rounded(value, places) for value, places in zip(row, decimals, strict=True)]
+        for row in policy(times)
+    ]
     time = f"t ({unit})" if unit else "t"
     if len(names) <= _MOST_CONTROLS_ACROSS:
         headers = [time, *(labelled(solution.problem, name) for name in names)]
-        table(headers, [(number(t), *row) for t, row in zip(times, values, strict=True)], digits=4)
+        table(headers, [(number(t), *row) for t, row in zip(times, values, strict=True)])
     else:
-        rows = [(name, *column) for name, column in zip(names, values.T, strict=True)]
-        table([time, *map(number, times)], rows, digits=3)
+        rows = list(zip(names, *values, strict=True))
+        table([time, *map(number, times)], rows)
+
+
+def _rounded(value: float, places: int) -> str:
+    rounded = round(float(value), places) + 0.0
+    return f"{rounded:.{max(places, 0)}f}" if -4 <= places <= 7 else number(rounded, 4)
 
 
 def _policy_times(solution: Solution) -> list[float]:

@@ -80,7 +80,7 @@ def table(
         words = " ".join([printable(header), *column]).split()
         longest = max(map(cell_len, words), default=0)
         narrowest += longest + 2
-        numeric = all(map(_is_numeric, column))
+        numeric = 2 * sum(map(_is_numeric, column)) > len(column)
         grid.add_column(
             Text(printable(header)),
             justify="right" if numeric else "left",

@@ -6,8 +6,9 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tbopt.presentation import printable
@@ -100,24 +101,21 @@ def time_axis(panels: Iterable[Axes], problem: Problem, horizon: float) -> None:
         axes.set_xlabel(time_label(problem))
 
 
-def legend(figure: FigureBase, panels: Iterable[Axes] | None = None) -> None:
+def legend(figure: Figure, panels: Iterable[Axes] | None = None) -> None:
     """One legend under the figure, with each label in `panels`, or in all of its panels, once."""
-    entries = {}
-    for axes in figure.axes if panels is None else panels:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= {text: handle for handle, text in zip(handles, labels, strict=True) if text not in entries}
-    if entries:
-        inches = figure.bbox.width / figure.dpi
-        longest = max(len(part) for text in entries for part in text.split("\n"))
-        fitting = max(int(inches / (0.55 + 0.06 * longest)), 1)
-        figure.legend(
-            entries.values(),
-            entries.keys(),
-            loc="outside lower center",
-            ncols=fitting,
-            frameon=False,
-            fontsize=9,
-        )
+    entries: dict[str, Artist] = {}
+    for axes in figure.get_axes() if panels is None else panels:
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(text, handle)
+    if not entries:
+        return
+    # The inches that a sample of the line and the label take.
+    widths = [0.55 + 0.065 * max(map(len, text.split("\n"))) for text in entries]
+    room = figure.get_figwidth()
+    columns = len(widths) if sum(widths) <= room else max(int(room / max(widths)), 1)
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
 
 
 def _columns_for(count: int) -> int:
