@@ -1,0 +1,77 @@
+"""What the commands with many solves share: where they run, and the reading of --vary."""
+
+from collections.abc import Iterable
+
+import click
+import numpy as np
+
+from tbopt.cli.options import assignments, together
+from tbopt.errors import ProblemError
+from tbopt.studies.batch.names import check_grid_size, finite
+
+GRID_FORM = "NAME=LOW:HIGH:COUNT, NAME=LOW:HIGH:COUNT:log or NAME=A,B,C"
+RANGE_FORM = "NAME=LOW:HIGH or NAME=LOW:HIGH:log"
+
+running_options = together(
+    click.option(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="Solve in N processes.  [default: all cores, if the study is long]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster with this scheduler."),
+)
+
+
+def parse_grid(texts: Iterable[str]) -> dict[str, list[float]]:
+    """The values that each `--vary` of a scan gives its name."""
+    grid = {}
+    for name, text in assignments("--vary", texts, GRID_FORM).items():
+        parts, log = _parts(text)
+        if ":" not in text:
+            grid[name] = _numbers(name, text, text.split(","), GRID_FORM)
+            continue
+        if len(parts) != 3:
+            raise _misread(name, text, GRID_FORM)
+        low, high, count = _numbers(name, text, parts, GRID_FORM)
+        if count != int(count) or count < (1 if low == high else 2):
+            raise ProblemError(f"--vary {name}={text}: COUNT must be a whole number of at least 2.")
+        if log and min(low, high) <= 0:
+            raise ProblemError(f"--vary {name}={text}: with log, LOW and HIGH must be above 0.")
+        check_grid_size([int(count)])
+        # Rounded so that the user who expects 0.3 finds it, and not 0.30000000000000004.
+        spaced = (np.geomspace if log else np.linspace)(low, high, int(count))
+        spaced[np.abs(spaced) < (0 if log else 1e-15 * abs(high - low))] = 0.0
+        grid[name] = [float(f"{value:.15g}") for value in spaced]
+    return grid
+
+
+def parse_ranges(texts: Iterable[str]) -> dict[str, tuple[float, float] | tuple[float, float, str]]:
+    """The range that each `--vary` of a global study gives its name."""
+    ranges: dict[str, tuple[float, float] | tuple[float, float, str]] = {}
+    for name, text in assignments("--vary", texts, RANGE_FORM).items():
+        parts, log = _parts(text)
+        if len(parts) != 2:
+            raise _misread(name, text, RANGE_FORM)
+        low, high = _numbers(name, text, parts, RANGE_FORM)
+        ranges[name] = (low, high, "log") if log else (low, high)
+    return ranges
+
+
+def _parts(text: str) -> tuple[list[str], bool]:
+    """The parts between colons without a last "log", and whether there was one."""
+    parts = text.split(":")
+    log = parts[-1].strip().lower() == "log"
+    return (parts[:-1] if log else parts), log
+
+
+def _numbers(name: str, text: str, parts: Iterable[str], form: str) -> list[float]:
+    try:
+        values = [float(part.replace("−", "-")) for part in parts]
+    except ValueError:
+        raise _misread(name, text, form) from None
+    return [finite(name, value) for value in values]
+
+
+def _misread(name: str, text: str, form: str) -> ProblemError:
+    return ProblemError(f"--vary takes {form}, with numbers, not {f'{name}={text}'!r}.")

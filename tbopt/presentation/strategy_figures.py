@@ -1,0 +1,112 @@
+"""Figures of strategies: their objectives, the cost-effectiveness plane, and their controls."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tbopt.presentation import style
+from tbopt.presentation.scan_figures import chosen
+from tbopt.studies.strategies import Strategies, Strategy
+
+_MOST_SHOWN = 32
+_MOST_NAMED_TOGETHER = 4
+# Points closer than this share of the plane share one label.
+_CROWDED = np.array([0.12, 0.08])
+
+
+def strategies_figure(result: Strategies, kind: str = "comparison") -> Figure:
+    rows = _shown(result)
+    if chosen("kind", kind, ("comparison", "controls")) == "controls":
+        figure = _controls(result, [row for row in rows if row.controls] or rows)
+    else:
+        weighed = bool(result.frontier)
+        figure = style.new_figure(10 if weighed else 5.5, max(4.0, 0.24 * len(rows) + 1.2))
+        panels = [style.tidy(axes) for axes in figure.subplots(1, 1 + weighed, squeeze=False)[0]]
+        _objectives(panels[0], rows)
+        if weighed:
+            _plane(panels[1], result, rows)
+    if len(rows) < len(result.rows):
+        figure.suptitle(
+            f"{len(rows)} of {len(result.rows)} strategies: the frontier, then the best", fontsize=9
+        )
+    style.legend(figure)
+    return figure
+
+
+def _shown(result: Strategies) -> list[Strategy]:
+    sign = -1 if result.problem.equations.maximize else 1
+    best = sorted(result.rows, key=lambda row: sign * row.objective if row.status == "optimal" else math.inf)
+    kept = list(dict.fromkeys([result.rows[0], *result.frontier, *best]))[:_MOST_SHOWN]
+    return [row for row in result.rows if row in kept]
+
+
+def _objectives(axes: Axes, rows: Sequence[Strategy]) -> None:
+    bars = axes.barh(range(len(rows)), np.nan_to_num([row.objective for row in rows]), color=style.COLOURS[0])
+    texts = [f"{row.objective:.7g}" if row.status == "optimal" else row.status for row in rows]
+    axes.bar_label(bars, texts, padding=3, fontsize=8)
+    axes.set_yticks(range(len(rows)), [style.safe(row.name, 50) for row in rows])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Optimal objective")
+    axes.margins(x=0.25)
+
+
+def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
+    cost, burden = result.cost or "", result.burden or ""
+    # Without the run with no control there is nothing to subtract from.
+    relative = bool(np.isfinite(list(result.reference.values())).all())
+
+    def places(rows: Sequence[Strategy]) -> np.ndarray:
+        pairs = [
+            (r.averted, r.extra_cost) if relative else (r.outputs[burden], r.outputs[cost]) for r in rows
+        ]
+        return np.reshape(pairs, (-1, 2))
+
+    axes.plot(*places(result.frontier).T, marker="o", label="Frontier", **style.line(0))
+    for i, (kind, label) in enumerate((("strong", "Dominated"), ("extended", "Dominated by a mix")), 1):
+        if rows := [row for row in result.rows if row.dominance == kind]:
+            axes.plot(
+                *places(rows).T, style.MARKERS[i], color=style.COLOURS[i], fillstyle="none", label=label
+            )
+    weighed = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
+    _name_points(axes, places(weighed), [row.name for row in weighed])
+    across, up = style.label(result.problem, burden), style.label(result.problem, cost)
+    axes.set(xlabel=across + ": averted" * relative, ylabel=up + ": extra" * relative)
+    axes.margins(0.12)
+
+
+def _name_points(axes: Axes, places: np.ndarray, names: Sequence[str]) -> None:
+    shares = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+    groups: dict[int, list[str]] = {}
+    for i, name in enumerate(names):
+        near = next((first for first in groups if (abs(shares[first] - shares[i]) < _CROWDED).all()), i)
+        groups.setdefault(near, []).append(style.safe(name))
+    for first, group in groups.items():
+        more = len(group) - _MOST_NAMED_TOGETHER
+        right, top = shares[first] > (0.6, 0.85)
+        axes.annotate(
+            "\n".join([*group[:_MOST_NAMED_TOGETHER], *[f"and {more} more"] * (more > 0)]),
+            tuple(places[first]),
+            xytext=(-7 if right else 7, 4),
+            textcoords="offset points",
+            horizontalalignment="right" if right else "left",
+            verticalalignment="top" if top else "bottom",
+            fontsize=8,
+        )
+
+
+def _controls(result: Strategies, rows: Sequence[Strategy]) -> Figure:
+    problem, order = result.problem, list(result.problem.controls)
+    figure, panels = style.panels(len(rows))
+    for axes, row in zip(panels, rows, strict=True):
+        axes.set_title(style.safe(row.name), fontsize=10)
+        if row.time is None:
+            axes.text(0.5, 0.5, row.status, transform=axes.transAxes, horizontalalignment="center")
+            axes.set_yticks([])
+        else:
+            for name in row.controls:
+                look = style.line(order.index(name))
+                axes.plot(row.time, row.curves[name], label=style.label(problem, name), **look)
+        style.time_axis([axes], problem, problem.horizon_bounds[1] if row.time is None else row.horizon)
+    return figure

@@ -1,0 +1,41 @@
+"""The names that a study varies, and the numbers that it may give them."""
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from tbopt.errors import ProblemError
+from tbopt.problem import Problem
+from tbopt.problem.names import normalise
+from tbopt.studies.batch.points import MOST_POINTS
+
+
+def varied(problem: Problem, vary: Any, example: str) -> Iterator[tuple[str, Any]]:
+    """Each name of `vary` as the problem spells it, with what was given for it."""
+    if not hasattr(vary, "items") or not len(vary):
+        raise ProblemError(f"vary needs at least one name, as in {example}.")
+    seen = set()
+    for key, given in vary.items():
+        name = normalise(str(key))
+        if name not in problem.parameters and name not in problem.states and name != "horizon":
+            raise ProblemError(f"{problem.origin}: vary: {problem._cannot_set(name)}")
+        if name in seen:
+            raise ProblemError(f"vary: '{name}' is given twice. Give each name once.")
+        seen.add(name)
+        yield name, given
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ProblemError(f"vary: the values of '{name}' must be finite numbers, not {value!r}.")
+    return float(value)
+
+
+def check_grid_size(counts: Sequence[int]) -> None:
+    """Refuse a grid with these numbers of values if it has too many points."""
+    if math.prod(counts) > MOST_POINTS:
+        raise ProblemError(
+            f"vary: the grid has more than the limit of {MOST_POINTS:,} points. Take fewer values, or study "
+            "many names at once by global sensitivity."
+        )

@@ -1,0 +1,127 @@
+"""Running a study: what is saved already, where the rest is solved, and who hears of each row."""
+
+import contextlib
+import logging
+import math
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from tbopt.errors import ProblemError
+from tbopt.method import Settings
+from tbopt.problem import Problem
+from tbopt.solving.options import require_number
+from tbopt.studies.batch.executors import cluster, solve_on_executor
+from tbopt.studies.batch.points import Keep, Point, PointSolver, Row, unsolved
+from tbopt.studies.batch.processes import available_cores, solve_in_processes
+from tbopt.studies.batch.progress import Progress, reporting
+from tbopt.studies.batch.store import Store, heading_of
+
+# Starting a process and building its solver is repaid by about this much work.
+_SECONDS_FOR_A_JOB = 1.5
+_TRIAL_SECONDS = 0.3
+_CRASHED = "The worker process died each time that it was given this point. It may have run out of memory."
+
+_log = logging.getLogger("tbopt")
+
+
+@dataclass(frozen=True)
+class Running:
+    """The options that decide how a study runs, and not what it finds. `tbopt.scan` describes them."""
+
+    jobs: int | None = None
+    executor: Executor | None = None
+    scheduler: str | None = None
+    out: str | os.PathLike[str] | None = None
+    progress: Progress = True
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            require_number("jobs", self.jobs, 1, math.inf, whole=True)
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise ProblemError(
+                f"executor must be a concurrent.futures executor, not {self.executor!r}. "
+                "For a Dask client, pass client.get_executor()."
+            )
+        if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler.strip()):
+            raise ProblemError(
+                f"scheduler must be an address such as tcp://127.0.0.1:8786, not {self.scheduler!r}."
+            )
+        if self.out is not None and not isinstance(self.out, str | os.PathLike):
+            raise ProblemError(f"out must be the path of a folder, not {self.out!r}.")
+        places = [name for name in ("jobs", "executor", "scheduler") if getattr(self, name) is not None]
+        if len(places) > 1:
+            raise ProblemError(
+                f"{' and '.join(places)} each say where the solves run. Give only one of them."
+            )
+
+
+def solve_all(
+    study: str,
+    problem: Problem,
+    settings: Settings,
+    points: Sequence[Point],
+    running: Running,
+    seed: int | None = None,
+) -> tuple[tuple[Row, ...], int]:
+    """The rows by index, and how many of them an earlier run had saved. `points` is in the order of work."""
+    with contextlib.ExitStack() as stack:
+        # First, so that a wrong address does not claim the folder.
+        executor = stack.enter_context(cluster(running.scheduler)) if running.scheduler else running.executor
+        store = None
+        if running.out is not None:
+            store = Store(running.out, heading_of(study, problem, points, settings.tolerance, seed), points)
+            stack.callback(store.close)
+        rows = dict(store.rows) if store else {}
+        resumed = len(rows)
+        report = stack.enter_context(reporting(running.progress, study))
+
+        def keep(point: Point, row: Row) -> None:
+            if point.index not in rows:
+                # A point that ran out of time is left for a later run, which may allow more.
+                if store and (row.status == "optimal" or row.seconds < settings.time_limit):
+                    store.add(point, row)
+                rows[point.index] = row
+                report(len(rows), len(points))
+
+        def give_up(point: Point) -> None:
+            # Not saved: the fault may be this machine's, so a later run tries again.
+            rows[point.index] = unsolved(problem, point, _CRASHED)
+
+        def left() -> list[Point]:
+            return [point for point in points if point.index not in rows]
+
+        solver = PointSolver(problem, settings)
+        try:
+            if executor is not None:
+                solve_on_executor(problem, settings, left(), executor, keep)
+            # More processes than this would only take memory from each other.
+            jobs = min(running.jobs or _solve_while_short(solver, left(), keep), 2 * available_cores())
+            if jobs > 1 and len(rest := left()) > 1:
+                solve_in_processes(problem, settings, rest, min(jobs, len(rest)), keep, give_up)
+                if left():
+                    _log.warning("Worker processes could not be started, so one core does the work.")
+            for point in left():
+                keep(point, solver(point))
+        except KeyboardInterrupt:
+            if store:
+                saved = f"{len(rows)} of {len(points)} rows are saved in {store.path}"
+                _log.warning("%s. Run the same study again to go on.", saved)
+            raise
+    return tuple(rows[index] for index in range(len(points))), resumed
+
+
+def _solve_while_short(solver: PointSolver, points: Sequence[Point], keep: Keep) -> int:
+    """Solve here until it shows that the rest would repay several processes, and return how many."""
+    cores, started = available_cores(), 0.0
+    for done, point in enumerate(points):
+        keep(point, solver(point))
+        # The first point pays for building the model, so it says little about the others.
+        started = started if done else time.perf_counter()
+        if done and (elapsed := time.perf_counter() - started) > _TRIAL_SECONDS:
+            jobs = min(cores, int(elapsed / done * (len(points) - done - 1) / _SECONDS_FOR_A_JOB))
+            if jobs > 1:
+                return jobs
+    return 1

@@ -1,0 +1,187 @@
+"""The rows of a study on disk: a heading that says which study it is, then one line of JSON for each row."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from tbopt.errors import ProblemError
+from tbopt.plain import plain
+from tbopt.problem import Problem, layout
+from tbopt.studies.batch.points import STATUSES, Point, Row
+from tbopt.version import FORMAT, __version__
+
+FILE_NAME = "rows.jsonl"
+_SYNC_SECONDS = 2.0
+_IDENTITY = {
+    "study": "kind of study",
+    "problem": "problem",
+    "seed": "seed",
+    "points": "set of points",
+    "tolerance": "tolerance",
+}
+
+
+def heading_of(
+    study: str, problem: Problem, points: Sequence[Point], tolerance: float, seed: int | None
+) -> dict[str, Any]:
+    """What makes two runs the same study. Labels and descriptions change no row, so they are left out."""
+    tables = {key: table for key, table in problem.to_dict().items() if key not in (*layout.TEXTS, "labels")}
+    changes = [(point.values, point.off) for point in sorted(points, key=lambda point: point.index)]
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "study": study,
+        "problem": _digest(tables),
+        "points": _digest(changes),
+        "size": len(points),
+        "seed": None if seed is None else int(seed),
+        "tolerance": float(tolerance),
+    }
+
+
+class Store:
+    """A study's open file of rows. `rows` has those that earlier runs left, by index."""
+
+    def __init__(self, folder: str | os.PathLike[str], heading: Mapping[str, Any], points: Sequence[Point]):
+        self.path = Path(folder).expanduser() / FILE_NAME
+        self.rows: dict[int, Row] = {}
+        self._synced = time.monotonic()
+        with self._explaining():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._file: IO[bytes] = self.path.open("a+b")
+            try:
+                self._lock()
+                self._resume(heading, {point.index: point for point in points})
+            except BaseException:
+                self.close()
+                raise
+
+    def add(self, point: Point, row: Row) -> None:
+        record = {"index": point.index, "off": point.off, **row.to_dict()}
+        if row.time is not None:
+            record |= {"time": plain(row.time), "curves": plain(row.curves)}
+        with self._explaining():
+            self._append(_line(record))
+
+    def close(self) -> None:
+        # Every line was flushed as it came, so an error here has been reported already.
+        with contextlib.suppress(OSError):
+            self._file.close()
+
+    def _append(self, line: bytes) -> None:
+        self._file.write(line)
+        self._file.flush()
+        # Flushing survives the death of the process. Surviving a power cut is too slow to do for each row.
+        if time.monotonic() > self._synced + _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                # Unlike flock, this lock is not inherited by the forked workers of a user's executor.
+                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise self._refusal("another run is writing here. Wait for it to end") from None
+            except OSError:
+                pass  # Some network file systems have no locks.
+
+    def _resume(self, heading: Mapping[str, Any], points: Mapping[int, Point]) -> None:
+        self._file.seek(0)
+        line, expected = self._file.readline(), _line(heading)
+        if line != expected and expected.startswith(line):
+            self._file.truncate(0)
+            self._append(expected)
+            return
+        self._check(_record(line), heading)
+        whole = True
+        for line in self._file:
+            found = _row(_record(line), points)
+            whole = found is not None
+            if found is not None:
+                self.rows[found[0]] = found[1]
+        if not line.endswith(b"\n"):
+            if whole:
+                self._append(b"\n")
+            else:
+                self._file.truncate(self._file.tell() - len(line))
+
+    def _check(self, saved: Mapping[str, Any], heading: Mapping[str, Any]) -> None:
+        if not isinstance(saved.get("format"), int) or "study" not in saved:
+            raise self._refusal("this is not a study's file as tbopt wrote it. Move it away")
+        if saved["format"] > FORMAT:
+            raise self._refusal(
+                f"the rows are in format {saved['format']}, and this tbopt reads {FORMAT}. Upgrade tbopt"
+            )
+        for key, words in _IDENTITY.items():
+            if saved.get(key) != heading[key]:
+                detail = "" if key in ("problem", "points") else f" ({saved.get(key)}, not {heading[key]})"
+                raise self._refusal(
+                    f"the folder holds a different study, with another {words}{detail}. "
+                    "Repeat that study to resume it"
+                )
+
+    def _refusal(self, words: str) -> ProblemError:
+        return ProblemError(f"{self.path}: {words}, or choose another folder for --out.")
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self._refusal(f"cannot save the rows ({error.strerror or error}). Mend that") from None
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+
+def _line(record: Mapping[str, Any]) -> bytes:
+    return json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
+
+
+def _record(line: bytes) -> dict[str, Any]:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def _row(record: Mapping[str, Any], points: Mapping[int, Point]) -> tuple[int, Row] | None:
+    """The index and row in a record, or None where it is damaged and its point must be solved again."""
+
+    def number(value: Any) -> float:
+        return math.nan if value is None else float(value)
+
+    try:
+        point = points[record["index"]]
+        row = Row(
+            point.values,
+            record["status"],
+            number(record["objective"]),
+            {name: number(value) for name, value in record["outputs"].items()},
+            number(record["horizon"]),
+            str(record["message"]),
+            tuple(map(str, record["warnings"])),
+            int(record["iterations"]),
+            float(record["seconds"]),
+            np.array(record["time"], float) if "time" in record else None,
+            {name: np.array(curve, float) for name, curve in record.get("curves", {}).items()},
+        )
+        belongs = record["values"] == point.values and tuple(record["off"]) == point.off
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return None
+    sound = row.status in STATUSES and (row.status == "optimal") == math.isfinite(row.objective)
+    return (point.index, row) if belongs and sound else None

@@ -1,0 +1,69 @@
+"""What the results of many solves share: their table, their count of failures and their warnings."""
+
+import html
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from tbopt.problem import Problem
+from tbopt.studies.batch.points import Row
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_WARNINGS = 3
+
+
+def failures(rows: Sequence[Row]) -> dict[str, int]:
+    """How many rows have each status other than "optimal"."""
+    return dict(Counter(row.status for row in rows if row.status != "optimal"))
+
+
+def warnings_of(problem: Problem, rows: Sequence[Row], noun: str) -> list[str]:
+    """The problem's warnings, the count of failures, and the commonest warnings of the solves."""
+    warnings = list(problem.warnings)
+    if counts := failures(rows):
+        kinds = ", ".join(f"{count} {status}" for status, count in counts.items())
+        first = next(row for row in rows if row.status != "optimal")
+        where = ", ".join(f"{name} = {value:g}" for name, value in first.values.items())
+        warnings.append(
+            f"No verified optimum for {sum(counts.values())} of {len(rows)} {noun} ({kinds}). "
+            f"The first{where and f', at {where}'}: {first.message}"
+        )
+    common = Counter(text for row in rows for text in row.warnings).most_common()
+    warnings += [f"For {count} of {len(rows)} {noun}: {text}" for text, count in common[:_MOST_WARNINGS]]
+    if len(common) > _MOST_WARNINGS:
+        warnings.append(f"The rows have {len(common) - _MOST_WARNINGS} more warnings of their own.")
+    return warnings
+
+
+def columns_of(
+    problem: Problem, rows: Sequence[Row], extra: Mapping[str, list[Any]] | None = None
+) -> dict[str, list[Any]]:
+    """The rows as columns: varied names, status, objective, outputs, `extra` and message.
+
+    A name that another column has already becomes "value(name)" or "output(name)".
+    """
+    results: dict[str, list[Any]] = {
+        "status": [row.status for row in rows],
+        "objective": [row.objective for row in rows],
+    }
+    if problem.horizon is None and "horizon" not in rows[0].values:
+        results["horizon"] = [row.horizon for row in rows]
+    ending = {**(extra or {}), "message": [row.message for row in rows]}
+    taken = {*results, *ending, "controls"}
+    values = {
+        f"value({name})" if name in taken else name: [row.values[name] for row in rows]
+        for name in rows[0].values
+    }
+    outputs = {
+        f"output({name})" if name in taken or name in values else name: [row.outputs[name] for row in rows]
+        for name in problem.equations.outputs
+    }
+    return values | results | outputs | ending
+
+
+def notebook_html(frame: "pd.DataFrame", notes: Iterable[str]) -> str:
+    words = "<br>".join(map(html.escape, notes))
+    table = frame.to_html(max_rows=40, na_rep="", float_format="{:.7g}".format, border=0)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p>{table}</div>'

@@ -1,0 +1,123 @@
+"""The result of a global sensitivity study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from tbopt.plain import plain
+from tbopt.problem import Problem
+from tbopt.studies.batch import Row
+from tbopt.studies.batch.tables import columns_of, failures, notebook_html
+from tbopt.studies.global_sensitivity.indices import CONFIDENCE, Correlation, Sobol
+from tbopt.version import FORMAT, __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Index = TypeVar("Index")
+
+
+@dataclass(frozen=True)
+class Span:
+    """The range of a name, sampled evenly in its value or in its logarithm."""
+
+    low: float
+    high: float
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Indices(Generic[Index]):
+    """One name's index for the objective and for each output."""
+
+    objective: Index
+    outputs: Mapping[str, Index]
+
+    def of(self, output: str | None) -> Index:
+        """The index for an output, or for the objective if there is none."""
+        return self.objective if output is None else self.outputs[output]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GlobalSensitivity:
+    """Sobol indices and PRCC by varied name. An index that the samples cannot give is NaN.
+
+    `rows` has the `samples * (names + 2)` solves. The Sobol indices rest on the `complete` samples, those
+    for which every solve was verified.
+    """
+
+    problem: Problem
+    ranges: Mapping[str, Span]
+    sobol: Mapping[str, Indices[Sobol]]
+    prcc: Mapping[str, Indices[Correlation]]
+    samples: int
+    complete: int
+    rows: tuple[Row, ...]
+    seed: int
+    tolerance: float
+    resumed: int
+    seconds: float
+    warnings: tuple[str, ...]
+
+    @property
+    def failed(self) -> int:
+        """How many solves have no verified optimum."""
+        return sum(failures(self.rows).values())
+
+    def summary(self) -> str:
+        """The result in one sentence."""
+        resumed = f"; {self.resumed} were saved by an earlier run" if self.resumed else ""
+        return (
+            f"{self.samples} samples took {len(self.rows)} solves, of which {self.failed} have no verified "
+            f"optimum{resumed}."
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The indices with their intervals, indexed by quantity and varied name."""
+        import pandas as pd
+
+        lines = []
+        for output in (None, *self.problem.equations.outputs):
+            quantity = "output(objective)" if output == "objective" else output or "objective"
+            for name in self.ranges:
+                sobol, prcc = self.sobol[name].of(output), self.prcc[name].of(output)
+                shares = (sobol.first, *sobol.first_interval, sobol.total, *sobol.total_interval)
+                lines.append((quantity, name, *shares, prcc.value, *prcc.interval, prcc.p_value))
+        columns = [f"{index}{end}" for index in ("first", "total", "prcc") for end in ("", "_low", "_high")]
+        frame = pd.DataFrame(lines, columns=["quantity", "name", *columns, "p_value"])
+        return frame.set_index(["quantity", "name"])
+
+    def samples_frame(self) -> "pd.DataFrame":
+        """One line for each solve, as in a scan."""
+        import pandas as pd
+
+        return pd.DataFrame(columns_of(self.problem, self.rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt sensitivity --vary ... --json` prints."""
+        names = "ranges sobol prcc samples complete failed seed tolerance resumed seconds warnings"
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "problem": self.problem.name,
+            **{name: plain(getattr(self, name)) for name in names.split()},
+            "confidence": CONFIDENCE,
+            "solves": len(self.rows),
+            "failures": [row.to_dict() for row in self.rows if row.status != "optimal"],
+        }
+
+    def plot(self, kind: str = "indices") -> "Figure":
+        """The "indices" with their intervals, or the objective at the "samples", failures marked."""
+        from tbopt.presentation.global_figures import global_figure
+
+        return global_figure(self, kind)
+
+    def __repr__(self) -> str:
+        return (
+            f"<GlobalSensitivity of {self.problem.name!r} to {', '.join(self.ranges)}: "
+            f"{self.samples} samples, {self.failed} of {len(self.rows)} solves failed>"
+        )
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.to_frame().round(3), [self.summary(), *self.warnings])

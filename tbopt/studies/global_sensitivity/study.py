@@ -1,0 +1,149 @@
+"""Sampling ranges of values, solving at each sample, and working out the indices."""
+
+import math
+import os
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from tbopt.errors import ProblemError, SolveError
+from tbopt.model import Array
+from tbopt.problem import Problem
+from tbopt.solving.options import checked_settings, require_number
+from tbopt.studies.batch import MOST_POINTS, Point, Progress, Running, solve_all
+from tbopt.studies.batch.names import finite, varied
+from tbopt.studies.batch.ordering import by_neighbourhood
+from tbopt.studies.batch.tables import warnings_of
+from tbopt.studies.global_sensitivity import indices
+from tbopt.studies.global_sensitivity.result import GlobalSensitivity, Index, Indices, Span
+
+DEFAULT_SAMPLES = 256
+Range = tuple[float, float] | tuple[float, float, str]
+_WIDE_INTERVAL = 0.5
+
+
+def global_sensitivity(
+    problem: Problem,
+    vary: Mapping[str, Range],
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    tolerance: float = 1e-6,
+    time_limit: float = 300.0,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress = True,
+) -> GlobalSensitivity:
+    """Sobol indices and PRCC of the optimal objective and of each output.
+
+    Args:
+        problem: From `load` or `Problem.from_dict`.
+        vary: `(low, high)` for each parameter, initial value or "horizon"; or `(low, high, "log")` to sample
+            its logarithm evenly.
+        samples: 256 by default, and raised to a power of 2. Each takes two more solves than there are names.
+        seed: Seeds the samples and the intervals.
+        tolerance, time_limit, jobs, executor, scheduler, out, progress: As for `scan`.
+
+    Raises:
+        ProblemError: A name, a range or an option is wrong, or `out` holds a different study.
+        SolveError: Too few solves were verified to give any index. Its `solution` has the rows.
+    """
+    started = time.perf_counter()
+    settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit, seed=seed)
+    running = Running(jobs, executor, scheduler, out, progress)
+    ranges = {name: _span(name, given) for name, given in varied(problem, vary, '{"weight": (1, 100)}')}
+    count = _sample_count(DEFAULT_SAMPLES if samples is None else samples, len(ranges))
+    shares = indices.design(len(ranges), count, settings.seed).reshape(-1, len(ranges))
+    values = np.column_stack([_stretch(*pair) for pair in zip(shares.T, ranges.values(), strict=True)])
+    points = [Point(i, dict(zip(ranges, values[i].tolist(), strict=True))) for i in by_neighbourhood(shares)]
+    rows, resumed = solve_all("sensitivity", problem, settings, points, running, settings.seed)
+
+    warnings = warnings_of(problem, rows, "solves")
+    if samples not in (None, count):
+        warnings.append(f"Sobol samples come in powers of 2, so {count} were taken and not {samples}.")
+    outputs = list(problem.equations.outputs)
+    results = np.array([[row.objective, *(row.outputs[name] for name in outputs)] for row in rows]).T
+    verified = np.isfinite(results[0])
+    complete = int(verified.reshape(-1, count).all(axis=0).sum())
+    if complete < count:
+        warnings.append(
+            f"Only {complete} of {count} samples have all their solves verified. The indices leave out the "
+            "failures, so they do not describe the whole ranges. Narrow them to where the problem solves."
+        )
+    for quantity, result in zip(["The objective", *outputs], results, strict=True):
+        known = result[np.isfinite(result)]
+        if len(known) < verified.sum():
+            warnings.append(
+                f"{quantity} has no value in {verified.sum() - len(known)} solves; they are left out."
+            )
+        if len(known) and np.ptp(known) <= 2 * settings.tolerance * np.abs(known).max():
+            warnings.append(f"{quantity} varies by no more than the solves' accuracy, so it has no indices.")
+            result[:] = math.nan
+    sobol = [indices.sobol(result.reshape(-1, count), settings.seed) for result in results]
+    # Only A and B: the other solves share values with these, which the intervals do not allow for.
+    prcc = [indices.prcc(values[: 2 * count], result[: 2 * count]) for result in results]
+    if any(index.total_interval[1] - index.total_interval[0] > _WIDE_INTERVAL for index in sobol[0]):
+        warnings.append("The intervals of the objective's Sobol indices are wide. Take more samples.")
+
+    study = GlobalSensitivity(
+        problem=problem,
+        ranges=ranges,
+        sobol=_by_name(list(ranges), outputs, sobol),
+        prcc=_by_name(list(ranges), outputs, prcc),
+        samples=count,
+        complete=complete,
+        rows=rows,
+        seed=int(settings.seed),
+        tolerance=float(settings.tolerance),
+        resumed=resumed,
+        seconds=time.perf_counter() - started,
+        warnings=tuple(warnings),
+    )
+    if study.failed and verified[: 2 * count].sum() < indices.FEWEST_SAMPLES + len(ranges):
+        raise SolveError(f"{problem.origin}: too few solves for any index. {' '.join(warnings)}", study)
+    return study
+
+
+def _span(name: str, given: Any) -> Span:
+    parts = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else []
+    log = len(parts) == 3 and isinstance(parts[2], str) and parts[2] == "log"
+    if len(parts) != 2 and not log:
+        raise ProblemError(f"vary: '{name}' needs (low, high) or (low, high, \"log\"), not {given!r}.")
+    low, high = finite(name, parts[0]), finite(name, parts[1])
+    if not low < high:
+        raise ProblemError(f"vary: the range of '{name}' must rise, but it goes from {low:g} to {high:g}.")
+    if log and low <= 0:
+        raise ProblemError(f"vary: a log range must lie above 0, but that of '{name}' starts at {low:g}.")
+    return Span(low, high, log)
+
+
+def _sample_count(samples: int, names: int) -> int:
+    require_number("samples", samples, indices.FEWEST_SAMPLES, math.inf, whole=True)
+    count = 1 << (int(samples) - 1).bit_length()
+    if count * (names + 2) > MOST_POINTS:
+        raise ProblemError(
+            f"samples: {count:,} samples take {count * (names + 2):,} solves, and the limit is "
+            f"{MOST_POINTS:,}. Take fewer samples or fewer names."
+        )
+    return count
+
+
+def _stretch(shares: Array, span: Span) -> Array:
+    if span.log:
+        return np.asarray(np.exp((1 - shares) * math.log(span.low) + shares * math.log(span.high)))
+    return (1 - shares) * span.low + shares * span.high
+
+
+def _by_name(
+    names: Sequence[str], outputs: Sequence[str], found: Sequence[Sequence[Index]]
+) -> dict[str, Indices[Index]]:
+    """`found` has a list by name for the objective, and then one for each output."""
+    return {
+        name: Indices(objective, dict(zip(outputs, rest, strict=True)))
+        for name, (objective, *rest) in zip(names, zip(*found, strict=True), strict=True)
+    }

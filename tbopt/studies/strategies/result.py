@@ -1,0 +1,125 @@
+"""The result of comparing strategies."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from tbopt.plain import plain
+from tbopt.problem import Problem
+from tbopt.studies.batch import Row
+from tbopt.studies.batch.tables import columns_of, notebook_html
+from tbopt.version import FORMAT, __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_ECONOMICS = ("averted", "extra_cost", "acer", "icer", "dominated", "dominance")
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class Strategy(Row):
+    """The optimum with only `controls` in use. A figure that does not apply is NaN or None."""
+
+    controls: tuple[str, ...]
+    averted: float = math.nan
+    """The burden without control, less this strategy's."""
+    extra_cost: float = math.nan
+    """This strategy's cost, less the cost without control."""
+    acer: float = math.nan
+    """The extra cost for each unit of burden averted."""
+    icer: float = math.nan
+    """On the frontier, the same ratio against the next cheaper strategy there."""
+    dominated: bool | None = None
+    dominance: str | None = None
+    """The kind: "strong" or "extended"."""
+    versus: tuple[str, ...] | None = None
+    """The strategy that the ICER is against, or one that strongly dominates this."""
+    tied_with: tuple[str, ...] | None = None
+    """A strategy with the same cost and burden, and no more controls."""
+
+    @property
+    def name(self) -> str:
+        return strategy_name(self.controls)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The row as strict JSON data, without its curves."""
+        solved = {key: value for key, value in Row.to_dict(self).items() if key != "values"}
+        economics = {name: plain(getattr(self, name)) for name in (*_ECONOMICS, "versus", "tied_with")}
+        return {"controls": list(self.controls), **solved, **economics}
+
+
+def strategy_name(controls: tuple[str, ...]) -> str:
+    # The brackets keep it apart from a control that is called none.
+    return " + ".join(controls) or "(none)"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Strategies:
+    """One row for each subset of the controls, from the empty one to the full one.
+
+    `cost` and `burden` name the outputs that were weighed, if any, and `reference` has them without control.
+    """
+
+    problem: Problem
+    rows: tuple[Strategy, ...]
+    cost: str | None
+    burden: str | None
+    reference: Mapping[str, float] = field(default_factory=dict)
+    tolerance: float
+    resumed: int
+    seconds: float
+    warnings: tuple[str, ...]
+
+    @property
+    def frontier(self) -> tuple[Strategy, ...]:
+        """The strategies that are not dominated, cheapest first, with one for each tie."""
+        efficient = [row for row in self.rows if row.dominated is False and row.tied_with is None]
+        return tuple(sorted(efficient, key=lambda row: row.outputs[self.cost or ""]))
+
+    def summary(self) -> str:
+        """The result in plain words, one sentence a line."""
+        solved = sum(row.status == "optimal" for row in self.rows)
+        lines = [f"{solved} of {len(self.rows)} strategies have a verified optimum."]
+        if self.frontier:
+            names = ", then ".join(row.name for row in self.frontier)
+            lines.append(f"Not dominated in {self.cost} and {self.burden}, from the cheapest: {names}.")
+        return "\n".join(lines)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One line for each strategy, indexed by its controls."""
+        import pandas as pd
+
+        extra = {name: [getattr(row, name) for row in self.rows] for name in _ECONOMICS}
+        for name in ("versus", "tied_with"):
+            others = [getattr(row, name) for row in self.rows]
+            extra[name] = [None if other is None else strategy_name(other) for other in others]
+        index = pd.Index([row.name for row in self.rows], name="controls")
+        return pd.DataFrame(columns_of(self.problem, self.rows, extra if self.cost else None), index=index)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt strategies --json` prints."""
+        names = ("cost", "burden", "reference", "tolerance", "resumed", "seconds", "warnings")
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "problem": self.problem.name,
+            **{name: plain(getattr(self, name)) for name in names},
+            "frontier": [list(row.controls) for row in self.frontier],
+            "rows": [row.to_dict() for row in self.rows],
+        }
+
+    def plot(self, kind: str = "comparison") -> "Figure":
+        """The "comparison" of objectives with the cost-effectiveness plane, or each strategy's "controls"."""
+        from tbopt.presentation.strategy_figures import strategies_figure
+
+        return strategies_figure(self, kind)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Strategies of {self.problem.name!r}: {len(self.rows)}, {len(self.frontier)} on the frontier>"
+        )
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.to_frame(), [*self.summary().splitlines(), *self.warnings])
