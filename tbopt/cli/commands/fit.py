@@ -1,0 +1,171 @@
+"""`tbopt fit`."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from tbopt.cli import terminal
+from tbopt.cli.options import (
+    assignments,
+    control_option,
+    names,
+    number_or_formula,
+    problem_options,
+    seed_option,
+)
+from tbopt.cli.output import Output, output_options
+from tbopt.errors import ProblemError
+from tbopt.problem import Problem
+from tbopt.studies.fitting import Fit, fit
+from tbopt.studies.fitting.data.numbers import MARKS
+from tbopt.studies.fitting.data.stamps import KINDS
+from tbopt.studies.fitting.data.timeline import COUNTS
+from tbopt.studies.fitting.estimation import METHODS
+
+_MOST_ROWS_SHOWN = 40
+
+
+@click.command()
+@problem_options
+@click.argument("data")
+@click.option("--time", required=True, metavar="COLUMN", help="The column of times, years or dates.")
+@click.option(
+    "--observe",
+    required=True,
+    multiple=True,
+    metavar="EXPRESSION=COLUMN",
+    help="What a column measures. integral(...) is a count over each row's period. Repeatable.",
+)
+@click.option(
+    "--estimate",
+    required=True,
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    help="A parameter, or a state for its initial value, with its bounds. Repeatable.",
+)
+@click.option(
+    "--method", type=click.Choice(METHODS), default=METHODS[0], show_default=True, help="The search."
+)
+@click.option("--starts", type=int, metavar="N", help="Least squares: the number of starts.  [default: 8]")
+@click.option("--generations", type=int, metavar="N", help="Evolution: the most generations.  [default: 100]")
+@seed_option
+@click.option(
+    "--weight",
+    "weights",
+    multiple=True,
+    metavar="EXPRESSION=WEIGHT",
+    help="Multiply an expression's squared residuals. Repeatable.",
+)
+@control_option
+@click.option("--origin", metavar="TIME", help="The number or date that is t = 0.  [default: the earliest]")
+@click.option("--time-unit", metavar="UNIT", help="Replace the problem's time unit: day, week, month, year.")
+@click.option(
+    "--counts",
+    type=click.Choice(COUNTS),
+    help="A count covers the period starting at its row (the default), or ending there, or all from t = 0.",
+)
+@click.option(
+    "--period", type=float, metavar="LENGTH", help="That period's length.  [default: the rows' spacing]"
+)
+@click.option("--dates", type=click.Choice(KINDS), help="How to read the time column, if that is in doubt.")
+@click.option("--decimal", type=click.Choice(list(MARKS)), help="The decimal mark, if that is in doubt.")
+@click.option("--sheet", metavar="NAME", help="The workbook's sheet, if several have the columns.")
+@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251, if it is not Unicode.")
+@output_options
+def command(
+    problem: Problem,
+    data: str,
+    observe: tuple[str, ...],
+    estimate: tuple[str, ...],
+    weights: tuple[str, ...],
+    controls: tuple[str, ...],
+    output: Output,
+    **options: Any,
+) -> None:
+    """Estimate parameters and initial values of PROBLEM, a built-in name or a path, from DATA.
+
+    DATA is a CSV, TSV or XLSX file, or one of the examples: indonesia, malang.
+    --out saves fit-problem.toml, the problem with the estimates in it, for `tbopt solve`.
+
+    \b
+    Examples:
+      tbopt fit indonesia indonesia --time year --observe I=cumulative --estimate beta=0:2 --out fitted
+      tbopt fit mine.toml cases.csv --time year --observe "integral(infections)=cases" --estimate beta=0:20
+    """
+    result = fit(
+        problem,
+        data,
+        observe=assignments("--observe", observe, "EXPRESSION=COLUMN"),
+        estimate=_bounds(estimate),
+        weights=_numbers("--weight", weights),
+        controls=_numbers("--control", controls),
+        **options,
+    )
+    output.deliver(
+        "fit",
+        result,
+        problem=result.problem,
+        show=lambda: _show(result),
+        files=lambda: {"fit.csv": result.to_frame(), "fit": result.plot()},
+        warnings=result.warnings,
+    )
+
+
+def _numbers(option: str, texts: Iterable[str]) -> dict[str, Any]:
+    return {name: number_or_formula(text) for name, text in assignments(option, texts).items()}
+
+
+def _bounds(texts: tuple[str, ...]) -> dict[str, tuple[float, float] | None]:
+    """A name alone has no bounds but its sign, and a bound left out is infinite."""
+    bounds: dict[str, tuple[float, float] | None] = {}
+    for text in texts:
+        if "=" not in text:
+            bounds |= {name: None for name in names([text]) if name not in bounds}
+    for name, span in assignments(
+        "--estimate", [text for text in texts if "=" in text], "NAME=LOW:HIGH"
+    ).items():
+        try:
+            low, high = span.replace("−", "-").split(":")
+            bounds[name] = (float(low or -math.inf), float(high or math.inf))
+        except ValueError:
+            raise ProblemError(
+                f"--estimate takes NAME=LOW:HIGH, such as {name}=0:2.5, not {f'{name}={span}'!r}. "
+                "Repeat the option for each name."
+            ) from None
+    return bounds
+
+
+def _show(result: Fit) -> None:
+    terminal.title(result.problem, "fitted to data" if result.converged else "the fit did not converge")
+    terminal.say(result.summary())
+    terminal.table(
+        ["name", "before", "estimate", "95% from", "to"],
+        [
+            (
+                f"{name} at t = 0" if name in result.problem.states else name,
+                result.initial_parameters[name],
+                value,
+                *(terminal.number(end, 5) for end in result.intervals[name]),
+            )
+            for name, value in result.parameters.items()
+        ],
+    )
+    observations = result.observations.items()
+    if sum(len(series.time) for _, series in observations) > _MOST_ROWS_SHOWN:
+        terminal.table(
+            ["expression", "column", "values", "RMS residual", "largest residual"],
+            [
+                (name, s.column, len(s.time), math.sqrt((s.residuals**2).mean()), max(s.residuals, key=abs))
+                for name, s in observations
+            ],
+            heading="--json and --out give every residual.",
+        )
+        return
+    for name, series in observations:
+        terminal.table(
+            ["t", "observed", "fitted", "residual"],
+            zip(series.time, series.observed, series.fitted, series.residuals, strict=True),
+            heading=f"{terminal.labelled(result.problem, name)} against the column '{series.column}'",
+        )
