@@ -109,6 +109,8 @@ def _explain(error: Exception) -> int:
             terminal.note("Error: out of memory. Ask for a smaller study, or a looser tolerance.")
         case _ if os.environ.get("TBOPT_DEBUG"):
             raise error
+        case OSError():
+            terminal.note(f"Error: {error}")
         case _:
             terminal.note(
                 f"Error: tbopt met a fault of its own ({type(error).__name__}: {error}). "

@@ -129,7 +129,12 @@ def _problem_from(
         problem = problem.with_controls(off=switched_off)
     if holds and not problem.controls:
         raise ProblemError(f"{problem.origin}: --hold needs a control. Add [controls], or leave it out.")
-    periods = {name: text for text in holds if "=" not in text for name in problem.controls}
+    for_all = list(dict.fromkeys(text for text in holds if "=" not in text))
+    if len(for_all) > 1:
+        raise ProblemError(
+            f"--hold is given twice, as {for_all[0]} and as {for_all[1]}. Keep one, or use NAME=PERIOD."
+        )
+    periods = dict.fromkeys(problem.controls, for_all[0]) if for_all else {}
     periods |= assignments("--hold", [text for text in holds if "=" in text], "PERIOD or NAME=PERIOD")
     if periods:
         problem = problem.with_controls(

@@ -23,8 +23,8 @@ def prepare() -> None:
 
 def release() -> None:
     """End standard output, so that what native code flushes at exit cannot follow the result."""
-    with suppress(OSError):
-        sys.stdout.flush()
+    with suppress(ProblemError):
+        write(sys.stdout, "")
     with suppress(OSError):
         os.dup2(2, 1)
 

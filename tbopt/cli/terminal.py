@@ -22,9 +22,7 @@ def say(text: str = "") -> None:
     """Print a paragraph, wrapped where standard output is a terminal."""
     lines = printable(text).split("\n")
     if sys.stdout.isatty():
-        lines = [
-            textwrap.fill(line, _width(), break_on_hyphens=False, break_long_words=False) for line in lines
-        ]
+        lines = [_wrapped(line) for line in lines]
     write(sys.stdout, "\n".join(lines) + "\n")
 
 
@@ -121,6 +119,13 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
 
 def _width() -> int:
     return max(shutil.get_terminal_size().columns, 20)
+
+
+def _wrapped(line: str) -> str:
+    indent = line[: len(line) - len(line.lstrip())]
+    return textwrap.fill(
+        line, _width(), subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
 
 
 def _cell(value: object, digits: int) -> str:
