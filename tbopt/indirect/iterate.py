@@ -9,7 +9,9 @@ from tbopt.checks import Candidate
 from tbopt.indirect.law import Law, control_law
 from tbopt.indirect.passes import STAGES, Grid, Path, backward, forward
 from tbopt.model import Array, Model
-from tbopt.trajectory import Policy
+from tbopt.trajectory import Piecewise, Policy
+
+_NEARLY_SETTLED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,25 @@ class Iterate:
 
     @cached_property
     def policy(self) -> Policy:
-        return Policy.within(self.grid.curve(self.law.unclipped), self.model.lower, self.model.upper)
+        return Policy.within(self._curve(self.law.unclipped), self.model.lower, self.model.upper)
+
+    def _curve(self, unclipped: Array) -> Piecewise:
+        """Parabolas through controls, flat where all three lie past a bound and a parabola could swing back."""
+        for bound, past in (
+            (self.model.lower, unclipped <= self.model.lower),
+            (self.model.upper, unclipped >= self.model.upper),
+        ):
+            unclipped = np.where(past.all(axis=1, keepdims=True), bound, unclipped)
+        return self.grid.curve(unclipped)
+
+    def controls_at(self, nodes: Array) -> Array:
+        """The controls at `nodes` of each step, with the corners that the three stages alone do not show."""
+        lower, upper = self.model.lower, self.model.upper
+        corners = self._curve(self.law.unclipped).at_nodes(nodes).clip(lower, upper)
+        unsettled = self.grid.curve(self.controls - self.wanted).at_nodes(nodes)
+        if self.change > _NEARLY_SETTLED:
+            corners = self.grid.curve(self.wanted).at_nodes(nodes)
+        return np.clip(corners + unsettled, lower, upper)
 
     def relative_change(self, before: "Iterate") -> float:
         """The textbook's measure: the largest relative change of a control, state or costate, in sum."""
@@ -77,7 +97,7 @@ class Iterate:
     def controls_on(self, grid: Grid) -> Array:
         """The controls on a finer grid, with their corners kept sharp."""
         past = np.where(self.controls == self.wanted, self.law.unclipped, self.controls)
-        values = self.grid.curve(past if self.finite and self.change < 0.01 else self.controls)
+        values = self._curve(past if self.finite and self.change <= _NEARLY_SETTLED else self.controls)
         return np.clip(values.on(grid.edges, STAGES), self.model.lower, self.model.upper)
 
     def candidate(self) -> Candidate:

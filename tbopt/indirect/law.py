@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tbopt.indirect.passes import Grid
 from tbopt.model import Array, Model
@@ -27,6 +28,8 @@ class Law:
     unclipped: Array
     slope: Array
     curvature: Array
+    concave: NDArray[np.bool_]
+    """For each control, whether the Hamiltonian bends downwards in it anywhere."""
 
 
 def control_law(model: Model, grid: Grid, states: Array, costates: Array, controls: Array) -> Law:
@@ -44,6 +47,7 @@ def control_law(model: Model, grid: Grid, states: Array, costates: Array, contro
         )
 
     slope, curvature = derivatives(controls)
+    concave = (curvature < 0).any(axis=(0, 1))
     reach = _reach(model, controls)
     step = np.clip(-slope / np.maximum(curvature, 1e-300), -_FARTHEST * reach, _FARTHEST * reach)
     unclipped = controls + step
@@ -51,7 +55,7 @@ def control_law(model: Model, grid: Grid, states: Array, costates: Array, contro
         unclipped[:, :, j], curvature[:, :, j] = _lowest_point(
             _along(derivatives, controls, int(j)), controls[:, :, j], model.lower[j], model.upper[j], reach[j]
         )
-    return Law(unclipped, slope, curvature)
+    return Law(unclipped, slope, curvature, concave)
 
 
 def _reach(model: Model, controls: Array) -> Array:
@@ -95,6 +99,7 @@ def _lowest_point(
         low, high = np.where(rising, low, point), np.where(rising, point, high)
         newton = point - slope / curvature
         trusted = (newton >= low) & (newton <= high) & (np.abs(newton - point) <= last_step / 2)
+        trusted &= np.isfinite(curvature)
         following = np.where(settled, point, np.where(trusted, newton, (low + high) / 2))
         last_step, point = np.abs(following - point), following
         settled = settled | (last_step <= 1e-13 * np.abs(point) + 1e-15 * reach)

@@ -46,7 +46,7 @@ def _without_a_law(model: Model) -> list[str]:
     return []
 
 
-def _at(model: Model, shares: Array) -> tuple[Array | float, ...]:
+def _at(model: Model, shares: Array, factor: float) -> tuple[Array | float, ...]:
     """The Hamiltonian's arguments, with no costates and each control at `shares` of its range."""
     low = np.where(np.isfinite(model.lower), model.lower, np.minimum(model.upper, 1.0) - 2)
     high = np.where(np.isfinite(model.upper), model.upper, low + 2)
@@ -54,18 +54,28 @@ def _at(model: Model, shares: Array) -> tuple[Array | float, ...]:
     # An empty compartment would hide a cost that is charged by the head.
     states = np.where(model.initial == 0, 1e-3 * (np.abs(model.initial).max() or 1.0), model.initial)
     controls = low + shares * (high - low)
-    return 0.37 * horizon, states, controls, model.parameters, horizon, np.zeros(model.nx), np.zeros(0)
+    return (
+        0.37 * horizon,
+        factor * states,
+        controls,
+        model.parameters,
+        horizon,
+        np.zeros(model.nx),
+        np.zeros(0),
+    )
 
 
 def _slope_rises(model: Model, control: int) -> bool:
     shares = np.full((len(_SHARES), model.nu), 0.5)
     shares[:, control] = _SHARES
-    slopes = Hamiltonian.of(model).by_control(*_at(model, shares))[1][:, control]
-    return not (np.diff(slopes) <= 0).any()
+    by_control = Hamiltonian.of(model).by_control
+    # Either side of the initial state, since a cost may be charged on the distance from it.
+    slopes = (by_control(*_at(model, shares, factor))[1][:, control] for factor in (0.99, 1.01))
+    return any(not (np.diff(slope) <= 0).any() for slope in slopes)
 
 
 def _jointly_convex(model: Model, moves: np.ndarray) -> bool:
-    matrix = Hamiltonian.of(model).curvature(*_at(model, np.full(model.nu, 0.43)))[0]
+    matrix = Hamiltonian.of(model).curvature(*_at(model, np.full(model.nu, 0.43), 0.99))[0]
     matrix = matrix.reshape(model.nu, model.nu)[np.ix_(moves, moves)]
     units = np.sqrt(np.diag(matrix))
     scaled = matrix / np.outer(units, units)

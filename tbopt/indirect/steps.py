@@ -68,7 +68,7 @@ def step_errors(iterate: Iterate) -> Array:
     model, grid, nodes = iterate.model, iterate.grid, gauss(2)[0]
     totals, costates = iterate.totals.curve, iterate.costates.curve
     x, costate = totals.at_nodes(nodes)[:, :, :-1], costates.at_nodes(nodes)
-    controls = np.clip(grid.curve(iterate.controls).at_nodes(nodes), model.lower, model.upper)
+    controls = iterate.controls_at(nodes)
     terms, by_state, _ = Hamiltonian.of(model).by_state(
         spread(grid.edges, nodes), x, controls, model.parameters, grid.horizon, costate, np.zeros(0)
     )

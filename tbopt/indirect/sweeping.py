@@ -6,6 +6,7 @@ import numpy as np
 
 from tbopt.checks import verify
 from tbopt.errors import ProblemError
+from tbopt.indirect import trouble
 from tbopt.indirect.iterate import Iterate
 from tbopt.indirect.passes import STAGES, Grid
 from tbopt.indirect.relaxation import AdaptiveRelaxation, FixedRelaxation
@@ -13,8 +14,7 @@ from tbopt.indirect.scope import unsupported
 from tbopt.indirect.steps import accurate_edges, first_grid, stable_edges, step_errors
 from tbopt.method import Deadline, Outcome, Settings
 from tbopt.model import Array, Model
-from tbopt.simulation.ode import IntegrationError, integrate
-from tbopt.trajectory import Policy
+from tbopt.simulation.ode import IntegrationError
 
 _MOST_SWEEPS = 3_000
 # Steps times states, which is what the memory follows.
@@ -24,6 +24,7 @@ _MOST_STEPS = 100_000
 _ROUGHLY = 3e-3
 _SWEEPS_BETWEEN_REVIEWS = 40
 _MOST_FRUITLESS_CHECKS = 3
+_OVERFLOWS_BEFORE_DOUBT = 5
 
 
 class _GiveUp(Exception):
@@ -50,6 +51,7 @@ class _Sweeper:
         self.change_limit = math.sqrt(settings.tolerance) / 100
         self.error_limit = settings.tolerance
         self.current: Iterate | None = None
+        self.previous: Iterate | None = None
 
     def run(self) -> Outcome:
         outcome = self.outcome
@@ -76,7 +78,7 @@ class _Sweeper:
                     current = self._start(grid, current.controls_on(grid))
                     continue
             if not settled and self.relaxation.stuck:
-                raise _GiveUp(self._stalled(current))
+                raise _GiveUp(trouble.stalled(current, self.settings))
             if not settled or not self._has_settled(current):
                 continue
             fruitless = 0 if self._check(current) else fruitless + 1
@@ -84,7 +86,7 @@ class _Sweeper:
                 return
             fixed = not self.adapts_steps and self.settings.relative_change is not None
             if fixed or fruitless == _MOST_FRUITLESS_CHECKS:
-                self.outcome.message = self._remedy()
+                self.outcome.message = trouble.short_of_tolerance(current, self.settings)
                 return
             self.change_limit = max(min(self.change_limit, current.change) / 8, 1e-13)
             self.error_limit = min(self.error_limit, step_errors(current).max()) / 8
@@ -102,7 +104,7 @@ class _Sweeper:
     def _start(self, grid: Grid, controls: Array) -> Iterate:
         """The first sweep on a grid, with the grid refined until that sweep is stable."""
         self.relaxation.restart()
-        self.previous: Iterate | None = None
+        self.previous = None
         overflows = 0
         while True:
             current = self._sweep(grid, controls)
@@ -111,10 +113,12 @@ class _Sweeper:
                 self.current = current
                 return current
             overflows += not current.finite
-            if edges is None or overflows == 5:
-                self._blame_the_model(current)
+            if not current.finite and (cause := trouble.no_derivative(current)):
+                raise _GiveUp(cause)
+            if edges is None or overflows == _OVERFLOWS_BEFORE_DOUBT:
+                trouble.raise_if_model_breaks_down(current)
             if edges is None:
-                raise _GiveUp(self._overflowed(grid))
+                raise _GiveUp(trouble.overflowed(grid.steps))
             grid = self._grid(edges)
             controls = current.controls_on(grid)
 
@@ -124,7 +128,7 @@ class _Sweeper:
             raise _GiveUp(self.deadline.message)
         if outcome.iterations >= most:
             raise _GiveUp(
-                f"The sweep had not settled after {most} sweeps. Raise max_iterations, or use the direct method."
+                f"The sweep had not settled by sweep {most}. Raise max_iterations, or use the direct method."
             )
         iterate = Iterate.of(self.model, grid, controls)
         outcome.iterations += 1
@@ -151,7 +155,8 @@ class _Sweeper:
                 if not trial.finite:
                     return self._start(trial.grid, trial.controls), False
                 self.previous, self.current, current = current, trial, trial
-        self._watch_for_oscillation()
+        if cause := trouble.oscillation(self.outcome.history, self.settings):
+            raise _GiveUp(cause)
         return current, False
 
     def _has_settled(self, current: Iterate) -> bool:
@@ -190,51 +195,3 @@ class _Sweeper:
         if verdict.shortfall <= best:
             outcome.candidate, outcome.verdict, outcome.converged = candidate, verdict, True
         return verdict.shortfall < best / 2
-
-    def _watch_for_oscillation(self) -> None:
-        if self.settings.relaxation is None:
-            return
-        history = self.outcome.history
-        rows = [
-            row for row in history[-2 * _SWEEPS_BETWEEN_REVIEWS :] if row["steps"] == history[-1]["steps"]
-        ]
-        if len(rows) < 2 * _SWEEPS_BETWEEN_REVIEWS:
-            return
-        earlier, later = np.array([row["change"] for row in rows]).reshape(2, -1).max(axis=1)
-        rises = np.diff([self.model.sign * row["objective"] for row in rows]) > 0
-        if later > 0.98 * earlier and later > 1e-9 and 0.1 < rises.mean() < 0.9:
-            raise _GiveUp(
-                f"The sweep oscillates with a relaxation of {self.settings.relaxation:g}: the control still "
-                f"changes by {later:.2g} of its size. Lower the relaxation, or leave it out."
-            )
-
-    def _blame_the_model(self, current: Iterate) -> None:
-        """Raise the integrator's explanation if the model itself, not the grid, breaks down."""
-        model = self.model
-        every = current.grid.curve(current.controls)
-        constant = (current.controls == current.controls[0, 0]).all()
-        policy = (
-            Policy.constant(current.controls[0, 0], current.grid.horizon)
-            if constant
-            else Policy.within(every, model.lower, model.upper)
-        )
-        integrate(model, policy, tolerance=1e-6, resolution=None)
-
-    def _overflowed(self, grid: Grid) -> str:
-        return f"The sweep overflows with {grid.steps} steps, which are too long for this model. Raise steps, or leave it out."
-
-    def _stalled(self, current: Iterate) -> str:
-        remedy = "Use the direct method." if self.adapts_steps else "Raise steps, or leave it out."
-        return (
-            f"The sweep oscillates at every relaxation, with the control still changing by "
-            f"{current.change:.2g} of its size. {remedy}"
-        )
-
-    def _remedy(self) -> str:
-        remedies = [
-            *([] if self.adapts_steps else ["raise steps"]),
-            *([] if self.settings.relative_change is None else ["lower relative_change"]),
-        ]
-        return (
-            f"The sweep settled short of the tolerance: {' or '.join(remedies) or 'use the direct method'}."
-        )
