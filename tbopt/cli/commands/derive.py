@@ -1,0 +1,38 @@
+"""`tbopt derive`."""
+
+import click
+
+from tbopt.cli import terminal
+from tbopt.cli.options import problem_options
+from tbopt.cli.output import Output, output_options
+from tbopt.errors import ProblemError
+from tbopt.indirect.derivation import derive
+from tbopt.problem import Problem
+
+
+@click.command()
+@problem_options
+@click.option("--latex", is_flag=True, help="Print a LaTeX document instead of text.")
+@output_options
+def command(problem: Problem, output: Output, latex: bool) -> None:
+    """Print Pontryagin's conditions for PROBLEM, a built-in name or a path.
+
+    They are the Hamiltonian, the adjoint equations, the transversality conditions and each control's
+    law. Definitions keep their names and are differentiated through. Constraints are left out.
+
+    \b
+    Examples:
+      tbopt derive two-strain
+      tbopt derive malang --latex > conditions.tex
+      tbopt derive vaccination --hold 2 --out results
+    """
+    if latex and output.as_json:
+        raise ProblemError('Give --latex or --json, not both. The JSON has the LaTeX under "latex".')
+    derivation = derive(problem)
+    output.deliver(
+        "derivation",
+        derivation,
+        problem=problem,
+        show=lambda: terminal.verbatim(derivation.to_latex() if latex else derivation.to_text()),
+        files=lambda: {"derivation.txt": derivation.to_text(), "derivation.tex": derivation.to_latex()},
+    )
