@@ -40,6 +40,7 @@ def write(stream: TextIO, content: str | bytes) -> None:
     except OSError as error:
         with Path(os.devnull).open("wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+        stream.flush()
         if not isinstance(error, BrokenPipeError) and stream is not sys.stderr:
             raise ProblemError(f"Cannot write to standard output: {error.strerror}.") from None
 

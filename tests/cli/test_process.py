@@ -78,6 +78,11 @@ def test_a_reader_that_has_left_is_no_error(arguments):
 
 
 @posix_only
+def test_show_takes_a_problem_from_a_pipe(regulator):
+    assert b'name = "regulator"' in finish(*TBOPT, "show", "/dev/stdin", input=regulator.read_bytes()).stdout
+
+
+@posix_only
 def test_ctrl_c_inside_ipopt(tmp_path):
     options = ("--starts", "1000", "--ipopt", "print_level=5", "--json", "--out", tmp_path / "results")
     assert interrupted(*TBOPT, "solve", "two-strain", *options)[:2] == (130, "")

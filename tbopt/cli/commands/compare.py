@@ -1,6 +1,7 @@
 """`tbopt compare`."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -54,7 +55,7 @@ def command(problem: Problem, output: Output, **options: Any) -> None:
 def _show(comparison: Comparison) -> None:
     problem, solutions = comparison.direct.problem, comparison._solutions
     terminal.title(problem, "the direct method against the sweep")
-    rows: list[list[object]] = [
+    rows: list[Sequence[object]] = [
         ["status", *(one.status for one in solutions)],
         ["objective", *(one.objective for one in solutions)],
         *(

@@ -1,5 +1,7 @@
 """`tbopt show`."""
 
+from pathlib import Path
+
 import click
 
 from tbopt.cli import terminal
@@ -23,9 +25,11 @@ def command(problem: Problem, output: Output) -> None:
     """
     given = click.get_current_context().params
     changed = any(given[option] for option in ("scenario", "changes", "off", "hold"))
+    # A pipe cannot be read a second time.
+    as_written = not changed and not Path(problem.origin).is_fifo()
     output.deliver(
         "problem",
         problem,
-        show=lambda: terminal.verbatim(problem.to_toml() if changed else source_text(problem.origin)),
+        show=lambda: terminal.verbatim(source_text(problem.origin) if as_written else problem.to_toml()),
         warnings=problem.warnings,
     )
