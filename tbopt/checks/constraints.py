@@ -33,7 +33,7 @@ def report_constraints(
     model: Model, candidate: Candidate, run: Run, integral_sizes: Array
 ) -> tuple[dict[str, ConstraintReport], float]:
     """Each constraint's report, and by how much the objective gains or loses from missing their limits."""
-    if not model.problem.equations.constraints:
+    if not model.constrained:
         return {}, 0.0
     horizon, edges, nodes = run.policy.horizon, run.states.edges, chebyshev(24)
     times = spread(edges, nodes).ravel()
@@ -62,7 +62,7 @@ def report_constraints(
             left[i], (abs(excess[i]) if model.end.equal[i] else excess[i]) / scale[i], price
         )
     missed = float(np.abs(candidate.end_multipliers * excess).sum())
-    return {name: reports[name] for name in model.problem.equations.constraints}, missed
+    return {name: reports[name] for name in model.problem.equations.constraints} | reports, missed
 
 
 def _report(

@@ -34,8 +34,8 @@ class Points:
         )
 
 
-def improvement(model: Model, points: Points) -> tuple[Array, Array]:
-    """The weighted gain at each point, and the steps (points, controls) that make it."""
+def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
+    """The weighted gain at each point, the steps (points, controls) that make it, and the curvatures."""
     hamiltonian = Hamiltonian.of(model)
     controls = points.controls
     value, slope, curvature = hamiltonian.by_control(*points.arguments(model, controls))
@@ -79,7 +79,7 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array]:
         joint = _joint_step(model, points, np.nan_to_num(slope), free, up - down)
         for share in _SHARES_OF_A_STEP[:4]:
             total = np.maximum(total, _gain(model, points, value, np.clip(share * joint, down, up)))
-    return total * points.weights, steps
+    return total * points.weights, steps, curvature
 
 
 def _period_mean(values: Array, period: np.ndarray, points: Points) -> Array:

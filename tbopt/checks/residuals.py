@@ -8,7 +8,7 @@ import numpy as np
 
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Points, improvement
-from tbopt.checks.scales import objective_scale
+from tbopt.checks.scales import objective_scale, path_values
 from tbopt.model import Array, Model, call
 from tbopt.model.hamiltonian import Hamiltonian, end_gradient
 from tbopt.trajectory.nodes import gauss, merge, spread
@@ -22,7 +22,9 @@ class Residuals:
 
     `gain` is what the objective would win at a point from the best control there, and `steps` lead to
     that control. `slackness` is what is lost where a constraint has both a price and room to spare.
+    `curvatures` are the integrals of the second derivative by each control.
     `stretch` is the derivative by the logarithm of a free horizon, in a direction in which it can move.
+    `wrong_sign` is the relative price of the inequalities whose multipliers say that they should let go.
     """
 
     points: Points
@@ -40,8 +42,10 @@ class Residuals:
     stiffness: Array
     gain: Array
     steps: Array
+    curvatures: Array
     slackness: Array
     stretch: float
+    wrong_sign: float
     objective_scale: float
 
     @property
@@ -49,7 +53,9 @@ class Residuals:
         """The estimated relative distance of the objective from the optimum."""
         # The gain takes the Hamiltonian's curvature for the objective's, which can be the flatter one.
         lost = 2 * self.gain.sum() + self.slackness.sum()
-        return float(lost / self.objective_scale + (10 * self.stretch / self.objective_scale) ** 2)
+        # These two are slopes, and what is lost goes with a slope's square.
+        slopes = (10 * self.stretch / self.objective_scale) ** 2 + self.wrong_sign**2
+        return float(lost / self.objective_scale + slopes)
 
 
 def residuals(model: Model, candidate: Candidate) -> Residuals:
@@ -89,7 +95,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
 
     flat = (array.reshape(len(times), -1) for array in (states, controls, corrected, multipliers))
     points = Points(times, weights.ravel(), horizon, *flat)
-    gain, steps = improvement(model, points)
+    gain, steps, curvatures = improvement(model, points)
 
     stretch = 0.0
     if model.problem.horizon is None:
@@ -102,6 +108,12 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     rows, columns = hamiltonian.by_state.pattern(2)
     stiffness = np.zeros((len(times), model.nx))
     stiffness[:, rows[rows == columns]] = np.maximum(-jacobian[:, rows == columns], 0.0)
+    scale = objective_scale(model, points, running.ravel(), final, terminal)
+    wrong_sign = 0.0
+    if (density := candidate.path_multipliers) is not None:
+        masses = np.diff(density.edges)[:, None] * (node_weights @ density.at_nodes(nodes))
+        limits = path_values(model, times, states, controls, horizon)[2] * ~model.path.equal
+        wrong_sign = float(np.maximum(-masses, 0.0).sum(axis=0) @ limits / scale)
     return Residuals(
         points=points,
         edges=edges,
@@ -118,9 +130,11 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         stiffness=shaped(stiffness),
         gain=gain.reshape(weights.shape),
         steps=shaped(steps),
+        curvatures=points.weights @ curvatures,
         slackness=np.abs(path_multipliers * excess).sum(axis=2) * weights,
         stretch=stretch,
-        objective_scale=objective_scale(model, points, running.ravel(), final, terminal),
+        wrong_sign=wrong_sign,
+        objective_scale=scale,
     )
 
 

@@ -90,7 +90,7 @@ def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Resi
 def _negligible(model: Model, candidate: Candidate, measured: Residuals, sizes: Array) -> Array:
     """For each state, a size below which neither the objective nor a constraint feels its relative error."""
     felt = np.nan_to_num(measured.objective_scale / candidate.costates.sizes(), nan=np.inf, posinf=np.inf)
-    return np.asarray(np.minimum(sizes, felt) * (1e-9 if model.problem.equations.constraints else 1e-3))
+    return np.asarray(np.minimum(sizes, felt) * (1e-9 if model.constrained else 1e-3))
 
 
 def inadmissibility(model: Model, policy: Policy) -> float:

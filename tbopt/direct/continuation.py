@@ -1,33 +1,107 @@
-"""Reaching a hard problem through a chain of easier ones."""
+"""Reaching a hard problem through easier ones."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from tbopt.direct.guess import Guess, resting_guess
-from tbopt.direct.rounds import Effort, Solved, attempt
-from tbopt.direct.starting import first_mesh
+from tbopt.direct.guess import Guess, resting_guess, simulated, unpriced
+from tbopt.direct.rounds import Effort, Solved
+from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.errors import ProblemError
 from tbopt.model import Model
-from tbopt.model.smoothing import corner_arguments, smoothed
-from tbopt.trajectory import Piecewise
+from tbopt.model.stand_ins import corner_arguments, in_logarithms, lifted, smoothed, with_chords
+from tbopt.simulation.ode import IntegrationError
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.nodes import chebyshev, spread
 
 # The steps on the way need only be near their optima.
 _ROUGH_TOLERANCE = 1e-3
 
 
+@contextmanager
+def _roughly(effort: Effort, tolerance: float = _ROUGH_TOLERANCE) -> Iterator[None]:
+    settings = effort.settings
+    effort.settings = replace(settings, tolerance=max(settings.tolerance, tolerance))
+    try:
+        yield
+    finally:
+        effort.settings = settings
+
+
 def by_horizon(model: Model, effort: Effort) -> Solved | None:
-    """Solve over a short horizon, and stretch each solution into the start for a longer one."""
+    """Solve over a short horizon, and stretch each solution into the start for one twice as long."""
     guess, horizon = None, model.problem.horizon_bounds[0]
     for share in 2.0 ** np.arange(-6, 0):
         try:
             shorter = model.with_problem(model.problem.with_values(horizon=share * horizon))
         except ProblemError:
             continue
-        solved = _roughly(shorter, effort, guess or resting_guess(shorter))
+        with _roughly(effort):
+            solved = start_from(shorter, effort, guess or resting_guess(shorter), "nearby")
+        if (guess and not solved) or effort.deadline.passed:
+            return None
         guess = _stretched(solved.guess, 2.0) if solved else None
-    return _from(model, effort, guess or resting_guess(model))
+    return guess and start_from(model, effort, guess, "nearby")
+
+
+def _stretched(guess: Guess, factor: float) -> Guess:
+    old = guess.candidate
+    curve, states = (replace(part, edges=factor * part.edges) for part in (old.policy.curve, old.states))
+    return unpriced(replace(old.policy, curve=curve), states, old, guess.control_sizes)
+
+
+def by_logarithms(model: Model, effort: Effort, guess: Guess) -> Solved | None:
+    """Find a start in the logarithms of the positive states, which follow any decay and return."""
+    positive = positive_states(model, guess)
+    logged = in_logarithms(model, positive)
+    try:
+        with _roughly(effort):
+            start = simulated(logged, guess.candidate.policy, guess.control_sizes)
+            solved = start_from(logged, effort, start, "nearby")
+        if solved is None:
+            return None
+        mesh, sizes = solved.collocation.mesh, solved.control_sizes
+        start = simulated(model, solved.collocation.candidate.policy, sizes, mesh.edges)
+    except IntegrationError:
+        return None
+    return start_from(model, effort, start, "close", local=True)
+
+
+def positive_states(model: Model, guess: Guess) -> np.ndarray:
+    return np.asarray((guess.candidate.states(guess.edges) > 0).all(axis=0) & (model.initial > 0))
+
+
+def by_chords(model: Model, effort: Effort, guess: Guess, concave: np.ndarray) -> Solved | None:
+    """A concave Hamiltonian is lowest at a bound, so the straight line between the bounds serves as well."""
+    solved = start_from(with_chords(model, concave), effort, guess, "cold")
+    return solved and solved.checked_on(model, effort.settings.tolerance)
+
+
+def by_lifting(model: Model, effort: Effort, guess: Guess) -> Solved | None:
+    """Solve with each corner of abs, min and max as a control between constraints."""
+    start, nodes = guess.candidate, chebyshev(4)
+    times = spread(guess.edges, nodes).ravel()
+    controls = start.policy(times)
+    relaxed, extra, sizes = lifted(model, (times, start.states(times), controls, model.parameters, times[-1]))
+    if relaxed.nu == model.nu:
+        return None
+    values = np.hstack([controls, extra]).reshape(len(guess.edges) - 1, len(nodes), -1)
+    policy = Policy(Piecewise.through(guess.edges, nodes, values), relaxed.lower, relaxed.upper)
+    wider = unpriced(policy, start.states, start, np.append(guess.control_sizes, sizes))
+    switching = switching_controls(relaxed, wider.candidate) & (np.arange(relaxed.nu) < model.nu)
+    solved = start_from(relaxed, effort, wider, "nearby", finer=3, switching=switching)
+    if solved is None:
+        return None
+    # The far bounds are no part of the real problem, so they must not have had a say while it mattered.
+    residuals, extras = solved.residuals, slice(model.nu, None)
+    room = np.minimum(residuals.controls - relaxed.lower, relaxed.upper - residuals.controls)[..., extras]
+    binding = (residuals.excess[..., len(model.path) :] > -1e-3 * np.repeat(sizes, 2)).reshape(*room.shape, 2)
+    if ((room < 1e-3 * sizes) & binding.any(axis=3)).any():
+        return None
+    return solved.checked_on(model, effort.settings.tolerance)
 
 
 def by_smoothing(model: Model, effort: Effort, guess: Guess) -> Solved | None:
@@ -35,60 +109,20 @@ def by_smoothing(model: Model, effort: Effort, guess: Guess) -> Solved | None:
 
     The policy is re-run on the exact model, so the check on the objective bounds what smoothing leaves.
     """
-    times, start = guess.edges, guess.candidate
-    arguments = corner_arguments(model.problem)(
-        times, start.states(times), start.policy(times), model.parameters, times[-1]
-    )
-    sizes = np.abs(arguments[0]).max(axis=0)
+    times, start, tolerance = guess.edges, guess.candidate, effort.settings.tolerance
+    point = (times, start.states(times), start.policy(times), model.parameters, times[-1])
+    sizes = np.abs(corner_arguments(model)(*point)[0]).max(axis=0)
     best: Solved | None = None
-    tolerance = effort.settings.tolerance
-    for width in np.geomspace(1e-1, 1e-11, 11):
-        soft = smoothed(model.problem, width * sizes)
-        final = (
-            best is not None
-            and best.verdict is not None
-            and best.verdict.checks["resimulation"].value < 10 * tolerance
-        )
-        previous = effort.settings
-        effort.settings = previous if final else replace(previous, tolerance=max(tolerance, width * 1e-2))
-        try:
-            solved = _from(soft, effort, guess)
-        finally:
-            effort.settings = previous
-        if solved is None or effort.deadline.passed:
+    bias = 1.0
+    for width in np.geomspace(1e-1, 1e-10, 19) if sizes.any() else ():
+        # There is no use in solving a model far better than it stands in for the real one.
+        with _roughly(effort, min(bias / 30, _ROUGH_TOLERANCE)):
+            solved = start_from(smoothed(model, width * sizes), effort, guess, "close" if best else "cold")
+        if solved is None:
             break
         best, guess = solved.checked_on(model, tolerance), solved.guess
-        if (
-            best.passed
-            and best.verdict is not None
-            and best.verdict.checks["resimulation"].value < tolerance / 3
-        ):
+        assert best.verdict is not None
+        bias = best.verdict.checks["resimulation"].value
+        if (best.passed and bias < tolerance / 2) or effort.deadline.passed:
             break
     return best
-
-
-def _roughly(model: Model, effort: Effort, guess: Guess) -> Solved | None:
-    previous = effort.settings
-    effort.settings = replace(previous, tolerance=max(previous.tolerance, _ROUGH_TOLERANCE))
-    try:
-        return _from(model, effort, guess)
-    finally:
-        effort.settings = previous
-
-
-def _from(model: Model, effort: Effort, guess: Guess) -> Solved | None:
-    switching = switching_controls(model, guess.candidate)
-    solver, start = effort.program(model, first_mesh(model, effort.settings, guess, switching), guess)
-    return attempt(model, effort, solver, start, switching, "nearby")
-
-
-def _stretched(guess: Guess, factor: float) -> Guess:
-    def stretch(curve: Piecewise) -> Piecewise:
-        return replace(curve, edges=factor * curve.edges)
-
-    old = guess.candidate
-    policy = replace(old.policy, curve=stretch(old.policy.curve))
-    new = replace(
-        old, policy=policy, states=stretch(old.states), costates=stretch(old.costates), path_multipliers=None
-    )
-    return replace(guess, candidate=new)

@@ -1,7 +1,10 @@
 """From the controls at the collocation points to a policy at all times."""
 
+from typing import Any
+
 import numpy as np
 
+from tbopt.checks.scales import path_values
 from tbopt.direct.mesh import Form, Mesh
 from tbopt.model import Array, Model
 from tbopt.model.hamiltonian import Hamiltonian
@@ -34,10 +37,12 @@ def policy_from_points(
     point = (mesh.times.ravel(), states, controls, model.parameters, horizon)
     slope, curvature = (a.reshape(controls.shape) for a in by_control(*point, costates, multipliers)[1:])
     nodal = mesh.forms == Form.NODAL
+    # Where a constraint steers a control, the choice without bounds jumps, and is no help.
+    extended = nodal & ~_steered(model, point, controls.shape)
     wanted = np.where(
-        nodal[:, None],
+        extended[:, None],
         _unbounded(model, sizes, controls, slope, curvature),
-        _snapped(model, mesh, sizes, controls),
+        _snapped(model, sizes, controls),
     )
 
     starts = Piecewise.through(mesh.edges, nodes, wanted).at_nodes(np.zeros(1))[:, 0]
@@ -54,26 +59,44 @@ def policy_from_points(
         agrees = np.abs(chosen - starts[0]) < _SEAM * np.maximum(sizes, np.ptp(wanted[0], axis=0))
         starts[0] = np.where(nodal[0] & (curvature > 0) & agrees, chosen, starts[0])
 
-    curve = Piecewise.through(
-        mesh.edges, np.append(0.0, nodes), np.concatenate([starts[:, None], wanted], axis=1)
-    )
+    values = np.concatenate([starts[:, None], wanted], axis=1)
+    curve = Piecewise.through(mesh.edges, np.append(0.0, nodes), values * controls.any(axis=(0, 1)))
     return Policy.within(curve, model.lower, model.upper)
+
+
+def _steered(model: Model, point: tuple[Any, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """(intervals, controls): whether a constraint on the control is tight at some point."""
+    if not len(model.path):
+        return np.zeros((shape[0], shape[2]), bool)
+    times, states, controls, _, horizon = point
+    _, excess, scale = path_values(model, times, states, controls, horizon)
+    tight = (excess > -1e-4 * scale).reshape(*shape[:2], -1).any(axis=1)
+    return np.asarray(tight @ model.path_involves)
+
+
+def _gap(model: Model, sizes: Array) -> Array:
+    """How far a control may be moved onto a bound. An objective barely feels that, but a constraint does."""
+    return sizes * (_BARRIER_GAP / 100 if model.constrained else _BARRIER_GAP)
 
 
 def _unbounded(model: Model, sizes: Array, controls: Array, slope: Array, curvature: Array) -> Array:
     """Newton's step beyond a bound where the control presses on it; the control itself elsewhere."""
     chosen = controls - slope / curvature
     room = np.where(slope > 0, controls - model.lower, model.upper - controls)
-    step = np.abs(chosen - controls)
     # Inside the bounds the step only undoes the barrier's push, and a long one is not to be trusted.
-    trusted = (curvature > 0) & np.isfinite(chosen) & (np.minimum(step, room) < 1e-3 * sizes)
+    moved = np.minimum(np.abs(chosen - controls), room)
+    trusted = (
+        (curvature > 0)
+        & np.isfinite(chosen)
+        & (moved < (_gap(model, sizes) if model.constrained else 1e-3 * sizes))
+    )
     at_bound = np.where(slope > 0, model.lower, model.upper)
-    return np.where(trusted, chosen, np.where(room < _BARRIER_GAP * sizes, at_bound, controls))
+    return np.where(trusted, chosen, np.where(room < _gap(model, sizes), at_bound, controls))
 
 
-def _snapped(model: Model, mesh: Mesh, sizes: Array, controls: Array) -> Array:
+def _snapped(model: Model, sizes: Array, controls: Array) -> Array:
     """The controls, put exactly on a bound in the intervals that lie along it."""
     for bound in (model.lower, model.upper):
-        along = (np.abs(controls - bound) < _BARRIER_GAP * sizes).all(axis=1, keepdims=True)
+        along = (np.abs(controls - bound) < _gap(model, sizes)).all(axis=1, keepdims=True)
         controls = np.where(along, bound, controls)
     return controls

@@ -7,7 +7,7 @@ import numpy as np
 
 from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
-from tbopt.direct.guess import Guess, other_guesses
+from tbopt.direct.guess import Guess, other_guesses, unpriced
 from tbopt.direct.rounds import Effort
 from tbopt.direct.starting import first_mesh
 from tbopt.direct.translation import to_collocation
@@ -22,7 +22,7 @@ def broken_at_start(model: Model, tolerance: float) -> str:
         return ""
     rest = np.clip(model.baseline, model.lower, model.upper)
     (left,), (excess,), scale = path_values(model, np.zeros(1), model.initial, rest, model.problem.horizon)
-    steered = np.array(casadi.which_depends(model.path.excess, model.u, 1, True))
+    steered = model.path_involves.any(axis=1)
     broken = ~steered & (np.where(model.path.equal, np.abs(excess), excess) > tolerance * scale)
     if not broken.any():
         return ""
@@ -79,19 +79,10 @@ def _minimise_violation(
     involved = {}
     if worst.max() > max(effort.settings.tolerance, 1e-7):
         involved = {n: w for n, w, p in zip(names, worst, priced, strict=True) if p > 1e-4 * priced.max()}
-    candidate = to_collocation(model, program, result).candidate
+    candidate = to_collocation(model, program, result, np.inf).candidate
     # The elastic program's multipliers price violation, and would mislead the real one.
-    unpriced = replace(
-        candidate,
-        costates=guess.candidate.costates,
-        path_multipliers=None,
-        end_multipliers=np.zeros(len(model.end)),
-    )
-    if unpriced.costates.coefficients.any():
-        unpriced = replace(
-            unpriced, costates=replace(unpriced.costates, coefficients=0 * unpriced.costates.coefficients)
-        )
-    return float(worst.max()), Guess(unpriced, guess.control_sizes), involved
+    nearest = unpriced(candidate.policy, candidate.states, candidate, guess.control_sizes)
+    return float(worst.max()), nearest, involved
 
 
 def _verdict(model: Model, nearest: Candidate, involved: dict[str, float]) -> str:

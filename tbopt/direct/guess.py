@@ -1,16 +1,18 @@
 """Starting points. Each is a simulation, so that it satisfies the dynamics and shows every magnitude."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi
 import numpy as np
 
 from tbopt.checks import Candidate
+from tbopt.checks.residuals import Residuals
 from tbopt.model import Array, Model
+from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.trajectory import Piecewise, Policy
-from tbopt.trajectory.nodes import chebyshev, subdivide
+from tbopt.trajectory.nodes import chebyshev, spread, subdivide
 
 # Off centre, since the middle of symmetric bounds is often a saddle from which nothing moves.
 _FIRST_SHARE = 0.4
@@ -85,9 +87,9 @@ def other_guesses(model: Model) -> Iterator[tuple[str, Guess]]:
     horizon = first_horizon(model)
     low, high = search_box(model, horizon)
     for name, values in (
-        ("near the upper bounds", low + 0.95 * (high - low)),
-        ("at the baseline", np.clip(model.baseline, low, high)),
-        ("near the lower bounds", low + 0.02 * (high - low)),
+        ("controls near the upper bounds", low + 0.95 * (high - low)),
+        ("controls at the baseline", np.clip(model.baseline, low, high)),
+        ("controls near the lower bounds", low + 0.02 * (high - low)),
     ):
         try:
             yield name, simulated(model, Policy.constant(values, horizon), high - low)
@@ -102,7 +104,7 @@ def resting_guess(model: Model) -> Guess:
     edges = horizon * chebyshev(3 * _FIRST_INTERVALS)
     states = Piecewise(edges, np.tile(model.initial, (len(edges) - 1, 1, 1)))
     policy = Policy.constant(low + _FIRST_SHARE * (high - low), horizon)
-    return _guess(model, policy, states, 0.0, np.zeros(model.nq), high - low)
+    return _guess(model, policy, states, np.zeros(model.nq), high - low)
 
 
 def random_guess(model: Model, random: np.random.Generator) -> Guess:
@@ -120,18 +122,51 @@ def random_guess(model: Model, random: np.random.Generator) -> Guess:
     return simulated(model, Policy(curve, model.lower, model.upper), high - low)
 
 
-def simulated(model: Model, policy: Policy, control_sizes: Array) -> Guess:
-    edges = policy.horizon * chebyshev(_FIRST_INTERVALS)
+def simulated(model: Model, policy: Policy, control_sizes: Array, edges: Array | None = None) -> Guess:
+    edges = _following_forcing(model, policy) if edges is None else edges
     run = integrate(model, policy, tolerance=1e-5, resolution=3e-3, edges=edges)
-    return _guess(model, policy, _following_growth(run.states), run.objective, run.integrals, control_sizes)
+    return _guess(model, policy, _following_growth(run.states), run.integrals, control_sizes)
 
 
-def _guess(
-    model: Model, policy: Policy, states: Piecewise, objective: float, integrals: Array, sizes: Array
-) -> Guess:
-    costates = Piecewise(states.edges[[0, -1]], np.zeros((1, 1, model.nx)))
-    candidate = Candidate(policy, states, costates, objective, None, np.zeros(len(model.end)), integrals)
-    return Guess(candidate, np.where(sizes > 0, sizes, 1.0))
+def unpriced(policy: Policy, states: Piecewise, like: Candidate, control_sizes: Array) -> Guess:
+    """A guess with the integrals of `like`, and none of its multipliers."""
+    costates = Piecewise(states.edges[[0, -1]], np.zeros((1, 1, states.coefficients.shape[2])))
+    candidate = Candidate(policy, states, costates, 0.0, None, 0 * like.end_multipliers, like.integrals)
+    return Guess(candidate, np.where(control_sizes > 0, control_sizes, 1.0))
+
+
+def _guess(model: Model, policy: Policy, states: Piecewise, integrals: Array, sizes: Array) -> Guess:
+    like = Candidate(policy, states, states, 0.0, None, np.zeros(len(model.end)), integrals)
+    return unpriced(policy, states, like, sizes)
+
+
+def improved(model: Model, guess: Guess, measured: Residuals) -> Guess:
+    """Move each control to the far valley of its Hamiltonian wherever that is lower. IPOPT never would."""
+    hamiltonian, policy = Hamiltonian.of(model), guess.candidate.policy
+    if hamiltonian.quadratic.all() or model.kinked:
+        return guess
+    far = (np.abs(measured.steps) > 0.2 * guess.control_sizes) & ~hamiltonian.quadratic
+    if (measured.gain * far.any(axis=2)).sum() < 0.5 * measured.gain.sum():
+        return guess
+    middle = measured.controls.shape[1] // 2
+    values = (measured.controls + far * measured.steps)[:, middle, None]
+    better = replace(policy, curve=Piecewise(measured.edges, values))
+    return replace(guess, candidate=replace(guess.candidate, policy=better))
+
+
+def _following_forcing(model: Model, policy: Policy) -> Array:
+    """First edges that resolve the model's own dependence on time, even where the guess's states are flat."""
+    edges, nodes = policy.horizon * chebyshev(_FIRST_INTERVALS), chebyshev(6)
+    rates = model.batch("rates", lambda: [model.dynamics, model.all_integrands])
+    for _ in range(4 if model.forced else 0):
+        times = spread(edges, nodes).ravel()
+        values = np.hstack(rates(times, model.initial, policy(0.0), model.parameters, policy.horizon))
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(len(edges) - 1, len(nodes), -1)
+        finer = Piecewise.through(edges, nodes, values).resolving_edges(1e-2)
+        if len(finer) == len(edges):
+            break
+        edges = finer
+    return edges
 
 
 def _following_growth(states: Piecewise) -> Piecewise:

@@ -20,7 +20,7 @@ _COMMON = {
     "sb": "yes",
     # IPOPT would otherwise overstep bounds slightly, where a model may be undefined.
     "bound_relax_factor": 0.0,
-    "max_iter": 300,
+    "max_iter": 200,
     "acceptable_iter": 8,
     # The program is scaled already and nearly banded, so MUMPS can skip its own scaling and permutation.
     "mumps_permuting_scaling": 0,
@@ -42,6 +42,7 @@ _MANNERS: dict[str, dict[str, Any]] = {
     "warm": {"mu_strategy": "adaptive", "max_iter": 60, **_WARM},
     # A low first barrier keeps IPOPT near its start, so that different starts can end differently.
     "nearby": {"mu_init": 1e-2, "max_iter": 500},
+    "close": {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 500},
     "careful": {
         "mu_init": 1.0,
         "max_iter": 1000,
@@ -117,6 +118,9 @@ class Ipopt:
         settings = self._settings
         accuracy = float(np.clip(settings.tolerance / 100, 1e-11, 1e-7))
         ipopt = _COMMON | {"tol": accuracy, "max_wall_time": seconds} | _MANNERS[manner]
+        if self.transcription.path_rows.size or self.transcription.end_rows.size:
+            # A constraint feels the barrier's push on the controls at first order, so it must end lower.
+            ipopt |= {"compl_inf_tol": max(accuracy / 100, 1e-10), "mu_min": 1e-12}
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)
         options = {

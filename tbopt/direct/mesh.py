@@ -23,7 +23,7 @@ class Form(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`forms` is (intervals, controls).
+    """`forms` is (intervals, controls). `tight` is (intervals, constraints): where a state rides on its limit.
 
     `knots` are the edges that mean something: both ends, the edges of hold periods, and switching times.
     The optimiser moves those that are `movable`, and the edges between two knots keep their proportions.
@@ -34,6 +34,7 @@ class Mesh:
     forms: Indices
     knots: Array
     movable: np.ndarray
+    tight: np.ndarray
 
     @classmethod
     def covering(cls, model: Model, edges: Array, degree: int, forms: Indices) -> "Mesh":
@@ -46,7 +47,8 @@ class Mesh:
         forms = np.where([hold is not None for hold in model.holds], Form.HELD, forms)
         forms = np.where(model.lower == model.upper, Form.LOWER, forms)
         movable = (knots == horizon) & (model.problem.horizon is None)
-        draft = cls(edges, degree, np.broadcast_to(forms, (len(edges) - 1, model.nu)), knots, movable)
+        forms = np.broadcast_to(forms, (len(edges) - 1, model.nu))
+        draft = cls(edges, degree, forms, knots, movable, np.zeros((len(forms), len(model.path)), bool))
         return draft.with_edges(clear_of(edges, knots))
 
     @property
@@ -73,7 +75,8 @@ class Mesh:
     def with_edges(self, edges: Array) -> "Mesh":
         """Other edges, beside the knots. Each new interval takes the forms at its middle."""
         edges = merge(self.knots, edges)
-        return replace(self, edges=edges, forms=self.forms[self.interval_of((edges[:-1] + edges[1:]) / 2)])
+        home = self.interval_of((edges[:-1] + edges[1:]) / 2)
+        return replace(self, edges=edges, forms=self.forms[home], tight=self.tight[home])
 
     def with_knots_at(self, knots: Array) -> "Mesh":
         if np.array_equal(knots, self.knots):

@@ -1,11 +1,11 @@
 """The direct method from end to end: the first attempt, the recoveries after it, and further starts."""
 
-
 import numpy as np
 
 from tbopt.direct.guess import random_guess
 from tbopt.direct.recovery import Ladder
-from tbopt.direct.rounds import Effort, Solved, attempt
+from tbopt.direct.rounds import Attempt, Effort, Solved
+from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.method import Deadline, Outcome, Settings
 from tbopt.model import Model
@@ -32,7 +32,7 @@ class DirectMethod:
             solved = _best_of_starts(model, ladder, solved, outcome)
         outcome.iterations = effort.iterations
         if solved is not None:
-            outcome.candidate, outcome.verdict = solved.collocation.candidate, solved.verdict
+            outcome.candidate, outcome.verdict = solved.candidate, solved.verdict
             outcome.converged = not ladder.infeasible
         if outcome.optimal:
             self.last = solved
@@ -50,14 +50,15 @@ class DirectMethod:
         # Refinement only adds intervals, so a mesh that has followed a long way is begun afresh.
         if mesh.intervals > 3 * self._cold_intervals:
             return None
-        return attempt(model, effort, last.solver, last.iterate, last.switching, "warm")
+        return Attempt(model, effort, last.switching).run(last.solver, last.iterate, "warm")
 
 
 def _alike(one: Model, other: Model) -> bool:
     """Whether two models can share a transcription."""
     horizons = one.problem.horizon, other.problem.horizon
     return (
-        one.holds == other.holds
+        one.dynamics is other.dynamics
+        and one.holds == other.holds
         and np.array_equal(one.lower == one.upper, other.lower == other.upper)
         and np.array_equal(np.isinf(one.upper - one.lower), np.isinf(other.upper - other.lower))
         and (horizons[0] == horizons[1] or not (any(one.holds) or None in horizons))
@@ -71,7 +72,7 @@ def _best_of_starts(model: Model, ladder: Ladder, first: Solved | None, outcome:
     found = [first]
     while len(found) < settings.starts and not ladder.effort.deadline.passed:
         try:
-            found.append(ladder.start_from(random_guess(model, random), "nearby"))
+            found.append(start_from(model, ladder.effort, random_guess(model, random), "nearby"))
         except IntegrationError:
             found.append(None)
     optima = sorted((s for s in found if s and s.passed), key=lambda s: s.collocation.candidate.objective)

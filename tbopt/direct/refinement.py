@@ -9,8 +9,11 @@ from tbopt.checks.improvement import improvement
 from tbopt.checks.residuals import Residuals
 from tbopt.checks.scales import path_values
 from tbopt.direct.mesh import Form, Mesh, clear_of
+from tbopt.direct.scaling import growth_ahead
 from tbopt.direct.translation import Collocation
 from tbopt.model import Array, Model
+from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
 
 # Aim this far below each limit, so that one more mesh is usually the last.
@@ -59,9 +62,9 @@ def local_errors(
     state_sizes = np.abs(measured.states).max(axis=(0, 1))
     state_sizes = np.maximum(state_sizes, 1e-6 * state_sizes.max()) + 1e-300
     integral_sizes = np.abs(measured.integrands * weights).sum(axis=(0, 1)) + 1e-300
-    states = np.hstack(
-        [by_interval(measured.state_defects * damped) / state_sizes, missed_integrals / integral_sizes]
-    )
+    defects = by_interval(measured.state_defects * damped) / state_sizes
+    defects *= growth_ahead(candidate.states(mesh.edges))
+    states = np.hstack([defects, missed_integrals / integral_sizes])
     costates = by_interval(measured.costate_defects * damped) * state_sizes
 
     gain = measured.gain
@@ -74,10 +77,9 @@ def local_errors(
     )
 
     smooth = (mesh.forms == Form.NODAL).all(axis=0) | (mesh.forms == Form.HELD).all(axis=0)
+    smooth &= ~Hamiltonian.of(model).linear
     ranges = np.where(np.isfinite(model.upper - model.lower), model.upper - model.lower, 0.0)
-    steps = (
-        np.where(smooth, measured.steps / np.maximum(sizes, np.minimum(1e-2 * ranges, 1e3 * sizes)), 0.0) ** 2
-    )
+    steps = np.where(smooth, measured.steps / np.maximum(sizes, 1e-2 * ranges), 0.0) ** 2
     errors = (
         np.abs(missed) / allowed,
         by_interval(2 * gain + measured.slackness) / allowed,
@@ -106,7 +108,7 @@ def refine(
         shares.append(errors.controls)
 
     parts = np.ones(mesh.intervals)
-    if verdict is not None:
+    if verdict is not None and verdict.run is not None:
         # The checks tell how large an error is, and the local errors only where it comes from.
         ratio = {name: check.value / check.limit for name, check in verdict.checks.items() if check.limit}
         unexplained = [
@@ -116,7 +118,7 @@ def refine(
         if ratio["resimulation"] > 1:
             shares[0] = _scaled_to(errors.objective, max(errors.objective.sum(), ratio["resimulation"]))
             unexplained.append(ratio["resimulation"] - errors.objective.sum())
-        overshoot = _path_overshoot(model, solved) / tolerance
+        overshoot = _path_overshoot(model, solved, verdict.run) / tolerance
         if ratio.get("constraints", 0.0) > 1:
             parts = np.where(overshoot > 0.3, np.clip(np.ceil(1.5 * overshoot ** (1 / 3)), 2, 6), 1)
             broken_ends = [verdict.constraints[name].violation / tolerance for name in model.end.names]
@@ -152,24 +154,24 @@ def _parts(errors: Array, order: int) -> Array:
 def _corners(solved: Collocation, errors: Array) -> Array:
     """The times at which a control meets a bound inside an interval whose error counts."""
     mesh = solved.mesh
-    corners = np.setdiff1d(solved.candidate.policy.edges, mesh.edges)
+    corners = solved.corners
     home = mesh.interval_of(corners)
     room = np.minimum(corners - mesh.edges[home], mesh.edges[home + 1] - corners) / np.diff(mesh.edges)[home]
     corners = corners[(errors[home] > _AIM / mesh.intervals) & (room > 1e-3)]
     return merge(mesh.edges[[0, -1]], corners)[1:-1]
 
 
-def _path_overshoot(model: Model, solved: Collocation) -> Array:
-    """By interval, the largest relative violation between the collocation points."""
-    mesh, candidate = solved.mesh, solved.candidate
-    overshoot = np.zeros(mesh.intervals)
+def _path_overshoot(model: Model, solved: Collocation, run: Run) -> Array:
+    """By interval, the largest relative violation that is not due to the drift from earlier ones."""
+    mesh, overshoot = solved.mesh, np.zeros(solved.mesh.intervals)
     if len(model.path):
-        edges, nodes = candidate.policy.edges, chebyshev(16)
-        states, controls = candidate.states.on(edges, nodes), candidate.policy.on(edges, nodes)
+        edges, nodes = run.states.edges, chebyshev(24)
+        home = mesh.interval_of((edges[:-1] + edges[1:]) / 2)
+        drift = run.states(mesh.edges[:-1]) - solved.candidate.states(mesh.edges[:-1])
+        states, controls = run.states.on(edges, nodes) - drift[home, None], run.policy.on(edges, nodes)
         _, excess, scale = path_values(
             model, spread(edges, nodes).ravel(), states, controls, float(edges[-1])
         )
         relative = np.nan_to_num(np.where(model.path.equal, np.abs(excess), excess) / scale, nan=1.0)
-        worst = relative.reshape(len(edges) - 1, -1).max(axis=1)
-        np.maximum.at(overshoot, mesh.interval_of((edges[:-1] + edges[1:]) / 2), worst)
+        np.maximum.at(overshoot, home, relative.reshape(len(home), -1).max(axis=1))
     return overshoot

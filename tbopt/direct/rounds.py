@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from tbopt import limits
-from tbopt.checks import Verdict, verify
+from tbopt.checks import Candidate, Verdict, verify
 from tbopt.checks.residuals import Residuals, residuals
-from tbopt.direct.guess import Guess
+from tbopt.direct.guess import Guess, improved
 from tbopt.direct.ipopt import Ipopt, IpoptResult, Iterate
 from tbopt.direct.mesh import Form, Mesh
-from tbopt.direct.refinement import local_errors, refine
+from tbopt.direct.refinement import Errors, local_errors, refine
 from tbopt.direct.scaling import scales_for
 from tbopt.direct.switching import evened, exploring, misplaced, with_arcs
 from tbopt.direct.transcription import Transcription
@@ -29,7 +29,10 @@ _MOST_UNKNOWNS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A converged program, with all that is needed to differentiate it or to start another from it."""
+    """A converged program, with all that is needed to differentiate it or to start another from it.
+
+    `model` is the one that was optimised, which may be a stand-in. `candidate` is the answer for the real one.
+    """
 
     model: Model
     solver: Ipopt
@@ -38,11 +41,12 @@ class Solved:
     switching: np.ndarray
     control_sizes: Array
     residuals: Residuals
+    candidate: Candidate
     verdict: Verdict | None = None
 
     def checked_on(self, model: Model, tolerance: float) -> "Solved":
-        """With the verdict of a re-run on `model`, for which our own may be a smoothed stand-in."""
-        return replace(self, verdict=verify(model, self.collocation.candidate, tolerance, self.residuals))
+        candidate = self.collocation.candidate.restricted_to(model)
+        return replace(self, candidate=candidate, verdict=verify(model, candidate, tolerance, self.residuals))
 
     @property
     def passed(self) -> bool:
@@ -68,26 +72,23 @@ class Effort:
     # Why the latest attempt stopped short.
     obstacle: str = ""
 
-    def run(self, model: Model, solver: Ipopt, start: Iterate, manner: str) -> IpoptResult:
-        result = solver.run(model, start, manner, self.deadline)
-        self.iterations += result.iterations
-        mesh = solver.transcription.mesh
-        self.history.append(
-            {
-                "intervals": mesh.intervals,
-                "degree": mesh.degree,
-                "iterations": result.iterations,
-                "ipopt": result.status,
-            }
-        )
-        return result
-
     def program(
         self, model: Model, mesh: Mesh, guess: Guess, *, local: bool = False, elastic: bool = False
     ) -> tuple[Ipopt, Iterate]:
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes, local=local)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
         return Ipopt(transcription, self.settings), to_iterate(model, transcription, guess.candidate)
+
+    def run(self, model: Model, solver: Ipopt, start: Iterate, manner: str) -> IpoptResult:
+        result = solver.run(model, start, manner, self.deadline)
+        self.iterations += result.iterations
+        mesh = solver.transcription.mesh
+        row = {"intervals": mesh.intervals, "degree": mesh.degree, "iterations": result.iterations}
+        self.history.append(row | {"ipopt": result.status})
+        # A warm start can jam against the bounds, so one that fails is repeated from further inside.
+        if not result.converged and manner == "warm" and not self.deadline.passed:
+            return self.run(model, solver, start, "nearby")
+        return result
 
 
 def too_large(model: Model, mesh: Mesh) -> str:
@@ -101,83 +102,121 @@ def too_large(model: Model, mesh: Mesh) -> str:
     )
 
 
-def attempt(
-    model: Model,
-    effort: Effort,
-    solver: Ipopt,
-    start: Iterate,
-    switching: np.ndarray,
-    manner: str,
-) -> Solved | None:
-    """The first solution that passes the checks, or else the best one; None if IPOPT never converged."""
-    tolerance, fixed = effort.settings.tolerance, effort.settings.mesh is not None
-    best: Solved | None = None
-    lowest, stalled, polished = np.inf, 0, 0
-    effort.obstacle = f"{_MOST_ROUNDS} meshes did not reach the tolerance."
-    for round_number in range(_MOST_ROUNDS):
-        result = _converge(model, effort, solver, start, manner)
-        if not result.converged:
-            break
-        collocation = to_collocation(model, solver.transcription, result)
-        sizes = _control_sizes(model, collocation, solver.transcription.scales.controls)
-        mesh, candidate = collocation.mesh, collocation.candidate
+class Attempt:
+    """Rounds of solving and refining. `switching` marks the controls that jump between arcs."""
+
+    def __init__(self, model: Model, effort: Effort, switching: np.ndarray) -> None:
+        self._model, self._effort, self._switching = model, effort, switching
+        self._tolerance = effort.settings.tolerance
+        self._fixed = effort.settings.mesh is not None
+        self._best: Solved | None = None
+        self._lowest = np.inf
+        self._stalled = self._polished = self._structures = self._intervals = 0
+
+    def run(self, solver: Ipopt, start: Iterate, manner: str) -> Solved | None:
+        """The first solution that passes the checks, or else the best one; None if IPOPT never converged."""
+        self._effort.obstacle = self._rounds(solver, start, manner)
+        best = self._best
+        return best.checked_on(self._model, self._tolerance) if best and best.verdict is None else best
+
+    def _rounds(self, solver: Ipopt, start: Iterate, manner: str) -> str:
+        """Why the rounds ended; empty if they succeeded."""
+        model, effort = self._model, self._effort
+        solved = errors = None
+        for number in range(_MOST_ROUNDS):
+            result, mesh = effort.run(model, solver, start, manner), solver.transcription.mesh
+            if result.converged:
+                solved, errors, shortfall = self._measure(solver, result)
+                unfinished = self._explores(mesh) or self._wants_polish(errors)
+                self._polished += bool(shortfall <= 1 and self._wants_polish(errors))
+                had_passed = self._best is not None and self._best.passed
+                self._record(solved, shortfall, patient=number < 2)
+                if (solved.passed and not unfinished) or (had_passed and shortfall > 30):
+                    return ""
+                finer = None if self._fixed else self._next_mesh(solved, errors)
+            elif solved and errors and mesh.movable[1:-1].any():
+                # The arcs were guessed wrong. Look for them again, more closely.
+                self._stalled += 1
+                finer = exploring(model, self._refined(solved, errors), self._switching)
+            else:
+                return f"IPOPT stopped with {result.status}."
+            if finer is None:
+                return "The mesh is fixed: give a finer one, or none."
+            if self._stalled >= _PATIENCE or effort.deadline.passed:
+                return "Finer meshes stopped helping."
+            if refusal := too_large(model, finer):
+                return refusal
+            solver, start = effort.program(model, finer, improved(model, solved.guess, solved.residuals))
+            manner = "warm"
+        return f"{_MOST_ROUNDS} meshes did not reach the tolerance."
+
+    def _measure(self, solver: Ipopt, result: IpoptResult) -> tuple[Solved, Errors, float]:
+        model, tolerance = self._model, self._tolerance
+        collocation = to_collocation(model, solver.transcription, result, tolerance)
+        candidate = collocation.candidate
         measured = residuals(model, candidate)
-        solved = Solved(model, solver, result.iterate, collocation, switching, sizes, measured)
+        sizes = _control_sizes(model, collocation, measured, solver.transcription.scales.controls)
+        solved = Solved(
+            model, solver, result.iterate, collocation, self._switching, sizes, measured, candidate
+        )
         errors = local_errors(model, collocation, measured, sizes, tolerance)
         shortfall = max(measured.suboptimality / tolerance, errors.predicted_miss)
-        effort.history[-1] |= {"objective": model.sign * candidate.objective, "error": shortfall * tolerance}
-
-        exploration = bool((mesh.forms[:, switching] == Form.CONSTANT).any()) and not fixed
-        polish = polished < _POLISHING_ROUNDS and not fixed
-        rough = polish and errors.controls.sum() > 1
-        polished += bool(rough and shortfall <= 1)
-        # The re-run is spared where the residuals already show that it would fail.
-        if fixed or shortfall <= 1 or model.problem.equations.constraints:
+        # The re-run is spared where the residuals already show that it would fail, and cannot guide us.
+        if self._fixed or shortfall <= (1e4 if model.constrained else 1):
             solved = solved.checked_on(model, tolerance)
             shortfall = solved.shortfall
-        if solved.passed and not (rough or exploration):
-            return solved
-        if best is not None and best.passed and not solved.passed and shortfall > 30:
-            return best
-        if solved.passed or best is None or (not best.passed and not shortfall >= lowest):
-            best = solved
-        stalled = 0 if shortfall < lowest / 2 or round_number < 3 else stalled + 1
-        lowest = min(lowest, np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf))
-        if fixed or stalled >= _PATIENCE or effort.deadline.passed:
-            effort.obstacle = (
-                "The mesh is fixed: give a finer one, or none." if fixed else "Finer meshes stopped helping."
+        shortfall = float(np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf))
+        self._effort.history[-1] |= {
+            "objective": model.sign * candidate.objective,
+            "error": shortfall * tolerance,
+        }
+        return solved, errors, shortfall
+
+    def _record(self, solved: Solved, shortfall: float, *, patient: bool) -> None:
+        if solved.passed or self._best is None or (not self._best.passed and shortfall < self._lowest):
+            self._best = solved
+        # A large mesh that was multiplied in vain is a worse sign than a small one.
+        intervals = solved.collocation.mesh.intervals
+        wasted = 3 if intervals > max(2 * self._intervals, 500) else 1
+        self._stalled = 0 if patient or shortfall < self._lowest / 2 else self._stalled + wasted
+        self._intervals = intervals
+        self._lowest = min(self._lowest, shortfall)
+
+    def _explores(self, mesh: Mesh) -> bool:
+        return bool((mesh.forms[:, self._switching] == Form.CONSTANT).any()) and not self._fixed
+
+    def _wants_polish(self, errors: Errors) -> bool:
+        return not self._fixed and self._polished < _POLISHING_ROUNDS and errors.controls.sum() > 1
+
+    def _refined(self, solved: Solved, errors: Errors) -> Mesh:
+        polish = self._polished < _POLISHING_ROUNDS
+        finer = refine(
+            self._model, solved.collocation, errors, solved.verdict, self._tolerance, polish=polish
+        )
+        return evened(finer, solved.solver.transcription.mesh)
+
+    def _next_mesh(self, solved: Solved, errors: Errors) -> Mesh:
+        model, measured = self._model, solved.residuals
+        if self._explores(solved.collocation.mesh):
+            self._structures += 1
+            # Holding a state to its limit finds the junctions exactly, unless the arc was misjudged.
+            tighten = self._structures <= 2
+            return with_arcs(
+                model, solved.collocation, self._switching, solved.control_sizes, tighten=tighten
             )
-            break
-
-        if exploration:
-            finer = with_arcs(model, solved.collocation, switching, sizes)
-        else:
-            finer = refine(model, collocation, errors, solved.verdict, tolerance, polish=polish)
-            finer = evened(finer, solver.transcription.mesh)
-            if misplaced(collocation, measured, switching) > max(
-                0.3 * tolerance, 0.2 * measured.suboptimality
-            ):
-                finer = exploring(model, finer, switching)
-        if refusal := too_large(model, finer):
-            effort.obstacle = refusal
-            break
-        solver, start = effort.program(model, finer, solved.guess)
-        manner = "warm"
-    return best.checked_on(model, tolerance) if best is not None and best.verdict is None else best
+        finer = self._refined(solved, errors)
+        wrong = misplaced(solved.collocation, measured, self._switching)
+        return (
+            exploring(model, finer, self._switching)
+            if wrong > max(0.3 * self._tolerance, 0.2 * measured.suboptimality)
+            else finer
+        )
 
 
-def _converge(model: Model, effort: Effort, solver: Ipopt, start: Iterate, manner: str) -> IpoptResult:
-    """Run IPOPT. A warm start can jam against the bounds, so one that fails is repeated from further inside."""
-    result = effort.run(model, solver, start, manner)
-    if not result.converged and manner == "warm" and not effort.deadline.passed:
-        result = effort.run(model, solver, start, "nearby")
-    if not result.converged:
-        effort.obstacle = f"IPOPT stopped with {result.status}."
-    return result
-
-
-def _control_sizes(model: Model, collocation: Collocation, before: Array) -> Array:
+def _control_sizes(model: Model, collocation: Collocation, measured: Residuals, before: Array) -> Array:
     """Each control's range or, where it uses but a small part of that, a few times its own size."""
-    reached = collocation.candidate.policy.sizes()
+    reached = collocation.control_sizes
     sizes = np.minimum(model.upper - model.lower, np.where(reached > 0, 3 * reached, before))
-    return np.where(sizes > 0, np.maximum(sizes, 1e-3 * before), before)
+    # Magnifying a control beyond what the objective can feel would only magnify the solver's noise.
+    felt = np.nan_to_num(np.sqrt(measured.objective_scale / measured.curvatures), nan=0.0, posinf=0.0)
+    return np.where(sizes > 0, np.maximum(sizes, np.clip(felt, 1e-3 * before, before)), before)

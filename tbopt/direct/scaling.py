@@ -46,7 +46,8 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
     # Where a tiny state matters greatly, as the last few cases do before a second wave, magnify it.
     nearby = np.abs(states).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
     prices = np.abs(guess.costates(times)).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
-    felt = 1e-9 * peaks if local else objective / (prices + 1e-300)
+    felt = 0.0 if local else objective / (prices + 1e-300)
+    felt = np.minimum(felt, 100 * peaks / growth_ahead(guess.states(mesh.edges)))
     by_interval = np.clip(np.maximum(nearby, felt), 1e-30 * peaks, peaks)
 
     _, path_excess, path = path_values(model, times, states, controls, horizon)
@@ -56,6 +57,16 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
         for limit, excess in ((path, path_excess), (end, end_excess))
     )
     return Scales(by_interval, control_sizes, objective, integrals, path, end)
+
+
+def growth_ahead(at_edges: Array) -> Array:
+    """(intervals, states): by what factor a state that is always positive has yet to grow; 1 for others.
+
+    An error in the first few cases grows with the epidemic.
+    """
+    later_peak = np.maximum.accumulate(at_edges[::-1])[::-1][:-1]
+    factors = later_peak / np.maximum(at_edges[:-1], at_edges[1:])
+    return np.where((at_edges > 0).all(axis=0), factors, 1.0)
 
 
 def _usable(sizes: Array) -> Array:

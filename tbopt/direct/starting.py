@@ -1,10 +1,11 @@
-"""The first mesh of an attempt."""
+"""Starting an attempt from a guess."""
 
 import numpy as np
 
 from tbopt.direct.guess import Guess
 from tbopt.direct.mesh import Form, Mesh
-from tbopt.direct.rounds import too_large
+from tbopt.direct.rounds import Attempt, Effort, Solved, too_large
+from tbopt.direct.switching import switching_controls
 from tbopt.errors import ProblemError
 from tbopt.method import Settings
 from tbopt.model import Model
@@ -13,6 +14,22 @@ from tbopt.trajectory.nodes import merge, subdivide
 _DEGREE = 4
 # Constant pieces show a switching control's arcs only if there are enough of them.
 _EXPLORING_INTERVALS = 40
+
+
+def start_from(
+    model: Model,
+    effort: Effort,
+    guess: Guess,
+    manner: str,
+    *,
+    finer: int = 1,
+    local: bool = False,
+    switching: np.ndarray | None = None,
+) -> Solved | None:
+    if switching is None:
+        switching = switching_controls(model, guess.candidate)
+    mesh = first_mesh(model, effort.settings, guess, switching, finer)
+    return Attempt(model, effort, switching).run(*effort.program(model, mesh, guess, local=local), manner)
 
 
 def first_mesh(model: Model, settings: Settings, guess: Guess, switching: np.ndarray, finer: int = 1) -> Mesh:

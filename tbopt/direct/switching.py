@@ -30,7 +30,9 @@ Arc = tuple[float, Form]  # when it starts, and its form
 def switching_controls(model: Model, guess: Candidate) -> np.ndarray:
     """Which continuous controls have a Hamiltonian that no costate curves upwards."""
     times = guess.policy.horizon * np.array([0.11, 0.37, 0.83])
-    point = (times, guess.states(times), guess.policy(times), model.parameters, guess.policy.horizon)
+    between = model.lower + np.array([[0.07], [0.55], [0.93]]) * (model.upper - model.lower)
+    controls = np.where(np.isfinite(between), between, guess.policy(times))
+    point = (times, guess.states(times), controls, model.parameters, guess.policy.horizon)
     flat = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
     # Any unrelated weights will do, so that terms do not cancel by symmetry.
     costates, multipliers = np.sqrt(np.arange(model.nx) + 2.0), np.ones(len(model.path) + model.nq)
@@ -47,14 +49,17 @@ def exploring(model: Model, mesh: Mesh, switching: np.ndarray) -> Mesh:
     return Mesh.covering(model, mesh.edges, mesh.degree, released)
 
 
-def with_arcs(model: Model, solved: Collocation, switching: np.ndarray, sizes: Array) -> Mesh:
+def with_arcs(
+    model: Model, solved: Collocation, switching: np.ndarray, sizes: Array, *, tighten: bool
+) -> Mesh:
     """A mesh with a movable knot wherever an explored control passes from one arc to another."""
     mesh = solved.mesh
     nodes, weights = radau(mesh.degree)
     means = weights @ solved.candidate.policy(mesh.times.ravel(), from_left=True).reshape(
         mesh.intervals, len(nodes), -1
     )
-    constrained = _constrained(model, solved)
+    binding = _binding(model, solved)
+    constrained = binding.any(axis=1)
     arcs = {
         int(j): _arcs(mesh.edges, means[:, j], model.lower[j], model.upper[j], sizes[j], constrained)
         for j in np.flatnonzero(switching)
@@ -67,7 +72,15 @@ def with_arcs(model: Model, solved: Collocation, switching: np.ndarray, sizes: A
     for j, own in arcs.items():
         starts, kinds = (np.array(part) for part in zip(*own, strict=True))
         forms[:, j] = kinds[np.searchsorted(starts, mesh.middles) - 1]
-    return replace(mesh, forms=forms)
+    if not tighten:
+        return replace(mesh, forms=forms)
+    stretch = np.searchsorted(knots, mesh.middles) - 1
+    time_bound = np.zeros((len(knots) - 1, len(model.path)))
+    np.add.at(
+        time_bound, stretch, binding[solved.mesh.interval_of(mesh.middles)] * np.diff(mesh.edges)[:, None]
+    )
+    tight = (time_bound > 0.6 * np.diff(knots)[:, None])[stretch] & ~model.path_involves.any(axis=1)
+    return replace(mesh, forms=forms, tight=tight & (forms[:, switching] == Form.NODAL).any(axis=1)[:, None])
 
 
 def evened(mesh: Mesh, before: Mesh) -> Mesh:
@@ -78,22 +91,22 @@ def evened(mesh: Mesh, before: Mesh) -> Mesh:
 
 
 def misplaced(solved: Collocation, measured: Residuals, switching: np.ndarray) -> float:
-    """The relative gain that is open where a control is pinned to a bound: a sign of a missing arc."""
+    """The relative gain that is open where a control is pinned to a bound, or a state to its limit."""
     forms = solved.mesh.forms[solved.mesh.interval_of((measured.edges[:-1] + measured.edges[1:]) / 2)]
     wants_off = ((forms >= Form.LOWER) & switching)[:, None] & (measured.steps != 0)
     # Where another control is free as well, the gain may be that one's.
     others_free = (forms < Form.LOWER).any(axis=1)[:, None]
     share = wants_off.any(axis=2) * np.where(others_free, 0.5, 1.0)
-    return float(2 * (measured.gain * share).sum() / measured.objective_scale)
+    return float(2 * (measured.gain * share).sum() / measured.objective_scale + measured.wrong_sign**2)
 
 
-def _constrained(model: Model, solved: Collocation) -> np.ndarray:
-    """The intervals in which some constraint binds."""
+def _binding(model: Model, solved: Collocation) -> np.ndarray:
+    """(intervals, constraints): where each constraint binds."""
     mesh, candidate = solved.mesh, solved.candidate
     times = mesh.times.ravel()
     states, controls = candidate.states(times), candidate.policy(times, from_left=True)
     _, excess, scale = path_values(model, times, states, controls, candidate.policy.horizon)
-    return np.asarray((excess > -_NEAR * scale).reshape(mesh.intervals, -1).any(axis=1))
+    return np.asarray((excess > -_NEAR * scale).reshape(mesh.intervals, mesh.degree, -1).any(axis=1))
 
 
 def _arcs(
@@ -115,7 +128,7 @@ def _arcs(
         brief = len(run) <= _SWITCH_INTERVALS or end - start < 1e-4 * edges[-1]
         if level != Form.LINEAR:
             arcs.append((start, level))
-        elif constrained[run].any():
+        elif constrained[run].any() and not (brief and constrained[max(run[0] - 1, 0) : run[-1] + 2].all()):
             arcs += _beside_a_constraint(edges, run, constrained)
         elif brief and len(runs) > 1 and np.isfinite(upper - lower):
             before, after = (runs[k][0] if 0 <= k < len(runs) else None for k in (i - 1, i + 1))

@@ -185,7 +185,9 @@ class Transcription:
             shortest, longest = np.array(model.problem.horizon_bounds) / self.time_unit
             low[self.movable[-1]], high[self.movable[-1]] = max(shortest, 1e-9), longest
         row_low, row_high = np.zeros(self.rows), np.zeros(self.rows)
-        row_low[self.path_rows] = np.where(model.path.equal, 0.0, -np.inf)
+        tight = np.repeat(self.mesh.tight[:, None] | model.path.equal, self.mesh.degree, axis=1)
+        tight[:-1, -1] |= self.mesh.tight[1:]
+        row_low[self.path_rows] = np.where(tight, 0.0, -np.inf)
         row_low[self.end_rows] = np.where(model.end.equal, 0.0, -np.inf)
         row_low[self.stretch_rows], row_high[self.stretch_rows] = SHORTEST_STRETCH, np.inf
         return low, high, row_low, row_high

@@ -9,24 +9,30 @@ from tbopt.checks import Candidate
 from tbopt.direct.controls import policy_from_points
 from tbopt.direct.ipopt import IpoptResult, Iterate
 from tbopt.direct.mesh import Mesh
+from tbopt.direct.projection import within_constraints
 from tbopt.direct.transcription import Transcription
 from tbopt.model import Array, Model
 from tbopt.model.hamiltonian import Hamiltonian, end_gradient
 from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import chebyshev, radau
 
+_NOISE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Collocation:
     """A solved program as functions of time. `mesh` has its knots where the optimiser left them.
 
-    `costs` and `integrals` are the program's own quadratures, by interval.
+    `costs` and `integrals` are the program's own quadratures, by interval. `control_sizes` are the
+    largest magnitudes in the program, noise included. At `corners` a control meets a bound inside an interval.
     """
 
     mesh: Mesh
     candidate: Candidate
     costs: Array
     integrals: Array
+    control_sizes: Array
+    corners: Array
 
 
 def to_iterate(model: Model, program: Transcription, guess: Candidate) -> Iterate:
@@ -69,7 +75,9 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate) -> Iterat
     return Iterate(variables, factor * rows, -factor * onto_controls(slopes * pressed * scales.controls))
 
 
-def to_collocation(model: Model, program: Transcription, result: IpoptResult) -> Collocation:
+def to_collocation(
+    model: Model, program: Transcription, result: IpoptResult, tolerance: float
+) -> Collocation:
     scales, variables = program.scales, result.iterate.variables
     rows = result.iterate.row_multipliers / program.objective_factor
     knots = program.knots(model)
@@ -80,11 +88,22 @@ def to_collocation(model: Model, program: Transcription, result: IpoptResult) ->
 
     states = variables[program.states] * scales.states[:, None]
     controls = (variables[program.controls] * program.control_shares).sum(axis=3) * scales.controls
+    control_sizes = np.abs(controls).max(axis=(0, 1))
+    # What never rises above the solver's noise is 0, or else shows itself on the next mesh, scaled anew.
+    states *= (model.initial != 0) | (np.abs(variables[program.states]).max(axis=(0, 1)) > _NOISE)
+    controls *= (
+        (model.lower > 0)
+        | (model.upper < 0)
+        | (control_sizes > _NOISE * scales.controls)
+        | (model.lower == model.upper)
+    )
     costates = rows[program.defect_rows] / (scales.states[:, None] * node_weights[:, None])
     densities = rows[program.path_rows] / (weights[:, :, None] * scales.path)
     integrals = variables[program.integrals] * scales.integrals
     end_multipliers = rows[program.end_rows] / scales.end
-    _, final_costate, prices, _ = end_gradient(model, horizon, states[-1, -1], integrals, end_multipliers)
+    terminal, final_costate, prices, _ = end_gradient(
+        model, horizon, states[-1, -1], integrals, end_multipliers
+    )
 
     state_curve = state_polynomials(mesh, model.initial, states)
     costate_curve = _continuous(Piecewise.through(mesh.edges, nodes, costates), final_costate)
@@ -94,18 +113,20 @@ def to_collocation(model: Model, program: Transcription, result: IpoptResult) ->
     )
     terms = model.batch("scaled_terms", lambda: [model.running, model.terminal, model.integrands])
     running, _, integrands = terms(mesh.times.ravel(), states, controls, model.parameters, horizon)
+    costs = (running.reshape(weights.shape) * weights).sum(axis=1)
     candidate = Candidate(
-        policy=policy,
+        policy=within_constraints(model, mesh, policy, state_curve, scales.controls, tolerance / 5),
         states=state_curve,
         costates=costate_curve,
-        objective=result.objective / program.objective_factor,
+        objective=float(costs.sum() + terminal),
         path_multipliers=Piecewise.through(mesh.edges, nodes, densities) if len(model.path) else None,
         end_multipliers=end_multipliers,
         integrals=integrals,
     )
-    costs = (running.reshape(weights.shape) * weights).sum(axis=1)
     by_interval = (integrands.reshape(*weights.shape, model.nq) * weights[:, :, None]).sum(axis=1)
-    return Collocation(mesh, candidate, costs, by_interval)
+    return Collocation(
+        mesh, candidate, costs, by_interval, control_sizes, np.setdiff1d(policy.edges, mesh.edges)
+    )
 
 
 def state_polynomials(mesh: Mesh, initial: Array, states: Array) -> Piecewise:

@@ -34,6 +34,13 @@ class Constraints:
             for (left, right), sign in zip(sides, self.direction, strict=True)
         )
 
+    def append(self, name: str, left: Any, right: Any) -> None:
+        """Add `left <= right`."""
+        self.names += (name,)
+        self.equal, self.direction = np.append(self.equal, False), np.append(self.direction, 1.0)
+        self.left, self.right = casadi.vcat([self.left, left]), casadi.vcat([self.right, right])
+        self.excess = casadi.vcat([self.excess, left - right])
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -66,10 +73,7 @@ class Model:
     integrals of `integrands`. A control that is off has both bounds at its baseline.
     """
 
-    def __init__(self, problem: Problem, algebra: Algebra = ALGEBRA) -> None:
-        equations = problem.equations
-        self._algebra = algebra
-        self._cache: dict[Hashable, Any] = {}
+    def __init__(self, problem: Problem) -> None:
         self.state_names = tuple(problem.states)
         self.control_names = tuple(problem.controls)
         self.parameter_names = tuple(problem.parameters)
@@ -83,7 +87,12 @@ class Model:
             column(self._scope[name] for name in group)
             for group in (self.state_names, self.control_names, self.parameter_names)
         )
-        self.point = [self.t, self.x, self.u, self.p, self.T]
+        self._build(ALGEBRA)
+
+    def _build(self, algebra: Algebra) -> None:
+        equations = self.problem.equations
+        self._algebra, self._scope = algebra, dict(self._scope)
+        self._cache: dict[Hashable, Any] = {}
         for name, definition in equations.definitions.items():
             self._scope[name] = self._value(definition.tree)
 
@@ -111,9 +120,38 @@ class Model:
         self.output_integrals = reported.symbols("integral")
         self.output_integrands = reported.arguments("integral")
         self.output_peaks, self.peaked = reported.symbols("peak"), reported.arguments("peak")
-        self.all_integrands = casadi.vcat([self.running, self.integrands, self.output_integrands])
         self.forced: bool = casadi.depends_on(casadi.vcat([self.dynamics, self.all_integrands]), self.t)
         self.kinked = _has_kinks(self)
+
+    @property
+    def point(self) -> list[Any]:
+        return [self.t, self.x, self.u, self.p, self.T]
+
+    @property
+    def all_integrands(self) -> Any:
+        return casadi.vcat([self.running, self.integrands, self.output_integrands])
+
+    @property
+    def constrained(self) -> bool:
+        return bool(len(self.path) or len(self.end))
+
+    @property
+    def path_involves(self) -> np.ndarray:
+        """(constraints at all times, controls): which of them each one mentions."""
+
+        def pattern() -> np.ndarray:
+            involves = np.zeros((len(self.path), self.nu), bool)
+            if involves.size:
+                involves[tuple(casadi.jacobian_sparsity(self.path.excess, self.u).get_triplet())] = True
+            return involves
+
+        return self.cached("path_involves", pattern)
+
+    def rebuilt(self, algebra: Algebra = ALGEBRA) -> "Model":
+        """A copy in the same symbols that shares nothing else, with its formulas read in `algebra`."""
+        model = copy.copy(self)
+        model._build(algebra)
+        return model
 
     def _read_numbers(self, problem: Problem) -> None:
         controls = problem.controls.values()

@@ -10,11 +10,11 @@ from tbopt.simulation.breakdown import explain_breakdown
 from tbopt.simulation.explicit import dormand_prince
 from tbopt.simulation.stiff import cvodes
 from tbopt.trajectory import Piecewise, Policy
-from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
+from tbopt.trajectory.nodes import chebyshev, merge, spread
 
 _DEGREE = 6
 _NODES = chebyshev(_DEGREE)
-_MOST_PIECES = 20_000
+_MOST_PIECES = 5_000
 
 
 class IntegrationError(SolveError):
@@ -55,7 +55,7 @@ def integrate(
         curve = Piecewise.through(edges, _NODES, _by_piece(np.vstack([model.initial, states])))
         if resolution is None or len(edges) > _MOST_PIECES:
             break
-        finer = _resolve(curve, resolution)
+        finer = curve.resolving_edges(resolution)
         if len(finer) == len(edges):
             break
         edges = finer
@@ -70,15 +70,6 @@ def _by_piece(values: Array) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
     starts = np.arange(0, len(values) - 1, _DEGREE)
     return values[starts[:, None] + np.arange(_DEGREE + 1)]
-
-
-def _resolve(curve: Piecewise, resolution: float) -> Array:
-    """Edges that split the pieces whose highest Chebyshev terms are above `resolution`."""
-    tail = np.abs(curve.coefficients[:, -1]) / 32 + np.abs(curve.coefficients[:, -2]) / 160
-    excess = (tail / np.maximum(curve.sizes(), 1e-300)).max(axis=1) / resolution
-    excess[np.diff(curve.edges) < 1e-10 * curve.edges[-1]] = 0.0
-    parts = np.where(excess > 1, np.clip(np.ceil(1.2 * excess ** (1 / _DEGREE)), 2, 6), 1)
-    return subdivide(curve.edges, parts)
 
 
 def _follow(
@@ -99,7 +90,7 @@ def _follow(
 
     def state_at(time: float) -> Array | None:
         grid = np.append(edges[(edges > 0) & (edges < time)], time)
-        result = cvodes(model, policy, grid, 1e-7, state_sizes, integral_sizes, most_steps=5_000)
+        result = cvodes(model, policy, grid, 1e-7, state_sizes, integral_sizes, most_steps=1_000)
         return None if result is None else result[0][-1]
 
     raise IntegrationError(explain_breakdown(model, policy, state_at))

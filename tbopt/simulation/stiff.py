@@ -45,7 +45,7 @@ def cvodes(
     tolerance: float,
     units: Array,
     integral_units: Array,
-    most_steps: int = 50_000,
+    most_steps: int = 10_000,
 ) -> tuple[Array, Array] | None:
     """The states at `times`, which include the policy's edges, and the integrals; None on failure."""
     curve = policy.curve

@@ -5,12 +5,14 @@ from itertools import groupby
 
 import numpy as np
 
+from tbopt.model import Array
 from tbopt.problem import Problem
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import chebyshev
 
 # A control this close to a bound, as a share of its size, is at it.
 _NEAR = 1e-4
+_SLIVER = 2e-4
 _MOST_LISTED = 12
 _WORDS = {"maximum": "at its maximum", "minimum": "at its minimum", "between": "between its bounds"}
 
@@ -28,7 +30,8 @@ def phases_of(problem: Problem, policy: Policy) -> dict[str, tuple[Phase, ...]]:
     values, sizes = policy.on(policy.edges, chebyshev(4)), policy.sizes()
     phases = {}
     for j, (name, control) in enumerate(problem.controls.items()):
-        near = _NEAR * min(sizes[j], control.upper - control.lower)
+        span = control.upper - control.lower
+        near = max(_NEAR * min(sizes[j], span), 1e-12 * min(span, 1.0))
         levels = np.select(
             [
                 np.full(len(values), control.off),
@@ -38,6 +41,7 @@ def phases_of(problem: Problem, policy: Policy) -> dict[str, tuple[Phase, ...]]:
             ["off", "minimum", "maximum"],
             "between",
         )
+        levels = _without_slivers(levels, policy.edges, values[:, :, j] / (sizes[j] or 1.0))
         runs = [
             (str(level), list(pieces)) for level, pieces in groupby(range(len(levels)), levels.__getitem__)
         ]
@@ -46,6 +50,18 @@ def phases_of(problem: Problem, policy: Policy) -> dict[str, tuple[Phase, ...]]:
             for level, pieces in runs
         )
     return phases
+
+
+def _without_slivers(levels: np.ndarray, edges: Array, values: Array) -> np.ndarray:
+    """Join to its neighbour a moment in which the control only touches a bound, or only passes between two."""
+    starts = np.flatnonzero(np.append(True, levels[1:] != levels[:-1]))
+    for first, after in zip(starts, np.append(starts[1:], len(levels)), strict=True):
+        neighbour = (first - 1, -1) if first else (after, 0)
+        if len(starts) > 1 and edges[after] - edges[first] < _SLIVER * edges[-1]:
+            continuous = np.abs(values[first:after] - values[neighbour]).max() < 0.01
+            if continuous or edges[after] - edges[first] < 0.01 * _SLIVER * edges[-1]:
+                levels[first:after] = levels[neighbour[0]]
+    return levels
 
 
 def in_words(problem: Problem, name: str, phases: tuple[Phase, ...]) -> str:

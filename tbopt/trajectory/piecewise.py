@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.model.calls import Array, Indices
-from tbopt.trajectory.nodes import chebyshev, powers, spread
+from tbopt.trajectory.nodes import chebyshev, powers, spread, subdivide
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,15 @@ class Piecewise:
     def sizes(self) -> Array:
         """The largest magnitude of each column, to a few per cent."""
         return np.asarray(np.abs(self.at_nodes(chebyshev(4))).max(axis=(0, 1)))
+
+    def resolving_edges(self, resolution: float) -> Array:
+        """Edges that split the pieces whose highest Chebyshev terms are above the relative `resolution`."""
+        last, before_last = np.abs(self.coefficients[:, -1]), np.abs(self.coefficients[:, -2])
+        tail = (last + before_last / 5) / 2 ** (self.degree - 1)
+        excess = (tail / np.maximum(self.sizes(), 1e-300)).max(axis=1) / resolution
+        excess[np.diff(self.edges) < 1e-10 * self.edges[-1]] = 0.0
+        parts = np.where(excess > 1, np.clip(np.ceil(1.2 * excess ** (1 / self.degree)), 2, 6), 1)
+        return subdivide(self.edges, parts)
 
     def crossings(self, levels: Array) -> tuple[Array, Indices]:
         """The times inside pieces at which a column crosses its entry of `levels`, and those columns."""
