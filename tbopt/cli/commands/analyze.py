@@ -1,0 +1,151 @@
+"""`tbopt analyze`."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+import numpy as np
+
+from tbopt.cli import terminal
+from tbopt.cli.analysis_tables import show_analysis, show_branches
+from tbopt.cli.options import (
+    assignments,
+    control_option,
+    names,
+    number_or_formula,
+    problem_options,
+    seed_option,
+)
+from tbopt.cli.output import Output, output_options
+from tbopt.errors import ProblemError
+from tbopt.problem import Problem
+from tbopt.studies.analysis import Analysis, analyze
+from tbopt.studies.analysis.branches import MOST_VALUES, Branches
+from tbopt.studies.analysis.portrait import Portrait
+
+if TYPE_CHECKING:
+    from tbopt.presentation.files import Content
+
+_RANGE = "NAME=LOW:HIGH[:COUNT[:log]]"
+_COUNT = 61
+
+
+@dataclass(frozen=True)
+class _Results:
+    analysis: Analysis
+    branches: Branches | None
+    portrait: Portrait | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.analysis.to_dict() | {
+            name: view.to_dict() for name, view in self._views().items() if view
+        }
+
+    def files(self) -> "dict[str, Content]":
+        files: dict[str, Content] = {
+            "analysis.csv": self.analysis.to_frame(),
+            "analysis": self.analysis.plot(),
+        }
+        for name, view in self._views().items():
+            files[f"analysis-{name}.csv"] = view.to_frame() if view else None
+            files[f"analysis-{name}"] = view.plot() if view else None
+        return files
+
+    def _views(self) -> dict[str, Branches | Portrait | None]:
+        return {"branches": self.branches, "portrait": self.portrait}
+
+
+@click.command()
+@problem_options
+@control_option
+@click.option(
+    "--vary", multiple=True, metavar=_RANGE, help="Follow the equilibria along a parameter or a control."
+)
+@click.option("--portrait", metavar="A,B[,C]", help="Draw a phase portrait in these two or three states.")
+@click.option(
+    "--start",
+    multiple=True,
+    metavar="A=1,B=2",
+    help="Initial values for one run of the portrait. Repeatable.",
+)
+@click.option(
+    "--until", type=float, metavar="TIME", help="End the portrait's runs here.  [default: near rest]"
+)
+@click.option(
+    "--starts",
+    type=int,
+    default=16,
+    show_default=True,
+    metavar="N",
+    help="Random starts in the search for equilibria.",
+)
+@seed_option
+@output_options
+def command(
+    problem: Problem,
+    output: Output,
+    controls: tuple[str, ...],
+    vary: tuple[str, ...],
+    portrait: str | None,
+    start: tuple[str, ...],
+    until: float | None,
+    **options: Any,
+) -> None:
+    """Find R0, the equilibria and their stability for PROBLEM, a built-in name or a path.
+
+    The controls stay at their baselines unless --control gives other values. R0 needs the file's
+    [epidemiology] table. Figures are saved by --out.
+
+    \b
+    Examples:
+      tbopt analyze indonesia
+      tbopt analyze vaccination --control u2=0.1 --json
+      tbopt analyze indonesia --vary beta=0:0.3 --portrait S,I --out results
+    """
+    if len(vary) > 1:
+        raise ProblemError("analyze varies one parameter at a time. Give --vary once.")
+    ranges = [(name, _values(name, text)) for name, text in assignments("--vary", vary, _RANGE).items()]
+    starts = [_numbers("--start", text.split(",")) for text in start]
+    analysis = analyze(problem, controls=_numbers("--control", controls), **options)
+    runs = None
+    if portrait is not None or starts or until is not None:
+        runs = analysis.portrait(
+            None if portrait is None else names([portrait]), starts=starts or 8, until=until
+        )
+    results = _Results(analysis, analysis.branches(*ranges[0]) if ranges else None, runs)
+
+    def show() -> None:
+        show_analysis(analysis)
+        if results.branches:
+            show_branches(results.branches)
+        if (results.branches or runs) and output.folder is None:
+            terminal.say("\nGive --out DIR to save the figure.")
+
+    warnings = [*analysis.warnings, *(runs.warnings if runs else ())]
+    output.deliver("analysis", results, problem=problem, show=show, files=results.files, warnings=warnings)
+
+
+def _numbers(option: str, texts: Any) -> dict[str, Any]:
+    return {name: number_or_formula(text) for name, text in assignments(option, texts).items()}
+
+
+def _values(name: str, text: str) -> list[float]:
+    logarithmic = text.endswith(":log")
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        first, last, *more = text.removesuffix(":log").split(":")
+        low, high, (count,) = float(first), float(last), [int(part) for part in more] or [_COUNT]
+        if (
+            2 <= count <= MOST_VALUES
+            and math.isfinite(high - low)
+            and (min(low, high) > 0 or not logarithmic)
+        ):
+            return list((np.geomspace if logarithmic else np.linspace)(low, high, count).tolist())
+    except ValueError:
+        pass
+    raise ProblemError(
+        f"--vary takes {_RANGE}, as in {name}=0.1:2, not '{name}={text}'. COUNT is from 2 to {MOST_VALUES}, "
+        "and log needs values above 0."
+    )

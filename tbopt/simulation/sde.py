@@ -1,0 +1,225 @@
+"""Paths of the Ito equation dx = f dt + sum of g_k dW_k, all advanced together.
+
+Each step is split: half the drift, then the noise, then the other half. The drift takes classical
+Runge-Kutta steps, halved for the paths that need it. The noise moves the states along g_k by one random
+amount for each Wiener process, so a total that g_k conserves stays conserved to rounding. That amount has
+mean 0. It is normal unless some term vanishes with its state; then it is a shifted lognormal, which
+cannot carry such a state across 0. The weak order is 1. The strong order is 1/2, and 1 where the noise
+is additive or each term is proportional to its state and has a process of its own.
+
+Arrays here are (rows, paths).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from tbopt.errors import ProblemError
+from tbopt.model import Array, Batch, Model
+from tbopt.model.calls import Indices
+from tbopt.model.vectorised import Vectorised
+from tbopt.simulation.ode import Run
+from tbopt.trajectory.nodes import merge, subdivide
+
+SCHEME = "Strang splitting: Runge-Kutta drift, with lognormal increments for multiplicative noise"
+MOST_STEPS = 500_000
+_FEWEST_STEPS = 400
+# A step times the fastest rate. A state that relaxes at that rate then has its variance right to 1.5%.
+_RATE_PER_STEP = 0.3
+# The variance that one step may add to a state, relative to its square, and the most steps spent on that.
+_VARIANCE_PER_STEP = 0.02
+_MOST_STEPS_FOR_NOISE = 5_000
+_DRIFT_TOLERANCE = 1e-5
+_MOST_HALVINGS = 12
+# The most of a state that one increment may take. Rounding could carry all of it across 0.
+_NEARLY_ALL = 1 - 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """All paths at one time. A path that broke down is NaN from then on."""
+
+    states: Array
+    integrals: Array
+    peaks: Array
+
+
+def step_times(model: Model, run: Run, steps: int | None) -> Array:
+    """The edges of the steps, which include the policy's jumps. `run` is the one without noise."""
+    horizon = run.policy.horizon
+    edges = merge(np.linspace(0, horizon, (steps or _FEWEST_STEPS) + 1), run.policy.jumps())
+    if steps is not None:
+        return edges
+    fastest, variance = (
+        np.maximum(rate[:-1], rate[1:]) * np.diff(edges) for rate in _rates(model, run, edges)
+    )
+    for_noise = variance / _VARIANCE_PER_STEP
+    for_noise *= min(1.0, _MOST_STEPS_FOR_NOISE / max(for_noise.sum(), 1.0))
+    parts = np.maximum(np.ceil(np.maximum(fastest / _RATE_PER_STEP, for_noise)), 1)
+    if parts.sum() > MOST_STEPS:
+        raise ProblemError(
+            f"{model.problem.origin}: the model is too stiff for random paths: its fastest rate needs "
+            f"{parts.sum():.2g} steps, and {MOST_STEPS:,} are the most. Shorten the horizon, or replace "
+            "the fastest state by a definition of its steady value."
+        )
+    return subdivide(edges, parts)
+
+
+def _rates(model: Model, run: Run, times: Array) -> tuple[Array, Array]:
+    """Along the run: the drift's fastest rate, and the fastest growth of relative variance."""
+    noise = _noise_terms(model)
+    slopes = Batch("slopes", model.point, [casadi.jacobian(model.dynamics, model.x), noise])
+    rest = (run.policy(times), model.parameters, run.policy.horizon)
+    states, sizes = run.states(times), run.states.sizes()
+    rows, columns = slopes.pattern(0)
+    fastest = np.empty(len(times))
+    for i, entries in enumerate(np.nan_to_num(slopes(times, states, *rest)[0], posinf=0.0, neginf=0.0)):
+        jacobian = np.zeros((model.nx, model.nx))
+        jacobian[rows, columns] = entries
+        fastest[i] = np.abs(np.linalg.eigvals(jacobian)).max()
+
+    # The slope of noise such as sqrt(I) has no bound near 0, where it hardly matters.
+    lifted = np.where(np.abs(states) < 0.01 * sizes, 0.01 * sizes, states)
+    slopes = Batch("slopes", model.point, [casadi.jacobian(noise, model.x)])
+    terms, columns = slopes.pattern(0)
+    own = np.concatenate(_noisy_states(model))[terms] == columns
+    squares = np.nan_to_num(slopes(times, lifted, *rest)[0], posinf=0.0, neginf=0.0)[:, own] ** 2
+    return fastest, (squares @ np.eye(model.nx)[columns[own]]).max(axis=1)
+
+
+def _noise_terms(model: Model) -> Any:
+    return model.expressions(
+        term for terms in model.problem.equations.noise.values() for term in terms.values()
+    )
+
+
+def _noisy_states(model: Model) -> list[Indices]:
+    """The states that each Wiener process moves."""
+    noise = model.problem.equations.noise.values()
+    return [np.array([model.state_names.index(name) for name in terms], np.intp) for terms in noise]
+
+
+@dataclass(frozen=True, eq=False)
+class _Process:
+    """A Wiener process: the states it moves, their terms, and which of those vanish with their state."""
+
+    states: Indices
+    terms: Vectorised
+    vanishing: Indices
+
+
+class Stepper:
+    """Advances paths under the policy of `run`, the solution without noise."""
+
+    def __init__(self, model: Model, run: Run) -> None:
+        self._model, self._policy = model, run.policy
+        peak, start = run.states.sizes(), np.abs(model.initial)
+        sizes = np.where(start > 0, start, peak)
+        sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+        self._negligible = 1e-9 * sizes[:, None]
+        self._rates = self.function(casadi.vcat([model.dynamics, model.running, model.output_integrands]))
+        self._peaked = self.function(model.peaked)
+        self._processes = []
+        times = np.linspace(0, run.policy.horizon, 64)
+        probe = np.maximum(peak, sizes)[:, None] * np.random.default_rng(0).uniform(0.1, 1, (model.nx, 64))
+        controls = run.policy(times).T
+        for states, terms in zip(_noisy_states(model), model.problem.equations.noise.values(), strict=True):
+            function = self.function(model.expressions(terms.values()))
+            vanishing = []
+            for row, state in enumerate(states):
+                emptied = probe.copy()
+                emptied[state] = 0.0
+                with np.errstate(all="ignore"):
+                    at_zero = function(64, [times], emptied, controls)[row]
+                if not np.nan_to_num(at_zero).any():
+                    vanishing.append(row)
+            self._processes.append(_Process(states, function, np.array(vanishing, np.intp)))
+
+    def function(self, column: Any, *more: Any) -> Vectorised:
+        """`column` as a function of time, states, controls and `more`, with the numbers filled in."""
+        model = self._model
+        numbers = casadi.SX(casadi.DM([*model.parameters, self._policy.horizon]))
+        filled = casadi.substitute(column, casadi.vcat([model.p, model.T]), numbers)
+        return Vectorised([model.t, model.x, model.u, *more], filled)
+
+    def march(self, times: Array, paths: int, normals: Callable[[], Array]) -> Iterator[Paths]:
+        """The paths at each of `times`. `normals` draws one standard normal per path.
+
+        It is called once for each process in each step. The caller silences NumPy's warnings of NaN.
+        """
+        model, nx = self._model, self._model.nx
+        values = np.zeros((nx + 1 + model.output_integrands.numel(), paths))
+        values[:nx] = model.initial[:, None]
+        peaks = np.full((model.peaked.numel(), paths), -np.inf)
+        for i, end in enumerate(times):
+            if i:
+                start = times[i - 1]
+                middle = (start + end) / 2
+                values = self._drift(values, start, middle)
+                self._shake(values[:nx], middle, end - start, normals)
+                values = self._drift(values, middle, end)
+            for from_left in (True, False) if len(peaks) else ():
+                control = self._policy(end, from_left=from_left)[0]
+                peaks = np.maximum(peaks, self._peaked(paths, [end], values, control))
+            yield Paths(values[:nx], values[nx:], peaks)
+
+    def _drift(self, values: Array, start: float, end: float, halvings: int = 0) -> Array:
+        """The states and, below them, the integrals, carried from `start` to `end` without noise."""
+        nx, paths = self._model.nx, values.shape[1]
+        length, middle = end - start, (start + end) / 2
+        first, central = self._policy([start, middle])
+        last = self._policy(end, from_left=True)[0]
+        states = values[:nx]
+        k1 = self._rates(paths, [start], states, first)
+        k2 = self._rates(paths, [middle], states + length / 2 * k1[:nx], central)
+        k3 = self._rates(paths, [middle], states + length / 2 * k2[:nx], central)
+        k4 = self._rates(paths, [end], states + length * k3[:nx], last)
+        reached = values + length / 6 * (k1 + 2 * (k2 + k3) + k4)
+        new = reached[:nx]
+        if (below := new < 0).any():
+            # Truncation error alone must not leave a compartment just under 0.
+            new[below & (states >= 0) & (new > -self._negligible)] = 0.0
+        # With the slope at the new point in place of k4, the same sum is of third order.
+        error = np.abs(self._rates(paths, [end], new, last)[:nx] - k4[:nx])
+        allowed = _DRIFT_TOLERANCE * (np.abs(states) + np.abs(new)) + self._negligible
+        passed = (length / 6 * error < allowed).all(axis=0) & np.isfinite(new).all(axis=0)
+        if not passed.all():
+            reached[:, ~passed] = np.nan
+            again = ~passed & np.isfinite(k1[:nx]).all(axis=0) & np.isfinite(states).all(axis=0)
+            if halvings < _MOST_HALVINGS and again.any():
+                halfway = self._drift(values[:, again], start, middle, halvings + 1)
+                reached[:, again] = self._drift(halfway, middle, end, halvings + 1)
+        return reached
+
+    def _shake(self, states: Array, time: float, length: float, normals: Callable[[], Array]) -> None:
+        """Add one step's noise to `states`, one process after another."""
+        control = self._policy(time)[0]
+        for process in self._processes:
+            terms = np.sqrt(length) * process.terms(states.shape[1], [time], states, control)
+            amount = normals()
+            if len(process.vanishing):
+                at_risk = states[process.states[process.vanishing]]
+                amount = _keeping_signs(amount, terms[process.vanishing] / np.where(at_risk, at_risk, 1.0))
+            states[process.states] += terms * amount
+
+
+def _keeping_signs(normal: Array, shares: Array) -> Array:
+    """An amount of mean 0 that is close to `normal` and keeps 1 + share * amount above 0 for each share."""
+    if len(shares) == 1:
+        largest = shares[0]
+    else:
+        high, low = shares.max(axis=0), shares.min(axis=0)
+        largest = np.where(high >= -low, high, low)
+    largest = np.where(np.abs(largest) < 1e-100, 1e-100, largest)
+    # With the square itself the step is exact for geometric Brownian motion. The arcsinh differs from it
+    # only in the third order, and keeps the variance of the right size when the share is large.
+    variance = np.arcsinh(largest * largest)
+    change = np.expm1(np.copysign(np.sqrt(variance), largest) * normal - variance / 2)
+    amount = np.maximum(change, -_NEARLY_ALL) / largest
+    if len(shares) > 1:
+        # The lognormal's long tail could still empty the state at the other end of a shared flow.
+        amount /= np.maximum((-shares * amount).max(axis=0) / _NEARLY_ALL, 1.0)
+    return np.asarray(amount)

@@ -1,0 +1,238 @@
+"""R0 as a formula in the problem's own names.
+
+SymPy has no bound on its time, so each step runs only on input that is known to be small, and sums of
+rates stay whole behind placeholders. A formula is given only if its value is the numeric R0.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from tbopt.problem.expression import Algebra, Name, Node, Number, Power, children, evaluate
+from tbopt.studies.analysis.reproduction import Generations
+from tbopt.studies.analysis.system import Mask, System
+
+_MOST_NODES = 6_000
+_MOST_STATES = 16
+_MOST_UNKNOWNS = 8
+_MOST_ENTRIES = 22
+_MOST_TERMS = 200
+_MOST_OPERATIONS = 250
+
+_FUNCTIONS = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
+_ALGEBRA = Algebra(
+    # Exact powers of larger whole numbers could be too long to work out.
+    number=lambda value: sympy.Integer(int(value)) if value in (0, 1, 2) else sympy.Float(value),
+    functions=_FUNCTIONS | {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max},
+    pi=sympy.pi,
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """In the syntax of problem files, and in LaTeX. A state's name stands for its disease-free value."""
+
+    text: str
+    latex: str
+
+
+class _Printer(sympy.printing.StrPrinter):  # type: ignore[misc]
+    def _print_Function(self, call: Any) -> str:
+        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
+
+    _print_LatticeOp = _print_Function
+
+    def _print_Float(self, value: Any) -> str:
+        return f"{float(value):.15g}"
+
+    def _print_Exp1(self, _: Any) -> str:
+        return "exp(1)"
+
+
+def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | None, list[Formula | None]]:
+    """The formula of R0 and that of each strain's number; None for one that does not come quickly."""
+    system = generations.system
+    if not strains or system.active.sum() > _MOST_STATES or _size(system) > _MOST_NODES:
+        return None, [None] * len(strains)
+    symbolic = _Symbolic(generations)
+    found = [symbolic.number_of(strain) for strain in strains]
+    whole = None if None in found else sympy.Max(*found, evaluate=False)
+    return _written(whole), [_written(number) for number in found]
+
+
+def _written(expression: Any) -> Formula | None:
+    if expression is None:
+        return None
+    return Formula(_Printer().doprint(expression).replace("**", "^"), latex_of(expression))
+
+
+def latex_of(expression: Any) -> str:
+    return str(sympy.latex(expression))
+
+
+class _Symbolic:
+    def __init__(self, generations: Generations) -> None:
+        self._generations, system = generations, generations.system
+        model, equations = system.model, system.model.problem.equations
+        names = (*model.state_names, *model.control_names, *model.parameter_names, "t", "horizon")
+        numbers = (*generations.state, *system.controls, *model.parameters, 0.0, system.horizon)
+        scope = {
+            name: sympy.Symbol(name, real=True, positive=bool(value > 0) or None)
+            for name, value in zip(names, numbers, strict=True)
+        }
+        self._values = {scope[name]: sympy.Float(value) for name, value in zip(names, numbers, strict=True)}
+        self._states = [scope[name] for name in model.state_names]
+        for name, definition in equations.definitions.items():
+            scope[name] = evaluate(definition.tree, scope, _ALGEBRA)
+        self._rates, self._gains = (
+            [
+                evaluate(table[name].tree, scope, _ALGEBRA) if name in table else sympy.S.Zero
+                for name in model.state_names
+            ]
+            for table in (equations.dynamics, equations.new_infections)
+        )
+        if any(rate.has(scope["t"]) for rate in self._rates):
+            # The term with time has been switched off by a parameter that is 0.
+            off = {
+                scope[name]: sympy.S.Zero for name, value in model.problem.parameters.items() if value == 0
+            }
+            self._rates, self._gains = (
+                [rate.xreplace(off) for rate in rates] for rates in (self._rates, self._gains)
+            )
+        self._absent = {self._states[i]: sympy.S.Zero for i in np.flatnonzero(system.infected)}
+        self._resting = self._disease_free()
+
+    def number_of(self, strain: Mask) -> Any:
+        members = np.flatnonzero(strain)
+
+        def slopes(rates: list[Any]) -> Any:
+            rows = [[rates[i].diff(self._states[j]).xreplace(self._absent) for j in members] for i in members]
+            return sympy.Matrix(rows).xreplace(self._resting).applyfunc(_tidy)
+
+        gains = slopes(self._gains)
+        moves = slopes([gain - rate for gain, rate in zip(self._gains, self._rates, strict=True)])
+        entered = [i for i in range(len(members)) if any(entry != 0 for entry in gains[i, :])]
+        durations = _solved(moves, sympy.eye(len(members))[:, entered]) if entered else None
+        if durations is None:
+            return None
+        matrix = gains[entered, :] * durations
+        # The trace is the spectral radius when the rank is 1, as where one force of infection is shared out.
+        number = matrix.trace()
+        if not self._has_rank_one(gains):
+            if len(entered) > 2:
+                return None
+            (a, b), (c, d) = matrix.tolist()
+            number = (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
+        if sympy.count_ops(number) > 4 * _MOST_OPERATIONS or number.has(
+            sympy.Heaviside, sympy.sign, sympy.Derivative, sympy.re
+        ):
+            return None
+        short = min(sympy.factor_terms(number), number, _tidy(number), key=sympy.count_ops)
+        right = self._equals(short, self._generations.number_of(strain))
+        return short if right and sympy.count_ops(short) <= _MOST_OPERATIONS else None
+
+    def _has_rank_one(self, gains: Any) -> bool:
+        """Judged at random values, since the problem's own might be a special case."""
+        random = np.random.default_rng(0)
+        values = gains.xreplace({symbol: sympy.Float(random.uniform(0.1, 0.3)) for symbol in self._values})
+        try:
+            return bool(np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=1e-12) <= 1)
+        except (TypeError, np.linalg.LinAlgError):
+            return sum(any(entry != 0 for entry in row) for row in gains.tolist()) == 1
+
+    def _disease_free(self) -> Mapping[Any, Any]:
+        """The uninfected states at rest, solved where their equations are linear. Others keep their names."""
+        system, state = self._generations.system, self._generations.state
+        free = np.flatnonzero(system.active & ~system.infected)
+        unknowns = [self._states[i] for i in free]
+        if not unknowns:
+            return {}
+        rates = sympy.Matrix([self._rates[i].xreplace(self._absent) for i in free])
+        matrix = rates.jacobian(unknowns)
+        empty = {self._states[i]: sympy.S.Zero for i in free if state[i] == 0}
+        if matrix.has(*unknowns):
+            return empty
+        sources = -rates.xreplace(dict.fromkeys(unknowns, sympy.S.Zero))
+        slopes = self._generations.jacobian[np.ix_(free, free)]
+        singular = np.linalg.matrix_rank(slopes) < len(free)
+        # Where the states are free to choose, the largest keeps its name and the others follow from it.
+        kept = int(np.argmax(state[free]))
+        if singular:
+            matrix[kept, :] = sympy.eye(len(free))[kept, :]
+            sources[kept] = unknowns[kept]
+        solution = _solved(matrix.applyfunc(_tidy), sources)
+        if solution is None or not all(
+            self._equals(value, state[i]) for value, i in zip(solution, free, strict=True)
+        ):
+            return empty
+        return dict(zip(unknowns, solution, strict=True))
+
+    def _equals(self, expression: Any, wanted: float) -> bool:
+        value = sympy.N(expression.xreplace(self._values))
+        return bool(value.is_real and value.is_finite) and math.isclose(float(value), wanted, rel_tol=1e-8)
+
+
+def _solved(matrix: Any, right: Any) -> Any:
+    """matrix^-1 right, with each entry behind a placeholder so that the polynomials stay short."""
+    if matrix.rows > _MOST_UNKNOWNS or sum(entry != 0 for entry in matrix) > _MOST_ENTRIES:
+        return None
+    placeholders: dict[Any, Any] = {}
+
+    def hidden(entry: Any) -> Any:
+        if entry.is_number and entry.is_Rational:
+            return entry
+        sign = -1 if entry.could_extract_minus_sign() else 1
+        return sign * placeholders.setdefault(sign * entry, sympy.Dummy())
+
+    matrix, right = matrix.applyfunc(hidden), right.applyfunc(hidden)
+    left, right = matrix.to_DM().unify(right.to_DM())
+    if left.det() == 0:
+        return None
+    numerators, determinant = left.solve_den(right)
+    quotient = numerators.to_Matrix() / left.domain.to_sympy(determinant)
+    entries = {placeholder: entry for entry, placeholder in placeholders.items()}
+    return quotient.applyfunc(lambda entry: _tidy(entry).xreplace(entries))
+
+
+def _tidy(expression: Any) -> Any:
+    """`expression` factored, if that is sure to be quick and makes it no longer."""
+    if sum(_terms(expression)) > _MOST_TERMS or expression.has(sympy.Float):
+        return expression
+    return min(expression, sympy.factor(expression), key=sympy.count_ops)
+
+
+def _terms(expression: Any) -> tuple[int, int]:
+    """Bounds on the terms above and below the line once `expression` is one expanded fraction."""
+    parts = [_terms(argument) for argument in expression.args]
+    below = math.prod(part[1] for part in parts)
+    if expression.is_Add:
+        above = sum(part[0] * below // part[1] for part in parts)
+    elif expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= 4:
+        above, below = (
+            count ** abs(int(expression.exp)) for count in parts[0][:: 1 if expression.exp > 0 else -1]
+        )
+    elif expression.is_Mul or not parts:
+        above = math.prod(part[0] for part in parts)
+    else:
+        above = _MOST_TERMS
+    return min(above, _MOST_TERMS), min(below, _MOST_TERMS)
+
+
+def _size(system: System) -> int:
+    """The nodes in the model once its definitions are written out. Powers count for far more."""
+    equations, sizes = system.model.problem.equations, dict[str, int]()
+
+    def size(node: Node) -> int:
+        if isinstance(node, Name | Number):
+            return sizes.get(node.name, 1) if isinstance(node, Name) else 1
+        parts = [size(child) for child in children(node)]
+        return min(20 * math.prod(parts) if isinstance(node, Power) else 1 + sum(parts), _MOST_NODES + 1)
+
+    for name, definition in equations.definitions.items():
+        sizes[name] = size(definition.tree)
+    rates = (*equations.dynamics.values(), *equations.new_infections.values())
+    return sum(sizes.values()) + sum(size(rate.tree) for rate in rates)
