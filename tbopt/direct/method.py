@@ -5,6 +5,7 @@ import numpy as np
 from tbopt.direct.guess import random_guess
 from tbopt.direct.recovery import Ladder
 from tbopt.direct.rounds import Attempt, Effort, Solved
+from tbopt.direct.sharpening import sharpened
 from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.method import Deadline, Outcome, Settings
@@ -19,6 +20,8 @@ class DirectMethod:
         self._settings = settings
         self.last: Solved | None = None
         self._cold_intervals = 0
+        # Whether to go on to a mesh that is fit for derivatives.
+        self.differentiable = False
 
     def solve(self, model: Model, deadline: Deadline) -> Outcome:
         effort = Effort(self._settings, deadline)
@@ -30,6 +33,8 @@ class DirectMethod:
         outcome = Outcome(infeasible=ladder.infeasible, recoveries=ladder.recoveries, history=effort.history)
         if self._settings.starts > 1 and not ladder.infeasible:
             solved = _best_of_starts(model, ladder, solved, outcome)
+        if self.differentiable and solved is not None and solved.passed:
+            solved = sharpened(model, solved, effort)
         outcome.iterations = effort.iterations
         if solved is not None:
             outcome.candidate, outcome.verdict = solved.candidate, solved.verdict

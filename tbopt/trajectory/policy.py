@@ -64,3 +64,8 @@ class Policy:
         ends = self.on(self.edges, np.array([0.0, 1.0]))
         steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * self.sizes()
         return np.asarray(self.edges[1:-1][steps.any(axis=1)])
+
+    def corners(self) -> Array:
+        """The times at which a control reaches or leaves a bound without jumping."""
+        level = ~self.curve.coefficients[:, 1:].any(axis=1)
+        return np.setdiff1d(self.edges[1:-1][(level[1:] != level[:-1]).any(axis=1)], self.jumps())

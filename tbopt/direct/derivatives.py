@@ -1,0 +1,233 @@
+"""Derivatives of the optimal objective, outputs and controls by the numbers that a user may set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from tbopt.direct.kkt import Directions, Response, respond
+from tbopt.direct.mesh import Form, Mesh
+from tbopt.direct.rounds import Solved
+from tbopt.direct.translation import state_polynomials
+from tbopt.model import Array, Batch, Model
+from tbopt.model.inputs import dependent_numbers
+from tbopt.simulation.ode import Run
+from tbopt.simulation.outputs import peaks_of
+from tbopt.trajectory import Piecewise
+from tbopt.trajectory.nodes import radau
+
+# A derivative is called one-sided if the binding set changes within this relative step.
+_SMALL_STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """Each array's last axis runs over the names. `controls` is (times, controls, names), at fixed times.
+
+    `switches` are the movable times between arcs, and `doubts` say what is not to be trusted.
+    """
+
+    objective: Array
+    outputs: Array
+    controls: Array
+    horizon: Array
+    switches: Array
+    switch_moves: Array
+    doubts: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Motion:
+    """How the solution moves, following the mesh's points as they move themselves."""
+
+    mesh: Mesh
+    knots: Array
+    parameters: Array
+    states: Piecewise
+    controls: Piecewise
+
+    def of_time(self, times: Array) -> Array:
+        return np.column_stack([np.interp(times, self.mesh.knots, moves) for moves in self.knots.T])
+
+    def of_point(self, times: Array, *, from_left: bool = True) -> Array:
+        """(times, entries of the model's `point`, names)."""
+        count = self.knots.shape[1]
+        states, controls = (
+            c(times, from_left=from_left).reshape(len(times), -1, count) for c in (self.states, self.controls)
+        )
+        constants = np.broadcast_to(
+            np.vstack([self.parameters, self.knots[-1]]), (len(times), len(self.parameters) + 1, count)
+        )
+        return np.concatenate([self.of_time(times)[:, None], states, controls, constants], axis=1)
+
+
+def differentiate(
+    model: Model, solved: Solved, names: Sequence[str], values: Array, times: Array
+) -> Derivatives:
+    """`values` are the present ones of `names`. The controls' derivatives are given at `times`."""
+    assert solved.verdict is not None and solved.verdict.run is not None
+    program, mesh = solved.solver.transcription, solved.collocation.mesh
+    scales, count = program.scales, len(names)
+    numbers = dependent_numbers(model, names, as_shifts=True)
+    shifts = casadi.SX.sym("shift", count)
+    slopes = casadi.Function("slopes", [shifts], [casadi.jacobian(part, shifts) for part in numbers(shifts)])
+    parameters, initial, lower, upper, horizon, holds = (
+        np.nan_to_num(s.full()) for s in slopes(np.zeros(count))
+    )
+
+    knots, doubts = _knot_moves(model, mesh, horizon, holds, names)
+    extra = np.zeros((solved.model.nu - model.nu, count))
+    bounds = [
+        program.control_bounds(*pair, 0.0)
+        for pair in zip(*(np.vstack([b, extra]).T for b in (lower, upper)), strict=True)
+    ]
+    low, high = (np.column_stack(side) for side in zip(*bounds, strict=True))
+    if model.problem.horizon is None:
+        low[program.movable[-1]], high[program.movable[-1]] = horizon / program.time_unit
+    response = respond(solved, Directions(np.vstack([parameters, initial, knots]), low, high))
+
+    moves = response.variables
+    knots[mesh.movable] = moves[program.movable] * program.time_unit
+    points = (mesh.intervals, mesh.degree, -1)
+    states = moves[program.states] * scales.states[:, None, :, None]
+    controls = (moves[program.controls] * program.control_shares[..., None]).sum(axis=3) * scales.controls[
+        :, None
+    ]
+    motion = _Motion(
+        mesh,
+        knots,
+        parameters,
+        state_polynomials(mesh, initial.ravel(), states.reshape(points)),
+        Piecewise.through(mesh.edges, radau(mesh.degree)[0], controls[:, :, : model.nu].reshape(points)),
+    )
+    run = solved.verdict.run
+    # A repeated time is first the moment before a jump, then the moment after it.
+    before = np.append(np.diff(times) == 0, False)[:, None, None]
+    following = np.where(
+        before, *(motion.controls(times, from_left=s).reshape(len(times), -1, count) for s in (True, False))
+    )
+    drift = run.policy.curve.derivative()(times)[:, :, None] * motion.of_time(times)[:, None]
+    doubts += _doubts(model, solved, response, names, np.where(values != 0, np.abs(values), 1.0))
+    inner = mesh.movable & (mesh.knots < mesh.knots[-1])
+    return Derivatives(
+        objective=model.sign * response.objective / program.objective_factor,
+        outputs=_output_moves(model, run, motion, doubts),
+        controls=following - drift,
+        horizon=knots[-1],
+        switches=mesh.knots[inner],
+        switch_moves=knots[inner],
+        doubts=doubts,
+    )
+
+
+def _knot_moves(
+    model: Model, mesh: Mesh, horizon: Array, holds: Array, names: Sequence[str]
+) -> tuple[Array, list[str]]:
+    """How the horizon and the edges of hold periods move. Where two coincide and part, that is one-sided."""
+    moves, claimed = np.zeros((len(mesh.knots), len(names))), np.zeros(len(mesh.knots), bool)
+    moves[-1], claimed[-1] = horizon[0], True
+    parting = np.zeros(len(names), bool)
+    for hold, change in zip(model.holds, holds, strict=True):
+        if hold is not None:
+            periods = np.round(mesh.knots / hold)
+            own = (np.abs(mesh.knots - periods * hold) < 1e-11 * mesh.knots[-1]) & ~mesh.movable
+            wanted = periods[:, None] * change
+            parting |= ~np.isclose(moves, wanted)[own & claimed].all(axis=0)
+            moves[own & ~claimed], claimed = wanted[own & ~claimed], claimed | own
+    listed = ", ".join(np.array(names)[parting])
+    return moves, [
+        f"The derivatives by {listed} are one-sided: a hold period ends just where another, or the horizon, does."
+    ] * bool(listed)
+
+
+def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) -> Array:
+    mesh, horizon = motion.mesh, run.policy.horizon
+    point = casadi.vcat(model.point)
+
+    def changes(
+        name: str, expressions: object, times: Array, *, from_left: bool = True
+    ) -> tuple[Array, Array]:
+        """The expressions' values (times, expressions), and their derivatives (times, expressions, names)."""
+        batch = model.batch(name, lambda: [casadi.densify(expressions), casadi.jacobian(expressions, point)])
+        values, entries = batch(
+            times, run.states(times), run.policy(times, from_left=from_left), model.parameters, horizon
+        )
+        moves, total = (
+            motion.of_point(times, from_left=from_left),
+            np.zeros((*values.shape, motion.knots.shape[1])),
+        )
+        for k, (row, column) in enumerate(zip(*batch.pattern(1), strict=True)):
+            # What does not move adds nothing, even where the slope is infinite.
+            total[:, row] += np.where(moves[:, column] != 0, entries[:, k, None] * moves[:, column], 0.0)
+        return values, total
+
+    values, moves = changes("integrand_slopes", model.output_integrands, mesh.times.ravel())
+    stretch = np.diff(motion.of_time(mesh.edges), axis=0)[:, None] * radau(mesh.degree)[1][:, None]
+    integrals = np.einsum("p,pqn->qn", mesh.weights.ravel(), moves) + values.T @ stretch.reshape(
+        len(values), -1
+    )
+
+    heights, when = peaks_of(model, run)
+    peaks = np.zeros((len(when), motion.knots.shape[1]))
+    for i, time in enumerate(when):
+        sides = [
+            changes("peak_slopes", model.peaked, when[i : i + 1], from_left=side) for side in (True, False)
+        ]
+        peaks[i] = max(sides, key=lambda side: float(side[0][0, i]))[1][0, i]
+        at_corner = np.abs(np.append(run.policy.corners(), np.inf) - time).min() < 1e-4 * horizon
+        if at_corner and casadi.depends_on(model.peaked[i], model.u):
+            doubts.append(
+                f"A peak lies at t = {time:.4g}, where a control meets a bound, so its derivative is rough."
+            )
+
+    everything = casadi.vcat([point, model.output_integrals, model.output_peaks])
+    formulas = Batch(
+        "output_slopes", [everything], [casadi.densify(casadi.jacobian(model.outputs, everything).T)]
+    )
+    ending = [
+        [horizon],
+        run.final,
+        run.policy(horizon)[0],
+        model.parameters,
+        [horizon],
+        run.output_integrals,
+        heights,
+    ]
+    jacobian = formulas(np.concatenate(ending))[0].reshape(len(model.output_names), everything.numel())
+    return np.asarray(jacobian @ np.vstack([motion.of_point(np.array([horizon]))[0], integrals, peaks]))
+
+
+def _doubts(
+    model: Model, solved: Solved, response: Response, names: Sequence[str], sizes: Array
+) -> list[str]:
+    program, mesh = solved.solver.transcription, solved.collocation.mesh
+    shares = mesh.weights / mesh.edges[-1]
+    near_bounds, near_rows = (
+        reach < _SMALL_STEP * sizes for reach in (response.bound_reach, response.row_reach)
+    )
+    # A corner always moves a little. It is another matter when a whole stretch is about to change sides.
+    edgy = {
+        f"{name} is on the verge of a bound": np.einsum(
+            "kp,kpn->n", shares, near_bounds[program.controls[:, :, j, 0]]
+        )
+        > (0.0 if model.holds[j] else 0.05)
+        for j, name in enumerate(model.control_names)
+    }
+    for i, name in enumerate(model.end.names):
+        edgy[f"the constraint {name} is on the verge of binding"] = near_rows[program.end_rows[i]]
+    doubts = [
+        f"The derivatives by {', '.join(np.array(names)[flags])} may be one-sided: {reason}."
+        for reason, flags in edgy.items()
+        if flags.any()
+    ]
+    doubts += [
+        f"{name} has a singular arc. There its own derivative is only as good as the mesh."
+        for j, name in enumerate(model.control_names)
+        if (mesh.forms[:, j] == Form.LINEAR).any()
+    ]
+    if model.kinked:
+        doubts.append(
+            "The model uses abs, min or max. Where the optimum rests on such a corner, derivatives are one-sided."
+        )
+    return doubts

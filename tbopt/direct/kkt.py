@@ -1,0 +1,101 @@
+"""How a solved program's optimum moves with its constants, from one factorisation of its KKT system."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from tbopt.direct.rounds import Solved
+from tbopt.model import Array, call
+
+# No bound is nearer than this, in the program's scaled units.
+_CLOSEST = 1e-14
+_FIXED = 1e18
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Derivatives (entries, directions) of the program's constants and of its variables' bounds."""
+
+    constants: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Derivatives by each direction, the last axis, in the program's scaled units.
+
+    The `reach` of a bound or a row is the step after which, to first order, it would start or cease to bind.
+    """
+
+    objective: Array
+    variables: Array
+    bound_reach: Array
+    row_reach: Array
+
+
+def respond(solved: Solved, directions: Directions) -> Response:
+    """Differentiate the conditions that IPOPT solved, barrier included.
+
+    Each bound enters with its multiplier over its slack. That is huge where it binds and tiny where it
+    does not, so no threshold has to decide which bounds are active.
+    """
+    program, iterate = solved.solver.transcription, solved.iterate
+    w, multipliers, pressures = iterate.variables, iterate.row_multipliers, iterate.bound_multipliers
+    constants = program.constants(solved.model)
+    lower, upper, row_lower, row_upper = program.bounds(solved.model)
+    derivatives = program.functions.derivatives
+    rows, jacobian = derivatives["jac_g"](w, constants)
+    hessian = derivatives["hess_lag"](w, constants, 1.0, multipliers).sparse()
+    hessian = hessian + sparse.triu(hessian, 1).T
+
+    at_upper = upper - w < w - lower
+    slack = np.maximum(np.where(at_upper, upper - w, w - lower), _CLOSEST)
+    stiffness = np.where(lower == upper, _FIXED, np.abs(pressures) / slack)
+    bound_moves = np.where(at_upper[:, None], directions.upper, directions.lower)
+    values = rows.full().ravel()
+    row_slack = np.maximum(np.minimum(row_upper - values, values - row_lower), _CLOSEST)
+    give = np.where(row_lower == row_upper, 0.0, row_slack / np.maximum(np.abs(multipliers), 1e-30))
+
+    by_variables, by_rows, by_objective = _mixed_derivatives(
+        program.functions.problem, w, constants, multipliers, directions.constants
+    )
+    matrix = sparse.block_array(
+        [
+            [hessian + sparse.diags_array(stiffness + 1e-13), jacobian.sparse().T],
+            [jacobian.sparse(), -sparse.diags_array(give + 1e-16)],
+        ]
+    )
+    sides = np.vstack([stiffness[:, None] * bound_moves - by_variables, -by_rows])
+    # The rows of binding bounds and of idle constraints would otherwise dwarf the rest.
+    shrink = 1 / np.maximum(np.append(stiffness, give), 1.0)
+    steps = splu((sparse.diags_array(shrink) @ matrix).tocsc()).solve(shrink[:, None] * sides)
+    moves, multiplier_moves = steps[: len(w)], steps[len(w) :]
+
+    # A slack and its multiplier change by the same share, so either one tells the reach.
+    force = hessian @ moves + jacobian.sparse().T @ multiplier_moves + by_variables
+    binding = (np.abs(pressures) > slack)[:, None]
+    shares = np.where(binding, force / pressures[:, None], (moves - bound_moves) / slack[:, None])
+    bound_reach = np.where((lower == upper)[:, None], np.inf, 1 / np.abs(shares))
+    row_reach = np.where(
+        (row_lower == row_upper)[:, None], np.inf, np.abs(multipliers[:, None] / multiplier_moves)
+    )
+    return Response(by_objective[0] - pressures @ bound_moves, moves, bound_reach, row_reach)
+
+
+def _mixed_derivatives(
+    problem: Any, w: Array, constants: Array, multipliers: Array, seeds: Array
+) -> list[Array]:
+    """Along each seed of the constants: the change of the Lagrangian's gradient, of the rows, and of the Lagrangian."""
+    x, p = casadi.MX.sym("w", len(w)), casadi.MX.sym("p", len(constants))
+    objective, rows = problem(x, p)
+    lagrangian = objective + casadi.dot(casadi.DM(multipliers), rows)
+    stacked = casadi.vcat([casadi.gradient(lagrangian, x), rows, lagrangian])
+    seed = casadi.MX.sym("seed", len(constants))
+    along = casadi.Function("along", [x, p, seed], [casadi.densify(casadi.jtimes(stacked, p, seed))])
+    changes = np.column_stack([call(along, w, constants, direction)[0] for direction in seeds.T])
+    return np.split(changes, [len(w), len(w) + len(multipliers)])

@@ -1,0 +1,41 @@
+"""A mesh on which an optimum can be differentiated."""
+
+import numpy as np
+
+from tbopt.direct.mesh import clear_of
+from tbopt.direct.rounds import Attempt, Effort, Solved, too_large
+from tbopt.model import Model
+from tbopt.trajectory.nodes import subdivide
+
+_ROUNDS = 2
+_FINE_ENOUGH = 300
+
+
+def sharpened(model: Model, solved: Solved, effort: Effort) -> Solved:
+    """The same optimum on a mesh that is finer, and much finer around each corner of a control.
+
+    The program takes a point either to be on a bound or to be free. That places a corner only to within the
+    points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
+    """
+    for number in range(_ROUNDS):
+        assert solved.verdict is not None and solved.verdict.run is not None
+        mesh = solved.collocation.mesh
+        parts = 2 if number == 0 and mesh.intervals < _FINE_ENOUGH else 1
+        edges = subdivide(mesh.edges, np.full(mesh.intervals, parts))
+        corners = solved.verdict.run.policy.corners()
+        if number and not len(corners):
+            break
+        widths = np.diff(edges)[np.searchsorted(edges[1:-1], corners)]
+        around = corners[:, None] + widths[:, None] * np.array([-0.1, 0.0, 0.1])
+        finer = mesh.with_edges(np.append(clear_of(edges, np.sort(around.ravel())), around))
+        if too_large(solved.model, finer):
+            break
+        again = Attempt(solved.model, effort, solved.switching).run(
+            *effort.program(solved.model, finer, solved.guess), "warm"
+        )
+        if again is not None and solved.model.dynamics is not model.dynamics:
+            again = again.checked_on(model, effort.settings.tolerance)
+        if again is None or not again.passed:
+            break
+        solved = again
+    return solved

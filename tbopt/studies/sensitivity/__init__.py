@@ -1,0 +1,6 @@
+"""How the optimum depends on the weights, the parameters and the initial values."""
+
+from tbopt.studies.sensitivity.result import Sensitivity
+from tbopt.studies.sensitivity.study import sensitivity
+
+__all__ = ["Sensitivity", "sensitivity"]

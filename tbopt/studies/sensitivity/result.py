@@ -1,0 +1,113 @@
+"""The derivatives of an optimum."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tbopt.errors import ProblemError
+from tbopt.model import Array
+from tbopt.plain import plain
+from tbopt.solution import Solution
+from tbopt.version import FORMAT
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A time at which a control jumps from one arc to another, and its derivative by each name."""
+
+    time: float
+    derivatives: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """`derivatives[name]` is `{"objective": x, "outputs": {output: x}}`, with "horizon" too if that is free.
+
+    `control_derivatives[name][control]` holds a value for each of `solution.time`. `weights` are the names
+    that only the objective uses.
+    """
+
+    solution: Solution
+    values: Mapping[str, float]
+    weights: tuple[str, ...]
+    derivatives: Mapping[str, Mapping[str, Any]]
+    control_derivatives: Mapping[str, Mapping[str, Array]]
+    switches: tuple[Switch, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def elasticities(self) -> dict[str, dict[str, Any]]:
+        """As `derivatives`: the per cent change for one per cent more of a name. NaN where a result is 0."""
+        solution = self.solution
+        levels = {"objective": solution.objective, "horizon": solution.horizon}
+        return {
+            name: {key: _relative(own[key], value, level) for key, level in levels.items() if key in own}
+            | {
+                "outputs": {
+                    key: _relative(x, value, solution.outputs[key]) for key, x in own["outputs"].items()
+                }
+            }
+            for (name, own), value in zip(self.derivatives.items(), self.values.values(), strict=True)
+        }
+
+    @property
+    def control_elasticities(self) -> dict[str, dict[str, Array]]:
+        """As `control_derivatives`, relative to each control's value at the time. NaN where that is 0."""
+        levels = {name: np.where(u != 0, u, np.nan) for name, u in self.solution.controls.items()}
+        return {
+            name: {control: slopes * self.values[name] / levels[control] for control, slopes in own.items()}
+            for name, own in self.control_derivatives.items()
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each name, with columns such as "derivative(objective)" and "elasticity(cases)"."""
+        import pandas as pd
+
+        rows = {name: {"value": value, "weight": name in self.weights} for name, value in self.values.items()}
+        for kind, table in (("derivative", self.derivatives), ("elasticity", self.elasticities)):
+            for name, own in table.items():
+                figures = {key: x for key, x in own.items() if key != "outputs"} | own["outputs"]
+                rows[name] |= {f"{kind}({key})": x for key, x in figures.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt sensitivity --json` prints."""
+        solution = self.solution
+        head = {"format": FORMAT, "problem": solution.problem.name}
+        of_solution = ("status", "objective", "outputs", "checks", "time", "controls")
+        own = ("values", "weights", "derivatives", "elasticities", "switches", "warnings")
+        whole = solution.to_dict()
+        return (
+            head
+            | {
+                key: plain(getattr(self, key))
+                for key in (*own, "control_derivatives", "control_elasticities")
+            }
+            | {key: whole[key] for key in of_solution}
+        )
+
+    def plot(self, kind: str = "tornado") -> "Figure":
+        """The elasticities as bars ("tornado"), or how each control would shift ("controls")."""
+        from tbopt.presentation.sensitivity_figures import shift_figure, tornado_figure
+
+        if kind not in ("tornado", "controls"):
+            raise ProblemError(f'kind must be "tornado" or "controls", not {kind!r}.')
+        return tornado_figure(self) if kind == "tornado" else shift_figure(self)
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity of {self.solution.problem.name!r} to {', '.join(self.values)}>"
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(warning)}</p>" for warning in self.warnings)
+        return self.to_frame().to_html(float_format="{:.4g}".format) + notes
+
+
+def _relative(derivative: float, value: float, level: float) -> float:
+    return derivative * value / level if level else np.nan

@@ -1,0 +1,154 @@
+"""The public `sensitivity`: exact derivatives from one solve, or global indices from many."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+import casadi
+import numpy as np
+
+from tbopt.errors import ProblemError
+from tbopt.model import Model
+from tbopt.model.inputs import dependent_numbers
+from tbopt.problem import Problem
+from tbopt.problem.names import normalise, suggestion
+from tbopt.solving import Solver
+from tbopt.solving.options import checked_settings
+from tbopt.solving.solve import verified
+from tbopt.studies.sensitivity.result import Sensitivity, Switch
+
+if TYPE_CHECKING:
+    from tbopt.studies.global_sensitivity import GlobalSensitivity
+
+
+@overload
+def sensitivity(
+    problem: Problem,
+    *,
+    wrt: str | Iterable[str] | None = None,
+    tolerance: float = 1e-6,
+    time_limit: float = 300.0,
+) -> Sensitivity: ...
+
+
+@overload
+def sensitivity(
+    problem: Problem,
+    *,
+    vary: Mapping[str, Any],
+    tolerance: float = 1e-6,
+    time_limit: float = 300.0,
+    **sampling: Any,
+) -> "GlobalSensitivity": ...
+
+
+def sensitivity(
+    problem: Problem,
+    *,
+    wrt: str | Iterable[str] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    tolerance: float = 1e-6,
+    time_limit: float = 300.0,
+    **sampling: Any,
+) -> "Sensitivity | GlobalSensitivity":
+    """How the optimal objective, the outputs and the controls depend on the problem's numbers.
+
+    Args:
+        problem: From `load` or `Problem.from_dict`.
+        wrt: Parameters, states (for their initial values) or "horizon". Every parameter by default.
+        vary: `(low, high)` or `(low, high, "log")` by name. It gives Sobol indices and PRCC over those
+            ranges, instead of derivatives.
+        tolerance, time_limit: As for `solve`.
+        sampling: With `vary`: `samples`, `seed`, and `jobs`, `executor`, `scheduler`, `out` and `progress`
+            as for `scan`.
+
+    Raises:
+        ProblemError: A name or an option is wrong.
+        SolveError: There is no verified optimum to differentiate.
+    """
+    if vary is not None:
+        from tbopt.studies.global_sensitivity import global_sensitivity
+
+        if wrt is not None:
+            raise ProblemError("wrt asks for derivatives and vary for global indices. Give one of the two.")
+        return global_sensitivity(problem, vary, tolerance=tolerance, time_limit=time_limit, **sampling)
+    if sampling:
+        raise ProblemError(
+            f"{next(iter(sampling))} has no use for derivatives. Give vary too, or leave it out."
+        )
+    from tbopt.direct.derivatives import differentiate
+
+    solver = Solver(problem, checked_settings(problem, tolerance=tolerance, time_limit=time_limit))
+    values = _values(problem, wrt)
+    names = list(values)
+    solver.direct.differentiable = True
+    solution = verified(solver.solve(problem))
+    assert solver.direct.last is not None
+    with np.errstate(all="ignore"):
+        found = differentiate(
+            solver.model, solver.direct.last, names, np.array(list(values.values())), solution.time
+        )
+
+    derivatives = {}
+    for i, name in enumerate(names):
+        outputs = dict(zip(solution.outputs, found.outputs[:, i].tolist(), strict=True))
+        free = {"horizon": float(found.horizon[i])} if problem.horizon is None else {}
+        derivatives[name] = {"objective": float(found.objective[i]), "outputs": outputs, **free}
+    undefined = [
+        n
+        for n, x in zip(names, found.objective + found.outputs.sum(axis=0), strict=True)
+        if not np.isfinite(x)
+    ]
+    if undefined:
+        found.doubts.append(
+            f"Some derivatives by {', '.join(undefined)} are not finite, as a root's is at 0."
+        )
+    return Sensitivity(
+        solution=solution,
+        values=values,
+        weights=_weights(solver.model, names),
+        derivatives=derivatives,
+        control_derivatives={
+            name: dict(zip(problem.controls, found.controls[:, :, i].T, strict=True))
+            for i, name in enumerate(names)
+        },
+        switches=tuple(
+            Switch(time, dict(zip(names, moves, strict=True)))
+            for time, moves in zip(found.switches.tolist(), found.switch_moves.tolist(), strict=True)
+        ),
+        warnings=(*solution.warnings, *found.doubts),
+    )
+
+
+def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, float]:
+    known = {**problem.parameters, **problem.states}
+    if problem.horizon is not None:
+        known["horizon"] = problem.horizon
+    asked = list(problem.parameters) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
+    names = [normalise(str(name)) for name in asked]
+    if not names:
+        raise ProblemError(
+            f"{problem.origin}: there is no parameter to differentiate by. Name a state in wrt."
+        )
+    for name in names:
+        if name not in known:
+            raise ProblemError(
+                f"{problem.origin}: wrt names {name!r}, which is not a parameter, a state or a fixed horizon. "
+                f"{suggestion(name, known)}"
+            )
+    return {name: known[name] for name in names}
+
+
+def _weights(model: Model, names: Sequence[str]) -> tuple[str, ...]:
+    """Those of `names` that reach the objective, and nothing else that shapes the optimum."""
+    shifts = casadi.SX.sym("shift", len(names))
+    parameters, *others = dependent_numbers(model, names, as_shifts=True)(shifts)
+    objective, rest = casadi.substitute(
+        [
+            casadi.vcat([model.running, model.terminal]),
+            casadi.vcat([model.dynamics, model.path.excess, model.end.excess, model.integrands, *others]),
+        ],
+        [model.p],
+        [parameters],
+    )
+    in_objective, elsewhere = (casadi.which_depends(part, shifts, 1, False) for part in (objective, rest))
+    return tuple(name for name, a, b in zip(names, in_objective, elsewhere, strict=True) if a and not b)
