@@ -69,7 +69,7 @@ class Iterate:
         return Policy.within(self._curve(self.law.unclipped), self.model.lower, self.model.upper)
 
     def _curve(self, unclipped: Array) -> Piecewise:
-        """Parabolas through controls, flat where all three lie past a bound and a parabola could swing back."""
+        """Parabolas through controls, but flat where all three lie past a bound, lest one swing back."""
         for bound, past in (
             (self.model.lower, unclipped <= self.model.lower),
             (self.model.upper, unclipped >= self.model.upper),
@@ -84,7 +84,7 @@ class Iterate:
         unsettled = self.grid.curve(self.controls - self.wanted).at_nodes(nodes)
         if self.change > _NEARLY_SETTLED:
             corners = self.grid.curve(self.wanted).at_nodes(nodes)
-        return np.clip(corners + unsettled, lower, upper)
+        return np.asarray(np.clip(corners + unsettled, lower, upper))
 
     def relative_change(self, before: "Iterate") -> float:
         """The textbook's measure: the largest relative change of a control, state or costate, in sum."""

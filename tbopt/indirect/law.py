@@ -47,7 +47,7 @@ def control_law(model: Model, grid: Grid, states: Array, costates: Array, contro
         )
 
     slope, curvature = derivatives(controls)
-    concave = (curvature < 0).any(axis=(0, 1))
+    concave = np.asarray((curvature < 0).any(axis=(0, 1)))
     reach = _reach(model, controls)
     step = np.clip(-slope / np.maximum(curvature, 1e-300), -_FARTHEST * reach, _FARTHEST * reach)
     unclipped = controls + step

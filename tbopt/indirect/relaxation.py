@@ -98,7 +98,7 @@ class AdaptiveRelaxation:
 
 def _metric(iterate: Iterate) -> Array:
     """Weights that measure a change of the controls by what it costs."""
-    return (iterate.grid.weights[:, :, None] * np.maximum(iterate.law.curvature, 0.0)).ravel()
+    return np.asarray(iterate.grid.weights[:, :, None] * np.maximum(iterate.law.curvature, 0.0)).ravel()
 
 
 def _predicted(iterate: Iterate, move: Array) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from tbopt.indirect.iterate import Iterate
 from tbopt.indirect.passes import Grid
 from tbopt.model import Array, Model
+from tbopt.model.calls import Indices
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory.nodes import gauss, merge, spread, subdivide
 
@@ -48,7 +49,7 @@ def _fastest_rates(iterate: Iterate) -> Array:
         grid.edges[:-1], states, controls, model.parameters, grid.horizon, np.zeros(model.nx), np.zeros(0)
     )[2]
 
-    def loops() -> tuple[Array, Array, Array]:
+    def loops() -> tuple[Indices, Indices, Indices]:
         rows, columns = by_state.pattern(2)
         _, there, back = np.intersect1d(
             rows * model.nx + columns, columns * model.nx + rows, return_indices=True

@@ -84,8 +84,9 @@ class _Sweeper:
             fruitless = 0 if self._check(current) else fruitless + 1
             if self.outcome.optimal:
                 return
-            fixed = not self.adapts_steps and self.settings.relative_change is not None
-            if fixed or fruitless == _MOST_FRUITLESS_CHECKS:
+            # With the user's own stop, all that is left to mend is the grid, and only if that is at fault.
+            mendable = self.adapts_steps and current.change <= self.change_limit
+            if (self.settings.relative_change and not mendable) or fruitless == _MOST_FRUITLESS_CHECKS:
                 self.outcome.message = trouble.short_of_tolerance(current, self.settings)
                 return
             self.change_limit = max(min(self.change_limit, current.change) / 8, 1e-13)

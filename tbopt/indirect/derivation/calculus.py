@@ -17,7 +17,7 @@ _LARGEST_EXPANDED = 2_000
 
 
 class Calculus:
-    """`costates` names each state's costate. `named` has the derivatives that were too long to write in place."""
+    """`costates` names each state's costate. `named` has the derivatives too long to write in place."""
 
     def __init__(self, problem: Problem, costates: dict[str, str], notation: Notation) -> None:
         equations = problem.equations
@@ -49,7 +49,7 @@ class Calculus:
         return sympy.S.Zero if expression is None else to_sympy(expression.tree, self.symbols)
 
     def hamiltonian_by(self, name: str) -> Formula:
-        """The Hamiltonian's derivative, with each costate, or each flow's difference of them, written once."""
+        """The Hamiltonian's derivative, with each costate, or a flow's difference of them, written once."""
         symbol = self.symbols[name]
         through = self._definitions_by(symbol).items()
         total = sympy.Add(self._partial(symbol), *(self._partial(inner) * rate for inner, rate in through))

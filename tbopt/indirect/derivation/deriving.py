@@ -38,9 +38,7 @@ def derive(problem: Problem) -> Derivation:
     if not problem.controls:
         raise ProblemError(f"{where}: there is no control to derive a law for. Add a [controls] table.")
     if equations.running is None and equations.terminal is None:
-        raise ProblemError(
-            f"{where}: a Hamiltonian needs an objective. Add [objective] with running or terminal."
-        )
+        raise ProblemError(f"{where}: there is no objective. Add [objective] with running or terminal.")
     try:
         return _Deriver(problem).derivation()
     except (NotRealError, OverflowError):
@@ -50,7 +48,7 @@ def derive(problem: Problem) -> Derivation:
         ) from None
     except RecursionError:
         raise ProblemError(
-            f"{where}: a formula is nested too deeply to differentiate. Move its inner parts to [definitions]."
+            f"{where}: a formula is nested too deeply to differentiate. Move parts of it to [definitions]."
         ) from None
 
 
@@ -80,7 +78,10 @@ class _Deriver:
         problem, calculus, write = self.problem, self.calculus, self.write
         terminal = calculus.formula(self.equations.terminal)
         adjoints = {state: write(-calculus.hamiltonian_by(state)) for state in problem.states}
-        ends = {state: write(calculus.derivative(terminal, state)) for state in problem.states}
+        at_end = {calculus.symbols["t"]: calculus.symbols["horizon"]}
+        ends = {
+            state: write(calculus.derivative(terminal, state).xreplace(at_end)) for state in problem.states
+        }
         laws = {
             name: LawFinder(problem, calculus, write, self.hamiltonian, name).find()
             for name in problem.controls
@@ -179,13 +180,13 @@ class _Deriver:
             yield Note("These conditions leave out the constraints, so they hold only if none binds.")
             if along:
                 yield Note(
-                    f"A constraint at all times ({listing(along)}) adds a multiplier to the Hamiltonian while it "
-                    "binds. That changes the adjoint equations or the control laws, and costates may jump."
+                    f"A constraint at all times ({listing(along)}) adds a term to the Hamiltonian while it "
+                    "binds. That changes the adjoints or the control laws, and costates may jump."
                 )
             if once:
                 yield Note(
                     f"A budget or end condition ({listing(once)}) has a constant multiplier. It adds the "
-                    "integrands to the Hamiltonian, and the final values' gradients to the costates at the horizon."
+                    "integrands to the Hamiltonian, and the final values' gradients to the final costates."
                 )
         moving = {name for name, law in laws.items() if law.slope is not None}
         for name, law in laws.items():

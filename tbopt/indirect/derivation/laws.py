@@ -9,14 +9,14 @@ from tbopt.indirect.derivation.symbolic import KINKS, Formula, Writer
 from tbopt.indirect.mathematics import Equation, Note
 from tbopt.indirect.mathematics.model_sheet import bounds
 from tbopt.problem import Problem
-from tbopt.problem.expression import Call, Name, Node, Number, Power, Product
+from tbopt.problem.expression import Call, Name, Node, Number, Power, Product, walk
 
 _ZERO = Number(0.0)
 
 
 @dataclass(frozen=True)
 class Law:
-    """`slope` is the Hamiltonian's derivative by the control, and `value` the control where it has a formula."""
+    """`slope` is the Hamiltonian's derivative, and `value` the control where it has a formula."""
 
     kind: str
     slope: Node | None
@@ -71,7 +71,8 @@ class LawFinder:
         root = None if size is not None and size * self._sense < 0 else self._root(-rest, weight, shape)
         if root is None:
             return "implicit", None, self._implicit(kinked=False)
-        value = root if self._lower is None else Call("max", (self._lower, root))
+        never_below = self._lower == _ZERO and shape != u and isinstance(root, Power)
+        value = root if self._lower is None or never_below else Call("max", (self._lower, root))
         value = value if self._upper is None else Call("min", (self._upper, value))
         items: list[Equation | Note] = [Equation(self._control, "=", value)]
         if size is None:
@@ -86,7 +87,7 @@ class LawFinder:
         if weight.could_extract_minus_sign():
             target, weight = -target, -weight
         if self._rule.hold is None:
-            level = self._quotient(write(target), weight)
+            level = self._quotient(write(target), weight) if target.is_Add else write(target / weight)
         elif self._calculus.constant(weight, self._problem) is None:
             level = Product((("*", self._mean(write(target))), ("/", self._mean(write(weight)))))
         else:
@@ -107,9 +108,13 @@ class LawFinder:
 
     def _quotient(self, top: Node, bottom: Formula) -> Node:
         over, under = (self._write(part) for part in sympy.fraction(bottom)[::-1])
-        factors = [] if over == Number(1.0) else [("*", over)]
-        factors += [("*", top)] if under == Number(1.0) else [("*", top), ("/", under)]
-        return top if len(factors) == 1 else Product(tuple(factors))
+        if under == Number(1.0):
+            return top if over == under else Product((("*", over), ("*", top)))
+        # A fraction inside a fraction is hard to read, so the weight then stands in front.
+        divides = any(isinstance(node, Product) and "/" in dict(node.factors) for node in walk(top))
+        if divides or over != Number(1.0):
+            return Product((("*", over), ("/", under), ("*", top)))
+        return Product((("*", top), ("/", under)))
 
     def _mean(self, node: Node) -> Node:
         return node if self._rule.hold is None else Call("mean", (node,))
@@ -140,7 +145,7 @@ class LawFinder:
         zero = (
             " In a period in which its mean is 0, the value may lie between the bounds."
             if self._rule.hold is not None
-            else " Where it stays 0 over an interval the arc is singular, and this law does not fix the control."
+            else " Where it stays 0 over an interval the arc is singular, and needs further conditions."
         )
         return [
             Note(cause, self._control, ", so this derivative is its switching function." + zero),

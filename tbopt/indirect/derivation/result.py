@@ -7,6 +7,7 @@ from typing import Any
 from tbopt.indirect.mathematics import Sheet
 from tbopt.plain import plain
 from tbopt.problem import Problem
+from tbopt.problem.names import listing
 from tbopt.version import FORMAT
 
 
@@ -74,7 +75,8 @@ class Derivation:
         return self.to_text()
 
     def __repr__(self) -> str:
-        return f"<Derivation of {self.problem.name!r}: adjoints {len(self.adjoints)}, controls {len(self.controls)}>"
+        laws = listing(f"{name} ({law.kind})" for name, law in self.controls.items())
+        return f"<Derivation of {self.problem.name!r}: adjoints of {listing(self.adjoints)}; laws of {laws}>"
 
     def _repr_markdown_(self) -> str:
         return self._sheet.to_markdown()

@@ -80,10 +80,10 @@ class Writer:
         self._ranks = {name: rank for rank, name in enumerate([*names, *costates])}
         self._first_costate = len(names)
 
-    def __call__(self, formula: Formula) -> Node:
+    def __call__(self, formula: Formula, *, bracketed: bool = False) -> Node:
         terms = [self._signed(term) for term in sorted(sympy.Add.make_args(formula), key=self._term_order)]
-        if len(terms) == 2 and terms[0][0] == "-" and terms[1][0] == "+":
-            terms.reverse()
+        if bracketed or len(terms) == 2:
+            terms.insert(0, terms.pop(next((i for i, (sign, _) in enumerate(terms) if sign == "+"), 0)))
         return terms[0][1] if len(terms) == 1 and terms[0][0] == "+" else Sum(tuple(terms))
 
     def _ranks_in(self, formula: Formula) -> list[int]:
@@ -100,23 +100,23 @@ class Writer:
     def _signed(self, term: Formula) -> tuple[str, Node]:
         coefficient, rest = term.as_coeff_Mul()
         negative = bool(coefficient < 0)
-        top, bottom = (
-            (abs(coefficient.p), coefficient.q) if coefficient.is_Rational else (abs(coefficient), 1)
-        )
+        exact = coefficient.is_Rational and coefficient.q < _LARGEST_EXACT
+        top, bottom = (abs(coefficient) * coefficient.q, coefficient.q) if exact else (abs(coefficient), 1)
+        if not math.isfinite(top):
+            raise NotRealError
         over: list[Node] = [] if float(top) == 1 else [Number(float(top))]
         under: list[Node] = [] if bottom == 1 else [Number(float(bottom))]
         beside: list[Node] = []
         for factor in sorted(sympy.Mul.make_args(rest), key=self._factor_order) if rest != 1 else []:
-            weighs = bool(self._term_order(factor)[0])
             if factor.is_Pow and factor.exp.is_Number and factor.exp < 0:
                 under.append(self._power(factor.base, -factor.exp))
                 continue
             if factor.is_Add:
                 minus = [each.as_coeff_Mul()[0] < 0 for each in factor.args]
-                # A difference of costates is turned round to spare the term a minus sign.
-                if all(minus) or (negative and weighs and any(minus)):
+                # A difference is turned round to spare the term a minus sign, but 1 - u stays as it is.
+                if all(minus) or (negative and any(minus) and factor.as_coeff_Add()[0] == 0):
                     factor, negative = -factor, not negative
-            (beside if weighs else over).append(self._factor(factor))
+            (beside if self._term_order(factor)[0] else over).append(self._factor(factor))
         if not under or (len(beside) == 1 and not over):
             over, beside = over + beside, []
         factors = [
@@ -130,7 +130,7 @@ class Writer:
         if factor.is_Symbol:
             return Name(factor.name)
         if factor.is_Add:
-            return self(factor)
+            return self(factor, bracketed=True)
         if factor.is_Pow:
             return self._power(factor.base, factor.exp)
         if factor is sympy.E:

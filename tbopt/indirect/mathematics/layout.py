@@ -34,7 +34,7 @@ _FENCES = {
 _COMMA = Box(",", '<mo lspace="0" rspace="0.17em">,</mo>', 0.9)
 _THIN_SPACE = Box(r"\,", '<mspace width="0.17em"></mspace>', 0.35)
 _AFTER_COMMA = Box(r"\;", _THIN_SPACE.mathml, 0.55)
-_SLASH = Box("/", '<mo stretchy="false" lspace="0" rspace="0">/</mo>', 1.0)
+_SLASH = Box("/", '<mo stretchy="false" lspace="0" rspace="0">/</mo>', 1.0, gap=2)
 _D = Box("d", "<mi>d</mi>", 1.1)
 _PARTIAL = Box(r"\partial", '<mi mathvariant="normal">∂</mi>', 1.2)
 
@@ -86,9 +86,14 @@ def _fraction(top: Sequence[Box], bottom: Sequence[Box]) -> Box:
 
 def _raised(base: Box, exponent: Box) -> Box:
     latex = f"{{{base.latex}}}" if base.raised else base.latex
+    if base.mathml.startswith("<msub>"):
+        inside = base.mathml.removeprefix("<msub>").removesuffix("</msub>")
+        mathml = f"<msubsup>{inside}{exponent.mathml}</msubsup>"
+    else:
+        mathml = f"<msup>{base.mathml}{exponent.mathml}</msup>"
     return Box(
         f"{latex}^{{{exponent.latex}}}",
-        f"<msup>{base.mathml}{exponent.mathml}</msup>",
+        mathml,
         base.width + SCRIPT * exponent.width,
         base.tall,
         raised=True,
@@ -104,7 +109,7 @@ def _number(value: float) -> list[Box]:
     box = Box(digits, f"<mn>{digits}</mn>", len(digits))
     if not exponent:
         return [box]
-    power = _raised(*_number(10), joined(_number(int(exponent))))
+    power = _raised(joined(_number(10)), joined(_number(int(exponent))))
     return [power if digits == "1" else joined([box, _operator("*", 0), power])]
 
 
@@ -153,18 +158,19 @@ class Layout:
             quotient = [_fraction(top, bottom)]
         else:
             below = bottom if len(bottom) == 1 and not bottom[0].tall else self._fenced(bottom)
-            quotient = [*self._side_by_side(over), replace(_SLASH, gap=2), *below]
-            quotient = self._fenced(quotient, "[") if rows[cut:] else quotient
+            quotient = [*self._side_by_side(over), _SLASH, *below]
         return self._side_by_side([(node, quotient), *(row[1:] for row in rows[cut:])])
 
     def _side_by_side(self, factors: Sequence[tuple[Node, list[Box]]]) -> list[Box]:
         boxes: list[Box] = []
-        for node, row in factors:
+        for i, (node, row) in enumerate(factors, start=1):
             if boxes:
                 # Side by side, two numbers would read as one, and a number with a fraction as their sum.
                 first = node.factors[0][1] if isinstance(node, Product) else node
                 boxes.append(_operator("*", 2) if _is_number(first) else replace(_THIN_SPACE, gap=2))
-            boxes += self._fenced(row) if is_compound(node) else row
+            # After a slash, further factors would seem to divide too.
+            unclear = i < len(factors) and _SLASH in row
+            boxes += self._fenced(row) if is_compound(node) or unclear else row
         return boxes
 
     def _factor(self, node: Node) -> list[Box]:

@@ -127,7 +127,7 @@ def latex_text(text: str, unknown: str | None = "?") -> str:
     """Any text as words for pdflatex. A letter that it lacks becomes `unknown`, or stays if that is None."""
     pieces = []
     for letter in " ".join(text.split()):
-        base, *accents = unicodedata.normalize("NFD", letter)
+        base, *accents = list(unicodedata.normalize("NFD", letter))
         if letter in _TEXT_ESCAPES:
             pieces.append(_TEXT_ESCAPES[letter])
         elif letter in _COMMANDS:
@@ -163,7 +163,8 @@ def _word(word: str, font: str = r"\mathit") -> Box:
         return Box(word, f"<mn>{word}</mn>", len(word))
     literal = font == r"\texttt"
     letter = word if literal else _GREEK.get(word, word)
-    mathml = f"<mtext>{html.escape(word)}</mtext>" if literal else f"<mi>{html.escape(letter)}</mi>"
+    upright = ' mathvariant="normal"' if letter in _COMMANDS and letter.isupper() else ""
+    mathml = f"<mtext>{html.escape(word)}</mtext>" if literal else f"<mi{upright}>{html.escape(letter)}</mi>"
     width = sum(1.6 if c.isupper() or c in "mwω" or ord(c) > 0x2E80 else 1.1 for c in letter)
     if not literal and len(letter) == 1 and (letter.isascii() or letter in _COMMANDS) and letter != "_":
         return Box(_COMMANDS.get(letter, letter), mathml, width)

@@ -6,7 +6,7 @@ import textwrap
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise
 
 from tbopt.indirect.mathematics.layout import Layout, broken, connective, joined, width
 from tbopt.indirect.mathematics.notation import Box, Notation, latex_text
@@ -104,10 +104,7 @@ class Sheet:
         if isinstance(item, Note):
             words = item.written(html.escape, lambda node: f"<math>{joined(layout.row(node)).mathml}</math>")
             return f"<p>{words}</p>"
-        terms = "<wbr>".join(
-            f'<math displaystyle="true" style="margin:0.2em 0">{"".join(box.mathml for box in term)}</math>'
-            for term in _terms(_row(layout, item.parts))
-        )
+        terms = "<wbr>".join(map(_wrappable, _split(_row(layout, item.parts), lambda gap: gap <= 1)))
         style = "margin:0.4em 0;padding-left:2em;text-indent:-2em;overflow-x:auto;overflow-y:hidden"
         return f'<div class="equation" style="{style}">{terms}</div>'
 
@@ -144,15 +141,23 @@ def _aligned(layout: Layout, equations: list[tuple[Node | str, ...]]) -> str:
     return " \\\\\n".join("{}" + row if row.startswith("[") else row for row in rows)
 
 
-def _terms(boxes: list[Box]) -> Iterator[list[Box]]:
-    """The pieces between which a narrow page may wrap: whole terms, or parts of one that is too wide."""
-    term: list[Box] = []
-    for box in boxes:
-        if term and box.gap is not None and (box.gap % 2 or box.gap == 0):
-            yield from broken(term, _PHONE + 4, repeat_sign=False)
-            term = []
-        term.append(box)
-    yield from broken(term, _PHONE + 4, repeat_sign=False)
+def _split(boxes: list[Box], breaks: Callable[[int], bool]) -> list[list[Box]]:
+    """The boxes in groups, with a new one at each gap that `breaks` allows."""
+    starts = [0, *(i for i, box in enumerate(boxes) if i and box.gap is not None and breaks(box.gap))]
+    return [boxes[start:end] for start, end in pairwise([*starts, len(boxes)])]
+
+
+def _wrappable(term: list[Box]) -> str:
+    """A term that moves to a new line whole, and wraps inside its brackets only if it is still too wide."""
+    pieces = [
+        '<math displaystyle="true" style="margin:0.2em 0">' + "".join(box.mathml for box in piece) + "</math>"
+        for inner in _split(term, lambda gap: gap % 2 == 1)
+        for piece in broken(inner, _PHONE + 4, repeat_sign=False)
+    ]
+    if len(pieces) == 1:
+        return pieces[0]
+    # Unlike a block, a table lines up with its neighbours by its first line.
+    return f'<span style="display:inline-table;text-indent:0">{"<wbr>".join(pieces)}</span>'
 
 
 def _wrapped(item: Equation | Note) -> str:
