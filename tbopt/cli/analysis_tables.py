@@ -26,7 +26,8 @@ def show_analysis(analysis: Analysis) -> None:
     for note in analysis.notes:
         say(note)
     say(
-        f"The search took {analysis.starts} random starts for each set of strains. Other equilibria may exist."
+        f"The search took {analysis.starts} random starts for each set of strains. Other equilibria may "
+        "exist."
     )
 
 

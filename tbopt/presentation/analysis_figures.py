@@ -1,4 +1,4 @@
-"""The figures of an analysis: elasticities and eigenvalues, equilibria against a parameter, a phase portrait."""
+"""The figures of an analysis: elasticities and eigenvalues, branches of equilibria, a phase portrait."""
 
 from typing import Any
 
@@ -144,7 +144,9 @@ def portrait_figure(portrait: Portrait) -> Figure:
                 label=_name(found),
             )
     for letter, name in zip("xyz", portrait.states, strict=False):
-        getattr(axes, f"set_{letter}label")(style.label(portrait.problem, name), fontsize=9)
+        getattr(axes, f"set_{letter}label")(
+            style.label(portrait.problem, name), fontsize=9, labelpad=4 if flat else 8
+        )
     if not flat:
         axes.tick_params(labelsize=8)
         # The layout does not leave room for the third label.

@@ -30,7 +30,7 @@ _FEWEST_STEPS = 400
 # A step times the fastest rate. A state that relaxes at that rate then has its variance right to 1.5%.
 _RATE_PER_STEP = 0.3
 # The variance that one step may add to a state, relative to its square, and the most steps spent on that.
-_VARIANCE_PER_STEP = 0.02
+_VARIANCE_PER_STEP = 0.04
 _MOST_STEPS_FOR_NOISE = 5_000
 _DRIFT_TOLERANCE = 1e-5
 _MOST_HALVINGS = 12
@@ -203,7 +203,10 @@ class Stepper:
             if len(process.vanishing):
                 at_risk = states[process.states[process.vanishing]]
                 amount = _keeping_signs(amount, terms[process.vanishing] / np.where(at_risk, at_risk, 1.0))
-            states[process.states] += terms * amount
+            moved = states[process.states] + terms * amount
+            # A state that has died out would otherwise sink to where floats lose their digits and its sign.
+            moved[np.abs(moved) < 1e-250] = 0.0
+            states[process.states] = moved
 
 
 def _keeping_signs(normal: Array, shares: Array) -> Array:
@@ -216,7 +219,7 @@ def _keeping_signs(normal: Array, shares: Array) -> Array:
     largest = np.where(np.abs(largest) < 1e-100, 1e-100, largest)
     # With the square itself the step is exact for geometric Brownian motion. The arcsinh differs from it
     # only in the third order, and keeps the variance of the right size when the share is large.
-    variance = np.arcsinh(largest * largest)
+    variance = np.arcsinh(np.minimum(largest * largest, 1e300))
     change = np.expm1(np.copysign(np.sqrt(variance), largest) * normal - variance / 2)
     amount = np.maximum(change, -_NEARLY_ALL) / largest
     if len(shares) > 1:

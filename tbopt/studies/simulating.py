@@ -164,7 +164,8 @@ def _policy(problem: Problem, controls: Controls) -> tuple[Policy, str, list[str
     if tuple(controls.problem.controls) != tuple(problem.controls):
         raise ProblemError(
             f"{where}: controls: the solution is for the controls {listing(controls.problem.controls)}, and "
-            f"this problem has {listing(problem.controls)}. Solve a problem with the same ones in the same order."
+            f"this problem has {listing(problem.controls)}. Solve a problem with the same ones in the "
+            "same order."
         )
     if not low * (1 - 1e-9) <= controls.horizon <= high * (1 + 1e-9):
         raise ProblemError(

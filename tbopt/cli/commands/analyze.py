@@ -1,11 +1,10 @@
 """`tbopt analyze`."""
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
-import numpy as np
 
 from tbopt.cli import terminal
 from tbopt.cli.analysis_tables import show_analysis, show_branches
@@ -18,16 +17,16 @@ from tbopt.cli.options import (
     seed_option,
 )
 from tbopt.cli.output import Output, output_options
+from tbopt.cli.studies import parse_grid
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.studies.analysis import Analysis, analyze
-from tbopt.studies.analysis.branches import MOST_VALUES, Branches
+from tbopt.studies.analysis.branches import Branches
 from tbopt.studies.analysis.portrait import Portrait
 
 if TYPE_CHECKING:
     from tbopt.presentation.files import Content
 
-_RANGE = "NAME=LOW:HIGH[:COUNT[:log]]"
 _COUNT = 61
 
 
@@ -60,7 +59,10 @@ class _Results:
 @problem_options
 @control_option
 @click.option(
-    "--vary", multiple=True, metavar=_RANGE, help="Follow the equilibria along a parameter or a control."
+    "--vary",
+    multiple=True,
+    metavar="NAME=LOW:HIGH[:COUNT[:log]]",
+    help="Follow the equilibria along a parameter or a control.",
 )
 @click.option("--portrait", metavar="A,B[,C]", help="Draw a phase portrait in these two or three states.")
 @click.option(
@@ -105,7 +107,8 @@ def command(
     """
     if len(vary) > 1:
         raise ProblemError("analyze varies one parameter at a time. Give --vary once.")
-    ranges = [(name, _values(name, text)) for name, text in assignments("--vary", vary, _RANGE).items()]
+    counted = [f"{text}:{_COUNT}" if text.count(":") == 1 else text for text in vary]
+    ranges = list(parse_grid(counted).items())
     starts = [_numbers("--start", text.split(",")) for text in start]
     analysis = analyze(problem, controls=_numbers("--control", controls), **options)
     runs = None
@@ -126,26 +129,5 @@ def command(
     output.deliver("analysis", results, problem=problem, show=show, files=results.files, warnings=warnings)
 
 
-def _numbers(option: str, texts: Any) -> dict[str, Any]:
+def _numbers(option: str, texts: Iterable[str]) -> dict[str, Any]:
     return {name: number_or_formula(text) for name, text in assignments(option, texts).items()}
-
-
-def _values(name: str, text: str) -> list[float]:
-    logarithmic = text.endswith(":log")
-    try:
-        if ":" not in text:
-            return [float(part) for part in text.split(",")]
-        first, last, *more = text.removesuffix(":log").split(":")
-        low, high, (count,) = float(first), float(last), [int(part) for part in more] or [_COUNT]
-        if (
-            2 <= count <= MOST_VALUES
-            and math.isfinite(high - low)
-            and (min(low, high) > 0 or not logarithmic)
-        ):
-            return list((np.geomspace if logarithmic else np.linspace)(low, high, count).tolist())
-    except ValueError:
-        pass
-    raise ProblemError(
-        f"--vary takes {_RANGE}, as in {name}=0.1:2, not '{name}={text}'. COUNT is from 2 to {MOST_VALUES}, "
-        "and log needs values above 0."
-    )

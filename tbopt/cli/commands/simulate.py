@@ -86,9 +86,8 @@ def _show(result: Simulation) -> None:
         terminal.say("The controls follow the optimal policy of the model without noise.")
     elif problem.controls:
         values = ", ".join(f"{name} = {values[0]:g}" for name, values in result.controls.items())
-        terminal.say(
-            f"The controls stay {'at their baselines' if result.policy == 'baseline' else 'constant'}: {values}."
-        )
+        how = "at their baselines" if result.policy == "baseline" else "constant"
+        terminal.say(f"The controls stay {how}: {values}.")
     if isinstance(result, StochasticSimulation):
         _show_paths(result)
         return

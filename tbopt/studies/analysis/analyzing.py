@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-
 import numpy as np
 
 from tbopt.model import Model
@@ -106,7 +105,8 @@ def _doubts(survey: Survey, equilibria: tuple[Equilibrium, ...]) -> list[str]:
         return doubts
     if survey.imported.any():
         return [
-            f"There is no disease-free equilibrium, and so no R0: people enter {listing(system.named(survey.imported))} "
+            "There is no disease-free equilibrium, and so no R0: people enter "
+            f"{listing(system.named(survey.imported))} "
             "even when nobody is infected. Set that inflow to 0, or add its source to epidemiology.infected.",
             *doubts,
         ]
@@ -117,7 +117,8 @@ def _doubts(survey: Survey, equilibria: tuple[Equilibrium, ...]) -> list[str]:
     at_start = Generations(system, Cure(system)(system.model.initial)).r0
     return [
         (
-            "Without disease the population grows, dies out or cycles, so there is no disease-free equilibrium to take R0 at."
+            "Without disease the population grows, dies out or cycles, so there is no disease-free "
+            "equilibrium to take R0 at."
             if survey.state is None
             else "Without disease the population dies out, so R0 is taken where nobody is left."
         )
@@ -136,7 +137,8 @@ def _notes(survey: Survey, equilibria: tuple[Equilibrium, ...]) -> list[str]:
     system, notes = survey.system, []
     if not system.infected.any():
         notes.append(
-            'For R0, add an [epidemiology] table, such as infected = ["I"] and new_infections = { I = "beta*S*I/N" }.'
+            'For R0, add an [epidemiology] table, such as infected = ["I"] and '
+            'new_infections = { I = "beta*S*I/N" }.'
         )
     if len(system.totals):
         notes.append(
@@ -144,12 +146,13 @@ def _notes(survey: Survey, equilibria: tuple[Equilibrium, ...]) -> list[str]:
         )
     if not system.active.all():
         notes.append(
-            f"No rate depends on {listing(system.named(~system.active))}. Such a state only accumulates, "
-            "and is left out of the eigenvalues and wherever it has no resting value."
+            f"No rate depends on {listing(system.named(~system.active))}. Such a state "
+            "only accumulates, and is left out of the eigenvalues and wherever it has no resting value."
         )
     if survey.state is not None and not equilibria[0].isolated:
         notes.append(
-            "The disease-free states form a continuum. The one taken is where the initial population comes to "
+            "The disease-free states form a continuum. The one taken is where the initial population "
+            "comes to "
             "rest when its infected and recovered are counted as susceptible."
         )
     if any(not found.isolated and found.kind != "disease-free" for found in equilibria):
@@ -158,10 +161,12 @@ def _notes(survey: Survey, equilibria: tuple[Equilibrium, ...]) -> list[str]:
     endemic = [found for found in equilibria if found.kind == "endemic"]
     if r0 is not None and r0 < 1 and any(found.stable for found in endemic):
         notes.append(
-            "A stable endemic equilibrium exists although R0 is below 1, so that alone does not end the disease."
+            "A stable endemic equilibrium exists although R0 is below 1, so that alone does not end the "
+            "disease."
         )
     if r0 is not None and r0 > 1 and not endemic:
         notes.append(
-            "R0 is above 1, but no endemic equilibrium was found: an outbreak may burn out, as it does without births."
+            "R0 is above 1, but no endemic equilibrium was found: an outbreak may burn out, as it does "
+            "without births."
         )
     return notes

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MOST_VALUES = 2_000
+_MOST_VALUES = 2_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,14 +76,15 @@ def branches_of(
     name, known = normalise(str(name)), [*problem.parameters, *problem.states, *problem.controls]
     if name not in known:
         raise ProblemError(
-            f"{problem.origin}: cannot vary '{name}', which is not a parameter, a state or a control. {suggestion(name, known)}"
+            f"{problem.origin}: cannot vary '{name}', which is not a parameter, a state or a control. "
+            f"{suggestion(name, known)}"
         )
     try:
         levels = np.unique(np.array(list(values), float))
     except (TypeError, ValueError):
         levels = np.zeros(0)
-    if not (2 <= len(levels) <= MOST_VALUES and np.isfinite(levels).all()):
-        raise ProblemError(f"To vary {name}, give from 2 to {MOST_VALUES} different finite numbers.")
+    if not (2 <= len(levels) <= _MOST_VALUES and np.isfinite(levels).all()):
+        raise ProblemError(f"To vary {name}, give from 2 to {_MOST_VALUES} different finite numbers.")
 
     model, surveys = Model(problem), []
     for level in levels.tolist():

@@ -45,7 +45,7 @@ class Cure:
 
         # An accumulator holds people if the population is conserved with it, as R is in SIR.
         everyone = system.totals if active.all() else system.conserved(np.ones_like(active))
-        counted = everyone.any(axis=0)
+        counted = np.count_nonzero(everyone, axis=0) > 0
         rates = system.rates(probe)[counted]
         closed = counted.any() and abs(rates.sum()) <= 1e-12 * np.abs(rates).sum()
         self._emptied: Mask = emptied & (active | (counted & closed))
@@ -75,4 +75,4 @@ class Cure:
             if not reached.any():
                 break
             origins[reached] = inherited[reached]
-        return origins
+        return np.asarray(origins)

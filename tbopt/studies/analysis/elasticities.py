@@ -21,7 +21,8 @@ def elasticities(generations: Generations, at_baseline: list[bool]) -> dict[str,
     undefined: dict[str, float | None] = dict.fromkeys(names)
     if not names or not generations.r0:
         return undefined
-    roots, left, right = linalg.eig(generations.F, generations.V, left=True)
+    # SciPy's stubs give this call two results, though it has three.
+    roots, left, right = linalg.eig(generations.F, generations.V, left=True)  # type: ignore[misc]
     dominant = np.flatnonzero(np.abs(roots - generations.r0) <= 1e-9 * generations.r0)
     if len(dominant) != 1:
         # Where two strains tie, R0 has a corner.
@@ -109,7 +110,7 @@ def _gradient(system: System, state: Array, a: Array, b: Array, direction: Array
 
 
 def _shifts(system: System, at_baseline: list[bool]) -> tuple[Array, Array]:
-    """By the logarithm of each parameter: the derivatives of (parameters, controls), and of the initial values."""
+    """The derivatives of (parameters, controls), and of the initial values, by each parameter's logarithm."""
     model = system.model
     # A control that is off has its baseline for its lower bound.
     resting = model.with_problem(model.problem.with_controls(off=model.control_names))

@@ -70,6 +70,9 @@ class Survey:
         yield self.state
         for guess in (system.course[-1], system.course[len(system.course) // 2], *guesses):
             yield newton(system, guess, system.active)
+        for guess in guesses:
+            if present := [strain for strain in self.strains.values() if guess[strain].any()]:
+                yield newton(system, guess, system.active, present=present)
         for free, present in self._faces():
             for i, share in enumerate(np.geomspace(1, 1e-4, starts)):
                 start = self._start(free, share, random)

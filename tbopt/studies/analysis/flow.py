@@ -54,8 +54,8 @@ def follow(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         while solver.status == "running" and len(times) <= most_steps:
-            solver.step()
-            if solver.status == "failed" or not np.abs(solver.y).max() < 1e15:
+            failure = solver.step()
+            if failure or not np.abs(solver.y).max() < 1e15:
                 break
             times.append(solver.t / system.rate)
             states.append(state_of(solver.y))
@@ -68,7 +68,7 @@ def follow(
 
 
 def newton(system: "System", start: Array, free: "Mask", *, present: Sequence["Mask"] = ()) -> Array | None:
-    """A state near `start` where the `free` states rest, at the problem's conserved totals; None if none is found.
+    """A state near `start` where the `free` states rest, at the problem's conserved totals, or None.
 
     The rates of each group of states in `present` are divided by its sum. That removes the roots at which
     the group is absent, which would otherwise attract most starts.

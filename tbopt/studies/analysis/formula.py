@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from tbopt.problem.expression import Algebra, Name, Node, Number, Power, children, evaluate
+from tbopt.indirect.derivation.symbolic import KINKS, NotRealError, Writer, to_sympy
+from tbopt.indirect.mathematics import Notation
+from tbopt.indirect.mathematics.layout import Layout, joined
+from tbopt.indirect.mathematics.text import text
+from tbopt.problem.expression import Call, Name, Node, Number, Power, children
 from tbopt.studies.analysis.reproduction import Generations
 from tbopt.studies.analysis.system import Mask, System
 
@@ -23,14 +27,6 @@ _MOST_ENTRIES = 22
 _MOST_TERMS = 200
 _MOST_OPERATIONS = 250
 
-_FUNCTIONS = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
-_ALGEBRA = Algebra(
-    # Exact powers of larger whole numbers could be too long to work out.
-    number=lambda value: sympy.Integer(int(value)) if value in (0, 1, 2) else sympy.Float(value),
-    functions=_FUNCTIONS | {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max},
-    pi=sympy.pi,
-)
-
 
 @dataclass(frozen=True)
 class Formula:
@@ -40,38 +36,27 @@ class Formula:
     latex: str
 
 
-class _Printer(sympy.printing.StrPrinter):  # type: ignore[misc]
-    def _print_Function(self, call: Any) -> str:
-        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
-
-    _print_LatticeOp = _print_Function
-
-    def _print_Float(self, value: Any) -> str:
-        return f"{float(value):.15g}"
-
-    def _print_Exp1(self, _: Any) -> str:
-        return "exp(1)"
-
-
 def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | None, list[Formula | None]]:
     """The formula of R0 and that of each strain's number; None for one that does not come quickly."""
     system = generations.system
     if not strains or system.active.sum() > _MOST_STATES or _size(system) > _MOST_NODES:
         return None, [None] * len(strains)
-    symbolic = _Symbolic(generations)
-    found = [symbolic.number_of(strain) for strain in strains]
-    whole = None if None in found else sympy.Max(*found, evaluate=False)
-    return _written(whole), [_written(number) for number in found]
+    problem = system.model.problem
+    writer = Writer([*problem.parameters, *problem.controls, *problem.states], [])
+    try:
+        symbolic = _Symbolic(generations)
+        found = [symbolic.number_of(strain) for strain in strains]
+        trees = [None if number is None else writer(number) for number in found]
+    except NotRealError:
+        return None, [None] * len(strains)
+    layout = Layout(Notation(problem).symbols, math.inf)
 
+    def written(tree: Node | None) -> Formula | None:
+        return None if tree is None else Formula(text(tree), joined(layout.row(tree)).latex)
 
-def _written(expression: Any) -> Formula | None:
-    if expression is None:
-        return None
-    return Formula(_Printer().doprint(expression).replace("**", "^"), latex_of(expression))
-
-
-def latex_of(expression: Any) -> str:
-    return str(sympy.latex(expression))
+    known = tuple(tree for tree in trees if tree is not None)
+    whole = None if len(known) < len(trees) else known[0] if len(known) == 1 else Call("max", known)
+    return written(whole), [written(tree) for tree in trees]
 
 
 class _Symbolic:
@@ -87,10 +72,10 @@ class _Symbolic:
         self._values = {scope[name]: sympy.Float(value) for name, value in zip(names, numbers, strict=True)}
         self._states = [scope[name] for name in model.state_names]
         for name, definition in equations.definitions.items():
-            scope[name] = evaluate(definition.tree, scope, _ALGEBRA)
+            scope[name] = to_sympy(definition.tree, scope)
         self._rates, self._gains = (
             [
-                evaluate(table[name].tree, scope, _ALGEBRA) if name in table else sympy.S.Zero
+                to_sympy(table[name].tree, scope) if name in table else sympy.S.Zero
                 for name in model.state_names
             ]
             for table in (equations.dynamics, equations.new_infections)
@@ -127,9 +112,7 @@ class _Symbolic:
                 return None
             (a, b), (c, d) = matrix.tolist()
             number = (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
-        if sympy.count_ops(number) > 4 * _MOST_OPERATIONS or number.has(
-            sympy.Heaviside, sympy.sign, sympy.Derivative, sympy.re
-        ):
+        if sympy.count_ops(number) > 4 * _MOST_OPERATIONS or number.has(*KINKS, sympy.Abs):
             return None
         short = min(sympy.factor_terms(number), number, _tidy(number), key=sympy.count_ops)
         right = self._equals(short, self._generations.number_of(strain))

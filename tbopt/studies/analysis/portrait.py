@@ -32,7 +32,7 @@ _MOST_STEPS = 50_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portrait:
-    """Each of `runs` maps "t" and each of `states` to its values. `starts` has every state's initial value."""
+    """Each of `runs` maps "t" and each of `states` to its values. `starts` has all their initial values."""
 
     problem: Problem
     states: tuple[str, ...]

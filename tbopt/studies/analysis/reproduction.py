@@ -1,6 +1,7 @@
 """R0 by the next-generation matrix, in the terms of van den Driessche and Watmough (2002)."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from tbopt.model import Array
@@ -28,7 +29,7 @@ class Generations:
         if self.smooth:
             exits = np.linalg.eigvals(self.V)
             if exits.real.min() > 1e-13 * np.abs(exits).max():
-                self.matrix = np.linalg.solve(self.V.T, self.F.T).T
+                self.matrix = np.asarray(np.linalg.solve(self.V.T, self.F.T).T, float)
                 self.r0 = _radius(self.matrix)
 
     def strains(self) -> list[Mask]:
@@ -57,7 +58,8 @@ class Generations:
         others = system.active & ~system.infected
         if not (self.smooth and np.isfinite(self.jacobian[np.ix_(system.active, system.active)]).all()):
             return {
-                "differentiable": "The rates have no derivative at the disease-free equilibrium, so R0 is not "
+                "differentiable": "The rates have no derivative at the disease-free equilibrium, so R0 "
+                "is not "
                 "defined. Look for 0/0, or a power below 1 of an infected state."
             }
         flows = np.abs(self.jacobian[np.ix_(system.infected, others)]) * system.sizes[others]
@@ -77,13 +79,15 @@ class Generations:
             ),
             "new_infections_nonnegative": (
                 len(negative),
-                f"The new infections into {listing(negative)} can be negative, so R0 need not be a threshold. "
+                f"The new infections into {listing(negative)} can be negative, so R0 need not be a "
+                "threshold. "
                 "Give only inflows in epidemiology.new_infections.",
             ),
             "transitions_nonnegative": (
                 len(removed),
                 f"Without its new infections, the rate of {listing(removed)} falls as another infected state "
-                "grows, so R0 need not be a threshold. Check that epidemiology.new_infections holds terms of [dynamics].",
+                "grows, so R0 need not be a threshold. Check that epidemiology.new_infections holds "
+                "terms of [dynamics].",
             ),
             "infections_end": (
                 self.r0 is None,
@@ -93,7 +97,8 @@ class Generations:
             ),
             "stable_without_disease": (
                 growth > 1e-9 * system.rate,
-                "The disease-free equilibrium is unstable even without infection, so R0 does not decide its stability.",
+                "The disease-free equilibrium is unstable even without infection, so R0 does not decide "
+                "its stability.",
             ),
         }
         return {name: message if failed else "" for name, (failed, message) in failures.items()}
@@ -104,5 +109,5 @@ class Generations:
         return mask
 
 
-def _radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+def _radius(matrix: ArrayLike) -> float:
+    return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())

@@ -27,7 +27,7 @@ class Equilibrium:
     """A state at rest. Its `kind` is "disease-free", "endemic" or, without [epidemiology], "equilibrium".
 
     `stability` is "stable", "unstable", "neutral" (it lies in a continuum of equilibria that attracts) or
-    "undecided" (the eigenvalues cannot tell). `stable` is True for the first and third, and None for the last.
+    "undecided" (the eigenvalues cannot tell). `stable` is True if stable or neutral, None if undecided.
     `polynomial` starts with the highest power; `routh_hurwitz` is "stable", "unstable" or "critical".
     Both are None above degree 20. `strains` names those that are present.
     """

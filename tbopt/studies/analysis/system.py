@@ -136,7 +136,8 @@ class System:
             )
         if not self.active.any():
             raise ProblemError(
-                f"{where}: no rate in [dynamics] depends on a state, so there is no equilibrium to find. Use simulate."
+                f"{where}: no rate in [dynamics] depends on a state, so there is no equilibrium to "
+                "find. Use simulate."
             )
         if casadi.depends_on(model.dynamics, casadi.vcat([model.t, model.T])):
             self._refuse_forcing()
@@ -159,7 +160,8 @@ class System:
             f"dynamics.{name}" for i, name in enumerate(names) if casadi.depends_on(rates[i], model.t)
         ]:
             raise ProblemError(
-                f"{where}: time t enters {listing(forced)}, and equilibria and R0 are defined here only for rates "
+                f"{where}: time t enters {listing(forced)}, and equilibria and R0 are defined here only "
+                "for rates "
                 "that do not depend on time. Set the amplitude of that term to 0, or add a scenario that "
                 "replaces it by its mean."
             )

@@ -33,6 +33,7 @@ def threshold(system: System, state: Array, name: str, isolated: bool) -> Thresh
     """`state` is the disease-free equilibrium, and `isolated` says that it is not part of a continuum."""
     index, control = system.model.control_names.index(name), system.model.problem.controls[name]
     free = system.active & ~system.infected
+    block = np.ix_(free, free)
 
     @cache
     def r0_at(level: float) -> float:
@@ -40,9 +41,9 @@ def threshold(system: System, state: Array, name: str, isolated: bool) -> Thresh
         controls[index] = level
         changed = system.with_controls(controls)
         found: Array | None = state
-        if not at_rest(changed, state).all() or not (
-            isolated or np.array_equal(*(s.jacobian(state)[np.ix_(free, free)] for s in (system, changed)))
-        ):
+        # In a continuum, a state that stays at rest need not be the one that the start now leads to.
+        same_flows = np.array_equal(changed.jacobian(state)[block], system.jacobian(state)[block])
+        if not (at_rest(changed, state)[system.active].all() and (isolated or same_flows)):
             found = newton(changed, state, free) if isolated and level else None
             found = disease_free(changed) if found is None else found
         if found is None or not at_rest(changed, found)[system.infected].all():
@@ -54,13 +55,15 @@ def threshold(system: System, state: Array, name: str, isolated: bool) -> Thresh
     known = [value for value in map(r0_at, levels) if math.isfinite(value)] or [math.nan]
     for low, high in pairwise(levels):
         if (r0_at(low) - 1) * (r0_at(high) - 1) <= 0:
+            # Without births, any vaccination at all makes R0 jump to 0. A search would close in on that.
+            if not isolated and low == 0 and r0_at(1e-6 * high) == 0:
+                continue
             try:
                 level = optimize.brentq(
                     lambda u: r0_at(u) - 1, low, high, xtol=1e-14 * (high - low), maxiter=60, disp=False
                 )
             except ValueError:
                 continue
-            # Without births, any vaccination at all makes R0 jump to 0.
             if abs(r0_at(level) - 1) < 1e-6:
                 return Threshold(float(level), min(known), max(known))
     return Threshold(None, min(known), max(known))

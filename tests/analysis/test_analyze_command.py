@@ -1,0 +1,48 @@
+"""`tbopt analyze`, and its figures."""
+
+import pytest
+from analysis_models import backward
+from command_line import run
+
+import tbopt
+
+
+def test_tables():
+    text = run("analyze", "vaccination", "--starts", 2).stdout
+    for words in ("R0 = 4.660759", "214.5573", "Routh-Hurwitz: stable", "V + S + E + L + I stays at 1000"):
+        assert words in text
+
+
+def test_json_and_files_with_both_figures(tmp_path):
+    options = ["--control", "psi1=0.5", "--vary", "beta=0.1:1:4", "--portrait", "S,E,I", "--start", "S=3,I=1"]
+    document = run("analyze", "malang", *options, "--starts", 2, "--json", "--out", tmp_path).json
+    assert document["r0"] == pytest.approx(0.5723308 / 2)
+    assert [(found["kind"], found["stable"]) for found in document["equilibria"]] == [("disease-free", True)]
+    assert [len(row["equilibria"]) for row in document["branches"]["rows"]] == [1, 1, 2, 2]
+    assert document["portrait"]["starts"] == [{"S": 3, "E": 5, "I": 1, "R": 0}]
+    drawn = {path.stem for path in tmp_path.glob("*.png")}
+    assert drawn == {"analysis", "analysis-branches", "analysis-portrait"}
+
+
+def test_the_unstable_arm_of_a_fold_is_dashed_and_lies_below_the_stable_one():
+    axes = tbopt.analyze(backward()).branches("beta", [2, 2.5, 3]).plot().axes[-1]
+    lines = {line.get_label(): line for line in axes.lines}
+    low, high = lines["Endemic, unstable"], lines["Endemic, stable"]
+    assert (len(axes.lines), low.get_linestyle(), high.get_linestyle()) == (3, "--", "-")
+    assert (low.get_ydata()[1], high.get_ydata()[1]) == pytest.approx((0.02148557, 0.5585144))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--control", "psi=1"], "Did you mean"),
+        (["--control", "psi1=nan"], "finite number"),
+        (["--vary", "bta=0:1"], "Did you mean 'beta'"),
+        (["--vary", "beta=1"], "different finite numbers"),
+        (["--portrait", "S"], "two or three"),
+        (["--start", "X=1"], "no state 'X'"),
+        (["--starts", "0"], "starts must be"),
+    ],
+)
+def test_bad_options(options, words):
+    assert words in run("analyze", "malang", "--starts", 1, *options, status=2).stderr
