@@ -26,6 +26,7 @@ def policy_from_points(
     costates: Array,
     multipliers: Array,
     first_costate: Array,
+    tolerance: float,
 ) -> Policy:
     """Arrays are (intervals, points, columns).
 
@@ -37,19 +38,27 @@ def policy_from_points(
     point = (mesh.times.ravel(), states, controls, model.parameters, horizon)
     slope, curvature = (a.reshape(controls.shape) for a in by_control(*point, costates, multipliers)[1:])
     nodal = mesh.forms == Form.NODAL
-    # Where a constraint steers a control, the choice without bounds jumps, and is no help.
-    extended = nodal & ~_steered(model, point, controls.shape)
-    wanted = np.where(
-        extended[:, None],
-        _unbounded(model, sizes, controls, slope, curvature),
-        _snapped(model, sizes, controls),
+    # The objective barely feels a small change in an optimal control, but a constraint does.
+    gap = sizes * (tolerance / 30 if model.constrained else _BARRIER_GAP)
+    # In a sliver of an interval the barrier pushes harder, and undoing that moves the states less.
+    widths = np.diff(mesh.edges)
+    leeway = np.maximum(3 * widths.mean() / widths, 1.0)[:, None, None]
+    chosen = _unbounded(
+        model, controls, slope, curvature, leeway * (gap if model.constrained else 1e-3 * sizes)
     )
+    # Where a constraint steers a control, the choice without bounds jumps, and is no help.
+    smooth = nodal & np.isfinite(chosen).all(axis=1) & ~_steered(model, point, controls.shape)
+    wanted = np.where(smooth[:, None], chosen, _snapped(model, controls, gap))
 
     starts = Piecewise.through(mesh.edges, nodes, wanted).at_nodes(np.zeros(1))[:, 0]
     seam = _SEAM * np.maximum(sizes, np.ptp(wanted[1:], axis=1))
     seam[np.isin(mesh.edges[1:-1], mesh.knots)] *= 1e-2
-    joined = nodal[1:] & nodal[:-1] & (np.abs(starts[1:] - wanted[:-1, -1]) < seam)
-    starts[1:] = np.where(joined, wanted[:-1, -1], starts[1:])
+    # Values beyond a bound only make sense between two intervals that both extend there.
+    ends = np.where(smooth[1:], wanted[:-1, -1], np.clip(wanted[:-1, -1], model.lower, model.upper))
+    comparable = ~smooth[1:] | smooth[:-1] | ((starts[1:] > model.lower) & (starts[1:] < model.upper))
+    comparable &= smooth[:-1] | (widths[:-1] > 0.02 * widths[1:])[:, None]
+    joined = nodal[1:] & nodal[:-1] & comparable & (np.abs(starts[1:] - ends) < seam)
+    starts[1:] = np.where(joined, ends, starts[1:])
     if not len(model.path):
         # No collocation point lies at t = 0, but the state and the costate are at their best there.
         first = np.clip(starts[0], model.lower, model.upper)
@@ -57,7 +66,7 @@ def policy_from_points(
         _, (slope,), (curvature,) = by_control(*point, first_costate, multipliers[0, 0])
         chosen = first - slope / curvature
         agrees = np.abs(chosen - starts[0]) < _SEAM * np.maximum(sizes, np.ptp(wanted[0], axis=0))
-        starts[0] = np.where(nodal[0] & (curvature > 0) & agrees, chosen, starts[0])
+        starts[0] = np.where(smooth[0] & (curvature > 0) & agrees, chosen, starts[0])
 
     values = np.concatenate([starts[:, None], wanted], axis=1)
     curve = Piecewise.through(mesh.edges, np.append(0.0, nodes), values * controls.any(axis=(0, 1)))
@@ -74,29 +83,19 @@ def _steered(model: Model, point: tuple[Any, ...], shape: tuple[int, ...]) -> np
     return np.asarray(tight @ model.path_involves)
 
 
-def _gap(model: Model, sizes: Array) -> Array:
-    """How far a control may be moved onto a bound. An objective barely feels that, but a constraint does."""
-    return sizes * (_BARRIER_GAP / 100 if model.constrained else _BARRIER_GAP)
+def _unbounded(model: Model, controls: Array, slope: Array, curvature: Array, allowed: Array) -> Array:
+    """Newton's step to the Hamiltonian's lowest point, or NaN where the bounded result moves over `allowed`.
 
-
-def _unbounded(model: Model, sizes: Array, controls: Array, slope: Array, curvature: Array) -> Array:
-    """Newton's step beyond a bound where the control presses on it; the control itself elsewhere."""
+    Inside the bounds the step only undoes the barrier's push, and a long one is not to be trusted.
+    """
     chosen = controls - slope / curvature
-    room = np.where(slope > 0, controls - model.lower, model.upper - controls)
-    # Inside the bounds the step only undoes the barrier's push, and a long one is not to be trusted.
-    moved = np.minimum(np.abs(chosen - controls), room)
-    trusted = (
-        (curvature > 0)
-        & np.isfinite(chosen)
-        & (moved < (_gap(model, sizes) if model.constrained else 1e-3 * sizes))
-    )
-    at_bound = np.where(slope > 0, model.lower, model.upper)
-    return np.where(trusted, chosen, np.where(room < _gap(model, sizes), at_bound, controls))
+    moved = np.abs(np.clip(chosen, model.lower, model.upper) - controls)
+    return np.where((curvature > 0) & np.isfinite(chosen) & (moved < allowed), chosen, np.nan)
 
 
-def _snapped(model: Model, sizes: Array, controls: Array) -> Array:
+def _snapped(model: Model, controls: Array, gap: Array) -> Array:
     """The controls, put exactly on a bound in the intervals that lie along it."""
     for bound in (model.lower, model.upper):
-        along = (np.abs(controls - bound) < _gap(model, sizes)).all(axis=1, keepdims=True)
+        along = (np.abs(controls - bound) < gap).all(axis=1, keepdims=True)
         controls = np.where(along, bound, controls)
     return controls

@@ -79,7 +79,7 @@ def _minimise_violation(
     involved = {}
     if worst.max() > max(effort.settings.tolerance, 1e-7):
         involved = {n: w for n, w, p in zip(names, worst, priced, strict=True) if p > 1e-4 * priced.max()}
-    candidate = to_collocation(model, program, result, np.inf).candidate
+    candidate = to_collocation(model, program, result, 1e-3).candidate
     # The elastic program's multipliers price violation, and would mislead the real one.
     nearest = unpriced(candidate.policy, candidate.states, candidate, guess.control_sizes)
     return float(worst.max()), nearest, involved

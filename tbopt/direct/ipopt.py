@@ -21,7 +21,7 @@ _COMMON = {
     # IPOPT would otherwise overstep bounds slightly, where a model may be undefined.
     "bound_relax_factor": 0.0,
     "max_iter": 200,
-    "acceptable_iter": 8,
+    "acceptable_iter": 15,
     # The program is scaled already and nearly banded, so MUMPS can skip its own scaling and permutation.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -116,11 +116,15 @@ class Ipopt:
 
     def _make(self, manner: str, seconds: float) -> Any:
         settings = self._settings
-        accuracy = float(np.clip(settings.tolerance / 100, 1e-11, 1e-7))
-        ipopt = _COMMON | {"tol": accuracy, "max_wall_time": seconds} | _MANNERS[manner]
+        accuracy = float(np.clip(settings.tolerance / 100, 1e-10, 1e-7))
+        ipopt = (
+            _COMMON
+            | {"tol": accuracy, "mu_min": min(accuracy / 100, 1e-11), "max_wall_time": seconds}
+            | _MANNERS[manner]
+        )
         if self.transcription.path_rows.size or self.transcription.end_rows.size:
             # A constraint feels the barrier's push on the controls at first order, so it must end lower.
-            ipopt |= {"compl_inf_tol": max(accuracy / 100, 1e-10), "mu_min": 1e-12}
+            ipopt |= {"compl_inf_tol": max(accuracy / 100, 1e-11), "mu_min": 1e-13}
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)
         options = {

@@ -109,7 +109,15 @@ def to_collocation(
     costate_curve = _continuous(Piecewise.through(mesh.edges, nodes, costates), final_costate)
     multipliers = np.concatenate([densities, np.broadcast_to(prices, (*weights.shape, model.nq))], axis=2)
     policy = policy_from_points(
-        model, mesh, scales.controls, states, controls, costates, multipliers, costate_curve(0.0)[0]
+        model,
+        mesh,
+        scales.controls,
+        states,
+        controls,
+        costates,
+        multipliers,
+        costate_curve(0.0)[0],
+        tolerance,
     )
     terms = model.batch("scaled_terms", lambda: [model.running, model.terminal, model.integrands])
     running, _, integrands = terms(mesh.times.ravel(), states, controls, model.parameters, horizon)
