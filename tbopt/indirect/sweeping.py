@@ -158,6 +158,8 @@ class _Sweeper:
                 self.previous, self.current, current = current, trial, trial
         if cause := trouble.oscillation(self.outcome.history, self.settings):
             raise _GiveUp(cause)
+        if self.settings.relaxation is None and trouble.makes_no_headway(self.outcome.history):
+            raise _GiveUp(trouble.stalled(current, self.settings))
         return current, False
 
     def _has_settled(self, current: Iterate) -> bool:

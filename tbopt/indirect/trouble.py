@@ -65,6 +65,15 @@ def oscillation(history: list[dict[str, Any]], settings: Settings) -> str:
     )
 
 
+def makes_no_headway(history: list[dict[str, Any]]) -> bool:
+    """Whether hundreds of sweeps on one grid have brought the control no nearer to its law."""
+    rows = history[-5 * _SWEEPS_WATCHED :]
+    if len(rows) < 5 * _SWEEPS_WATCHED or rows[0]["steps"] != rows[-1]["steps"]:
+        return False
+    earlier, later = np.fmin.reduce(np.array([row["change"] for row in rows]).reshape(2, -1), axis=1)
+    return not later < 0.99 * earlier
+
+
 def stalled(iterate: Iterate, settings: Settings) -> str:
     remedy = "Use the direct method." if settings.steps is None else "Raise steps, or leave it out."
     return _not_convex(iterate) or (

@@ -243,6 +243,7 @@ def test_the_checks_refuse_a_careless_textbook_run(options, remedy):
     [
         (tbopt.load("tb-hiv", "high-contact"), {"steps": 100}, "overflows"),
         (tbopt.load("malang"), {"relaxation": 1.0}, "oscillates"),
+        (tbopt.load("indonesia"), {"steps": 1}, "Raise steps"),
         (tbopt.load("malang"), {"max_iterations": 3}, "Raise max_iterations"),
         (tbopt.load("malang"), {"seconds": 0}, "time limit"),
         (epidemic(dynamics={"S": "-100 - u", "I": "sqrt(S)"}), {}, 'dynamics.I = "sqrt(S)" gives NaN'),
@@ -259,7 +260,7 @@ def test_says_why_it_fails(problem, options, words):
     outcome = swept(problem, **options)
     assert not outcome.optimal
     assert words in outcome.message
-    assert outcome.iterations <= options.get("max_iterations", 400)
+    assert outcome.iterations <= options.get("max_iterations", 600)
 
 
 @pytest.mark.parametrize(
