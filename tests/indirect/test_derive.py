@@ -187,7 +187,7 @@ def test_pickles_and_shows_itself():
 
 
 def test_the_command(tmp_path):
-    assert "psi2 = min(1, max(0, I*lambda_I))" in run("derive", "malang").stdout
+    assert "u = -0.5*x - lambda_x" in run("derive", CASES / "linear-quadratic.toml").stdout
     assert run("derive", "malang", "--latex").stdout.startswith(r"\documentclass")
     document = run("derive", AWKWARD, "--json", "--out", tmp_path).json
     assert document["controls"]["w"]["upper"] is None and document["sense"] == "maximize"

@@ -117,7 +117,8 @@ class Writer:
                 if all(minus) or (negative and any(minus) and factor.as_coeff_Add()[0] == 0):
                     factor, negative = -factor, not negative
             (beside if self._term_order(factor)[0] else over).append(self._factor(factor))
-        if not under or (len(beside) == 1 and not over):
+        short = len(over + beside) <= 2 and all(isinstance(node, Name) for node in over + beside)
+        if not under or short or (len(beside) == 1 and not over):
             over, beside = over + beside, []
         factors = [
             *(("*", node) for node in over or [Number(1.0)]),
