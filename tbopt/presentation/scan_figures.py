@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from tbopt.errors import ProblemError
@@ -212,7 +212,8 @@ def _edges(centres: Array) -> Array:
 def _colour_bar(figure: Figure, panels: Sequence[Axes], scan: Scan, name: str) -> ScalarMappable:
     values = np.unique(scan.grid[name])
     scale = (LogNorm if _is_logarithmic(values) else Normalize)(values[0], values[-1])
-    colours = ScalarMappable(scale, colormaps[style.COLOUR_MAP])
+    # The lightest shades would not show as lines on white.
+    colours = ScalarMappable(scale, ListedColormap(colormaps[style.COLOUR_MAP](np.linspace(0, 0.88, 256))))
     bar = figure.colorbar(colours, ax=panels, label=style.label(scan.problem, name))
     bar.ax.tick_params(labelsize=8)
     return colours

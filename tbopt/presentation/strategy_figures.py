@@ -101,9 +101,10 @@ def _controls(result: Strategies, rows: Sequence[Strategy]) -> Figure:
     figure, panels = style.panels(len(rows))
     for axes, row in zip(panels, rows, strict=True):
         axes.set_title(style.safe(row.name), fontsize=10)
+        if axes is not panels[0]:
+            axes.sharey(panels[0])
         if row.time is None:
             axes.text(0.5, 0.5, row.status, transform=axes.transAxes, horizontalalignment="center")
-            axes.set_yticks([])
         else:
             for name in row.controls:
                 look = style.line(order.index(name))

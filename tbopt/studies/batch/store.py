@@ -43,6 +43,7 @@ def heading_of(
         "problem": _digest(tables),
         "points": _digest(changes),
         "size": len(points),
+        "outputs": list(problem.equations.outputs),
         "seed": None if seed is None else int(seed),
         "tolerance": float(tolerance),
     }
@@ -51,7 +52,9 @@ def heading_of(
 class Store:
     """A study's open file of rows. `rows` has those that earlier runs left, by index."""
 
-    def __init__(self, folder: str | os.PathLike[str], heading: Mapping[str, Any], points: Sequence[Point]):
+    def __init__(
+        self, folder: str | os.PathLike[str], heading: Mapping[str, Any], points: Sequence[Point]
+    ) -> None:
         self.path = Path(folder).expanduser() / FILE_NAME
         self.rows: dict[int, Row] = {}
         self._synced = time.monotonic()
@@ -107,7 +110,7 @@ class Store:
         self._check(_record(line), heading)
         whole = True
         for line in self._file:
-            found = _row(_record(line), points)
+            found = _row(_record(line), points, heading["outputs"])
             whole = found is not None
             if found is not None:
                 self.rows[found[0]] = found[1]
@@ -159,7 +162,9 @@ def _record(line: bytes) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def _row(record: Mapping[str, Any], points: Mapping[int, Point]) -> tuple[int, Row] | None:
+def _row(
+    record: Mapping[str, Any], points: Mapping[int, Point], outputs: Sequence[str]
+) -> tuple[int, Row] | None:
     """The index and row in a record, or None where it is damaged and its point must be solved again."""
 
     def number(value: Any) -> float:
@@ -171,7 +176,7 @@ def _row(record: Mapping[str, Any], points: Mapping[int, Point]) -> tuple[int, R
             point.values,
             record["status"],
             number(record["objective"]),
-            {name: number(value) for name, value in record["outputs"].items()},
+            {name: number(record["outputs"][name]) for name in outputs},
             number(record["horizon"]),
             str(record["message"]),
             tuple(map(str, record["warnings"])),

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbopt.errors import ProblemError
 from tbopt.method import Settings
+from tbopt.model import Array
 from tbopt.problem import Problem
 from tbopt.problem.names import normalise, suggestion
 from tbopt.solving.options import checked_settings
@@ -22,8 +23,6 @@ from tbopt.studies.strategies.dominance import standings
 from tbopt.studies.strategies.result import Strategies, Strategy
 
 _MOST_CONTROLS = 12
-# The objective is flat at the optimum and an output is not, so an output is the less accurate of the two.
-_OUTPUT_ERROR = 10
 
 
 def strategies(
@@ -59,7 +58,7 @@ def strategies(
     names = [name for name, control in problem.controls.items() if not control.off]
     if len(names) > _MOST_CONTROLS:
         raise ProblemError(
-            f"{problem.origin}: {len(names)} controls are more than the {_MOST_CONTROLS} that strategies takes. "
+            f"{problem.origin}: {len(names)} controls are too many; the limit is {_MOST_CONTROLS}. "
             "Switch some off with --off."
         )
     subsets = [chosen for size in range(len(names) + 1) for chosen in itertools.combinations(names, size)]
@@ -80,6 +79,10 @@ def strategies(
         rows = _appraised(rows, reference, settings.tolerance)
         if not np.isfinite(list(reference.values())).all():
             warnings.append("The run without control has no cost or burden, so what is averted is unknown.")
+        elif any(row.averted < 0 for row in rows) and all(math.isnan(row.acer) for row in rows):
+            warnings.append(
+                f"No strategy lowers {weighed[1]}. If another output is their aim, name it with --burden."
+            )
     else:
         warnings.append(
             "Cost-effectiveness needs two [outputs]. Call them cost and cases, or give --cost and --burden."
@@ -126,9 +129,8 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float], tolerance:
     every = np.array([[row.outputs[name] for name in reference] for row in rows])
     known = np.flatnonzero(np.isfinite(every).all(axis=1))
     figures = every[known]
-    # The second term makes a tie of 0 and a rounding error.
-    errors = tolerance * (_OUTPUT_ERROR * np.abs(figures) + 1e-2 * np.abs(figures).max(axis=0, initial=0))
     base_cost, base_burden = reference.values()
+    errors = _output_errors(figures, np.array([base_cost, base_burden]), tolerance)
 
     def controls_of(position: int | None) -> tuple[str, ...] | None:
         return None if position is None else rows[known[position]].controls
@@ -151,6 +153,18 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float], tolerance:
     return appraised
 
 
+def _output_errors(figures: Array, uncontrolled: Array, tolerance: float) -> Array:
+    """How far outputs may lie from those of the exact optima.
+
+    The objective is flat at the optimum, so the tolerance pins the controls only to about its square root,
+    and the part of an output that they decide shares that error. Even an output of 0 has rounding.
+    """
+    sizes = np.abs(figures)
+    decided = np.fmin(sizes, np.abs(figures - uncontrolled))
+    rounding = 0.01 * sizes.max(axis=0, initial=0)
+    return np.asarray(0.2 * math.sqrt(tolerance) * decided + tolerance * (sizes + rounding))
+
+
 def _worse_than_a_subset(problem: Problem, rows: Sequence[Strategy], settings: Settings) -> list[str]:
     """A control that may stay at its baseline cannot make the optimum worse, unless that is only local."""
     sign = -1 if problem.equations.maximize else 1
@@ -160,7 +174,7 @@ def _worse_than_a_subset(problem: Problem, rows: Sequence[Strategy], settings: S
         for name in row.controls:
             control = problem.controls[name]
             fewer = by_controls[tuple(other for other in row.controls if other != name)]
-            worse = sign * (row.objective - fewer.objective) > _OUTPUT_ERROR * settings.tolerance * scale
+            worse = sign * (row.objective - fewer.objective) > 10 * settings.tolerance * scale
             if worse and control.lower <= control.baseline <= control.upper:
                 return [
                     f"{row.name} does worse than {fewer.name}, which it includes, so its optimum is only a "
