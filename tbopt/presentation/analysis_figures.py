@@ -138,7 +138,7 @@ def portrait_figure(portrait: Portrait) -> Figure:
                 *([found.state[name]] for name in portrait.states),
                 "s" if free else "o",
                 color=colour,
-                markerfacecolor=colour if found.stable else "white",
+                markerfacecolor={True: colour, False: "white", None: "lightgrey"}[found.stable],
                 markersize=7,
                 zorder=5,
                 label=_name(found),

@@ -24,6 +24,7 @@ _MOST_NODES = 6_000
 _MOST_STATES = 16
 _MOST_UNKNOWNS = 8
 _MOST_ENTRIES = 22
+_MOST_DETERMINANT_TERMS = 12
 _MOST_TERMS = 200
 _MOST_OPERATIONS = 250
 
@@ -173,7 +174,8 @@ def _solved(matrix: Any, right: Any) -> Any:
 
     matrix, right = matrix.applyfunc(hidden), right.applyfunc(hidden)
     left, right = matrix.to_DM().unify(right.to_DM())
-    if left.det() == 0:
+    determinant = left.domain.to_sympy(left.det())
+    if determinant == 0 or len(sympy.Add.make_args(determinant)) > _MOST_DETERMINANT_TERMS:
         return None
     numerators, determinant = left.solve_den(right)
     quotient = numerators.to_Matrix() / left.domain.to_sympy(determinant)
