@@ -19,8 +19,7 @@ def fit_figure(fit: Fit) -> Figure:
     rows = math.ceil(count / columns)
     figure = style.new_figure(max(3.6 * columns, 5.5), 3.8 * rows + 0.4)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2.4, 1] * rows)
-    origin = fit.origin if isinstance(fit.origin, str) else f"{fit.origin:.10g}"
-    time = style.time_label(fit.problem) + ("" if fit.origin == 0 else f" from {origin}")
+
     for i, (name, series) in enumerate(fit.observations.items()):
         row, column = divmod(i, columns)
         upper = style.tidy(figure.add_subplot(grid[2 * row, column]))
@@ -29,18 +28,25 @@ def fit_figure(fit: Fit) -> Figure:
         upper.set_title(style.label(fit.problem, name), fontsize=10)
         upper.set_ylabel(style.safe(series.column, 28))
         upper.tick_params(labelbottom=False)
-        lower.set(xlabel=time, ylabel="Data − fit")
+        lower.set(xlabel=_time_label(fit), ylabel="Data − fit")
     figure.align_ylabels()
     style.legend(figure)
     return figure
 
 
+def _time_label(fit: Fit) -> str:
+    if isinstance(fit.origin, str):
+        return f"{style.time_label(fit.problem)} from {fit.origin}"
+    if fit.origin == 0:
+        return style.time_label(fit.problem)
+    # Numbers are never converted, so the column's own name is the one sure label.
+    return style.safe(f"{fit.time_column} {'−' if fit.origin > 0 else '+'} {abs(fit.origin):.10g}")
+
+
 def _draw(upper: Axes, lower: Axes, series: Observation) -> None:
     size = 2.0 if len(series.time) > _CROWDED else 4.0
     upper.plot(series.time, series.observed, "o", color="black", markersize=size, label="Data", zorder=3)
-    # A count exists only at its rows, so its curve is marked there.
-    marker = "_" if series.periods is not None and len(series.time) <= _CROWDED else ""
-    upper.plot(*series.curve.T, marker=marker, markersize=9, label="Fitted", **style.line(0))
+    upper.plot(*series.curve.T, label="Fitted", **style.line(0))
     # The problem's own values may be far off, and must not squash what matters.
     low, high = upper.get_ylim()
     near = (series.initial > 2 * low - high) & (series.initial < 2 * high - low)

@@ -48,7 +48,7 @@ _MOST_ROWS_SHOWN = 40
 @click.option(
     "--method", type=click.Choice(METHODS), default=METHODS[0], show_default=True, help="The search."
 )
-@click.option("--starts", type=int, metavar="N", help="Least squares: the number of starts.  [default: 8]")
+@click.option("--starts", type=int, metavar="N", help="The starts of least squares.  [default: 8 to 30]")
 @click.option("--generations", type=int, metavar="N", help="Evolution: the most generations.  [default: 100]")
 @seed_option
 @click.option(

@@ -22,7 +22,7 @@ from tbopt.studies.fitting.data.reading import Data, read_data
 from tbopt.studies.fitting.data.stamps import KINDS
 from tbopt.studies.fitting.data.timeline import COUNTS, Clock, Origin, Timeline
 from tbopt.studies.fitting.misfit import Misfit
-from tbopt.studies.fitting.prediction import Predictor, observing_model
+from tbopt.studies.fitting.prediction import FAIR, FINE, Predictor, observing_model
 from tbopt.studies.fitting.result import Fit, Observation
 from tbopt.trajectory import Policy
 
@@ -63,7 +63,8 @@ def fit(
     times. `observe` maps expressions to columns; `integral(...)` in one is a count over each row's period.
     `estimate` maps parameters and states to their bounds.
 
-    `method` is "least-squares", from 8 `starts`, or "evolution", for at most 100 `generations`.
+    Least squares runs from several `starts`: by default 3 for each estimate, from 8 to 30. The `method`
+    "evolution" adds the outcome of differential evolution, after at most 100 `generations`, to them.
     `weights` multiply an expression's squared residuals. Controls stay at their baselines or at `controls`.
 
     `origin` is the time in the data that is t = 0, by default the earliest, and `time_unit` replaces the
@@ -74,7 +75,8 @@ def fit(
     began = perf_counter()
     require_problem(problem)
     unknowns, observed = inputs.checked_unknowns(problem, estimate), inputs.checked_observed(problem, observe)
-    effort = _checked_effort(method, starts, generations, seed, unknowns)
+    starts, generations = _checked_effort(method, starts, generations, unknowns)
+    require_number("seed", seed, 0, math.inf, whole=True)
     constants, control_warnings = constant_controls(problem, controls)
     # The others follow their baselines, which may depend on what is estimated.
     held = {normalise(str(name)) for name in controls or {}}
@@ -97,14 +99,13 @@ def fit(
     misfit = Misfit(predictor, table.values, np.array(list(weights.values())))
     # Trial points overflow as a matter of course, and are then passed over.
     with np.errstate(all="ignore"):
-        explore = search.by_evolution if method == "evolution" else search.from_starts
-        minima = explore(misfit, effort, np.random.default_rng(seed))
+        minima = search.explore(misfit, starts, generations, seed)
         if not minima:
             raise SolveError(_nowhere(predictor, levels))
         best = _onto_bounds(problem, misfit, search.polish(misfit, minima[0]))
         estimates = best.estimates
         residuals = _checked_residuals(misfit, estimates)
-        jacobian = misfit.jacobian(estimates, search.FINE)
+        jacobian = misfit.jacobian(estimates, FINE)
         spread = uncertainty.uncertainty_of(unknowns, estimates, residuals, jacobian, misfit.series)
         observations = _observations(predictor, levels, table, estimates, weights, counted)
     warnings = [
@@ -136,6 +137,7 @@ def fit(
         indistinguishable=spread.entangled,
         observations=observations,
         degrees_of_freedom=spread.freedom,
+        time_column=table.time_column,
         origin=table.timeline.origin,
         controls={name: levels.get(name, control.baseline) for name, control in fitted.controls.items()},
         starts=len(minima),
@@ -148,27 +150,25 @@ def fit(
 
 
 def _checked_effort(
-    method: str, starts: int | None, generations: int | None, seed: int, unknowns: inputs.Unknowns
-) -> int:
-    """The number of starts or of generations, whichever the method takes."""
+    method: str, starts: int | None, generations: int | None, unknowns: inputs.Unknowns
+) -> tuple[int, int]:
+    """The number of starts, and of generations, which is 0 without evolution."""
     inputs.require_choice("method", method, METHODS)
-    require_number("seed", seed, 0, math.inf, whole=True)
-    if method == "least-squares":
+    if starts is None:
+        starts = min(max(8, 3 * len(unknowns.names)), 30)
+    require_number("starts", starts, 1, 1_000, whole=True)
+    if method != "evolution":
         if generations is not None:
             raise ProblemError(
                 "generations is an option of the evolution method. Choose that, or leave it out."
             )
-        require_number("starts", starts := 8 if starts is None else starts, 1, 1_000, whole=True)
-        return starts
-    if starts is not None:
-        raise ProblemError("starts is an option of the least-squares method. Choose that, or leave it out.")
+        return starts, 0
     for name, width in zip(unknowns.names, unknowns.upper - unknowns.lower, strict=True):
         if math.isinf(width):
             raise ProblemError(f"estimate: evolution searches between finite bounds. Give '{name}' two.")
-    require_number(
-        "generations", generations := 100 if generations is None else generations, 1, 1e5, whole=True
-    )
-    return generations
+    generations = 100 if generations is None else generations
+    require_number("generations", generations, 1, 1e5, whole=True)
+    return starts, generations
 
 
 def _checked_counts(counts: str | None, period: float | None, any_counted: bool) -> str | None:
@@ -213,14 +213,14 @@ def _onto_bounds(problem: Problem, misfit: Misfit, best: search.Minimum) -> sear
         problem.with_values(dict(zip(unknowns.names, estimates.tolist(), strict=True)))
     except ProblemError:
         return best
-    cost = misfit.cost(estimates, search.FINE)
+    cost = misfit.cost(estimates, FINE)
     return replace(best, estimates=estimates, cost=cost) if cost <= best.cost * (1 + 1e-8) else best
 
 
 def _checked_residuals(misfit: Misfit, estimates: Array) -> Array:
     """The residuals, once a second integration at another tolerance has confirmed them."""
-    residuals = misfit.residuals(estimates, search.FINE)
-    for tolerance in (search.FINE / 10, search.FINE * 10):
+    residuals = misfit.residuals(estimates, FINE)
+    for tolerance in (FINE / 10, FINE * 10):
         gap = np.linalg.norm(misfit.residuals(estimates, tolerance) - residuals)
         if gap <= _INTEGRATION_ERROR * max(1.0, float(np.linalg.norm(residuals))) < np.inf:
             return residuals
@@ -243,7 +243,7 @@ def _search_warnings(misfit: Misfit, best: search.Minimum) -> list[str]:
             "The equations have no exact derivative at the estimates, so finite differences stood in."
         )
     model = misfit.predictor.model
-    states = misfit.predictor.path(best.estimates, search.FINE)[:, : model.nx]
+    states = misfit.predictor.path(best.estimates, FINE)[:, : model.nx]
     below = (states[0] >= 0) & (states.min(axis=0) < -1e-6 * np.abs(states).max(axis=0))
     return warnings + [
         f"{model.state_names[i]} goes negative in the fitted model. Check its outflows."
@@ -260,10 +260,10 @@ def _observations(
     counted: list[bool],
 ) -> dict[str, Observation]:
     line, unknowns = table.timeline, predictor.unknowns
-    fitted, initial = (predictor.values(values, search.FINE) for values in (estimates, unknowns.given))
+    fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.given))
     dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
     smooth = Predictor(predictor.model, unknowns, levels, Timeline(dense, dense, dense, line.origin))
-    curves = smooth.values(estimates, search.FAIR)
+    curves = smooth.values(estimates, FAIR)
     observations = {}
     for i, (name, weight) in enumerate(weights.items()):
         rows = ~np.isnan(table.values[:, i])

@@ -22,8 +22,10 @@ from tbopt.problem.frozen import FrozenMap
 from tbopt.studies.fitting.data.timeline import Timeline
 from tbopt.studies.fitting.inputs import Unknowns
 
-# An exploding trial point is given up after this many steps between two rows.
-_MOST_STEPS = 10_000
+# The integrator's tolerance while exploring, while descending from a start, and for the result.
+ROUGH, FAIR, FINE = 1e-5, 1e-8, 1e-10
+# An exploding trial point is given up after this many steps between two rows, and sooner while exploring.
+_MOST_STEPS, _MOST_ROUGH_STEPS = 20_000, 1_500
 
 
 def observing_model(problem: Problem, observed: Mapping[str, Expression]) -> Model:
@@ -57,7 +59,9 @@ class Predictor:
         start = casadi.vcat([numbers["initial"], casadi.SX.zeros(model.output_integrals.numel())])
         self._start = Batch("start", [self._estimates], [start, self._slopes_of(start, self._estimates)])
         self._observe = Batch("observe", [model.t, self._vector, self._estimates], [self._outputs])
-        self._integrators: dict[tuple[bool, float], Any] = {}
+        stiffness = casadi.substitute(casadi.jacobian(self._rates, self._vector), self._vector, start)
+        self._first_jacobian = Batch("jacobian", [model.t, self._estimates], [stiffness])
+        self._integrators: dict[tuple[bool, bool, float], Any] = {}
 
         moments = np.concatenate([[0.0], timeline.time, timeline.start, timeline.end])
         # One period's end and the next one's start may differ by rounding, which is too short a step.
@@ -107,8 +111,9 @@ class Predictor:
         inputs = [self.model.t, self._vector, self._estimates, casadi.vec(self._sensitivities)]
         return Batch("slopes", inputs, [self._chain(self._outputs)])
 
-    def _integrator(self, sensitive: bool, tolerance: float) -> Any:
-        if (sensitive, tolerance) not in self._integrators:
+    def _integrator(self, sensitive: bool, smooth: bool, tolerance: float) -> Any:
+        key = (sensitive, smooth, tolerance)
+        if key not in self._integrators:
             vector, rates = self._vector, self._rates
             if sensitive:
                 vector = casadi.vcat([vector, casadi.vec(self._sensitivities)])
@@ -123,8 +128,10 @@ class Predictor:
             options = {
                 "reltol": tolerance,
                 "abstol": tolerance,
-                "max_num_steps": _MOST_STEPS,
+                "max_num_steps": _MOST_STEPS if tolerance < ROUGH else _MOST_ROUGH_STEPS,
                 "linear_solver": "csparse" if vector.numel() > 200 else "qr",
+                # Newton's method needs the Jacobian, which sqrt(I) does not have at I = 0.
+                "nonlinear_solver_iteration": "newton" if smooth else "functional",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }
@@ -132,12 +139,15 @@ class Predictor:
                 # A long step could pass over a short pulse unseen.
                 options["max_step_size"] = self.grid[-1] / 400
             built = casadi.integrator("fit", "cvodes", equations, 0.0, self.grid[1:].tolist(), options)
-            self._integrators[sensitive, tolerance] = built
-        return self._integrators[sensitive, tolerance]
+            self._integrators[key] = built
+        return self._integrators[key]
 
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
         start, slopes = (part[0] for part in self._start(estimates))
-        sizes = np.abs(start)
+        # An estimated initial value may come very near 0, and must not drag the tolerance down with it.
+        sizes = np.fmax(
+            np.abs(start), 1e-3 * self.unknowns.sizes(estimates) @ np.abs(slopes).reshape(len(estimates), -1)
+        )
         # Errors are relative down to a small share of a state's start: an epidemic can grow from little.
         smallest = sizes[sizes > 0].min(initial=1.0)
         strict = 1e-3 * np.where(sizes > 0, sizes, smallest)
@@ -149,8 +159,10 @@ class Predictor:
             strict, lenient = np.outer(per_estimate, strict).ravel(), np.outer(per_estimate, lenient).ravel()
         if len(self.grid) == 1:
             return np.array([start])
-        for units in (strict, lenient) if np.isfinite(start).all() else ():
-            integrator = self._integrator(sensitive, tolerance)
+        smooth = bool(np.isfinite(self._first_jacobian(0.0, estimates)[0]).all())
+        attempts = (strict, lenient) if tolerance < ROUGH else (strict,)
+        for units in attempts if np.isfinite(start).all() else ():
+            integrator = self._integrator(sensitive, smooth, tolerance)
             try:
                 with contextlib.redirect_stderr(io.StringIO()):
                     path = call(integrator, start / units, None, np.concatenate([estimates, units]))[0]

@@ -59,6 +59,7 @@ class Fit:
     """Groups of estimates that the data cannot tell apart."""
     observations: Mapping[str, Observation]
     degrees_of_freedom: int
+    time_column: str
     origin: float | str
     """The number or date in the data that is t = 0."""
     controls: Mapping[str, float]
@@ -88,8 +89,8 @@ class Fit:
         """What `tbopt fit --json` prints."""
         names = (
             "method converged parameters sse intervals standard_errors correlations bounds indistinguishable "
-            "initial_parameters initial_sse degrees_of_freedom origin controls residuals observations "
-            "starts starts_at_best seed evaluations seconds warnings"
+            "initial_parameters initial_sse degrees_of_freedom time_column origin controls residuals "
+            "observations starts starts_at_best seed evaluations seconds warnings"
         )
         head = {"format": FORMAT, "version": __version__, "problem": self.problem.name}
         document: dict[str, Any] = head | {name: plain(getattr(self, name)) for name in names.split()}
@@ -128,11 +129,12 @@ class Fit:
         origin = self.origin if isinstance(self.origin, str) else f"{self.origin:.10g}"
         lines = [
             f"The sum of squares over {count} values is {self.sse:.7g}{before}.",
-            "Differential evolution found it, and least squares polished it."
-            if self.method == "evolution"
-            else f"{self.starts_at_best} of {self.starts} starts of least squares reached it.",
+            f"{self.starts_at_best} of {self.starts} starts of least squares reached it."
+            + (" Differential evolution chose one of the starts." if self.method == "evolution" else ""),
             f"t = 0 is {origin} in the data.",
         ]
+        if self.starts_at_best == 1:
+            lines[1] += " More starts may find a better fit."
         for name, series in self.observations.items():
             if series.periods is not None:
                 start, end = series.periods[0]

@@ -8,13 +8,13 @@ import numpy as np
 from tbopt.model import Array
 from tbopt.studies.fitting.inputs import Unknowns
 from tbopt.studies.fitting.misfit import Misfit
+from tbopt.studies.fitting.prediction import FAIR, FINE, ROUGH
 
-# The integrator's tolerance while exploring, while descending from a start, and for the result.
-ROUGH, FAIR, FINE = 1e-5, 1e-8, 1e-10
 _CANDIDATES_PER_START = 12
 _STEPS_PER_START = 40
 _STEPS_PER_POLISH = 100
-_MOST_POLISHES = 5
+_SECOND_CHANCES = 3
+_MOST_POLISHES = 6
 _MEMBERS_PER_ESTIMATE = 10
 
 
@@ -25,8 +25,41 @@ class Minimum:
     converged: bool
 
 
-def from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[Minimum]:
-    """Where each start ends, best first. The first start is the problem's own values."""
+class _Scale:
+    """The searches move in asinh(value / knee): logarithmic across wide bounds, yet able to reach 0."""
+
+    def __init__(self, unknowns: Unknowns, start: Array, *, linear: bool = False) -> None:
+        self._lower, self._upper = unknowns.lower, unknowns.upper
+        sizes = unknowns.sizes(start)
+        self._knees = 1e3 * sizes if linear else np.minimum(sizes, unknowns.sizes(unknowns.given)) / 10
+        self.bounds = (self.places(self._lower), self.places(self._upper))
+
+    def places(self, values: Array) -> Array:
+        return np.asarray(np.arcsinh(values / self._knees))
+
+    def values(self, places: Array) -> Array:
+        return np.asarray(np.clip(self._knees * np.sinh(places), self._lower, self._upper))
+
+    def slopes(self, places: Array) -> Array:
+        return np.asarray(self._knees * np.cosh(places))
+
+
+def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Minimum]:
+    """Local minima, best first. With `generations`, evolution supplies one more start."""
+    rng = np.random.default_rng(seed)
+    minima = _from_starts(misfit, starts, rng)
+    if generations:
+        minima += _by_evolution(misfit, generations, rng)
+    minima.sort(key=lambda minimum: minimum.cost)
+    # The most promising of those that ran out of steps may yet overtake the best.
+    for i in [i for i, minimum in enumerate(minima) if not minimum.converged][:_SECOND_CHANCES]:
+        further = _descend(misfit, minima[i].estimates, FAIR, _STEPS_PER_POLISH)
+        minima[i] = min(further, minima[i], key=lambda minimum: minimum.cost)
+    return sorted(minima, key=lambda minimum: minimum.cost)
+
+
+def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[Minimum]:
+    """Where each start ends. The first start is the problem's own values."""
     unknowns = misfit.unknowns
     own = np.clip(unknowns.given, unknowns.lower, unknowns.upper)
     points = [own] if np.isfinite(misfit.cost(own, FAIR)) else []
@@ -38,24 +71,20 @@ def from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[M
         best = usable[np.argsort(costs[usable])][: (wanted + 1) // 2]
         points += list(candidates[list(dict.fromkeys([*best, *usable]))[:wanted]])
     minima = [_descend(misfit, _off_bounds(unknowns, point), FAIR, _STEPS_PER_START) for point in points]
-    return sorted((minimum for minimum in minima if np.isfinite(minimum.cost)), key=lambda m: m.cost)
+    return [minimum for minimum in minima if np.isfinite(minimum.cost)]
 
 
-def by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> list[Minimum]:
+def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> list[Minimum]:
     """Where least squares leads from the fittest member of SciPy's differential evolution."""
     from scipy.optimize import Bounds, differential_evolution
 
     unknowns = misfit.unknowns
     population = _scatter(unknowns, max(20, _MEMBERS_PER_ESTIMATE * len(unknowns.names)), rng)
     population[0] = np.clip(unknowns.given, unknowns.lower, unknowns.upper)
-    # It breeds in asinh(value / knee): logarithmic over wide bounds, yet able to reach 0.
-    knees = np.where(unknowns.lower > 0, unknowns.lower, unknowns.sizes(population[0]) / 10)
+    scale = _Scale(unknowns, population[0])
 
-    def values(genes: Array) -> Array:
-        return np.asarray(np.clip(knees * np.sinh(genes), unknowns.lower, unknowns.upper))
-
-    def cost(genes: Array) -> float:
-        return misfit.cost(values(genes), ROUGH)
+    def cost(places: Array) -> float:
+        return misfit.cost(scale.values(places), ROUGH)
 
     def stop_if_hopeless(intermediate_result: Any) -> None:
         if not np.isfinite(intermediate_result.fun):
@@ -63,8 +92,8 @@ def by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> 
 
     result = differential_evolution(
         cost,
-        Bounds(np.arcsinh(unknowns.lower / knees), np.arcsinh(unknowns.upper / knees)),
-        init=np.arcsinh(population / knees),
+        Bounds(*scale.bounds),
+        init=scale.places(population),
         strategy="randtobest1bin",
         recombination=0.9,
         maxiter=generations,
@@ -74,39 +103,41 @@ def by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> 
         rng=rng,
         callback=stop_if_hopeless,
     )
-    minimum = _descend(misfit, _off_bounds(unknowns, values(result.x)), FAIR, _STEPS_PER_START)
+    minimum = _descend(misfit, _off_bounds(unknowns, scale.values(result.x)), FAIR, _STEPS_PER_START)
     return [minimum] if np.isfinite(minimum.cost) else []
 
 
 def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
     """Descend at the fine tolerance until a fresh descent gains no more."""
-    for _ in range(_MOST_POLISHES):
-        before, minimum = minimum, _descend(misfit, minimum.estimates, FINE, _STEPS_PER_POLISH)
+    for attempt in range(_MOST_POLISHES):
+        # A valley along which a sum is constant is straight in one scale, and one of a product in the other.
+        before = minimum
+        minimum = _descend(misfit, before.estimates, FINE, _STEPS_PER_POLISH, linear=attempt % 2 == 0)
         if not np.isfinite(minimum.cost):
             return Minimum(before.estimates, before.cost, converged=False)
-        if before.cost - minimum.cost <= 1e-6 * minimum.cost + FAIR**2:
+        # The first cost came from a looser integration, so it is no measure of the gain.
+        if attempt and before.cost - minimum.cost <= 1e-6 * minimum.cost + FAIR**2:
             return Minimum(minimum.estimates, minimum.cost, converged=True)
     return minimum
 
 
-def _descend(misfit: Misfit, start: Array, tolerance: float, steps: int) -> Minimum:
+def _descend(misfit: Misfit, start: Array, tolerance: float, steps: int, *, linear: bool = False) -> Minimum:
     from scipy.optimize import least_squares
 
-    unknowns = misfit.unknowns
-    sizes = unknowns.sizes(start)
+    scale = _Scale(misfit.unknowns, start, linear=linear)
 
-    def residuals(scaled: Array) -> Array:
-        return misfit.residuals(scaled * sizes, tolerance)
+    def residuals(places: Array) -> Array:
+        return misfit.residuals(scale.values(places), tolerance)
 
-    def jacobian(scaled: Array) -> Array:
-        return misfit.jacobian(scaled * sizes, tolerance) * sizes
+    def jacobian(places: Array) -> Array:
+        return misfit.jacobian(scale.values(places), tolerance) * scale.slopes(places)
 
     try:
         result = least_squares(
             residuals,
-            start / sizes,
+            scale.places(start),
             jacobian,
-            bounds=(unknowns.lower / sizes, unknowns.upper / sizes),
+            bounds=scale.bounds,
             ftol=100 * tolerance if tolerance > FINE else FINE / 100,
             xtol=tolerance,
             gtol=1e-15,
@@ -115,8 +146,7 @@ def _descend(misfit: Misfit, start: Array, tolerance: float, steps: int) -> Mini
     except (ValueError, np.linalg.LinAlgError):
         # SciPy's refusal of a start at which the residuals are not finite.
         return Minimum(start, np.inf, converged=False)
-    estimates = np.clip(result.x * sizes, unknowns.lower, unknowns.upper)
-    return Minimum(estimates, 2 * result.cost, converged=result.status > 0)
+    return Minimum(scale.values(result.x), 2 * result.cost, converged=result.status > 0)
 
 
 def _off_bounds(unknowns: Unknowns, point: Array) -> Array:
@@ -126,7 +156,7 @@ def _off_bounds(unknowns: Unknowns, point: Array) -> Array:
 
 
 def _scatter(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
-    """Points across the bounds: every other one evenly, and the rest evenly in the logarithm."""
+    """Points across the bounds. Some values are spread evenly, and more of them evenly in the logarithm."""
     from scipy.stats import qmc
 
     shares = qmc.LatinHypercube(len(unknowns.names), rng=rng).random(count)
@@ -137,7 +167,9 @@ def _scatter(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
     points = low + shares * (high - low)
     positive = low >= 0
     # From a bound of 0, go down to well below the problem's own value.
-    floor = np.where(centre > 0, centre, high) / 1e3
+    floor = np.minimum(np.where(centre > 0, centre, high) / 1e3, high / 1e6)
     least, most = np.where(low > 0, low, floor)[positive], high[positive]
-    points[1::2, positive] = least * (most / least) ** shares[1::2, positive]
+    spread = least * (most / least) ** shares[:, positive]
+    logarithmic = rng.random(spread.shape) < np.linspace(0, 1, count)[rng.permutation(count), None] ** 0.5
+    points[:, positive] = np.where(logarithmic, spread, points[:, positive])
     return np.asarray(np.clip(points, unknowns.lower, unknowns.upper))

@@ -135,6 +135,10 @@ def _decimal_mark(
         return next(iter(elsewhere))
     if written == ".":
         if fits_decimal or (separator != ";" and not fits_thousands):
+            # Only commas between the cells speak for a decimal point.
+            if separator != "," and len(doubtful) == len(found):
+                advice = "is read with a decimal point. If the point marks thousands, give --decimal comma."
+                warnings["thousands"] = column.about(cell, advice)
             return "."
         if fits_thousands and separator != ",":
             return ","

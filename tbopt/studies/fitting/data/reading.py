@@ -23,6 +23,7 @@ class Data:
     """Rows in order of time. `values` is (rows, columns), with NaN where one is missing."""
 
     timeline: Timeline
+    time_column: str
     values: Array
     columns: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -81,5 +82,9 @@ def read_data(
     at, start, end = np.maximum([line.time, line.start, line.end], 0.0)[:, order]
     kept = Timeline(at, start, end, line.origin)
     return Data(
-        kept, values[order], tuple(column.name for column in observed), tuple(dict.fromkeys(warnings))
+        kept,
+        times.name,
+        values[order],
+        tuple(column.name for column in observed),
+        tuple(dict.fromkeys(warnings)),
     )
