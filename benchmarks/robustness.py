@@ -47,7 +47,7 @@ def draw(seed: int, number: int) -> tbopt.Problem:
 
 def attempt(problem: tbopt.Problem, **options: object) -> tbopt.Solution:
     try:
-        return tbopt.solve(problem, tolerance=TOLERANCE, time_limit=30, **options)
+        return tbopt.solve(problem, tolerance=TOLERANCE, **options)
     except tbopt.SolveError as error:
         return error.solution
 

@@ -1,6 +1,7 @@
 """How far a candidate is from Pontryagin's conditions, at points that its method never used."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi
@@ -47,6 +48,19 @@ class Residuals:
     stretch: float
     wrong_sign: float
     objective_scale: float
+
+    @cached_property
+    def felt_sizes(self) -> Array:
+        """For each state, the change that would be worth the whole objective at its costate's price."""
+        return np.asarray(
+            self.objective_scale / (np.nan_to_num(np.abs(self.costates)).max(axis=(0, 1)) + 1e-300)
+        )
+
+    @cached_property
+    def state_sizes(self) -> Array:
+        """Each state's peak. One that stays near 0 and matters little is measured against the others."""
+        peaks = np.abs(self.states).max(axis=(0, 1))
+        return np.asarray(np.maximum(peaks, np.minimum(self.felt_sizes, 1e-2 * peaks.max())) + 1e-300)
 
     @property
     def suboptimality(self) -> float:

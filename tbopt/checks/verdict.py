@@ -7,7 +7,7 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.constraints import ConstraintReport, report_constraints
 from tbopt.checks.residuals import Residuals, residuals
-from tbopt.model import Array, Model
+from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import chebyshev
@@ -55,8 +55,9 @@ def verify(
 
 def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Residuals) -> Verdict:
     bounds = Check(inadmissibility(model, candidate.policy), 0.0)
-    sizes = candidate.states.sizes()
-    sizes = np.maximum(sizes, 1e-6 * sizes.max()) + 1e-300
+    sizes = measured.state_sizes
+    # Below this, neither the objective nor a constraint feels a state's relative error.
+    negligible = np.minimum(sizes, measured.felt_sizes) * (1e-9 if model.constrained else 1e-3)
     try:
         run = integrate(
             model,
@@ -64,7 +65,7 @@ def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Resi
             tolerance=min(max(tolerance / 300, 1e-13), 1e-7),
             resolution=max(tolerance / 10, 1e-11) if len(model.path) else max(tolerance, 1e-10),
             edges=candidate.states.edges,
-            negligible=_negligible(model, candidate, measured, sizes),
+            negligible=negligible,
         )
     except IntegrationError as error:
         return Verdict({"resimulation": Check(np.inf, tolerance), "bounds": bounds}, None, {}, str(error))
@@ -85,12 +86,6 @@ def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Resi
     if constraints:
         checks["constraints"] = Check(float(np.max([c.violation for c in constraints.values()])), tolerance)
     return Verdict(checks, run, constraints)
-
-
-def _negligible(model: Model, candidate: Candidate, measured: Residuals, sizes: Array) -> Array:
-    """For each state, a size below which neither the objective nor a constraint feels its relative error."""
-    felt = np.nan_to_num(measured.objective_scale / candidate.costates.sizes(), nan=np.inf, posinf=np.inf)
-    return np.asarray(np.minimum(sizes, felt) * (1e-9 if model.constrained else 1e-3))
 
 
 def inadmissibility(model: Model, policy: Policy) -> float:

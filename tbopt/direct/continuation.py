@@ -12,7 +12,14 @@ from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.errors import ProblemError
 from tbopt.model import Model
-from tbopt.model.stand_ins import corner_arguments, in_logarithms, lifted, smoothed, with_chords
+from tbopt.model.stand_ins import (
+    corner_arguments,
+    in_logarithms,
+    kept_positive,
+    lifted,
+    smoothed,
+    with_chords,
+)
 from tbopt.simulation.ode import IntegrationError
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import chebyshev, spread
@@ -68,6 +75,16 @@ def by_logarithms(model: Model, effort: Effort, guess: Guess) -> Solved | None:
     except IntegrationError:
         return None
     return start_from(model, effort, start, "close", local=True)
+
+
+def by_positivity(model: Model, effort: Effort, guess: Guess) -> Solved | None:
+    """Keep the compartments from going negative on the way.
+
+    The checks know nothing of these bounds, so an answer that leans on one does not pass.
+    """
+    values = guess.candidate.states(guess.edges)
+    compartments = (values[1:] > 0).all(axis=0) & (model.initial >= 0)
+    return start_from(kept_positive(model, compartments), effort, guess, "cold", finer=2)
 
 
 def positive_states(model: Model, guess: Guess) -> np.ndarray:

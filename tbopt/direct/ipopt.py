@@ -45,7 +45,7 @@ _MANNERS: dict[str, dict[str, Any]] = {
     "close": {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 500},
     "careful": {
         "mu_init": 1.0,
-        "max_iter": 1000,
+        "max_iter": 400,
         "mumps_permuting_scaling": 7,
         "mumps_scaling": 77,
         "mumps_pivtol": 1e-4,

@@ -82,13 +82,15 @@ class Ladder:
             yield feasibility
         yield from self._reformulations(guess)
         finer: Rung = ("a finer mesh and shorter steps", partial(start, guess, "careful", finer=3))
-        logarithms = [
-            ("the logarithms of the states", partial(continuation.by_logarithms, model, effort, guess))
-        ]
-        logarithms *= bool(continuation.positive_states(model, guess).any())
+        positive: list[Rung] = []
+        if continuation.positive_states(model, guess).any():
+            positive = [
+                ("keeping the states positive", partial(continuation.by_positivity, model, effort, guess)),
+                ("the logarithms of the states", partial(continuation.by_logarithms, model, effort, guess)),
+            ]
         # An answer that is wrong in every digit has usually exploited a state's going negative.
         wild = self._best is not None and self._best.shortfall * effort.settings.tolerance > 1
-        yield from [*logarithms, finer] if wild else [finer, *logarithms]
+        yield from [*reversed(positive), finer] if wild else [finer, *positive]
         if model.constrained and self._best is None and not suspected:
             yield feasibility
         if self._best is not None:

@@ -59,8 +59,7 @@ def local_errors(
 
     # A fast state forgets most of a defect before the interval ends.
     damped = weights / (1 + measured.stiffness * np.diff(measured.edges)[:, None, None])
-    state_sizes = np.abs(measured.states).max(axis=(0, 1))
-    state_sizes = np.maximum(state_sizes, 1e-6 * state_sizes.max()) + 1e-300
+    state_sizes = measured.state_sizes
     integral_sizes = np.abs(measured.integrands * weights).sum(axis=(0, 1)) + 1e-300
     defects = by_interval(measured.state_defects * damped) / state_sizes
     defects *= growth_ahead(candidate.states(mesh.edges))

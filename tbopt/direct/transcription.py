@@ -180,7 +180,7 @@ class Transcription:
     def bounds(self, model: Model) -> tuple[Array, Array, Array, Array]:
         """The lower and upper bounds of the variables, then of the rows."""
         low, high = self.control_bounds(model.lower, model.upper, np.inf)
-        low[self.breaches] = 0.0
+        low[self.breaches], low[self.states] = 0.0, model.floors / self.scales.states[:, None]
         if model.problem.horizon is None:
             shortest, longest = np.array(model.problem.horizon_bounds) / self.time_unit
             low[self.movable[-1]], high[self.movable[-1]] = max(shortest, 1e-9), longest

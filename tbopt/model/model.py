@@ -161,6 +161,8 @@ class Model:
         self.baseline: Array = np.array([control.baseline for control in controls], float)
         self.lower: Array = np.array([c.baseline if c.off else c.lower for c in controls], float)
         self.upper: Array = np.array([c.baseline if c.off else c.upper for c in controls], float)
+        # Bounds on the states. The real model has none; a stand-in may.
+        self.floors: Array = np.full(len(self.initial), -np.inf)
         self.holds = tuple(None if control.off else control.hold for control in controls)
 
     def _value(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:

@@ -140,6 +140,13 @@ def with_chords(model: Model, controls: np.ndarray) -> Model:
     return straight
 
 
+def kept_positive(model: Model, states: np.ndarray) -> Model:
+    """The model with some states bounded at 0, so that no coarse mesh can profit from negative people."""
+    bounded = model.with_problem(model.problem)
+    bounded.floors = np.where(states, 0.0, -np.inf)
+    return bounded
+
+
 def in_logarithms(model: Model, states: np.ndarray) -> Model:
     """The model with some positive states replaced by their logarithms, which no mesh can make negative."""
     logged = model.rebuilt()

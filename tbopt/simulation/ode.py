@@ -1,6 +1,7 @@
 """Adaptive integration of the model under a policy. It shares nothing with either optimiser."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -79,18 +80,22 @@ def _follow(
     times = spread(edges, _NODES[1:]).ravel()
     state_sizes, integral_sizes = _rough_sizes(model, policy)
     floors = 1e-12 * state_sizes if negligible is None else negligible
+    stiff = partial(cvodes, model, policy, times, tolerance / 10, integral_units=1e-3 * integral_sizes)
     result = (
         dormand_prince(model, policy, times, tolerance, floors)
-        or cvodes(model, policy, times, tolerance / 10, floors, 1e-3 * integral_sizes)
+        or stiff(floors)
+        or (len(policy.jumps()) and stiff(floors, restarts=True))
         # Rounding can put the strictest request out of reach for a state that hovers at 0.
-        or cvodes(model, policy, times, tolerance / 10, 1e-3 * state_sizes, 1e-3 * integral_sizes)
+        or stiff(1e-3 * state_sizes, restarts=True)
     )
-    if result is not None:
+    if result:
         return result
 
     def state_at(time: float) -> Array | None:
         grid = np.append(edges[(edges > 0) & (edges < time)], time)
-        result = cvodes(model, policy, grid, 1e-7, state_sizes, integral_sizes, most_steps=1_000)
+        result = cvodes(
+            model, policy, grid, 1e-7, state_sizes, integral_sizes, restarts=True, most_steps=1_000
+        )
         return None if result is None else result[0][-1]
 
     raise IntegrationError(explain_breakdown(model, policy, state_at))

@@ -45,4 +45,6 @@ def series_of(model: Model, run: Run) -> Series:
     jumps = policy.jumps()
     order = np.argsort(np.concatenate([jumps, grid]), kind="stable")
     time = np.concatenate([jumps, grid])[order]
-    return Series(time, run.states(time), np.vstack([policy(jumps, from_left=True), policy(grid)])[order])
+    states = run.states(time)
+    states[0], states[-1] = model.initial, run.final
+    return Series(time, states, np.vstack([policy(jumps, from_left=True), policy(grid)])[order])
