@@ -69,29 +69,32 @@ def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
             axes.plot(
                 *places(rows).T, style.MARKERS[i], color=style.COLOURS[i], fillstyle="none", label=label
             )
-    weighed = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
-    _name_points(axes, places(weighed), [row.name for row in weighed])
+    spans = np.ptp(places([row for row in result.rows if row.dominated is not None]), axis=0)
+    for dominated in (False, True):
+        rows = [row for row in named if row.dominated is dominated]
+        _name_points(axes, places(rows), [row.name for row in rows], _CROWDED * spans, above=dominated)
     across, up = style.label(result.problem, burden), style.label(result.problem, cost)
     axes.set(xlabel=across + ": averted" * relative, ylabel=up + ": extra" * relative)
-    axes.margins(0.12)
+    axes.margins(0.25, 0.15)
 
 
-def _name_points(axes: Axes, places: np.ndarray, names: Sequence[str]) -> None:
-    shares = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+def _name_points(
+    axes: Axes, places: np.ndarray, names: Sequence[str], near: np.ndarray, *, above: bool
+) -> None:
+    """Names go `above` and left of their points, or else below and right, where the frontier leaves room."""
     groups: dict[int, list[str]] = {}
     for i, name in enumerate(names):
-        near = next((first for first in groups if (abs(shares[first] - shares[i]) < _CROWDED).all()), i)
-        groups.setdefault(near, []).append(style.safe(name))
+        first = next((first for first in groups if (abs(places[first] - places[i]) <= near).all()), i)
+        groups.setdefault(first, []).append(style.safe(name))
     for first, group in groups.items():
         more = len(group) - _MOST_NAMED_TOGETHER
-        right, top = shares[first] > (0.6, 0.85)
         axes.annotate(
             "\n".join([*group[:_MOST_NAMED_TOGETHER], *[f"and {more} more"] * (more > 0)]),
             tuple(places[first]),
-            xytext=(-7 if right else 7, 4),
+            xytext=(-6, 2) if above else (6, -2),
             textcoords="offset points",
-            horizontalalignment="right" if right else "left",
-            verticalalignment="top" if top else "bottom",
+            horizontalalignment="right" if above else "left",
+            verticalalignment="bottom" if above else "top",
             fontsize=8,
         )
 

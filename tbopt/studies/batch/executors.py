@@ -78,9 +78,14 @@ def cluster(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise ProblemError("--scheduler needs Dask. Install it with: pip install 'tbopt[cluster]'") from None
+    # Made in two steps, because a client that fails to connect must still be closed. Left to the garbage
+    # collector, it can hang and then print a traceback.
+    client = Client.__new__(Client)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client.__init__(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with contextlib.suppress(Exception):
+            client.close()
         raise ProblemError(
             f"--scheduler: no Dask scheduler answers at {address!r} ({error}). Start one with "
             "`dask scheduler`, and give the address that it prints, such as tcp://127.0.0.1:8786."

@@ -56,7 +56,7 @@ def sobol(results: Array, seed: int) -> list[Sobol]:
         centred = chosen - chosen[:2].mean()
         change = centred[2:] - centred[0]
         variance = float(chosen[:2].var())
-        return np.array([(centred[1] * change).mean(axis=1), (change**2).mean(axis=1) / 2]) / variance
+        return np.asarray(np.mean([centred[1] * change, change**2 / 2], axis=2) / variance)
 
     random = np.random.default_rng(seed)
     with np.errstate(all="ignore"):

@@ -105,7 +105,8 @@ def global_sensitivity(
         warnings=tuple(warnings),
     )
     if study.failed and verified[: 2 * count].sum() < indices.FEWEST_SAMPLES + len(ranges):
-        raise SolveError(f"{problem.origin}: too few solves for any index. {' '.join(warnings)}", study)
+        cause = warnings[len(problem.warnings)]
+        raise SolveError(f"{problem.origin}: too few solves for any index. {cause}", study)
     return study
 
 
