@@ -1,0 +1,53 @@
+"""`tbopt report`."""
+
+from typing import Any
+
+import click
+
+from tbopt.cli import interrupt, terminal
+from tbopt.cli.options import problem_options, time_limit_option, tolerance_option
+from tbopt.cli.output import Output, json_option
+from tbopt.presentation.report.result import Report, page_path, report_of, saved
+from tbopt.problem import Problem
+
+
+@click.command()
+@problem_options
+@click.option("--out", required=True, metavar="FILE.html", help="Write the page to this file.")
+@click.option("--cost", metavar="OUTPUT", help="The output that strategies spend.  [default: cost]")
+@click.option("--burden", metavar="OUTPUT", help="The output that strategies avert.  [default: cases]")
+@tolerance_option
+@time_limit_option
+@json_option
+def command(problem: Problem, output: Output, out: str, **options: Any) -> None:
+    """Write one HTML page on PROBLEM, a built-in name or a path, that works offline and prints well.
+
+    It has the model, the optimal policy and its checks, the comparison with the sweep, sensitivities,
+    strategies and R0. A part that does not apply is left out, with its reason. Without a verified
+    optimum the page says so, and the exit status is 1.
+
+    \b
+    Examples:
+      tbopt report two-strain --out two-strain.html
+      tbopt report vaccination --scenario adults --hold 2 --out adults.html
+    """
+    path = page_path(out)
+    with terminal.progress("Reporting") as advance:
+        result = report_of(problem, progress=advance, **options)
+    interrupt.check()
+    result = saved(result, path)
+    output.deliver(
+        "report",
+        result,
+        show=lambda: _show(result),
+        warnings=result.warnings,
+        failure=result.message and f"{problem.origin}: {result.message}",
+    )
+
+
+def _show(result: Report) -> None:
+    objective = "" if result.objective is None else f", objective {terminal.number(result.objective, 7)}"
+    terminal.title(result.problem, result.status + objective)
+    for part, reason in result.left_out.items():
+        terminal.say(f"Left out ({part}): {reason}")
+    terminal.say(f"Wrote {result.path} ({len(result.html.encode()) / 1000:,.0f} kB).")

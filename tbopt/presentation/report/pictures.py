@@ -1,0 +1,115 @@
+"""The studies' own figures, cut into panels.
+
+A figure of many panels cannot be read once it is shrunk to a phone. As images of their own, the panels
+keep their size and flow into as many columns as there is room for.
+"""
+
+import base64
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tbopt.model import Array
+from tbopt.presentation import style
+from tbopt.presentation.files import figure_bytes
+from tbopt.presentation.report.blocks import Gallery, Picture, number
+
+_INCHES = (3.0, 2.25)
+_WIDE_INCHES = (3.9, 3.1)
+_PIXELS_PER_INCH = 96
+_FONTS = ["DejaVu Sans", "Helvetica", "Arial"]
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Settings under which a page looks the same whatever style its author has chosen for other plots."""
+    # Text stays text: the file is smaller, and the browser finds letters that matplotlib's font lacks.
+    settings = {"svg.fonttype": "none", "font.sans-serif": _FONTS}
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+class Panels:
+    """Takes a figure apart. `axes` are its panels in reading order."""
+
+    def __init__(self, figure: Figure) -> None:
+        self._figure, self.axes = figure, figure.get_axes()
+        for axes in self.axes:
+            figure.delaxes(axes)
+        figure.legends.clear()
+        figure.suptitle("").set_visible(False)
+
+    def gallery(self, caption: str, alts: Mapping[int, str], *, bars: int = 0) -> Gallery:
+        """The panels that `alts` describes, under one legend. Each has room for so many `bars`."""
+        width, height = _INCHES
+        size = (width, max(height, 0.9 + 0.17 * bars))
+        pictures = [self._picture(self.axes[i], alt, size) for i, alt in alts.items()]
+        return Gallery(caption, pictures, _key([self.axes[i] for i in alts]))
+
+    def unlike(self, caption: str, alts: Mapping[int, str], *, bars: int = 0) -> Gallery:
+        """Larger panels that have nothing in common, each with its own legend."""
+        width, height = _WIDE_INCHES
+        size = (width, max(height, 0.9 + 0.2 * bars))
+        pictures = [self._picture(self.axes[i], alt, size, legend=True) for i, alt in alts.items()]
+        return Gallery(caption, pictures, wide=True)
+
+    def _picture(self, axes: Axes, alt: str, inches: tuple[float, float], *, legend: bool = False) -> Picture:
+        figure = self._figure
+        figure.set_size_inches(inches)
+        axes.set_subplotspec(figure.add_gridspec(1, 1)[0])
+        figure.add_axes(axes)
+        if legend:
+            style.legend(figure)
+        picture = _embedded(figure, alt)
+        figure.legends.clear()
+        figure.delaxes(axes)
+        return picture
+
+
+def course(time: Array, values: Array) -> str:
+    """A curve in words, for those who cannot see it."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return "has no value"
+    time, values = time[finite], values[finite]
+    # Below this share of the curve's size there is only rounding.
+    shown = np.where(np.abs(values) < 1e-9 * np.abs(values).max(), 0.0, values)
+    first, last, lowest, highest = (number(x, 4) for x in (shown[0], shown[-1], shown.min(), shown.max()))
+    if lowest == highest:
+        return f"stays at {first}"
+    turns = [
+        f"{word} {extreme} at t = {number(time[place], 3)}"
+        for word, extreme, place in (
+            ("peaks at", highest, values.argmax()),
+            ("dips to", lowest, values.argmin()),
+        )
+        if extreme not in (first, last)
+    ]
+    return ", ".join([f"starts at {first}", *turns]) + f" and ends at {last}"
+
+
+def _key(panels: list[Axes]) -> Picture | None:
+    labels = dict.fromkeys(text for axes in panels for text in axes.get_legend_handles_labels()[1])
+    if not labels:
+        return None
+    figure = style.new_figure(_WIDE_INCHES[0], 1.0)
+    style.legend(figure, panels)
+    figure.set_layout_engine("none")
+    extent = figure.legends[0].get_window_extent()
+    figure.set_size_inches(extent.width / figure.dpi + 0.1, extent.height / figure.dpi + 0.1)
+    return _embedded(figure, f"Legend: {', '.join(labels)}.")
+
+
+def _embedded(figure: Figure, alt: str) -> Picture:
+    svg = figure_bytes(figure, "svg").decode()
+    svg = re.sub(r"<metadata>.*?</metadata>", "", svg[svg.index("<svg") :], count=1, flags=re.DOTALL)
+    address = "data:image/svg+xml;base64," + base64.b64encode(re.sub(r"\s*\n\s*", " ", svg).encode()).decode()
+    width, height = (round(inches * _PIXELS_PER_INCH) for inches in figure.get_size_inches())
+    return Picture(address, alt, width, height)

@@ -1,0 +1,125 @@
+"""The public `report`, and what it returns."""
+
+import html
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from tbopt.errors import ProblemError
+from tbopt.plain import plain
+from tbopt.presentation.files import writable_file, write_file
+from tbopt.presentation.report.findings import findings_of
+from tbopt.presentation.report.page import page_of
+from tbopt.problem import Problem
+from tbopt.version import FORMAT, __version__
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Report:
+    """A page, and what it says in brief.
+
+    `status` is the solve's, or "simulated" where there is nothing to optimise. `sections` names the page's
+    parts in order, and `left_out` gives the reason for each that it lacks. `objective` is None unless it
+    is a verified optimum.
+    """
+
+    problem: Problem
+    html: str
+    status: str
+    objective: float | None
+    message: str
+    sections: tuple[str, ...]
+    left_out: Mapping[str, str]
+    warnings: tuple[str, ...]
+    path: Path | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt report --json` prints: everything but the page itself."""
+        fields = ("status", "objective", "message", "sections", "left_out", "warnings")
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "problem": self.problem.name,
+            **{name: plain(getattr(self, name)) for name in fields},
+            "path": None if self.path is None else str(self.path),
+            "bytes": len(self.html.encode()),
+        }
+
+    def __repr__(self) -> str:
+        missing = f", without {', '.join(self.left_out)}" if self.left_out else ""
+        return f"<Report of {self.problem.name!r}: {self.status}{missing}>"
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's style out of the notebook, and the notebook's typesetter out of the page.
+        look = "width:100%;height:40em;border:1px solid #ccc;background:#fff"
+        frame = f'title="Report" sandbox="allow-downloads" style="{look}"'
+        return f'<div><iframe {frame} srcdoc="{html.escape(self.html)}"></iframe></div>'
+
+
+def report(
+    problem: Problem,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    cost: str | None = None,
+    burden: str | None = None,
+    tolerance: float = 1e-6,
+    time_limit: float = 300.0,
+) -> Report:
+    """Solve and study a problem, and set it all out on one self-contained HTML page.
+
+    A problem without a verified optimum still gets a page, which says so. Look at the result's `status`.
+
+    Args:
+        problem: From `load` or `Problem.from_dict`.
+        out: The file to write, ending in .html. It is replaced whole or not at all.
+        cost, burden: The outputs by which strategies are weighed, as in `strategies`.
+        tolerance: As in `solve`.
+        time_limit: Seconds for each solve. Strategies that would take longer in all are left out.
+
+    Raises:
+        ProblemError: The problem or an option is wrong, or `out` cannot be written.
+    """
+    path = None if out is None else page_path(out)
+    result = report_of(problem, cost=cost, burden=burden, tolerance=tolerance, time_limit=time_limit)
+    return result if path is None else saved(result, path)
+
+
+def report_of(
+    problem: Problem,
+    *,
+    cost: str | None,
+    burden: str | None,
+    tolerance: float,
+    time_limit: float,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Report:
+    """As `report`, with nothing written."""
+    found = findings_of(problem, cost, burden, tolerance, time_limit, progress)
+    text, sections = page_of(found)
+    return Report(
+        problem=problem,
+        # Half of a surrogate pair, as in a file name that is not UTF-8, could not be written or shown.
+        html=text.encode(errors="backslashreplace").decode(),
+        status=found.status,
+        objective=found.optimum.objective if found.optimum else None,
+        message=found.message,
+        sections=sections,
+        left_out=dict(found.left_out),
+        warnings=found.warnings,
+    )
+
+
+def page_path(out: object) -> Path:
+    """Where the page goes, checked before any work. The suffix keeps it from replacing a problem or data."""
+    if not isinstance(out, str | os.PathLike) or Path(out).suffix.lower() not in (".html", ".htm"):
+        shown = os.fspath(out) if isinstance(out, os.PathLike) else out
+        raise ProblemError(
+            f"The report is one web page, so out must end in .html, as report.html does, not {shown!r}."
+        )
+    return writable_file(out)
+
+
+def saved(result: Report, path: Path) -> Report:
+    return replace(result, path=write_file(path, result.html))
