@@ -91,8 +91,8 @@ def _period_mean(values: Array, period: np.ndarray, points: Points) -> Array:
 def _best_of_parabola(slope: Array, curvature: Array, down: Array, up: Array) -> tuple[Array, Array]:
     """The step between `down` and `up` that makes a parabola lowest, and how much lower."""
     with np.errstate(all="ignore"):
-        vertex = np.clip(np.where(curvature > 0, -slope / curvature, 0.0), down, up)
-        trials = np.stack([np.nan_to_num(vertex), down, up])
+        vertex = np.fmin(np.fmax(np.where(curvature > 0, -slope / curvature, 0.0), down), up)
+        trials = np.stack([vertex, down, up])
         gains = -trials * (slope + curvature * trials / 2)
     best = gains.argmax(axis=0)[None]
     return np.take_along_axis(trials, best, 0)[0], np.take_along_axis(gains, best, 0)[0]

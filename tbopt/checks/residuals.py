@@ -10,11 +10,10 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Points, improvement
 from tbopt.checks.scales import objective_scale, path_values
-from tbopt.model import Array, Model, call
+from tbopt.model import Array, Model
+from tbopt.model.calls import March
 from tbopt.model.hamiltonian import Hamiltonian, end_gradient
 from tbopt.trajectory.nodes import gauss, merge, spread
-
-_POINTS_PER_CALL = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +158,10 @@ def _costate_errors(model: Model, weights: Array, jacobian: Array, sources: Arra
     """
     count = len(weights)
     inputs = np.column_stack([jacobian * weights[:, None], sources.reshape(count, -1)])[::-1]
-    inputs = np.vstack([inputs, np.zeros((-count % _POINTS_PER_CALL, inputs.shape[1]))])
     if not np.isfinite(inputs).all():
         return np.full((count, model.nx), np.nan)
-    march = model.cached("costate_errors", lambda: _backward_step(model).mapaccum(_POINTS_PER_CALL))
-    errors = [np.zeros((1, model.nx))]
-    for chunk in inputs.reshape(-1, _POINTS_PER_CALL * inputs.shape[1]):
-        errors.append(call(march, errors[-1][-1], chunk)[0].reshape(-1, model.nx))
-    between = np.vstack(errors)[: count + 1]
+    march = model.cached("costate_errors", lambda: March(_backward_step(model)))
+    between = np.vstack([np.zeros(model.nx), march(np.zeros(model.nx), inputs)])
     return np.asarray((between[1:] + between[:-1])[::-1] / 2)
 
 
@@ -177,4 +172,4 @@ def _backward_step(model: Model) -> Any:
     matrix = casadi.MX.eye(model.nx) - casadi.sparsity_cast(entries, pattern).T
     # With `eps` at 0, states in very different units are not mistaken for a singular matrix.
     before = casadi.solve(matrix, after + source, "qr", {"eps": 0.0})
-    return casadi.Function("backward", [after, inputs], [before])
+    return casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [before])

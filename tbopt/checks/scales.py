@@ -26,7 +26,7 @@ def objective_scale(model: Model, points: Points, running: Array, final: Array, 
     control_nudge = np.where(
         control_nudge > 0, control_nudge, _NUDGE * np.minimum(model.upper - model.lower, 1)
     )
-    nudged_running, nudged_terminal = model.batch("objective", lambda: [model.running, model.terminal])(
+    nudged_running, nudged_terminal, _ = model.costs(
         np.append(points.times, points.horizon),
         np.vstack([points.states, final]) + state_nudge,
         np.vstack([points.controls, points.controls[-1]]) - control_nudge,

@@ -7,8 +7,8 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.constraints import ConstraintReport, report_constraints
 from tbopt.checks.residuals import Residuals, residuals
-from tbopt.model import Model
-from tbopt.simulation.ode import IntegrationError, Run, integrate
+from tbopt.model import Array, Model
+from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import chebyshev
 
@@ -42,18 +42,27 @@ class Verdict:
     def shortfall(self) -> float:
         """The largest ratio of an error to its limit."""
         ratios = [check.value / (check.limit or 1e-300) for check in self.checks.values()]
-        return float(np.nan_to_num(np.max(ratios), nan=np.inf, posinf=np.inf))
+        return float(np.fmin(np.max(ratios), np.inf))
 
 
 def verify(
-    model: Model, candidate: Candidate, tolerance: float, measured: Residuals | None = None
+    model: Model,
+    candidate: Candidate,
+    tolerance: float,
+    measured: Residuals | None = None,
+    pace: Array | None = None,
 ) -> Verdict:
-    """Check a candidate. A method that has its `residuals` already passes them as `measured`."""
+    """Check a candidate. A method that has its `residuals` already passes them as `measured`.
+
+    `pace` is that of the re-run of a similar candidate, which spares the integrator a trial pass.
+    """
     with np.errstate(all="ignore"):
-        return _verify(model, candidate, tolerance, measured or residuals(model, candidate))
+        return _verify(model, candidate, tolerance, measured or residuals(model, candidate), pace)
 
 
-def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Residuals) -> Verdict:
+def _verify(
+    model: Model, candidate: Candidate, tolerance: float, measured: Residuals, pace: Array | None
+) -> Verdict:
     bounds = Check(inadmissibility(model, candidate.policy), 0.0)
     sizes = measured.state_sizes
     # Below this, neither the objective nor a constraint feels a state's relative error.
@@ -62,8 +71,9 @@ def _verify(model: Model, candidate: Candidate, tolerance: float, measured: Resi
         run = integrate(
             model,
             candidate.policy,
-            tolerance=min(max(tolerance / 300, 1e-13), 1e-7),
-            resolution=max(tolerance / 10, 1e-11) if len(model.path) else max(tolerance, 1e-10),
+            tolerance=step_tolerance(tolerance, constrained=model.constrained),
+            resolution=max(tolerance / 10, 1e-11) if len(model.path) or model.peaked.numel() else 1e-3,
+            pace=pace,
             edges=candidate.states.edges,
             negligible=negligible,
         )

@@ -84,7 +84,8 @@ def by_positivity(model: Model, effort: Effort, guess: Guess) -> Solved | None:
     """
     values = guess.candidate.states(guess.edges)
     compartments = (values[1:] > 0).all(axis=0) & (model.initial >= 0)
-    return start_from(kept_positive(model, compartments), effort, guess, "cold", finer=2)
+    solved = start_from(kept_positive(model, compartments), effort, guess, "cold", finer=2)
+    return solved if solved and solved.passed else None
 
 
 def positive_states(model: Model, guess: Guess) -> np.ndarray:

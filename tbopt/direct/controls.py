@@ -44,7 +44,7 @@ def policy_from_points(
     widths = np.diff(mesh.edges)
     leeway = np.maximum(3 * widths.mean() / widths, 1.0)[:, None, None]
     chosen = _unbounded(
-        model, controls, slope, curvature, leeway * (gap if model.constrained else 1e-3 * sizes)
+        model, controls, slope, curvature, leeway * (gap if model.constrained else 1e-2 * sizes)
     )
     # Where a constraint steers a control, the choice without bounds jumps, and is no help.
     smooth = nodal & np.isfinite(chosen).all(axis=1) & ~_steered(model, point, controls.shape)

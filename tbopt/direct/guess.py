@@ -69,8 +69,7 @@ def first_guess(model: Model) -> Guess:
     rest, values = np.clip(model.baseline, low, high), low + _FIRST_SHARE * (high - low)
 
     def running(controls: Array) -> Array:
-        objective = model.batch("objective", lambda: [model.running, model.terminal])
-        return objective(horizon / 3, model.initial, controls, model.parameters, horizon)[0][:, 0]
+        return model.costs(horizon / 3, model.initial, controls, model.parameters, horizon)[0][:, 0]
 
     at_rest = running(rest)[0]
     shrinks = 10.0 ** -np.arange(9)
@@ -125,7 +124,7 @@ def random_guess(model: Model, random: np.random.Generator) -> Guess:
 def simulated(model: Model, policy: Policy, control_sizes: Array, edges: Array | None = None) -> Guess:
     edges = _following_forcing(model, policy) if edges is None else edges
     run = integrate(model, policy, tolerance=1e-5, resolution=3e-3, edges=edges)
-    return _guess(model, policy, _following_growth(run.states), run.integrals, control_sizes)
+    return _guess(model, policy, _following_growth(run.states, model.initial), run.integrals, control_sizes)
 
 
 def unpriced(policy: Policy, states: Piecewise, like: Candidate, control_sizes: Array) -> Guess:
@@ -169,7 +168,7 @@ def _following_forcing(model: Model, policy: Policy) -> Array:
     return edges
 
 
-def _following_growth(states: Piecewise) -> Piecewise:
+def _following_growth(states: Piecewise, initial: Array) -> Piecewise:
     """Split where a state is still small but changes by orders of magnitude before it grows large.
 
     A polynomial that is good against the state's peak can lose such a seed altogether.
@@ -178,7 +177,7 @@ def _following_growth(states: Piecewise) -> Piecewise:
     later_peak = np.maximum.accumulate(values[::-1])[::-1]
     smaller, larger = np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:])
     same_sign = states(states.edges[:-1]) * states(states.edges[1:]) > 0
-    seeds = same_sign & (later_peak[1:] > 100 * smaller)
+    seeds = same_sign & (later_peak[1:] > 100 * smaller) & (initial != 0)
     folds = np.log(np.where(seeds, larger / (smaller + 1e-300), 1.0)).max(axis=1)
     parts = np.clip(np.ceil(folds / 2), 1, 20)
     return states if parts.max() == 1 else states.split(subdivide(states.edges, parts))

@@ -29,6 +29,13 @@ _COMMON = {
     "mumps_mem_percent": 100,
     "min_refinement_steps": 0,
 }
+# These skip safeguards that a well-scaled start rarely needs. The recoveries do without them.
+_QUICK = {
+    "mu_strategy": "adaptive",
+    "fast_step_computation": "yes",
+    "constr_mult_init_max": 0.0,
+    "nlp_scaling_method": "none",
+}
 _WARM = {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-9,
@@ -38,8 +45,9 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-9,
 }
 _MANNERS: dict[str, dict[str, Any]] = {
-    "cold": {"mu_strategy": "adaptive"},
-    "warm": {"mu_strategy": "adaptive", "max_iter": 60, **_WARM},
+    "cold": _QUICK,
+    "warm": {"max_iter": 60, **_QUICK, **_WARM},
+    "predicted": {"max_iter": 20, **_QUICK, **_WARM, "mu_strategy": "monotone"},
     # A low first barrier keeps IPOPT near its start, so that different starts can end differently.
     "nearby": {"mu_init": 1e-2, "max_iter": 500},
     "close": {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 500},
@@ -116,15 +124,19 @@ class Ipopt:
 
     def _make(self, manner: str, seconds: float) -> Any:
         settings = self._settings
-        accuracy = float(np.clip(settings.tolerance / 100, 1e-10, 1e-7))
+        accuracy = float(np.clip(settings.tolerance / 2, 1e-10, 1e-6))
         ipopt = (
             _COMMON
-            | {"tol": accuracy, "mu_min": min(accuracy / 100, 1e-11), "max_wall_time": seconds}
+            | {"tol": accuracy, "mu_min": min(accuracy / 1000, 1e-11), "max_wall_time": seconds}
             | _MANNERS[manner]
         )
+        if manner == "predicted":
+            # The barrier starts as low as it needs to end, and only a point or two at a corner lag behind it.
+            ipopt |= {"mu_init": accuracy / 5, "tol": 20 * accuracy, "constr_viol_tol": accuracy}
         if self.transcription.path_rows.size or self.transcription.end_rows.size:
             # A constraint feels the barrier's push on the controls at first order, so it must end lower.
-            ipopt |= {"compl_inf_tol": max(accuracy / 100, 1e-11), "mu_min": 1e-13}
+            ipopt |= {"compl_inf_tol": max(accuracy / 3000, 1e-11), "mu_min": 1e-13}
+            ipopt |= {"mu_init": ipopt["compl_inf_tol"] / 5} if manner == "predicted" else {}
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)
         options = {

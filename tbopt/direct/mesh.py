@@ -23,7 +23,7 @@ class Form(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`forms` is (intervals, controls). `tight` is (intervals, constraints): where a state rides on its limit.
+    """`forms` is (intervals, controls). `tight` is (intervals, constraints): where an arc follows a limit.
 
     `knots` are the edges that mean something: both ends, the edges of hold periods, and switching times.
     The optimiser moves those that are `movable`, and the edges between two knots keep their proportions.

@@ -1,7 +1,10 @@
 """The direct method from end to end: the first attempt, the recoveries after it, and further starts."""
 
+from collections import deque
+
 import numpy as np
 
+from tbopt.direct.extrapolation import extrapolated
 from tbopt.direct.guess import random_guess
 from tbopt.direct.recovery import Ladder
 from tbopt.direct.rounds import Attempt, Effort, Solved
@@ -18,13 +21,18 @@ class DirectMethod:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.last: Solved | None = None
+        self._recent: deque[Solved] = deque(maxlen=3)
         self._cold_intervals = 0
         # Whether to go on to a mesh that is fit for derivatives.
         self.differentiable = False
 
+    @property
+    def last(self) -> Solved | None:
+        """The latest verified optimum."""
+        return self._recent[-1] if self._recent else None
+
     def solve(self, model: Model, deadline: Deadline) -> Outcome:
-        effort = Effort(self._settings, deadline)
+        effort = Effort(self._settings, deadline, pace=self.last.pace if self.last else None)
         ladder = Ladder(model, effort)
         solved = self._from_last(model, effort)
         if solved is None or not solved.passed:
@@ -39,8 +47,8 @@ class DirectMethod:
         if solved is not None:
             outcome.candidate, outcome.verdict = solved.candidate, solved.verdict
             outcome.converged = not ladder.infeasible
-        if outcome.optimal:
-            self.last = solved
+        if outcome.optimal and solved is not None:
+            self._recent.append(solved)
         else:
             outcome.message = ladder.explanation()
         return outcome
@@ -55,7 +63,9 @@ class DirectMethod:
         # Refinement only adds intervals, so a mesh that has followed a long way is begun afresh.
         if mesh.intervals > 3 * self._cold_intervals:
             return None
-        return Attempt(model, effort, last.switching).run(last.solver, last.iterate, "warm")
+        predicted = extrapolated(model, [solved for solved in self._recent if solved.solver is last.solver])
+        attempt = Attempt(model, effort, last.switching, inherited=True)
+        return attempt.run(last.solver, predicted or last.iterate, "predicted" if predicted else "warm")
 
 
 def _alike(one: Model, other: Model) -> bool:

@@ -19,6 +19,7 @@ from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
 # Aim this far below each limit, so that one more mesh is usually the last.
 _AIM = 0.15
 _MOST_PARTS = 4
+_HEADROOM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def local_errors(
     state_sizes = measured.state_sizes
     integral_sizes = np.abs(measured.integrands * weights).sum(axis=(0, 1)) + 1e-300
     defects = by_interval(measured.state_defects * damped) / state_sizes
-    defects *= growth_ahead(candidate.states(mesh.edges))
+    defects *= growth_ahead(candidate.states(mesh.edges), model.initial)
     states = np.hstack([defects, missed_integrals / integral_sizes])
     costates = by_interval(measured.costate_defects * damped) * state_sizes
 
@@ -86,9 +87,7 @@ def local_errors(
         np.abs(states).max(axis=1) / tolerance,
         costates,
     )
-    return Errors(
-        *(np.nan_to_num(e, nan=1e9, posinf=1e9) for e in errors), float(abs(missed.sum()) / allowed)
-    )
+    return Errors(*(np.fmin(e, 1e30) for e in errors), float(abs(missed.sum()) / allowed))
 
 
 def refine(
@@ -99,8 +98,12 @@ def refine(
     tolerance: float,
     *,
     polish: bool,
+    prune: bool = False,
 ) -> Mesh:
-    """A finer mesh. With `polish`, it also serves controls that are too flat for the checks to feel."""
+    """A finer mesh. With `polish`, it also serves controls that are too flat for the checks to feel.
+
+    With `prune`, edges that no longer serve are removed.
+    """
     mesh = solved.mesh
     shares = [errors.objective, errors.optimality, errors.costates]
     if polish and errors.costates.sum() < 100:
@@ -128,12 +131,31 @@ def refine(
     total = np.sum(shares, axis=0)
     corners = _corners(solved, total)
     # An edge on a corner removes most of an interval's error without any further splitting.
-    total[mesh.interval_of(corners)] /= 30
+    # Along a scan the corner will move on, though, and the mesh should last a while.
+    total[mesh.interval_of(corners)] /= 1 if prune else 30
+    total *= _HEADROOM if prune else 1
     parts = np.maximum(parts, _parts(total, mesh.degree + 1))
     if parts.max() == 1 and not len(corners):
         parts[total >= np.median(total)] = 2
     parts[np.diff(mesh.edges) < 1e-10 * mesh.edges[-1]] = 1
-    return mesh.with_edges(np.append(clear_of(subdivide(mesh.edges, parts), corners), corners))
+    edges = subdivide(mesh.edges, parts)
+    if prune:
+        edges = np.setdiff1d(edges, _idle_edges(solved, np.sum(shares, axis=0) + errors.states / 1e3))
+    return mesh.with_edges(np.append(clear_of(edges, corners), corners))
+
+
+def _idle_edges(solved: Collocation, errors: Array) -> Array:
+    """Edges, no two of them neighbours, whose intervals would still have a negligible error if joined."""
+    mesh, widths = solved.mesh, np.diff(solved.mesh.edges)
+    growth = ((widths[1:] + widths[:-1]) / np.maximum(widths[1:], widths[:-1])) ** (2 * mesh.degree + 1)
+    curve = solved.candidate.policy.curve
+    level = ~curve.coefficients[curve.piece_of(mesh.middles), 1:].any(axis=1)
+    idle = ((errors[1:] + errors[:-1]) * growth < 0.3 * _AIM / mesh.intervals) & (
+        level[1:] == level[:-1]
+    ).all(axis=1)
+    for i in range(1, len(idle)):
+        idle[i] &= not idle[i - 1]
+    return np.asarray(mesh.edges[1:-1][idle])
 
 
 def _scaled_to(shape: Array, total: float) -> Array:

@@ -24,7 +24,7 @@ _MOST_ROUNDS = 25
 _PATIENCE = 5
 # Meshes that are spent on a flat control's accuracy once the checks are met.
 _POLISHING_ROUNDS = 3
-_MOST_UNKNOWNS = 2_000_000
+_RETRIES = {"predicted": "warm", "warm": "nearby"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,11 @@ class Solved:
     candidate: Candidate
     verdict: Verdict | None = None
 
-    def checked_on(self, model: Model, tolerance: float) -> "Solved":
+    def checked_on(self, model: Model, tolerance: float, pace: Array | None = None) -> "Solved":
         candidate = self.collocation.candidate.restricted_to(model)
-        return replace(self, candidate=candidate, verdict=verify(model, candidate, tolerance, self.residuals))
+        return replace(
+            self, candidate=candidate, verdict=verify(model, candidate, tolerance, self.residuals, pace)
+        )
 
     @property
     def passed(self) -> bool:
@@ -55,6 +57,10 @@ class Solved:
     @property
     def shortfall(self) -> float:
         return np.inf if self.verdict is None else self.verdict.shortfall
+
+    @property
+    def pace(self) -> Array | None:
+        return self.verdict.run.pace if self.verdict and self.verdict.run else None
 
     @property
     def guess(self) -> Guess:
@@ -71,6 +77,8 @@ class Effort:
     history: list[dict[str, Any]] = field(default_factory=list)
     # Why the latest attempt stopped short.
     obstacle: str = ""
+    # Of the latest re-run.
+    pace: Array | None = None
 
     def program(
         self, model: Model, mesh: Mesh, guess: Guess, *, local: bool = False, elastic: bool = False
@@ -86,31 +94,37 @@ class Effort:
         row = {"intervals": mesh.intervals, "degree": mesh.degree, "iterations": result.iterations}
         self.history.append(row | {"ipopt": result.status})
         # A warm start can jam against the bounds, so one that fails is repeated from further inside.
-        if not result.converged and manner == "warm" and not self.deadline.passed:
-            return self.run(model, solver, start, "nearby")
+        if not result.converged and manner in _RETRIES and not self.deadline.passed:
+            return self.run(model, solver, start, _RETRIES[manner])
         return result
 
 
 def too_large(model: Model, mesh: Mesh) -> str:
     """Why a mesh is refused; empty if it is not."""
     unknowns = mesh.intervals * mesh.degree * (model.nx + model.nu)
-    if mesh.intervals <= limits.MESH_INTERVALS and unknowns <= _MOST_UNKNOWNS:
+    if mesh.intervals <= limits.MESH_INTERVALS and unknowns <= limits.UNKNOWNS:
         return ""
     return (
         f"A mesh of {mesh.intervals:,} intervals and {unknowns:,} unknowns is beyond the limits of "
-        f"{limits.MESH_INTERVALS:,} and {_MOST_UNKNOWNS:,}."
+        f"{limits.MESH_INTERVALS:,} and {limits.UNKNOWNS:,}."
     )
 
 
 class Attempt:
-    """Rounds of solving and refining. `switching` marks the controls that jump between arcs."""
+    """Rounds of solving and refining. `switching` marks the controls that jump between arcs.
 
-    def __init__(self, model: Model, effort: Effort, switching: np.ndarray) -> None:
+    A mesh that is `inherited` from a neighbouring problem is pruned when it is first refined, and is kept
+    a little longer before it is polished.
+    """
+
+    def __init__(
+        self, model: Model, effort: Effort, switching: np.ndarray, *, inherited: bool = False
+    ) -> None:
         self._model, self._effort, self._switching = model, effort, switching
         self._tolerance = effort.settings.tolerance
         self._fixed = effort.settings.mesh is not None
         self._best: Solved | None = None
-        self._lowest = np.inf
+        self._lowest, self._inherited = np.inf, inherited
         self._stalled = self._polished = self._structures = self._intervals = 0
 
     def run(self, solver: Ipopt, start: Iterate, manner: str) -> Solved | None:
@@ -147,7 +161,7 @@ class Attempt:
             if refusal := too_large(model, finer):
                 return refusal
             solver, start = effort.program(model, finer, improved(model, solved.guess, solved.residuals))
-            manner = "warm"
+            manner, self._inherited = "warm", False
         return f"{_MOST_ROUNDS} meshes did not reach the tolerance."
 
     def _measure(self, solver: Ipopt, result: IpoptResult) -> tuple[Solved, Errors, float]:
@@ -163,9 +177,10 @@ class Attempt:
         shortfall = max(measured.suboptimality / tolerance, errors.predicted_miss)
         # The re-run is spared where the residuals already show that it would fail, and cannot guide us.
         if self._fixed or shortfall <= (1e4 if model.constrained else 1):
-            solved = solved.checked_on(model, tolerance)
+            solved = solved.checked_on(model, tolerance, self._effort.pace)
+            self._effort.pace = solved.pace
             shortfall = solved.shortfall
-        shortfall = float(np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf))
+        shortfall = float(np.fmin(shortfall, np.inf))
         self._effort.history[-1] |= {
             "objective": model.sign * candidate.objective,
             "error": shortfall * tolerance,
@@ -186,12 +201,19 @@ class Attempt:
         return bool((mesh.forms[:, self._switching] == Form.CONSTANT).any()) and not self._fixed
 
     def _wants_polish(self, errors: Errors) -> bool:
-        return not self._fixed and self._polished < _POLISHING_ROUNDS and errors.controls.sum() > 1
+        allowed = 4 if self._inherited else 1
+        return not self._fixed and self._polished < _POLISHING_ROUNDS and errors.controls.sum() > allowed
 
     def _refined(self, solved: Solved, errors: Errors) -> Mesh:
         polish = self._polished < _POLISHING_ROUNDS
         finer = refine(
-            self._model, solved.collocation, errors, solved.verdict, self._tolerance, polish=polish
+            self._model,
+            solved.collocation,
+            errors,
+            solved.verdict,
+            self._tolerance,
+            polish=polish,
+            prune=self._inherited,
         )
         return evened(finer, solved.solver.transcription.mesh)
 

@@ -31,14 +31,15 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
     states, controls = guess.states(times), guess.policy(times, from_left=True)
     peaks = _state_sizes(model, times, states, controls, control_sizes)
 
-    terms = model.batch("scaled_terms", lambda: [model.running, model.terminal, model.integrands])
-    running, terminal, integrands = terms(times, states, controls, model.parameters, horizon)
+    running, terminal, integrands = model.costs(times, states, controls, model.parameters, horizon)
     objective = weights @ np.abs(running[:, 0]) + abs(terminal[-1, 0])
     integrals = weights @ np.abs(integrands)
     if not (objective > 0 and (integrals > 0).all()):
         # What vanishes along the guess gets its size from a point nearby.
         moved = np.clip(controls + 0.3 * control_sizes, model.lower, model.upper)
-        running, terminal, integrands = terms(times, states + 0.1 * peaks, moved, model.parameters, horizon)
+        running, terminal, integrands = model.costs(
+            times, states + 0.1 * peaks, moved, model.parameters, horizon
+        )
         objective = objective or weights @ np.abs(running[:, 0]) + abs(terminal[-1, 0])
         integrals = np.where(integrals > 0, integrals, weights @ np.abs(integrands))
     objective, integrals = float(_usable(np.asarray(objective))), _usable(integrals)
@@ -47,7 +48,7 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
     nearby = np.abs(states).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
     prices = np.abs(guess.costates(times)).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
     felt = 0.0 if local else objective / (prices + 1e-300)
-    felt = np.minimum(felt, 100 * peaks / growth_ahead(guess.states(mesh.edges)))
+    felt = np.minimum(felt, 100 * peaks / growth_ahead(guess.states(mesh.edges), model.initial))
     by_interval = np.clip(np.maximum(nearby, felt), 1e-30 * peaks, peaks)
 
     _, path_excess, path = path_values(model, times, states, controls, horizon)
@@ -59,14 +60,14 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
     return Scales(by_interval, control_sizes, objective, integrals, path, end)
 
 
-def growth_ahead(at_edges: Array) -> Array:
+def growth_ahead(at_edges: Array, initial: Array) -> Array:
     """(intervals, states): by what factor a state that is always positive has yet to grow; 1 for others.
 
     An error in the first few cases grows with the epidemic.
     """
     later_peak = np.maximum.accumulate(at_edges[::-1])[::-1][:-1]
     factors = later_peak / np.maximum(at_edges[:-1], at_edges[1:])
-    return np.where((at_edges > 0).all(axis=0), factors, 1.0)
+    return np.where((at_edges > 0).all(axis=0) & (initial > 0), factors, 1.0)
 
 
 def _usable(sizes: Array) -> Array:

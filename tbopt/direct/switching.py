@@ -37,6 +37,8 @@ def switching_controls(model: Model, guess: Candidate) -> np.ndarray:
     # Any unrelated weights will do, so that terms do not cancel by symmetry.
     costates, multipliers = np.sqrt(np.arange(model.nx) + 2.0), np.ones(len(model.path) + model.nq)
     for weight in (0.0, 1e30, -1e30):
+        if not flat.any():
+            break
         flat &= (
             Hamiltonian.of(model).by_control(*point, weight * costates, weight * multipliers)[2] <= 0
         ).all(0)
@@ -79,7 +81,7 @@ def with_arcs(
     np.add.at(
         time_bound, stretch, binding[solved.mesh.interval_of(mesh.middles)] * np.diff(mesh.edges)[:, None]
     )
-    tight = (time_bound > 0.6 * np.diff(knots)[:, None])[stretch] & ~model.path_involves.any(axis=1)
+    tight = (time_bound > 0.6 * np.diff(knots)[:, None])[stretch]
     return replace(mesh, forms=forms, tight=tight & (forms[:, switching] == Form.NODAL).any(axis=1)[:, None])
 
 

@@ -186,7 +186,8 @@ class Transcription:
             low[self.movable[-1]], high[self.movable[-1]] = max(shortest, 1e-9), longest
         row_low, row_high = np.zeros(self.rows), np.zeros(self.rows)
         tight = np.repeat(self.mesh.tight[:, None] | model.path.equal, self.mesh.degree, axis=1)
-        tight[:-1, -1] |= self.mesh.tight[1:]
+        # A state must already be on its limit when its arc begins; a control can jump there.
+        tight[:-1, -1] |= self.mesh.tight[1:] & ~model.path_involves.any(axis=1)
         row_low[self.path_rows] = np.where(tight, 0.0, -np.inf)
         row_low[self.end_rows] = np.where(model.end.equal, 0.0, -np.inf)
         row_low[self.stretch_rows], row_high[self.stretch_rows] = SHORTEST_STRETCH, np.inf

@@ -119,8 +119,7 @@ def to_collocation(
         costate_curve(0.0)[0],
         tolerance,
     )
-    terms = model.batch("scaled_terms", lambda: [model.running, model.terminal, model.integrands])
-    running, _, integrands = terms(mesh.times.ravel(), states, controls, model.parameters, horizon)
+    running, _, integrands = model.costs(mesh.times.ravel(), states, controls, model.parameters, horizon)
     costs = (running.reshape(weights.shape) * weights).sum(axis=1)
     candidate = Candidate(
         policy=within_constraints(model, mesh, policy, state_curve, scales.controls, tolerance / 5),

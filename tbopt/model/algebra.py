@@ -46,7 +46,8 @@ def number(value: float) -> Term:
 
 def column(terms: Iterable[Term]) -> Any:
     """The terms as a dense column, which may be empty."""
-    return casadi.densify(casadi.vcat([casadi.SX(0, 1), *(term.sx for term in terms)]))
+    entries = [term.sx for term in terms]
+    return casadi.vcat(entries) if entries else casadi.SX(0, 1)
 
 
 def _function(operation: int) -> Callable[[Term], Term]:

@@ -4,6 +4,7 @@ An ordinary call converts every number to and from CasADi's own matrices, which 
 evaluating a model does.
 """
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+_POINTS_PER_CALL = 32
+# Up to this many points, calling the plain function for each beats setting up a mapped one.
+_FEW_POINTS = 10
+
 
 def call(function: Any, *arguments: ArrayLike | None) -> list[Array]:
     """The nonzeros of each output, flat. Arguments are flat too; None stands for zeros."""
@@ -23,7 +28,7 @@ def call(function: Any, *arguments: ArrayLike | None) -> list[Array]:
 def call_with_buffer(function: Any, arguments: Sequence[ArrayLike | None]) -> tuple[list[Array], Any]:
     """As `call`, and the buffer too, which holds a solver's statistics."""
     buffer, evaluate = function.buffer()
-    inputs = [None if a is None else np.require(a, float, "CW").ravel() for a in arguments]
+    inputs = [None if a is None else np.array(a, float).ravel() for a in arguments]
     outputs = [np.full(function.nnz_out(i), np.nan) for i in range(function.n_out())]
     for i, values in enumerate(inputs):
         if values is not None and values.size:
@@ -33,6 +38,23 @@ def call_with_buffer(function: Any, arguments: Sequence[ArrayLike | None]) -> tu
             buffer.set_res(i, values.data)
     evaluate()
     return outputs, buffer
+
+
+class _Kernel:
+    """A function of `points` columns, bound once and for all to arrays (points, nonzeros) of its own."""
+
+    def __init__(self, function: Any, points: Sequence[int]) -> None:
+        self._buffer, self.evaluate = function.buffer()
+        self.inputs = [np.zeros((n, function.nnz_in(i) // n)) for i, n in enumerate(points)]
+        self.outputs = [
+            np.zeros((points[-1], function.nnz_out(i) // points[-1])) for i in range(function.n_out())
+        ]
+        for bind, arrays in ((self._buffer.set_arg, self.inputs), (self._buffer.set_res, self.outputs)):
+            for i, values in enumerate(arrays):
+                if values.size:
+                    bind(i, values.reshape(-1).data)
+        # A result that is read in one thread shares its model with a solve that goes on in another.
+        self.lock = threading.Lock()
 
 
 class Batch:
@@ -45,21 +67,56 @@ class Batch:
     def __init__(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self.function = casadi.Function(name, list(inputs), list(outputs))
         self._sizes = [self.function.nnz_in(i) for i in range(len(inputs))]
+        self._kernels: dict[int, _Kernel] = {}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
-        columns = [
-            np.reshape(np.asarray(a, float), (-1, size)) if size else None
-            for a, size in zip(arguments, self._sizes, strict=True)
-        ]
-        points = max(len(a) for a in columns if a is not None)
-        filled = [a if a is None or len(a) == points else np.repeat(a, points, axis=0) for a in columns]
-        function = self.function.map(points) if points > 1 else self.function
-        return [values.reshape(points, -1) for values in call(function, *filled)]
+        given = {
+            i: np.asarray(argument, float).reshape(-1, size)
+            for i, (argument, size) in enumerate(zip(arguments, self._sizes, strict=True))
+            if size
+        }
+        points = max(map(len, given.values()))
+        chunk = 1 if points <= _FEW_POINTS else _POINTS_PER_CALL
+        if chunk not in self._kernels:
+            function = self.function.map(chunk) if chunk > 1 else self.function
+            self._kernels[chunk] = _Kernel(function, [chunk] * len(self._sizes))
+        kernel = self._kernels[chunk]
+        results = [np.empty((points, own.shape[1])) for own in kernel.outputs]
+        with kernel.lock:
+            for first in range(0, points, chunk):
+                count = min(chunk, points - first)
+                for i, values in given.items():
+                    kernel.inputs[i][:count] = values if len(values) == 1 else values[first : first + count]
+                kernel.evaluate()
+                for result, own in zip(results, kernel.outputs, strict=True):
+                    result[first : first + count] = own[:count]
+        return results
 
     def pattern(self, output: int) -> tuple[Indices, Indices]:
         """The row and the column of each nonzero of an output."""
         rows, columns = self.function.sparsity_out(output).get_triplet()
         return np.array(rows, np.intp), np.array(columns, np.intp)
+
+
+class March:
+    """A recurrence: `step` maps (state, inputs, constants) to the next state and a result."""
+
+    def __init__(self, step: Any) -> None:
+        self._kernel = _Kernel(step.mapaccum(_POINTS_PER_CALL), [1, _POINTS_PER_CALL, _POINTS_PER_CALL])
+
+    def __call__(self, start: Array, inputs: Array, constants: ArrayLike = ()) -> Array:
+        """The results (steps, nonzeros) for `inputs` (steps, size). Inputs of 0 must be harmless."""
+        kernel = self._kernel
+        results = np.empty((len(inputs), kernel.outputs[-1].shape[1]))
+        with kernel.lock:
+            kernel.inputs[0][:], kernel.inputs[2][:] = start, constants
+            for first in range(0, len(inputs), _POINTS_PER_CALL):
+                chunk = inputs[first : first + _POINTS_PER_CALL]
+                kernel.inputs[1][: len(chunk)], kernel.inputs[1][len(chunk) :] = chunk, 0.0
+                kernel.evaluate()
+                results[first : first + len(chunk)] = kernel.outputs[-1][: len(chunk)]
+                kernel.inputs[0][:] = kernel.outputs[0][-1]
+        return results
 
 
 def sparse(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]) -> Any:
@@ -68,4 +125,4 @@ def sparse(rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[
     order = np.argsort(column * shape[0] + row, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(column, minlength=shape[1]))])
     pattern = casadi.Sparsity(shape[0], shape[1], starts.tolist(), row[order].tolist())
-    return casadi.DM(pattern, casadi.DM(value[order].astype(float).tolist()))
+    return casadi.DM(pattern, casadi.DM(value[order].tolist()))

@@ -147,6 +147,11 @@ class Model:
 
         return self.cached("path_involves", pattern)
 
+    @property
+    def costs(self) -> Batch:
+        """The running cost, the terminal cost and the constraints' integrands."""
+        return self.batch("costs", lambda: [self.running, self.terminal, self.integrands])
+
     def rebuilt(self, algebra: Algebra = ALGEBRA) -> "Model":
         """A copy in the same symbols that shares nothing else, with its formulas read in `algebra`."""
         model = copy.copy(self)

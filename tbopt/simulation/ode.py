@@ -32,6 +32,16 @@ class Run:
     objective: float
     integrals: Array
     output_integrals: Array
+    # For each of some times, how many steps the explicit method would have needed to get there.
+    pace: Array | None = None
+
+
+def step_tolerance(tolerance: float, *, constrained: bool = False) -> float:
+    """The error of a step that leaves a whole run far more accurate than `tolerance`.
+
+    Steps are judged by a formula one order lower than the one that is used.
+    """
+    return float(np.clip(tolerance / (200 if constrained else 30), 1e-13, 1e-7))
 
 
 def integrate(
@@ -42,6 +52,7 @@ def integrate(
     resolution: float | None = 1e-7,
     edges: Array | None = None,
     negligible: Array | None = None,
+    pace: Array | None = None,
 ) -> Run:
     """Run the model under `policy`, with `tolerance` as the relative error of each step.
 
@@ -51,8 +62,14 @@ def integrate(
     through many orders of decay, since an epidemic can return from almost nothing.
     """
     edges = merge(policy.edges, policy.horizon * chebyshev(8) if edges is None else edges)
+    if negligible is None:
+        sizes = np.abs(model.initial) if model.initial.all() else _rough_sizes(model, policy)[0]
+        # A state that starts from nothing has no digits to keep at first.
+        negligible = np.where(model.initial != 0, 1e-12, 1e-6) * sizes
     while True:
-        states, totals = _follow(model, policy, edges, tolerance, negligible)
+        times = spread(edges, _NODES[1:]).ravel()
+        explicit = dormand_prince(model, policy, times, tolerance, negligible, pace)
+        states, totals, pace = explicit or (*_implicitly(model, policy, times, tolerance, negligible), None)
         curve = Piecewise.through(edges, _NODES, _by_piece(np.vstack([model.initial, states])))
         if resolution is None or len(edges) > _MOST_PIECES:
             break
@@ -60,11 +77,20 @@ def integrate(
         if len(finer) == len(edges):
             break
         edges = finer
-    ending = model.batch("terminal", lambda: [model.terminal])
-    terminal = ending(policy.horizon, states[-1], model.baseline, model.parameters, policy.horizon)[0].item()
+    terminal = model.costs(policy.horizon, states[-1], model.baseline, model.parameters, policy.horizon)[
+        1
+    ].item()
     if not np.isfinite(terminal):
         raise IntegrationError(f"The terminal objective is {terminal} at t = {policy.horizon:.6g}.")
-    return Run(policy, curve, states[-1], totals[0] + terminal, *np.split(totals[1:], [model.nq]))
+    return Run(
+        policy,
+        curve,
+        states[-1],
+        totals[0] + terminal,
+        totals[1 : 1 + model.nq],
+        totals[1 + model.nq :],
+        pace,
+    )
 
 
 def _by_piece(values: Array) -> Array:
@@ -73,17 +99,16 @@ def _by_piece(values: Array) -> Array:
     return values[starts[:, None] + np.arange(_DEGREE + 1)]
 
 
-def _follow(
-    model: Model, policy: Policy, edges: Array, tolerance: float, negligible: Array | None
+def _implicitly(
+    model: Model, policy: Policy, times: Array, tolerance: float, floors: Array
 ) -> tuple[Array, Array]:
-    """The states at the nodes of each piece after its first, and the integrals over the whole run."""
-    times = spread(edges, _NODES[1:]).ravel()
+    """The states at `times` and the integrals over the whole run, or else an error that says why not."""
     state_sizes, integral_sizes = _rough_sizes(model, policy)
-    floors = 1e-12 * state_sizes if negligible is None else negligible
-    stiff = partial(cvodes, model, policy, times, tolerance / 10, integral_units=1e-3 * integral_sizes)
+    stiff = partial(
+        cvodes, model, policy, times, max(tolerance / 100, 1e-14), integral_units=1e-3 * integral_sizes
+    )
     result = (
-        dormand_prince(model, policy, times, tolerance, floors)
-        or stiff(floors)
+        stiff(floors)
         or (len(policy.jumps()) and stiff(floors, restarts=True))
         # Rounding can put the strictest request out of reach for a state that hovers at 0.
         or stiff(1e-3 * state_sizes, restarts=True)
@@ -92,7 +117,7 @@ def _follow(
         return result
 
     def state_at(time: float) -> Array | None:
-        grid = np.append(edges[(edges > 0) & (edges < time)], time)
+        grid = np.append(times[times < time], time)
         result = cvodes(
             model, policy, grid, 1e-7, state_sizes, integral_sizes, restarts=True, most_steps=1_000
         )

@@ -26,8 +26,7 @@ def series_of(model: Model, run: Run) -> Series:
     nodes = np.linspace(0, 1, 5)
     states, controls = run.states.on(edges, nodes), policy.on(edges, nodes)
     times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
-    objective = model.batch("objective", lambda: [model.running, model.terminal])
-    running = objective(times, states, controls, model.parameters, policy.horizon)[0].reshape(
+    running = model.costs(times, states, controls, model.parameters, policy.horizon)[0].reshape(
         -1, len(nodes), 1
     )
 

@@ -15,7 +15,7 @@ from tbopt.errors import ProblemError, SolveError
 from tbopt.model import Array, Model
 from tbopt.plain import plain
 from tbopt.problem import Problem
-from tbopt.simulation.ode import IntegrationError, Run, integrate
+from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
 from tbopt.solution.phases import Phase, in_words, phases_of
@@ -113,7 +113,7 @@ class Solution:
             raise ProblemError(
                 f"t = {asked[outside][0]:g} is outside the run. Ask for 0 to {self.horizon:g}."
             )
-        return self._frame(Series(asked, self._run.states(asked), self._run.policy(asked)))
+        return self._frame(Series(asked, self._resolved.states(asked), self._run.policy(asked)))
 
     def to_frame(self) -> "pd.DataFrame":
         """The series, indexed by time. The costate of S is the column "costate(S)"."""
@@ -172,12 +172,30 @@ class Solution:
         return Model(self.problem)
 
     @cached_property
+    def _resolved(self) -> Run:
+        """The run again, with states that are accurate at any time. The checks needed only its totals."""
+        run = self._run
+        assert run is not None
+        tolerance = self.settings["tolerance"]
+        try:
+            return integrate(
+                self._model,
+                run.policy,
+                tolerance=step_tolerance(tolerance, constrained=True),
+                resolution=float(np.clip(tolerance, 1e-10, 1e-6)),
+                edges=run.states.edges,
+                pace=run.pace,
+            )
+        except IntegrationError:
+            return run
+
+    @cached_property
     def _series(self) -> Series:
         if self._run is None:
             return Series(
                 *(np.zeros(s) for s in (0, (0, len(self.problem.states)), (0, len(self.problem.controls))))
             )
-        return series_of(self._model, self._run)
+        return series_of(self._model, self._resolved)
 
     @cached_property
     def _baseline(self) -> Run | None:

@@ -11,7 +11,7 @@ from tbopt.direct import DirectMethod
 from tbopt.method import Deadline, Outcome, Settings
 from tbopt.model import Model
 from tbopt.problem import Problem
-from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.simulation.ode import IntegrationError, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import negative_compartments
 from tbopt.solution import LocalOptimum, Solution
@@ -57,13 +57,9 @@ class Solver:
         baseline_objective = math.nan
         if baseline and math.isfinite(horizon):
             try:
-                policy, tolerance = (
-                    Policy.constant(model.baseline, horizon),
-                    min(self.settings.tolerance, 1e-6),
-                )
-                uncontrolled = integrate(
-                    model, policy, tolerance=max(tolerance / 300, 1e-13), resolution=None
-                )
+                policy = Policy.constant(model.baseline, horizon)
+                tolerance, pace = step_tolerance(self.settings.tolerance), run.pace if run else None
+                uncontrolled = integrate(model, policy, tolerance=tolerance, resolution=None, pace=pace)
                 baseline_objective = model.sign * uncontrolled.objective
             except IntegrationError as error:
                 warnings.append(f"There is no run without control to compare with. {error}")

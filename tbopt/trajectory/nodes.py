@@ -10,7 +10,22 @@ from tbopt.model import Array
 
 def powers(nodes: Array, count: int) -> Array:
     """(nodes, count): the basis of `Piecewise`, powers of a variable that runs from -1 to 1."""
-    return np.vander(2 * nodes - 1, count, increasing=True)
+    basis = np.ones((count, len(nodes)))
+    variable = 2 * nodes - 1
+    for power in range(1, count):
+        np.multiply(basis[power - 1], variable, out=basis[power])
+    return basis.T
+
+
+def interpolation(nodes: Array) -> Array:
+    """(powers, nodes): from the values at `nodes` to the coefficients of their interpolant."""
+    return _interpolation(nodes.tobytes())
+
+
+@cache
+def _interpolation(nodes: bytes) -> Array:
+    points = np.frombuffer(nodes)
+    return np.linalg.inv(powers(points, len(points))).astype(float)
 
 
 def _with_weights(points: list[float]) -> tuple[Array, Array]:
@@ -32,6 +47,7 @@ def gauss(count: int) -> tuple[Array, Array]:
     return _with_weights(casadi.collocation_points(count, "legendre"))
 
 
+@cache
 def chebyshev(degree: int) -> Array:
     """Nodes from 0 to 1, closer at both ends, on which interpolation is well behaved."""
     return (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2

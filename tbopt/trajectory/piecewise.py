@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.model.calls import Array, Indices
-from tbopt.trajectory.nodes import chebyshev, powers, spread, subdivide
+from tbopt.trajectory.nodes import chebyshev, interpolation, powers, spread, subdivide
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Piecewise:
         """The interpolant of `values` (pieces, nodes, columns) at `nodes` in [0, 1] of each piece."""
         # Fitting the departure from one value keeps a constant exactly constant.
         reference = values[:, -1:, :]
-        coefficients = np.linalg.inv(powers(nodes, len(nodes))) @ (values - reference)
+        coefficients = interpolation(nodes) @ (values - reference)
         coefficients[:, :1, :] += reference
         return cls(edges, coefficients)
 
@@ -52,6 +52,8 @@ class Piecewise:
 
     def on(self, edges: Array, nodes: Array) -> Array:
         """As `at_nodes`, in the pieces between other `edges`, each of which lies within one of ours."""
+        if len(edges) == len(self.edges) and edges[0] == self.edges[0] and edges[-1] == self.edges[-1]:
+            return self.at_nodes(nodes)
         return self.in_pieces(self.piece_of((edges[:-1] + edges[1:]) / 2), spread(edges, nodes))
 
     def derivative(self) -> "Piecewise":
@@ -78,8 +80,8 @@ class Piecewise:
         parts = np.where(excess > 1, np.clip(np.ceil(1.2 * excess ** (1 / self.degree)), 2, 6), 1)
         return subdivide(self.edges, parts)
 
-    def crossings(self, levels: Array) -> tuple[Array, Indices]:
-        """The times inside pieces at which a column crosses its entry of `levels`, and those columns."""
+    def crossings(self, levels: Array) -> Array:
+        """The times inside pieces at which a column crosses its entry of `levels`."""
         nodes = chebyshev(4 * max(self.degree, 1))
         gaps = self.at_nodes(nodes) - levels
         above = gaps > 0
@@ -89,10 +91,10 @@ class Piecewise:
         polynomials = self.coefficients[pieces, :, columns]
         root = low
         # False position never leaves its bracket, and these brackets are short enough for it to be quick.
-        for _ in range(8 if len(pieces) else 0):
+        for _ in range(6 if len(pieces) else 0):
             root = low + (high - low) * at_low / (at_low - at_high)
             value = (powers(root, self.degree + 1) * polynomials).sum(axis=1) - levels[columns]
             replaces_low = (value > 0) == (at_low > 0)
             low, at_low = np.where(replaces_low, root, low), np.where(replaces_low, value, at_low)
             high, at_high = np.where(replaces_low, high, root), np.where(replaces_low, at_high, value)
-        return self.edges[pieces] + root * np.diff(self.edges)[pieces], columns
+        return np.asarray(self.edges[pieces] + root * np.diff(self.edges)[pieces])

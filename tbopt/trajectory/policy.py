@@ -24,16 +24,16 @@ class Policy:
     @classmethod
     def within(cls, curve: Piecewise, lower: Array, upper: Array) -> "Policy":
         """`curve` cut off at the bounds, with an edge at each corner so that every piece is smooth."""
-        corners = [curve.crossings(bound)[0] for bound in (lower, upper) if np.isfinite(bound).any()]
-        edges = merge(curve.edges, np.concatenate([[], *corners]))
-        curve = curve.split(edges) if len(edges) > len(curve.edges) else curve
+        twice = Piecewise(curve.edges, np.concatenate([curve.coefficients] * 2, axis=2))
+        if len(corners := twice.crossings(np.concatenate([lower, upper]))):
+            curve = curve.split(merge(curve.edges, corners))
         inside = curve.at_nodes(gauss(4)[0])
         coefficients = curve.coefficients.copy()
         for bound, beyond in ((lower, inside <= lower), (upper, inside >= upper)):
             pieces, columns = np.nonzero(beyond.all(axis=1))
             coefficients[pieces, :, columns] = 0.0
             coefficients[pieces, 0, columns] = bound[columns]
-        return cls(Piecewise(edges, coefficients), lower, upper)
+        return cls(Piecewise(curve.edges, coefficients), lower, upper)
 
     @classmethod
     def constant(cls, values: Array, horizon: float) -> "Policy":
