@@ -14,15 +14,22 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from tbopt.model import Array
 from tbopt.presentation import style
 from tbopt.presentation.files import figure_bytes
 from tbopt.presentation.report.blocks import Gallery, Picture, number
 
-_INCHES = (3.0, 2.25)
-_WIDE_INCHES = (3.9, 3.1)
+# In inches, across and up. The least margins make ordinary panels all the same size.
+_PLOT = (2.15, 1.5)
+_WIDE_PLOT = (2.9, 2.1)
+_LEAST_BEFORE = (0.7, 0.48)
+_LEAST_AFTER = (0.17, 0.3)
+_PAD = 0.05
+_KEY_WIDTH = 3.9
 _PIXELS_PER_INCH = 96
+# Text is measured in the first. A browser without it takes a narrower one, which fits too.
 _FONTS = ["DejaVu Sans", "Helvetica", "Arial"]
 
 
@@ -45,30 +52,33 @@ class Panels:
             figure.delaxes(axes)
         figure.legends.clear()
         figure.suptitle("").set_visible(False)
+        figure.set_layout_engine(None)
 
-    def gallery(self, caption: str, alts: Mapping[int, str], *, bars: int = 0) -> Gallery:
-        """The panels that `alts` describes, under one legend. Each has room for so many `bars`."""
-        width, height = _INCHES
-        size = (width, max(height, 0.9 + 0.17 * bars))
+    def gallery(
+        self, caption: str, alts: Mapping[int, str], *, lines: int = 0, wide: bool = False
+    ) -> Gallery:
+        """The panels that `alts` describes, under one legend. Each has room for so many `lines` of labels."""
+        width, height = _WIDE_PLOT if wide else _PLOT
+        size = (width - 0.3 * bool(lines), max(height, 0.16 * lines))
         pictures = [self._picture(self.axes[i], alt, size) for i, alt in alts.items()]
-        return Gallery(caption, pictures, _key([self.axes[i] for i in alts]))
+        return Gallery(caption, pictures, _key([self.axes[i] for i in alts]), wide)
 
-    def unlike(self, caption: str, alts: Mapping[int, str], *, bars: int = 0) -> Gallery:
-        """Larger panels that have nothing in common, each with its own legend."""
-        width, height = _WIDE_INCHES
-        size = (width, max(height, 0.9 + 0.2 * bars))
-        pictures = [self._picture(self.axes[i], alt, size, legend=True) for i, alt in alts.items()]
-        return Gallery(caption, pictures, wide=True)
+    def _picture(self, axes: Axes, alt: str, inches: tuple[float, float]) -> Picture:
+        """The image grows around a plot of this size, so long labels neither crush it nor get cut off.
 
-    def _picture(self, axes: Axes, alt: str, inches: tuple[float, float], *, legend: bool = False) -> Picture:
-        figure = self._figure
-        figure.set_size_inches(inches)
-        axes.set_subplotspec(figure.add_gridspec(1, 1)[0])
+        Measuring once is also several times quicker than a layout engine, which counts with 100 states.
+        """
+        figure, plot = self._figure, np.array(inches)
         figure.add_axes(axes)
-        if legend:
-            style.legend(figure)
+        figure.set_size_inches(inches)
+        axes.set_position((0, 0, 1, 1))
+        axes.title.set_fontsize(10)
+        low, high = (axes.get_tightbbox() or axes.bbox).get_points() / figure.dpi
+        before = np.maximum(_PAD - low, _LEAST_BEFORE)
+        whole = before + plot + np.maximum(_PAD + high - plot, _LEAST_AFTER)
+        figure.set_size_inches(*whole)
+        axes.set_position(Bbox([before / whole, (before + plot) / whole]))
         picture = _embedded(figure, alt)
-        figure.legends.clear()
         figure.delaxes(axes)
         return picture
 
@@ -99,7 +109,7 @@ def _key(panels: list[Axes]) -> Picture | None:
     labels = dict.fromkeys(text for axes in panels for text in axes.get_legend_handles_labels()[1])
     if not labels:
         return None
-    figure = style.new_figure(_WIDE_INCHES[0], 1.0)
+    figure = style.new_figure(_KEY_WIDTH, 1.0)
     style.legend(figure, panels)
     figure.set_layout_engine("none")
     extent = figure.legends[0].get_window_extent()

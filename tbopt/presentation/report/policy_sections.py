@@ -199,8 +199,8 @@ def _schedule(solution: Solution) -> list[Table]:
     else:
         caption, times = "The controls at even times", np.linspace(0, horizon, 11)
         values = curve(times)
-    # The fifth digit of a control's largest value is the method's noise.
-    values = np.where(np.abs(values) < 1e-5 * curve.sizes(), 0.0, values)
+    # Beyond four digits of a control's largest value there is only the method's noise.
+    values = np.where(np.abs(values) < 1e-4 * curve.sizes(), 0.0, values)
     time = f"Time ({problem.time_unit})" if problem.time_unit else "Time"
     rows = [
         (number(t, 5), *(number(value, 3) for value in row)) for t, row in zip(times, values, strict=True)

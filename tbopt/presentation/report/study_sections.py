@@ -7,6 +7,7 @@ from markupsafe import Markup
 
 from tbopt.indirect.mathematics import Equation, Notation, Sheet
 from tbopt.indirect.mathematics.notation import Box
+from tbopt.presentation import style
 from tbopt.presentation.report.blocks import (
     Block,
     Figures,
@@ -31,6 +32,9 @@ _MOST_PANELS = 12
 _MOST_BARS = 20
 _MOST_STRATEGY_BARS = 32
 _MOST_ROWS = 40
+_NAME_WIDTH = 24
+# A relative size below which a result is 0 but for rounding.
+_ROUNDING = 1e-15
 
 
 def comparison(found: Findings) -> Iterator[Block]:
@@ -54,9 +58,11 @@ def comparison(found: Findings) -> Iterator[Block]:
     }
     caption = "The controls" if len(alts) == len(problem.controls) else f"The first {len(alts)} controls"
     if len(problem.controls) + len(problem.states) <= _MOST_PANELS:
-        caption += " and the costates"
+        caption += " and the costates that are not 0"
+        sizes = {name: abs(values).max() for name, values in result.direct.costates.items()}
         for i, name in enumerate(problem.states, len(problem.controls)):
-            alts[i] = f"The costate of {titled(problem, name)} against time, by both methods."
+            if sizes[name] > _ROUNDING * max(sizes.values()):
+                alts[i] = f"The costate of {titled(problem, name)} against time, by both methods."
     yield Panels(result.plot()).gallery(f"{caption}, by both methods.", alts)
 
 
@@ -77,14 +83,15 @@ def sensitivity(found: Findings) -> Iterator[Block]:
         for i, (subject, column) in enumerate(list(columns.items())[:_MOST_PANELS])
     }
     caption = "The largest elasticities of the objective" + " and the outputs" * bool(outputs)
-    yield Panels(result.plot()).gallery(f"{caption}.", alts, bars=min(len(every), _MOST_BARS))
+    yield Panels(result.plot()).gallery(f"{caption}.", alts, lines=min(len(every), _MOST_BARS))
     order = _by_size(columns["the objective"])[:_MOST_ROWS]
+    idle = {name for name in order if 0 < abs(every[name]["objective"]) < _ROUNDING}
     rows = [
         (
             titled(problem, name) + " [weight]" * (name in result.weights),
             number(result.values[name]),
-            number(result.derivatives[name]["objective"], 4),
-            number(every[name]["objective"], 3),
+            number(0 if name in idle else result.derivatives[name]["objective"], 4),
+            number(0 if name in idle else every[name]["objective"], 3),
         )
         for name in order
     ]
@@ -126,7 +133,12 @@ def strategies(found: Findings) -> Iterator[Block]:
     caption = "The strategies' objectives" + ", and the cost-effectiveness plane" * bool(result.frontier)
     if len(result.rows) > _MOST_STRATEGY_BARS:
         caption += ". The bars are those of the frontier and the best others"
-    yield Panels(result.plot()).unlike(f"{caption}.", alts, bars=min(len(result.rows), _MOST_STRATEGY_BARS))
+    panels = Panels(result.plot())
+    # Names on one line would make the image too wide for a phone.
+    names = [style.safe(label.get_text(), _NAME_WIDTH) for label in panels.axes[0].get_yticklabels()]
+    panels.axes[0].set_yticklabels(names)
+    lines = len(names) * max(name.count("\n") + 1 for name in names)
+    yield panels.gallery(f"{caption}.", alts, lines=lines, wide=True)
     if result.frontier:
         yield from _cost_effectiveness(result)
 
@@ -152,8 +164,11 @@ def analysis(found: Findings) -> Iterator[Block]:
         alts = [f"Bars of the elasticities of R₀. {_largest(elasticities)}"] * bool(elasticities)
         alts.append("The eigenvalues of each equilibrium in the complex plane.")
         caption = "The elasticities of R₀, and the eigenvalues" if elasticities else "The eigenvalues"
-        yield Panels(result.plot()).unlike(
-            f"{caption} of each equilibrium.", dict(enumerate(alts)), bars=min(len(elasticities), _MOST_BARS)
+        yield Panels(result.plot()).gallery(
+            f"{caption} of each equilibrium.",
+            dict(enumerate(alts)),
+            lines=min(len(elasticities), _MOST_BARS),
+            wide=True,
         )
     search = (
         f"The search took {result.starts} random starts for each set of strains, and may miss equilibria."
@@ -167,7 +182,14 @@ def _cost_effectiveness(result: Strategies) -> Iterator[Block]:
         (row for row in result.rows if row.dominated is not None), key=lambda row: row.extra_cost
     )
     rows = [
-        (row.name, *(number(x, 4) for x in (row.extra_cost, row.averted, row.acer, row.icer)), _standing(row))
+        (
+            row.name,
+            number(row.extra_cost, 5),
+            number(row.averted, 5),
+            number(row.acer, 4),
+            number(row.icer, 4),
+            _standing(row),
+        )
         for row in weighed
     ]
     yield Table(
@@ -217,7 +239,7 @@ def _reproduction(result: Analysis) -> Iterator[Block]:
             for name, reach in result.thresholds.items()
         ]
         headers = ["Control", "Level for R₀ = 1", "Lowest R₀", "Highest R₀"]
-        yield Table("Each control on its own, at constant levels within its bounds", headers, rows)
+        yield Table("Each control alone, at constant levels", headers, rows)
 
 
 def _by_size(values: Mapping[str, float]) -> list[str]:
