@@ -14,7 +14,7 @@ from PIL import Image
 
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
 CELL_SECONDS = 600
-PALETTE_SIZE = 128
+PALETTE_SIZE = 256
 
 
 def with_palette(png: str) -> str:
