@@ -23,7 +23,7 @@ from tbopt.presentation.report.blocks import Gallery, Picture, number
 
 # In inches, across and up. The least margins make ordinary panels all the same size.
 _PLOT = (2.15, 1.5)
-_WIDE_PLOT = (2.9, 2.1)
+_WIDE_PLOT = (2.7, 2.1)
 _LEAST_BEFORE = (0.7, 0.48)
 _LEAST_AFTER = (0.17, 0.3)
 _PAD = 0.05
@@ -57,10 +57,13 @@ class Panels:
     def gallery(
         self, caption: str, alts: Mapping[int, str], *, lines: int = 0, wide: bool = False
     ) -> Gallery:
-        """The panels that `alts` describes, under one legend. Each has room for so many `lines` of labels."""
+        """The panels that `alts` describes, under one legend. Bars get room for `lines` of labels."""
         width, height = _WIDE_PLOT if wide else _PLOT
-        size = (width - 0.3 * bool(lines), max(height, 0.16 * lines))
-        pictures = [self._picture(self.axes[i], alt, size) for i, alt in alts.items()]
+        for_bars = (width - 0.3, max(0.16 * lines, min(0.4 * lines, height)))
+        pictures = [
+            self._picture(self.axes[i], alt, for_bars if self.axes[i].containers else (width, height))
+            for i, alt in alts.items()
+        ]
         return Gallery(caption, pictures, _key([self.axes[i] for i in alts]), wide)
 
     def _picture(self, axes: Axes, alt: str, inches: tuple[float, float]) -> Picture:

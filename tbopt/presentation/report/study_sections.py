@@ -30,7 +30,8 @@ from tbopt.studies.strategies.result import strategy_name
 
 _MOST_PANELS = 12
 _MOST_BARS = 20
-_MOST_STRATEGY_BARS = 32
+# More bars than this would not fit a printed page.
+_MOST_STRATEGY_BARS = 16
 _MOST_ROWS = 40
 _NAME_WIDTH = 24
 # A relative size below which a result is 0 but for rounding.
@@ -126,19 +127,7 @@ def strategies(found: Findings) -> Iterator[Block]:
             for row in result.rows
         ],
     )
-    alts = {0: "Bars of each strategy's optimal objective, as in the table above."}
-    if result.frontier:
-        frontier = ", ".join(row.name for row in result.frontier)
-        alts[1] = f"Extra cost against burden averted. The frontier joins {frontier}."
-    caption = "The strategies' objectives" + ", and the cost-effectiveness plane" * bool(result.frontier)
-    if len(result.rows) > _MOST_STRATEGY_BARS:
-        caption += ". The bars are those of the frontier and the best others"
-    panels = Panels(result.plot())
-    # Names on one line would make the image too wide for a phone.
-    names = [style.safe(label.get_text(), _NAME_WIDTH) for label in panels.axes[0].get_yticklabels()]
-    panels.axes[0].set_yticklabels(names)
-    lines = len(names) * max(name.count("\n") + 1 for name in names)
-    yield panels.gallery(f"{caption}.", alts, lines=lines, wide=True)
+    yield from _strategy_figure(result)
     if result.frontier:
         yield from _cost_effectiveness(result)
 
@@ -174,6 +163,23 @@ def analysis(found: Findings) -> Iterator[Block]:
         f"The search took {result.starts} random starts for each set of strains, and may miss equilibria."
     )
     yield Text(" ".join([*result.notes, search]), quiet=True)
+
+
+def _strategy_figure(result: Strategies) -> Iterator[Block]:
+    panels, alts, subjects, lines = Panels(result.plot()), {}, [], 0
+    if len(result.rows) <= _MOST_STRATEGY_BARS:
+        alts[0] = "Bars of each strategy's optimal objective, as in the table above."
+        subjects.append("objectives")
+        # Names on one line would make the image too wide for a phone.
+        names = [style.safe(label.get_text(), _NAME_WIDTH) for label in panels.axes[0].get_yticklabels()]
+        panels.axes[0].set_yticklabels(names)
+        lines = len(names) * max(name.count("\n") + 1 for name in names)
+    if result.frontier:
+        frontier = ", ".join(row.name for row in result.frontier)
+        alts[1] = f"Extra cost against burden averted. The frontier joins {frontier}."
+        subjects.append("cost-effectiveness plane")
+    if alts:
+        yield panels.gallery(f"The strategies' {' and '.join(subjects)}.", alts, lines=lines, wide=True)
 
 
 def _cost_effectiveness(result: Strategies) -> Iterator[Block]:
