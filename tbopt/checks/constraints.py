@@ -7,11 +7,14 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.scales import end_values, path_values
 from tbopt.model import Array, Model
+from tbopt.model.calls import Indices
 from tbopt.simulation.ode import Run
+from tbopt.trajectory.extrema import piece_maxima
 from tbopt.trajectory.nodes import chebyshev, gauss, spread
 
 # A constraint with less relative room than this is reported as binding.
 _TIGHT = 1e-5
+_NODES = chebyshev(16)
 
 
 @dataclass(frozen=True)
@@ -35,25 +38,8 @@ def report_constraints(
     """Each constraint's report, and by how much the objective gains or loses from missing their limits."""
     if not model.constrained:
         return {}, 0.0
-    horizon, edges, nodes = run.policy.horizon, run.states.edges, chebyshev(24)
-    times = spread(edges, nodes).ravel()
-    reports = {}
-
-    left, excess, scale = path_values(
-        model, times, run.states.on(edges, nodes), run.policy.on(edges, nodes), horizon
-    )
-    prices = np.zeros(len(model.path))
-    if (density := candidate.path_multipliers) is not None:
-        points, weights = gauss(density.degree + 1)
-        prices = np.diff(density.edges) @ (weights @ density.at_nodes(points))
-    for i, name in enumerate(model.path.names):
-        relative = (np.abs(excess[:, i]) if model.path.equal[i] else excess[:, i]) / scale[i]
-        worst = int(np.argmax(relative))
-        changes = np.diff((relative > -_TIGHT).astype(int), prepend=0, append=0)
-        during = tuple(zip(times[changes[:-1] > 0].tolist(), times[changes[1:] < 0].tolist(), strict=True))
-        price = -model.sign * model.path.direction[i] * prices[i]
-        reports[name] = _report(left[worst, i], relative[worst], price, during)
-
+    horizon = run.policy.horizon
+    reports = _path_reports(model, candidate, run) if len(model.path) else {}
     sizes = np.append(run.states.sizes(), integral_sizes)
     (left,), (excess,), scale = end_values(model, run.final, run.integrals, sizes, horizon)
     for i, name in enumerate(model.end.names):
@@ -65,9 +51,54 @@ def report_constraints(
     return {name: reports[name] for name in model.problem.equations.constraints} | reports, missed
 
 
+def path_violations(model: Model, run: Run) -> tuple[Array, Array]:
+    """Both (pieces of the run, constraints): the largest relative excess in each piece, and its time."""
+    excess, scale = (
+        run.sampler(model, model.batch("path_excess", lambda: [model.path.excess])),
+        _along(model, run)[2],
+    )
+
+    def relative(pieces: Indices, times: Array) -> Array:
+        values = excess(pieces, times) / scale
+        return np.where(model.path.equal, np.abs(values), values)
+
+    return piece_maxima(relative, run.states.edges, level=1e-13)
+
+
+def _along(model: Model, run: Run) -> list[Array]:
+    """The left sides, the excesses and the scales at `_NODES` in each piece."""
+    edges = run.states.edges
+    point = (spread(edges, _NODES).ravel(), run.states.at_nodes(_NODES), run.policy.on(edges, _NODES))
+    return path_values(model, *point, run.policy.horizon)
+
+
+def _path_reports(model: Model, candidate: Candidate, run: Run) -> dict[str, ConstraintReport]:
+    violations, when = path_violations(model, run)
+    lefts = run.sampler(model, model.batch("path_left", lambda: [model.path.left]))
+    (_, excess, scale), times = _along(model, run), spread(run.states.edges, _NODES).ravel()
+    prices = np.zeros(len(model.path))
+    if (density := candidate.path_multipliers) is not None:
+        points, weights = gauss(density.degree + 1)
+        prices = np.diff(density.edges) @ (weights @ density.at_nodes(points))
+    reports = {}
+    for i, name in enumerate(model.path.names):
+        worst = violations[:, i].argmax(keepdims=True)
+        moment = when[worst, i].item()
+        changes = np.diff((excess[:, i] > -_TIGHT * scale[i]).astype(int), prepend=0, append=0)
+        during = tuple(zip(times[changes[:-1] > 0].tolist(), times[changes[1:] < 0].tolist(), strict=True))
+        value, price = (
+            lefts(worst, np.array([[moment]]))[0, 0, i],
+            -model.sign * model.path.direction[i] * prices[i],
+        )
+        reports[name] = _report(value, violations[worst, i].item(), price, during or ((moment, moment),))
+    return reports
+
+
 def _report(
     value: float, relative: float, price: float, during: tuple[tuple[float, float], ...] = ()
 ) -> ConstraintReport:
     binds = bool(relative > -_TIGHT)
     violation = float(np.maximum(relative, 0.0))
-    return ConstraintReport(float(value), violation, binds, float(price) if binds else 0.0, during)
+    return ConstraintReport(
+        float(value), violation, binds, float(price) if binds else 0.0, during if binds else ()
+    )

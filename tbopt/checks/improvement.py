@@ -75,7 +75,7 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
 
     total = gains.sum(axis=1)
     if hamiltonian.coupled and continuous.sum() > 1 and np.isfinite(total).all():
-        free = continuous & ((slope > 0) & (down < 0) | (slope < 0) & (up > 0))
+        free = continuous & np.where(slope > 0, down < 0, up > 0)
         joint = _joint_step(model, points, np.nan_to_num(slope), free, up - down)
         for share in _SHARES_OF_A_STEP[:4]:
             total = np.maximum(total, _gain(model, points, value, np.clip(share * joint, down, up)))

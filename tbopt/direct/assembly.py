@@ -113,4 +113,6 @@ def assemble(
 def _block_diagonal(function: Any, count: int, arguments: list[Any]) -> Any:
     """The matrices that `function` gives at each point, along a diagonal."""
     pattern = casadi.kron(casadi.Sparsity.diag(count), function.sparsity_out(0))
-    return casadi.sparsity_cast(function.map(count).call(arguments)[0], pattern)
+    blocks = function.map(count).call(arguments)[0]
+    # CasADi may find that the call gives only zeros, and then drops their places.
+    return casadi.sparsity_cast(blocks, pattern) if blocks.nnz() else casadi.MX(*pattern.shape)

@@ -65,7 +65,10 @@ class DirectMethod:
             return None
         predicted = extrapolated(model, [solved for solved in self._recent if solved.solver is last.solver])
         attempt = Attempt(model, effort, last.switching, inherited=True)
-        return attempt.run(last.solver, predicted or last.iterate, "predicted" if predicted else "warm")
+        # A control that is worth very little of the objective needs the barrier taken lower.
+        worth = last.residuals.curvatures * last.control_sizes**2 / last.residuals.objective_scale
+        manner = "predicted" if predicted and not ((worth > 0) & (worth < 1e-4)).any() else "warm"
+        return attempt.run(last.solver, predicted or last.iterate, manner)
 
 
 def _alike(one: Model, other: Model) -> bool:

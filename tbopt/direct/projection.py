@@ -50,7 +50,8 @@ def within_constraints(
             policy.on(edges, nodes)[redo],
         )
         values[redo] = _projected(model, *point, reach, policy.horizon).reshape(-1, len(nodes), model.nu)
-        result = Policy(Piecewise.through(edges, nodes, values), policy.lower, policy.upper)
+        result = Policy.within(Piecewise.through(edges, nodes, values), policy.lower, policy.upper)
+        levels = levels[np.searchsorted(edges, result.edges[:-1], "right") - 1]
     return result
 
 

@@ -5,21 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tbopt.checks import Verdict
+from tbopt.checks.constraints import path_violations
 from tbopt.checks.improvement import improvement
 from tbopt.checks.residuals import Residuals
-from tbopt.checks.scales import path_values
 from tbopt.direct.mesh import Form, Mesh, clear_of
 from tbopt.direct.scaling import growth_ahead
 from tbopt.direct.translation import Collocation
 from tbopt.model import Array, Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import Run
-from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
+from tbopt.trajectory.nodes import merge, subdivide
 
 # Aim this far below each limit, so that one more mesh is usually the last.
 _AIM = 0.15
 _MOST_PARTS = 4
-_HEADROOM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +132,6 @@ def refine(
     # An edge on a corner removes most of an interval's error without any further splitting.
     # Along a scan the corner will move on, though, and the mesh should last a while.
     total[mesh.interval_of(corners)] /= 1 if prune else 30
-    total *= _HEADROOM if prune else 1
     parts = np.maximum(parts, _parts(total, mesh.degree + 1))
     if parts.max() == 1 and not len(corners):
         parts[total >= np.median(total)] = 2
@@ -186,13 +184,9 @@ def _path_overshoot(model: Model, solved: Collocation, run: Run) -> Array:
     """By interval, the largest relative violation that is not due to the drift from earlier ones."""
     mesh, overshoot = solved.mesh, np.zeros(solved.mesh.intervals)
     if len(model.path):
-        edges, nodes = run.states.edges, chebyshev(24)
+        edges, coefficients = run.states.edges, run.states.coefficients.copy()
         home = mesh.interval_of((edges[:-1] + edges[1:]) / 2)
-        drift = run.states(mesh.edges[:-1]) - solved.candidate.states(mesh.edges[:-1])
-        states, controls = run.states.on(edges, nodes) - drift[home, None], run.policy.on(edges, nodes)
-        _, excess, scale = path_values(
-            model, spread(edges, nodes).ravel(), states, controls, float(edges[-1])
-        )
-        relative = np.nan_to_num(np.where(model.path.equal, np.abs(excess), excess) / scale, nan=1.0)
-        np.maximum.at(overshoot, home, relative.reshape(len(home), -1).max(axis=1))
+        coefficients[:, 0] -= (run.states(mesh.edges[:-1]) - solved.candidate.states(mesh.edges[:-1]))[home]
+        undrifted = replace(run, states=replace(run.states, coefficients=coefficients))
+        np.maximum.at(overshoot, home, np.fmin(path_violations(model, undrifted)[0].max(axis=1), 1.0))
     return overshoot

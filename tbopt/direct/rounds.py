@@ -201,7 +201,7 @@ class Attempt:
         return bool((mesh.forms[:, self._switching] == Form.CONSTANT).any()) and not self._fixed
 
     def _wants_polish(self, errors: Errors) -> bool:
-        allowed = 4 if self._inherited else 1
+        allowed = 25 if self._inherited else 1
         return not self._fixed and self._polished < _POLISHING_ROUNDS and errors.controls.sum() > allowed
 
     def _refined(self, solved: Solved, errors: Errors) -> Mesh:

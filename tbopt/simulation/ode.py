@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from tbopt.errors import SolveError
-from tbopt.model import Array, Model
+from tbopt.model import Array, Batch, Model
+from tbopt.model.calls import Indices
 from tbopt.simulation.breakdown import explain_breakdown
 from tbopt.simulation.explicit import dormand_prince
 from tbopt.simulation.stiff import cvodes
 from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.extrema import Sampler
 from tbopt.trajectory.nodes import chebyshev, merge, spread
 
 _DEGREE = 6
@@ -34,6 +36,18 @@ class Run:
     output_integrals: Array
     # For each of some times, how many steps the explicit method would have needed to get there.
     pace: Array | None = None
+
+    def sampler(self, model: Model, function: Batch) -> Sampler:
+        """A function of the model's `point` along the run, in the pieces of its states."""
+        edges, policy = self.states.edges, self.policy
+        homes = policy.curve.piece_of((edges[:-1] + edges[1:]) / 2)
+
+        def sample(pieces: Indices, times: Array) -> Array:
+            controls = np.clip(policy.curve.in_pieces(homes[pieces], times), policy.lower, policy.upper)
+            point = (times, self.states.in_pieces(pieces, times), controls, model.parameters, policy.horizon)
+            return function(*point)[0].reshape(*times.shape, -1)
+
+        return sample
 
 
 def step_tolerance(tolerance: float, *, constrained: bool = False) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tbopt.model import Array, Batch, Model
 from tbopt.simulation.ode import Run
-from tbopt.trajectory.nodes import spread
+from tbopt.trajectory.extrema import piece_maxima
 
 
 def outputs_of(model: Model, run: Run) -> dict[str, float]:
@@ -23,22 +23,8 @@ def outputs_of(model: Model, run: Run) -> dict[str, float]:
 
 def peaks_of(model: Model, run: Run) -> tuple[Array, Array]:
     """The largest value of each of the model's `peaked` expressions, and when it is reached."""
-    count = model.peaked.numel()
-    peaks, when = np.empty(count), np.empty(count)
-    if not count:
-        return peaks, when
-    function = model.batch("peaked", lambda: [model.peaked])
-
-    def sample(edges: Array, nodes: Array) -> tuple[Array, Array]:
-        times = spread(edges, nodes).ravel()
-        states, controls = run.states.on(edges, nodes), run.policy.on(edges, nodes)
-        return times, function(times, states, controls, model.parameters, run.policy.horizon)[0]
-
-    edges = run.states.edges
-    coarse = sample(edges, np.linspace(0, 1, 17))[1]
-    for i in range(count):
-        piece = int(np.argmax(coarse[:, i])) // 17
-        times, values = sample(edges[max(piece - 1, 0) : piece + 3], np.linspace(0, 1, 1001))
-        best = np.argmax(values[:, i])
-        peaks[i], when[i] = values[best, i], times[best]
-    return peaks, when
+    if not model.peaked.numel():
+        return np.zeros(0), np.zeros(0)
+    sample = run.sampler(model, model.batch("peaked", lambda: [model.peaked]))
+    heights, when = piece_maxima(sample, run.states.edges)
+    return heights.max(axis=0), when[heights.argmax(axis=0), np.arange(heights.shape[1])]

@@ -1,0 +1,5 @@
+import os
+
+# The matrices are small, and test workers that each start a pool of threads only slow one another.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")

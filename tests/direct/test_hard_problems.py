@@ -1,0 +1,143 @@
+"""Units, stiffness, forcing and corners; the ladder of recoveries; and honest failure."""
+
+import math
+
+import numpy as np
+import pytest
+from control_problems import AT_REST, CART, FREE, lockdown, problem, unverified, vaccination
+
+import tbopt
+from tbopt.direct import continuation
+from tbopt.direct.guess import first_guess
+from tbopt.direct.rounds import Effort
+from tbopt.method import Deadline, Settings
+from tbopt.model import Model
+
+SEASONS = problem(
+    10,
+    {"S": 0.5, "I": 0.01},
+    {"u": [0, 1]},
+    {"S": "0.5*(1 - S) - contact*S*I", "I": "contact*S*I - (5 + 3*u)*I"},
+    "I + 0.02*u^2",
+    definitions={"contact": "12*(1 + 0.5*sin(2*pi*t))"},
+)
+PULSE = problem(100, {"x": 0}, {"u": [0, 5]}, {"x": "10*exp(-((t - 41)/0.3)^2) - (0.1 + u)*x"}, "x + u^2")
+
+
+@pytest.mark.parametrize(
+    "awkward",
+    [
+        vaccination("I + 1e-2*u^2"),
+        vaccination("I + 1e9*u^2"),
+        vaccination("I + 50*u^4"),
+        vaccination("I - 50*log(1 - u)", u=(0, 0.999)),
+        vaccination(u=(0, 1e6)),
+        lockdown("I + 0.01*u^2", 1e-12, 150),
+        SEASONS,
+        PULSE,
+    ],
+    ids=["tiny weight", "huge weight", "quartic", "barrier", "wide bounds", "tiny seed", "seasons", "pulse"],
+)
+def test_the_sweep_agrees(awkward):
+    swept = tbopt.solve(awkward, method="sweep")
+    assert tbopt.solve(awkward).objective == pytest.approx(swept.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("cost", ["1e6*u^2", "1e7*u"])
+def test_a_very_stiff_model_approaches_its_limit(cost):
+    infections = "2*(1 - u)*S*I/1e8"
+    states, controls = {"S": 1e8, "I": 1e3}, {"u": [0, 1]}
+    limit = problem(10, states, controls, {"S": f"-{infections}", "I": f"{infections} - I/2"}, f"I + {cost}")
+    dynamics = {"S": f"-{infections}", "E": f"{infections} - 1e7*E", "I": "1e7*E - I/2"}
+    stiff = problem(10, states | {"E": 0}, controls, dynamics, f"I + {cost}")
+    assert tbopt.solve(stiff).objective == pytest.approx(tbopt.solve(limit).objective, rel=1e-5)
+
+
+def test_a_model_that_blows_up_under_the_guess():
+    solution = tbopt.solve(problem(8, {"x": 1}, {"u": FREE}, {"x": "x^2 + u"}, "x^2 + u^2"))
+    # The value over an endless horizon, from the Hamilton-Jacobi equation.
+    assert solution.objective == pytest.approx(2 / 3 * (1 + (2**1.5 - 1)), rel=1e-5)
+    assert "first guess broke down" in solution.recoveries[0]
+    assert math.isnan(solution.baseline_objective) and "no run without control" in solution.warnings[0]
+
+
+def test_least_fuel_has_a_corner_in_its_cost():
+    solution = tbopt.solve(problem(3, {"x": 1, "v": 0}, {"u": [-1, 1]}, CART, "abs(u)", constraints=AT_REST))
+    assert solution.objective == pytest.approx(3 - math.sqrt(5), rel=1e-6)
+    assert list(solution.controls) == ["u"] and list(solution.constraints) == ["place", "speed"]
+
+
+def test_a_capacity_written_with_min_equals_one_written_as_a_constraint():
+    def clinic(treated, **tables):
+        dynamics = {"S": "-2*S*I/1000", "I": f"2*S*I/1000 - 0.3*I - {treated}"}
+        return problem(10, {"S": 990, "I": 10}, {"u": [0, 1]}, dynamics, "I + 20*u^2", **tables)
+
+    constrained = tbopt.solve(clinic("u*I", constraints={"capacity": "u*I <= 50"}))
+    assert tbopt.solve(clinic("min(u*I, 50)")).objective == pytest.approx(constrained.objective, rel=2e-6)
+
+
+def test_smoothing_leaves_no_bias():
+    # The penalty is steep enough for the target to be met exactly, so the optimum rests on the corner.
+    solution = tbopt.solve(problem(1, {"x": 0}, {"u": [-3, 3]}, {"x": "u"}, "u^2", "5*abs(x - 1)"))
+    assert solution.objective == pytest.approx(1, rel=1e-6)
+    assert "rounding off" in solution.recoveries[-1]
+
+
+@pytest.mark.parametrize("rung", ["by_logarithms", "by_positivity", "by_horizon"])
+def test_each_late_recovery_reaches_the_optimum(rung):
+    model, effort = Model(tbopt.load("malang")), Effort(Settings(), Deadline(300))
+    with np.errstate(all="ignore"):
+        solved = getattr(continuation, rung)(
+            model, effort, *([] if rung == "by_horizon" else [first_guess(model)])
+        )
+    assert solved.passed
+    assert solved.verdict.run.objective == pytest.approx(13.24975571, rel=1e-6)
+
+
+def test_starts_list_the_distinct_optima():
+    two_targets = problem(1, {"x": 0}, {"u": [-3, 3]}, {"x": "u"}, "u^2", "10*(x^2 - 1)^2 + x/2")
+    ends = np.sort(np.roots([40, 0, -38, 0.5]).real)[[0, 2]]
+    solution = tbopt.solve(two_targets, starts=8, seed=1)
+    expected = ends**2 + 10 * (ends**2 - 1) ** 2 + ends / 2
+    assert [optimum.objective for optimum in solution.local_optima] == pytest.approx(expected, rel=1e-6)
+    assert sum(optimum.starts for optimum in solution.local_optima) == 8
+    assert solution.objective == solution.local_optima[0].objective
+    assert tbopt.solve(two_targets, starts=8, seed=1).local_optima == solution.local_optima
+
+
+def test_an_objective_without_a_floor_fails():
+    solution = unverified(problem(1, {"x": -1}, {"u": FREE}, {"x": "u"}, "x"))
+    assert solution.status == "failed" and "without limit" in solution.message
+    assert solution.to_dict()["objective"] is None and len(solution.recoveries) >= 2
+
+
+def test_an_equation_that_gives_nan_is_named_with_the_time_and_the_state():
+    drained = problem(
+        5,
+        {"x": 1, "y": 0},
+        {"u": [0, 1]},
+        {"x": "-1", "y": "root - u"},
+        "y + u^2",
+        definitions={"root": "sqrt(x)"},
+    )
+    message = unverified(drained).message
+    assert "definitions.root" in message and "NaN at t = 1" in message and "x = -" in message
+
+
+def test_an_infinite_derivative_is_named():
+    rooted = problem(5, {"x": 0, "y": 1}, {"u": [0, 1]}, {"x": "0", "y": "sqrt(x) - u*y"}, "y + u^2")
+    assert "derivative of dynamics.y by x" in unverified(rooted).message
+
+
+def test_the_time_limit_ends_a_solve():
+    solution = unverified(tbopt.load("two-strain"), time_limit=1e-6)
+    assert solution.status == "failed" and "time limit" in solution.message and solution.iterations == 0
+
+
+def test_warnings_about_the_model():
+    dynamics = {"x": "-2 - u + rate*idle"}
+    leaky = problem(
+        1, {"x": 1}, {"u": [0, 1], "idle": [0, 1]}, dynamics, "x + u^2 + idle^2", parameters={"rate": 0}
+    )
+    negative, idle = tbopt.solve(leaky).warnings
+    assert negative.startswith("x goes negative near t = 0.4") and "control idle affects no state" in idle
