@@ -30,7 +30,7 @@ _PARTS = {
 @click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
 @click.option("--repeats", type=click.IntRange(1), help="Timed runs of each thing.  [default: 3 to 11]")
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Write figures and tables here.")
-@click.option("--search", is_flag=True, help="First tune the rivals anew, into rivals.json. Takes minutes.")
+@click.option("--search", is_flag=True, help="First tune the rivals anew, into rivals.json. Very slow.")
 def main(parts: tuple[str, ...], repeats: int | None, out: Path | None, search: bool) -> None:
     """Time tbopt against the textbook sweep and YAPSS, on one thread. Runs all parts unless some are named.
 
@@ -68,11 +68,12 @@ def main(parts: tuple[str, ...], repeats: int | None, out: Path | None, search: 
 
 
 def _search() -> None:
-    from benchmarks.tuning import search_and_store
+    from benchmarks.tuning import STANDARDS, search_and_store
 
     for paper in OPTIMA:
-        rivals = search_and_store(paper)
-        click.echo(f"{paper}: {rivals.textbook}; {rivals.yapss}", err=True)
+        for standard in STANDARDS:
+            rivals = search_and_store(paper, standard)
+            click.echo(f"{paper}, by {standard}: {rivals.textbook}; {rivals.yapss}", err=True)
 
 
 if __name__ == "__main__":

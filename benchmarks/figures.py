@@ -73,7 +73,8 @@ def growth(series: Mapping[str, Mapping[str, Sequence[Cost]]]) -> Figure:
 
 def _curve(axes: Axes, index: int, name: str, points: Sequence[tuple[float, float]]) -> None:
     x, y = [x for x, _ in points], [y for _, y in points]
-    axes.plot(x, y, **style.line(index), marker=style.MARKERS[index], markersize=4, label=name)
+    line = style.line(index) | ({"linestyle": "none"} if len(points) == 1 else {})
+    axes.plot(x, y, **line, marker=style.MARKERS[index], markersize=4, label=name)
 
 
 def _rings(axes: Axes, points: Sequence[tuple[float, float]], label: str | None = None) -> None:

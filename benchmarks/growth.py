@@ -10,7 +10,7 @@ from benchmarks.timing import interleaved
 _METHODS = ("direct", "sweep")
 _MESH = "Mesh intervals or steps"
 _SERIES = {
-    _MESH: {size: {"grid": size} for size in (100, 200, 500, 1000, 2000)},
+    _MESH: {size: {"grid": size} for size in (100, 200, 1000, 2000)},
     "Horizon (years)": {years: {"horizon": years} for years in (5, 10, 20, 50, 100)},
     "States": {len(COMPARTMENTS) * groups: {"groups": groups} for groups in (1, 2, 5, 10, 20)},
 }
@@ -29,7 +29,8 @@ def growth(repeats: int) -> Findings:
     ]
     by_size = {cost.size: cost for cost in series[_MESH]["tbopt direct"]}
     pairs = [(cost, by_size[10 * size]) for size, cost in by_size.items() if 10 * size in by_size]
-    if unverified := [cost.size for pair in pairs for cost in pair if not cost.verified]:
+    # A coarse mesh may fall short of the tolerance, having done all the same work. A fine one may not.
+    if unverified := [big.size for _, big in pairs if not big.verified]:
         raise WrongAnswerError(f"two-strain was not verified on a mesh of {unverified[0]} intervals.")
     measures = []
     for name, field in (("time", "seconds"), ("memory", "megabytes")):

@@ -10,14 +10,22 @@ import tbopt
 from benchmarks import figures
 from benchmarks.findings import Findings, Measure, WrongAnswerError, table
 from benchmarks.optima import ACCURACY, OPTIMA, error
+from benchmarks.peer import PeerSettings
+from benchmarks.textbook import SweepSettings
 from benchmarks.timing import interleaved
-from benchmarks.tuning import peer_run, stored, textbook_run
+from benchmarks.tuning import OBJECTIVE, POLICY, policy_error, stored, timed_run
 
-DIRECT, SWEEP, TEXTBOOK, YAPSS = CONTENDERS = ("tbopt direct", "tbopt sweep", "textbook sweep", "YAPSS")
-# The slower, the faster, and the ratio that must be reached and that is aimed at.
+DIRECT, SWEEP, TEXTBOOK, YAPSS = "tbopt direct", "tbopt sweep", "textbook sweep", "YAPSS"
+_STANDARDS = (POLICY, OBJECTIVE)
+# The rival, tbopt's method, and the ratio that must be reached and that is aimed at.
 _RACES = ((YAPSS, DIRECT, 1.5, 3), (TEXTBOOK, DIRECT, 8, 20), (TEXTBOOK, SWEEP, 5, 20))
 _TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-_FINENESS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+_FINENESS = (1 / 8, 1 / 4, 1 / 2, 1, 2)
+_MEANING = """\
+Each rival runs at its cheapest settings for two standards. By *objective*, the number that it prints must
+be accurate. Among hundreds of coarse grids, some pass only because their errors cancel. By *policy*, what
+its controls cost in an accurate simulation must be accurate too. That cost is the objective that tbopt
+reports, so tbopt meets both."""
 _INCLUDED = """\
 - tbopt, by either method: `tbopt.load` and `tbopt.solve` at their defaults. That is reading and parsing
   the file, building the model, guessing, solving, refining, checking, and the run without control.
@@ -30,60 +38,49 @@ _INCLUDED = """\
   and that search is not counted. Imports are counted for nobody."""
 
 
-def tbopt_run(paper: str, **options: object) -> float:
-    """The objective, or NaN if it is not verified."""
-    try:
-        return tbopt.solve(tbopt.load(paper), **options).objective
-    except tbopt.SolveError:
-        return math.nan
-
-
 def equal_accuracy(repeats: int) -> Findings:
     runs = {(paper, name): run for paper in OPTIMA for name, run in _contenders(paper).items()}
     timed = interleaved(runs, repeats)
     errors = {key: max(error(key[0], objective) for objective in timed[key].results) for key in runs}
     for (paper, name), miss in errors.items():
-        if miss > ACCURACY:
-            remedy = " Run again with --search." if name in (TEXTBOOK, YAPSS) else ""
-            raise WrongAnswerError(f"{name} missed the optimum of {paper} by {miss:.1e}.{remedy}")
-
-    ratios = {
-        (slow, fast): [timed[paper, slow].seconds / timed[paper, fast].seconds for paper in OPTIMA]
-        for slow, fast, _, _ in _RACES
-    }
-    means = {race: statistics.geometric_mean(values) for race, values in ratios.items()}
+        _require(miss, paper, name)
+    names = [name for paper, name in runs if paper == next(iter(OPTIMA))]
     times = [
-        [paper, *(f"{1e3 * timed[paper, c].seconds:.0f} ({errors[paper, c]:.1e})" for c in CONTENDERS)]
+        [paper, *(f"{1e3 * timed[paper, name].seconds:.0f} ({errors[paper, name]:.1e})" for name in names)]
         for paper in OPTIMA
     ]
-    gains = [[paper, *(f"{own[i]:.2f}" for own in ratios.values())] for i, paper in enumerate(OPTIMA)]
-    gains.append(["geometric mean", *(f"{mean:.2f}" for mean in means.values())])
-    settings = [[paper, stored(paper).textbook, stored(paper).yapss] for paper in OPTIMA]
+    gains, measures = [], []
+    for standard in _STANDARDS:
+        for kind, ours, must, aim in _RACES:
+            rival = _named(kind, standard)
+            ratios = [timed[paper, rival].seconds / timed[paper, ours].seconds for paper in OPTIMA]
+            mean = statistics.geometric_mean(ratios)
+            gains.append([f"{ours} against {rival}", *(f"{ratio:.2f}" for ratio in (*ratios, mean))])
+            measures.append(Measure(f"{gains[-1][0]}, geometric mean", mean, "{} times as fast", must, aim))
     return Findings(
         "The five papers at equal accuracy",
         [
             f"Milliseconds of CPU time, the median of {repeats} warm runs taken in turn. In brackets is the "
             f"objective's relative error, which every run kept within {ACCURACY:g}.",
-            table(["problem", *CONTENDERS], times),
-            table(["problem", *(f"{slow} ÷ {fast}" for slow, fast in ratios)], gains),
+            table(["problem", *names], times),
+            _MEANING,
+            table(["times as fast", *OPTIMA, "geometric mean"], gains),
             "What each time includes:",
             _INCLUDED,
-            table(["problem", TEXTBOOK, YAPSS], settings),
+            table(["problem", "rival", "settings", "error of its policy"], _settings_rows()),
         ],
-        [
-            Measure(f"{fast} against {slow}, geometric mean", means[slow, fast], "{} times faster", must, aim)
-            for slow, fast, must, aim in _RACES
-        ],
+        measures,
     )
 
 
 def error_against_time(repeats: int) -> Findings:
     curves: dict[str, dict[str, list[figures.Trial]]] = {}
     for paper in OPTIMA:
-        for run in _contenders(paper).values():
+        contenders = _contenders(paper)
+        for run in contenders.values():
             run()
         runs = {(name, rung): run for name, rung, run in _ladders(paper)}
-        curves[paper] = {name: [] for name in CONTENDERS}
+        curves[paper] = {name: [] for name in contenders}
         for (name, rung), timed in interleaved(runs, repeats, warm_up=False).items():
             miss = max(error(paper, objective) for objective in timed.results)
             raced = rung == (ACCURACY if name in (DIRECT, SWEEP) else 1)
@@ -97,38 +94,73 @@ def error_against_time(repeats: int) -> Findings:
         "Error against time",
         [
             f"tbopt at tolerances from {_TOLERANCES[0]:g} to {_TOLERANCES[-1]:g}. The rivals on grids from "
-            f"{_FINENESS[0]:g} to {_FINENESS[-1]:g} times as fine as their tuned ones, with stops to match. "
-            f"Medians of {repeats} runs; a dash is a run that failed.",
+            f"{_FINENESS[0]:g} to {_FINENESS[-1]:g} times as fine as those tuned for their policy, with "
+            "stops to match, and at the one setting tuned for their objective alone. The error is that of "
+            f"the objective that each prints. Medians of {repeats} runs; a dash is a run that failed.",
             table(["problem", "method", "milliseconds (error), from coarse to fine"], rows),
         ],
         figures={"error-against-time": figures.error_against_time(curves)},
     )
 
 
+def _tbopt_run(paper: str, **options: object) -> float:
+    """The objective, or NaN if it is not verified."""
+    try:
+        return tbopt.solve(tbopt.load(paper), **options).objective
+    except tbopt.SolveError:
+        return math.nan
+
+
+def _named(kind: str, standard: str) -> str:
+    return f"{kind} ({standard})"
+
+
+def _rivals(paper: str, standard: str) -> dict[str, SweepSettings | PeerSettings]:
+    rivals = stored(paper, standard)
+    return {_named(TEXTBOOK, standard): rivals.textbook, _named(YAPSS, standard): rivals.yapss}
+
+
 def _contenders(paper: str) -> dict[str, Callable[[], float]]:
-    rivals = stored(paper)
-    return {
-        DIRECT: partial(tbopt_run, paper),
-        SWEEP: partial(tbopt_run, paper, method="sweep"),
-        TEXTBOOK: textbook_run(paper, rivals.textbook),
-        YAPSS: peer_run(paper, rivals.yapss),
+    runs = {DIRECT: partial(_tbopt_run, paper), SWEEP: partial(_tbopt_run, paper, method="sweep")}
+    return runs | {
+        name: timed_run(paper, settings)
+        for standard in _STANDARDS
+        for name, settings in _rivals(paper, standard).items()
     }
+
+
+def _require(miss: float, paper: str, name: str) -> None:
+    if miss > ACCURACY:
+        remedy = "" if name in (DIRECT, SWEEP) else " Run again with --search."
+        raise WrongAnswerError(f"{name} missed the optimum of {paper} by {miss:.1e}.{remedy}")
+
+
+def _settings_rows() -> Iterator[list[object]]:
+    for paper in OPTIMA:
+        for standard in _STANDARDS:
+            for name, settings in _rivals(paper, standard).items():
+                miss = policy_error(paper, settings)
+                if standard == POLICY:
+                    _require(miss, paper, name)
+                yield [paper, name, settings, f"{miss:.1e}"]
 
 
 def _ladders(paper: str) -> Iterator[tuple[str, float, Callable[[], float]]]:
     """Each contender from coarse to fine: its name, its tolerance or fineness, and its run."""
     for tolerance in _TOLERANCES:
-        yield DIRECT, tolerance, partial(tbopt_run, paper, tolerance=tolerance)
-        yield SWEEP, tolerance, partial(tbopt_run, paper, method="sweep", tolerance=tolerance)
-    sweep, peer = stored(paper).textbook, stored(paper).yapss
+        yield DIRECT, tolerance, partial(_tbopt_run, paper, tolerance=tolerance)
+        yield SWEEP, tolerance, partial(_tbopt_run, paper, method="sweep", tolerance=tolerance)
+    for name, settings in _rivals(paper, OBJECTIVE).items():
+        yield name, 1, timed_run(paper, settings)
+    (sweep_name, sweep), (peer_name, peer) = _rivals(paper, POLICY).items()
     for fineness in _FINENESS:
         # The error of a grid falls with about the fourth power of its spacing, and the stops follow it.
         gain = fineness**-4
         steps, segments = round(sweep.steps * fineness), round(peer.segments * fineness)
         stop, tolerance = min(sweep.stop * gain, max(sweep.stop, 0.3)), min(peer.tolerance * gain, 1e-2)
-        yield TEXTBOOK, fineness, textbook_run(paper, replace(sweep, steps=steps, stop=stop))
+        yield sweep_name, fineness, timed_run(paper, replace(sweep, steps=steps, stop=stop))
         if peer.segments * fineness >= 1:
-            yield YAPSS, fineness, peer_run(paper, replace(peer, segments=segments, tolerance=tolerance))
+            yield peer_name, fineness, timed_run(paper, replace(peer, segments=segments, tolerance=tolerance))
 
 
 def _worded(trial: figures.Trial) -> str:

@@ -1,5 +1,6 @@
 """The same problems in YAPSS, a pseudospectral package on IPOPT, with a simulated guess and scaling."""
 
+import itertools
 import math
 import warnings
 from dataclasses import dataclass
@@ -44,6 +45,11 @@ class PeerSettings:
     level: float = 0.5
     lean: bool = True
 
+    @property
+    def edges(self) -> np.ndarray:
+        """As shares of the horizon."""
+        return GRADINGS[self.grading](np.linspace(0, 1, self.segments + 1))
+
     def __str__(self) -> str:
         grading = "uniform" if self.grading == "uniform" else f"denser at {self.grading}"
         return (
@@ -80,6 +86,31 @@ def simulated_guess(model: PlainModel, level: float) -> Guess:
 
 def solve(model: PlainModel, guess: Guess, settings: PeerSettings) -> float:
     """State the problem and solve it on one mesh. The objective, or NaN if IPOPT does not converge."""
+    solution = _solution(model, guess, settings)
+    return float(solution.objective) if solution.nlp_info.ipopt_status in (0, 1) else math.nan
+
+
+def cost_of_policy(model: PlainModel, guess: Guess, settings: PeerSettings) -> float:
+    """What the controls really cost: each segment's polynomial, kept within the bounds and simulated."""
+    phase, exponents = _solution(model, guess, settings).phase[0], np.arange(settings.points)
+
+    def rates(share: float, y: np.ndarray, powers: np.ndarray, half: float) -> np.ndarray:
+        controls = np.minimum(np.maximum(share**exponents @ powers, model.lower), model.upper)
+        return half * np.array(model.dynamics_and_cost(y.tolist()[:-1], controls.tolist()))
+
+    # Lobatto segments share their end points.
+    stride = settings.points - (settings.method == "lgl")
+    y = np.append(model.initial, 0.0)
+    for segment, (start, end) in enumerate(itertools.pairwise(model.horizon * settings.edges)):
+        own = slice(segment * stride, segment * stride + settings.points)
+        shares = 2 * (phase.time_c[own] - start) / (end - start) - 1
+        powers = np.linalg.solve(np.vander(shares, increasing=True), phase.control[:, own].T)
+        half = (end - start) / 2
+        y = solve_ivp(rates, (-1, 1), y, "LSODA", args=(powers, half), rtol=1e-10, atol=1e-10).y[:, -1]
+    return float(y[-1])
+
+
+def _solution(model: PlainModel, guess: Guess, settings: PeerSettings) -> yapss.Solution:
     problem = _stated(model)
     start, scale = problem.guess.phase[0], problem.scale.phase[0]
     start.time, start.state, start.control = guess.time, guess.states, guess.controls
@@ -89,8 +120,7 @@ def solve(model: PlainModel, guess: Guess, settings: PeerSettings) -> float:
     problem.scale.objective = guess.cost
 
     problem.spectral_method = settings.method
-    edges = GRADINGS[settings.grading](np.linspace(0, 1, settings.segments + 1))
-    problem.mesh.phase[0].fraction = np.diff(edges).tolist()
+    problem.mesh.phase[0].fraction = np.diff(settings.edges).tolist()
     problem.mesh.phase[0].collocation_points = [settings.points] * settings.segments
     for name, value in _ipopt_options(settings).items():
         setattr(problem.ipopt_options, name, value)
@@ -98,8 +128,7 @@ def solve(model: PlainModel, guess: Guess, settings: PeerSettings) -> float:
         # The status tells of a failure; a refused option must not pass unseen.
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "Ipopt refused option")
-        solution = problem.solve()
-    return float(solution.objective) if solution.nlp_info.ipopt_status in (0, 1) else math.nan
+        return problem.solve()
 
 
 def _stated(model: PlainModel) -> yapss.Problem:

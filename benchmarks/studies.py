@@ -46,8 +46,8 @@ def random_paths(_repeats: int) -> Findings:
     return Findings(
         "Random paths",
         [
-            "The stochastic Malang model, once at each noise level, in a fresh process. The peak includes the "
-            "imports.",
+            "The stochastic Malang model, once at each noise level, in a fresh process. The peak includes "
+            "the imports.",
             table(columns, (row.split() for row in rows)),
         ],
     )

@@ -25,10 +25,19 @@ class SweepSettings:
 
 def solve(model: PlainModel, settings: SweepSettings) -> float:
     """The objective, or NaN if the sweep does not settle."""
-    for change, controls in sweeps(model, settings.steps, settings.relaxation):
-        if change <= settings.stop:
-            return objective(model, controls)
-    return math.nan
+    controls = settled(model, settings)
+    return math.nan if controls is None else objective(model, controls)
+
+
+def settled(model: PlainModel, settings: SweepSettings) -> np.ndarray | None:
+    history = sweeps(model, settings.steps, settings.relaxation)
+    return next((controls for change, controls in history if change <= settings.stop), None)
+
+
+def cost_of_policy(model: PlainModel, u: np.ndarray) -> float:
+    """What the controls really cost: on steps eight times as fine, RK4's own error no longer counts."""
+    coarse, fine = np.linspace(0, 1, len(u)), np.linspace(0, 1, 8 * (len(u) - 1) + 1)
+    return objective(model, np.transpose([np.interp(fine, coarse, column) for column in u.T]))
 
 
 def sweeps(model: PlainModel, steps: int, relaxation: float) -> Iterator[tuple[float, np.ndarray]]:
