@@ -61,7 +61,7 @@ def fresh_process(module: str, *arguments: str) -> str:
 
 def main() -> None:
     job = Job(**json.loads(sys.argv[1]))
-    for module in ("tbopt.problem.loading", "tbopt.solving.solve", f"tbopt.{_PACKAGES[job.method]}"):
+    for module in ("tbopt.problem.loading", "tbopt.solving.one_solve", f"tbopt.{_PACKAGES[job.method]}"):
         importlib.import_module(module)
     if job.method == "direct":
         casadi.load_nlpsol("ipopt")

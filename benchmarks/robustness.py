@@ -86,7 +86,7 @@ def main() -> None:
         print(f"| {paper} | {len(own)} | {direct} | {sum(t.recovered for t in own)} | {sweep} | {gap:.1e} |")
     beaten = Counter(t.beaten for t in trials)
     print(
-        f"\nBeaten by the sweep: {beaten['other optimum']} at another local optimum, {beaten['wrong']} wrongly."
+        f"\nBeaten: {beaten['other optimum']} at another local optimum, {beaten['wrong']} wrongly."
     )
     for number, t in enumerate(trials):
         if t.beaten or t.recovered or {t.direct, t.sweep} != {"optimal"}:

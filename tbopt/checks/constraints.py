@@ -82,7 +82,7 @@ def _path_reports(model: Model, candidate: Candidate, run: Run) -> dict[str, Con
         prices = np.diff(density.edges) @ (weights @ density.at_nodes(points))
     reports = {}
     for i, name in enumerate(model.path.names):
-        worst = violations[:, i].argmax(keepdims=True)
+        worst = np.array([violations[:, i].argmax()])
         moment = when[worst, i].item()
         changes = np.diff((excess[:, i] > -_TIGHT * scale[i]).astype(int), prepend=0, append=0)
         during = tuple(zip(times[changes[:-1] > 0].tolist(), times[changes[1:] < 0].tolist(), strict=True))

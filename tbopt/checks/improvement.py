@@ -49,8 +49,8 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
 
     continuous = np.array([hold is None for hold in model.holds], bool) & moves
     periods = {
-        int(j): np.searchsorted(model.hold_edges(j, points.horizon)[1:-1], points.times)
-        for j in np.flatnonzero(moves & ~continuous)
+        j: np.searchsorted(model.hold_edges(j, points.horizon)[1:-1], points.times)
+        for j in np.flatnonzero(moves & ~continuous).tolist()
     }
     for j, period in periods.items():
         # A held control answers to the mean over its period, and to small changes only.
@@ -58,7 +58,7 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
         curvature[:, j] = np.maximum(_period_mean(curvature[:, j], period, points), 0.0)
 
     steps, gains = _best_of_parabola(slope, curvature, down, up)
-    for j in np.flatnonzero(moves & ~hamiltonian.quadratic):
+    for j in np.flatnonzero(moves & ~hamiltonian.quadratic).tolist():
         trials = [share * steps[:, j] for share in _SHARES_OF_A_STEP]
         if continuous[j]:
             trials += [down[:, j] + share * (up[:, j] - down[:, j]) for share in np.linspace(0, 1, 9)]
@@ -68,7 +68,7 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
         changes[:, :, j] = trials
         found = np.array([_gain(model, points, value, change, allowed_only=True) for change in changes])
         if not continuous[j]:
-            found = np.array([_period_mean(row, periods[int(j)], points) for row in found])
+            found = np.array([_period_mean(row, periods[j], points) for row in found])
         best = found.argmax(axis=0), np.arange(len(controls))
         gains[:, j] = np.maximum(found[best], 0.0)
         steps[:, j] = np.where(gains[:, j] > 0, np.array(trials)[best], 0.0)

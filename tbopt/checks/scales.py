@@ -40,7 +40,7 @@ def objective_scale(model: Model, points: Points, running: Array, final: Array, 
 
 
 def path_values(model: Model, times: Array, states: Array, controls: Array, horizon: float) -> list[Array]:
-    """The left side, the excess (both (points, constraints)) and the scale of the constraints at all times."""
+    """Left sides and excesses, both (points, constraints), and scales of the constraints at all times."""
     variables = np.hstack([states.reshape(len(times), -1), controls.reshape(len(times), -1)])
     sizes = np.abs(variables).max(axis=0)
     return _measure(model, model.path, [model.x, model.u], times, variables, sizes, horizon)
@@ -64,7 +64,7 @@ def _measure(
     if not len(constraints):
         return [np.zeros((len(times), 0)), np.zeros((len(times), 0)), np.zeros(0)]
 
-    def build() -> tuple[Batch, Array, Array]:
+    def build() -> tuple[Batch, np.ndarray, np.ndarray]:
         z, size = casadi.vcat(symbols), casadi.SX.sym("size", len(sizes))
         jacobian = casadi.jacobian(constraints.excess, z)
         offset, reach = constraints.excess - jacobian @ z, casadi.fabs(jacobian) @ size

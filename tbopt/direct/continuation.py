@@ -51,7 +51,7 @@ def by_horizon(model: Model, effort: Effort) -> Solved | None:
         if (guess and not solved) or effort.deadline.passed:
             return None
         guess = _stretched(solved.guess, 2.0) if solved else None
-    return guess and start_from(model, effort, guess, "nearby")
+    return start_from(model, effort, guess, "nearby") if guess else None
 
 
 def _stretched(guess: Guess, factor: float) -> Guess:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbopt.direct.kkt import Directions, Response, respond
 from tbopt.direct.mesh import Form, Mesh
@@ -79,8 +80,8 @@ def differentiate(
     knots, doubts = _knot_moves(model, mesh, horizon, holds, names)
     extra = np.zeros((solved.model.nu - model.nu, count))
     bounds = [
-        program.control_bounds(*pair, 0.0)
-        for pair in zip(*(np.vstack([b, extra]).T for b in (lower, upper)), strict=True)
+        program.control_bounds(down, up, 0.0)
+        for down, up in zip(*(np.vstack([b, extra]).T for b in (lower, upper)), strict=True)
     ]
     low, high = (np.column_stack(side) for side in zip(*bounds, strict=True))
     if model.problem.horizon is None:
@@ -137,7 +138,7 @@ def _knot_moves(
             moves[own & ~claimed], claimed = wanted[own & ~claimed], claimed | own
     listed = ", ".join(np.array(names)[parting])
     return moves, [
-        f"The derivatives by {listed} are one-sided: a hold period ends just where another, or the horizon, does."
+        f"The derivatives by {listed} are one-sided: a hold period ends with another or with the horizon."
     ] * bool(listed)
 
 
@@ -185,7 +186,7 @@ def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) ->
     formulas = Batch(
         "output_slopes", [everything], [casadi.densify(casadi.jacobian(model.outputs, everything).T)]
     )
-    ending = [
+    ending: list[ArrayLike] = [
         [horizon],
         run.final,
         run.policy(horizon)[0],
@@ -194,7 +195,7 @@ def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) ->
         run.output_integrals,
         heights,
     ]
-    jacobian = formulas(np.concatenate(ending))[0].reshape(len(model.output_names), everything.numel())
+    jacobian = formulas(np.hstack(ending))[0].reshape(len(model.output_names), everything.numel())
     return np.asarray(jacobian @ np.vstack([motion.of_point(np.array([horizon]))[0], integrals, peaks]))
 
 
@@ -228,6 +229,6 @@ def _doubts(
     ]
     if model.kinked:
         doubts.append(
-            "The model uses abs, min or max. Where the optimum rests on such a corner, derivatives are one-sided."
+            "The model uses abs, min or max. If the optimum rests on a corner, derivatives are one-sided."
         )
     return doubts

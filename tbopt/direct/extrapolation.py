@@ -31,7 +31,7 @@ def extrapolated(model: Model, recent: list[Solved]) -> Iterate | None:
         Iterate(*(weights @ np.array(part) for part in zip(*iterates, strict=True))),
         recent[-1].iterate,
     )
-    # Of a slack and its multiplier, the small one is the barrier's noise, and the large one must stay positive.
+    # Of a slack and its multiplier, the small one is the barrier's noise; the large one keeps its sign.
     lower, upper = program.bounds(model)[:2]
     slack, slack_ahead = (np.minimum(w - lower, upper - w) for w in (last.variables, ahead.variables))
     pressed = np.abs(last.bound_multipliers) > slack

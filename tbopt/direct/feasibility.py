@@ -28,8 +28,8 @@ def broken_at_start(model: Model, tolerance: float) -> str:
         return ""
     first = int(np.argmax(broken))
     return (
-        f"The constraint {_quoted(model, model.path.names[first])} is broken at t = 0, where its left side is "
-        f"{left[first]:.6g}. Change its limit or the initial values."
+        f"The constraint {_quoted(model, model.path.names[first])} is broken at t = 0, where its left "
+        f"side is {left[first]:.6g}. Change its limit or the initial values."
     )
 
 
@@ -101,8 +101,8 @@ def _verdict(model: Model, nearest: Candidate, involved: dict[str, float]) -> st
         reached = f"{left[worst, i]:.6g} at t = {times[worst]:.4g}"
     together = f" together with {', '.join(_quoted(model, other) for other in others)}" if others else ""
     return (
-        f"The constraint {_quoted(model, name)} cannot be met{together}: under the policy that comes nearest, "
-        f"its left side is {reached}. Relax it, or widen the controls' bounds."
+        f"The constraint {_quoted(model, name)} cannot be met{together}: under the policy that comes "
+        f"nearest, its left side is {reached}. Relax it, or widen the controls' bounds."
     )
 
 
@@ -132,8 +132,9 @@ def undefined_derivative(model: Model, guess: Candidate) -> str:
     if not len(points):
         return ""
     row, column = (indices[entries[0]] for indices in slopes.pattern(0))
+    first, names = points[0], (*model.state_names, *model.control_names)
     return (
-        f"The derivative of {keys[row]} by {(*model.state_names, *model.control_names)[column]} is NaN or infinite "
-        f"at t = {times[points[0]]:.6g}, where {describe_point(model, states[points[0]], controls[points[0]])}. "
+        f"The derivative of {keys[row]} by {names[column]} is NaN or infinite at t = {times[first]:.6g}, "
+        f"where {describe_point(model, states[first], controls[first])}. "
         "Look for a root or a fractional power of 0, and add a small constant under it."
     )

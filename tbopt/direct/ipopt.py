@@ -15,7 +15,7 @@ from tbopt.method import Deadline, Settings
 from tbopt.model.calls import Array, call_with_buffer
 from tbopt.model.model import Model
 
-_COMMON = {
+_COMMON: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     # IPOPT would otherwise overstep bounds slightly, where a model may be undefined.

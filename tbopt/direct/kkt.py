@@ -90,7 +90,7 @@ def respond(solved: Solved, directions: Directions) -> Response:
 def _mixed_derivatives(
     problem: Any, w: Array, constants: Array, multipliers: Array, seeds: Array
 ) -> list[Array]:
-    """Along each seed of the constants: the change of the Lagrangian's gradient, of the rows, and of the Lagrangian."""
+    """Along each seed of the constants: how the Lagrangian's gradient, the rows and the Lagrangian move."""
     x, p = casadi.MX.sym("w", len(w)), casadi.MX.sym("p", len(constants))
     objective, rows = problem(x, p)
     lagrangian = objective + casadi.dot(casadi.DM(multipliers), rows)

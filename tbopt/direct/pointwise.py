@@ -33,7 +33,7 @@ class Pointwise:
 
 
 def at_collocation_point(model: Model, *, moving: bool) -> Pointwise:
-    """Of (states, controls, time, interval length, horizon): the dynamics, integrands, path excesses and cost.
+    """Of (states, controls, time, interval length, horizon): dynamics, integrands, path excesses, cost.
 
     The last three variables are constants unless the mesh is `moving`.
     """

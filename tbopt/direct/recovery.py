@@ -117,4 +117,4 @@ class Ladder:
 
     def _feasibility_first(self, guess: Guess) -> Solved | None:
         feasible, self._infeasibility = least_violation(self.model, self.effort, guess)
-        return feasible and start_from(self.model, self.effort, feasible, "nearby")
+        return start_from(self.model, self.effort, feasible, "nearby") if feasible else None

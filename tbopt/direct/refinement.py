@@ -27,15 +27,15 @@ class Errors:
 
     `objective` is its effect on the re-run's objective, `optimality` its Pontryagin residual, `controls` its
     share of the controls' mean square error, `states` its local error, and `costates` the part of
-    the residual that is due to its costates' error.
+    the residual that is due to its costates' error. `predicted_miss` is the signed sum behind `objective`.
     """
 
+    predicted_miss: float
     objective: Array
     optimality: Array
     controls: Array
     states: Array
     costates: Array
-    predicted_miss: float
 
 
 def local_errors(
@@ -86,7 +86,7 @@ def local_errors(
         np.abs(states).max(axis=1) / tolerance,
         costates,
     )
-    return Errors(*(np.fmin(e, 1e30) for e in errors), float(abs(missed.sum()) / allowed))
+    return Errors(float(abs(missed.sum()) / allowed), *(np.fmin(e, 1e30) for e in errors))
 
 
 def refine(
@@ -147,7 +147,7 @@ def _idle_edges(solved: Collocation, errors: Array) -> Array:
     mesh, widths = solved.mesh, np.diff(solved.mesh.edges)
     growth = ((widths[1:] + widths[:-1]) / np.maximum(widths[1:], widths[:-1])) ** (2 * mesh.degree + 1)
     curve = solved.candidate.policy.curve
-    level = ~curve.coefficients[curve.piece_of(mesh.middles), 1:].any(axis=1)
+    level = curve.level[curve.piece_of(mesh.middles)]
     idle = ((errors[1:] + errors[:-1]) * growth < 0.3 * _AIM / mesh.intervals) & (
         level[1:] == level[:-1]
     ).all(axis=1)

@@ -31,7 +31,7 @@ _RETRIES = {"predicted": "warm", "warm": "nearby"}
 class Solved:
     """A converged program, with all that is needed to differentiate it or to start another from it.
 
-    `model` is the one that was optimised, which may be a stand-in. `candidate` is the answer for the real one.
+    `model` was optimised, and may be a stand-in. `candidate` is the answer for the real one.
     """
 
     model: Model

@@ -78,9 +78,9 @@ def _state_sizes(model: Model, times: Array, states: Array, controls: Array, con
     """Each state's peak or, where it stays at 0, the size to which its inflows could bring it."""
     sizes = np.maximum(np.abs(states).max(axis=0), np.abs(model.initial))
     idle = sizes <= 1e-13 * sizes.max()
-    if not (idle & (model.initial == 0)).any():
-        return sizes
     idle &= model.initial == 0
+    if not idle.any():
+        return np.asarray(sizes)
     flows = model.batch("flows", lambda: [casadi.jacobian(model.dynamics, casadi.vcat([model.x, model.u]))])
     entries = np.nan_to_num(
         np.abs(flows(times, states, controls, model.parameters, times[-1])[0]), posinf=0.0

@@ -42,7 +42,7 @@ def switching_controls(model: Model, guess: Candidate) -> np.ndarray:
         flat &= (
             Hamiltonian.of(model).by_control(*point, weight * costates, weight * multipliers)[2] <= 0
         ).all(0)
-    return flat
+    return np.asarray(flat)
 
 
 def exploring(model: Model, mesh: Mesh, switching: np.ndarray) -> Mesh:
@@ -61,7 +61,7 @@ def with_arcs(
         mesh.intervals, len(nodes), -1
     )
     binding = _binding(model, solved)
-    constrained = binding.any(axis=1)
+    constrained = np.asarray(binding.any(axis=1))
     arcs = {
         int(j): _arcs(mesh.edges, means[:, j], model.lower[j], model.upper[j], sizes[j], constrained)
         for j in np.flatnonzero(switching)
@@ -97,7 +97,7 @@ def misplaced(solved: Collocation, measured: Residuals, switching: np.ndarray) -
     forms = solved.mesh.forms[solved.mesh.interval_of((measured.edges[:-1] + measured.edges[1:]) / 2)]
     wants_off = ((forms >= Form.LOWER) & switching)[:, None] & (measured.steps != 0)
     # Where another control is free as well, the gain may be that one's.
-    others_free = (forms < Form.LOWER).any(axis=1)[:, None]
+    others_free = (forms < Form.LOWER).any(axis=1, keepdims=True)
     share = wants_off.any(axis=2) * np.where(others_free, 0.5, 1.0)
     return float(2 * (measured.gain * share).sum() / measured.objective_scale + measured.wrong_sign**2)
 

@@ -24,7 +24,8 @@ class Collocation:
     """A solved program as functions of time. `mesh` has its knots where the optimiser left them.
 
     `costs` and `integrals` are the program's own quadratures, by interval. `control_sizes` are the
-    largest magnitudes in the program, noise included. At `corners` a control meets a bound inside an interval.
+    largest magnitudes in the program, noise included.
+    At `corners` a control meets a bound inside an interval.
     """
 
     mesh: Mesh

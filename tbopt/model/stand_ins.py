@@ -50,7 +50,7 @@ def _steered(model: Model, term: Term) -> bool:
 
 def _with_magnitude(model: Model, magnitude: Callable[[Term], Term]) -> Model:
     half = number(0.5)
-    corners = {
+    corners: dict[str, Callable[..., Term]] = {
         "abs": magnitude,
         "min": lambda a, b: half * (a + b - magnitude(a - b)),
         "max": lambda a, b: half * (a + b + magnitude(a - b)),
@@ -78,7 +78,11 @@ def lifted(model: Model, points: tuple[Any, ...]) -> tuple[Model, Array, Array]:
         return lift
 
     larger = corner("max", 1.0)
-    functions = {"abs": lambda a: larger(a, -a), "max": larger, "min": corner("min", -1.0)}
+    functions: dict[str, Callable[..., Term]] = {
+        "abs": lambda a: larger(a, -a),
+        "max": larger,
+        "min": corner("min", -1.0),
+    }
     relaxed = model.rebuilt(replace(ALGEBRA, functions={**ALGEBRA.functions, **functions}))
     # Only what is evaluated at every point can use a control.
     for name in (

@@ -29,11 +29,11 @@ def tornado_figure(result: "Sensitivity") -> Figure:
     for axes, (title, table) in zip(panels, tables, strict=True):
         finite = {name: value for name, value in table.items() if np.isfinite(value)}
         names = sorted(finite, key=lambda name: abs(finite[name]))[-_MOST_BARS:]
-        for weight, text, look in ((False, "Parameter", {}), (True, "Weight", {"hatch": "////"})):
+        for weight, text, hatch in ((False, "Parameter", None), (True, "Weight", "////")):
             places = [i for i, name in enumerate(names) if (name in result.weights) == weight]
             if places:
                 widths = [finite[names[i]] for i in places]
-                axes.barh(places, widths, color=style.COLOURS[weight], label=text, **look)
+                axes.barh(places, widths, color=style.COLOURS[weight], label=text, hatch=hatch)
         axes.set_yticks(range(len(names)), [style.safe(name, 18) for name in names])
         axes.axvline(0, color=style.GREY, linewidth=0.8)
         axes.set(title=title, xlabel="Elasticity (% per %)")

@@ -110,7 +110,7 @@ def integrate(
 def _by_piece(values: Array) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
     starts = np.arange(0, len(values) - 1, _DEGREE)
-    return values[starts[:, None] + np.arange(_DEGREE + 1)]
+    return np.asarray(values[starts[:, None] + np.arange(_DEGREE + 1)])
 
 
 def _implicitly(

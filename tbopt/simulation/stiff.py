@@ -42,12 +42,12 @@ def cvodes(
         # A long step could pass over a short pulse unseen.
         options["max_step_size"] = policy.horizon / 400
     # The integrator stops whenever its input changes, so constant pieces leave out their place in time.
-    varies = curve.coefficients[:, 1:].any(axis=(1, 2))
+    varies = ~curve.level.all(axis=1)
     inputs = np.column_stack(
         [
             varies * (curve.edges[:-1] + curve.edges[1:]) / 2,
             varies * 2 / np.diff(curve.edges),
-            curve.coefficients.reshape(len(varies), -1),
+            curve.coefficients.reshape(len(curve.coefficients), -1),
         ]
     )[curve.piece_of(times, from_left=True)]
     constants = [model.parameters, [policy.horizon], policy.lower, policy.upper, units, integral_units]

@@ -15,6 +15,6 @@ def negative_compartments(model: Model, run: Run) -> list[str]:
     times = spread(run.states.edges, nodes).ravel()
     return [
         f"{model.state_names[i]} goes negative near t = {times[below[:, i].argmax()]:.4g} and reaches "
-        f"{values[:, i].min():.4g}. If it is a compartment, check its outflows in dynamics.{model.state_names[i]}."
+        f"{values[:, i].min():.4g}. If it is a compartment, check dynamics.{model.state_names[i]}."
         for i in np.flatnonzero(below.any(axis=0) & (model.initial >= 0))
     ]

@@ -53,7 +53,7 @@ def phases_of(problem: Problem, policy: Policy) -> dict[str, tuple[Phase, ...]]:
 
 
 def _without_slivers(levels: np.ndarray, edges: Array, values: Array) -> np.ndarray:
-    """Join to its neighbour a moment in which the control only touches a bound, or only passes between two."""
+    """Join to its neighbour a moment in which the control only touches a bound or passes between two."""
     starts = np.flatnonzero(np.append(True, levels[1:] != levels[:-1]))
     for first, after in zip(starts, np.append(starts[1:], len(levels)), strict=True):
         neighbour = (first - 1, -1) if first else (after, 0)

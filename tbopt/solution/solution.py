@@ -151,7 +151,7 @@ class Solution:
         return solution_figure(self)
 
     def __repr__(self) -> str:
-        return f"<Solution of {self.problem.name!r}: {self.status}, objective {self.objective:.8g}, {self.method}>"
+        return f"<Solution of {self.problem.name!r} by {self.method}: {self.status}, {self.objective:.8g}>"
 
     def _repr_html_(self) -> str:
         baseline = self.baseline_outputs
@@ -161,7 +161,8 @@ class Solution:
             f"<tr><th>{html.escape(n)}</th><td>{a:.8g}</td><td>{b:.8g}</td></tr>" for n, a, b in rows
         )
         words = "<br>".join(map(html.escape, [*self.summary().splitlines(), *self.warnings]))
-        return f"<p>{words}</p><table><tr><th></th><th>this policy</th><th>without control</th></tr>{cells}</table>"
+        head = "<tr><th></th><th>this policy</th><th>without control</th></tr>"
+        return f"<p>{words}</p><table>{head}{cells}</table>"
 
     def __getstate__(self) -> dict[str, Any]:
         # CasADi's symbols do not pickle.
@@ -224,8 +225,10 @@ class Solution:
 
 
 _MEANINGS = {
-    "optimal": "The policy is optimal and passed every check. It is a local optimum: a better one may lie elsewhere.",
-    "sampled": "This is a sampled policy: the continuous local optimum, read at the start of each period and held.",
+    "optimal": "The policy is optimal and passed every check. "
+    "It is a local optimum: a better one may lie elsewhere.",
+    "sampled": "This is a sampled policy: "
+    "the continuous local optimum, read at the start of each period and held.",
     "inaccurate": "The policy did not pass the checks, so it is not known to be optimal.",
     "infeasible": "No policy was found that meets the constraints.",
     "failed": "The solve failed.",

@@ -41,7 +41,8 @@ def sample_and_hold(model: Model, continuous: Solution, tolerance: float) -> Sol
     )
     constraints, _ = report_constraints(model, unpriced, run, np.abs(run.integrals))
     broken = [
-        f"Sampling breaks the constraint {name} by {100 * report.violation:.3g}%. Optimise the held values instead."
+        f"Sampling breaks the constraint {name} by {100 * report.violation:.3g}%. "
+        "Optimise the held values instead."
         for name, report in constraints.items()
         if report.violation > tolerance
     ]

@@ -18,7 +18,7 @@ Sampler = Callable[[Indices, Array], Array]
 def piece_maxima(sample: Sampler, edges: Array, level: float | None = None) -> tuple[Array, Array]:
     """Both (pieces, columns): the largest value in each piece, and its time.
 
-    Every summit between two samples is closed in on if it could reach `level`, or the column's highest sample.
+    Each summit between samples is closed in on if it could reach `level` or the column's highest sample.
     """
     pieces, times = np.arange(len(edges) - 1), spread(edges, _SAMPLES)
     values = sample(pieces, times)

@@ -32,7 +32,7 @@ def _with_weights(points: list[float]) -> tuple[Array, Array]:
     nodes = np.array(points)
     degrees = np.arange(len(nodes))
     means = np.where(degrees % 2 == 0, 1 / (degrees + 1), 0.0)
-    return nodes, np.linalg.solve(powers(nodes, len(nodes)).T, means)
+    return nodes, np.linalg.solve(powers(nodes, len(nodes)).T, means).astype(float)
 
 
 @cache
@@ -50,7 +50,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 @cache
 def chebyshev(degree: int) -> Array:
     """Nodes from 0 to 1, closer at both ends, on which interpolation is well behaved."""
-    return (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+    return np.asarray((1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2)
 
 
 def spread(edges: Array, nodes: Array) -> Array:

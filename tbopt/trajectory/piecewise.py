@@ -14,7 +14,7 @@ from tbopt.trajectory.nodes import chebyshev, interpolation, powers, spread, sub
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """`coefficients` is (pieces, degree + 1, columns), for powers of a variable from -1 to 1 in each piece."""
+    """`coefficients` is (pieces, degree + 1, columns), for a variable from -1 to 1 in each piece."""
 
     edges: Array
     coefficients: Array
@@ -31,6 +31,11 @@ class Piecewise:
     @property
     def degree(self) -> int:
         return int(self.coefficients.shape[1]) - 1
+
+    @property
+    def level(self) -> np.ndarray:
+        """(pieces, columns): where the function is constant."""
+        return np.asarray(~self.coefficients[:, 1:].any(axis=1))
 
     def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
         """(times, columns). At an edge this is the value after it, or with `from_left` the one before."""

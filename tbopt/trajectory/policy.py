@@ -67,5 +67,5 @@ class Policy:
 
     def corners(self) -> Array:
         """The times at which a control reaches or leaves a bound without jumping."""
-        level = ~self.curve.coefficients[:, 1:].any(axis=1)
+        level = self.curve.level
         return np.setdiff1d(self.edges[1:-1][(level[1:] != level[:-1]).any(axis=1)], self.jumps())

@@ -90,7 +90,7 @@ def _show(result: Sensitivity) -> None:
         headers = ["", *(f"t = {switch.time:.5g}" for switch in result.switches)]
         terminal.table(headers, rows, heading="Derivatives of the switching times", digits=4)
     terminal.say(
-        "\nAn elasticity is the per cent change for one per cent more of a name, with the policy optimised anew."
+        "\nAn elasticity is the per cent change for 1% more of a name, with the policy re-optimised."
     )
 
 

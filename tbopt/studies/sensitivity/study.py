@@ -12,8 +12,8 @@ from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.problem.names import normalise, suggestion
 from tbopt.solving import Solver
+from tbopt.solving.one_solve import verified
 from tbopt.solving.options import checked_settings
-from tbopt.solving.solve import verified
 from tbopt.studies.sensitivity.result import Sensitivity, Switch
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, floa
     for name in names:
         if name not in known:
             raise ProblemError(
-                f"{problem.origin}: wrt names {name!r}, which is not a parameter, a state or a fixed horizon. "
+                f"{problem.origin}: wrt names {name!r}, which is no parameter, state or fixed horizon. "
                 f"{suggestion(name, known)}"
             )
     return {name: known[name] for name in names}
