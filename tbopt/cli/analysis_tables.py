@@ -130,8 +130,8 @@ def _eigenvalues(found: Equilibrium) -> str:
 def _polynomial(coefficients: tuple[float, ...]) -> str:
     terms = []
     for power, value in zip(range(len(coefficients) - 1, -1, -1), coefficients, strict=True):
-        factors = [number(value, 5)] * (value != 1 or power == 0) + [f"s^{power}" if power > 1 else "s"] * (
-            power > 0
-        )
-        terms += ["*".join(factors)] * (value != 0)
+        variable = {0: "", 1: "s"}.get(power, f"s^{power}")
+        factor = "" if value == 1 and variable else number(value, 5)
+        if value:
+            terms.append("*".join(filter(None, [factor, variable])))
     return " + ".join(terms).replace("+ -", "- ")

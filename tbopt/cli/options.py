@@ -101,12 +101,17 @@ def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> 
     return values
 
 
+def numbers_by_name(option: str, texts: Iterable[str]) -> dict[str, Any]:
+    """As `assignments`, with each value as `_number_or_formula` reads it."""
+    return {name: _number_or_formula(text) for name, text in assignments(option, texts).items()}
+
+
 def names(texts: Iterable[str]) -> list[str]:
     """The names in an option that may be repeated or hold a list with commas."""
     return [name.strip() for text in texts for name in text.split(",") if name.strip()]
 
 
-def number_or_formula(text: str) -> float | str:
+def _number_or_formula(text: str) -> float | str:
     """A finite number as such. Anything else is left for the problem's own reader to accept or explain."""
     try:
         value = float(text)
@@ -123,8 +128,8 @@ def _problem_from(
     holds: tuple[str, ...],
 ) -> Problem:
     problem = load(source, scenarios or None)
-    if values := assignments("--set", changes):
-        problem = problem.with_values({name: number_or_formula(text) for name, text in values.items()})
+    if values := numbers_by_name("--set", changes):
+        problem = problem.with_values(values)
     if switched_off := names(off):
         problem = problem.with_controls(off=switched_off)
     if holds and not problem.controls:
@@ -138,6 +143,8 @@ def _problem_from(
     periods |= assignments("--hold", [text for text in holds if "=" in text], "PERIOD or NAME=PERIOD")
     if periods:
         problem = problem.with_controls(
-            hold={name: None if text == "none" else number_or_formula(text) for name, text in periods.items()}
+            hold={
+                name: None if text == "none" else _number_or_formula(text) for name, text in periods.items()
+            }
         )
     return problem

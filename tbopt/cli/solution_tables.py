@@ -2,21 +2,19 @@
 
 import math
 
-from tbopt.checks.constraints import ConstraintReport
 from tbopt.cli.terminal import labelled, number, say, table, title
+from tbopt.presentation.wording import (
+    CHECK_MEANINGS,
+    SHADOW_PRICE,
+    binding_times,
+    percent_change,
+    time_heading,
+)
 from tbopt.solution import Solution
 
 _POLICY_STEPS = 10
 _MOST_PERIODS_LISTED = 24
 _MOST_CONTROLS_ACROSS = 8
-_MOST_SPANS_LISTED = 3
-_CHECKS = {
-    "resimulation": "the objective, in an independent re-run",
-    "states": "the states, in that re-run",
-    "pontryagin": "the gain that a better control could make",
-    "bounds": "the controls' bounds and holds",
-    "constraints": "the constraints, between the nodes too",
-}
 
 
 def show_solution(solution: Solution) -> None:
@@ -33,10 +31,10 @@ def show_solution(solution: Solution) -> None:
         _show_constraints(solution, verified)
     if solution.checks:
         rows = [
-            (name, _CHECKS.get(name, ""), check.value, check.limit, "passed" if check.passed else "FAILED")
+            (name, CHECK_MEANINGS[name], check.value, check.limit, "passed" if check.passed else "FAILED")
             for name, check in solution.checks.items()
         ]
-        table(["check", "of", "error", "limit", "result"], rows, digits=2)
+        table(["check", "measures", "error", "limit", "result"], rows, digits=2)
     if solution.recoveries:
         say("\nRecoveries tried:\n" + "\n".join(f"  {recovery}" for recovery in solution.recoveries))
     if solution.local_optima:
@@ -60,13 +58,13 @@ def _show_outcomes(solution: Solution, heading: str) -> None:
 
 
 def _change(value: float, before: float) -> str:
-    share = (value - before) / abs(before) if before else math.nan
-    return f"{100 * share:+.3g}%" if abs(share) < 9.99 else "-"
+    percent = percent_change(value, before)
+    return "-" if percent is None else f"{percent:+.3g}%"
 
 
 def _show_policy(solution: Solution) -> None:
     assert solution._run is not None
-    names, policy, unit = list(solution.problem.controls), solution._run.policy, solution.problem.time_unit
+    names, policy = list(solution.problem.controls), solution._run.policy
     times = _policy_times(solution)
     # Four digits of each control's largest value: beyond them there is only the method's noise.
     decimals = [3 - math.floor(math.log10(size or 1.0)) for size in policy.sizes()]
@@ -74,7 +72,7 @@ def _show_policy(solution: Solution) -> None:
         [_rounded(value, places) for value, places in zip(row, decimals, strict=True)]
         for row in policy(times)
     ]
-    time = f"t ({unit})" if unit else "t"
+    time = time_heading(solution.problem, "t")
     if len(names) <= _MOST_CONTROLS_ACROSS:
         headers = [time, *(labelled(solution.problem, name) for name in names)]
         table(headers, [(number(t), *row) for t, row in zip(times, values, strict=True)])
@@ -109,7 +107,7 @@ def _show_constraints(solution: Solution, verified: bool) -> None:
         (
             name,
             report.value,
-            _binding(report),
+            binding_times(report, number),
             number(report.violation, 2),
             report.shadow_price if verified else None,
         )
@@ -117,15 +115,4 @@ def _show_constraints(solution: Solution, verified: bool) -> None:
     ]
     table(["constraint", "left side", "binds", "violation", "shadow price"], rows)
     if verified:
-        say("A shadow price is the change of the optimum for each unit added to the right side.")
-
-
-def _binding(report: ConstraintReport) -> str:
-    spans = [(number(start, 4), number(end, 4)) for start, end in report.during]
-    if not spans:
-        return "yes" if report.binds else "no"
-    listed = ", ".join(
-        start if start == end else f"{start} to {end}" for start, end in spans[:_MOST_SPANS_LISTED]
-    )
-    more = len(spans) - _MOST_SPANS_LISTED
-    return f"at t = {listed}" + (f" and {more} more times" if more > 0 else "")
+        say(SHADOW_PRICE)

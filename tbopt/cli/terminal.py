@@ -1,12 +1,11 @@
-"""What people read: sentences, tables and progress. Users' text is never markup or an escape code."""
+"""What people read: sentences and tables. Users' text is never markup or an escape code."""
 
 import math
 import numbers
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from tbopt.cli.streams import write
@@ -92,29 +91,6 @@ def table(
         console.print(grid, crop=False)
     say(f"\n{heading}" if heading else "")
     write(sys.stdout, "".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
-
-
-@contextmanager
-def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A function of (done, total) that moves a bar on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    with bars.Progress(
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    ) as bar:
-        task = bar.add_task(printable(description), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _width() -> int:

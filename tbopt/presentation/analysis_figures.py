@@ -13,7 +13,6 @@ from tbopt.studies.analysis.portrait import Portrait
 from tbopt.studies.analysis.results import Analysis
 from tbopt.studies.analysis.stability import Equilibrium
 
-_MOST_BARS = 20
 _MOST_PANELS = 24
 _DASHES = {"stable": "-", "neutral": "-.", "unstable": "--", "undecided": ":"}
 
@@ -23,7 +22,7 @@ Point = tuple[float, Equilibrium]
 def analysis_figure(analysis: Analysis) -> Figure:
     """The largest elasticities of R0, where it has any, beside the eigenvalues."""
     bars = [(name, value) for name, value in analysis.elasticities.items() if value]
-    bars = sorted(bars, key=lambda bar: abs(bar[1]))[-_MOST_BARS:]
+    bars = sorted(bars, key=lambda bar: abs(bar[1]))[-style.MOST_BARS :]
     figure = style.new_figure(9.0 if bars else 5.0, max(3.6, 0.2 * len(bars) + 1.2))
     if bars:
         axes = style.tidy(figure.add_subplot(1, 2, 1))
@@ -74,8 +73,7 @@ def branches_figure(branches: Branches) -> Figure:
                 label=_name(last, strains=several),
             )
         steady_if_flat(axes)
-        axes.set_title(style.label(problem, name, 30), fontsize=10)
-        axes.set_ylabel(style.safe(name, 20))
+        style.name_panel(axes, problem, name)
     ratios = np.diff(np.log(branches.values)) if branches.values[0] > 0 else np.zeros(0)
     for axes in panels:
         if len(ratios) > 1 and np.allclose(ratios, ratios[0]):

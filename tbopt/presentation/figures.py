@@ -27,8 +27,7 @@ def solution_figure(solution: Solution) -> Figure:
     # The series repeat a time at each jump, so a held control is drawn as steps.
     for name, values in (solution.states | solution.controls).items():
         named[name].plot(time, values, label=policy, zorder=3, **style.line(0))
-        named[name].set_title(style.label(problem, name, 30), fontsize=10)
-        named[name].set_ylabel(style.safe(name, 20))
+        style.name_panel(named[name], problem, name)
     if solution._baseline is not None:
         baseline = series_of(solution._model, solution._baseline)
         for name, values in zip(problem.states, baseline.states.T, strict=True):

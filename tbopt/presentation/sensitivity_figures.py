@@ -10,7 +10,6 @@ from tbopt.presentation import style
 if TYPE_CHECKING:
     from tbopt.studies.sensitivity import Sensitivity
 
-_MOST_BARS = 20
 _MOST_CURVES = 4
 _CHANGE = 0.1
 
@@ -25,10 +24,10 @@ def tornado_figure(result: "Sensitivity") -> Figure:
     ]
     figure, panels = style.panels(len(tables))
     rows = panels[0].get_gridspec().nrows  # type: ignore[union-attr]
-    figure.set_figheight(rows * (1.2 + 0.17 * min(len(elasticities), _MOST_BARS)) + 0.4)
+    figure.set_figheight(rows * (1.2 + 0.17 * min(len(elasticities), style.MOST_BARS)) + 0.4)
     for axes, (title, table) in zip(panels, tables, strict=True):
         finite = {name: value for name, value in table.items() if np.isfinite(value)}
-        names = sorted(finite, key=lambda name: abs(finite[name]))[-_MOST_BARS:]
+        names = sorted(finite, key=lambda name: abs(finite[name]))[-style.MOST_BARS :]
         for weight, text, hatch in ((False, "Parameter", None), (True, "Weight", "////")):
             places = [i for i, name in enumerate(names) if (name in result.weights) == weight]
             if places:

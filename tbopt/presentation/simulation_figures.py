@@ -30,8 +30,7 @@ def simulation_figure(simulation: Simulation) -> Figure:
         else:
             axes.plot(time, values, **style.line(0))
         steady_if_flat(axes)
-        axes.set_title(style.label(problem, name, 30), fontsize=10)
-        axes.set_ylabel(style.safe(name, 20))
+        style.name_panel(axes, problem, name)
     style.time_axis(panels, problem, simulation.horizon)
     style.legend(figure)
     return figure

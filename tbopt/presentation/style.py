@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tbopt.presentation import printable
+from tbopt.presentation.wording import (
+    time_heading,
+)
 from tbopt.problem import Problem
 
 # From the palette of Okabe and Ito (2008), ordered so that neighbours also differ in lightness.
@@ -20,6 +23,7 @@ GREY = "#666666"
 # Its lightness rises evenly, so it reads alike in grey and to colour-blind eyes.
 COLOUR_MAP = "cividis"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+MOST_BARS = 20
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 # Keywords for `Axes.plot`: the run without control, and a bound or a threshold.
@@ -90,8 +94,14 @@ def label(problem: Problem, name: str, width: int = 34) -> str:
     return safe(problem.label(name), width)
 
 
+def name_panel(axes: Axes, problem: Problem, name: str) -> None:
+    """Put the label of a state or a control above its panel, and its name beside it."""
+    axes.set_title(label(problem, name, 30), fontsize=10)
+    axes.set_ylabel(safe(name, 20))
+
+
 def time_label(problem: Problem) -> str:
-    return safe(f"Time ({problem.time_unit})" if problem.time_unit else "Time")
+    return safe(time_heading(problem))
 
 
 def time_axis(panels: Iterable[Axes], problem: Problem, horizon: float) -> None:

@@ -48,3 +48,7 @@ class Equations:
     new_infections: Mapping[str, Expression]
     # Wiener process, then state, then diffusion term. A state's own process has the state's name.
     noise: Mapping[str, Mapping[str, Expression]]
+
+    @property
+    def has_objective(self) -> bool:
+        return self.running is not None or self.terminal is not None

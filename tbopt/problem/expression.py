@@ -121,3 +121,12 @@ def walk(node: Node) -> Iterator[Node]:
         node = pending.pop()
         yield node
         pending.extend(children(node))
+
+
+def names_in(tree: Node) -> set[str]:
+    return {node.name for node in walk(tree) if isinstance(node, Name)}
+
+
+def functionals_in(tree: Node) -> list[Call]:
+    """Every call of `integral`, `final` or `peak` in `tree`."""
+    return [node for node in walk(tree) if isinstance(node, Call) and node.function in FUNCTIONALS]

@@ -15,7 +15,7 @@ from tbopt.problem.toml import read_toml
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the built-in problems inside the package; a checkout has them beside it.
-_BUILT_IN = _PACKAGE / "builtin" if (_PACKAGE / "builtin").is_dir() else _PACKAGE.parent / "problems"
+BUILT_IN_FOLDER = _PACKAGE / "builtin" if (_PACKAGE / "builtin").is_dir() else _PACKAGE.parent / "problems"
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def source_text(name_or_path: str | os.PathLike[str]) -> str:
 
 
 def _built_in_names() -> list[str]:
-    return sorted(path.stem for path in _BUILT_IN.iterdir() if path.suffix == ".toml")
+    return sorted(path.stem for path in BUILT_IN_FOLDER.iterdir() if path.suffix == ".toml")
 
 
 def _locate(name_or_path: str | os.PathLike[str]) -> Path:
@@ -79,7 +79,7 @@ def _locate(name_or_path: str | os.PathLike[str]) -> Path:
         )
     names = _built_in_names()
     if name_or_path in names:
-        return _BUILT_IN / f"{name_or_path}.toml"
+        return BUILT_IN_FOLDER / f"{name_or_path}.toml"
     path = Path(name_or_path)
     # Unlike `Path.exists`, this never raises, whatever the name.
     if os.path.lexists(path) or len(path.parts) > 1:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from tbopt.errors import ProblemError
 from tbopt.problem import layout, rules, writer
 from tbopt.problem.equations import Equations
 from tbopt.problem.expression import Expression
@@ -119,7 +120,7 @@ class Problem:
             elif name == "horizon":
                 horizon = read_horizon(value, mistakes)
             else:
-                mistakes.add("", self._cannot_set(name))
+                mistakes.add("", cannot_set(self, name))
         new = replace(old, parameters=FrozenMap(parameters), initial=FrozenMap(initial), horizon=horizon)
         return self._with(new if numbers_only else rules.check_constants(new, mistakes), mistakes)
 
@@ -161,15 +162,6 @@ class Problem:
         values = work_out(equations, self.parameters, mistakes)
         mistakes.raise_any()
         return replace(self, equations=equations, _values=values)
-
-    def _cannot_set(self, name: str) -> str:
-        if name in self.controls:
-            advice = "It is a control: change its bounds or baseline in the file, or switch it off."
-        elif name in self.equations.definitions:
-            advice = "It is a definition: set the parameters in it, or move it to [parameters]."
-        else:
-            advice = suggestion(name, [*self.parameters, *self.states, "horizon"])
-        return f"cannot set '{name}', which is not a parameter, a state or the horizon. {advice}"
 
     def _content(self) -> tuple[Any, ...]:
         texts = (self.name, self.description, self.source, self.time_unit, self.labels)
@@ -264,3 +256,21 @@ def parse_expression(problem: Problem, text: str, where: str, *, functionals: bo
     rules.Scope(problem.equations, mistakes).check_known(expression, where)
     mistakes.raise_any()
     return expression
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"Expected a Problem, not {problem!r}. Make one with tbopt.load or Problem.from_dict."
+        )
+
+
+def cannot_set(problem: Problem, name: str) -> str:
+    """Why `with_values` does not take `name`, and what to do instead."""
+    if name in problem.controls:
+        advice = "It is a control: change its bounds or baseline in the file, or switch it off."
+    elif name in problem.equations.definitions:
+        advice = "It is a definition: set the parameters in it, or move it to [parameters]."
+    else:
+        advice = suggestion(name, [*problem.parameters, *problem.states, "horizon"])
+    return f"cannot set '{name}', which is not a parameter, a state or the horizon. {advice}"

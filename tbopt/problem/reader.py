@@ -8,7 +8,7 @@ from typing import Any
 
 from tbopt import limits
 from tbopt.problem.equations import Constraint, ControlRule, Equations
-from tbopt.problem.expression import FUNCTIONALS, Call, Expression, Node, walk
+from tbopt.problem.expression import Expression, functionals_in
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.layout import TOP_KEYS, Table, table
 from tbopt.problem.mistakes import Mistakes, described, pointing_at
@@ -106,11 +106,6 @@ def read_equations(document: Table, mistakes: Mistakes) -> Equations:
         new_infections=new_infections,
         noise=_noise(document.get("noise", {}), initial, mistakes),
     )
-
-
-def functionals_in(tree: Node) -> list[Call]:
-    """Every call of `integral`, `final` or `peak` in `tree`."""
-    return [node for node in walk(tree) if isinstance(node, Call) and node.function in FUNCTIONALS]
 
 
 def _formulas(

@@ -6,13 +6,21 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from tbopt.problem.equations import Constraint, Equations
-from tbopt.problem.expression import FUNCTIONALS, FUNCTIONS, Call, Expression, Name, Node, children, walk
+from tbopt.problem.expression import (
+    FUNCTIONALS,
+    FUNCTIONS,
+    Call,
+    Expression,
+    Name,
+    children,
+    functionals_in,
+    names_in,
+)
 from tbopt.problem.expression_slips import position_of
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes, pointing_at
 from tbopt.problem.names import NAME, closest
 from tbopt.problem.parser import parse
-from tbopt.problem.reader import functionals_in
 from tbopt.problem.typography import plain
 
 
@@ -153,7 +161,7 @@ class Scope:
             if not rule.at_all_times:
                 self.check_whole_run(side, where)
                 for call in functionals_in(side.tree):
-                    self.check_at_end(_names_in(call) if call.function == "final" else (), side, where)
+                    self.check_at_end(names_in(call) if call.function == "final" else (), side, where)
         if not rule.at_all_times:
             rule = self._without_peak(rule, where)
         if not rule.at_all_times or names & self.evolving or names.difference(self.kinds):
@@ -217,10 +225,6 @@ class Scope:
 
 def _keyed(key: str, formulas: Mapping[str, Expression]) -> Iterator[tuple[str, Expression]]:
     return ((f"{key}.{name}", expression) for name, expression in formulas.items())
-
-
-def _names_in(tree: Node) -> set[str]:
-    return {node.name for node in walk(tree) if isinstance(node, Name)}
 
 
 def _ordered(formulas: Mapping[str, Expression], key: str, mistakes: Mistakes) -> FrozenMap[Expression]:

@@ -34,14 +34,14 @@ _GREEK_SYMBOL = re.compile(rb"""^[ \t]*["']?[\xc1-\xf9](?:[0-9_]\w*)?["']?[ \t]*
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def read_text(path: FilePath, *, limit: int = limits.FILE_BYTES, encoding: str | None = None) -> str:
+def read_text(path: FilePath, *, encoding: str | None = None) -> str:
     """The file's text, with `\\n` ending each line. The encoding is detected unless it is given."""
-    return decode(read_bytes(path, limit=limit), os.fspath(path), encoding=encoding)[0]
+    return decode(read_bytes(path), os.fspath(path), encoding=encoding)[0]
 
 
-def read_bytes(path: FilePath, *, limit: int = limits.FILE_BYTES) -> bytes:
+def read_bytes(path: FilePath) -> bytes:
     """The file's content, or a `ProblemError` that says why it cannot be had."""
-    name = printable(os.fspath(path))
+    name, limit = printable(os.fspath(path)), limits.FILE_BYTES
     try:
         file = Path(path).expanduser()
         if file.is_dir():

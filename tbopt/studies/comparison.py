@@ -1,8 +1,7 @@
 """The direct method against the sweep, on one problem."""
 
-import html
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +10,15 @@ import numpy as np
 
 from tbopt.errors import SolveError
 from tbopt.indirect import unsupported
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving import solve
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
+from tbopt.studies.forms import document_of, notebook_html
+from tbopt.studies.progress import Advance, unwatched
 from tbopt.studies.work_precision import WorkPrecision, relative_gap, work_precision
 from tbopt.trajectory.nodes import gauss, merge, spread
-from tbopt.version import FORMAT, __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,12 +55,9 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt compare --json` prints."""
-        fields = ("status", "objective_gap", "control_gap", "control_gaps", "message", "warnings", "study")
+        names = "status objective_gap control_gap control_gaps message warnings study"
         return {
-            "format": FORMAT,
-            "version": __version__,
-            "problem": self.direct.problem.name,
-            **{name: plain(getattr(self, name)) for name in fields},
+            **document_of(self, self.direct.problem, names),
             "direct": self.direct.to_dict(),
             "sweep": self.sweep.to_dict() if self.sweep else None,
         }
@@ -95,11 +91,10 @@ class Comparison:
         return f"<Comparison of {self.direct.problem.name!r}: {methods}>"
 
     def _repr_html_(self) -> str:
-        words = "<br>".join(map(html.escape, [*self.summary().splitlines(), *self.warnings]))
         table = self.to_frame().to_html(
             formatters={"objective": "{:.10g}".format, "seconds": "{:.3f}".format}
         )
-        return f'{table}<p class="tex2jax_ignore mathjax_ignore">{words}</p>'
+        return notebook_html([*self.summary().splitlines(), *self.warnings], table)
 
     @property
     def _solutions(self) -> list[Solution]:
@@ -154,7 +149,7 @@ def comparison_of(
     tolerance: float,
     study: bool,
     time_limit: float,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Advance = unwatched,
     **sweep_options: Any,
 ) -> Comparison:
     """As `compare`, but a comparison comes back even if neither method is verified."""
@@ -163,9 +158,9 @@ def comparison_of(
     refusal = unsupported(Solver(problem, settings).model)
     # Loading IPOPT happens once in a process, and is no part of the direct method's time.
     casadi.has_nlpsol("ipopt")
-    direct = _attempt(problem, **shared)
-    sweep = None if refusal else _attempt(problem, method="sweep", **shared, **sweep_options)
-    comparison = _compared(direct, sweep, refusal, tolerance)
+    direct = best_attempt(problem, **shared)
+    sweep = None if refusal else best_attempt(problem, method="sweep", **shared, **sweep_options)
+    comparison = compared(direct, sweep, refusal, tolerance)
     if not study:
         return comparison
     measured = work_precision(comparison._solutions, progress)
@@ -191,7 +186,8 @@ def control_gaps(first: Solution, second: Solution) -> dict[str, float]:
     return dict(zip(first.problem.controls, np.sqrt(shares @ differences**2).tolist(), strict=True))
 
 
-def _attempt(problem: Problem, **options: Any) -> Solution:
+def best_attempt(problem: Problem, **options: Any) -> Solution:
+    """As `solve`, but an unverified solution is returned and not raised."""
     try:
         return solve(problem, **options)
     except SolveError as error:
@@ -200,7 +196,8 @@ def _attempt(problem: Problem, **options: Any) -> Solution:
         return error.solution
 
 
-def _compared(direct: Solution, sweep: Solution | None, refusal: str, tolerance: float) -> Comparison:
+def compared(direct: Solution, sweep: Solution | None, refusal: str, tolerance: float) -> Comparison:
+    """The comparison of two finished solves. `refusal` says why there is no sweep, if there is none."""
     solutions = [direct] if sweep is None else [direct, sweep]
     failures = [
         f"The {one.method} method ended with status {one.status}. {one.message}".strip()

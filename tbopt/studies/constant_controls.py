@@ -7,18 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.errors import ProblemError
 from tbopt.model import Array
 from tbopt.problem import Problem
 from tbopt.problem.mistakes import Mistakes, described
 from tbopt.problem.names import normalise, suggestion
-
-
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"Expected a Problem, not {problem!r}. Make one with tbopt.load or Problem.from_dict."
-        )
 
 
 def named_numbers(

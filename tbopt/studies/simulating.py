@@ -8,7 +8,7 @@ import numpy as np
 
 from tbopt.errors import ProblemError
 from tbopt.model import Model
-from tbopt.problem import Problem
+from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import listing
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
@@ -18,7 +18,7 @@ from tbopt.simulation.series import Series, series_of
 from tbopt.simulation.warnings import negative_compartments
 from tbopt.solution import Solution
 from tbopt.solving.options import require_number
-from tbopt.studies.constant_controls import constant_controls, require_problem
+from tbopt.studies.constant_controls import constant_controls
 from tbopt.studies.simulations import Simulation, StochasticSimulation
 from tbopt.trajectory import Policy
 
@@ -90,20 +90,16 @@ def simulate(
         for key in outputs
         if not math.isfinite(outputs[key])
     ]
-    scored = problem.equations.running is not None or problem.equations.terminal is not None
     common: dict[str, Any] = {
         "problem": problem,
         "policy": name,
         "horizon": policy.horizon,
-        "objective": float(model.sign * run.objective) if scored else None,
+        "objective": float(model.sign * run.objective) if problem.equations.has_objective else None,
         "outputs": outputs,
         "_run": run,
     }
     if paths is None:
-        series = series_of(model, run)
-        # The interpolant would give an initial 0 as -1e-15.
-        series.states[0] = model.initial
-        return Simulation(**common, warnings=tuple(warnings), _series=series)
+        return Simulation(**common, warnings=tuple(warnings), _series=series_of(model, run))
     times = sde.step_times(model, run, steps)
     ensemble = run_paths(model, run, times, paths, seed, samples)
     return StochasticSimulation(
@@ -151,10 +147,9 @@ def _policy(problem: Problem, controls: Controls) -> tuple[Policy, str, list[str
     if not isinstance(controls, Solution):
         values, warnings = constant_controls(problem, controls)
         if problem.horizon is None:
-            example = high if math.isfinite(high) else low or 1
             raise ProblemError(
-                f"{where}: the horizon is free, so a run has no end. Fix one with --set horizon={example:g} "
-                f"or with_values(horizon={example:g}), or follow the optimal policy with --optimal or "
+                f"{where}: the horizon is free, so a run has no end. Fix one with --set horizon={high:g} "
+                f"or with_values(horizon={high:g}), or follow the optimal policy with --optimal or "
                 "controls=solution."
             )
         at_baseline = np.array_equal(values, [control.baseline for control in problem.controls.values()])

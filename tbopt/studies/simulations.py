@@ -1,6 +1,5 @@
 """What `simulate` returns."""
 
-import html
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from tbopt.errors import ProblemError
 from tbopt.model import Array
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.simulation.ensemble import LEVELS, Ensemble, statistics_of
 from tbopt.simulation.ode import Run
 from tbopt.simulation.series import Series
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.forms import document_of, fields_of, notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,8 +75,8 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt simulate --json` prints."""
-        head = {"format": FORMAT, "version": __version__, "problem": self.problem.name}
-        return head | self._plain("policy horizon objective outputs warnings time states controls")
+        names = "policy horizon objective outputs warnings time states controls"
+        return document_of(self, self.problem, names)
 
     def plot(self) -> "Figure":
         """Each state, with its bands and sample paths where there is noise, and controls that vary."""
@@ -90,8 +88,7 @@ class Simulation:
         return f"<Simulation of {self.problem.name!r} to t = {self.horizon:g}, {self.policy} controls>"
 
     def _repr_html_(self) -> str:
-        words = "<br>".join(map(html.escape, [repr(self)[1:-1], *self.warnings]))
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p>{self._totals().to_html()}</div>'
+        return notebook_html([repr(self)[1:-1], *self.warnings], self._totals().to_html())
 
     def _totals(self) -> "pd.DataFrame":
         import pandas as pd
@@ -99,9 +96,6 @@ class Simulation:
         rows = [] if self.objective is None else [("objective", self.objective)]
         rows += [*self.outputs.items(), *((f"final({name})", x[-1]) for name, x in self.states.items())]
         return pd.DataFrame({"without noise": [value for _, value in rows]}, index=[name for name, _ in rows])
-
-    def _plain(self, names: str) -> dict[str, Any]:
-        return {name: plain(getattr(self, name)) for name in names.split()}
 
     def _frame(self, series: Series) -> "pd.DataFrame":
         import pandas as pd
@@ -171,9 +165,10 @@ class StochasticSimulation(Simulation):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt simulate --paths N --json` prints."""
-        return super().to_dict() | self._plain(
+        names = (
             "paths broken_paths seed steps scheme objective_spread output_spreads mean std quantiles samples"
         )
+        return super().to_dict() | fields_of(self, names)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {self.paths} random paths>"

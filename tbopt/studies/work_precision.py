@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving.solver import Solver
+from tbopt.studies.progress import Advance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +59,7 @@ def relative_gap(first: float, second: float) -> float:
     return 0.0 if first == second else abs(first - second) / max(abs(first), abs(second))
 
 
-def work_precision(solved: Sequence[Solution], progress: Callable[[int, int], None]) -> WorkPrecision | None:
+def work_precision(solved: Sequence[Solution], progress: Advance) -> WorkPrecision | None:
     """Repeat each of these solves over a ladder of tolerances. None if no reference can be verified."""
     problem = solved[0].problem
     reference = _reference(problem, [_patient(one) for one in solved if one.status == "optimal"])

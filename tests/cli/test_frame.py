@@ -8,6 +8,7 @@ from command_line import run
 
 import tbopt
 from tbopt.cli import app, terminal
+from tbopt.studies.progress import progress_bar
 
 
 def test_version():
@@ -121,7 +122,7 @@ def test_a_narrow_terminal_never_cuts_a_number(monkeypatch, capsys):
 
 def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
     def printed():
-        with terminal.progress("[red]Solving") as advance:
+        with progress_bar("[red]Solving") as advance:
             advance(3, 7)
         return capsys.readouterr()
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tbopt
-from tbopt.studies import comparison as module
+from tbopt.studies.comparison import compared, control_gaps
 
 CASES = Path(__file__).parent.parent / "cases"
 OPTIMUM = math.tanh(1) / 2
@@ -44,7 +44,7 @@ def test_the_control_gap_is_an_rms_over_the_range_or_the_size(bounds, scale):
         return tbopt.solve(tbopt.Problem.from_dict(tables))
 
     # From t = 0 to 2, the RMS of t - 1 is 1/sqrt(3).
-    gap = module.control_gaps(following("t"), following("1"))["u"]
+    gap = control_gaps(following("t"), following("1"))["u"]
     assert gap == pytest.approx(1 / math.sqrt(3) / scale, rel=1e-3)
 
 
@@ -81,7 +81,7 @@ def test_a_free_horizon_gives_the_direct_result_alone():
 
 def test_two_verified_objectives_far_apart_bring_a_warning(studied):
     better = replace(studied.sweep, objective=0.99 * OPTIMUM)
-    (warning,) = module._compared(studied.direct, better, "", 1e-6).warnings
+    (warning,) = compared(studied.direct, better, "", 1e-6).warnings
     assert "two local optima" in warning and "sweep method's is better" in warning
 
 

@@ -9,7 +9,7 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
     @output_options       # --out, --figure-format, --json: gives `output`; json_option is --json alone
     def command(problem: Problem, depth: int, tolerance: float, output: Output) -> None:
         '''What --help says.'''
-        with terminal.progress("Solving") as advance:     # advance(done, total)
+        with progress_bar("Solving") as advance:     # from tbopt.studies.progress
             result = tbopt.study(problem, depth=depth, tolerance=tolerance, progress=advance)
         output.deliver(
             "study",      # the stem of study.json and study-problem.toml
@@ -20,7 +20,7 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
             warnings=result.warnings,
         )
 
-- `tbopt.cli.options` has the shared decorators, and `assignments`, `names` and `number_or_formula`
+- `tbopt.cli.options` has the shared decorators, and `assignments`, `numbers_by_name` and `names`
   to read NAME=VALUE and lists. `tbopt.cli.output` has `Output` and its two decorators.
 - Print only through `tbopt.cli.terminal` (`title`, `say`, `table`, `verbatim`, `note`), which keeps
   users' text harmless. `show` is not called with --json, nor `files` without --out.

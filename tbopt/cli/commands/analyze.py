@@ -1,6 +1,5 @@
 """`tbopt analyze`."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,14 +7,7 @@ import click
 
 from tbopt.cli import terminal
 from tbopt.cli.analysis_tables import show_analysis, show_branches
-from tbopt.cli.options import (
-    assignments,
-    control_option,
-    names,
-    number_or_formula,
-    problem_options,
-    seed_option,
-)
+from tbopt.cli.options import control_option, names, numbers_by_name, problem_options, seed_option
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid
 from tbopt.errors import ProblemError
@@ -109,8 +101,8 @@ def command(
         raise ProblemError("analyze varies one parameter at a time. Give --vary once.")
     counted = [f"{text}:{_COUNT}" if text.count(":") == 1 else text for text in vary]
     ranges = list(parse_grid(counted).items())
-    starts = [_numbers("--start", text.split(",")) for text in start]
-    analysis = analyze(problem, controls=_numbers("--control", controls), **options)
+    starts = [numbers_by_name("--start", text.split(",")) for text in start]
+    analysis = analyze(problem, controls=numbers_by_name("--control", controls), **options)
     runs = None
     if portrait is not None or starts or until is not None:
         runs = analysis.portrait(
@@ -127,7 +119,3 @@ def command(
 
     warnings = [*analysis.warnings, *(runs.warnings if runs else ())]
     output.deliver("analysis", results, problem=problem, show=show, files=results.files, warnings=warnings)
-
-
-def _numbers(option: str, texts: Iterable[str]) -> dict[str, Any]:
-    return {name: number_or_formula(text) for name, text in assignments(option, texts).items()}

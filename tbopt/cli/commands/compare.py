@@ -11,6 +11,7 @@ from tbopt.cli.options import problem_options, sweep_options, time_limit_option,
 from tbopt.cli.output import Output, output_options
 from tbopt.problem import Problem
 from tbopt.studies.comparison import Comparison, comparison_of
+from tbopt.studies.progress import progress_bar
 from tbopt.studies.work_precision import WorkPrecision
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def command(problem: Problem, output: Output, **options: Any) -> None:
       tbopt compare two-strain --study --out results
       tbopt compare two-strain --steps 1000 --relaxation 0.5 --relative-change 1e-4
     """
-    with terminal.progress("Solving") as advance:
+    with progress_bar("Solving") as advance:
         comparison = comparison_of(problem, progress=advance, **options)
     output.deliver(
         "comparison",

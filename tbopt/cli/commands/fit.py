@@ -1,7 +1,6 @@
 """`tbopt fit`."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import click
@@ -11,7 +10,7 @@ from tbopt.cli.options import (
     assignments,
     control_option,
     names,
-    number_or_formula,
+    numbers_by_name,
     problem_options,
     seed_option,
 )
@@ -99,8 +98,8 @@ def command(
         data,
         observe=assignments("--observe", observe, "EXPRESSION=COLUMN"),
         estimate=_bounds(estimate),
-        weights=_numbers("--weight", weights),
-        controls=_numbers("--control", controls),
+        weights=numbers_by_name("--weight", weights),
+        controls=numbers_by_name("--control", controls),
         **options,
     )
     output.deliver(
@@ -111,10 +110,6 @@ def command(
         files=lambda: {"fit.csv": result.to_frame(), "fit": result.plot()},
         warnings=result.warnings,
     )
-
-
-def _numbers(option: str, texts: Iterable[str]) -> dict[str, Any]:
-    return {name: number_or_formula(text) for name, text in assignments(option, texts).items()}
 
 
 def _bounds(texts: tuple[str, ...]) -> dict[str, tuple[float, float] | None]:

@@ -9,6 +9,7 @@ from tbopt.cli.options import problem_options, time_limit_option, tolerance_opti
 from tbopt.cli.output import Output, json_option
 from tbopt.presentation.report.result import Report, page_path, report_of, saved
 from tbopt.problem import Problem
+from tbopt.studies.progress import progress_bar
 
 
 @click.command()
@@ -32,7 +33,7 @@ def command(problem: Problem, output: Output, out: str, **options: Any) -> None:
       tbopt report vaccination --scenario adults --hold 2 --out adults.html
     """
     path = page_path(out)
-    with terminal.progress("Reporting") as advance:
+    with progress_bar("Reporting") as advance:
         result = report_of(problem, progress=advance, **options)
     interrupt.check()
     result = saved(result, path)

@@ -7,9 +7,8 @@ import numpy as np
 
 from tbopt.cli import terminal
 from tbopt.cli.options import (
-    assignments,
     control_option,
-    number_or_formula,
+    numbers_by_name,
     problem_options,
     seed_option,
     time_limit_option,
@@ -58,7 +57,7 @@ def command(
     """
     if optimal and controls:
         raise ProblemError("--optimal and --control both choose the controls. Keep one of them.")
-    policy: Any = {name: number_or_formula(text) for name, text in assignments("--control", controls).items()}
+    policy: Any = numbers_by_name("--control", controls)
     if optimal:
         try:
             policy = solve(problem, tolerance=tolerance, time_limit=time_limit)

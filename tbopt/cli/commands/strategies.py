@@ -9,8 +9,8 @@ from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.cli.terminal import say, table, title
 from tbopt.problem import Problem
-from tbopt.studies.strategies import Strategies, Strategy, strategies
-from tbopt.studies.strategies.result import strategy_name
+from tbopt.studies.strategies import Strategies, strategies
+from tbopt.studies.strategies.result import verdict_on
 
 
 @click.command()
@@ -57,7 +57,7 @@ def _show(result: Strategies) -> None:
         weighed.sort(key=lambda row: row.outputs[result.cost or ""])
         table(
             ["controls", f"extra {result.cost}", f"{result.burden} averted", "ACER", "ICER", "verdict"],
-            [(row.name, row.extra_cost, row.averted, row.acer, row.icer, _verdict(row)) for row in weighed],
+            [(row.name, row.extra_cost, row.averted, row.acer, row.icer, verdict_on(row)) for row in weighed],
             heading="Cost-effectiveness",
             digits=5,
         )
@@ -66,13 +66,3 @@ def _show(result: Strategies) -> None:
             "against no control, and the ICER against the next cheaper strategy that is not dominated."
         )
     say(f"\n{result.summary()}")
-
-
-def _verdict(row: Strategy) -> str:
-    if row.tied_with is not None:
-        return f"tied with {strategy_name(row.tied_with)}" + (", and dominated" if row.dominated else "")
-    if row.dominance == "extended":
-        return "dominated by a mix of others (extended)"
-    if row.versus is None:
-        return "cheapest on the frontier"
-    return f"dominated by {strategy_name(row.versus)}" if row.dominated else "on the frontier"

@@ -12,8 +12,8 @@ from tbopt.indirect.mathematics.layout import Layout, joined
 from tbopt.indirect.mathematics.model_sheet import definitions, titled
 from tbopt.indirect.mathematics.notation import Box, subscripted, symbol
 from tbopt.indirect.mathematics.text import text
-from tbopt.problem import Problem
-from tbopt.problem.expression import Call, Name, Node, Number, Product, Sum, walk
+from tbopt.problem import Problem, require_problem
+from tbopt.problem.expression import Call, Name, Node, Number, Product, Sum, names_in, walk
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.names import listing
 
@@ -30,14 +30,11 @@ def derive(problem: Problem) -> Derivation:
     Raises:
         ProblemError: The problem has no control or no objective, or a formula cannot be differentiated.
     """
-    if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"Expected a Problem, not {problem!r}. Make one with tbopt.load or Problem.from_dict."
-        )
-    where, equations = problem.origin, problem.equations
+    require_problem(problem)
+    where = problem.origin
     if not problem.controls:
         raise ProblemError(f"{where}: there is no control to derive a law for. Add a [controls] table.")
-    if equations.running is None and equations.terminal is None:
+    if not problem.equations.has_objective:
         raise ProblemError(f"{where}: there is no objective. Add [objective] with running or terminal.")
     try:
         return _Deriver(problem).derivation()
@@ -157,7 +154,7 @@ class _Deriver:
         return Sum(tuple(("+", term) for term in terms))
 
     def _about_the_end(self, ends: dict[str, Node], horizon: Node | None) -> Iterator[Equation | Note]:
-        if any(isinstance(node, Name) for end in ends.values() for node in walk(end)):
+        if any(map(names_in, ends.values())):
             yield Note("The right sides are taken at the final time.")
         if horizon is not None:
             signs = ("positive", "negative")[:: -1 if self.equations.maximize else 1]
@@ -190,7 +187,7 @@ class _Deriver:
                 )
         moving = {name for name, law in laws.items() if law.slope is not None}
         for name, law in laws.items():
-            mentioned = {node.name for node in walk(law.slope or Number(0.0)) if isinstance(node, Name)}
+            mentioned = names_in(law.slope or Number(0.0))
             if moving & self.calculus.behind(mentioned) - {name}:
                 yield Note("Some laws mention other controls, so they must be solved together.")
                 break

@@ -87,11 +87,11 @@ class Sheet:
             blocks += self._blocks(section, _markdown_words, "$$\n\\begin{aligned}\n", "\n\\end{aligned}\n$$")
         return "\n\n".join(blocks)
 
-    def to_html(self, *, heading: str = "h3") -> str:
+    def to_html(self) -> str:
         """A fragment with MathML, which needs no script, font or style sheet."""
         blocks = []
         for section in self.sections:
-            blocks.append(f"<{heading}>{html.escape(section.heading)}</{heading}>")
+            blocks.append(f"<h3>{html.escape(section.heading)}</h3>")
             blocks += [self.mathml(item) for item in section.items]
         return "\n".join(blocks)
 

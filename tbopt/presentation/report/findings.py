@@ -10,18 +10,18 @@ from tbopt.errors import ProblemError, SolveError
 from tbopt.indirect import unsupported
 from tbopt.indirect.derivation import derive
 from tbopt.indirect.mathematics import model_sheet
-from tbopt.problem import Problem
+from tbopt.problem import Problem, require_problem
 from tbopt.solution import Solution
 from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import require_number
 from tbopt.studies.analysis import Analysis, analyze
-from tbopt.studies.comparison import Comparison, _attempt, _compared
-from tbopt.studies.constant_controls import require_problem
+from tbopt.studies.comparison import Comparison, best_attempt, compared
+from tbopt.studies.progress import Advance
 from tbopt.studies.sensitivity import Sensitivity, sensitivity
 from tbopt.studies.simulating import simulate
 from tbopt.studies.simulations import Simulation
 from tbopt.studies.strategies import Strategies, strategies
-from tbopt.studies.strategies.subsets import _weighed_outputs
+from tbopt.studies.strategies.subsets import weighed_outputs
 
 Result = TypeVar("Result")
 
@@ -116,12 +116,12 @@ def findings_of(
     burden: str | None,
     tolerance: float,
     time_limit: float,
-    progress: Callable[[int, int], None],
+    progress: Advance,
 ) -> Findings:
     require_problem(problem)
     require_number("tolerance", tolerance, 1e-12, 0.1)
     require_number("time_limit", time_limit, 1e-9, math.inf)
-    found = Findings(problem, _weighed_outputs(problem, cost, burden), float(tolerance), float(time_limit))
+    found = Findings(problem, weighed_outputs(problem, cost, burden), float(tolerance), float(time_limit))
     studies: dict[str, Callable[[Findings], object]] = {"model": _model, "analysis": _analysis}
     if lack := _nothing_to_optimise(problem):
         found.left_out |= dict.fromkeys(("policy", "checks", *_OF_AN_OPTIMUM, "conditions"), lack)
@@ -146,7 +146,7 @@ def findings_of(
 def _nothing_to_optimise(problem: Problem) -> str:
     if not problem.controls:
         return "The problem has no controls."
-    if problem.equations.running is None and problem.equations.terminal is None:
+    if not problem.equations.has_objective:
         return "The problem has no objective."
     return ""
 
@@ -166,11 +166,13 @@ def _solve(found: Findings) -> None:
 
     found.sensitivity = found.attempt("sensitivity", differentiated)
     if found.sensitivity is None:
-        found.solution = found.solution or _attempt(problem, tolerance=tolerance, time_limit=time_limit)
+        found.solution = found.solution or best_attempt(problem, tolerance=tolerance, time_limit=time_limit)
         return
     found.solution = found.sensitivity.solution
     if any(control.hold and not control.off for control in problem.controls.values()):
-        continuous = _attempt(problem.with_controls(hold=None), tolerance=tolerance, time_limit=time_limit)
+        continuous = best_attempt(
+            problem.with_controls(hold=None), tolerance=tolerance, time_limit=time_limit
+        )
         found.solution = with_cost_of_holding(found.solution, continuous)
 
 
@@ -180,8 +182,8 @@ def _comparison(found: Findings) -> Comparison:
     if refusal := unsupported(direct._model):
         raise _LeftOutError(refusal.removesuffix(" Use the direct method."))
     seconds = min(found.time_limit, _SWEEP_SECONDS)
-    sweep = _attempt(found.problem, method="sweep", tolerance=found.tolerance, time_limit=seconds)
-    return _compared(direct, sweep, "", found.tolerance)
+    sweep = best_attempt(found.problem, method="sweep", tolerance=found.tolerance, time_limit=seconds)
+    return compared(direct, sweep, "", found.tolerance)
 
 
 def _strategies(found: Findings) -> Strategies:
@@ -227,7 +229,7 @@ def _analysis(found: Findings) -> Analysis:
 
 def _model(found: Findings) -> str:
     remedy = "The problem file at the end has every equation."
-    return _readable(model_sheet(found.problem).to_html(heading="h3"), remedy)
+    return _readable(model_sheet(found.problem).to_html(), remedy)
 
 
 def _conditions(found: Findings) -> str:

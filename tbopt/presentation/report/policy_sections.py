@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from markupsafe import Markup
 
-from tbopt.checks.constraints import ConstraintReport
 from tbopt.model import Array
 from tbopt.presentation.figures import policy_name
 from tbopt.presentation.report.blocks import (
@@ -23,21 +22,19 @@ from tbopt.presentation.report.blocks import (
 )
 from tbopt.presentation.report.findings import Findings
 from tbopt.presentation.report.pictures import Panels, course
+from tbopt.presentation.wording import (
+    CHECK_MEANINGS,
+    SHADOW_PRICE,
+    binding_times,
+    percent_change,
+    time_heading,
+)
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solution.phases import in_words
 
 _MOST_PANELS = 120
 _MOST_PERIODS = 24
-_MOST_SPANS = 4
-_CHECKS = {
-    "resimulation": "An independent integrator ran the policy again. This is how far its objective lies from "
-    "the solver's.",
-    "states": "How far the solver's states lie from those of that second run.",
-    "pontryagin": "An estimate, from Pontryagin's principle, of how much a nearby policy could still gain.",
-    "bounds": "How far a control leaves its bounds, or moves while it should be held.",
-    "constraints": "The worst violation of a constraint, between the solver's time points too.",
-}
 _NOT_PROMISED = (
     "That no better policy exists. The optimum is local, and came from one start. Solving with --starts "
     "looks for others.",
@@ -126,7 +123,7 @@ def constraints(found: Findings) -> Iterator[Block]:
         (
             name,
             number(held.value),
-            _when(held) if held.violation <= found.tolerance else "broken",
+            binding_times(held, number) if held.violation <= found.tolerance else "broken",
             number(held.violation, 2),
             number(held.shadow_price if found.optimum else None, 5),
         )
@@ -141,11 +138,7 @@ def constraints(found: Findings) -> Iterator[Block]:
         ]
     )
     yield Table("Under this policy", ["Constraint", "Left side", "Binds", "Violation", "Shadow price"], rows)
-    prices = (
-        "A shadow price is how much the optimal objective changes for each unit added to the right side."
-        if found.optimum
-        else "Only a verified optimum has shadow prices."
-    )
+    prices = SHADOW_PRICE if found.optimum else "Only a verified optimum has shadow prices."
     yield Text(
         f"{prices} For a constraint that holds at all times, the left side is taken where it has least room. "
         "Violations are relative.",
@@ -165,8 +158,8 @@ def checks(found: Findings) -> Iterator[Block]:
         for name, check in solution.checks.items()
     ]
     yield Table("Each error and its limit", ["Check", "Result", "Error", "Limit"], rows)
-    meanings = {name: _CHECKS[name] for name in solution.checks if name in _CHECKS}
-    yield Points([Markup("<strong>{}.</strong> {}").format(*meaning) for meaning in meanings.items()])
+    meaning = Markup("<strong>{}</strong> measures {}.")
+    yield Points([meaning.format(name, CHECK_MEANINGS[name]) for name in solution.checks])
     if solution.recoveries:
         yield Heading("What the solver tried after its first attempt")
         yield Points([found.pathless(recovery) for recovery in solution.recoveries])
@@ -201,23 +194,14 @@ def _schedule(solution: Solution) -> list[Table]:
         values = curve(times)
     # Beyond four digits of a control's largest value there is only the method's noise.
     values = np.where(np.abs(values) < 1e-4 * curve.sizes(), 0.0, values)
-    time = f"Time ({problem.time_unit})" if problem.time_unit else "Time"
     rows = [
         (number(t, 5), *(number(value, 3) for value in row)) for t, row in zip(times, values, strict=True)
     ]
-    return tables(caption, [time, *problem.controls], rows)
+    return tables(caption, [time_heading(problem), *problem.controls], rows)
 
 
 def _change(value: float, before: float) -> Figures:
-    percent = 100 * (value - before) / abs(before) if before else math.nan
-    if not abs(percent) < 1000:
+    percent = percent_change(value, before)
+    if percent is None:
         return number(None)
     return Figures(f"{'+' * (percent > 0)}{number(percent, 3)}%")
-
-
-def _when(held: ConstraintReport) -> str:
-    if not held.during:
-        return "yes" if held.binds else "no"
-    spans = [" to ".join(dict.fromkeys(number(t, 4) for t in span)) for span in held.during]
-    rest = f" and {len(spans) - _MOST_SPANS} more times" if len(spans) > _MOST_SPANS else ""
-    return f"at t = {', '.join(spans[:_MOST_SPANS])}{rest}"

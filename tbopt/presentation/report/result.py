@@ -2,18 +2,18 @@
 
 import html
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from tbopt.errors import ProblemError
-from tbopt.plain import plain
 from tbopt.presentation.files import writable_file, write_file
 from tbopt.presentation.report.findings import findings_of
 from tbopt.presentation.report.page import page_of
 from tbopt.problem import Problem
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.forms import document_of
+from tbopt.studies.progress import Advance, unwatched
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,12 +37,9 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt report --json` prints: everything but the page itself."""
-        fields = ("status", "objective", "message", "sections", "left_out", "warnings")
+        names = "status objective message sections left_out warnings"
         return {
-            "format": FORMAT,
-            "version": __version__,
-            "problem": self.problem.name,
-            **{name: plain(getattr(self, name)) for name in fields},
+            **document_of(self, self.problem, names),
             "path": None if self.path is None else str(self.path),
             "bytes": len(self.html.encode()),
         }
@@ -93,7 +90,7 @@ def report_of(
     burden: str | None,
     tolerance: float,
     time_limit: float,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Advance = unwatched,
 ) -> Report:
     """As `report`, with nothing written."""
     found = findings_of(problem, cost, burden, tolerance, time_limit, progress)

@@ -25,11 +25,10 @@ from tbopt.problem.expression import Name
 from tbopt.problem.names import listing
 from tbopt.problem.parser import parse
 from tbopt.studies.analysis import Analysis
-from tbopt.studies.strategies import Strategies, Strategy
-from tbopt.studies.strategies.result import strategy_name
+from tbopt.studies.strategies import Strategies
+from tbopt.studies.strategies.result import verdict_on
 
 _MOST_PANELS = 12
-_MOST_BARS = 20
 # More bars than this would not fit a printed page.
 _MOST_STRATEGY_BARS = 16
 _MOST_ROWS = 40
@@ -84,7 +83,7 @@ def sensitivity(found: Findings) -> Iterator[Block]:
         for i, (subject, column) in enumerate(list(columns.items())[:_MOST_PANELS])
     }
     caption = "The largest elasticities of the objective" + " and the outputs" * bool(outputs)
-    yield Panels(result.plot()).gallery(f"{caption}.", alts, lines=min(len(every), _MOST_BARS))
+    yield Panels(result.plot()).gallery(f"{caption}.", alts, lines=min(len(every), style.MOST_BARS))
     order = _by_size(columns["the objective"])[:_MOST_ROWS]
     idle = {name for name in order if 0 < abs(every[name]["objective"]) < _ROUNDING}
     rows = [
@@ -156,7 +155,7 @@ def analysis(found: Findings) -> Iterator[Block]:
         yield Panels(result.plot()).gallery(
             f"{caption} of each equilibrium.",
             dict(enumerate(alts)),
-            lines=min(len(elasticities), _MOST_BARS),
+            lines=min(len(elasticities), style.MOST_BARS),
             wide=True,
         )
     search = (
@@ -194,13 +193,13 @@ def _cost_effectiveness(result: Strategies) -> Iterator[Block]:
             number(row.averted, 5),
             number(row.acer, 4),
             number(row.icer, 4),
-            _standing(row),
+            verdict_on(row),
         )
         for row in weighed
     ]
     yield Table(
         "Cost-effectiveness",
-        ["Controls", f"{cost}: extra", f"{burden}: averted", "ACER", "ICER", "Standing"],
+        ["Controls", f"{cost}: extra", f"{burden}: averted", "ACER", "ICER", "Verdict"],
         rows,
     )
     yield Text(
@@ -208,14 +207,6 @@ def _cost_effectiveness(result: Strategies) -> Iterator[Block]:
         "incremental ratio (ICER) is the same against the next cheaper strategy on the frontier.",
         quiet=True,
     )
-
-
-def _standing(row: Strategy) -> str:
-    if row.dominance == "extended":
-        return "dominated by a mix"
-    if row.dominated:
-        return "dominated" if row.versus is None else f"dominated by {strategy_name(row.versus)}"
-    return "on the frontier" if row.tied_with is None else f"tied with {strategy_name(row.tied_with)}"
 
 
 def _reproduction(result: Analysis) -> Iterator[Block]:

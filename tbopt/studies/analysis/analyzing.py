@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbopt.model import Model
-from tbopt.problem import Problem
+from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import listing, normalise
 from tbopt.solving.options import require_number
 from tbopt.studies.analysis.disease_free import Cure
@@ -19,7 +19,7 @@ from tbopt.studies.analysis.results import Analysis, Strain, Total
 from tbopt.studies.analysis.stability import Equilibrium
 from tbopt.studies.analysis.system import System
 from tbopt.studies.analysis.thresholds import threshold
-from tbopt.studies.constant_controls import constant_controls, require_problem
+from tbopt.studies.constant_controls import constant_controls
 
 _MOST_STARTS = 10_000
 

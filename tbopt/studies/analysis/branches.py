@@ -14,6 +14,7 @@ from tbopt.studies.analysis.equilibria import Survey
 from tbopt.studies.analysis.stability import Equilibrium, equilibrium_table
 from tbopt.studies.analysis.system import System
 from tbopt.studies.constant_controls import constant_controls
+from tbopt.studies.forms import notebook_html
 from tbopt.version import FORMAT
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ class Branches:
         )
 
     def _repr_html_(self) -> str:
-        return self.to_frame().to_html(max_rows=20, classes="tex2jax_ignore mathjax_ignore")
+        return notebook_html([], self.to_frame().to_html(max_rows=20))
 
 
 @np.errstate(all="ignore")

@@ -11,7 +11,6 @@ from scipy import interpolate
 
 from tbopt.errors import ProblemError
 from tbopt.model import Array, Model
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.problem.names import listing, normalise, one_or_many, suggestion
 from tbopt.solving.options import require_number
@@ -19,6 +18,7 @@ from tbopt.studies.analysis.flow import follow
 from tbopt.studies.analysis.stability import Equilibrium
 from tbopt.studies.analysis.system import System
 from tbopt.studies.constant_controls import named_numbers
+from tbopt.studies.forms import fields_of
 from tbopt.trajectory.nodes import subdivide
 from tbopt.version import FORMAT
 
@@ -50,9 +50,7 @@ class Portrait:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT} | {
-            name: plain(getattr(self, name)) for name in ("states", "starts", "runs", "warnings")
-        }
+        return {"format": FORMAT, **fields_of(self, "states starts runs warnings")}
 
     def plot(self) -> "Figure":
         """The runs with their starts and directions, and the equilibria."""

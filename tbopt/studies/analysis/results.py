@@ -1,19 +1,17 @@
 """What `analyze` returns."""
 
-import html
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from tbopt.model import Array
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.studies.analysis.branches import Branches, branches_of
 from tbopt.studies.analysis.formula import Formula
 from tbopt.studies.analysis.portrait import Portrait, portrait_of
 from tbopt.studies.analysis.stability import Equilibrium, equilibrium_table
 from tbopt.studies.analysis.thresholds import Threshold
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.forms import document_of, notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,9 +92,8 @@ class Analysis:
             "controls r0 formula strains infected next_generation conditions elasticities thresholds totals "
             "accumulators notes warnings starts seed"
         )
-        head = {"format": FORMAT, "version": __version__, "problem": self.problem.name}
         equilibria = {"equilibria": [equilibrium.to_dict() for equilibrium in self.equilibria]}
-        return head | {name: plain(getattr(self, name)) for name in fields.split()} | equilibria
+        return document_of(self, self.problem, fields) | equilibria
 
     def plot(self) -> "Figure":
         """The elasticities of R0, and the eigenvalues of each equilibrium."""
@@ -112,5 +109,4 @@ class Analysis:
     def _repr_html_(self) -> str:
         formula = f"{self.formula.text} = " if self.formula else ""
         lines = [] if self.r0 is None else [f"R0 = {formula}{self.r0:.7g}"]
-        words = "<br>".join(map(html.escape, [*lines, *self.notes, *self.warnings]))
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p>{self.to_frame().to_html()}</div>'
+        return notebook_html([*lines, *self.notes, *self.warnings], self.to_frame().to_html())

@@ -8,6 +8,7 @@ from typing import Any
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.problem.names import normalise
+from tbopt.problem.problem import cannot_set
 from tbopt.studies.batch.points import MOST_POINTS
 
 
@@ -19,7 +20,7 @@ def varied(problem: Problem, vary: Any, example: str) -> Iterator[tuple[str, Any
     for key, given in vary.items():
         name = normalise(str(key))
         if name not in problem.parameters and name not in problem.states and name != "horizon":
-            raise ProblemError(f"{problem.origin}: vary: {problem._cannot_set(name)}")
+            raise ProblemError(f"{problem.origin}: vary: {cannot_set(problem, name)}")
         if name in seen:
             raise ProblemError(f"vary: '{name}' is given twice. Give each name once.")
         seen.add(name)

@@ -16,8 +16,8 @@ from tbopt.solving.options import require_number
 from tbopt.studies.batch.executors import cluster, solve_on_executor
 from tbopt.studies.batch.points import Keep, Point, PointSolver, Row, unsolved
 from tbopt.studies.batch.processes import available_cores, solve_in_processes
-from tbopt.studies.batch.progress import Progress, reporting
 from tbopt.studies.batch.store import Store, heading_of
+from tbopt.studies.progress import Progress, reporting
 
 # Starting a process and building its solver is repaid by about this much work.
 _SECONDS_FOR_A_JOB = 1.5

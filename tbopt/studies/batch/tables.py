@@ -1,12 +1,12 @@
 """What the results of many solves share: their table, their count of failures and their warnings."""
 
-import html
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tbopt.problem import Problem
 from tbopt.studies.batch.points import Row
+from tbopt.studies.forms import notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +63,5 @@ def columns_of(
     return values | results | outputs | ending
 
 
-def notebook_html(frame: "pd.DataFrame", notes: Iterable[str]) -> str:
-    words = "<br>".join(map(html.escape, notes))
-    table = frame.to_html(max_rows=40, na_rep="", float_format="{:.7g}".format, border=0)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p>{table}</div>'
+def rows_html(frame: "pd.DataFrame", notes: Iterable[str]) -> str:
+    return notebook_html(notes, frame.to_html(max_rows=40, na_rep="", float_format="{:.7g}".format, border=0))

@@ -11,11 +11,11 @@ import numpy as np
 
 from tbopt.errors import ProblemError, SolveError
 from tbopt.model import Array
-from tbopt.problem import Problem
+from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import normalise
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.solving.options import require_number
-from tbopt.studies.constant_controls import constant_controls, require_problem
+from tbopt.studies.constant_controls import constant_controls
 from tbopt.studies.fitting import inputs, search, uncertainty
 from tbopt.studies.fitting.data.numbers import MARKS
 from tbopt.studies.fitting.data.reading import Data, read_data

@@ -11,7 +11,7 @@ import numpy as np
 from tbopt.errors import ProblemError
 from tbopt.model import Array
 from tbopt.problem import Problem, parse_expression
-from tbopt.problem.expression import FUNCTIONALS, Call, Expression, Node, walk
+from tbopt.problem.expression import Expression, functionals_in
 from tbopt.problem.mistakes import described
 from tbopt.problem.names import normalise, suggestion
 from tbopt.solving.options import require_number
@@ -91,8 +91,8 @@ def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
             expression = equations.outputs[name]
         else:
             expression = parse_expression(problem, text, "observe", functionals=True)
-        for call in _functionals(expression.tree):
-            if call.function != "integral" or len(_functionals(call)) > 1:
+        for call in functionals_in(expression.tree):
+            if call.function != "integral" or len(functionals_in(call)) > 1:
                 raise ProblemError(
                     f"{problem.origin}: observe: {described(expression.text)} has no value row by row. "
                     "Observe a plain expression such as I, or a count such as integral(infections)."
@@ -102,11 +102,7 @@ def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
 
 
 def is_count(expression: Expression) -> bool:
-    return bool(_functionals(expression.tree))
-
-
-def _functionals(tree: Node) -> list[Call]:
-    return [node for node in walk(tree) if isinstance(node, Call) and node.function in FUNCTIONALS]
+    return bool(functionals_in(expression.tree))
 
 
 def checked_weights(given: Any, observed: Iterable[str]) -> dict[str, float]:

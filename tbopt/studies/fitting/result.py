@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tbopt.model import Array
-from tbopt.plain import plain
 from tbopt.problem import Problem
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.forms import document_of, notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,8 +91,7 @@ class Fit:
             "initial_parameters initial_sse degrees_of_freedom time_column origin controls residuals "
             "observations starts starts_at_best seed evaluations seconds warnings"
         )
-        head = {"format": FORMAT, "version": __version__, "problem": self.problem.name}
-        document: dict[str, Any] = head | {name: plain(getattr(self, name)) for name in names.split()}
+        document = document_of(self, self.problem, names)
         for series in document["observations"].values():
             del series["curve"]
         return document
@@ -151,8 +149,5 @@ class Fit:
             f"<td>{low:.4g} to {high:.4g}</td></tr>"
             for name, (low, high) in self.intervals.items()
         )
-        words = "<br>".join(map(html.escape, [*self.summary().splitlines(), *self.warnings]))
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p>'
-            f"<table><tr><th></th><th>estimate</th><th>95% interval</th></tr>{rows}</table></div>"
-        )
+        table = f"<table><tr><th></th><th>estimate</th><th>95% interval</th></tr>{rows}</table>"
+        return notebook_html([*self.summary().splitlines(), *self.warnings], table)

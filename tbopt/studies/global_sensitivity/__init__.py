@@ -1,6 +1,6 @@
 """How much of the optimum's spread over ranges of values each name accounts for."""
 
 from tbopt.studies.global_sensitivity.result import GlobalSensitivity
-from tbopt.studies.global_sensitivity.study import DEFAULT_SAMPLES, Range, global_sensitivity
+from tbopt.studies.global_sensitivity.study import global_sensitivity
 
-__all__ = ["DEFAULT_SAMPLES", "GlobalSensitivity", "Range", "global_sensitivity"]
+__all__ = ["GlobalSensitivity", "global_sensitivity"]

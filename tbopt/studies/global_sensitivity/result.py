@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.studies.batch import Row
-from tbopt.studies.batch.tables import columns_of, failures, notebook_html
+from tbopt.studies.batch.tables import columns_of, failures, rows_html
+from tbopt.studies.forms import document_of
 from tbopt.studies.global_sensitivity.indices import CONFIDENCE, Correlation, Sobol
-from tbopt.version import FORMAT, __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,10 +97,7 @@ class GlobalSensitivity:
         """What `tbopt sensitivity --vary ... --json` prints."""
         names = "ranges sobol prcc samples complete failed seed tolerance resumed seconds warnings"
         return {
-            "format": FORMAT,
-            "version": __version__,
-            "problem": self.problem.name,
-            **{name: plain(getattr(self, name)) for name in names.split()},
+            **document_of(self, self.problem, names),
             "confidence": CONFIDENCE,
             "solves": len(self.rows),
             "failures": [row.to_dict() for row in self.rows if row.status != "optimal"],
@@ -120,4 +116,4 @@ class GlobalSensitivity:
         )
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.to_frame().round(3), [self.summary(), *self.warnings])
+        return rows_html(self.to_frame().round(3), [self.summary(), *self.warnings])

@@ -20,7 +20,7 @@ from tbopt.studies.batch.tables import warnings_of
 from tbopt.studies.global_sensitivity import indices
 from tbopt.studies.global_sensitivity.result import GlobalSensitivity, Index, Indices, Span
 
-DEFAULT_SAMPLES = 256
+_DEFAULT_SAMPLES = 256
 Range = tuple[float, float] | tuple[float, float, str]
 _WIDE_INTERVAL = 0.5
 
@@ -57,7 +57,7 @@ def global_sensitivity(
     settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit, seed=seed)
     running = Running(jobs, executor, scheduler, out, progress)
     ranges = {name: _span(name, given) for name, given in varied(problem, vary, '{"weight": (1, 100)}')}
-    count = _sample_count(DEFAULT_SAMPLES if samples is None else samples, len(ranges))
+    count = _sample_count(_DEFAULT_SAMPLES if samples is None else samples, len(ranges))
     shares = indices.design(len(ranges), count, settings.seed).reshape(-1, len(ranges))
     values = np.column_stack([_stretch(*pair) for pair in zip(shares.T, ranges.values(), strict=True)])
     points = [Point(i, dict(zip(ranges, values[i].tolist(), strict=True))) for i in by_neighbourhood(shares)]

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.studies.batch import Row
-from tbopt.studies.batch.tables import columns_of, failures, notebook_html
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.batch.tables import columns_of, failures, rows_html
+from tbopt.studies.forms import document_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,12 +46,9 @@ class Scan:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt scan --json` prints."""
-        names = ("grid", "tolerance", "failed", "resumed", "seconds", "warnings")
+        names = "grid tolerance failed resumed seconds warnings"
         return {
-            "format": FORMAT,
-            "version": __version__,
-            "problem": self.problem.name,
-            **{name: plain(getattr(self, name)) for name in names},
+            **document_of(self, self.problem, names),
             "rows": [row.to_dict() for row in self.rows],
         }
 
@@ -75,7 +71,7 @@ class Scan:
         return f"<Scan of {self.problem.name!r}: {shape}, {self.failed} without a verified optimum>"
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.to_frame(), [self.summary(), *self.warnings])
+        return rows_html(self.to_frame(), [self.summary(), *self.warnings])
 
 
 def middle_of(axis: Sequence[float]) -> int:

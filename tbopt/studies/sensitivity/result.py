@@ -1,6 +1,5 @@
 """The derivatives of an optimum."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,8 +8,8 @@ import numpy as np
 
 from tbopt.errors import ProblemError
 from tbopt.model import Array
-from tbopt.plain import plain
 from tbopt.solution import Solution
+from tbopt.studies.forms import fields_of, notebook_html
 from tbopt.version import FORMAT
 
 if TYPE_CHECKING:
@@ -79,19 +78,14 @@ class Sensitivity:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt sensitivity --json` prints."""
-        solution = self.solution
-        head = {"format": FORMAT, "problem": solution.problem.name}
-        of_solution = ("status", "objective", "outputs", "checks", "time", "controls")
-        own = ("values", "weights", "derivatives", "elasticities", "switches", "warnings")
-        whole = solution.to_dict()
-        return (
-            head
-            | {
-                key: plain(getattr(self, key))
-                for key in (*own, "control_derivatives", "control_elasticities")
-            }
-            | {key: whole[key] for key in of_solution}
-        )
+        own = "values weights derivatives elasticities switches warnings"
+        solved = self.solution.to_dict()
+        return {
+            "format": FORMAT,
+            "problem": self.solution.problem.name,
+            **fields_of(self, f"{own} control_derivatives control_elasticities"),
+            **{key: solved[key] for key in ("status", "objective", "outputs", "checks", "time", "controls")},
+        }
 
     def plot(self, kind: str = "tornado") -> "Figure":
         """The elasticities as bars ("tornado"), or how each control would shift ("controls")."""
@@ -105,8 +99,7 @@ class Sensitivity:
         return f"<Sensitivity of {self.solution.problem.name!r} to {', '.join(self.values)}>"
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{html.escape(warning)}</p>" for warning in self.warnings)
-        return self.to_frame().to_html(float_format="{:.4g}".format) + notes
+        return notebook_html(self.warnings, self.to_frame().to_html(float_format="{:.4g}".format))
 
 
 def _relative(derivative: float, value: float, level: float) -> float:

@@ -10,7 +10,7 @@ from tbopt.errors import ProblemError
 from tbopt.model import Model
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
-from tbopt.problem.names import normalise, suggestion
+from tbopt.problem.names import normalise, one_or_many, suggestion
 from tbopt.solving import Solver
 from tbopt.solving.one_solve import verified
 from tbopt.solving.options import checked_settings
@@ -123,8 +123,8 @@ def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, floa
     known = {**problem.parameters, **problem.states}
     if problem.horizon is not None:
         known["horizon"] = problem.horizon
-    asked = list(problem.parameters) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
-    names = [normalise(str(name)) for name in asked]
+    asked = list(problem.parameters) if wrt is None else one_or_many(wrt)
+    names = [normalise(name) for name in asked]
     if not names:
         raise ProblemError(
             f"{problem.origin}: there is no parameter to differentiate by. Name a state in wrt."

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from tbopt.plain import plain
 from tbopt.problem import Problem
 from tbopt.studies.batch import Row
-from tbopt.studies.batch.tables import columns_of, notebook_html
-from tbopt.version import FORMAT, __version__
+from tbopt.studies.batch.tables import columns_of, rows_html
+from tbopt.studies.forms import document_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +53,17 @@ class Strategy(Row):
 def strategy_name(controls: tuple[str, ...]) -> str:
     # The brackets keep it apart from a control that is called none.
     return " + ".join(controls) or "(none)"
+
+
+def verdict_on(row: Strategy) -> str:
+    """Where a strategy that was weighed stands among the others, in words."""
+    if row.tied_with is not None:
+        return f"tied with {strategy_name(row.tied_with)}" + (", and dominated" if row.dominated else "")
+    if row.dominance == "extended":
+        return "dominated by a mix of others (extended)"
+    if row.versus is None:
+        return "cheapest on the frontier"
+    return f"dominated by {strategy_name(row.versus)}" if row.dominated else "on the frontier"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,12 +111,9 @@ class Strategies:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt strategies --json` prints."""
-        names = ("cost", "burden", "reference", "tolerance", "resumed", "seconds", "warnings")
+        names = "cost burden reference tolerance resumed seconds warnings"
         return {
-            "format": FORMAT,
-            "version": __version__,
-            "problem": self.problem.name,
-            **{name: plain(getattr(self, name)) for name in names},
+            **document_of(self, self.problem, names),
             "frontier": [list(row.controls) for row in self.frontier],
             "rows": [row.to_dict() for row in self.rows],
         }
@@ -122,4 +130,4 @@ class Strategies:
         )
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.to_frame(), [*self.summary().splitlines(), *self.warnings])
+        return rows_html(self.to_frame(), [*self.summary().splitlines(), *self.warnings])

@@ -54,7 +54,7 @@ def strategies(
     started = time.perf_counter()
     settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit)
     running = Running(jobs, executor, scheduler, out, progress)
-    weighed = _weighed_outputs(problem, cost, burden)
+    weighed = weighed_outputs(problem, cost, burden)
     names = [name for name, control in problem.controls.items() if not control.off]
     if len(names) > _MOST_CONTROLS:
         raise ProblemError(
@@ -100,7 +100,8 @@ def strategies(
     )
 
 
-def _weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
+def weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
+    """The outputs that are the cost and the burden. None if neither is named and a default is lacking."""
     outputs = problem.equations.outputs
     chosen = (
         "cost" if cost is None else normalise(str(cost)),

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tbopt.errors import ProblemError
-from tbopt.problem.loading import _BUILT_IN
+from tbopt.problem.loading import BUILT_IN_FOLDER
 from tbopt.problem.mistakes import described, printable
 from tbopt.problem.names import INVISIBLE, closest
 from tbopt.problem.text import decode, read_bytes
@@ -21,7 +21,7 @@ from tbopt.problem.text import decode, read_bytes
 MOST_ROWS = 100_000
 MOST_CELLS = 2_000_000
 MOST_UNPACKED_BYTES = 50_000_000
-_EXAMPLES = _BUILT_IN / "data"
+_EXAMPLES = BUILT_IN_FOLDER / "data"
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 # An empty cell is the empty text.

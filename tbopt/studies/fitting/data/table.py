@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import pairwise
 
 from tbopt.errors import ProblemError
 from tbopt.problem.mistakes import described, printable
@@ -83,7 +84,7 @@ def _headers(sheet: Sheet) -> list[_Header]:
         single = [_Header(sheet, h.row, h.names[1:]) if h.names[0] == "#" else h for h in single]
     double = [
         _Header(sheet, lower.row, [b or a for a, b in zip(upper.names, lower.names, strict=False)])
-        for upper, lower in zip(single, single[1:], strict=False)  # noqa: RUF007
+        for upper, lower in pairwise(single)
     ]
     return single + double
 
@@ -93,7 +94,7 @@ def _find_header(sheet: Sheet, wanted: Sequence[str]) -> _Header | None:
         if all(_places(header.names, name) for name in wanted):
             if not all(_POSITION.fullmatch(name) for name in wanted):
                 return header
-            if all(_is_time(header.names[_places(header.names, name)[0]]) for name in wanted[:1]):
+            if _is_time(header.names[_places(header.names, wanted[0])[0]]):
                 return _Header(sheet, header.row - 1, [f"#{i + 1}" for i in range(len(header.names))])
     return None
 
