@@ -14,6 +14,7 @@ from tbopt.studies.analysis.results import Analysis
 from tbopt.studies.analysis.stability import Equilibrium
 
 _MOST_PANELS = 24
+_MOST_RUNS_NAMED = 12
 _DASHES = {"stable": "-", "neutral": "-.", "unstable": "--", "undecided": ":"}
 
 Point = tuple[float, Equilibrium]
@@ -118,16 +119,17 @@ def _curves(branches: Branches, states: list[str]) -> list[list[Point]]:
 
 
 def portrait_figure(portrait: Portrait) -> Figure:
-    """Each run from its start, and the equilibria: filled where stable."""
+    """Each run from a dot at its start, and the equilibria: filled where stable."""
     figure, flat = style.new_figure(6.0, 5.2), len(portrait.states) == 2
     axes: Any = style.tidy(figure.add_subplot()) if flat else figure.add_subplot(projection="3d")
     runs = [np.array([run[name] for name in portrait.states]) for run in portrait.runs]
     spans = np.ptp(np.hstack(runs), axis=1, keepdims=True) + 1e-300
-    for run in runs:
-        axes.plot(*run, color=style.COLOURS[0], linewidth=1.0)
-        axes.plot(*run[:, :1], ".", color=style.COLOURS[0], label="Start")
+    for i, run in enumerate(runs):
+        look: dict[str, Any] = style.line(i) | {"linewidth": 1.1}
+        label = f"Run {i + 1}" if len(runs) <= _MOST_RUNS_NAMED else None
+        axes.plot(*run, marker=".", markevery=[0], label=label, **look)
         if flat:
-            _draw_arrow(axes, run, spans)
+            _draw_arrow(axes, run, spans, look["color"])
     for found in portrait.equilibria:
         if all(name in found.state for name in portrait.states):
             free = found.kind == "disease-free"
@@ -153,12 +155,12 @@ def portrait_figure(portrait: Portrait) -> Figure:
     return figure
 
 
-def _draw_arrow(axes: Axes, run: Any, spans: Any) -> None:
+def _draw_arrow(axes: Axes, run: Any, spans: Any, colour: str) -> None:
     """An arrowhead a third of the way along the run."""
     lengths = np.cumsum(np.linalg.norm(np.diff(run) / spans, axis=0))
     if len(lengths) and lengths[-1] > 0.05:
         i = int(np.searchsorted(lengths, lengths[-1] / 3))
-        arrow = {"arrowstyle": "-|>", "color": style.COLOURS[0], "shrinkA": 0, "shrinkB": 0}
+        arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", tuple(run[:, i + 1]), tuple(run[:, i]), arrowprops=arrow)
 
 

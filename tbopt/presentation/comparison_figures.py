@@ -1,6 +1,7 @@
 """The figures of the direct method against the sweep."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from tbopt.studies.work_precision import WorkPrecision
 _METHODS = {"direct": "Direct", "sweep": "Sweep"}
 # The direct method's curve is the wider, so that it shows where the sweep's lies on it.
 _LINES = {"direct": style.line(0) | {"linewidth": 2.6}, "sweep": style.line(1)}
+_ROUNDING = 1e-12
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
@@ -41,6 +43,8 @@ def comparison_figure(comparison: Comparison) -> Figure:
         if name in problem.controls:
             draw_bounds(axes, problem.controls[name])
         steady_if_flat(axes)
+    for name in set(problem.states).intersection(*map(vanishing_costates, drawn)):
+        named[name].set_ylim(-1, 1)
     style.time_axis(named.values(), problem, drawn[0].horizon)
     if sweep is not None and has_history:
         _draw_convergence(panels[len(names)], sweep)
@@ -48,6 +52,17 @@ def comparison_figure(comparison: Comparison) -> Figure:
         _draw_study(panels[-1], study, name_methods=False)
     style.legend(figure)
     return figure
+
+
+def vanishing_costates(solution: Solution) -> set[str]:
+    """The states whose costate is 0 but for rounding, which an axis should not magnify."""
+    prices, sizes = (
+        np.array([np.abs(values).max() for values in curves.values()])
+        for curves in (solution.costates, solution.states)
+    )
+    # A costate may also be tiny because its state is huge, and then their product is not.
+    tiny = np.all([measure <= _ROUNDING * measure.max() for measure in (prices, prices * sizes)], axis=0)
+    return set(compress(solution.problem.states, tiny))
 
 
 def study_figure(study: WorkPrecision) -> Figure:

@@ -26,7 +26,9 @@ def solution_figure(solution: Solution) -> Figure:
     policy = policy_name(solution)
     # The series repeat a time at each jump, so a held control is drawn as steps.
     for name, values in (solution.states | solution.controls).items():
-        named[name].plot(time, values, label=policy, zorder=3, **style.line(0))
+        off = name in problem.controls and problem.controls[name].off
+        label, look = ("Switched off", style.line(2)) if off else (policy, style.line(0))
+        named[name].plot(time, values, label=label, zorder=3, **look)
         style.name_panel(named[name], problem, name)
     if solution._baseline is not None:
         baseline = series_of(solution._model, solution._baseline)

@@ -33,6 +33,7 @@ BOUND: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.0}
 _PANEL_INCHES = (3.2, 2.3)
 _SMALL_PANEL_INCHES = (2.4, 1.8)
 _MOST_LARGE_PANELS = 20
+_TIME_MARGIN = 0.02
 
 
 class _NotebookFigure(Figure):
@@ -107,7 +108,9 @@ def time_label(problem: Problem) -> str:
 def time_axis(panels: Iterable[Axes], problem: Problem, horizon: float) -> None:
     """Let each panel run from 0 to the horizon, and name time with its unit."""
     for axes in panels:
-        axes.set_xlim(0, horizon)
+        # A control that jumps at either end would otherwise be drawn on the panel's edge.
+        axes.set_xlim(-_TIME_MARGIN * horizon, (1 + _TIME_MARGIN) * horizon)
+        axes.locator_params(axis="x", nbins=6)
         axes.set_xlabel(time_label(problem))
 
 

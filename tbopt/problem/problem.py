@@ -20,6 +20,8 @@ from tbopt.version import FORMAT
 
 Value = float | str
 
+_MOST_RATES_SHOWN = 20
+
 
 class _Keep(enum.Enum):
     UNCHANGED = "unchanged"
@@ -194,11 +196,14 @@ class Problem:
     def _repr_html_(self) -> str:
         equations = self.equations
         costs = {"running cost": equations.running, "terminal cost": equations.terminal}
+        rates = list(equations.dynamics.items())
+        shown, hidden = rates[:_MOST_RATES_SHOWN], rates[_MOST_RATES_SHOWN:]
         rows = [
             *{"description": self.description, "source": self.source, **self._summary()}.items(),
             ("time unit", self.time_unit),
-            ("parameters", listing(f"{name} = {value:g}" for name, value in self.parameters.items())),
-            *((f"d{name}/dt", rate.text) for name, rate in list(equations.dynamics.items())[:20]),
+            ("parameters", ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())),
+            *((f"d{name}/dt", rate.text) for name, rate in shown),
+            ("…", f"and {len(hidden)} more equations" if hidden else ""),
             *((key, cost.text) for key, cost in costs.items() if cost is not None),
             ("sense", "maximize" if equations.maximize else ""),
             *(("warning", warning) for warning in self.warnings),

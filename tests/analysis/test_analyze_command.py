@@ -46,3 +46,10 @@ def test_the_unstable_arm_of_a_fold_is_dashed_and_lies_below_the_stable_one():
 )
 def test_bad_options(options, words):
     assert words in run("analyze", "malang", "--starts", 1, *options, status=2).stderr
+
+
+def test_each_run_of_a_portrait_has_its_own_colour_and_name():
+    (axes,) = tbopt.analyze(backward(), starts=2).portrait(starts=3).plot().axes
+    runs = axes.lines[:3]
+    assert [run.get_label() for run in runs] == ["Run 1", "Run 2", "Run 3"]
+    assert len({run.get_color() for run in runs}) == 3

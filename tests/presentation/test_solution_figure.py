@@ -82,3 +82,15 @@ def test_curves_can_be_told_apart_in_grey():
     assert all(a["linestyle"] != b["linestyle"] for a, b in itertools.combinations(looks[:6], 2))
     greys = [np.dot(to_rgb(look["color"]), [0.3, 0.59, 0.11]) for look in looks[:3]]
     assert all(abs(a - b) > 0.25 for a, b in itertools.combinations(greys, 2))
+
+
+def test_a_control_that_is_off_is_not_called_optimal():
+    problem = regulator(controls={"u": {"bounds": [-2, 2]}, "v": {"bounds": [0, 1], "off": True}})
+    _, on, off = tbopt.solve(problem).plot().axes
+    assert curves(on, "Optimal policy") and not curves(off, "Optimal policy")
+    assert curves(off, "Switched off")[0][1] == pytest.approx(0)
+
+
+def test_neither_end_of_the_horizon_lies_on_the_edge_of_a_panel():
+    low, high = tbopt.solve(regulator()).plot().axes[1].get_xlim()
+    assert -0.05 < low < -0.01 and 1.01 < high < 1.05

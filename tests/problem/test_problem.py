@@ -10,7 +10,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from tbopt import limits
+from tbopt import limits, load
 from tbopt.errors import ProblemError
 from tbopt.problem import Control, Problem, parse_expression
 
@@ -218,3 +218,10 @@ def test_a_further_expression_is_checked_against_the_problem(sir):
     for text in ("J", "integral(I)"):
         with pytest.raises(ProblemError, match=r"sir\.toml: observe: "):
             parse_expression(problem, text, "observe")
+
+
+def test_a_notebook_shows_every_parameter():
+    problem = load("two-strain")
+    page = problem._repr_html_()
+    assert len(problem.parameters) > 12
+    assert all(f"{name} = {value:g}" in page for name, value in problem.parameters.items())

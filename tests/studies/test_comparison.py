@@ -98,3 +98,21 @@ def test_it_pickles_and_is_strict_json(studied):
     assert json.loads(json.dumps(document, allow_nan=False)) == studied.to_dict()
     assert list(studied.to_frame().index) == ["direct", "sweep"]
     assert "0.380797" in repr(studied) and "0.380797" in studied._repr_html_()
+
+
+def test_a_costate_that_is_only_rounding_is_drawn_level():
+    panels = {axes.get_ylabel(): axes for axes in tbopt.compare(tbopt.load("tb-hiv")).plot().axes}
+    assert panels["Costate of R"].get_ylim() == (-1, 1)
+    assert panels["Costate of L"].get_ylim()[1] < 0.5
+
+
+def test_a_costate_that_is_tiny_for_its_units_is_still_drawn():
+    tables = {
+        "horizon": 1,
+        "states": {"x": 1, "huge": 1e15},
+        "controls": {"u": {"bounds": [-2, 2]}},
+        "dynamics": {"x": "u", "huge": "-huge"},
+        "objective": {"running": "x^2 + u^2 + 1e-15*huge"},
+    }
+    panel = tbopt.compare(tbopt.Problem.from_dict(tables)).plot().axes[2]
+    assert panel.get_ylim()[1] == pytest.approx(1e-15 * (1 - math.exp(-1)), rel=0.1, abs=0)

@@ -8,6 +8,7 @@ from markupsafe import Markup
 from tbopt.indirect.mathematics import Equation, Notation, Sheet
 from tbopt.indirect.mathematics.notation import Box
 from tbopt.presentation import style
+from tbopt.presentation.comparison_figures import vanishing_costates
 from tbopt.presentation.report.blocks import (
     Block,
     Figures,
@@ -59,9 +60,9 @@ def comparison(found: Findings) -> Iterator[Block]:
     caption = "The controls" if len(alts) == len(problem.controls) else f"The first {len(alts)} controls"
     if len(problem.controls) + len(problem.states) <= _MOST_PANELS:
         caption += " and the costates that are not 0"
-        sizes = {name: abs(values).max() for name, values in result.direct.costates.items()}
+        vanishing = vanishing_costates(result.direct)
         for i, name in enumerate(problem.states, len(problem.controls)):
-            if sizes[name] > _ROUNDING * max(sizes.values()):
+            if name not in vanishing:
                 alts[i] = f"The costate of {titled(problem, name)} against time, by both methods."
     yield Panels(result.plot()).gallery(f"{caption}, by both methods.", alts)
 
