@@ -19,7 +19,7 @@ def unwatched(done: int, total: int) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str, done: int = 0) -> Iterator[Advance]:
+def progress_bar(title: str, done: int = 0, total: int | None = None) -> Iterator[Advance]:
     """A bar that shows at once if standard error is a terminal, and leaves no trace."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield unwatched
@@ -38,7 +38,7 @@ def progress_bar(title: str, done: int = 0) -> Iterator[Advance]:
         redirect_stdout=False,
         refresh_per_second=4,
     ) as bar:
-        task = bar.add_task(title, total=None, completed=done)
+        task = bar.add_task(title, total=total, completed=done)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
@@ -54,7 +54,7 @@ def reporting(progress: Progress, title: str) -> Iterator[Advance]:
         def advance(done: int, total: int) -> None:
             nonlocal bar
             if bar is None and time.monotonic() > due:
-                bar = stack.enter_context(progress_bar(title, done))
+                bar = stack.enter_context(progress_bar(title, done, total))
             if bar is not None:
                 bar(done, total)
 
