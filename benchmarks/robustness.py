@@ -85,9 +85,7 @@ def main() -> None:
         gap = np.nanmax([0.0, *(t.gap for t in own)])
         print(f"| {paper} | {len(own)} | {direct} | {sum(t.recovered for t in own)} | {sweep} | {gap:.1e} |")
     beaten = Counter(t.beaten for t in trials)
-    print(
-        f"\nBeaten: {beaten['other optimum']} at another local optimum, {beaten['wrong']} wrongly."
-    )
+    print(f"\nBeaten: {beaten['other optimum']} at another local optimum, {beaten['wrong']} wrongly.")
     for number, t in enumerate(trials):
         if t.beaten or t.recovered or {t.direct, t.sweep} != {"optimal"}:
             print(f"draw {number}: {t}")

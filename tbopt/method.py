@@ -1,6 +1,5 @@
 """What every method of solution is given, and what it gives back."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,30 +22,12 @@ class Settings:
     mesh: int | Sequence[float] | None = None
     degree: int | None = None
     ipopt: Mapping[str, Any] | None = None
+    # For studies that differentiate the outputs, or take small differences of them.
+    sharpen: bool | None = None
     # The sweep's.
     steps: int | None = None
     relaxation: float | None = None
     relative_change: float | None = None
-
-
-class Deadline:
-    """The moment at which a solve gives up."""
-
-    def __init__(self, seconds: float) -> None:
-        self.limit = seconds
-        self._end = time.monotonic() + seconds
-
-    @property
-    def remaining(self) -> float:
-        return self._end - time.monotonic()
-
-    @property
-    def passed(self) -> bool:
-        return self.remaining <= 0
-
-    @property
-    def message(self) -> str:
-        return f"The time limit of {self.limit:g} s ran out. Raise it, or loosen the tolerance."
 
 
 @dataclass(eq=False)

@@ -54,7 +54,7 @@ def report_constraints(
 def path_violations(model: Model, run: Run) -> tuple[Array, Array]:
     """Both (pieces of the run, constraints): the largest relative excess in each piece, and its time."""
     excess, scale = (
-        run.sampler(model, model.batch("path_excess", lambda: [model.path.excess])),
+        run.sampler(model, model.path_excess),
         _along(model, run)[2],
     )
 

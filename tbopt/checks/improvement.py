@@ -1,6 +1,6 @@
 """How much lower the Hamiltonian could be at each point with another control."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,11 +39,7 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
     hamiltonian = Hamiltonian.of(model)
     controls = points.controls
     value, slope, curvature = hamiltonian.by_control(*points.arguments(model, controls))
-    # Where a control has no bound, look as far again as it reaches itself.
-    reach = np.abs(controls).max(axis=0)
-    reach[reach == 0] = 1.0
-    down = np.where(np.isfinite(model.lower), model.lower - controls, -reach)
-    up = np.where(np.isfinite(model.upper), model.upper - controls, reach)
+    down, up = _room(model, controls)
     moves = model.lower < model.upper
     slope, curvature = np.where(moves, slope, 0.0), np.where(moves, curvature, 0.0)
 
@@ -82,6 +78,44 @@ def improvement(model: Model, points: Points) -> tuple[Array, Array, Array]:
     return total * points.weights, steps, curvature
 
 
+def with_best_multipliers(model: Model, points: Points, excess: Array) -> Points:
+    """Choose anew, at each point, the multipliers of constraints on continuous controls alone.
+
+    They do not enter the adjoint equations, so any of the right sign give a valid bound on the gain. A
+    method's own are arbitrary wherever such a constraint binds together with the controls' bounds.
+    """
+    continuous = np.array([hold is None for hold in model.holds], bool)
+    chosen = np.flatnonzero(model.path_on_controls_alone & ~(model.path_involves & ~continuous).any(axis=1))
+    arguments, multipliers = points.arguments(model, points.controls), points.multipliers.copy()
+    _, slope, curvature = Hamiltonian.of(model).by_control(*arguments)
+    normals = model.path_slopes(*arguments[:5])[1].reshape(len(slope), -1, model.nu)
+    down, up = _room(model, points.controls)
+    for i in np.tile(chosen, min(len(chosen), 3)):
+        others = slope - multipliers[:, i, None] * normals[:, i]
+        # The best value leaves some control indifferent, or is 0, or is the method's own.
+        trials = np.vstack(
+            [multipliers[:, i], 0 * others[:, 0], (-others / normals[:, i]).T[model.path_involves[i]]]
+        )
+        trials = np.nan_to_num(
+            trials if model.path.equal[i] else np.maximum(trials, 0.0), posinf=0.0, neginf=0.0
+        )
+        slopes = others + trials[:, :, None] * normals[:, i]
+        gains = _best_of_parabola(slopes, curvature, *np.broadcast_arrays(down, up, slopes)[:2])[1][
+            ..., continuous
+        ]
+        best = (2 * gains.sum(axis=2) + np.abs(trials * excess[:, i])).argmin(axis=0), np.arange(len(slope))
+        multipliers[:, i], slope = trials[best], slopes[best]
+    return replace(points, multipliers=multipliers)
+
+
+def _room(model: Model, controls: Array) -> tuple[Array, Array]:
+    """How far each control can go down and up. Without a bound, as far again as it reaches itself."""
+    reach = np.abs(controls).max(axis=0)
+    reach[reach == 0] = 1.0
+    down = np.where(np.isfinite(model.lower), model.lower - controls, -reach)
+    return down, np.where(np.isfinite(model.upper), model.upper - controls, reach)
+
+
 def _period_mean(values: Array, period: np.ndarray, points: Points) -> Array:
     return np.asarray(
         np.bincount(period, values * points.weights)[period] / np.bincount(period, points.weights)[period]
@@ -105,7 +139,7 @@ def _gain(model: Model, points: Points, value: Array, change: Array, *, allowed_
     gain = np.nan_to_num((value - hamiltonian.by_control(*arguments)[0])[:, 0], nan=-np.inf)
     if allowed_only and len(model.path):
         # Without convexity, a multiplier does not keep a far control out of a forbidden region.
-        excess = model.batch("path_excess", lambda: [model.path.excess])
+        excess = model.path_excess
         before = excess(*points.arguments(model, points.controls)[:5])[0]
         gain[(excess(*arguments[:5])[0] > np.maximum(before, 0.0)).any(axis=1)] = 0.0
     return gain

@@ -8,12 +8,12 @@ import casadi
 import numpy as np
 
 from tbopt.checks.candidate import Candidate
-from tbopt.checks.improvement import Points, improvement
+from tbopt.checks.improvement import Points, improvement, with_best_multipliers
 from tbopt.checks.scales import objective_scale, path_values
 from tbopt.model import Array, Model
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import Hamiltonian, end_gradient
-from tbopt.trajectory.nodes import gauss, merge, spread
+from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class Residuals:
     objective_scale: float
 
     @cached_property
+    def integral_sizes(self) -> Array:
+        """The integrals of the magnitudes of the constraints' integrands."""
+        return np.asarray(np.einsum("kn,knq->q", self.weights, np.abs(self.integrands)))
+
+    @cached_property
     def felt_sizes(self) -> Array:
         """For each state, the change that would be worth the whole objective at its costate's price."""
         return np.asarray(
@@ -81,9 +86,10 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     def shaped(values: Array) -> Array:
         return values.reshape(*weights.shape, -1)
 
-    states, costates = candidate.states.on(edges, nodes), candidate.costates.on(edges, nodes)
+    states, state_slopes = candidate.states.with_slopes(edges, nodes)
+    costates, costate_slopes = candidate.costates.with_slopes(edges, nodes)
     controls = policy.on(edges, nodes)
-    final = candidate.states(horizon)[0]
+    final = candidate.states.last
     terminal, final_costate, prices, by_horizon = end_gradient(
         model, horizon, final, candidate.integrals, candidate.end_multipliers
     )
@@ -98,16 +104,20 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     running, slopes, excess, integrands = np.split(
         shaped(terms), np.cumsum([1, model.nx, len(model.path)]), axis=2
     )
-    costate_defects = candidate.costates.derivative().on(edges, nodes) + shaped(by_state)
+    costate_defects = costate_slopes + shaped(by_state)
 
     # The method's costates are not taken on trust: their own error follows from their defects.
     sources = costate_defects * weights[:, :, None]
-    ends = candidate.costates.on(edges, np.array([0.0, 1.0]))
-    sources[:, -1] += np.vstack([ends[1:, 0], final_costate]) - ends[:, 1]
+    ends = candidate.costates.at_nodes(chebyshev(1))
+    closing = np.searchsorted((edges[:-1] + edges[1:]) / 2, candidate.costates.edges[1:]) - 1
+    np.add.at(sources[:, -1], closing, np.vstack([ends[1:, 0], final_costate]) - ends[:, 1])
     corrected = costates + shaped(_costate_errors(model, weights.ravel(), jacobian, sources))
 
     flat = (array.reshape(len(times), -1) for array in (states, controls, corrected, multipliers))
     points = Points(times, weights.ravel(), horizon, *flat)
+    if model.path_on_controls_alone.any():
+        points = with_best_multipliers(model, points, excess.reshape(len(times), -1))
+        path_multipliers = shaped(points.multipliers)[:, :, : len(model.path)]
     gain, steps, curvatures = improvement(model, points)
 
     stretch = 0.0
@@ -138,7 +148,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         excess=excess,
         integrands=integrands,
         integral_prices=prices,
-        state_defects=slopes - candidate.states.derivative().on(edges, nodes),
+        state_defects=slopes - state_slopes,
         costate_defects=costate_defects,
         stiffness=shaped(stiffness),
         gain=gain.reshape(weights.shape),

@@ -82,8 +82,7 @@ def _verify(
 
     edges = candidate.states.edges
     drift = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes
-    integral_sizes = np.einsum("kn,knq->q", measured.weights, np.abs(measured.integrands))
-    constraints, missed = report_constraints(model, candidate, run, integral_sizes)
+    constraints, missed = report_constraints(model, candidate, run, measured.integral_sizes)
     checks = {
         "resimulation": Check(
             float(abs(run.objective - candidate.objective) / measured.objective_scale), tolerance

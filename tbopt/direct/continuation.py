@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from tbopt.direct.guess import Guess, resting_guess, simulated, unpriced
+from tbopt.direct.logarithms import Logarithms, compartments
 from tbopt.direct.rounds import Effort, Solved
-from tbopt.direct.starting import start_from
+from tbopt.direct.starting import resume, start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.errors import ProblemError
 from tbopt.model import Model
 from tbopt.model.stand_ins import (
     corner_arguments,
-    in_logarithms,
     kept_positive,
     lifted,
     smoothed,
     with_chords,
+    without_states,
 )
 from tbopt.simulation.ode import IntegrationError
 from tbopt.trajectory import Piecewise, Policy
@@ -29,9 +30,9 @@ _ROUGH_TOLERANCE = 1e-3
 
 
 @contextmanager
-def _roughly(effort: Effort, tolerance: float = _ROUGH_TOLERANCE) -> Iterator[None]:
+def _tolerance(effort: Effort, tolerance: float) -> Iterator[None]:
     settings = effort.settings
-    effort.settings = replace(settings, tolerance=max(settings.tolerance, tolerance))
+    effort.settings = replace(settings, tolerance=tolerance)
     try:
         yield
     finally:
@@ -46,7 +47,7 @@ def by_horizon(model: Model, effort: Effort) -> Solved | None:
             shorter = model.with_problem(model.problem.with_values(horizon=share * horizon))
         except ProblemError:
             continue
-        with _roughly(effort):
+        with _tolerance(effort, max(effort.settings.tolerance, _ROUGH_TOLERANCE)):
             solved = start_from(shorter, effort, guess or resting_guess(shorter), "nearby")
         if (guess and not solved) or effort.deadline.passed:
             return None
@@ -61,20 +62,25 @@ def _stretched(guess: Guess, factor: float) -> Guess:
 
 
 def by_logarithms(model: Model, effort: Effort, guess: Guess) -> Solved | None:
-    """Find a start in the logarithms of the positive states, which follow any decay and return."""
-    positive = positive_states(model, guess)
-    logged = in_logarithms(model, positive)
+    logarithms, tolerance = Logarithms.along(model, guess.candidate), effort.settings.tolerance
+    logged = logarithms.model()
     try:
-        with _roughly(effort):
-            start = simulated(logged, guess.candidate.policy, guess.control_sizes)
-            solved = start_from(logged, effort, start, "nearby")
-        if solved is None:
-            return None
-        mesh, sizes = solved.collocation.mesh, solved.control_sizes
-        start = simulated(model, solved.collocation.candidate.policy, sizes, mesh.edges)
+        solved = start_from(
+            logged, effort, simulated(logged, guess.candidate.policy, guess.control_sizes), "nearby", finer=2
+        )
     except IntegrationError:
         return None
-    return start_from(model, effort, start, "close", local=True)
+    best = None
+    # What is accurate enough for a logarithm may not be for the state, so go on as far as the state needs.
+    for tighter in tolerance / np.array([30, 1000, np.inf]):
+        if solved is None:
+            break
+        best = replace(solved, logarithms=logarithms).checked_on(model, tolerance)
+        if best.passed or not solved.passed or not tighter:
+            break
+        with _tolerance(effort, tighter):
+            solved = resume(solved, solved.collocation.mesh, effort)
+    return best
 
 
 def by_positivity(model: Model, effort: Effort, guess: Guess) -> Solved | None:
@@ -82,14 +88,21 @@ def by_positivity(model: Model, effort: Effort, guess: Guess) -> Solved | None:
 
     The checks know nothing of these bounds, so an answer that leans on one does not pass.
     """
-    values = guess.candidate.states(guess.edges)
-    compartments = (values[1:] > 0).all(axis=0) & (model.initial >= 0)
-    solved = start_from(kept_positive(model, compartments), effort, guess, "cold", finer=2)
+    solved = start_from(
+        kept_positive(model, compartments(model, guess.candidate)), effort, guess, "cold", finer=2
+    )
     return solved if solved and solved.passed else None
 
 
-def positive_states(model: Model, guess: Guess) -> np.ndarray:
-    return np.asarray((guess.candidate.states(guess.edges) > 0).all(axis=0) & (model.initial > 0))
+def by_emptying(model: Model, effort: Effort, guess: Guess, empty: np.ndarray) -> Solved | None:
+    """Leave out the states that stay at 0. Their costates, which can be astronomical, are then unknown."""
+    solved = start_from(without_states(model, empty), effort, guess, "cold")
+    if solved is None:
+        return None
+    solved = solved.checked_on(model, effort.settings.tolerance)
+    costates = solved.candidate.costates
+    unknown = replace(costates, coefficients=np.where(empty, np.nan, costates.coefficients))
+    return replace(solved, candidate=replace(solved.candidate, costates=unknown))
 
 
 def by_chords(model: Model, effort: Effort, guess: Guess, concave: np.ndarray) -> Solved | None:
@@ -134,7 +147,7 @@ def by_smoothing(model: Model, effort: Effort, guess: Guess) -> Solved | None:
     bias = 1.0
     for width in np.geomspace(1e-1, 1e-10, 19) if sizes.any() else ():
         # There is no use in solving a model far better than it stands in for the real one.
-        with _roughly(effort, min(bias / 30, _ROUGH_TOLERANCE)):
+        with _tolerance(effort, max(tolerance, min(bias / 30, _ROUGH_TOLERANCE))):
             solved = start_from(smoothed(model, width * sizes), effort, guess, "close" if best else "cold")
         if solved is None:
             break

@@ -86,12 +86,20 @@ def differentiate(
     low, high = (np.column_stack(side) for side in zip(*bounds, strict=True))
     if model.problem.horizon is None:
         low[program.movable[-1]], high[program.movable[-1]] = horizon / program.time_unit
-    response = respond(solved, Directions(np.vstack([parameters, initial, knots]), low, high))
+    if solved.logarithms is not None:
+        initial_moves = initial / solved.logarithms.slopes(solved.model.initial)[:, None]
+    else:
+        initial_moves = initial
+    response = respond(solved, Directions(np.vstack([parameters, initial_moves, knots]), low, high))
 
     moves = response.variables
     knots[mesh.movable] = moves[program.movable] * program.time_unit
     points = (mesh.intervals, mesh.degree, -1)
     states = moves[program.states] * scales.states[:, None, :, None]
+    if solved.logarithms is not None:
+        states *= solved.logarithms.slopes(
+            solved.collocation.candidate.states.at_nodes(radau(mesh.degree)[0])
+        )[..., None]
     controls = (moves[program.controls] * program.control_shares[..., None]).sum(axis=3) * scales.controls[
         :, None
     ]
@@ -110,10 +118,12 @@ def differentiate(
     )
     drift = run.policy.curve.derivative()(times)[:, :, None] * motion.of_time(times)[:, None]
     doubts += _doubts(model, solved, response, names, np.where(values != 0, np.abs(values), 1.0))
+    # A state that was left out for staying at 0 would not stay there after some changes.
+    unknown = np.where(np.isnan(solved.candidate.costates.last).any(), np.nan, 1.0)
     inner = mesh.movable & (mesh.knots < mesh.knots[-1])
     return Derivatives(
-        objective=model.sign * response.objective / program.objective_factor,
-        outputs=_output_moves(model, run, motion, doubts),
+        objective=unknown * model.sign * response.objective / program.objective_factor,
+        outputs=unknown * _output_moves(model, run, motion, doubts),
         controls=following - drift,
         horizon=knots[-1],
         switches=mesh.knots[inner],
@@ -227,6 +237,17 @@ def _doubts(
         for j, name in enumerate(model.control_names)
         if (mesh.forms[:, j] == Form.LINEAR).any()
     ]
+    assert solved.verdict is not None
+    for name in model.path.names:
+        # The program pins such a touch to one or two of its points, though really it slides.
+        if any(
+            end - start < 0.02 * mesh.edges[-1] and not ((mesh.knots >= start) & (mesh.knots <= end)).any()
+            for start, end in solved.verdict.constraints[name].during
+        ):
+            doubts.append(
+                f"The constraint {name} touches its limit for a moment only. The objective's derivatives "
+                "hold, but those of the outputs and controls are not to be trusted: use a scan."
+            )
     if model.kinked:
         doubts.append(
             "The model uses abs, min or max. If the optimum rests on a corner, derivatives are one-sided."

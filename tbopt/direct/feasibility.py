@@ -76,9 +76,17 @@ def _minimise_violation(
     prices = np.abs(result.iterate.row_multipliers)
     priced = np.append(prices[program.path_rows].sum(axis=(0, 1)), prices[program.end_rows])
     names = (*model.path.names, *model.end.names)
+    # A constraint that repeats a bound shares its price, without being to blame.
+    like_bounds = np.append(
+        model.path_on_controls_alone & (model.path_involves.sum(axis=1) == 1), np.zeros(len(model.end), bool)
+    )
     involved = {}
     if worst.max() > max(effort.settings.tolerance, 1e-7):
-        involved = {n: w for n, w, p in zip(names, worst, priced, strict=True) if p > 1e-4 * priced.max()}
+        involved = {
+            n: w
+            for n, w, p, alone in zip(names, worst, priced, like_bounds, strict=True)
+            if p > 1e-4 * priced.max() and (w > 1e-7 or not alone)
+        }
     candidate = to_collocation(model, program, result, 1e-3).candidate
     # The elastic program's multipliers price violation, and would mislead the real one.
     nearest = unpriced(candidate.policy, candidate.states, candidate, guess.control_sizes)

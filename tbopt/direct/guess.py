@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import casadi
 import numpy as np
 
 from tbopt.checks import Candidate
 from tbopt.checks.residuals import Residuals
+from tbopt.direct.mesh import clear_of
 from tbopt.model import Array, Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.trajectory import Piecewise, Policy
-from tbopt.trajectory.nodes import chebyshev, spread, subdivide
+from tbopt.trajectory.nodes import chebyshev, merge, subdivide
 
 # Off centre, since the middle of symmetric bounds is often a saddle from which nothing moves.
-_FIRST_SHARE = 0.4
-_FIRST_INTERVALS = 8
+_FIRST_SHARE = 0.6
+_FIRST_INTERVALS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ def search_box(model: Model, horizon: float) -> tuple[Array, Array]:
     if np.isfinite(model.lower).all() and np.isfinite(model.upper).all():
         return model.lower, model.upper
     rest = np.clip(model.baseline, model.lower, model.upper)
-    effects = model.batch("effects", lambda: [casadi.jacobian(model.dynamics, model.u)])
+    effects = model.effects
     rates = np.abs(effects(horizon / 3, model.initial, rest, model.parameters, horizon)[0][0])
     rows, columns = effects.pattern(0)
     # The size at which a control would move some state by that state's own size within the horizon.
@@ -122,9 +122,15 @@ def random_guess(model: Model, random: np.random.Generator) -> Guess:
 
 
 def simulated(model: Model, policy: Policy, control_sizes: Array, edges: Array | None = None) -> Guess:
-    edges = _following_forcing(model, policy) if edges is None else edges
+    edges = _first_edges(model, policy.horizon) if edges is None else edges
     run = integrate(model, policy, tolerance=1e-5, resolution=3e-3, edges=edges)
-    return _guess(model, policy, _following_growth(run.states, model.initial), run.integrals, control_sizes)
+    return _guess(
+        model,
+        policy,
+        _following_growth(run.states, model.initial),
+        run.integrals,
+        control_sizes,
+    )
 
 
 def unpriced(policy: Policy, states: Piecewise, like: Candidate, control_sizes: Array) -> Guess:
@@ -153,19 +159,12 @@ def improved(model: Model, guess: Guess, measured: Residuals) -> Guess:
     return replace(guess, candidate=replace(guess.candidate, policy=better))
 
 
-def _following_forcing(model: Model, policy: Policy) -> Array:
-    """First edges that resolve the model's own dependence on time, even where the guess's states are flat."""
-    edges, nodes = policy.horizon * chebyshev(_FIRST_INTERVALS), chebyshev(6)
-    rates = model.batch("rates", lambda: [model.dynamics, model.all_integrands])
-    for _ in range(4 if model.forced else 0):
-        times = spread(edges, nodes).ravel()
-        values = np.hstack(rates(times, model.initial, policy(0.0), model.parameters, policy.horizon))
-        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(len(edges) - 1, len(nodes), -1)
-        finer = Piecewise.through(edges, nodes, values).resolving_edges(1e-2)
-        if len(finer) == len(edges):
-            break
-        edges = finer
-    return edges
+def _first_edges(model: Model, horizon: float) -> Array:
+    shares = chebyshev(_FIRST_INTERVALS)
+    # States settle just after the start, and controls let go just before the end.
+    edges = horizon * merge(shares, np.array([shares[1] / 4, 1 - shares[1] / 4]))
+    forcing = model.forcing_edges(horizon)
+    return merge(forcing, clear_of(edges, forcing)) if model.forced else edges
 
 
 def _following_growth(states: Piecewise, initial: Array) -> Piecewise:

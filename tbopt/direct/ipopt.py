@@ -9,10 +9,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.deadline import Deadline
 from tbopt.direct.transcription import Transcription
 from tbopt.errors import ProblemError
-from tbopt.method import Deadline, Settings
-from tbopt.model.calls import Array, call_with_buffer
+from tbopt.method import Settings
+from tbopt.model.calls import Array, call_with_buffer, raise_swallowed_interrupt
 from tbopt.model.model import Model
 
 _COMMON: dict[str, Any] = {
@@ -109,12 +110,12 @@ class Ipopt:
             try:
                 outputs, buffer = call_with_buffer(self._solvers[manner][0], arguments)
             except RuntimeError as error:
-                _raise_interrupt(str(error))
+                raise_swallowed_interrupt(error)
                 raise
         variables, objective, _, bound_multipliers, row_multipliers, _ = outputs
         statistics = buffer.stats()
         status = statistics["return_status"]
-        _raise_interrupt(complaints.getvalue() + status)
+        raise_swallowed_interrupt(complaints.getvalue() + status)
         if status == "Invalid_Option":
             raise ProblemError(
                 f"IPOPT refuses the options {dict(self._settings.ipopt or {})}. Check their values."
@@ -122,21 +123,31 @@ class Ipopt:
         iterate = Iterate(variables, row_multipliers, bound_multipliers)
         return IpoptResult(iterate, objective.item(), status, max(statistics.get("iter_count", 0), 0))
 
+    def _accuracy(self, manner: str) -> dict[str, float]:
+        """How far IPOPT goes. Its last iterations are slow, and only shift a few points beside a corner."""
+        program, tolerance = self.transcription, min(self._settings.tolerance, 1e-6)
+        # The barrier pushes a control further the less the objective cares for it.
+        flattest = program.scales.flattest
+        barrier = tolerance * (float(np.clip(1e3 * flattest, 0.03, 10)) if flattest else 0.5)
+        # The first mesh is seldom the last, and if it is, the checks say so.
+        rough = manner == "cold" and self._settings.mesh is None
+        barrier = max(barrier * (10 if rough else 1), 1e-10)
+        # Gradients are in units in which the objective is large, so they need fewer decimals.
+        gradients = barrier * (100 if flattest and not rough else 1)
+        if program.path_rows.size or program.end_rows.size:
+            # A constraint feels the barrier's push at first order.
+            gradients, barrier = min(barrier, max(tolerance / 2, 1e-10)), max(tolerance / 5000, 1e-11)
+        options = {
+            "tol": gradients,
+            "compl_inf_tol": barrier,
+            "constr_viol_tol": max(tolerance * (100 if rough else 2), 1e-9),
+            "mu_min": min(barrier / 100, 1e-11),
+        }
+        return options | ({"mu_init": min(barrier, tolerance) / 5} if manner == "predicted" else {})
+
     def _make(self, manner: str, seconds: float) -> Any:
         settings = self._settings
-        accuracy = float(np.clip(settings.tolerance / 2, 1e-10, 1e-6))
-        ipopt = (
-            _COMMON
-            | {"tol": accuracy, "mu_min": min(accuracy / 1000, 1e-11), "max_wall_time": seconds}
-            | _MANNERS[manner]
-        )
-        if manner == "predicted":
-            # The barrier starts as low as it needs to end, and only a point or two at a corner lag behind it.
-            ipopt |= {"mu_init": accuracy / 5, "tol": 20 * accuracy, "constr_viol_tol": accuracy}
-        if self.transcription.path_rows.size or self.transcription.end_rows.size:
-            # A constraint feels the barrier's push on the controls at first order, so it must end lower.
-            ipopt |= {"compl_inf_tol": max(accuracy / 3000, 1e-11), "mu_min": 1e-13}
-            ipopt |= {"mu_init": ipopt["compl_inf_tol"] / 5} if manner == "predicted" else {}
+        ipopt = _COMMON | self._accuracy(manner) | {"max_wall_time": seconds} | _MANNERS[manner]
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)
         options = {
@@ -152,16 +163,10 @@ class Ipopt:
             with contextlib.redirect_stdout(io.StringIO()):
                 return casadi.nlpsol("ipopt", "ipopt", self.transcription.functions.problem, options)
         except (RuntimeError, NotImplementedError) as error:
-            _raise_interrupt(str(error))
+            raise_swallowed_interrupt(error)
             if not settings.ipopt:
                 raise
             cause = re.sub(r"^.*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
             raise ProblemError(
                 f"IPOPT refuses the options {dict(settings.ipopt)} ({cause}). Check their names and values."
             ) from None
-
-
-def _raise_interrupt(report: str) -> None:
-    """CasADi swallows Ctrl-C, and leaves only these traces of it."""
-    if "KeyboardInterrupt" in report or "NonIpopt_Exception_Thrown" in report:
-        raise KeyboardInterrupt

@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from tbopt.deadline import Deadline
 from tbopt.direct.extrapolation import extrapolated
 from tbopt.direct.guess import random_guess
 from tbopt.direct.recovery import Ladder
@@ -11,7 +12,7 @@ from tbopt.direct.rounds import Attempt, Effort, Solved
 from tbopt.direct.sharpening import sharpened
 from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
-from tbopt.method import Deadline, Outcome, Settings
+from tbopt.method import Outcome, Settings
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError
 
@@ -23,8 +24,6 @@ class DirectMethod:
         self._settings = settings
         self._recent: deque[Solved] = deque(maxlen=3)
         self._cold_intervals = 0
-        # Whether to go on to a mesh that is fit for derivatives.
-        self.differentiable = False
 
     @property
     def last(self) -> Solved | None:
@@ -41,7 +40,7 @@ class DirectMethod:
         outcome = Outcome(infeasible=ladder.infeasible, recoveries=ladder.recoveries, history=effort.history)
         if self._settings.starts > 1 and not ladder.infeasible:
             solved = _best_of_starts(model, ladder, solved, outcome)
-        if self.differentiable and solved is not None and solved.passed:
+        if self._settings.sharpen and solved is not None and solved.passed:
             solved = sharpened(model, solved, effort)
         outcome.iterations = effort.iterations
         if solved is not None:
@@ -65,10 +64,7 @@ class DirectMethod:
             return None
         predicted = extrapolated(model, [solved for solved in self._recent if solved.solver is last.solver])
         attempt = Attempt(model, effort, last.switching, inherited=True)
-        # A control that is worth very little of the objective needs the barrier taken lower.
-        worth = last.residuals.curvatures * last.control_sizes**2 / last.residuals.objective_scale
-        manner = "predicted" if predicted and not ((worth > 0) & (worth < 1e-4)).any() else "warm"
-        return attempt.run(last.solver, predicted or last.iterate, manner)
+        return attempt.run(last.solver, predicted or last.iterate, "predicted" if predicted else "warm")
 
 
 def _alike(one: Model, other: Model) -> bool:
@@ -76,6 +72,7 @@ def _alike(one: Model, other: Model) -> bool:
     horizons = one.problem.horizon, other.problem.horizon
     return (
         one.dynamics is other.dynamics
+        and one.nu == other.nu
         and one.holds == other.holds
         and np.array_equal(one.lower == one.upper, other.lower == other.upper)
         and np.array_equal(np.isinf(one.upper - one.lower), np.isinf(other.upper - other.lower))

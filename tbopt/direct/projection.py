@@ -4,7 +4,6 @@ Where a control meets such a constraint it turns a corner, which a polynomial ov
 mesh would cure that only at first order. Pulling the policy back costs no further solve.
 """
 
-import casadi
 import numpy as np
 
 from tbopt.checks.scales import path_values
@@ -59,15 +58,11 @@ def _projected(
     model: Model, times: Array, states: Array, controls: Array, reach: Array, horizon: float
 ) -> Array:
     """Controls near `controls` that meet the constraints, by Newton steps onto each in turn."""
-    linearised = model.batch(
-        "path_slopes",
-        lambda: [model.path.excess, casadi.densify(casadi.jacobian(model.path.excess, model.u).T)],
-    )
     controls = controls.reshape(len(times), -1)
     for _ in range(_SWEEPS):
         before = controls
         for i in np.flatnonzero(model.path_involves.any(axis=1)):
-            excess, slopes = linearised(times, states, controls, model.parameters, horizon)
+            excess, slopes = model.path_slopes(times, states, controls, model.parameters, horizon)
             over = excess[:, i : i + 1] if model.path.equal[i] else np.maximum(excess[:, i : i + 1], 0.0)
             slope = slopes.reshape(len(times), -1, model.nu)[:, i]
             blocked = np.where(over * slope > 0, controls <= model.lower, controls >= model.upper)

@@ -8,11 +8,14 @@ import numpy as np
 from tbopt.direct import continuation
 from tbopt.direct.feasibility import broken_at_start, least_violation, undefined_derivative
 from tbopt.direct.guess import Guess, first_guess, other_guesses, resting_guess
+from tbopt.direct.logarithms import compartments
 from tbopt.direct.rounds import Effort, Solved
 from tbopt.direct.starting import start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.model.stand_ins import empty_states
+from tbopt.problem.names import listing
 from tbopt.simulation.ode import IntegrationError
 
 Rung = tuple[str, Callable[[], Solved | None]]
@@ -57,12 +60,22 @@ class Ladder:
         """Why there is no verified result, and what to try."""
         if self.infeasible:
             return self._infeasibility
-        if self.effort.deadline.passed:
-            return f"{self.effort.deadline.message} {self._model_fault}".strip()
-        if self._best is not None:
-            return f"{self._obstacle} A looser tolerance may be within reach.".strip()
-        remedy = "Check the signs in the model, and that the objective cannot fall without limit."
-        return f"{self.effort.obstacle} {self._model_fault or remedy}"
+        model, best, remedy = (
+            self.model,
+            self._best,
+            "See whether `tbopt simulate` behaves, and try --starts.",
+        )
+        if unbounded := np.array(model.control_names)[np.isinf(model.upper - model.lower)].tolist():
+            remedy = (
+                f"There may be no optimum, if the objective falls without limit: bound {listing(unbounded)}."
+            )
+        if best is not None and best.shortfall * self.effort.settings.tolerance < 1e-3:
+            remedy = "A looser tolerance may be within reach."
+        if self.effort.settings.mesh is not None and best is not None:
+            remedy = ""
+        cause = self._obstacle if best is not None else self.effort.obstacle
+        cause = self.effort.deadline.message if self.effort.deadline.passed else cause
+        return f"{cause} {remedy if best is not None else self._model_fault or remedy}".strip()
 
     def _rungs(self) -> Iterator[Rung]:
         model, effort = self.model, self.effort
@@ -81,23 +94,31 @@ class Ladder:
         if suspected:
             yield feasibility
         yield from self._reformulations(guess)
-        finer: Rung = ("a finer mesh and shorter steps", partial(start, guess, "careful", finer=3))
-        positive: list[Rung] = []
-        if continuation.positive_states(model, guess).any():
-            positive = [
-                ("keeping the states positive", partial(continuation.by_positivity, model, effort, guess)),
-                ("the logarithms of the states", partial(continuation.by_logarithms, model, effort, guess)),
-            ]
-        # An answer that is wrong in every digit has usually exploited a state's going negative.
-        wild = self._best is not None and self._best.shortfall * effort.settings.tolerance > 1
-        yield from [*reversed(positive), finer] if wild else [finer, *positive]
-        if model.constrained and self._best is None and not suspected:
+        positive = compartments(model, guess.candidate).any()
+        # A run that strays, or ends wrong in every digit, has usually exploited the mesh's error.
+        wild = self._best is None or self._best.shortfall * effort.settings.tolerance > 1
+        logarithms: Rung = (
+            "the logarithms of the states",
+            partial(continuation.by_logarithms, model, effort, guess),
+        )
+        if positive and wild:
+            yield logarithms
+        jumps = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
+        if switching_controls(model, guess.candidate).any():
+            yield "the controls as smooth", partial(start, guess, "cold", finer=2, switching=jumps & False)
+            jumps &= False
+        yield "a finer mesh and a more careful IPOPT", partial(start, guess, "careful", finer=3)
+        if positive and not wild:
+            yield logarithms
+        if positive:
+            yield "keeping the states positive", partial(continuation.by_positivity, model, effort, guess)
+        if model.constrained and not suspected and not self._meets_constraints():
             yield feasibility
-        if self._best is not None:
-            jumps = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
-            jumps &= ~switching_controls(model, guess.candidate).any()
-            how = "jumping between arcs" if jumps.any() else "smooth"
-            yield f"the controls as {how}", partial(start, guess, "careful", finer=2, switching=jumps)
+        if self._best is not None and jumps.any():
+            yield (
+                "the controls as jumping between arcs",
+                partial(start, guess, "careful", finer=2, switching=jumps),
+            )
         for name, other in others:
             yield name, partial(start, other, "nearby", finer=2, local=True)
         if model.problem.horizon is not None and effort.settings.mesh is None:
@@ -107,6 +128,10 @@ class Ladder:
         """Rungs for models that are not smooth, which no start or mesh would mend."""
         model = self.model
         arguments = (model, self.effort, guess)
+        if (empty := empty_states(model, guess.candidate.policy.horizon)).any():
+            names = listing(np.array(model.state_names)[empty].tolist())
+            description = f"leaving out what stays at 0 ({names}), whose costates are then unknown"
+            yield description, partial(continuation.by_emptying, *arguments, empty)
         if model.kinked:
             yield "abs, min and max as constraints", partial(continuation.by_lifting, *arguments)
             yield "rounding off abs, min and max", partial(continuation.by_smoothing, *arguments)
@@ -114,6 +139,11 @@ class Ladder:
         concave &= np.isfinite(model.upper - model.lower)
         if concave.any() and not model.kinked:
             yield "straight lines for concave costs", partial(continuation.by_chords, *arguments, concave)
+
+    def _meets_constraints(self) -> bool:
+        """Whether some attempt has come near enough to them to show that they can be met."""
+        checks = self._best.verdict.checks if self._best and self._best.verdict else {}
+        return "constraints" in checks and checks["constraints"].value < 1e-2
 
     def _feasibility_first(self, guess: Guess) -> Solved | None:
         feasible, self._infeasibility = least_violation(self.model, self.effort, guess)

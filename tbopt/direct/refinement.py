@@ -1,18 +1,15 @@
-"""Where a mesh is too coarse, and a finer one."""
+"""From a mesh's errors to a finer mesh."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from tbopt.checks import Verdict
 from tbopt.checks.constraints import path_violations
-from tbopt.checks.improvement import improvement
-from tbopt.checks.residuals import Residuals
-from tbopt.direct.mesh import Form, Mesh, clear_of
-from tbopt.direct.scaling import growth_ahead
+from tbopt.direct.errors import Errors, scaled_to
+from tbopt.direct.mesh import Mesh, clear_of
 from tbopt.direct.translation import Collocation
 from tbopt.model import Array, Model
-from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide
 
@@ -21,89 +18,12 @@ _AIM = 0.15
 _MOST_PARTS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """Each interval's share of several errors, as multiples of what the tolerance allows.
-
-    `objective` is its effect on the re-run's objective, `optimality` its Pontryagin residual, `controls` its
-    share of the controls' mean square error, `states` its local error, and `costates` the part of
-    the residual that is due to its costates' error. `predicted_miss` is the signed sum behind `objective`.
-    """
-
-    predicted_miss: float
-    objective: Array
-    optimality: Array
-    controls: Array
-    states: Array
-    costates: Array
-
-
-def local_errors(
-    model: Model, solved: Collocation, measured: Residuals, sizes: Array, tolerance: float
-) -> Errors:
-    mesh, candidate = solved.mesh, solved.candidate
-    weights = measured.weights[:, :, None]
-    firsts = np.searchsorted(
-        mesh.interval_of((measured.edges[:-1] + measured.edges[1:]) / 2), np.arange(mesh.intervals)
-    )
-
-    def by_interval(values: Array) -> Array:
-        return np.add.reduceat(values.sum(axis=1), np.minimum(firsts, len(values) - 1))
-
-    allowed = tolerance * measured.objective_scale
-    # To first order, a defect in the dynamics moves the objective by itself times the costate.
-    priced_defects = (measured.costates * measured.state_defects).sum(axis=2)
-    missed = by_interval((measured.running + priced_defects) * measured.weights) - solved.costs
-    missed_integrals = by_interval(measured.integrands * weights) - solved.integrals
-    missed += missed_integrals @ measured.integral_prices
-
-    # A fast state forgets most of a defect before the interval ends.
-    damped = weights / (1 + measured.stiffness * np.diff(measured.edges)[:, None, None])
-    state_sizes = measured.state_sizes
-    integral_sizes = np.abs(measured.integrands * weights).sum(axis=(0, 1)) + 1e-300
-    defects = by_interval(measured.state_defects * damped) / state_sizes
-    defects *= growth_ahead(candidate.states(mesh.edges), model.initial)
-    states = np.hstack([defects, missed_integrals / integral_sizes])
-    costates = by_interval(measured.costate_defects * damped) * state_sizes
-
-    gain = measured.gain
-    if measured.suboptimality > tolerance:
-        # What the method's own costates do not show comes from their error, which arose elsewhere.
-        own = replace(measured.points, costates=candidate.costates(measured.points.times))
-        gain = np.minimum(gain, improvement(model, own)[0].reshape(gain.shape))
-    costates = _scaled_to(
-        np.nan_to_num(np.abs(costates).sum(axis=1)), 2 * (measured.gain - gain).sum() / allowed
-    )
-
-    smooth = (mesh.forms == Form.NODAL).all(axis=0) | (mesh.forms == Form.HELD).all(axis=0)
-    smooth &= ~Hamiltonian.of(model).linear
-    ranges = np.where(np.isfinite(model.upper - model.lower), model.upper - model.lower, 0.0)
-    steps = np.where(smooth, measured.steps / np.maximum(sizes, 1e-2 * ranges), 0.0) ** 2
-    errors = (
-        np.abs(missed) / allowed,
-        by_interval(2 * gain + measured.slackness) / allowed,
-        by_interval(steps * weights).max(axis=1) / (candidate.policy.horizon * tolerance),
-        np.abs(states).max(axis=1) / tolerance,
-        costates,
-    )
-    return Errors(float(abs(missed.sum()) / allowed), *(np.fmin(e, 1e30) for e in errors))
-
-
-def refine(
-    model: Model,
-    solved: Collocation,
-    errors: Errors,
-    verdict: Verdict | None,
-    tolerance: float,
-    *,
-    polish: bool,
-    prune: bool = False,
-) -> Mesh:
+def refine(errors: Errors, verdict: Verdict | None, *, polish: bool, prune: bool) -> Mesh:
     """A finer mesh. With `polish`, it also serves controls that are too flat for the checks to feel.
 
     With `prune`, edges that no longer serve are removed.
     """
-    mesh = solved.mesh
+    model, solved, tolerance, mesh = errors.model, errors.solved, errors.tolerance, errors.solved.mesh
     shares = [errors.objective, errors.optimality, errors.costates]
     if polish and errors.costates.sum() < 100:
         shares.append(errors.controls)
@@ -117,7 +37,7 @@ def refine(
             ratio.get("pontryagin", 0.0) - errors.optimality.sum() - errors.costates.sum(),
         ]
         if ratio["resimulation"] > 1:
-            shares[0] = _scaled_to(errors.objective, max(errors.objective.sum(), ratio["resimulation"]))
+            shares[0] = scaled_to(errors.objective, max(errors.objective.sum(), ratio["resimulation"]))
             unexplained.append(ratio["resimulation"] - errors.objective.sum())
         overshoot = _path_overshoot(model, solved, verdict.run) / tolerance
         if ratio.get("constraints", 0.0) > 1:
@@ -125,7 +45,7 @@ def refine(
             broken_ends = [verdict.constraints[name].violation / tolerance for name in model.end.names]
             unexplained += [ratio["constraints"] - 2 * overshoot.max(), *broken_ends]
         if max(unexplained) > 0.5:
-            shares.append(_scaled_to(errors.states, max(unexplained)))
+            shares.append(scaled_to(errors.states, max(unexplained)))
 
     total = np.sum(shares, axis=0)
     corners = _corners(solved, total)
@@ -154,10 +74,6 @@ def _idle_edges(solved: Collocation, errors: Array) -> Array:
     for i in range(1, len(idle)):
         idle[i] &= not idle[i - 1]
     return np.asarray(mesh.edges[1:-1][idle])
-
-
-def _scaled_to(shape: Array, total: float) -> Array:
-    return np.asarray(shape * (min(total, 1e9) / shape.sum())) if shape.sum() > 0 else shape
 
 
 def _parts(errors: Array, order: int) -> Array:

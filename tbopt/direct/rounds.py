@@ -8,16 +8,20 @@ import numpy as np
 from tbopt import limits
 from tbopt.checks import Candidate, Verdict, verify
 from tbopt.checks.residuals import Residuals, residuals
+from tbopt.deadline import Deadline
+from tbopt.direct.errors import Errors
 from tbopt.direct.guess import Guess, improved
 from tbopt.direct.ipopt import Ipopt, IpoptResult, Iterate
+from tbopt.direct.logarithms import Logarithms, compartments
 from tbopt.direct.mesh import Form, Mesh
-from tbopt.direct.refinement import Errors, local_errors, refine
+from tbopt.direct.refinement import refine
 from tbopt.direct.scaling import scales_for
 from tbopt.direct.switching import evened, exploring, misplaced, with_arcs
 from tbopt.direct.transcription import Transcription
 from tbopt.direct.translation import Collocation, to_collocation, to_iterate
-from tbopt.method import Deadline, Settings
+from tbopt.method import Settings
 from tbopt.model import Array, Model
+from tbopt.trajectory import Piecewise
 
 _MOST_ROUNDS = 25
 # Rounds in a row that may fail to halve the error, before the attempt is given up.
@@ -43,12 +47,16 @@ class Solved:
     residuals: Residuals
     candidate: Candidate
     verdict: Verdict | None = None
+    # Where `model` is in logarithms, the way back.
+    logarithms: Logarithms | None = None
 
     def checked_on(self, model: Model, tolerance: float, pace: Array | None = None) -> "Solved":
-        candidate = self.collocation.candidate.restricted_to(model)
-        return replace(
-            self, candidate=candidate, verdict=verify(model, candidate, tolerance, self.residuals, pace)
-        )
+        candidate, measured = self.collocation.candidate, self.residuals
+        if self.logarithms is not None:
+            candidate = self.logarithms.restore(candidate)
+            measured = residuals(self.logarithms.plain, candidate)
+        candidate = candidate.restricted_to(model)
+        return replace(self, candidate=candidate, verdict=verify(model, candidate, tolerance, measured, pace))
 
     @property
     def passed(self) -> bool:
@@ -77,6 +85,8 @@ class Effort:
     history: list[dict[str, Any]] = field(default_factory=list)
     # Why the latest attempt stopped short.
     obstacle: str = ""
+    # Whether IPOPT is to go further than the tolerance needs.
+    precise: bool = False
     # Of the latest re-run.
     pace: Array | None = None
 
@@ -85,7 +95,8 @@ class Effort:
     ) -> tuple[Ipopt, Iterate]:
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes, local=local)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
-        return Ipopt(transcription, self.settings), to_iterate(model, transcription, guess.candidate)
+        settings = replace(self.settings, tolerance=self.settings.tolerance / (300 if self.precise else 1))
+        return Ipopt(transcription, settings), to_iterate(model, transcription, guess.candidate)
 
     def run(self, model: Model, solver: Ipopt, start: Iterate, manner: str) -> IpoptResult:
         result = solver.run(model, start, manner, self.deadline)
@@ -147,6 +158,8 @@ class Attempt:
                 self._record(solved, shortfall, patient=number < 2)
                 if (solved.passed and not unfinished) or (had_passed and shortfall > 30):
                     return ""
+                if self._has_strayed(solved, shortfall):
+                    return "The solution made a compartment negative."
                 finer = None if self._fixed else self._next_mesh(solved, errors)
             elif solved and errors and mesh.movable[1:-1].any():
                 # The arcs were guessed wrong. Look for them again, more closely.
@@ -173,8 +186,8 @@ class Attempt:
         solved = Solved(
             model, solver, result.iterate, collocation, self._switching, sizes, measured, candidate
         )
-        errors = local_errors(model, collocation, measured, sizes, tolerance)
-        shortfall = max(measured.suboptimality / tolerance, errors.predicted_miss)
+        errors = Errors(model, collocation, measured, sizes, tolerance)
+        shortfall = max(measured.suboptimality / tolerance, 0 if self._inherited else errors.predicted_miss)
         # The re-run is spared where the residuals already show that it would fail, and cannot guide us.
         if self._fixed or shortfall <= (1e4 if model.constrained else 1):
             solved = solved.checked_on(model, tolerance, self._effort.pace)
@@ -197,6 +210,21 @@ class Attempt:
         self._intervals = intervals
         self._lowest = min(self._lowest, shortfall)
 
+    def _has_strayed(self, solved: Solved, shortfall: float) -> bool:
+        """Whether the answer is wrong in every digit, and has a sign that the model itself cannot give."""
+        if self._fixed or np.isfinite(self._model.floors).any() or not shortfall * self._tolerance > 1:
+            return False
+        candidate = solved.candidate
+        values = candidate.states(solved.collocation.mesh.times)
+        level = Piecewise(candidate.states.edges[[0, -1]], np.abs(values).mean(axis=0)[None, None])
+        return bool(
+            (
+                (values < -1e-9 * np.abs(values).max(axis=0)).any(axis=0)
+                & (self._model.initial > 0)
+                & compartments(self._model, replace(candidate, states=level))
+            ).any()
+        )
+
     def _explores(self, mesh: Mesh) -> bool:
         return bool((mesh.forms[:, self._switching] == Form.CONSTANT).any()) and not self._fixed
 
@@ -207,11 +235,8 @@ class Attempt:
     def _refined(self, solved: Solved, errors: Errors) -> Mesh:
         polish = self._polished < _POLISHING_ROUNDS
         finer = refine(
-            self._model,
-            solved.collocation,
             errors,
             solved.verdict,
-            self._tolerance,
             polish=polish,
             prune=self._inherited,
         )

@@ -9,12 +9,16 @@ from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
 from tbopt.direct.mesh import Mesh
 from tbopt.model import Array, Model
+from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory.nodes import radau
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """`states` is (intervals, states); the rest have one entry for each of their kind."""
+    """`states` is (intervals, states); the rest have one entry for each of their kind.
+
+    `flattest` is the least share of the objective that a control's curvature is worth over its size.
+    """
 
     states: Array
     controls: Array
@@ -22,6 +26,7 @@ class Scales:
     integrals: Array
     path: Array
     end: Array
+    flattest: float
 
 
 def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array, *, local: bool) -> Scales:
@@ -46,7 +51,8 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
 
     # Where a tiny state matters greatly, as the last few cases do before a second wave, magnify it.
     nearby = np.abs(states).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
-    prices = np.abs(guess.costates(times)).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
+    costates = guess.costates(times)
+    prices = np.abs(costates).reshape(mesh.intervals, len(nodes), -1).max(axis=1)
     felt = 0.0 if local else objective / (prices + 1e-300)
     felt = np.minimum(felt, 100 * peaks / growth_ahead(guess.states(mesh.edges), model.initial))
     by_interval = np.clip(np.maximum(nearby, felt), 1e-30 * peaks, peaks)
@@ -57,7 +63,11 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array,
         _usable(np.maximum(limit, 1e-3 * np.abs(excess).max(axis=0)))
         for limit, excess in ((path, path_excess), (end, end_excess))
     )
-    return Scales(by_interval, control_sizes, objective, integrals, path, end)
+    point = (times, states, controls, model.parameters, horizon)
+    curvatures = Hamiltonian.of(model).by_control(*point, costates, np.zeros(len(model.path) + model.nq))[2]
+    worth = (weights @ curvatures * control_sizes**2 / objective)[model.lower < model.upper]
+    flattest = float(np.fmax(worth, 0.0).min(initial=1.0))
+    return Scales(by_interval, control_sizes, objective, integrals, path, end, flattest)
 
 
 def growth_ahead(at_edges: Array, initial: Array) -> Array:

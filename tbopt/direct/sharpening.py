@@ -1,9 +1,12 @@
-"""A mesh on which an optimum can be differentiated."""
+"""A mesh on which an optimum can be differentiated, and its outputs compared closely."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from tbopt.direct.mesh import clear_of
-from tbopt.direct.rounds import Attempt, Effort, Solved, too_large
+from tbopt.direct.rounds import Effort, Solved, too_large
+from tbopt.direct.starting import resume
 from tbopt.model import Model
 from tbopt.trajectory.nodes import subdivide
 
@@ -17,6 +20,7 @@ def sharpened(model: Model, solved: Solved, effort: Effort) -> Solved:
     The program takes a point either to be on a bound or to be free. That places a corner only to within the
     points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
     """
+    effort.precise = True
     for number in range(_ROUNDS):
         assert solved.verdict is not None and solved.verdict.run is not None
         mesh = solved.collocation.mesh
@@ -30,11 +34,9 @@ def sharpened(model: Model, solved: Solved, effort: Effort) -> Solved:
         finer = mesh.with_edges(np.append(clear_of(edges, np.sort(around.ravel())), around))
         if too_large(solved.model, finer):
             break
-        again = Attempt(solved.model, effort, solved.switching).run(
-            *effort.program(solved.model, finer, solved.guess), "warm"
-        )
-        if again is not None and solved.model.dynamics is not model.dynamics:
-            again = again.checked_on(model, effort.settings.tolerance)
+        again = resume(solved, finer, effort)
+        if again is not None and solved.model is not model:
+            again = replace(again, logarithms=solved.logarithms).checked_on(model, effort.settings.tolerance)
         if again is None or not again.passed:
             break
         solved = again

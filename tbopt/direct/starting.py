@@ -32,6 +32,12 @@ def start_from(
     return Attempt(model, effort, switching).run(*effort.program(model, mesh, guess, local=local), manner)
 
 
+def resume(solved: Solved, mesh: Mesh, effort: Effort) -> Solved | None:
+    """Go on from a solution, on `mesh`."""
+    program = effort.program(solved.model, mesh, solved.guess)
+    return Attempt(solved.model, effort, solved.switching).run(*program, "warm")
+
+
 def first_mesh(model: Model, settings: Settings, guess: Guess, switching: np.ndarray, finer: int = 1) -> Mesh:
     """The user's mesh, or one that follows the guess, with each interval cut into `finer` parts."""
     horizon, degree = float(guess.edges[-1]), settings.degree or _DEGREE

@@ -67,7 +67,7 @@ def with_arcs(
         for j in np.flatnonzero(switching)
     }
     switches = np.unique([start for own in arcs.values() for start, _ in own[1:]])
-    knots = merge(mesh.knots, switches[np.diff(switches, prepend=0.0) > 1e-9 * mesh.edges[-1]])
+    knots = merge(mesh.knots, switches[np.diff(switches, prepend=0.0) > 1e-6 * mesh.edges[-1]])
     movable = ~np.isin(knots, mesh.knots[~mesh.movable])
     mesh = replace(mesh, knots=knots, movable=movable).with_edges(clear_of(mesh.edges, knots))
     forms = mesh.forms.copy()

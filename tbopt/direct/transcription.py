@@ -67,6 +67,8 @@ class Transcription:
         self._knot_units = np.where(mesh.movable, self.time_unit, 1.0)
         self._knots[mesh.movable] = self.movable
 
+        self._repeated_rows = self._repeats(model)
+
         blocks = [self._point_block(model)]
         if len(model.end) or model.problem.equations.terminal is not None:
             blocks.append(self._end_block(model))
@@ -95,6 +97,22 @@ class Transcription:
             keys[:, :, j] = columns.take(len(distinct))[places.reshape(*key.shape, 2)]
             shares[:, :, j] = np.stack([1 - linear * nodes, linear * nodes], axis=2)
         return keys, shares
+
+    def _repeats(self, model: Model) -> Indices:
+        """The rows of constraints on the controls alone that repeat an earlier row or a bound."""
+        repeats = np.zeros(self.path_rows.shape, bool)
+        for i in np.flatnonzero(model.path_on_controls_alone):
+            own = model.path_involves[i]
+            variables, forms = (
+                self.controls[:, :, own].reshape(repeats[..., 0].size, -1),
+                self.mesh.forms[:, own],
+            )
+            same = np.append(False, (variables[1:] == variables[:-1]).all(axis=1)).reshape(repeats.shape[:2])
+            # A straight line is held by its first and last point.
+            same[(forms == Form.LINEAR).any(axis=1), -1] = False
+            pinned = (forms >= Form.LOWER).all(axis=1) & (model.lower < model.upper)[own].any()
+            repeats[:, :, i] = same | pinned[:, None]
+        return np.asarray(self.path_rows[repeats])
 
     def _point_block(self, model: Model) -> Block:
         mesh, scales = self.mesh, self.scales
@@ -189,6 +207,7 @@ class Transcription:
         # A state must already be on its limit when its arc begins; a control can jump there.
         tight[:-1, -1] |= self.mesh.tight[1:] & ~model.path_involves.any(axis=1)
         row_low[self.path_rows] = np.where(tight, 0.0, -np.inf)
+        row_low[self._repeated_rows], row_high[self._repeated_rows] = -np.inf, np.inf
         row_low[self.end_rows] = np.where(model.end.equal, 0.0, -np.inf)
         row_low[self.stretch_rows], row_high[self.stretch_rows] = SHORTEST_STRETCH, np.inf
         return low, high, row_low, row_high

@@ -17,6 +17,7 @@ from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import chebyshev, radau
 
 _NOISE = 1e-6
+_START_BARRIER = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +70,33 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate) -> Iterat
 
     multipliers = np.hstack([densities, np.tile(prices, (len(times), 1))])
     point = (times, states, controls, model.parameters, horizon)
-    slopes = np.nan_to_num(
-        Hamiltonian.of(model).by_control(*point, costates, multipliers)[1], posinf=0, neginf=0
-    )
-    pressed = np.where(slopes > 0, controls <= model.lower, controls >= model.upper)
-    return Iterate(variables, factor * rows, -factor * onto_controls(slopes * pressed * scales.controls))
+    _, slopes, curvatures = Hamiltonian.of(model).by_control(*point, costates, multipliers)
+    slopes = factor * onto_controls(np.where(np.isfinite(slopes), slopes, 0.0) * scales.controls)
+    curvatures = factor * onto_controls(np.clip(curvatures, 0.0, 1e200) * scales.controls**2)
+    pressures = np.zeros(program.variables)
+    if guess.costates.coefficients.any():
+        own = slice(int(program.controls.min()), int(program.controls.max()) + 1)
+        low, high = (bound[own] for bound in program.control_bounds(model.lower, model.upper, 0.0))
+        variables[own], pressures[own] = _centred(variables[own], slopes[own], curvatures[own], low, high)
+    return Iterate(variables, factor * rows, pressures)
+
+
+def _centred(values: Array, slopes: Array, curvatures: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Controls and their bounds' multipliers as a small barrier would place them.
+
+    Started exactly on a bound, IPOPT needs many short steps for each control that has to leave it.
+    """
+    side = np.where(high - values < values - low, -1.0, 1.0)
+    bound = np.where(side > 0, low, high)
+    room = np.maximum(side * (values - bound), 0.0)
+    # Only a control that is on its bound keeps its slope; elsewhere that is the mesh's error.
+    push = np.where(room < 1e-9, np.maximum(side * slopes, 0.0), 0.0) - curvatures * room
+    root = np.sqrt(push**2 + 4 * curvatures * _START_BARRIER)
+    slack = np.where(push > 0, 2 * _START_BARRIER / (root + push), (root - push) / (2 * curvatures))
+    slack = np.where(np.isfinite(slack), np.minimum(slack, room + 0.03), room)
+    usable = np.isfinite(bound) & (low < high)
+    pressures = -side * _START_BARRIER / np.maximum(slack, 1e-12)
+    return np.where(usable, bound + side * slack, values), np.where(usable & (slack > 0), pressures, 0.0)
 
 
 def to_collocation(
@@ -117,7 +140,7 @@ def to_collocation(
         controls,
         costates,
         multipliers,
-        costate_curve(0.0)[0],
+        costate_curve.first,
         tolerance,
     )
     running, _, integrands = model.costs(mesh.times.ravel(), states, controls, model.parameters, horizon)
@@ -133,7 +156,12 @@ def to_collocation(
     )
     by_interval = (integrands.reshape(*weights.shape, model.nq) * weights[:, :, None]).sum(axis=1)
     return Collocation(
-        mesh, candidate, costs, by_interval, control_sizes, np.setdiff1d(policy.edges, mesh.edges)
+        mesh,
+        candidate,
+        costs,
+        by_interval,
+        control_sizes,
+        policy.edges[mesh.edges[np.searchsorted(mesh.edges, policy.edges)] != policy.edges],
     )
 
 

@@ -12,14 +12,14 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.model import Array, Model, call
+from tbopt.model import Array, Model
+from tbopt.model.calls import March
 from tbopt.model.hamiltonian import end_gradient
 from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import spread
 
 STAGES = np.array([0.0, 0.5, 1.0])
 _SIMPSON = np.array([1, 4, 1]) / 6
-_STEPS_PER_CALL = 32
 
 
 class Grid:
@@ -74,7 +74,7 @@ class Path:
 
 def forward(model: Model, grid: Grid, controls: Array) -> Path:
     """The states, and in a last column the running cost so far."""
-    march = model.cached("sweep_forward", lambda: _forward_step(model).mapaccum(_STEPS_PER_CALL))
+    march = model.cached("sweep_forward", lambda: March(_forward_step(model)))
     inputs = np.column_stack([grid.lengths, grid.edges[:-1], controls.reshape(grid.steps, -1)])
     results = _march(model, march, np.append(model.initial, 0.0), inputs, grid.horizon)
     return Path(grid, results[:, :3], results[:, 3:])
@@ -84,25 +84,16 @@ def backward(model: Model, states: Path, controls: Array) -> tuple[Path, float]:
     """The costates, and the terminal cost whose gradient they start from."""
     grid, none = states.grid, np.zeros(0)
     terminal, final, _, _ = end_gradient(model, grid.horizon, states.values[-1, -1], none, none)
-    march = model.cached("sweep_backward", lambda: _backward_step(model).mapaccum(_STEPS_PER_CALL))
+    march = model.cached("sweep_backward", lambda: March(_backward_step(model)))
     known = np.concatenate([states.values, controls], axis=2)[::-1, ::-1].reshape(grid.steps, -1)
     inputs = np.column_stack([-grid.lengths[::-1], grid.edges[:0:-1], known])
     results = _march(model, march, final, inputs, grid.horizon)[::-1]
     return Path(grid, results[:, 2::-1], results[:, :2:-1]), terminal
 
 
-def _march(model: Model, march: Any, start: Array, inputs: Array, horizon: float) -> Array:
+def _march(model: Model, march: March, start: Array, inputs: Array, horizon: float) -> Array:
     """(steps, 5, columns): the values at the three stages, then the slopes at both ends."""
-    steps, size = len(inputs), len(start)
-    # Copies of the last step fill the last call, and their results are dropped.
-    inputs = np.vstack([inputs, np.repeat(inputs[-1:], -steps % _STEPS_PER_CALL, axis=0)])
-    constants = np.tile(np.append(model.parameters, horizon), _STEPS_PER_CALL)
-    results = []
-    for chunk in inputs.reshape(-1, _STEPS_PER_CALL * inputs.shape[1]):
-        reached, result = call(march, start, chunk, constants)
-        start = reached[-size:]
-        results.append(result)
-    return np.concatenate(results).reshape(-1, 5, size)[:steps]
+    return march(start, inputs, np.append(model.parameters, horizon)).reshape(len(inputs), 5, -1)
 
 
 def _forward_step(model: Model) -> Any:

@@ -22,6 +22,7 @@ def first_grid(model: Model, steps: int | None) -> Grid:
     count = steps or (256 if model.forced else 32)
     periods = [model.hold_edges(j, horizon) for j, hold in enumerate(model.holds) if hold is not None]
     fixed = merge(np.array([0.0, horizon]), np.concatenate([[], *periods]))
+    fixed = fixed if steps else merge(fixed, model.forcing_edges(horizon))
     return Grid(model, merge(fixed, np.linspace(0, horizon, count + 1)))
 
 

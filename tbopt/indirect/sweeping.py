@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tbopt.checks import verify
+from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError
 from tbopt.indirect import trouble
 from tbopt.indirect.iterate import Iterate
@@ -12,7 +13,7 @@ from tbopt.indirect.passes import STAGES, Grid
 from tbopt.indirect.relaxation import AdaptiveRelaxation, FixedRelaxation
 from tbopt.indirect.scope import unsupported
 from tbopt.indirect.steps import accurate_edges, first_grid, stable_edges, step_errors
-from tbopt.method import Deadline, Outcome, Settings
+from tbopt.method import Outcome, Settings
 from tbopt.model import Array, Model
 from tbopt.simulation.ode import IntegrationError
 
@@ -96,8 +97,8 @@ class _Sweeper:
         """The baseline within the bounds, or a little inside them if the cost has no value there."""
         model = self.model
         start = np.clip(model.baseline, model.lower, model.upper)
-        cost = model.batch("objective", lambda: [model.running, model.terminal])
-        if np.isfinite(cost(0.0, model.initial, start, model.parameters, model.problem.horizon_bounds[1])[0]):
+        horizon = model.problem.horizon_bounds[1]
+        if np.isfinite(model.costs(0.0, model.initial, start, model.parameters, horizon)[0]):
             return start
         margin = 0.1 * np.minimum(model.upper - model.lower, 1.0)
         return np.asarray(np.clip(start, model.lower + margin, model.upper - margin))

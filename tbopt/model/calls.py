@@ -25,6 +25,12 @@ def call(function: Any, *arguments: ArrayLike | None) -> list[Array]:
     return call_with_buffer(function, arguments)[0]
 
 
+def raise_swallowed_interrupt(report: object) -> None:
+    """CasADi swallows Ctrl-C, and leaves only a trace of it in an error, a warning or a solver's status."""
+    if "KeyboardInterrupt" in str(report) or "NonIpopt_Exception_Thrown" in str(report):
+        raise KeyboardInterrupt from None
+
+
 def call_with_buffer(function: Any, arguments: Sequence[ArrayLike | None]) -> tuple[list[Array], Any]:
     """As `call`, and the buffer too, which holds a solver's statistics."""
     buffer, evaluate = function.buffer()
@@ -67,6 +73,7 @@ class Batch:
     def __init__(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self.function = casadi.Function(name, list(inputs), list(outputs))
         self._sizes = [self.function.nnz_in(i) for i in range(len(inputs))]
+        self._patterns: dict[int, tuple[Indices, Indices]] = {}
         self._kernels: dict[int, _Kernel] = {}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
@@ -94,8 +101,10 @@ class Batch:
 
     def pattern(self, output: int) -> tuple[Indices, Indices]:
         """The row and the column of each nonzero of an output."""
-        rows, columns = self.function.sparsity_out(output).get_triplet()
-        return np.array(rows, np.intp), np.array(columns, np.intp)
+        if output not in self._patterns:
+            rows, columns = self.function.sparsity_out(output).get_triplet()
+            self._patterns[output] = np.array(rows, np.intp), np.array(columns, np.intp)
+        return self._patterns[output]
 
 
 class March:
@@ -105,7 +114,7 @@ class March:
         self._kernel = _Kernel(step.mapaccum(_POINTS_PER_CALL), [1, _POINTS_PER_CALL, _POINTS_PER_CALL])
 
     def __call__(self, start: Array, inputs: Array, constants: ArrayLike = ()) -> Array:
-        """The results (steps, nonzeros) for `inputs` (steps, size). Inputs of 0 must be harmless."""
+        """The results (steps, nonzeros) for `inputs` (steps, size). Inputs of 0 fill the last call."""
         kernel = self._kernel
         results = np.empty((len(inputs), kernel.outputs[-1].shape[1]))
         with kernel.lock:

@@ -80,6 +80,9 @@ def end_gradient(
     They are by the final state, by the integrals and by the horizon.
     """
 
+    if model.problem.equations.terminal is None and not len(model.end):
+        return 0.0, np.zeros(model.nx), np.zeros(0), 0.0
+
     def build() -> Batch:
         weights = casadi.SX.sym("multiplier", len(model.end))
         terminal, excess = casadi.substitute([model.terminal, model.end.excess], [model.t], [model.T])

@@ -1,7 +1,6 @@
 """The problem as CasADi expressions, with its numbers as arrays beside them."""
 
 import copy
-import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -10,12 +9,12 @@ import numpy as np
 
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.calls import Array, Batch
+from tbopt.model.forcing import forcing_edges
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint
-from tbopt.problem.expression import Algebra, Call, Expression, Node, evaluate
+from tbopt.problem.expression import Algebra, Call, Expression, Node, evaluate, walk
 
 Built = TypeVar("Built")
-_KINK = re.compile(r"\b(abs|min|max)\s*\(")
 
 
 class Constraints:
@@ -120,7 +119,8 @@ class Model:
         self.output_integrals = reported.symbols("integral")
         self.output_integrands = reported.arguments("integral")
         self.output_peaks, self.peaked = reported.symbols("peak"), reported.arguments("peak")
-        self.forced: bool = casadi.depends_on(casadi.vcat([self.dynamics, self.all_integrands]), self.t)
+        pointwise = [self.dynamics, self.all_integrands, self.path.excess, self.peaked]
+        self.forced: bool = casadi.depends_on(casadi.vcat(pointwise), self.t)
         self.kinked = _has_kinks(self)
 
     @property
@@ -148,11 +148,49 @@ class Model:
         return self.cached("path_involves", pattern)
 
     @property
+    def path_on_controls_alone(self) -> np.ndarray:
+        """Which constraints at all times mention neither a state nor time."""
+
+        def pattern() -> np.ndarray:
+            others = casadi.vcat([self.t, self.x, self.T])
+            return ~np.array(
+                casadi.which_depends(self.path.excess, others, 1, True) if len(self.path) else [], bool
+            )
+
+        return self.cached("path_on_controls_alone", pattern)
+
+    @property
     def costs(self) -> Batch:
         """The running cost, the terminal cost and the constraints' integrands."""
         return self.batch("costs", lambda: [self.running, self.terminal, self.integrands])
 
-    def rebuilt(self, algebra: Algebra = ALGEBRA) -> "Model":
+    @property
+    def rates(self) -> Batch:
+        """The dynamics and `all_integrands`."""
+        return self.batch("rates", lambda: [self.dynamics, self.all_integrands])
+
+    @property
+    def effects(self) -> Batch:
+        """The Jacobian of the dynamics by the controls."""
+        return self.batch("effects", lambda: [casadi.jacobian(self.dynamics, self.u)])
+
+    @property
+    def path_excess(self) -> Batch:
+        return self.batch("path_excess", lambda: [self.path.excess])
+
+    @property
+    def path_slopes(self) -> Batch:
+        """The excesses, and each one's derivatives by the controls in turn."""
+        excess = self.path.excess
+        return self.batch("path_slopes", lambda: [excess, casadi.densify(casadi.jacobian(excess, self.u).T)])
+
+    def copied(self) -> "Model":
+        """A copy whose expressions may be replaced."""
+        model = copy.copy(self)
+        model.path, model.end, model._cache = copy.copy(self.path), copy.copy(self.end), {}
+        return model
+
+    def rebuilt(self, algebra: Algebra) -> "Model":
         """A copy in the same symbols that shares nothing else, with its formulas read in `algebra`."""
         model = copy.copy(self)
         model._build(algebra)
@@ -161,6 +199,7 @@ class Model:
     def _read_numbers(self, problem: Problem) -> None:
         controls = problem.controls.values()
         self.problem = problem
+        self._forcing: dict[float, Array] = {}
         self.parameters: Array = np.array([problem.parameters[name] for name in self.parameter_names], float)
         self.initial: Array = np.array(list(problem.states.values()), float)
         self.baseline: Array = np.array([control.baseline for control in controls], float)
@@ -193,6 +232,14 @@ class Model:
         """A cached function of `point`."""
         return self.cached(name, lambda: Batch(name, self.point, outputs()))
 
+    def forcing_edges(self, horizon: float) -> Array:
+        """Times from 0 to the horizon that a grid needs, so as to see all that the model does with `t`."""
+        if not self.forced:
+            return np.array([0.0, horizon])
+        if horizon not in self._forcing:
+            self._forcing[horizon] = forcing_edges(self.problem, horizon)
+        return self._forcing[horizon]
+
     def hold_edges(self, control: int, horizon: float) -> Array:
         """The times from 0 to the horizon between which a held control is constant."""
         hold = self.holds[control] or horizon
@@ -211,4 +258,5 @@ def _has_kinks(model: Model) -> bool:
         equations.running,
         equations.terminal,
     ]
-    return any(_KINK.search(expression.text) for expression in used + sides if expression is not None)
+    nodes = (node for expression in used + sides if expression is not None for node in walk(expression.tree))
+    return any(isinstance(node, Call) and node.function in ("abs", "min", "max") for node in nodes)

@@ -133,7 +133,7 @@ def lifted(model: Model, points: tuple[Any, ...]) -> tuple[Model, Array, Array]:
 
 def with_chords(model: Model, controls: np.ndarray) -> Model:
     """The model made linear between the bounds of some controls. At the bounds it is unchanged."""
-    straight = model.rebuilt()
+    straight = model.copied()
     for j in np.flatnonzero(controls):
         rule = model.problem.equations.controls[model.control_names[j]]
         low, high = model.expressions([rule.lower]), model.expressions([rule.upper])
@@ -146,23 +146,59 @@ def with_chords(model: Model, controls: np.ndarray) -> Model:
 
 def kept_positive(model: Model, states: np.ndarray) -> Model:
     """The model with some states bounded at 0, so that no coarse mesh can profit from negative people."""
-    bounded = model.with_problem(model.problem)
+    bounded = model.copied()
     bounded.floors = np.where(states, 0.0, -np.inf)
     return bounded
 
 
-def in_logarithms(model: Model, states: np.ndarray) -> Model:
-    """The model with some positive states replaced by their logarithms, which no mesh can make negative."""
-    logged = model.rebuilt()
-    values = casadi.vcat([casadi.exp(model.x[i]) if states[i] else model.x[i] for i in range(model.nx)])
-    rates = casadi.vcat([casadi.exp(-model.x[i]) if states[i] else casadi.SX(1) for i in range(model.nx)])
+def in_logarithms(model: Model, states: np.ndarray, units: Array, shifts: Array) -> Model:
+    """The model with some states x replaced by y, where `x = unit*exp(y) - shift`."""
+    sizes = [units[i] * casadi.exp(model.x[i]) if states[i] else casadi.SX(1) for i in range(model.nx)]
+    logged = _with_states(model, [sizes[i] - shifts[i] if states[i] else model.x[i] for i in range(model.nx)])
+    logged.dynamics = logged.dynamics / casadi.vcat(sizes)
+    logged.initial = np.where(states, np.log((model.initial + shifts) / units), model.initial)
+    # Further down, the derivatives overflow.
+    logged.floors = np.where(states, -200.0, -np.inf)
+    return logged
+
+
+def empty_states(model: Model, horizon: float) -> np.ndarray:
+    """The states that start at 0 and stay there whatever the controls do, as an absent disease does."""
+    random, empty = np.random.default_rng(0), model.initial == 0
+    low = np.where(np.isfinite(model.lower), model.lower, np.minimum(model.upper, 0) - 1)
+    high = np.where(np.isfinite(model.upper), model.upper, np.maximum(low, 0) + 1)
+    times = np.append(model.forcing_edges(horizon), random.uniform(0, horizon, 8))
+    while empty.any():
+        states = np.where(model.initial == 0, 1.0, model.initial) * random.uniform(
+            0.5, 1, (len(times), model.nx)
+        )
+        controls = random.uniform(low, high, (len(times), model.nu))
+        filling = (model.rates(times, states * ~empty, controls, model.parameters, horizon)[0] != 0).any(
+            axis=0
+        )
+        if not (empty & filling).any():
+            break
+        empty &= ~filling
+    return np.asarray(empty)
+
+
+def without_states(model: Model, states: np.ndarray) -> Model:
+    """The model with some states at 0 for good, where no rounding error in them can grow."""
+    emptied = _with_states(model, [casadi.SX(0) if states[i] else model.x[i] for i in range(model.nx)])
+    emptied.dynamics = casadi.vcat(
+        [casadi.SX(0) if states[i] else emptied.dynamics[i] for i in range(model.nx)]
+    )
+    return emptied
+
+
+def _with_states(model: Model, values: list[Any]) -> Model:
+    """The model with `values` wherever its formulas have the states."""
+    changed = model.copied()
     for owner, names in (
-        (logged, ("dynamics", "running", "terminal", "integrands", "output_integrands")),
-        (logged.path, ("left", "right", "excess")),
-        (logged.end, ("left", "right", "excess")),
+        (changed, ("dynamics", "running", "terminal", "integrands", "output_integrands")),
+        (changed.path, ("left", "right", "excess")),
+        (changed.end, ("left", "right", "excess")),
     ):
         for name in names:
-            setattr(owner, name, casadi.substitute(getattr(owner, name), model.x, values))
-    logged.dynamics = logged.dynamics * rates
-    logged.initial = np.where(states, np.log(np.where(states, model.initial, 1.0)), model.initial)
-    return logged
+            setattr(owner, name, casadi.substitute(getattr(owner, name), model.x, casadi.vcat(values)))
+    return changed

@@ -10,6 +10,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.deadline import overdue
 from tbopt.model import Array, Model
 from tbopt.model.calls import March
 from tbopt.trajectory import Policy
@@ -41,7 +42,7 @@ def dormand_prince(
     # A long step could pass over a short pulse unseen.
     fewest = np.ceil(np.diff(marks) / policy.horizon * (400 if model.forced else 1))
     parts = fewest = np.maximum(fewest, 1)
-    if pace is not None:
+    if pace is not None and pace[1, -1] < _MOST_EXTRA_STEPS:
         parts = np.maximum(fewest, np.ceil(np.diff(np.interp(marks, *pace))))
     for _ in range(_MOST_PASSES):
         ends = np.cumsum(parts).astype(int)
@@ -61,7 +62,7 @@ def dormand_prince(
                 np.array([marks, np.cumsum(np.append(0, needed))]),
             )
         parts = np.where(worst > 0.5, np.ceil(needed), parts)
-        if parts.sum() - fewest.sum() > _MOST_EXTRA_STEPS:
+        if parts.sum() - fewest.sum() > _MOST_EXTRA_STEPS or overdue():
             break
     return None
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from tbopt.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Array, Batch, Model
 from tbopt.model.calls import Indices
@@ -15,9 +16,7 @@ from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.extrema import Sampler
 from tbopt.trajectory.nodes import chebyshev, merge, spread
 
-_DEGREE = 6
-_NODES = chebyshev(_DEGREE)
-_MOST_PIECES = 5_000
+_MOST_NEW_PIECES = 10_000
 
 
 class IntegrationError(SolveError):
@@ -76,24 +75,28 @@ def integrate(
     through many orders of decay, since an epidemic can return from almost nothing.
     """
     edges = merge(policy.edges, policy.horizon * chebyshev(8) if edges is None else edges)
+    if model.forced:
+        edges = merge(edges, model.forcing_edges(policy.horizon))
+    # Where the pieces are many and only a rough curve is wanted, fewer stops in each will do.
+    nodes = chebyshev(3 if len(edges) > 50 and (resolution or 1) >= 1e-3 else 6)
     if negligible is None:
         sizes = np.abs(model.initial) if model.initial.all() else _rough_sizes(model, policy)[0]
         # A state that starts from nothing has no digits to keep at first.
         negligible = np.where(model.initial != 0, 1e-12, 1e-6) * sizes
+    most_edges = len(edges) + _MOST_NEW_PIECES
     while True:
-        times = spread(edges, _NODES[1:]).ravel()
+        times = spread(edges, nodes[1:]).ravel()
         explicit = dormand_prince(model, policy, times, tolerance, negligible, pace)
         states, totals, pace = explicit or (*_implicitly(model, policy, times, tolerance, negligible), None)
-        curve = Piecewise.through(edges, _NODES, _by_piece(np.vstack([model.initial, states])))
-        if resolution is None or len(edges) > _MOST_PIECES:
+        curve = Piecewise.through(edges, nodes, _by_piece(np.vstack([model.initial, states]), len(nodes) - 1))
+        if resolution is None:
             break
         finer = curve.resolving_edges(resolution)
-        if len(finer) == len(edges):
+        if len(finer) == len(edges) or len(finer) > most_edges:
             break
         edges = finer
-    terminal = model.costs(policy.horizon, states[-1], model.baseline, model.parameters, policy.horizon)[
-        1
-    ].item()
+    ending = (policy.horizon, states[-1], model.baseline, model.parameters, policy.horizon)
+    terminal = model.costs(*ending)[1].item()
     if not np.isfinite(terminal):
         raise IntegrationError(f"The terminal objective is {terminal} at t = {policy.horizon:.6g}.")
     return Run(
@@ -107,10 +110,10 @@ def integrate(
     )
 
 
-def _by_piece(values: Array) -> Array:
+def _by_piece(values: Array, degree: int) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
-    starts = np.arange(0, len(values) - 1, _DEGREE)
-    return np.asarray(values[starts[:, None] + np.arange(_DEGREE + 1)])
+    starts = np.arange(0, len(values) - 1, degree)
+    return np.asarray(values[starts[:, None] + np.arange(degree + 1)])
 
 
 def _implicitly(
@@ -137,12 +140,13 @@ def _implicitly(
         )
         return None if result is None else result[0][-1]
 
-    raise IntegrationError(explain_breakdown(model, policy, state_at))
+    explanation = explain_breakdown(model, policy, state_at)
+    raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
 
 
 def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:
     """Magnitudes of the states and the integrals, before anything is known of the run."""
-    rates = model.batch("rates", lambda: [model.dynamics, model.all_integrands])
+    rates = model.rates
     times = policy.horizon * np.array([0.0, 0.13, 0.41, 0.77, 1.0])
     sizes = np.abs(model.initial)
     slopes, integrands = rates(times, model.initial, policy(times), model.parameters, policy.horizon)

@@ -53,6 +53,8 @@ def step_times(model: Model, run: Run, steps: int | None) -> Array:
     edges = merge(np.linspace(0, horizon, (steps or _FEWEST_STEPS) + 1), run.policy.jumps())
     if steps is not None:
         return edges
+    forcing = model.forcing_edges(horizon)
+    edges = merge(edges, subdivide(forcing, np.full(len(forcing) - 1, 16))) if model.forced else edges
     fastest, variance = (
         np.maximum(rate[:-1], rate[1:]) * np.diff(edges) for rate in _rates(model, run, edges)
     )

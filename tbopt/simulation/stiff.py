@@ -7,8 +7,12 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.deadline import overdue
 from tbopt.model import Array, Model, call
+from tbopt.model.calls import raise_swallowed_interrupt
 from tbopt.trajectory import Policy
+
+_OUTPUTS_PER_CALL = 36
 
 
 def cvodes(
@@ -50,11 +54,18 @@ def cvodes(
             curve.coefficients.reshape(len(curve.coefficients), -1),
         ]
     )[curve.piece_of(times, from_left=True)]
+    if model.forced:
+        # On a constant piece the centre is idle, so it can mark the stops around each pulse.
+        inputs[:, 0] += (inputs[:, 1] == 0) * np.searchsorted(model.forcing_edges(policy.horizon), times)
     constants = [model.parameters, [policy.horizon], policy.lower, policy.upper, units, integral_units]
 
     cuts = np.searchsorted(times, policy.jumps() if restarts else [], "right")
+    # A call cannot be interrupted, so each is kept short.
+    cuts = np.union1d(cuts, np.arange(0, len(times), _OUTPUTS_PER_CALL)).astype(int)
     start, states, totals = 0.0, [model.initial[None] / units], np.zeros(len(integral_units))
     for stretch in filter(len, np.split(np.arange(len(times)), cuts)):
+        if overdue():
+            return None
         integrator = casadi.integrator(
             "run", "cvodes", equations, 0.0, (times[stretch] - start).tolist(), options
         )
@@ -63,8 +74,7 @@ def cvodes(
             with contextlib.redirect_stderr(io.StringIO()):
                 reached, _, integrals, *_ = call(integrator, *arguments)
         except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
+            raise_swallowed_interrupt(error)
             return None
         if not (np.isfinite(reached).all() and np.isfinite(integrals).all()):
             return None

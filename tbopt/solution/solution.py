@@ -162,7 +162,12 @@ class Solution:
         )
         words = "<br>".join(map(html.escape, [*self.summary().splitlines(), *self.warnings]))
         head = "<tr><th></th><th>this policy</th><th>without control</th></tr>"
-        return f"<p>{words}</p><table>{head}{cells}</table>"
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{words}</p><table>{head}{cells}</table></div>'
+
+    def _with_model(self, model: Model) -> "Solution":
+        """Lend a model that is ready, which the solution would otherwise build when asked for its series."""
+        vars(self)["_model"] = model
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         # CasADi's symbols do not pickle.

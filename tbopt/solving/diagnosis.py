@@ -1,6 +1,5 @@
 """Words for what is wrong with an answer, or doubtful about it."""
 
-import casadi
 import numpy as np
 
 from tbopt.checks import Verdict
@@ -27,7 +26,7 @@ def failed_checks(verdict: Verdict) -> str:
 
 def idle_controls(model: Model, run: Run) -> list[str]:
     """A warning for each control on which no state depends along the run, as when its rate is 0."""
-    effects = model.batch("effects", lambda: [casadi.jacobian(model.dynamics, model.u)])
+    effects = model.effects
     edges = run.states.edges
     times = (edges[:-1] + edges[1:]) / 2
     # Off a bound, so that a control that enters squared is not called idle at 0.

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from tbopt.deadline import Deadline
 from tbopt.errors import SolveError
-from tbopt.method import Deadline
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving.holding import sample_and_hold, with_cost_of_holding
@@ -84,9 +84,7 @@ def solve(
         solution = with_cost_of_holding(
             solution, reference.solve(continuous, baseline=False, deadline=deadline)
         )
-    solution = replace(solution, seconds=time.perf_counter() - started)
-    vars(solution)["_model"] = held_model
-    return verified(solution)
+    return verified(replace(solution, seconds=time.perf_counter() - started)._with_model(held_model))
 
 
 def verified(solution: Solution) -> Solution:

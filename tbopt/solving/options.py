@@ -1,7 +1,6 @@
 """Checking the options of a solve, and whether a problem can be solved at all."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from tbopt import limits
-from tbopt.errors import ProblemError
+from tbopt.errors import ProblemError, require_number
 from tbopt.method import Settings
-from tbopt.problem import Problem
+from tbopt.problem import Problem, require_problem
 
 _ONLY_FOR = {
     "direct": ("mesh", "degree", "ipopt"),
@@ -58,14 +57,6 @@ def checked_settings(problem: Problem, **options: Any) -> Settings:
     return settings
 
 
-def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
-    """Refuse an option that is not a number from `low` to `high`."""
-    kind = numbers.Integral if whole else numbers.Real
-    if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
-        span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
-        raise ProblemError(f"{name} must be a {'whole ' if whole else ''}number {span}, not {value!r}.")
-
-
 def _check_mesh(problem: Problem, mesh: Any) -> None:
     if mesh is None:
         return
@@ -84,14 +75,11 @@ def _check_mesh(problem: Problem, mesh: Any) -> None:
 
 
 def _check_problem(problem: Problem, settings: Settings) -> None:
-    if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"Expected a Problem, not {problem!r}. Make one with tbopt.load or Problem.from_dict."
-        )
+    require_problem(problem)
     where, equations = problem.origin, problem.equations
     if not problem.controls:
         raise ProblemError(f"{where}: there is nothing to optimise. Add a [controls] table, or use simulate.")
-    if equations.running is None and equations.terminal is None:
+    if not equations.has_objective:
         raise ProblemError(f"{where}: there is no objective. Add [objective] with running or terminal.")
     if settings.sampled and all(c.hold is None or c.off for c in problem.controls.values()):
         raise ProblemError(

@@ -7,8 +7,9 @@ from dataclasses import asdict
 
 import numpy as np
 
+from tbopt.deadline import Deadline
 from tbopt.direct import DirectMethod
-from tbopt.method import Deadline, Outcome, Settings
+from tbopt.method import Outcome, Settings
 from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.simulation.ode import IntegrationError, integrate, step_tolerance
@@ -37,10 +38,11 @@ class Solver:
     def solve(self, problem: Problem, *, baseline: bool = True, deadline: Deadline | None = None) -> Solution:
         """With `baseline` off, the run without control is spared and its objective is NaN."""
         with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+            deadline = deadline or Deadline(self.settings.time_limit)
             started = time.perf_counter()
             self.model = self.model.with_problem(problem)
-            outcome = self.run(deadline or Deadline(self.settings.time_limit))
-            return self.solution(outcome, started, baseline=baseline)
+            with deadline.enforced():
+                return self.solution(self.run(deadline), started, baseline=baseline)
 
     def run(self, deadline: Deadline) -> Outcome:
         if self.settings.method == "direct":
@@ -93,6 +95,4 @@ class Solver:
             _run=run,
             _costates=outcome.candidate.costates if run and outcome.candidate else None,
         )
-        # The solution would build its own model when asked for its series; this one is ready.
-        vars(solution)["_model"] = model
-        return solution
+        return solution._with_model(model)

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from tbopt.errors import ProblemError
+from tbopt.errors import ProblemError, require_number
 from tbopt.model import Model
 from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import listing
@@ -17,7 +17,6 @@ from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
 from tbopt.simulation.warnings import negative_compartments
 from tbopt.solution import Solution
-from tbopt.solving.options import require_number
 from tbopt.studies.constant_controls import constant_controls
 from tbopt.studies.simulations import Simulation, StochasticSimulation
 from tbopt.trajectory import Policy

@@ -1,6 +1,6 @@
 """Quadrature rules and interpolation nodes on the unit interval."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import casadi
 import numpy as np
@@ -17,12 +17,22 @@ def powers(nodes: Array, count: int) -> Array:
     return basis.T
 
 
+def basis(nodes: Array, count: int) -> Array:
+    """`powers`, for the few sets of nodes that recur."""
+    return _basis(nodes.tobytes(), count)
+
+
 def interpolation(nodes: Array) -> Array:
     """(powers, nodes): from the values at `nodes` to the coefficients of their interpolant."""
     return _interpolation(nodes.tobytes())
 
 
-@cache
+@lru_cache(maxsize=256)
+def _basis(nodes: bytes, count: int) -> Array:
+    return powers(np.frombuffer(nodes), count)
+
+
+@lru_cache(maxsize=256)
 def _interpolation(nodes: bytes) -> Array:
     points = np.frombuffer(nodes)
     return np.linalg.inv(powers(points, len(points))).astype(float)
@@ -67,8 +77,8 @@ def subdivide(edges: Array, parts: Array) -> Array:
 def merge(edges: Array, others: Array) -> Array:
     """`edges` and those of `others` between them that are distinct beyond rounding."""
     close = 1e-13 * (edges[-1] - edges[0])
-    others = np.unique(others[(others > edges[0]) & (others < edges[-1])])
-    others = others[np.diff(others, prepend=-np.inf) > close]
+    others = np.sort(others[(others > edges[0]) & (others < edges[-1])])
     after = np.searchsorted(edges, others)
     apart = np.minimum(edges[after] - others, others - edges[after - 1]) > close
+    apart[1:] &= others[1:] - others[:-1] > close
     return np.sort(np.concatenate([edges, others[apart]]))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.model.calls import Array, Indices
-from tbopt.trajectory.nodes import chebyshev, interpolation, powers, spread, subdivide
+from tbopt.trajectory.nodes import basis, chebyshev, interpolation, powers, spread, subdivide
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,14 @@ class Piecewise:
         """(pieces, columns): where the function is constant."""
         return np.asarray(~self.coefficients[:, 1:].any(axis=1))
 
+    @property
+    def first(self) -> Array:
+        return np.asarray(self.coefficients[0, ::2].sum(axis=0) - self.coefficients[0, 1::2].sum(axis=0))
+
+    @property
+    def last(self) -> Array:
+        return np.asarray(self.coefficients[-1].sum(axis=0))
+
     def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
         """(times, columns). At an edge this is the value after it, or with `from_left` the one before."""
         flat = np.asarray(times, float).ravel()
@@ -48,12 +56,12 @@ class Piecewise:
     def in_pieces(self, pieces: Indices, times: Array) -> Array:
         """(len(pieces), times per piece, columns), each row of `times` by its own piece's polynomial."""
         start, end = self.edges[pieces, None], self.edges[pieces + 1, None]
-        basis = powers(((times - start) / (end - start)).ravel(), self.degree + 1)
-        return basis.reshape(*times.shape, self.degree + 1) @ self.coefficients[pieces]
+        values = powers(((times - start) / (end - start)).ravel(), self.degree + 1)
+        return values.reshape(*times.shape, self.degree + 1) @ self.coefficients[pieces]
 
     def at_nodes(self, nodes: Array) -> Array:
         """(pieces, nodes, columns) at `nodes` in [0, 1] of each piece."""
-        return powers(nodes, self.degree + 1) @ self.coefficients
+        return basis(nodes, self.degree + 1) @ self.coefficients
 
     def on(self, edges: Array, nodes: Array) -> Array:
         """As `at_nodes`, in the pieces between other `edges`, each of which lies within one of ours."""
@@ -66,6 +74,13 @@ class Piecewise:
             return Piecewise(self.edges, np.zeros_like(self.coefficients))
         factors = np.arange(1, self.degree + 1)[:, None] * 2 / np.diff(self.edges)[:, None, None]
         return Piecewise(self.edges, self.coefficients[:, 1:] * factors)
+
+    def with_slopes(self, edges: Array, nodes: Array) -> tuple[Array, Array]:
+        """The results of `on` for the function and for its derivative."""
+        both = np.zeros((*self.coefficients.shape[:2], 2, self.coefficients.shape[2]))
+        both[:, :, 0], both[:, : max(self.degree, 1), 1] = self.coefficients, self.derivative().coefficients
+        values = Piecewise(self.edges, both.reshape(*both.shape[:2], -1)).on(edges, nodes)
+        return values[:, :, : both.shape[3]], values[:, :, both.shape[3] :]
 
     def split(self, edges: Array) -> "Piecewise":
         """The same function on finer `edges`, which include ours."""
@@ -96,7 +111,7 @@ class Piecewise:
         polynomials = self.coefficients[pieces, :, columns]
         root = low
         # False position never leaves its bracket, and these brackets are short enough for it to be quick.
-        for _ in range(6 if len(pieces) else 0):
+        for _ in range(5 if len(pieces) else 0):
             root = low + (high - low) * at_low / (at_low - at_high)
             value = (powers(root, self.degree + 1) * polynomials).sum(axis=1) - levels[columns]
             replaces_low = (value > 0) == (at_low > 0)

@@ -8,8 +8,9 @@ from control_problems import FREE, problem, unverified, vaccination
 
 import tbopt
 from tbopt.checks import verify
+from tbopt.deadline import Deadline
 from tbopt.direct import DirectMethod
-from tbopt.method import Deadline, Settings
+from tbopt.method import Settings
 from tbopt.model import Model
 from tbopt.simulation.ode import integrate
 from tbopt.trajectory import Piecewise

@@ -81,7 +81,7 @@ def test_a_budgets_price_against_finite_differences():
 @pytest.mark.parametrize(
     ("constraints", "named"),
     [
-        ({"easy": "final(I) <= 900", "beds": "I <= 20"}, ["beds"]),
+        ({"easy": "final(I) <= 900", "easy_too": "u <= 0.9", "beds": "I <= 20"}, ["beds"]),
         ({"beds": "I <= 5"}, ["beds", "t = 0"]),
         ({"money": "integral(u) <= 0.1", "spare": "final(I) <= 0.01"}, ["money", "spare"]),
     ],

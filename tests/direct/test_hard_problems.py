@@ -7,10 +7,11 @@ import pytest
 from control_problems import AT_REST, CART, FREE, lockdown, problem, unverified, vaccination
 
 import tbopt
+from tbopt.deadline import Deadline
 from tbopt.direct import continuation
 from tbopt.direct.guess import first_guess
 from tbopt.direct.rounds import Effort
-from tbopt.method import Deadline, Settings
+from tbopt.method import Settings
 from tbopt.model import Model
 
 SEASONS = problem(
@@ -94,6 +95,39 @@ def test_each_late_recovery_reaches_the_optimum(rung):
     assert solved.verdict.run.objective == pytest.approx(13.24975571, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "pulse", ["max(0, 1 - abs(t - 1234)/3.5)/3.5", "exp(-((t - 2001)/0.1)^2)/(0.1*sqrt(pi))"]
+)
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_a_brief_pulse_in_a_long_run(pulse, method):
+    dynamics, outputs = {"x": "arrivals - (0.1 + u)*x"}, {"arrived": "integral(arrivals)"}
+    tables = {"definitions": {"arrivals": pulse}, "outputs": outputs}
+    solution = tbopt.solve(
+        problem(3650, {"x": 0}, {"u": [0, 1]}, dynamics, "x + 100*u^2", **tables), method=method
+    )
+    assert solution.outputs["arrived"] == pytest.approx(1, rel=1e-6)
+    assert solution.baseline_objective == pytest.approx(10, rel=1e-6) and 8 < solution.objective < 10
+
+
+def test_elimination_is_not_faked_by_a_coarse_mesh():
+    def eliminating(state, start, rate, end):
+        return problem(200, {state: start}, {"u": [0, 1]}, {state: rate}, "u^2", constraints={"gone": end})
+
+    plain = eliminating("I", 0.1, "0.3*I*(1 - I) - (0.1 + u)*I", "final(I) <= 1e-6")
+    by_hand = eliminating("y", "log(0.1)", "0.3*(1 - exp(y)) - 0.1 - u", "final(y) <= log(1e-6)")
+    found, expected = tbopt.sensitivity(plain, wrt="I"), tbopt.sensitivity(by_hand, wrt="y")
+    assert found.solution.objective == pytest.approx(expected.solution.objective, rel=2e-6)
+    assert "logarithms" in found.solution.recoveries[-1]
+    assert 0.1 * found.derivatives["I"]["objective"] == pytest.approx(
+        expected.derivatives["y"]["objective"], rel=1e-3
+    )
+
+
+def test_a_disease_that_is_absent_needs_no_control():
+    solution = tbopt.solve(lockdown("I + u^2", 0, 400))
+    assert solution.objective == 0 and not solution.controls["u"].any() and not solution.states["I"].any()
+
+
 def test_starts_list_the_distinct_optima():
     two_targets = problem(1, {"x": 0}, {"u": [-3, 3]}, {"x": "u"}, "u^2", "10*(x^2 - 1)^2 + x/2")
     ends = np.sort(np.roots([40, 0, -38, 0.5]).real)[[0, 2]]
@@ -125,7 +159,7 @@ def test_an_equation_that_gives_nan_is_named_with_the_time_and_the_state():
 
 
 def test_an_infinite_derivative_is_named():
-    rooted = problem(5, {"x": 0, "y": 1}, {"u": [0, 1]}, {"x": "0", "y": "sqrt(x) - u*y"}, "y + u^2")
+    rooted = problem(5, {"x": 1, "y": 1}, {"u": [0, 1]}, {"x": "0", "y": "sqrt(x - 1) - u*y"}, "y + u^2")
     assert "derivative of dynamics.y by x" in unverified(rooted).message
 
 

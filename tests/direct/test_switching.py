@@ -85,6 +85,15 @@ def test_goddards_rocket_has_a_singular_arc_and_a_free_horizon():
     assert levels(solution) == ["maximum", "between", "minimum"]
 
 
+@pytest.mark.parametrize("relation", ["==", "<="])
+def test_one_resource_split_between_two_uses(relation):
+    states, running = {"x": 1, "y": 1}, "x + 2*y"
+    dynamics, rule = {"x": "-a*x", "y": "-b*y"}, {"staff": f"a + b {relation} 1"}
+    split = problem(10, states, {"a": [0, 1], "b": [0, 1]}, dynamics, running, constraints=rule)
+    substituted = problem(10, states, {"a": [0, 1]}, {"x": "-a*x", "y": "(a - 1)*y"}, running)
+    assert tbopt.solve(split).objective == pytest.approx(tbopt.solve(substituted).objective, rel=1e-6)
+
+
 def test_a_lockdown_rides_on_the_hospitals_limit():
     solution = tbopt.solve(lockdown("u", constraints={"beds": "I <= 0.05"}))
     assert levels(solution) == ["minimum", "between", "minimum"]

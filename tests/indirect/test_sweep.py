@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import tbopt
+from tbopt.deadline import Deadline
 from tbopt.indirect import sweep, unsupported
-from tbopt.method import Deadline, Settings
+from tbopt.method import Settings
 from tbopt.model import Model
 
 CASES = Path(__file__).parents[1] / "cases"

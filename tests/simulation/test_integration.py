@@ -1,10 +1,12 @@
 """The two integrators behind every check, against closed forms and each other."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from control_problems import problem
 
 import tbopt
+from tbopt.deadline import Deadline
 from tbopt.model import Model
 from tbopt.simulation import ode
 from tbopt.trajectory import Piecewise, Policy
@@ -34,9 +36,30 @@ def test_a_ramp_cut_off_at_its_bound(integrate):
 
 
 def test_a_short_pulse_is_not_stepped_over(integrate):
-    model = Model(problem(1000, {"x": 0}, {"u": [0, 1]}, {"x": "exp(-(t - 613)^2)"}, terminal="x"))
+    model = Model(problem(1000, {"x": 0}, {"u": [0, 1]}, {"x": "100*exp(-(100*(t - 613))^2)"}, terminal="x"))
     run = integrate(model, Policy.constant(model.baseline, 1000.0), resolution=None)
     assert run.objective == pytest.approx(np.sqrt(np.pi), rel=1e-6)
+
+
+def test_a_pulse_reaches_the_random_paths_and_the_fit():
+    pulsed = problem(
+        1000,
+        {"x": 0},
+        {},
+        {"x": "size*max(0, 1 - abs(t - 613.3)*50)*50"},
+        parameters={"size": 1},
+        noise={"x": "0*x"},
+    )
+    assert tbopt.simulate(pulsed, paths=2).mean["x"][-1] == pytest.approx(1, rel=1e-2)
+    data = pd.DataFrame({"day": [0, 500, 700, 1000], "seen": [0, 0, 3, 3]})
+    fitted = tbopt.fit(pulsed, data, time="day", observe={"x": "seen"}, estimate={"size": (0, 10)}, starts=1)
+    assert fitted.parameters["size"] == pytest.approx(3, rel=1e-5)
+
+
+def test_an_integration_stops_when_it_is_overdue(integrate):
+    model = Model(problem(1, {"x": 1}, {"u": [0, 1]}, {"x": "1e9*(cos(t) - x)"}, "x"))
+    with Deadline(-10).enforced(), pytest.raises(ode.IntegrationError, match="time ran out"):
+        integrate(model, Policy.constant(model.baseline, 1.0))
 
 
 def test_a_paper(integrate):

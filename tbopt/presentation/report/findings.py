@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import TypeVar
 
-from tbopt.errors import ProblemError, SolveError
+from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.indirect import unsupported
 from tbopt.indirect.derivation import derive
 from tbopt.indirect.mathematics import model_sheet
 from tbopt.problem import Problem, require_problem
 from tbopt.solution import Solution
 from tbopt.solving.holding import with_cost_of_holding
-from tbopt.solving.options import require_number
 from tbopt.studies.analysis import Analysis, analyze
 from tbopt.studies.comparison import Comparison, best_attempt, compared
 from tbopt.studies.progress import Advance

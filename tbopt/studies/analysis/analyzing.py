@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from tbopt.errors import require_number
 from tbopt.model import Model
 from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import listing, normalise
-from tbopt.solving.options import require_number
 from tbopt.studies.analysis.disease_free import Cure
 from tbopt.studies.analysis.elasticities import elasticities
 from tbopt.studies.analysis.equilibria import Survey

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import interpolate
 
-from tbopt.errors import ProblemError
+from tbopt.errors import ProblemError, require_number
 from tbopt.model import Array, Model
 from tbopt.problem import Problem
 from tbopt.problem.names import listing, normalise, one_or_many, suggestion
-from tbopt.solving.options import require_number
 from tbopt.studies.analysis.flow import follow
 from tbopt.studies.analysis.stability import Equilibrium
 from tbopt.studies.analysis.system import System

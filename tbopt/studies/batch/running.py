@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from tbopt.errors import ProblemError
+from tbopt.errors import ProblemError, require_number
 from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.solving.options import require_number
 from tbopt.studies.batch.executors import cluster, solve_on_executor
 from tbopt.studies.batch.points import Keep, Point, PointSolver, Row, unsolved
 from tbopt.studies.batch.processes import available_cores, solve_in_processes

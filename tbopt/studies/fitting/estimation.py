@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tbopt.errors import ProblemError, SolveError
+from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.model import Array
 from tbopt.problem import Problem, require_problem
 from tbopt.problem.names import normalise
 from tbopt.simulation.ode import IntegrationError, integrate
-from tbopt.solving.options import require_number
 from tbopt.studies.constant_controls import constant_controls
 from tbopt.studies.fitting import inputs, search, uncertainty
 from tbopt.studies.fitting.data.numbers import MARKS

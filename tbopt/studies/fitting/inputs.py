@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.errors import ProblemError
+from tbopt.errors import ProblemError, require_number
 from tbopt.model import Array
 from tbopt.problem import Problem, parse_expression
 from tbopt.problem.expression import Expression, functionals_in
 from tbopt.problem.mistakes import described
 from tbopt.problem.names import normalise, suggestion
-from tbopt.solving.options import require_number
 
 MOST_ESTIMATES = 100
 

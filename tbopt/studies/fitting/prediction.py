@@ -15,6 +15,7 @@ import casadi
 import numpy as np
 
 from tbopt.model import Array, Batch, Model, call
+from tbopt.model.calls import raise_swallowed_interrupt
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.problem.expression import Expression
@@ -68,6 +69,8 @@ class Predictor:
         span = moments.max() or 1.0
         _, first, places = np.unique(np.round(moments / span, 12), return_index=True, return_inverse=True)
         self.grid: Array = moments[first]
+        # The integrator is also stopped around each pulse in time, which it could otherwise step over.
+        self._stops = np.union1d(self.grid, model.forcing_edges(float(self.grid[-1])))
         self._at, self._from, self._to = places[1:].reshape(3, -1)
 
     def values(self, estimates: Array, tolerance: float) -> Array:
@@ -122,6 +125,7 @@ class Predictor:
             equations = {
                 "t": self.model.t,
                 "x": scaled,
+                "u": casadi.SX.sym("stop"),
                 "p": casadi.vcat([self._estimates, units]),
                 "ode": casadi.substitute(rates, vector, scaled * units) / units,
             }
@@ -138,7 +142,7 @@ class Predictor:
             if casadi.depends_on(rates, self.model.t):
                 # A long step could pass over a short pulse unseen.
                 options["max_step_size"] = self.grid[-1] / 400
-            built = casadi.integrator("fit", "cvodes", equations, 0.0, self.grid[1:].tolist(), options)
+            built = casadi.integrator("fit", "cvodes", equations, 0.0, self._stops[1:].tolist(), options)
             self._integrators[key] = built
         return self._integrators[key]
 
@@ -165,13 +169,16 @@ class Predictor:
             integrator = self._integrator(sensitive, smooth, tolerance)
             try:
                 with contextlib.redirect_stderr(io.StringIO()):
-                    path = call(integrator, start / units, None, np.concatenate([estimates, units]))[0]
+                    # It stops wherever its input changes.
+                    stops = self._stops[1:] * self.model.forced
+                    path = call(integrator, start / units, None, np.concatenate([estimates, units]), stops)[0]
             except RuntimeError as error:
-                if "KeyboardInterrupt" in str(error):
-                    raise KeyboardInterrupt from None
+                raise_swallowed_interrupt(error)
                 continue
             if np.isfinite(path).all():
-                return np.vstack([start, path.reshape(-1, len(start)) * units])
+                return np.vstack([start, path.reshape(-1, len(start)) * units])[
+                    np.isin(self._stops, self.grid)
+                ]
         return np.full((len(self.grid), len(start)), np.nan)
 
 

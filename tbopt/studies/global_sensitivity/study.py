@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.errors import ProblemError, SolveError
+from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.model import Array
 from tbopt.problem import Problem
-from tbopt.solving.options import checked_settings, require_number
+from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import MOST_POINTS, Point, Progress, Running, solve_all
 from tbopt.studies.batch.names import finite, varied
 from tbopt.studies.batch.ordering import by_neighbourhood

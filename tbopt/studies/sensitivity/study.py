@@ -77,10 +77,9 @@ def sensitivity(
         )
     from tbopt.direct.derivatives import differentiate
 
-    solver = Solver(problem, checked_settings(problem, tolerance=tolerance, time_limit=time_limit))
+    solver = Solver(problem, checked_settings(problem, tolerance=tolerance, time_limit=time_limit, sharpen=True))
     values = _values(problem, wrt)
     names = list(values)
-    solver.direct.differentiable = True
     solution = verified(solver.solve(problem))
     assert solver.direct.last is not None
     with np.errstate(all="ignore"):
@@ -100,7 +99,7 @@ def sensitivity(
     ]
     if undefined:
         found.doubts.append(
-            f"Some derivatives by {', '.join(undefined)} are not finite, as a root's is at 0."
+            f"Some derivatives by {', '.join(undefined)} are not finite: look for a state at 0."
         )
     return Sensitivity(
         solution=solution,

@@ -52,7 +52,7 @@ def strategies(
         ProblemError: An output or an option is wrong, or `out` holds a different study.
     """
     started = time.perf_counter()
-    settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit)
+    settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit, sharpen=True)
     running = Running(jobs, executor, scheduler, out, progress)
     weighed = weighed_outputs(problem, cost, burden)
     names = [name for name, control in problem.controls.items() if not control.off]

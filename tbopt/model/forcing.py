@@ -1,0 +1,133 @@
+"""Finding the times at which a model's own dependence on time does something.
+
+An integrator can step over a short pulse without ever seeing it. Interval arithmetic cannot: it bounds a
+formula over a whole piece of time, and so shows what lies hidden between the samples.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tbopt.model.calls import Array
+from tbopt.problem import Problem
+from tbopt.problem.expression import FUNCTIONS, Algebra, Expression, evaluate
+
+# Shares of a term's range: how much of it may hide between samples, and how much one piece may span.
+_HIDDEN, _SPANNED = 0.05, 0.75
+_HALVINGS = 30
+_MOST_PIECES = 4_000
+
+
+class _Range:
+    """The lowest and highest value on each piece. Without them, it depends on the states or controls."""
+
+    def __init__(self, low: Any = None, high: Any = None, watched: list["_Range"] | None = None) -> None:
+        self.low, self.high = low, high
+        # Shared by all that descend from time: the results of functions, divisions and powers.
+        self.watched = watched
+
+    def apply(self, rule: Callable[..., Any], *others: "_Range", watch: bool = False) -> "_Range":
+        """`rule` maps the operands' bounds to candidates, among which are the lowest and the highest."""
+        operands = (self, *others)
+        if any(operand.low is None for operand in operands):
+            return _Range()
+        values = np.broadcast_arrays(*rule(*(end for o in operands for end in (o.low, o.high))))
+        watched = next((operand.watched for operand in operands if operand.watched is not None), None)
+        result = _Range(np.fmin.reduce(values), np.fmax.reduce(values), watched)
+        if watch and watched is not None:
+            watched.append(result)
+        return result
+
+    def __neg__(self) -> "_Range":
+        return self.apply(lambda a, b: (-a, -b))
+
+    def __add__(self, other: "_Range") -> "_Range":
+        return self.apply(lambda a, b, c, d: (a + c, b + d), other)
+
+    def __sub__(self, other: "_Range") -> "_Range":
+        return self + -other
+
+    def __mul__(self, other: "_Range") -> "_Range":
+        return self.apply(lambda a, b, c, d: (a * c, a * d, b * c, b * d), other)
+
+    def __truediv__(self, other: "_Range") -> "_Range":
+        return self * other ** _number(-1.0)
+
+    def __pow__(self, other: "_Range") -> "_Range":
+        def rule(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
+            return [np.power(base, power) for base in (a, b, np.clip(0.0, a, b)) for power in (c, d)]
+
+        return self.apply(rule, other, watch=True)
+
+
+def _number(value: float) -> _Range:
+    return _Range(np.float64(value), np.float64(value))
+
+
+def _function(name: str) -> Callable[..., _Range]:
+    plain: Callable[..., Any] = {"min": np.minimum, "max": np.maximum}.get(name) or getattr(np, name)
+
+    def rule(a: Array, b: Array, *second: Array) -> list[Array]:
+        if second:
+            return [plain(a, second[0]), plain(b, second[1])]
+        turns = [np.clip(0.0, a, b)]
+        if name in ("sin", "cos"):
+            offset = np.pi / 2 * (name == "sin")
+            first = np.ceil((a - offset) / np.pi) * np.pi + offset
+            turns = [np.minimum(first, b), np.minimum(first + np.pi, b)]
+        return [plain(at) for at in (a, b, *turns)]
+
+    return lambda first, *second: first.apply(rule, *second, watch=True)
+
+
+_ALGEBRA = Algebra(_number, {name: _function(name) for name in FUNCTIONS}, _number(np.pi))
+
+
+def forcing_edges(problem: Problem, horizon: float) -> Array:
+    """Edges from 0 to the horizon between which no term in time alone hides a pulse or swings fully."""
+    edges = np.array([0.0, horizon])
+    with np.errstate(all="ignore"):
+        for _ in range(_HALVINGS):
+            middles, count = (edges[:-1] + edges[1:]) / 2, len(edges) - 1
+            samples = np.concatenate([edges[:-1], middles, edges[1:]])
+            split = np.zeros(count, bool)
+            for term in _terms(
+                problem, horizon, np.append(edges[:-1], samples), np.append(edges[1:], samples)
+            ):
+                seen = term.low[count:].reshape(3, count)
+                finite = seen[np.isfinite(seen)]
+                # The last part keeps rounding from being taken for a pulse.
+                size = np.ptp(finite) + 1e-9 * np.abs(finite).max() if finite.size else np.inf
+                hidden = np.fmax(term.high[:count] - seen.max(axis=0), seen.min(axis=0) - term.low[:count])
+                split |= (hidden > _HIDDEN * size) | (np.ptp(seen, axis=0) > _SPANNED * size)
+            if not split.any() or count + split.sum() > _MOST_PIECES:
+                break
+            edges = np.sort(np.append(edges, middles[split]))
+    return edges
+
+
+def _terms(problem: Problem, horizon: float, starts: Array, ends: Array) -> list[_Range]:
+    equations, watched = problem.equations, list[_Range]()
+    scope = dict.fromkeys((*problem.states, *problem.controls), _Range())
+    scope |= {name: _number(value) for name, value in problem.parameters.items()}
+    scope |= {"t": _Range(starts, ends, watched), "horizon": _number(horizon)}
+    timed = {"t"}
+
+    def value(expression: Expression) -> _Range:
+        def inside(call: Any) -> _Range:
+            if call.function != "final":
+                evaluate(call.arguments[0], scope, _ALGEBRA)
+            return _Range()
+
+        result: _Range = evaluate(expression.tree, scope, _ALGEBRA, inside)
+        return result
+
+    for name, definition in equations.definitions.items():
+        scope[name] = value(definition)
+        timed |= {name} if definition.names & timed else set()
+    sides = [side for rule in equations.constraints.values() for side in (rule.left, rule.right)]
+    for expression in (*equations.dynamics.values(), equations.running, *equations.outputs.values(), *sides):
+        if expression is not None and expression.names & timed:
+            value(expression)
+    return watched
