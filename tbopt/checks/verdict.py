@@ -82,6 +82,10 @@ def _verify(
 
     edges = candidate.states.edges
     drift = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes
+    # It counts less once no state is worth a hundredth of the objective any more, as after discounting.
+    worth = np.abs(measured.costates).max(axis=1)[::-1] * sizes / measured.objective_scale
+    pieces = np.clip(np.searchsorted(measured.edges, edges) - 1, 0, len(worth) - 1)
+    drift *= np.clip(100 * np.maximum.accumulate(worth)[::-1][pieces].max(axis=1, keepdims=True), 0.01, 1.0)
     constraints, missed = report_constraints(model, candidate, run, measured.integral_sizes)
     checks = {
         "resimulation": Check(

@@ -66,7 +66,11 @@ def by_logarithms(model: Model, effort: Effort, guess: Guess) -> Solved | None:
     logged = logarithms.model()
     try:
         solved = start_from(
-            logged, effort, simulated(logged, guess.candidate.policy, guess.control_sizes), "nearby", finer=2
+            logged,
+            effort,
+            simulated(logged, guess.candidate.policy, guess.control_sizes),
+            "tethered",
+            finer=2,
         )
     except IntegrationError:
         return None

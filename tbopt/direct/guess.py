@@ -15,7 +15,7 @@ from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import chebyshev, merge, subdivide
 
 # Off centre, since the middle of symmetric bounds is often a saddle from which nothing moves.
-_FIRST_SHARE = 0.6
+_FIRST_SHARE = 0.45
 _FIRST_INTERVALS = 10
 
 

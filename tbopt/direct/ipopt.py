@@ -23,6 +23,8 @@ _COMMON: dict[str, Any] = {
     "bound_relax_factor": 0.0,
     "max_iter": 200,
     "acceptable_iter": 15,
+    # Without estimated costates the first Hessian lacks the dynamics, and the first steps can be wild.
+    "constr_mult_init_max": 1e8,
     # The program is scaled already and nearly banded, so MUMPS can skip its own scaling and permutation.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -34,7 +36,6 @@ _COMMON: dict[str, Any] = {
 _QUICK = {
     "mu_strategy": "adaptive",
     "fast_step_computation": "yes",
-    "constr_mult_init_max": 0.0,
     "nlp_scaling_method": "none",
 }
 _WARM = {
@@ -51,6 +52,8 @@ _MANNERS: dict[str, dict[str, Any]] = {
     "predicted": {"max_iter": 20, **_QUICK, **_WARM, "mu_strategy": "monotone"},
     # A low first barrier keeps IPOPT near its start, so that different starts can end differently.
     "nearby": {"mu_init": 1e-2, "max_iter": 500},
+    # No step may break the dynamics by more than a state's own scale.
+    "tethered": {"mu_init": 1e-2, "theta_max_fact": 1.0, "max_iter": 300},
     "close": {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 500},
     "careful": {
         "mu_init": 1.0,
@@ -131,7 +134,7 @@ class Ipopt:
         barrier = tolerance * (float(np.clip(1e3 * flattest, 0.03, 10)) if flattest else 0.5)
         # The first mesh is seldom the last, and if it is, the checks say so.
         rough = manner == "cold" and self._settings.mesh is None
-        barrier = max(barrier * (10 if rough else 1), 1e-10)
+        barrier = max(barrier * (3 if rough else 1), 1e-10)
         # Gradients are in units in which the objective is large, so they need fewer decimals.
         gradients = barrier * (100 if flattest and not rough else 1)
         if program.path_rows.size or program.end_rows.size:

@@ -101,8 +101,15 @@ class Ladder:
             "the logarithms of the states",
             partial(continuation.by_logarithms, model, effort, guess),
         )
+        starts = list(others)
         if positive and wild:
             yield logarithms
+            for name, other in starts:
+                if compartments(model, other.candidate).any():
+                    yield (
+                        f"logarithms, from {name}",
+                        partial(continuation.by_logarithms, model, effort, other),
+                    )
         jumps = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
         if switching_controls(model, guess.candidate).any():
             yield "the controls as smooth", partial(start, guess, "cold", finer=2, switching=jumps & False)
@@ -119,7 +126,7 @@ class Ladder:
                 "the controls as jumping between arcs",
                 partial(start, guess, "careful", finer=2, switching=jumps),
             )
-        for name, other in others:
+        for name, other in starts:
             yield name, partial(start, other, "nearby", finer=2, local=True)
         if model.problem.horizon is not None and effort.settings.mesh is None:
             yield "growing the horizon step by step", partial(continuation.by_horizon, model, effort)

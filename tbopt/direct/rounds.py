@@ -95,7 +95,7 @@ class Effort:
     ) -> tuple[Ipopt, Iterate]:
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes, local=local)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
-        settings = replace(self.settings, tolerance=self.settings.tolerance / (300 if self.precise else 1))
+        settings = replace(self.settings, tolerance=self.settings.tolerance / (1e5 if self.precise else 1))
         return Ipopt(transcription, settings), to_iterate(model, transcription, guess.candidate)
 
     def run(self, model: Model, solver: Ipopt, start: Iterate, manner: str) -> IpoptResult:

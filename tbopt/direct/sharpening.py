@@ -20,7 +20,7 @@ def sharpened(model: Model, solved: Solved, effort: Effort) -> Solved:
     The program takes a point either to be on a bound or to be free. That places a corner only to within the
     points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
     """
-    effort.precise = True
+    effort.precise, first_edges = True, solved.collocation.mesh.edges
     for number in range(_ROUNDS):
         assert solved.verdict is not None and solved.verdict.run is not None
         mesh = solved.collocation.mesh
@@ -29,8 +29,8 @@ def sharpened(model: Model, solved: Solved, effort: Effort) -> Solved:
         corners = solved.verdict.run.policy.corners()
         if number and not len(corners):
             break
-        widths = np.diff(edges)[np.searchsorted(edges[1:-1], corners)]
-        around = corners[:, None] + widths[:, None] * np.array([-0.1, 0.0, 0.1])
+        widths = np.diff(first_edges)[np.searchsorted(first_edges[1:-1], corners)] / 20 ** (number + 1)
+        around = corners[:, None] + widths[:, None] * np.array([-1.0, 0.0, 1.0])
         finer = mesh.with_edges(np.append(clear_of(edges, np.sort(around.ravel())), around))
         if too_large(solved.model, finer):
             break

@@ -123,6 +123,16 @@ def test_elimination_is_not_faked_by_a_coarse_mesh():
     )
 
 
+def test_heavy_discounting_makes_the_far_future_harmless():
+    def discounted(horizon):
+        dynamics = {"S": "0.02 - 0.02*S - S*I", "I": "S*I - (0.3 + u)*I"}
+        return problem(horizon, {"S": 0.6, "I": 0.05}, {"u": [0, 2]}, dynamics, "exp(-0.1*t)*(I + 0.1*u^2)")
+
+    assert tbopt.solve(discounted(200)).objective == pytest.approx(
+        tbopt.solve(discounted(150)).objective, rel=2e-6
+    )
+
+
 def test_a_disease_that_is_absent_needs_no_control():
     solution = tbopt.solve(lockdown("I + u^2", 0, 400))
     assert solution.objective == 0 and not solution.controls["u"].any() and not solution.states["I"].any()

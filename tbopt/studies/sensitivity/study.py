@@ -77,7 +77,9 @@ def sensitivity(
         )
     from tbopt.direct.derivatives import differentiate
 
-    solver = Solver(problem, checked_settings(problem, tolerance=tolerance, time_limit=time_limit, sharpen=True))
+    solver = Solver(
+        problem, checked_settings(problem, tolerance=tolerance, time_limit=time_limit, sharpen=True)
+    )
     values = _values(problem, wrt)
     names = list(values)
     solution = verified(solver.solve(problem))
