@@ -122,7 +122,7 @@ def random_guess(model: Model, random: np.random.Generator) -> Guess:
 
 
 def simulated(model: Model, policy: Policy, control_sizes: Array, edges: Array | None = None) -> Guess:
-    edges = _first_edges(model, policy.horizon) if edges is None else edges
+    edges = first_edges(model, policy.horizon) if edges is None else edges
     run = integrate(model, policy, tolerance=1e-5, resolution=3e-3, edges=edges)
     return _guess(
         model,
@@ -159,7 +159,7 @@ def improved(model: Model, guess: Guess, measured: Residuals) -> Guess:
     return replace(guess, candidate=replace(guess.candidate, policy=better))
 
 
-def _first_edges(model: Model, horizon: float) -> Array:
+def first_edges(model: Model, horizon: float) -> Array:
     shares = chebyshev(_FIRST_INTERVALS)
     # States settle just after the start, and controls let go just before the end.
     edges = horizon * merge(shares, np.array([shares[1] / 4, 1 - shares[1] / 4]))

@@ -1,16 +1,18 @@
 """The direct method from end to end: the first attempt, the recoveries after it, and further starts."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from tbopt.deadline import Deadline
 from tbopt.direct.extrapolation import extrapolated
-from tbopt.direct.guess import random_guess
+from tbopt.direct.guess import first_edges, random_guess
+from tbopt.direct.mesh import clear_of
 from tbopt.direct.recovery import Ladder
 from tbopt.direct.rounds import Attempt, Effort, Solved
 from tbopt.direct.sharpening import sharpened
-from tbopt.direct.starting import start_from
+from tbopt.direct.starting import resume, start_from
 from tbopt.direct.switching import switching_controls
 from tbopt.method import Outcome, Settings
 from tbopt.model import Model
@@ -23,7 +25,8 @@ class DirectMethod:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._recent: deque[Solved] = deque(maxlen=3)
-        self._cold_intervals = 0
+        # How many problems the mesh has served, and after how many a leaner one is sought.
+        self._age, self._lifetime = 0, 20
 
     @property
     def last(self) -> Solved | None:
@@ -36,7 +39,6 @@ class DirectMethod:
         solved = self._from_last(model, effort)
         if solved is None or not solved.passed:
             solved = ladder.climb()
-            self._cold_intervals = solved.collocation.mesh.intervals if solved else 0
         outcome = Outcome(infeasible=ladder.infeasible, recoveries=ladder.recoveries, history=effort.history)
         if self._settings.starts > 1 and not ladder.infeasible:
             solved = _best_of_starts(model, ladder, solved, outcome)
@@ -56,15 +58,27 @@ class DirectMethod:
         last = self.last
         if last is None or not _alike(last.model, model):
             return None
-        mesh, guess = last.collocation.mesh, last.guess
-        if not np.array_equal(last.switching, switching_controls(model, guess.candidate)):
+        if not np.array_equal(last.switching, switching_controls(model, last.guess.candidate)):
             return None
-        # Refinement only adds intervals, so a mesh that has followed a long way is begun afresh.
-        if mesh.intervals > 3 * self._cold_intervals:
-            return None
+        self._age += 1
+        if self._age >= self._lifetime and (lean := self._on_first_mesh(model, last, effort)):
+            return lean
         predicted = extrapolated(model, [solved for solved in self._recent if solved.solver is last.solver])
         attempt = Attempt(model, effort, last.switching, inherited=True)
         return attempt.run(last.solver, predicted or last.iterate, "predicted" if predicted else "warm")
+
+    def _on_first_mesh(self, model: Model, last: Solved, effort: Effort) -> Solved | None:
+        """Begin the mesh afresh, since it gathers intervals that only earlier problems needed."""
+        mesh, self._age = last.collocation.mesh, 0
+        edges = first_edges(model, float(mesh.edges[-1]))
+        coarse = mesh.with_edges(clear_of(edges, mesh.knots))
+        fixed = self._settings.mesh is not None or last.model.problem.horizon != model.problem.horizon
+        if fixed or mesh.intervals < 1.25 * coarse.intervals:
+            return None
+        lean = resume(replace(last, model=model), coarse, effort)
+        if lean is None or not lean.passed or lean.collocation.mesh.intervals > 0.85 * mesh.intervals:
+            self._lifetime *= 2
+        return lean if lean is not None and lean.passed else None
 
 
 def _alike(one: Model, other: Model) -> bool:

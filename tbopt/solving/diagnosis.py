@@ -4,6 +4,7 @@ import numpy as np
 
 from tbopt.checks import Verdict
 from tbopt.model import Model
+from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import Run
 
 _FAULTS = {
@@ -26,15 +27,19 @@ def failed_checks(verdict: Verdict) -> str:
 
 def idle_controls(model: Model, run: Run) -> list[str]:
     """A warning for each control on which no state depends along the run, as when its rate is 0."""
-    effects = model.effects
     edges = run.states.edges
     times = (edges[:-1] + edges[1:]) / 2
     # Off a bound, so that a control that enters squared is not called idle at 0.
     trial = np.clip(
         run.policy(times) + 0.1 * np.minimum(model.upper - model.lower, 1), model.lower, model.upper
     )
-    values = effects(times, run.states(times), trial, model.parameters, run.policy.horizon)[0]
-    acting = set(effects.pattern(0)[1][(values != 0).any(axis=0)].tolist())
+    point = (times, run.states(times), trial, model.parameters, run.policy.horizon)
+    # Huge, unrelated costates show any effect on the dynamics in the Hamiltonian's slope.
+    costates, multipliers = 1e30 * np.sqrt(np.arange(model.nx) + 2.0), np.zeros(len(model.path) + model.nq)
+    priced, free = (
+        Hamiltonian.of(model).by_control(*point, c, multipliers)[1] for c in (costates, 0 * costates)
+    )
+    acting = np.flatnonzero((priced != free).any(axis=0))
     return [
         f"The control {name} affects no state in this run. Check where it enters [dynamics]."
         for j, name in enumerate(model.control_names)

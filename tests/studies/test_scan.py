@@ -5,9 +5,12 @@ import pickle
 
 import numpy as np
 import pytest
+from control_problems import AT_REST, CART, case
+from control_problems import problem as small_problem
 from small_studies import assert_regulator_optima, regulator
 
 import tbopt
+from tbopt.method import Settings
 from tbopt.solving import Solver
 from tbopt.studies.batch.ordering import by_neighbourhood, snake
 
@@ -35,6 +38,22 @@ def test_a_paper_agrees_with_separate_solves():
 def test_a_near_neighbour_needs_fewer_iterations_than_a_cold_start():
     first, *later = tbopt.scan(tbopt.load("two-strain"), {"C2": np.linspace(500, 520, 5)}).rows
     assert np.median([row.iterations for row in later]) <= first.iterations / 2
+
+
+def test_a_mesh_that_follows_moving_corners_stays_small():
+    wall = case("bryson-denham")
+    solver = Solver(wall, Settings())
+    for limit in np.linspace(0.08, 0.14, 22):
+        solution = solver.solve(wall.with_values(limit=limit))
+        assert solution.objective == pytest.approx(4 / (9 * limit), rel=1e-6)
+    assert solver.direct.last.collocation.mesh.intervals < 80
+
+
+def test_a_long_scan_follows_a_free_horizon():
+    states, free = {"x": 1, "v": 0}, {"bounds": [0.1, 20]}
+    cart = small_problem(free, states, {"u": [-1, 1]}, CART, terminal="t", constraints=AT_REST)
+    for row in tbopt.scan(cart, {"x": np.linspace(1, 4, 25)}, jobs=1).rows:
+        assert row.objective == pytest.approx(2 * math.sqrt(row.values["x"]), rel=1e-6)
 
 
 def test_a_free_horizon_can_be_scanned():
