@@ -13,11 +13,11 @@ _LONGEST_STEP = 0.15
 def extrapolated(model: Model, recent: list[Solved]) -> Iterate | None:
     """A start from the polynomial through the latest optima, if they lie on a line with `model`."""
     program = recent[-1].solver.transcription
-    *known, wanted = (
-        np.nan_to_num(np.concatenate([program.constants(m), m.lower, m.upper]), posinf=0.0, neginf=0.0)
-        for m in (*(solved.model for solved in recent), model)
-    )
-    offsets = (np.array(known) - wanted) / (np.abs(wanted) + np.abs(known[-1]) + 1e-300)
+    models = (*(solved.model for solved in recent), model)
+    numbers = np.array([np.concatenate([program.constants(m), m.lower, m.upper]) for m in models])
+    numbers[~np.isfinite(numbers)] = 0.0
+    known, wanted = numbers[:-1], numbers[-1]
+    offsets = (known - wanted) / (np.abs(wanted) + np.abs(known[-1]) + 1e-300)
     step = offsets[-1]
     places = offsets @ step / (step @ step + 1e-300)
     # Usable optima lie further back on the same line, at distances like that of this step.

@@ -129,12 +129,14 @@ class Ipopt:
     def _accuracy(self, manner: str) -> dict[str, float]:
         """How far IPOPT goes. Its last iterations are slow, and only shift a few points beside a corner."""
         program, tolerance = self.transcription, min(self._settings.tolerance, 1e-6)
+        # IPOPT bounds its worst row, while the rows' errors add up along the mesh.
+        share = min(1, 100 / program.mesh.intervals)
         # The barrier pushes a control further the less the objective cares for it.
         flattest = program.scales.flattest
         barrier = tolerance * (float(np.clip(1e3 * flattest, 0.03, 10)) if flattest else 0.5)
         # The first mesh is seldom the last, and if it is, the checks say so.
         rough = manner == "cold" and self._settings.mesh is None
-        barrier = max(barrier * (3 if rough else 1), 1e-10)
+        barrier = max(share * barrier * (3 if rough else 1), 1e-10)
         # Gradients are in units in which the objective is large, so they need fewer decimals.
         gradients = barrier * (100 if flattest and not rough else 1)
         if program.path_rows.size or program.end_rows.size:
@@ -143,7 +145,7 @@ class Ipopt:
         options = {
             "tol": gradients,
             "compl_inf_tol": barrier,
-            "constr_viol_tol": max(tolerance * (100 if rough else 2), 1e-9),
+            "constr_viol_tol": max(share * tolerance * (100 if rough else 2), 1e-9),
             "mu_min": min(barrier / 100, 1e-11),
         }
         return options | ({"mu_init": min(barrier, tolerance) / 5} if manner == "predicted" else {})

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from dataclasses import asdict
+from copy import copy
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Solver:
             constraints=verdict.constraints if verdict else {},
             iterations=outcome.iterations,
             seconds=time.perf_counter() - started,
-            settings={name: value for name, value in asdict(self.settings).items() if value is not None},
+            settings={name: copy(value) for name, value in vars(self.settings).items() if value is not None},
             message="" if outcome.optimal else " ".join(filter(None, causes)),
             warnings=tuple(warnings),
             recoveries=tuple(outcome.recoveries),

@@ -51,7 +51,7 @@ class Piecewise:
         return self.in_pieces(self.piece_of(flat, from_left=from_left), flat[:, None])[:, 0]
 
     def piece_of(self, times: Array, *, from_left: bool = False) -> Indices:
-        return np.searchsorted(self.edges[1:-1], times, "left" if from_left else "right")
+        return self.edges[1:-1].searchsorted(times, "left" if from_left else "right")
 
     def in_pieces(self, pieces: Indices, times: Array) -> Array:
         """(len(pieces), times per piece, columns), each row of `times` by its own piece's polynomial."""

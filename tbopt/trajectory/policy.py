@@ -49,11 +49,11 @@ class Policy:
 
     def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
         """(times, controls). At a jump this is the value after it, or with `from_left` the one before."""
-        return np.clip(self.curve(times, from_left=from_left), self.lower, self.upper)
+        return self.curve(times, from_left=from_left).clip(self.lower, self.upper)
 
     def on(self, edges: Array, nodes: Array) -> Array:
         """(pieces, nodes, controls) in the pieces between `edges`, which include ours."""
-        return np.clip(self.curve.on(edges, nodes), self.lower, self.upper)
+        return self.curve.on(edges, nodes).clip(self.lower, self.upper)
 
     def sizes(self) -> Array:
         """The largest magnitude of each control."""

@@ -130,3 +130,7 @@ def test_a_tight_tolerance_is_met():
     cart = problem(1, {"x": 1, "v": 0}, {"u": FREE}, CART, "u^2", constraints=AT_REST)
     assert tbopt.solve(cart, tolerance=1e-10).objective == pytest.approx(12, rel=1e-10)
     assert tbopt.solve(tbopt.load("malang"), tolerance=1e-9).objective == pytest.approx(13.24975571, rel=1e-9)
+
+
+def test_small_errors_do_not_add_up_along_a_very_fine_mesh():
+    assert tbopt.solve(tbopt.load("malang"), mesh=1000).objective == pytest.approx(13.24975571, rel=2e-9)
