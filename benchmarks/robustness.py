@@ -11,6 +11,8 @@ import numpy as np
 import tbopt
 
 TOLERANCE = 1e-6
+# Seconds for one solve. Beyond them it counts as unsolved.
+TIME_LIMIT = 30
 RATE_FACTOR, WEIGHT_FACTOR = 3.0, 100.0
 # Proportions keep their values, since a factor of 3 would take them beyond 1.
 RATES_AND_WEIGHTS = {
@@ -47,7 +49,7 @@ def draw(seed: int, number: int) -> tbopt.Problem:
 
 def attempt(problem: tbopt.Problem, **options: object) -> tbopt.Solution:
     try:
-        return tbopt.solve(problem, tolerance=TOLERANCE, **options)
+        return tbopt.solve(problem, tolerance=TOLERANCE, time_limit=TIME_LIMIT, **options)
     except tbopt.SolveError as error:
         return error.solution
 
@@ -64,6 +66,7 @@ def trial(seed: int, number: int) -> Trial:
         found = [np.isclose(optima, s.objective, rtol=4 * TOLERANCE, atol=0) for s in (direct, sweep)]
         distinct = found[0].any() and found[1].any() and not (found[0] & found[1]).any()
         beaten = "other optimum" if distinct else "wrong"
+    print(f"draw {number}: direct {direct.seconds:.2f} s, sweep {sweep.seconds:.2f} s", file=sys.stderr)
     both = direct.status == sweep.status == "optimal"
     return Trial(problem.name, direct.status, sweep.status, bool(direct.recoveries), beaten, abs(gap) * both)
 
