@@ -113,7 +113,9 @@ class Solution:
             raise ProblemError(
                 f"t = {asked[outside][0]:g} is outside the run. Ask for 0 to {self.horizon:g}."
             )
-        return self._frame(Series(asked, self._resolved.states(asked), self._run.policy(asked)))
+        # Rounding in the polynomial would make an empty compartment start just below 0.
+        states = np.where(asked[:, None] == 0, self._model.initial, self._resolved.states(asked))
+        return self._frame(Series(asked, states, self._run.policy(asked)))
 
     def to_frame(self) -> "pd.DataFrame":
         """The series, indexed by time. The costate of S is the column "costate(S)"."""

@@ -111,3 +111,10 @@ def test_with_every_control_off_the_baseline_is_the_answer():
     solution = tbopt.solve(tbopt.load("indonesia").with_controls(off=["u1", "u2", "u3"]))
     assert solution.objective == pytest.approx(9588.304049, rel=1e-7)
     assert set(solution.controls["u2"]) == {1}
+
+
+def test_the_states_at_the_start_are_exactly_the_initial_ones():
+    paper = tbopt.load("vaccination")
+    solution = tbopt.solve(paper)
+    start = solution.at([0]).iloc[0]
+    assert all(start[name] == values[0] for name, values in solution.states.items())
