@@ -70,10 +70,10 @@ class DirectMethod:
     def _on_first_mesh(self, model: Model, last: Solved, effort: Effort) -> Solved | None:
         """Begin the mesh afresh, since it gathers intervals that only earlier problems needed."""
         mesh, self._age = last.collocation.mesh, 0
-        edges = first_edges(model, float(mesh.edges[-1]))
-        coarse = mesh.with_edges(clear_of(edges, mesh.knots))
-        fixed = self._settings.mesh is not None or last.model.problem.horizon != model.problem.horizon
-        if fixed or mesh.intervals < 1.25 * coarse.intervals:
+        if self._settings.mesh is not None or last.model.problem.horizon != model.problem.horizon:
+            return None
+        coarse = mesh.with_edges(clear_of(first_edges(model, float(mesh.edges[-1])), mesh.knots))
+        if mesh.intervals < 1.25 * coarse.intervals:
             return None
         lean = resume(replace(last, model=model), coarse, effort)
         if lean is None or not lean.passed or lean.collocation.mesh.intervals > 0.85 * mesh.intervals:

@@ -11,7 +11,7 @@ from tbopt.direct.guess import Guess, first_guess, other_guesses, resting_guess
 from tbopt.direct.logarithms import compartments
 from tbopt.direct.rounds import Effort, Solved
 from tbopt.direct.starting import start_from
-from tbopt.direct.switching import switching_controls
+from tbopt.direct.switching import continuous_controls, switching_controls
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.stand_ins import empty_states
@@ -110,10 +110,10 @@ class Ladder:
                         f"logarithms, from {name}",
                         partial(continuation.by_logarithms, model, effort, other),
                     )
-        jumps = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
+        jumps = continuous_controls(model)
         if switching_controls(model, guess.candidate).any():
-            yield "the controls as smooth", partial(start, guess, "cold", finer=2, switching=jumps & False)
-            jumps &= False
+            jumps = np.zeros(model.nu, bool)
+            yield "the controls as smooth", partial(start, guess, "cold", finer=2, switching=jumps)
         yield "a finer mesh and a more careful IPOPT", partial(start, guess, "careful", finer=3)
         if positive and not wild:
             yield logarithms

@@ -27,13 +27,18 @@ _SWITCH_INTERVALS = 2
 Arc = tuple[float, Form]  # when it starts, and its form
 
 
+def continuous_controls(model: Model) -> np.ndarray:
+    """Which controls may change at any time: neither held, nor fixed by equal bounds."""
+    return np.asarray(np.array([hold is None for hold in model.holds]) & (model.lower < model.upper))
+
+
 def switching_controls(model: Model, guess: Candidate) -> np.ndarray:
     """Which continuous controls have a Hamiltonian that no costate curves upwards."""
     times = guess.policy.horizon * np.array([0.11, 0.37, 0.83])
     between = model.lower + np.array([[0.07], [0.55], [0.93]]) * (model.upper - model.lower)
     controls = np.where(np.isfinite(between), between, guess.policy(times))
     point = (times, guess.states(times), controls, model.parameters, guess.policy.horizon)
-    flat = np.array([hold is None for hold in model.holds]) & (model.lower < model.upper)
+    flat = continuous_controls(model)
     # Any unrelated weights will do, so that terms do not cancel by symmetry.
     costates, multipliers = np.sqrt(np.arange(model.nx) + 2.0), np.ones(len(model.path) + model.nq)
     for weight in (0.0, 1e30, -1e30):
