@@ -2,7 +2,9 @@
 
 import contextlib
 import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 
 Advance = Callable[[int, int], None]
@@ -45,8 +47,12 @@ def progress_bar(title: str, done: int = 0, total: int | None = None) -> Iterato
 @contextlib.contextmanager
 def reporting(progress: Progress, title: str) -> Iterator[Advance]:
     """What a study calls after each row. One that ends at once shows nothing, and never loads Rich."""
-    if callable(progress) or not progress:
-        yield progress if callable(progress) else unwatched
+    if callable(progress):
+        with _in_this_thread(progress) as own:
+            yield own
+        return
+    if not progress:
+        yield unwatched
         return
     with contextlib.ExitStack() as stack:
         due, bar = time.monotonic() + _QUIET_SECONDS, None
@@ -59,3 +65,21 @@ def reporting(progress: Progress, title: str) -> Iterator[Advance]:
                 bar(done, total)
 
         yield advance
+
+
+@contextlib.contextmanager
+def _in_this_thread(advance: Advance) -> Iterator[Advance]:
+    """A user's function may belong to a window, so what another thread reports waits for this one."""
+    home = threading.current_thread()
+    waiting: deque[tuple[int, int]] = deque()
+
+    def catch_up() -> None:
+        while waiting and threading.current_thread() is home:
+            advance(*waiting.popleft())
+
+    def report(done: int, total: int) -> None:
+        waiting.append((done, total))
+        catch_up()
+
+    yield report
+    catch_up()

@@ -1,7 +1,6 @@
 """Solving points in chunks on a `concurrent.futures` executor, which may be a Dask cluster's."""
 
 import logging
-import uuid
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -11,8 +10,9 @@ from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.studies.batch.cases import Case, Keep, Row
 from tbopt.studies.batch.cluster import Cluster
+from tbopt.studies.batch.overlap import Serving
 from tbopt.studies.batch.processes import WAIT_SECONDS
-from tbopt.studies.batch.worker import release, solve_chunk_with
+from tbopt.studies.batch.worker import release, solve_chunk_with, to_send
 
 # A chunk is long enough to repay its trip to the worker, and short enough that an interruption costs little.
 _LONGEST_CHUNK, _FEWEST_CHUNKS = 20, 32
@@ -24,9 +24,9 @@ _log = logging.getLogger("tbopt")
 
 def solve_on_executor(
     problem: Problem, settings: Settings, points: Sequence[Case], executor: Executor, keep: Keep
-) -> None:
+) -> Serving:
     """If the executor breaks down, this warns and returns with points unsolved. It is never shut down."""
-    study = release(), uuid.uuid4().hex, problem, settings
+    study = release(), *to_send(problem, settings)
     length = min(max(len(points) // _FEWEST_CHUNKS, 1), _LONGEST_CHUNK)
     chunks = deque(points[first : first + length] for first in range(0, len(points), length))
     pending: dict[Future[list[Row]], Sequence[Case]] = {}
@@ -55,6 +55,7 @@ def solve_on_executor(
                 # Submitting to a cluster is slow, and rows that have come should not wait for the last of it.
                 if len(chunks) % _FEWEST_CHUNKS == 0:
                     collect()
+            yield
             wait(pending, WAIT_SECONDS, FIRST_COMPLETED)
             collect()
             if isinstance(executor, Cluster):

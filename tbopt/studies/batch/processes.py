@@ -9,7 +9,6 @@ import math
 import os
 import signal
 import sys
-import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -20,7 +19,8 @@ from tbopt.interrupts import whole
 from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.studies.batch.cases import Case, Keep
-from tbopt.studies.batch.worker import prepare, solve_chunk
+from tbopt.studies.batch.overlap import Serving
+from tbopt.studies.batch.worker import prepare, solve_chunk, to_send
 
 # A worker may die by chance. A point that kills this many is itself the cause.
 _ATTEMPTS = 3
@@ -39,13 +39,16 @@ def available_cores() -> int:
 
 
 class _Worker:
-    """A process and its run of points. `reply` is the answer to `current`, or at first a sign of life."""
+    """A process and its run of points. `sent` has the replies that it owes, in order, with their points.
+
+    The first reply is a sign of life, and has no point.
+    """
 
     def __init__(self, points: deque[Case], study: tuple[str, Problem, Settings]) -> None:
         import loky
 
         self.points, self._study = points, study
-        self.current: Case | None = None
+        self.sent: dict[Future[Any], Case | None] = {}
         paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         with _starting():
             self._pool = loky.ProcessPoolExecutor(
@@ -55,16 +58,25 @@ class _Worker:
                 initargs=(os.getpid(),),
                 env={**dict.fromkeys(_THREAD_VARIABLES, "1"), "PYTHONPATH": paths},
             )
-            self.reply: Future[Any] | None = self._pool.submit(os.getpid)
+            self.sent[self._pool.submit(os.getpid)] = None
 
     @whole
     def send(self, point: Case) -> None:
         try:
-            self.reply = self._pool.submit(solve_chunk, *self._study, [point])
+            reply = self._pool.submit(solve_chunk, *self._study, [point])
         except BrokenExecutor as error:
-            self.reply = Future()
-            self.reply.set_exception(error)
-        self.current = point
+            reply = Future()
+            reply.set_exception(error)
+        self.sent[reply] = point
+
+    def feed(self, runs: Sequence[deque[Case]]) -> None:
+        """A second point is sent ahead, so that the worker never waits for a busy parent. The last of a run
+        is held back, since another worker may be free sooner.
+        """
+        if not self.sent and (point := _next_point(self.points, runs)):
+            self.send(point)
+        if len(self.sent) == 1 and None not in self.sent.values() and len(self.points) > 1:
+            self.send(self.points.popleft())
 
     def end(self) -> None:
         self._pool.shutdown(kill_workers=True)
@@ -94,20 +106,20 @@ def solve_in_processes(
     problem: Problem,
     settings: Settings,
     points: Sequence[Case],
-    jobs: int,
+    jobs: Callable[[], int],
     keep: Keep,
     give_up: Callable[[Case], None],
-) -> None:
-    """Give each worker a run of neighbouring points, one at a time, and replace a worker that dies.
+) -> Serving:
+    """Give each worker a run of neighbouring points, and replace a worker that dies.
 
-    A point on which workers die again and again goes to `give_up`. Where processes cannot be started at all,
-    this returns with points unsolved.
+    `jobs` says how many workers there should be, which may rise. A point on which workers die again and again
+    goes to `give_up`. Where processes cannot be started at all, this returns with points unsolved.
     """
-    study = uuid.uuid4().hex, problem, settings
+    study = to_send(problem, settings)
     workers: list[_Worker] = []
     deaths: Counter[int] = Counter()
-    false_starts = 0
-    runs = [deque(points[len(points) * i // jobs : len(points) * (i + 1) // jobs]) for i in range(jobs)]
+    false_starts, first = 0, jobs()
+    runs = [deque(points[len(points) * i // first : len(points) * (i + 1) // first]) for i in range(first)]
 
     @whole
     def start(run: deque[Case]) -> None:
@@ -115,10 +127,12 @@ def solve_in_processes(
         with contextlib.suppress(OSError, ImportError, NotImplementedError, AssertionError):
             workers.append(_Worker(run, study))
 
-    def replace(worker: _Worker, point: Case | None) -> None:
+    def replace(worker: _Worker) -> None:
         nonlocal false_starts
         worker.end()
         workers.remove(worker)
+        point, *ahead = worker.sent.values()
+        worker.points.extendleft(filter(None, ahead))
         if point is None:
             false_starts += 1
         else:
@@ -133,26 +147,28 @@ def solve_in_processes(
     try:
         for run in runs:
             start(run)
-        while workers and (any(runs) or any(worker.current for worker in workers)):
+        while workers and (any(runs) or any(any(worker.sent.values()) for worker in workers)):
+            if len(runs) < jobs() and any(runs):
+                runs.append(deque())
+                start(runs[-1])
             for worker in workers:
-                if worker.reply is None and (point := _next_point(worker.points, runs)):
-                    worker.send(point)
-            busy = {worker.reply: worker for worker in workers if worker.reply}
+                worker.feed(runs)
+            busy = {next(iter(worker.sent)): worker for worker in workers if worker.sent}
+            yield
             for reply in wait(busy, WAIT_SECONDS, FIRST_COMPLETED).done:
                 worker = busy[reply]
                 if isinstance(reply.exception(), BrokenExecutor):
-                    replace(worker, worker.current)
+                    replace(worker)
                     continue
-                answer = reply.result()
-                if worker.current is not None:
-                    keep(worker.current, *answer)
-                worker.reply = worker.current = None
+                if point := worker.sent[reply]:
+                    keep(point, *reply.result())
+                del worker.sent[reply]
     finally:
         for worker in workers:
             worker.end()
-        for worker in workers:
-            if worker.current and worker.reply and worker.reply.done() and not worker.reply.exception():
-                keep(worker.current, *worker.reply.result())
+        for reply, point in (sent for worker in workers for sent in worker.sent.items()):
+            if point and reply.done() and not reply.exception():
+                keep(point, *reply.result())
 
 
 def _next_point(own: deque[Case], runs: Sequence[deque[Case]]) -> Case | None:

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ from tbopt.studies.batch.cases import Case, CaseSolver, Keep, Row, unsolved
 from tbopt.studies.batch.cluster import cluster, watched
 from tbopt.studies.batch.executors import solve_on_executor
 from tbopt.studies.batch.identity import heading_of
+from tbopt.studies.batch.overlap import Overlap
 from tbopt.studies.batch.processes import available_cores, solve_in_processes
 from tbopt.studies.batch.store import Store
 from tbopt.studies.progress import Advance, Progress, reporting
@@ -67,10 +68,11 @@ def solve_all(
     points: Sequence[Case],
     running: Running,
     seed: int | None = None,
+    meanwhile: Callable[[], object] | None = None,
 ) -> tuple[tuple[Row, ...], int]:
     """The rows by index, and how many of them an earlier run had saved. `points` is in the order of work."""
     with solving(study, problem, settings, running, points, seed) as session:
-        return session.solve(points), session.resumed
+        return session.solve(points, meanwhile=meanwhile), session.resumed
 
 
 @contextlib.contextmanager
@@ -112,8 +114,13 @@ class Session:
         self._solver = CaseSolver(problem, settings)
         self._done = self.resumed = 0
 
-    def solve(self, points: Sequence[Case], later: int = 0) -> tuple[Row, ...]:
-        """The rows by index, which counts from 0 in each round. About so many points are to come `later`."""
+    def solve(
+        self, points: Sequence[Case], later: int = 0, meanwhile: Callable[[], object] | None = None
+    ) -> tuple[Row, ...]:
+        """The rows by index, which counts from 0 in each round. About so many points are to come `later`.
+
+        If workers take the points, this process is free and calls `meanwhile`, which counts as one job.
+        """
         problem, settings, store, solver = self._problem, self._settings, self._store, self._solver
         rows = dict(store.rows or store.recall([point for point in points if point.posed])) if store else {}
         self.resumed += len(rows)
@@ -136,13 +143,18 @@ class Session:
         def left() -> list[Case]:
             return [point for point in points if point.index not in rows]
 
+        overlap = Overlap(meanwhile)
         try:
             if self._executor is not None:
-                solve_on_executor(problem, settings, left(), self._executor, keep)
+                overlap.serve(solve_on_executor(problem, settings, left(), self._executor, keep))
             # More processes than this would only take memory from each other.
             jobs = min(self._jobs or _solve_while_short(solver, left(), keep), 2 * available_cores())
             if jobs > 1 and len(rest := left()) > 1:
-                solve_in_processes(problem, settings, rest, min(jobs, len(rest)), keep, give_up)
+                overlap.serve(
+                    solve_in_processes(
+                        problem, settings, rest, lambda: min(jobs - overlap.cores, len(rest)), keep, give_up
+                    )
+                )
                 if left():
                     _log.warning("Worker processes could not be started, so one core does the work.")
             for point in left():

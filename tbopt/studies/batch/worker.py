@@ -4,10 +4,12 @@ import functools
 import hashlib
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +22,13 @@ from tbopt.version import __version__
 _PARENT_SECONDS = 0.2
 
 _kept = threading.local()
+
+
+def to_send(problem: Problem, settings: Settings) -> tuple[str, Problem, Settings]:
+    """A name for a new run, and its data. The problem is copied, because other threads will pickle it while
+    the original may be filling its caches.
+    """
+    return uuid.uuid4().hex, pickle.loads(pickle.dumps(problem)), settings
 
 
 def solve_chunk(run: str, problem: Problem, settings: Settings, points: Sequence[Case]) -> list[Row]:

@@ -18,9 +18,12 @@ from tbopt.errors import ProblemError, require_number
 from tbopt.expressions.names import canonical
 from tbopt.problem import Problem
 from tbopt.problem.uncertainty import Distribution
+from tbopt.studies.batch.ordering import by_neighbourhood
 from tbopt.text.suggestions import listing
 
 DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
+# New draws on which the policy is tried. They show a share of broken limits to about 1.5%.
+HOLDOUT = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,11 @@ class Draws:
         values, titles = tuple(self.values[i] for i in chosen), tuple(self.titles[i] for i in chosen)
         problems = tuple(self.problems[i] for i in chosen) if self.problems else ()
         return Draws(values, titles, problems, self.warnings)
+
+    def order(self) -> list[int]:
+        """The indices, so that each draw is near the one before by the ranks of its values."""
+        table = np.array([list(values.values()) for values in self.values])
+        return by_neighbourhood(table.argsort(axis=0).argsort(axis=0) / len(table))
 
     def described(self, index: int) -> str:
         values = listing(f"{name} = {value:.4g}" for name, value in self.values[index].items())

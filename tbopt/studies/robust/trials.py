@@ -89,10 +89,12 @@ def run_in_each(
 
     A draw that cannot be followed to the horizon has NaN for its figures, and the reason as `message`.
     """
-    trials, step_counts = [], None
+    trials, step_counts = {}, None
     exact = len(model.path) or model.outputs.peaked.numel()
-    for values, problem in zip(draws.values, draws.problems, strict=True):
-        own = model = model.with_problem(problem)
+    # A run takes its steps from the one before, and need not be repeated if that was alike.
+    for index in draws.order():
+        values = draws.values[index]
+        own = model = model.with_problem(draws.problems[index])
         try:
             run = integrate(
                 own,
@@ -102,9 +104,8 @@ def run_in_each(
                 step_counts=step_counts,
             )
         except IntegrationError as error:
-            trials.append(
-                DrawRun(values, math.nan, dict.fromkeys(own.outputs.names, math.nan), {}, str(error))
-            )
+            unknown = dict.fromkeys(own.outputs.names, math.nan)
+            trials[index] = DrawRun(values, math.nan, unknown, {}, str(error))
             continue
         step_counts = run.step_counts
         reports = report_constraints(own, Candidate.of_run(own, run), run, np.abs(run.integrals)).reports
@@ -112,10 +113,9 @@ def run_in_each(
             name: report.violation for name, report in reports.items() if not report.violation <= allowed
         }
         states = run.states(np.linspace(0, run.policy.horizon, TIMES))
-        trials.append(
-            DrawRun(values, float(own.sign * run.objective), outputs_of(own, run), broken, states=states)
-        )
-    return trials
+        objective = float(own.sign * run.objective)
+        trials[index] = DrawRun(values, objective, outputs_of(own, run), broken, states=states)
+    return [trials[index] for index in range(len(draws))]
 
 
 def broken_share(runs: Sequence[DrawRun]) -> float:

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,8 @@ import pytest
 from small_studies import assert_regulator_optima, regulator, regulator_file
 
 import tbopt
+from tbopt.interrupts import interruptible
+from tbopt.method import Settings
 from tbopt.studies.batch import cases, cluster, processes, running, worker
 
 psutil = pytest.importorskip("psutil", reason="psutil comes with the cluster extra")
@@ -69,27 +72,87 @@ def test_a_point_that_kills_its_worker_fails_alone_and_is_not_saved(monkeypatch,
 
     def deadly(worker, point):
         if point.values["w"] == 2:
-            worker.current, worker.reply = point, worker._pool.submit(os._exit, 1)
+            worker.sent[worker._pool.submit(os._exit, 1)] = point
         else:
             send(worker, point)
 
     monkeypatch.setattr(processes._Worker, "send", deadly)
     monkeypatch.setattr(processes, "_ATTEMPTS", 1)
-    first, second = tbopt.scan(regulator(), {"w": [1, 2]}, jobs=2, out=tmp_path).rows
-    assert (first.status, second.status, "died" in second.message) == ("optimal", "failed", True)
-    assert tbopt.scan(regulator(), {"w": [1, 2]}, out=tmp_path).resumed == 1
+    # The point after it has been sent ahead to the same worker.
+    grid = {"w": range(1, 9)}
+    first, second, *rest = tbopt.scan(regulator(), grid, jobs=2, out=tmp_path).rows
+    assert (second.status, "died" in second.message) == ("failed", True)
+    assert_regulator_optima([first, *rest])
+    assert tbopt.scan(regulator(), grid, out=tmp_path).resumed == 7
 
 
 def test_only_a_long_study_starts_processes(monkeypatch):
     asked = []
     monkeypatch.setattr(running, "available_cores", lambda: 4)
-    monkeypatch.setattr(running, "solve_in_processes", lambda *given: asked.append((len(given[2]), given[3])))
+
+    def no_processes(problem, settings, points, jobs, *_):
+        yield asked.append((len(points), jobs()))
+
+    monkeypatch.setattr(running, "solve_in_processes", no_processes)
     tbopt.scan(regulator(), {"w": [1, 2, 3]})
     assert not asked
     monkeypatch.setattr(running, "_TRIAL_SECONDS", 0)
     monkeypatch.setattr(running, "_SECONDS_FOR_A_JOB", 1e-9)
     tbopt.scan(regulator(), {"w": [1, 2, 3, 4, 5, 6, 7, 8]})
     assert asked == [(6, 4)]
+
+
+def solve_beside(meanwhile, count, **options):
+    problem = regulator()
+    points = [cases.Case(i, {"w": 1.0 + i}) for i in range(count)]
+    where = running.Running(**options)
+    return running.solve_all("scan", problem, Settings(), points, where, meanwhile=meanwhile)[0]
+
+
+def saved_rows(folder):
+    return len((folder / "rows.jsonl").read_bytes().splitlines()) - 1
+
+
+def test_other_work_counts_as_a_job_and_rows_are_saved_while_it_goes_on(tmp_path):
+    seen, reports = [], []
+
+    def meanwhile():
+        wait_until(lambda: saved_rows(tmp_path) >= 2)
+        seen.append((len(workers_of()), len(reports)))
+
+    def progress(done, total):
+        reports.append((done, threading.current_thread(), len(workers_of())))
+
+    assert_regulator_optima(solve_beside(meanwhile, 64, jobs=2, out=tmp_path, progress=progress))
+    done, threads, workers = zip(*reports, strict=True)
+    assert seen == [(1, 0)] and max(workers) == 2
+    assert done == tuple(range(1, 65)) and set(threads) == {threading.current_thread()}
+
+
+def test_an_interrupt_of_the_other_work_ends_the_workers_and_keeps_the_rows(tmp_path, caplog, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
+    def meanwhile():
+        wait_until(lambda: saved_rows(tmp_path) >= 2)
+        signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        interruptible(solve_beside)(meanwhile, 500, jobs=2, out=tmp_path)
+    assert not workers_of() and not [own for own in threading.enumerate() if own.name.startswith("tbopt")]
+    assert f"{saved_rows(tmp_path)} of 500 rows are saved" in caplog.text
+
+
+def test_a_fault_in_saving_is_raised_though_it_came_during_other_work(tmp_path, monkeypatch):
+    tried = []
+
+    def full(store, point, row):
+        tried.append(point)
+        raise tbopt.ProblemError("The disk is full.")
+
+    monkeypatch.setattr(running.Store, "add", full)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(tbopt.ProblemError, match="disk is full"):
+        solve_beside(lambda: wait_until(lambda: tried), 4, executor=pool, out=tmp_path)
 
 
 def test_where_no_process_starts_the_work_is_done_here(monkeypatch, tmp_path, caplog):

@@ -1,6 +1,7 @@
 """One policy for many draws, against closed forms and independent values."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from command_line import run
 from control_problems import CASES, case, changed, problem
 
 import tbopt
+from tbopt.studies.robust import together
 from tbopt.studies.robust.draws import draws_of
 
 SIX = CASES / "uncertain-outbreak.csv"
@@ -116,6 +118,20 @@ def test_the_constraint_and_the_draws_are_named_where_no_policy_suits_all(limits
     with pytest.raises(tbopt.SolveError, match=words) as refusal:
         tbopt.robust(aiming(constraints=limits), TARGETS)
     assert refusal.value.solution.to_dict()["status"] == "infeasible"
+
+
+@pytest.mark.parametrize(("limit", "optimum", "early"), [(30, 13.5, True), (0.5, 13.5 + 2.5**2, False)])
+def test_the_shared_policy_is_solved_beside_the_workers_unless_a_draw_may_be_infeasible(
+    limit, optimum, early, monkeypatch
+):
+    events, stacked = [], together.stacked
+    monkeypatch.setattr(together, "stacked", lambda *given: events.append("stacked") or stacked(*given))
+    given = aiming(constraints={"cap": f"x <= {limit} + a"})
+    with ThreadPoolExecutor(1) as pool:
+        result = tbopt.robust(given, TARGETS, executor=pool, progress=lambda done, _: events.append(done))
+    assert events.index("stacked") == (0 if early else 4)
+    assert (result.objective, result.perfect_information) == pytest.approx((optimum, 1), rel=2e-6)
+    assert [row.values["a"] for row in result.rows] == [0, 1, 2, 9]
 
 
 def test_draws_follow_their_distributions():

@@ -1,0 +1,183 @@
+"""The policy that all draws share: its solve, and its runs beside those of the policy for the best guess."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tbopt.method import Settings
+from tbopt.model import Model
+from tbopt.problem import Problem
+from tbopt.problem.stacking import stacked
+from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.simulation.outputs import outputs_of
+from tbopt.solution import Solution
+from tbopt.solving import Solver
+from tbopt.solving.solver import ONE_AT_A_TIME
+from tbopt.status import Status
+from tbopt.studies.robust.draws import HOLDOUT, Draws
+from tbopt.studies.robust.result import DrawRow, Holdout, Robust
+from tbopt.studies.robust.trials import TIMES, DrawRun, Risk, bands_of, broken_share, run_in_each
+
+# Among many draws, the search's descents run on about so many. All are screened, solved and checked.
+_SCOUTS = 12
+# A warning about a state comes once for each draw, and so many are passed on.
+_MOST_WARNINGS = 5
+
+
+class Together:
+    """All of the study that needs no draw's own optimum. Each part is done once, when it is first wanted.
+
+    The policy is optimised for the `used` draws, and tried in the `spare` ones.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, measure: Risk, used: Draws, spare: Draws
+    ) -> None:
+        self._problem, self._settings, self._measure = problem, settings, measure
+        self._used, self._spare = used, spare
+        solver = Solver(problem, settings)
+        self._nominal, self._model = solver.solve(problem), solver.model
+
+    def begin(self) -> None:
+        """Do what is sure to be wanted. The long solve is wasted if a draw proves infeasible by itself, and
+        none can where the policy for the best guess suits them all.
+        """
+        with ONE_AT_A_TIME, np.errstate(all="ignore"):
+            if not any(run.broken or math.isnan(run.objective) for run in self._guessed):
+                self.result()
+
+    def result(self) -> Robust:
+        with ONE_AT_A_TIME, np.errstate(all="ignore"):
+            return self._result
+
+    def infeasible(self, message: str) -> Robust:
+        """The result where it is known beforehand that there is no policy."""
+        nothing = replace(
+            self._nominal,
+            status=Status.INFEASIBLE,
+            objective=math.nan,
+            checks={},
+            decisions=dict.fromkeys(self._nominal.decisions, math.nan),
+            message=message,
+            feasible=False,
+            _run=None,
+        )
+        return self._bare(nothing)
+
+    @functools.cached_property
+    def _guessed(self) -> list[DrawRun]:
+        return self._runs(self._nominal, self._used)
+
+    @functools.cached_property
+    def _result(self) -> Robust:
+        found = self._solved(self._used, self._guessed)
+        result = self._bare(found)
+        if found._run is not None:
+            result = self._compared(result)
+        return replace(result, holdout=self._holdout(result.solution)) if found.status.verified else result
+
+    def _solved(self, draws: Draws, guessed: list[DrawRun]) -> Solution:
+        """The draws as one problem. `guessed` are their runs under the policy for the best guess."""
+
+        def solver_for(part: Draws) -> Solver:
+            count = self._measure.count(len(part))
+            worst = None if count >= len(part) else count
+            return Solver(stacked(self._problem, part.values, worst), self._settings)
+
+        scouted = []
+        if len(draws) > 2 * _SCOUTS and self._settings.search == "on":
+            scout = solver_for(draws.part(_scouts(guessed)))
+            scout.solve(scout.model.problem, extras=False)
+            scouted = scout.valleys()
+        solver = solver_for(draws)
+        return solver.solve(solver.model.problem, extras=False, scouted=scouted)
+
+    def _runs(self, solution: Solution, draws: Draws) -> list[DrawRun]:
+        if solution._run is None or not solution.feasible:
+            return [DrawRun(values, math.nan, {}, {}) for values in draws.values]
+        # The solve has allowed for one tolerance, and these runs have an error of their own.
+        tolerance = self._settings.tolerance
+        return run_in_each(self._model, solution._run.policy, draws, tolerance, 2 * tolerance)
+
+    def _risk(self, runs: list[DrawRun]) -> float:
+        return self._measure.of([run.objective for run in runs], self._model.sign)
+
+    def _bare(self, found: Solution) -> Robust:
+        return Robust(
+            self._problem,
+            found.status,
+            self._measure.name,
+            found.objective,
+            found.checks,
+            _at_the_best_guess(self._model, found),
+            self._nominal,
+            found.message,
+            warnings=tuple(found.warnings[: len(self._problem.warnings) + _MOST_WARNINGS]),
+        )
+
+    def _compared(self, result: Robust) -> Robust:
+        own, guessed = self._runs(result.solution, self._used), self._guessed
+        rows = (
+            DrawRow(run.values, run.objective, run.outputs, other.objective, tuple(other.broken), math.nan)
+            for run, other in zip(own, guessed, strict=True)
+        )
+        return replace(
+            result,
+            rows=tuple(rows),
+            nominal_objective=self._risk(guessed),
+            nominal_broken=broken_share(guessed) if self._nominal.feasible else math.nan,
+            band_time=np.linspace(self._problem.start_time, result.solution.horizon, TIMES),
+            bands=bands_of(own, list(self._problem.states)),
+        )
+
+    def _holdout(self, solution: Solution) -> Holdout | None:
+        """With too few draws to spare, each half is tried under the policy for the other half."""
+        used, spare = self._used, self._spare
+        if len(spare) >= len(used) / 2 or len(spare) >= HOLDOUT:
+            method, runs, nominal = "new draws", self._runs(solution, spare), self._runs(self._nominal, spare)
+        elif len(used) > 1:
+            method, runs, nominal = "halves", [], self._guessed
+            for first in (0, 1):
+                taught, tried = (used.part(range(own, len(used), 2)) for own in (first, 1 - first))
+                runs += self._runs(self._solved(taught, nominal[first::2]), tried)
+        else:
+            return None
+        return Holdout(
+            method,
+            len(runs),
+            self._risk(runs),
+            broken_share(runs),
+            self._risk(nominal),
+            broken_share(nominal),
+        )
+
+
+def _scouts(guessed: list[DrawRun]) -> list[int]:
+    """Draws from the best to the worst, and the one that breaks a constraint most."""
+    ranked = np.argsort([run.objective for run in guessed], kind="stable")
+    hardest = np.argmax([max(run.broken.values(), default=0.0) for run in guessed])
+    return sorted(
+        {*ranked[np.linspace(0, len(ranked) - 1, _SCOUTS).round().astype(int)].tolist(), int(hardest)}
+    )
+
+
+def _at_the_best_guess(model: Model, found: Solution) -> Solution:
+    """The policy of `found` with what it does at the problem's own values. Nobody has costates for that."""
+    try:
+        run = integrate(model, found._run.policy) if found._run else None
+    except IntegrationError:
+        run = None
+    outputs = outputs_of(model, run) if run else dict.fromkeys(model.outputs.names, math.nan)
+    unknown = replace(run.states, coefficients=np.nan * run.states.coefficients) if run else None
+    return replace(
+        found,
+        problem=model.problem,
+        objective=float(model.sign * run.objective) if run else math.nan,
+        outputs=outputs,
+        constraints={},
+        local_optima=(),
+        _run=run,
+        _costates=unknown,
+    )._with_model(model)
