@@ -1,12 +1,15 @@
 """`robust` on two-strain with uncertain transmission: its time and memory as the draws grow."""
 
+import contextlib
 import json
 import statistics
 import sys
+import threading
 import time
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 import tbopt
 from benchmarks.findings import Findings, Measure, WrongAnswerError, table
@@ -18,6 +21,7 @@ _FEW, _MANY = 20, 200
 _RATES, _SPREAD = ("beta1", "beta2"), 0.2
 # So many draws are simulated again, outside the timing.
 _RERUNS = 3
+_SAMPLE_SECONDS = 0.25
 
 
 class _Job(NamedTuple):
@@ -72,8 +76,9 @@ def robust_draws(repeats: int) -> Findings:
         [
             "`robust` on two-strain, with `beta1` and `beta2` lognormal about the paper's values (sd "
             f"{_SPREAD} of the log). The wall time and the peak memory are those of a whole fresh process, "
-            f"imports included and the memory of any workers left out: the median of {repeats} runs taken in "
-            "turn. Each policy is verified, does no worse than the best guess's, does no better in any "
+            f"imports included: the median of {repeats} runs taken in turn. The memory is its own peak plus "
+            f"the most that its workers held together, sampled every {_SAMPLE_SECONDS} s. "
+            "Each policy is verified, does no worse than the best guess's, does no better in any "
             f"draw than that draw's own optimum where it is known, and costs the same when {_RERUNS} of "
             "the draws are simulated again.",
             table(["draws", "run", "wall time (s)", "peak memory (MB)", "mean objective"], rows),
@@ -99,7 +104,17 @@ def _fault(result: "tbopt.Robust", count: int, informed: bool) -> str:
     return ""
 
 
+def _sample_workers(megabytes: list[float]) -> None:
+    """The system's own figure for children will not do, since a child inherits its parent's peak."""
+    while True:
+        time.sleep(_SAMPLE_SECONDS)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            megabytes.append(sum(child.memory_info().rss for child in psutil.Process().children()) / 1e6)
+
+
 def main() -> None:
+    samples = [0.0]
+    threading.Thread(target=_sample_workers, args=(samples,), daemon=True).start()
     count, informed, jobs = json.loads(sys.argv[1])
     paper = tbopt.load("two-strain")
     uncertainty = {name: {"lognormal": [paper.parameters[name], _SPREAD]} for name in _RATES}
@@ -108,7 +123,7 @@ def main() -> None:
         result = tbopt.robust(problem, count, perfect_information=informed, jobs=jobs, progress=False)
     except tbopt.SolveError as failure:
         result = failure.solution
-    cost = {"megabytes": peak_megabytes(), "objective": result.objective}
+    cost = {"megabytes": peak_megabytes() + max(samples), "objective": result.objective}
     print(json.dumps(cost | {"fault": _fault(result, count, informed)}))
 
 
