@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from tbopt.direct.adaptation.scheme import switching_controls
+from tbopt.direct.adaptation.scheme import concave_controls
 from tbopt.direct.guess import GUESS_DEGREE, Guess, unpriced, with_exact_corners
 from tbopt.model import Model
 from tbopt.model.corners import lifted
-from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.reformulations import with_chords
 from tbopt.trajectory.nodes import chebyshev, spread
 
@@ -16,8 +15,7 @@ def reformulated(model: Model, guess: Guess) -> tuple[Model, Guess]:
     if model.kinked:
         return _lifted(model, guess)
     # A concave Hamiltonian is lowest at a bound, so the straight line between the bounds serves as well.
-    concave = switching_controls(model, guess.candidate, alone=True) & ~Hamiltonian.of(model).linear
-    concave &= np.isfinite(model.controls.widths)
+    concave = concave_controls(model, guess.candidate) & np.isfinite(model.controls.widths)
     return with_chords(model, concave) if concave.any() else model, guess
 
 

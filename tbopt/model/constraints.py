@@ -12,7 +12,7 @@ from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 
 
-def _depend(column: Any, symbols: Any) -> Mask:
+def each_depends_on(column: Any, symbols: Any) -> Mask:
     if not (column.numel() and symbols.numel()):
         return np.zeros(column.numel(), bool)
     return np.array(casadi.which_depends(column, symbols, 1, True), bool)
@@ -49,7 +49,7 @@ class Constraints:
         involves = np.zeros((len(self), self.point.u.numel()), bool)
         if involves.size:
             involves[tuple(casadi.jacobian_sparsity(self.excess, self.point.u).get_triplet())] = True
-        return involves & ~_depend(self.point.u, self.decisions)
+        return involves & ~each_depends_on(self.point.u, self.decisions)
 
     def involving(self, controls: Mask) -> Mask:
         """Those that mention any of some controls."""
@@ -67,7 +67,7 @@ class Constraints:
         return ~self.depending_on(others)
 
     def depending_on(self, symbols: Any) -> Mask:
-        return _depend(self.excess, symbols)
+        return each_depends_on(self.excess, symbols)
 
     @cached_property
     def in_time(self) -> bool:

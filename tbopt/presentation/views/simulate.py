@@ -9,10 +9,11 @@ from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
 from tbopt.studies.simulate.appraisal import KEPT
 from tbopt.studies.simulate.over_draws import SimulationOverDraws
-from tbopt.studies.simulate.result import Simulation, StochasticSimulation
+from tbopt.studies.simulate.result import Simulation, Spread, StochasticSimulation
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
 
+_INTEGRATION_ERROR = 1e-7
 _QUANTILES = {"2.5%": 0.025, "Median": 0.5, "97.5%": 0.975}
 
 
@@ -131,12 +132,17 @@ def _draws(run: SimulationOverDraws) -> Iterator[Block]:
         yield Tabular("The constraints over the draws", ["Constraint", "Draws that break it"], rows)
 
 
+def _deviation(spread: Spread) -> float:
+    """0 for an output that is the same in every run but for the integrator's error."""
+    return 0.0 if spread.std < _INTEGRATION_ERROR * abs(spread.mean) else spread.std
+
+
 def _spreads(run: StochasticSimulation | SimulationOverDraws, caption: str, own: str) -> Iterator[Block]:
     """The objective and each output: its value in the run called `own`, and how it varies."""
     headers, levels = [own, "Mean", "Std", *_QUANTILES], _QUANTILES.values()
     spreads = filter(None, [run.objective_spread, *run.output_spreads.values()])
     if totals := [
-        (*total, spread.mean, spread.std, *(spread.quantiles[level] for level in levels))
+        (*total, spread.mean, _deviation(spread), *(spread.quantiles[level] for level in levels))
         for total, spread in zip(_totals(run), spreads, strict=True)
     ]:
         yield Tabular(caption, ["Result", *headers], totals, digits=5)

@@ -14,6 +14,7 @@ from tbopt.errors import ProblemError, require_number
 from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, require_problem
 from tbopt.solving.options import checked_settings
+from tbopt.status import Status
 from tbopt.studies.batch import Progress, Running
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
@@ -105,6 +106,10 @@ def _spread(front: Front, count: int) -> list[Purchase]:
     """`count` rows from one end of the curve to the other, or fewer if it has no length or lacks an end."""
     cheapest = front.cheapest
     if cheapest.failed:
+        if cheapest.status != Status.INFEASIBLE:
+            front.notes.append(
+                "The curve has no known start, as the least cost is not verified. Give --budgets."
+            )
         return [cheapest]
     rows = [cheapest, dearest := front.dearest]
     if dearest.failed:

@@ -113,6 +113,21 @@ def test_a_curve_that_no_weight_reaches():
     assert [row.decisions["d"] for row in result.rows] == pytest.approx(budgets, abs=1e-5)
 
 
+@pytest.mark.parametrize("cost", ["integral(u*(4 - u)/4)", "integral(sqrt(u/2))", "final(spent)"])
+def test_with_economies_of_scale_all_is_spent_at_once(cost):
+    # Full effort costs 1 in a unit of time, so x falls as exp(-2t) until t = budget, and then stays.
+    tables = {"states": {"x": 1, "spent": 0}, "dynamics": {"x": "-u*x", "spent": "u*(4 - u)/4"}}
+    (row,) = tbopt.tradeoff(decay(cost, "integral(x)", **tables), budgets=[0.3], **QUICK).rows
+    left = math.exp(-0.6)
+    assert row.status == "optimal" and row.burden == pytest.approx((1 - left) / 2 + 0.7 * left, rel=1e-6)
+    assert row.icer == pytest.approx(1 / (1.4 * left), rel=1e-3)
+
+
+def test_a_curve_without_a_verified_start_points_to_budgets():
+    result = tbopt.tradeoff(decay(), time_limit=1e-9, **QUICK)
+    assert result.rows[0].failed and "no known start" in result.warnings[-1]
+
+
 VALLEYS = "3 - d/2 - exp(-((d - 0.2)/0.1)^2) - 2*exp(-((d - 0.9)/0.1)^2)"
 
 
