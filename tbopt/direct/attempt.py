@@ -26,6 +26,9 @@ from tbopt.simulation.ode import IntegrationError
 _NEARLY_THERE = 1e-3
 # A first round with a larger error suggests that a reformulation has not the real model's optimum.
 _FAR_OFF = 0.1
+# Under chords, such an error may only be that of a jump which has no knot yet. The real model must do this
+# many times better, since IPOPT seldom gets further on a concave one.
+_OVER_CHORDS = 10
 # With a larger error, and no screened policy that is feasible, the constraints may be beyond reach.
 _PERHAPS_INFEASIBLE = 1e-2
 # An incumbent's first mesh is this many times finer, so that the mesh's error does not hide its valley.
@@ -104,7 +107,10 @@ class DirectAttempt:
         real, guess = self._task.real, guess or self._guess
         loop = self._begun(*reformulated(real, guess), deadline)
         if loop.task.model is not real and loop.error > _FAR_OFF and not deadline.passed:
-            return min(loop, self._begun(real, guess, deadline), key=lambda loop: loop.error)
+            other = self._begun(real, guess, deadline)
+            return (
+                other if other.error * (_OVER_CHORDS if loop.task.model.chorded else 1) < loop.error else loop
+            )
         return loop
 
     def _begun(self, model: Model, guess: Guess, deadline: Deadline) -> RefinementLoop:

@@ -105,7 +105,10 @@ def improved(model: Model, guess: Guess, measured: Residuals) -> Guess:
         return guess.with_policy(with_exact_corners(model, guess.candidate))
     if hamiltonian.quadratic.all() or model.kinked:
         return guess
-    far = (np.abs(measured.steps) > _FAR * guess.control_sizes) & ~hamiltonian.quadratic
+    # The Hamiltonian speaks for small changes of a held control alone, and shows no other valley for it.
+    far = (
+        (np.abs(measured.steps) > _FAR * guess.control_sizes) & ~hamiltonian.quadratic & ~model.controls.held
+    )
     if (measured.gain * far.any(axis=2)).sum() < _OF_THE_GAIN * measured.gain.sum():
         return guess
     middle = measured.controls.shape[1] // 2

@@ -4,7 +4,8 @@ import math
 
 import pytest
 from control_problems import CART, changed, lockdown, problem
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 
 import tbopt
 
@@ -101,6 +102,34 @@ def test_a_norm_is_not_mistaken_for_a_concave_cost():
     solution = tbopt.solve(two_measures("I + 300*sqrt(v^2 + w^2)"))
     together = solution.at(30)
     assert together["v"].item() > 0.01 and together["w"].item() > 0.005
+
+
+@pytest.mark.parametrize(
+    ("cost", "beds", "hold"),
+    [("u*(2 - u)", 70.65, {}), ("u*(2 - u)", 60, {"hold": 1}), ("sqrt(u + 0.01)", 40.2, {"hold": 1})],
+)
+def test_a_concave_cost_under_a_cap_is_paid_at_once(cost, beds, hold):
+    def rates(t, x, u):
+        return [-1.2 * x[0] * x[1] / 1000 - u * x[0], 1.2 * x[0] * x[1] / 1000 - 0.5 * x[1]]
+
+    def campaign(effort):
+        """Its level and its length. A hold fixes the second."""
+        return (effort, 1) if hold else (0.9, effort)
+
+    def peak(effort):
+        level, length = campaign(effort)
+        s, i = solve_ivp(rates, (0, length), [990, 10], args=(level,), rtol=1e-11, atol=1e-11).y[:, -1]
+        # Once left alone, the epidemic peaks where S is at its threshold.
+        threshold = 500 / 1.2
+        return i + s - threshold * (1 + math.log(s / threshold))
+
+    level, length = campaign(brentq(lambda effort: peak(effort) - beds, 0.1, 0.7))
+    price = {"u*(2 - u)": lambda u: u * (2 - u), "sqrt(u + 0.01)": lambda u: math.sqrt(u + 0.01)}[cost]
+    dynamics = {"S": "-1.2*S*I/1000 - u*S", "I": "1.2*S*I/1000 - 0.5*I"}
+    controls = {"u": {"bounds": [0, 0.9], **hold}}
+    capped = problem(20, {"S": 990, "I": 10}, controls, dynamics, cost, constraints={"beds": f"I <= {beds}"})
+    expected = length * price(level) + (20 - length) * price(0)
+    assert tbopt.solve(capped).objective == pytest.approx(expected, rel=2e-6)
 
 
 def test_many_seasons():

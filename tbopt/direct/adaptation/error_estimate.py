@@ -32,7 +32,6 @@ from tbopt.checks.pontryagin import Residuals
 from tbopt.direct.nlp.collocation import Collocation
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.scaling import growth_ahead
-from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.model import Model
 
 # However brief, an error in a control counts as if it lasted this share of the horizon.
@@ -78,7 +77,8 @@ class ErrorEstimate:
     def controls(self) -> Array:
         """The mean square error of the controls that the Hamiltonian determines."""
         model, measured, mesh = self.model, self.measured, self.solved.mesh
-        smooth = ~mesh.scheme.in_form(model, Form.BERNSTEIN) & ~Hamiltonian.of(model).linear
+        # Without curvature, the slightest slope gives a step all the way to a bound.
+        smooth = ~mesh.scheme.in_form(model, Form.BERNSTEIN) & (measured.curvatures > 0)
         ranges = np.where(np.isfinite(model.controls.widths), model.controls.widths, 0.0)
         steps = np.where(smooth, measured.steps / np.maximum(self.control_sizes, _LEAST_SIZE * ranges), 0.0)
         shares = np.maximum(measured.weights / mesh.horizon, _LEAST_SHARE)[:, :, None]

@@ -47,8 +47,13 @@ def with_jumps(last: Round, finer: Mesh, errors: ErrorEstimate | None = None) ->
     times = jump_times(mesh, last.collocation.candidate.policy, switching, last.guess.control_sizes)
     new = np.setdiff1d(times, mesh.switches)
     beside = np.isin(np.arange(mesh.intervals), mesh.interval_of(new)[:, None] + np.arange(-1, 2))
-    if not len(new) or (errors and errors.optimality[~beside].sum() > errors.optimality.sum() / JUMP_GAIN):
+    if not len(new):
         return None
+    if errors:
+        # Chords hide what a ramp costs, and only the checks on the real model show it.
+        hidden = last.error / errors.tolerance if last.model.chorded else 0.0
+        if errors.optimality[~beside].sum() > max(errors.optimality.sum(), hidden) / JUMP_GAIN:
+            return None
     # The intervals at a jump were only split for want of a knot.
     needless = beside[mesh.interval_of(finer.edges)] & ~np.isin(finer.edges, mesh.edges)
     needless |= np.abs(finer.edges[:, None] - new).min(axis=1) < _CLEARING * mesh.horizon
