@@ -13,6 +13,7 @@ from tbopt.studies.simulate.result import Simulation, Spread, StochasticSimulati
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
 
+# A tenth of the default tolerance. A smaller spread, as a share of the mean, lies below the digits shown.
 _INTEGRATION_ERROR = 1e-7
 _QUANTILES = {"2.5%": 0.025, "Median": 0.5, "97.5%": 0.975}
 
