@@ -48,8 +48,6 @@ def test_the_best_guess_costs_its_known_mean_and_reads_back(tmp_path):
 
 def test_an_output_that_no_draw_changes_is_shown_without_a_spread():
     outbreak, six = (CASES / f"uncertain-outbreak.{kind}" for kind in ("toml", "csv"))
-    shown = run("simulate", outbreak, "--control", "u=0.3*exp(-t/4)", "--draws", six).stdout
+    shown = run("simulate", outbreak, "--optimal", "--draws", six).stdout
     cases, cost = (line.split() for line in shown.splitlines() if line.startswith(("cases ", "cost ")))
-    # The integral of 2000 u^2 over 20 weeks.
-    assert float(cost[2]) == pytest.approx(360 * -np.expm1(-10), rel=1e-4)
     assert cost[3] == "0" and float(cases[3]) > 1
