@@ -62,13 +62,13 @@ class Survey:
 class Start:
     """Where a method begins. `neighbour` is its own optimum in the same valley of a similar problem.
 
-    An `incumbent` policy beats all that was solved so far, and the method must take care not to lose it.
+    The method must take care not to leave a `narrow` valley, such as one that all other starts have missed.
     """
 
     policy: Policy
     survey: Survey
     neighbour: "Outcome | None" = None
-    incumbent: bool = False
+    narrow: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,8 @@ _SHARES_OF_A_STEP = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-4)
 _SHARES_OF_A_JOINT_STEP = _SHARES_OF_A_STEP[:4]
 # These shares of a control's range are tried too, to find a second valley of H.
 _SHARES_OF_A_RANGE = np.linspace(0, 1, 9)
+# Where H has no slope, as a root has none at 0, its secants over these shares of the room stand in.
+_SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
 # Each multiplier is chosen with the others fixed. Where there are several, they get up to this many turns.
 _MOST_TURNS = 3
 # The gain takes the curvature of H for that of the objective, which can be the flatter one. So it is doubled.
@@ -65,6 +67,8 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
     periods = {j: model.controls.period_of(j, at.point.t, at.point.T) for j in held}
     for j, period in periods.items():
         # The minimum condition holds for a held control against small changes only, so concavity is ignored.
+        if (steep := ~np.isfinite(slope[:, j])).any():
+            slope[steep, j], curvature[steep, j] = _least_secant(model, at, value, j)[steep], 0.0
         slope[:, j] = at.period_mean(slope[:, j], period)
         curvature[:, j] = np.maximum(at.period_mean(curvature[:, j], period), 0.0)
     # Likewise a control that `model.corners` has put in for a kink is not free to go elsewhere. Only its
@@ -153,6 +157,19 @@ def _best_trial(
             gain[:] = at.period_mean(gain, period)
     best = gains.argmax(axis=0), np.arange(len(value))
     return np.where(gains[best] > 0, trials[best], 0.0), np.maximum(gains[best], 0.0)
+
+
+def _least_secant(model: Model, at: Quadrature, value: Array, control: int) -> Array:
+    """(points,) the slope of H just above a control's lower bound, and NaN elsewhere.
+
+    An infinite slope would excuse a period at 0 however small the price of the root is. A secant does not.
+    """
+    down, up = _room(model, at.point.u)
+    step, slopes = up * (np.arange(model.nu) == control), []
+    for share in _SHARES_OF_A_SECANT:
+        changed = Hamiltonian.of(model).by_control(*at.arguments(share * step))[0]
+        slopes.append((changed - value)[:, 0] / (share * up[:, control]))
+    return np.where(down[:, control] == 0, np.min(slopes, axis=0), np.nan)
 
 
 def _gain(model: Model, at: Quadrature, value: Array, change: Array) -> Array:

@@ -31,8 +31,8 @@ _FAR_OFF = 0.1
 _OVER_CHORDS = 10
 # With a larger error, and no screened policy that is feasible, the constraints may be beyond reach.
 _PERHAPS_INFEASIBLE = 1e-2
-# An incumbent's first mesh is this many times finer, so that the mesh's error does not hide its valley.
-_FINER_FOR_AN_INCUMBENT = 3
+# In a narrow valley the first mesh is this many times finer, so that the mesh's error does not hide it.
+_FINER_IF_NARROW = 3
 
 
 class DirectAttempt:
@@ -116,8 +116,8 @@ class DirectAttempt:
     def _begun(self, model: Model, guess: Guess, deadline: Deadline) -> RefinementLoop:
         scheme = scheme_for(model, self._task.settings, guess.candidate, self._start.survey)
         approach, finer = (Approach.FRESH, 1)
-        if self._start.incumbent:
-            approach, finer = Approach.GENTLE, _FINER_FOR_AN_INCUMBENT
+        if self._start.narrow:
+            approach, finer = Approach.GENTLE, _FINER_IF_NARROW
         loop = loop_from(self._task.on(model), guess, scheme, approach, finer=finer)
         loop.begin(deadline)
         return loop

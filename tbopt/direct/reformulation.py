@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from tbopt.arrays import Mask
 from tbopt.direct.adaptation.scheme import concave_controls
 from tbopt.direct.guess import GUESS_DEGREE, Guess, unpriced, with_exact_corners
 from tbopt.model import Model
 from tbopt.model.corners import lifted
+from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.reformulations import with_chords
 from tbopt.trajectory.nodes import chebyshev, spread
 
@@ -16,7 +18,17 @@ def reformulated(model: Model, guess: Guess) -> tuple[Model, Guess]:
         return _lifted(model, guess)
     # A concave Hamiltonian is lowest at a bound, so the straight line between the bounds serves as well.
     concave = concave_controls(model, guess.candidate) & np.isfinite(model.controls.widths)
+    if (concave & model.controls.held).any():
+        concave &= model.controls.continuous | _steep_at_the_lower_bound(model, guess)
     return with_chords(model, concave) if concave.any() else model, guess
+
+
+def _steep_at_the_lower_bound(model: Model, guess: Guess) -> Mask:
+    """The controls in which some formula has no finite slope there."""
+    point = guess.candidate.at(model, guess.edges)
+    lowest = point._replace(u=np.broadcast_to(model.controls.lower, point.u.shape))
+    prices = np.ones(model.nx), np.ones(len(model.path) + model.nq)
+    return np.asarray(~np.isfinite(Hamiltonian.of(model).by_control(*lowest, *prices)[1]).all(axis=0))
 
 
 def _lifted(model: Model, guess: Guess) -> tuple[Model, Guess]:

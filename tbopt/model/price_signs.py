@@ -8,6 +8,8 @@ The multipliers of inequalities are never negative. So the price keeps one sign 
 inequalities are linear in q and all lean the same way, as they do for a cost or a budget.
 """
 
+from collections.abc import Iterator
+
 import casadi
 import numpy as np
 
@@ -15,6 +17,9 @@ from tbopt.arrays import Array, Mask
 from tbopt.model.calls import Batch
 from tbopt.model.constraints import each_depends_on
 from tbopt.model.model import Model
+
+# Costates and multipliers of this size dwarf the running cost.
+_DWARFING = 1e30
 
 
 def price_signs(model: Model) -> Array:
@@ -27,6 +32,26 @@ def price_signs(model: Model) -> Array:
         np.bincount(columns, either | (side * values > 0), len(acting)) > 0 for side in (1, -1)
     )
     return np.where(acting | (rising & falling), np.nan, 1.0 * rising - falling)
+
+
+def probing_prices(model: Model) -> Iterator[tuple[Array, Array]]:
+    """Costates and multipliers that show each part of the Hamiltonian's curvature by itself.
+
+    A price whose sign is known is probed alone and with that sign. With the other, a concave cost under a
+    budget would pass for convex.
+    """
+
+    def split(prices: Array, of_paths: float = 0.0) -> tuple[Array, Array]:
+        return prices[: model.nx], np.append(np.full(len(model.path), of_paths), prices[model.nx :])
+
+    yield split(np.zeros(model.nx + model.nq))
+    signs = price_signs(model)
+    # Roots of different numbers, so that no two prices cancel.
+    unsigned = np.sqrt(np.arange(len(signs)) + 2.0) * np.isnan(signs)
+    for weight in (_DWARFING, -_DWARFING):
+        yield split(weight * unsigned, weight)
+    for i in np.flatnonzero(np.abs(signs) == 1):
+        yield split(_DWARFING * signs[i] * (np.arange(len(signs)) == i))
 
 
 def _slopes(model: Model) -> tuple[Batch, Mask, Mask]:

@@ -1,4 +1,4 @@
-"""Two easier models with the same optimum as a hard one. What is found on them is checked on the real model.
+"""Easier models with the same optimum as a hard one. What is found on them is checked on the real model.
 
 `corners` has two more, for models that are not smooth.
 """
@@ -15,21 +15,27 @@ from tbopt.model.model import Model
 
 # A rate that is exactly 0 at this many random points, beside those that the forcing needs, is taken to be 0.
 _RANDOM_POINTS = 8
+# A held control's chord spans this share of its range. The slope of a square root is then 100 times its mean.
+_SHORT_CHORD = 1e-4
 
 
 def with_chords(model: Model, controls: Mask) -> Model:
-    """The model made linear between the bounds of some controls. At the bounds it is unchanged.
+    """The model made linear in some controls, from the lower bound a to a level b. Elsewhere it is unchanged.
 
-    Each formula f becomes f(lower) + (u - lower)/(upper - lower) * (f(upper) - f(lower)).
+    Each formula f becomes f(a) + (u - a)/(b - a) * (f(b) - f(a)) below b. For a continuous control, b is the
+    upper bound. A held one may need any level, so its chord only cuts off the infinite slope of a root at a.
     """
     formulas = {name: getattr(model, name) for name in ("dynamics", "running", "integrands")}
     for j in np.flatnonzero(controls):
         rule, u = model.problem.equations.controls[model.controls.names[j]], model.point.u[j]
         low, high = model.expressions([rule.lower]), model.expressions([rule.upper])
-        share = (u - low) / (high - low)
+        held = model.controls.held[j]
+        end = low + _SHORT_CHORD * (high - low) if held else high
+        share = ((casadi.fmin(u, end) if held else u) - end) / (end - low)
         for name, formula in formulas.items():
-            at_low, at_high = (casadi.substitute(formula, u, bound) for bound in (low, high))
-            formulas[name] = casadi.densify(at_low + share * (at_high - at_low))
+            levels = low, end, casadi.fmax(u, end) if held else end
+            at_low, at_end, beyond = (casadi.substitute(formula, u, level) for level in levels)
+            formulas[name] = casadi.densify(beyond + share * (at_end - at_low))
     return model.with_formulas(**formulas, chorded=True)
 
 

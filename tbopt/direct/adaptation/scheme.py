@@ -17,7 +17,7 @@ from tbopt.direct.nlp.mesh import Scheme
 from tbopt.method import Settings, Survey
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
-from tbopt.model.price_signs import price_signs
+from tbopt.model.price_signs import probing_prices
 
 # With four points an interval, the states have order 7. More gain little between the corners of a control.
 _DEGREE = 4
@@ -26,8 +26,6 @@ _PROBES = 24
 # Any unrelated shares of the horizon will do for probing the model, so that nothing cancels by symmetry.
 _SOME_SHARES = np.array([0.11, 0.37, 0.83])
 _SOME_SHARES_OF_A_RANGE = np.array([[0.07], [0.55], [0.93]])
-# Costates and multipliers of this size dwarf the running cost.
-_DWARFING = 1e30
 # A state is emptied to this share of itself, and not to 0, at which a ratio of states would have no value.
 _ALMOST_EMPTY = 1e-8
 # Growth by more factors of e than this over the horizon is no epidemic's, but an inflow into an empty state.
@@ -59,9 +57,9 @@ def switching_controls(model: Model, guess: Candidate) -> Mask:
 
 
 def concave_controls(model: Model, guess: Candidate) -> Mask:
-    """The continuous controls in which the Hamiltonian can curve downwards, and never upwards."""
+    """The controls in which the Hamiltonian can curve downwards, and never upwards."""
     hamiltonian, bent = Hamiltonian.of(model), np.zeros(model.nu, bool)
-    possible = model.controls.continuous & ~hamiltonian.linear
+    possible = model.controls.movable & ~hamiltonian.linear
     for arguments in _probes(model, guess):
         curvatures = hamiltonian.by_control(*arguments)[2]
         possible &= (curvatures <= 0).all(axis=0)
@@ -72,27 +70,12 @@ def concave_controls(model: Model, guess: Candidate) -> Mask:
 
 
 def _probes(model: Model, guess: Candidate) -> Iterator[tuple[ArrayLike, ...]]:
-    """Arguments of the Hamiltonian whose prices show each part of its curvature by itself.
-
-    A price whose sign is known is probed alone and with that sign. With the other, a concave cost under a
-    budget would pass for convex.
-    """
+    """Arguments of the Hamiltonian that show each part of its curvature by itself."""
     times = guess.policy.horizon * _SOME_SHARES
     between = model.controls.lower + _SOME_SHARES_OF_A_RANGE * model.controls.widths
     controls = np.where(np.isfinite(between), between, guess.policy(times))
     point = model.at(times, guess.states(times), controls, guess.policy.horizon)
-
-    def priced(prices: Array, of_paths: float = 0.0) -> tuple[ArrayLike, ...]:
-        return *point, prices[: model.nx], np.append(np.full(len(model.path), of_paths), prices[model.nx :])
-
-    yield priced(np.zeros(model.nx + model.nq))
-    signs = price_signs(model)
-    # Roots of different numbers, so that no two prices cancel.
-    unsigned = np.sqrt(np.arange(len(signs)) + 2.0) * np.isnan(signs)
-    for weight in (_DWARFING, -_DWARFING):
-        yield priced(weight * unsigned, weight)
-    for i in np.flatnonzero(np.abs(signs) == 1):
-        yield priced(_DWARFING * signs[i] * (np.arange(len(signs)) == i))
+    return ((*point, *prices) for prices in probing_prices(model))
 
 
 def _on_a_level_line(model: Model, curvatures: Array) -> Mask:

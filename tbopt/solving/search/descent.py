@@ -36,13 +36,10 @@ _STEEPEST = 1e10
 class Descent:
     """`points` and `values` are where the starts stand. Only those that are `active` go on."""
 
-    def __init__(self, function: Function, points: Array, low: Array, high: Array, active: Mask) -> None:
-        self._function, self._low, self._high = function, low, high
-        self.points, self.active = points.copy(), active.copy()
-        self.values, self._slopes = np.full(len(points), np.inf), np.zeros(points.shape)
-        own = np.flatnonzero(active)
-        self.values[own], self._slopes[own] = self._evaluate(own, points[own])
-        self.active &= np.isfinite(self.values)
+    def __init__(self, function: Function, points: Array, low: Array, high: Array) -> None:
+        self._function, self._low, self._high, self.points = function, low, high, points.copy()
+        self.values, self._slopes = self._evaluate(np.arange(len(points)), points)
+        self.active = np.isfinite(self.values)
         self._moves, self._changes = np.zeros((2, _MEMORY, *points.shape))
         self._lengths, self._idle = np.ones(len(points)), np.zeros(len(points))
 

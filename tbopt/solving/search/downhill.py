@@ -12,10 +12,12 @@ Points are (starts, steps*controls + 1): a step policy's values and then its hor
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tbopt.arrays import Array, Indices, Mask
+from tbopt.deadline import Deadline
 from tbopt.solving.search.descent import Descent
 from tbopt.solving.search.landscape import ALONG_A_LINE, Landscape, has_ridge
 from tbopt.solving.search.screen import TrialPolicy
@@ -38,12 +40,33 @@ _MOST_WITHOUT_DESCENT = 3
 _LOGARITHMIC_RANGE = 10
 
 
+class Heat(NamedTuple):
+    """One descent in a race: its penalty, its most steps, and how many of the best go on to the next."""
+
+    penalty: float
+    steps: int
+    survivors: int
+
+
+class Bottom(NamedTuple):
+    """Where a descent has ended. Its `merit` allows for what mending the constraints would cost."""
+
+    values: Array
+    horizon: float
+    merit: float
+    multipliers: Array
+
+
+def can_descend(landscape: Landscape) -> bool:
+    screen = landscape.screen
+    affordable = not screen.stiff and screen.most_substeps * len(screen.middles) <= _MOST_EXPLICIT_STEPS
+    return affordable and not screen.deadline.passed and bool(landscape.model.controls.movable.any())
+
+
 def downhill(landscape: Landscape, starts: Sequence[TrialPolicy]) -> list[TrialPolicy]:
     """One trial for each valley that the `starts` lie in, the best first. The screen's deadline applies."""
     screen = landscape.screen
-    affordable = not screen.stiff and screen.most_substeps * len(screen.middles) <= _MOST_EXPLICIT_STEPS
-    descends = affordable and not screen.deadline.passed and landscape.model.controls.movable.any()
-    ends = _MethodOfMultipliers(landscape).ends(starts) if descends else []
+    ends = MethodOfMultipliers(landscape, screen.deadline).ends(starts) if can_descend(landscape) else []
     if ends := [end for end in ends if np.isfinite(end.objective)]:
         return ends
     kept: list[TrialPolicy] = []
@@ -53,10 +76,10 @@ def downhill(landscape: Landscape, starts: Sequence[TrialPolicy]) -> list[TrialP
     return kept
 
 
-class _MethodOfMultipliers:
-    def __init__(self, landscape: Landscape) -> None:
+class MethodOfMultipliers:
+    def __init__(self, landscape: Landscape, deadline: Deadline) -> None:
         model, screen, box = landscape.model, landscape.screen, landscape.box
-        self._screen, self._deadline, self._shape = screen, screen.deadline, (len(screen.middles), model.nu)
+        self._screen, self._deadline, self._shape = screen, deadline, (len(screen.middles), model.nu)
         substeps, scale = min(screen.most_substeps, _MOST_SUBSTEPS), landscape.scale / _LOGARITHMIC_RANGE
         self._shooting = Shooting(model, screen.shares, substeps, scale, screen.constraint_scales)
 
@@ -74,42 +97,62 @@ class _MethodOfMultipliers:
     def ends(self, starts: Sequence[TrialPolicy]) -> list[TrialPolicy]:
         """Where the starts end, the best first, leaving out each that no ridge parts from a better one."""
         points = np.array([np.append(trial.values, trial.horizon) for trial in starts]) / self._units
-        least = self._shooting.least_multipliers
-        multipliers, alive = np.zeros((len(starts), len(least))), np.ones(len(starts), bool)
-        for penalty in self._penalties:
-            points, merits, alive = self._descend(points, multipliers, penalty, alive)
-            if not alive.any():
-                return []
-            _, _, excesses = self._shooting(points * self._units, multipliers, penalty)
-            multipliers = np.maximum(multipliers + penalty * excesses, least)
+        heats = [Heat(penalty, _MOST_STEPS, len(starts)) for penalty in self._penalties]
+        points, _, multipliers = self._race(points, 0.0, heats)
+        if not len(points):
+            return []
 
         kept: list[int] = []
-        for i in np.flatnonzero(alive)[np.argsort(merits[alive])].tolist():
+        for i in range(len(points)):
             ridges = (self._ridge_between(points[i], points[j], multipliers[j]) for j in kept)
             if not self._deadline.passed and all(ridges):
                 kept.append(i)
         ends = points[kept] * self._units
         return self._screen.run(ends[:, :-1].reshape(len(kept), *self._shape), ends[:, -1])
 
-    def _descend(
-        self, points: Array, multipliers: Array, penalty: float, alive: Mask
-    ) -> tuple[Array, Array, Mask]:
+    def bottoms(
+        self, values: Sequence[Array], horizons: Array | float, prices: Array | float, heats: Sequence[Heat]
+    ) -> list[Bottom]:
+        """The winners among some step policies, the best first. All set out with the multipliers `prices`."""
+        points = np.column_stack([np.reshape(values, (len(values), -1)), horizons + np.zeros(len(values))])
+        points, merits, multipliers = self._race(points / self._units, prices, heats)
+        return [
+            Bottom(end[:-1].reshape(self._shape), float(end[-1]), float(merit), own)
+            for end, merit, own in zip(points * self._units, merits, multipliers, strict=True)
+        ]
+
+    def _race(
+        self, points: Array, prices: Array | float, heats: Sequence[Heat]
+    ) -> tuple[Array, Array, Array]:
+        """The points, merits and multipliers of those that come through all heats, the best first."""
+        least = self._shooting.least_multipliers
+        multipliers, merits = prices + np.zeros((len(points), len(least))), np.zeros(len(points))
+        for heat in heats:
+            points, merits, alive = self._descend(points, multipliers, heat)
+            best = np.flatnonzero(alive)[np.argsort(merits[alive])][: heat.survivors]
+            points, merits, multipliers = points[best], merits[best], multipliers[best]
+            if not len(best):
+                break
+            _, _, excesses = self._shooting(points * self._units, multipliers, heat.penalty)
+            multipliers = np.maximum(multipliers + heat.penalty * excesses, least)
+        return points, merits, multipliers
+
+    def _descend(self, points: Array, multipliers: Array, heat: Heat) -> tuple[Array, Array, Mask]:
         """The new points, their merits, and which are still alive: finite, and not met by a better one."""
 
         def function(own: Indices, at: Array) -> tuple[Array, Array]:
-            merits, slopes, _ = self._shooting(at * self._units, multipliers[own], penalty)
+            merits, slopes, _ = self._shooting(at * self._units, multipliers[own], heat.penalty)
             slopes *= self._units * self._metric
             held = self._screen.held(slopes[:, :-1].reshape(len(own), *self._shape))
             return merits, np.column_stack([held.reshape(slopes[:, :-1].shape), slopes[:, -1]])
 
-        descent = Descent(function, points, self._low, self._high, alive)
-        for _ in range(_MOST_STEPS):
+        descent, alive = Descent(function, points, self._low, self._high), np.ones(len(points), bool)
+        for _ in range(heat.steps):
             if not descent.active.any() or self._deadline.passed:
                 break
             descent.step()
-            apart = descent.points[:, None] - descent.points
-            gaps = np.maximum(np.sqrt((apart**2).mean(axis=2)), np.abs(apart[:, :, -1]))
-            met_better = ((gaps < _MET) & (descent.values[:, None] > descent.values) & alive).any(axis=1)
+            behind = (descent.values[:, None] > descent.values) & alive
+            met_better = np.asarray((behind & _have_met(descent.points)).any(axis=1))
             descent.stop(met_better)
             alive = alive & ~met_better
         return descent.points, descent.values, alive & np.isfinite(descent.values)
@@ -118,3 +161,10 @@ class _MethodOfMultipliers:
         line = (point + ALONG_A_LINE[:, None] * (better - point)) * self._units
         merits = self._shooting(line, np.tile(multipliers, (len(line), 1)), self._penalties[0])[0]
         return has_ridge(np.nan_to_num(merits, nan=np.inf))
+
+
+def _have_met(points: Array) -> Mask:
+    """(starts, starts). The distances come from |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
+    products, horizons = points @ points.T / points.shape[1], points[:, -1]
+    squares = np.diag(products)[:, None] + np.diag(products) - 2 * products
+    return np.asarray((squares < _MET**2) & (np.abs(horizons[:, None] - horizons) < _MET))

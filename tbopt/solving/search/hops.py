@@ -1,17 +1,12 @@
-"""Hopping from the best valley to its neighbours, where a problem is known to have a row of them.
+"""Hopping from season to season, where a free horizon can have an optimum in each.
 
-A free horizon can have an optimum in each season. A held control whose cost is not convex has one for each
-pattern of periods on and off. No gradient leads from one of those to the next. So the best policy is
-perturbed and taken downhill again, for as long as that lowers the merit. This is basin hopping (Wales and
-Doye 1997), but with perturbations that are listed and not drawn, and with no hop uphill.
+No gradient leads from one of those to the next. So the best policy is given other horizons and taken downhill
+again, for as long as that lowers the merit. This is basin hopping (Wales and Doye 1997), but with
+perturbations that are listed and not drawn, and with no hop uphill.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
-from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.solving.search.downhill import downhill
 from tbopt.solving.search.landscape import Landscape
 from tbopt.solving.search.screen import TrialPolicy
@@ -24,10 +19,6 @@ _LEAST_GAIN = 1e-4
 _HORIZONS, _NEARBY = 60, 2.0
 # So many dips along the horizon go downhill: the nearest two, as a rule one on each side, and the lowest.
 _MOST_DIPS, _NEAREST_DIPS = 4, 2
-# Patterns are thinned out to so many for the screen, and the best few go downhill.
-_MOST_PATTERNS, _BEST_PATTERNS = 300, 3
-# Convexity is probed between these shares of a control's range, clear of a root or a logarithm at a bound.
-_PROBED = (0.1, 0.9)
 
 
 def with_hops(landscape: Landscape, ends: list[TrialPolicy]) -> list[TrialPolicy]:
@@ -40,7 +31,7 @@ def _hop_from(landscape: Landscape, best: TrialPolicy) -> TrialPolicy:
     for _ in range(_MOST_HOPS):
         if landscape.screen.deadline.passed:
             break
-        starts = _other_horizons(landscape, best) + _other_patterns(landscape, best)
+        starts = _other_horizons(landscape, best)
         found = min(downhill(landscape, starts) + starts, key=landscape.merit) if starts else best
         if not _gains(landscape, found, best):
             break
@@ -68,42 +59,3 @@ def _other_horizons(landscape: Landscape, best: TrialPolicy) -> list[TrialPolicy
     nearest = dips[np.argsort(np.abs(horizons[dips] - best.horizon))[1 : 1 + _NEAREST_DIPS]]
     lowest = dips[np.argsort(merits[1:-1][dips])[: _MOST_DIPS - len(nearest)]]
     return [trials[i] for i in np.union1d(nearest, lowest)]
-
-
-def _other_patterns(landscape: Landscape, best: TrialPolicy) -> list[TrialPolicy]:
-    """The best few of the policies that differ from `best` by one change of pattern."""
-    model, box, patterns = landscape.model, landscape.box, list[Array]()
-    for j in np.flatnonzero(_held_and_not_convex(landscape, best)).tolist():
-        periods = model.controls.period_of(j, landscape.screen.middles * best.horizon, best.horizon)
-        own = best.values[np.flatnonzero(np.diff(periods, prepend=-1)), j]
-        changes = np.unique(list(_changes(own, box.low[j], box.high[j])), axis=0)
-        column = np.arange(model.nu) == j
-        patterns += [np.where(column, changed[periods, None], best.values) for changed in changes]
-    if not patterns:
-        return []
-    chosen = np.array(patterns[:: 1 + len(patterns) // _MOST_PATTERNS])
-    trials = landscape.screen.run(chosen, np.full(len(chosen), best.horizon))
-    return sorted((t for t in trials if np.isfinite(t.objective)), key=landscape.merit)[:_BEST_PATTERNS]
-
-
-def _changes(own: Array, low: float, high: float) -> Iterator[Array]:
-    """A period at a bound, two periods exchanged, a period left out, or one at a bound put in."""
-    for k in range(len(own)):
-        before, after = own[:k], own[k + 1 :]
-        yield np.concatenate([before, own[k : k + 2][::-1], own[k + 2 :]])
-        yield np.concatenate([before, after, own[-1:]])
-        for bound in (low, high):
-            yield np.concatenate([before, [bound], after])
-            yield np.concatenate([before, [bound], own[k:-1]])
-
-
-def _held_and_not_convex(landscape: Landscape, best: TrialPolicy) -> Mask:
-    model, box = landscape.model, landscape.box
-    held = ~model.controls.continuous & model.controls.movable
-    if not held.any():
-        return np.asarray(held)
-    shares = np.linspace(*_PROBED, len(best.states))[:, None]
-    times, controls = landscape.screen.shares[1:] * best.horizon, box.low + shares * (box.high - box.low)
-    unpriced = np.zeros(model.nx), np.zeros(len(model.path) + model.nq)
-    point = model.at(times, best.states, controls, best.horizon)
-    return np.asarray(held & (Hamiltonian.of(model).by_control(*point, *unpriced)[2] < 0).any(axis=0))

@@ -15,6 +15,7 @@ from tbopt.solving.search.choice import best_valley, better_feasible_policy, sam
 from tbopt.solving.search.downhill import downhill
 from tbopt.solving.search.hops import with_hops
 from tbopt.solving.search.landscape import Landscape
+from tbopt.solving.search.patterns import best_patterns, patterned
 from tbopt.solving.search.screen import TrialPolicy, key_of
 from tbopt.solving.search.valleys import InitialGuess, Valley, most_promising_first
 from tbopt.solving.status import superseded, unfinished
@@ -22,7 +23,7 @@ from tbopt.trajectory import Policy
 
 # A descent is far cheaper than a look, so more starts descend than valleys are looked at.
 _DESCENTS, _MOST_VALLEYS = 8, 5
-# The screen, and then the further looks, each get at most this share of the time that is left.
+# The screen, the patterns, and then the further looks each get at most this share of the time that is left.
 _SHARE_FOR_STARTS = 0.2
 # Random starts leave this share of the time limit for finishing.
 _SHARE_FOR_FINISHING = 1 / 3
@@ -104,7 +105,7 @@ class Search:
 
         # The promising starts that had to wait, and any policy that beats the answer so far.
         if self._searching and (better := self._better_than(self._best.outcome)) and better.run:
-            waiting.insert(0, InitialGuess(better.run.policy, better.objective, incumbent=True))
+            waiting.insert(0, InitialGuess(better.run.policy, better.objective, narrow=True))
         if untried := len(self._look_at_each(waiting, self._deadline)):
             self._warnings.append(f"The time limit left {untried} promising starts of the search untried.")
         self._finish_contenders()
@@ -141,15 +142,19 @@ class Search:
         if not self._searching and self._neighbours:
             return [InitialGuess(landscape.screen.policy_like(next(iter(self._neighbours.values()))))], []
         if self._scouted:
-            return [InitialGuess(policy) for policy in self._scouted], []
+            narrow = bool(patterned(landscape).any())
+            return [InitialGuess(policy, narrow=narrow) for policy in self._scouted], []
         if not landscape.ranked:
             return [InitialGuess(landscape.constant(_FALLBACK_LEVEL))], []
         ends = self._ends()
-        landscape.add_minima(ends)
+        patterns = self._patterns(ends) if self._searching else []
+        landscape.add_minima(patterns + ends)
         # An end that breaks a constraint owes some of its objective to that, though seldom two margins.
         best, margin = ends[0].objective, _FAR_BEHIND * abs(ends[0].objective)
         cutoff = min(landscape.merit(ends[0]), best + 2 * margin) + margin
         promising = [self._guess(end) for end in ends if end.objective <= cutoff]
+        # The first end stays in front. From there the method's barrier finds patterns of its own.
+        promising[1:1] = [self._guess(pattern, narrow=True) for pattern in patterns]
         return promising, [self._guess(end) for end in ends if not end.objective <= cutoff]
 
     def _ends(self) -> list[TrialPolicy]:
@@ -171,10 +176,18 @@ class Search:
         )
         return ends
 
-    def _guess(self, trial: TrialPolicy) -> InitialGuess:
+    def _patterns(self, ends: list[TrialPolicy]) -> list[TrialPolicy]:
+        self._landscape.screen.extend_to(self._deadline)
+        deadline = self._time_for_starts()
+        patterns = best_patterns(self._landscape, ends, deadline)
+        if patterns and deadline.passed:
+            self._warnings.append("The time limit cut short the search for the best periods to act in.")
+        return patterns
+
+    def _guess(self, trial: TrialPolicy, *, narrow: bool = False) -> InitialGuess:
         # Keeping a limit that is broken by some share is taken to cost that share of the objective.
         estimate = trial.objective + self._landscape.scale * trial.violation
-        return InitialGuess(self._landscape.screen.policy(trial), estimate)
+        return InitialGuess(self._landscape.screen.policy(trial), estimate, narrow)
 
     def _look_at_each(self, guesses: list[InitialGuess], deadline: Deadline) -> list[InitialGuess]:
         """It returns those for which there was no time."""
@@ -202,8 +215,8 @@ class Search:
 
     def _look(self, guess: InitialGuess, deadline: Deadline) -> Valley:
         """The valley, new or known, in which a first look from `guess` ends."""
-        neighbour = None if guess.incumbent else self._take_neighbour(guess.policy)
-        start = Start(guess.policy, self._landscape.survey, neighbour, guess.incumbent)
+        neighbour = None if guess.narrow else self._take_neighbour(guess.policy)
+        start = Start(guess.policy, self._landscape.survey, neighbour, guess.narrow)
         attempt = self._method(self._model, self._settings, start)
         started = time.perf_counter()
         valley = Valley(guess, attempt, deadline)

@@ -9,7 +9,7 @@ step's share of the horizon for a constraint at all times. Epidemics make both J
 orders of magnitude, and the asinh turns those into steps of one size.
 
 The steps do not stop at a break that moves with a decision, and `lanes.Rates` averages its modes instead.
-The excesses at all times, and what has a peak, are read half way through each step.
+The excesses at all times, and what has a peak, are read once in each step.
 """
 
 from typing import Any

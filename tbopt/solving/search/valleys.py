@@ -16,11 +16,11 @@ _SAFETY_FACTOR = 2
 
 @dataclass(frozen=True, eq=False)
 class InitialGuess:
-    """A policy to start from, and an `estimate` of the objective there. See `Start` for `incumbent`."""
+    """A policy to start from, and an `estimate` of the objective there. See `Start` for `narrow`."""
 
     policy: Policy
     estimate: float = np.inf
-    incumbent: bool = False
+    narrow: bool = False
 
 
 class Valley:
