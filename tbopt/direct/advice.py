@@ -38,7 +38,7 @@ def remedy(model: Model, tried: Sequence[RefinementLoop], *, timed_out: bool) ->
         return f"The objective seems to fall without limit, and then there is no optimum: bound {names}."
     if any(loop.stop is Stop.MESH_FIXED for loop in tried):
         return ""
-    return "See whether `tbopt simulate` behaves, and try --starts."
+    return "See whether `tbopt simulate` behaves, and try `tbopt solve` with --starts."
 
 
 def bottomless(loop: RefinementLoop) -> bool:

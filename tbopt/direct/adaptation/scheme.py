@@ -57,9 +57,9 @@ def switching_controls(model: Model, guess: Candidate) -> Mask:
 
 
 def concave_controls(model: Model, guess: Candidate) -> Mask:
-    """The controls in which the Hamiltonian can curve downwards, and never upwards."""
+    """The continuous controls in which the Hamiltonian can curve downwards, and never upwards."""
     hamiltonian, bent = Hamiltonian.of(model), np.zeros(model.nu, bool)
-    possible = model.controls.movable & ~hamiltonian.linear
+    possible = model.controls.continuous & ~hamiltonian.linear
     for arguments in _probes(model, guess):
         curvatures = hamiltonian.by_control(*arguments)[2]
         possible &= (curvatures <= 0).all(axis=0)

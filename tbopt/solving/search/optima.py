@@ -289,7 +289,8 @@ class Search:
         unsolved = [v for v in self._valleys if v.finished and not v.outcome.feasible]
         if best.optimal and any(v.lower_bound < best.objective for v in unsolved):
             self._warnings.append(
-                "A start of the search that promised a better policy could not be solved. Try --starts 20."
+                "A start of the search that promised a better policy could not be solved. "
+                "Try `tbopt solve` with --starts 20."
             )
         optima = self._distinct_optima(valley)
         if optima and optima.total() < self._random_starts:

@@ -30,6 +30,8 @@ _MOST_CONTENDERS, _CONTENDING = 4, 0.01
 # These shares of the range part off, between and on. The finer ones tell a change from those tried before.
 _KINDS = (0.01, 0.99)
 _GRADES = np.linspace(*_KINDS, 11)
+# Two levels between the bounds may lie in two wells of the cost if they differ by this share of the range.
+_OTHER_WELL = 0.25
 # Convexity is probed between these shares of a control's range, clear of a root or a logarithm at a bound.
 _PROBED = (0.1, 0.9)
 
@@ -65,9 +67,9 @@ class _PatternSearch:
     def __init__(self, landscape: Landscape, controls: Mask, deadline: Deadline) -> None:
         self._landscape, self._controls, self._deadline = landscape, controls, deadline
         self._method, self._random = MethodOfMultipliers(landscape, deadline), np.random.default_rng(0)
-        # By pattern: its best policy so far, and whether that has been changed.
-        self._found: dict[bytes, Bottom] = {}
-        self._changed: set[bytes] = set()
+        # The best policy so far of each pattern, and the numbers of the patterns that have been changed.
+        self._found: list[Bottom] = []
+        self._changed: set[int] = set()
         self._tried: set[bytes] = set()
 
     def run(self, ends: list[TrialPolicy]) -> list[Bottom]:
@@ -77,17 +79,17 @@ class _PatternSearch:
         while idle < _PATIENCE and len(self._changed) < min(len(found), _MOST_ORIGINS):
             if self._deadline.passed:
                 break
-            _, pattern = min((found[own].merit, own) for own in found.keys() - self._changed)
+            _, pattern = min((found[own].merit, own) for own in set(range(len(found))) - self._changed)
             self._changed.add(pattern)
             origin, least = found[pattern], self._least
             if changes := list(itertools.islice(self._untried_changes(origin), _MOST_CHANGES)):
                 self._race(changes, origin.horizon, origin.multipliers)
             idle = 0 if self._least < least - _LEAST_GAIN else idle + 1
-        return sorted(found.values(), key=lambda one: one.merit)
+        return sorted(found, key=lambda one: one.merit)
 
     @property
     def _least(self) -> float:
-        return min(one.merit for one in self._found.values())
+        return min(one.merit for one in self._found)
 
     def _levels(self, values: Array) -> Array:
         """Of the patterned controls, as shares of their ranges."""
@@ -96,9 +98,16 @@ class _PatternSearch:
 
     def _race(self, values: list[Array], horizons: Array | float, prices: Array | float) -> None:
         for bottom in self._method.bottoms(values, horizons, prices, _HEATS):
-            pattern = np.digitize(self._levels(bottom.values), _KINDS).tobytes()
-            if bottom.merit <= self._found.get(pattern, bottom).merit:
-                self._found[pattern] = bottom
+            same = next((i for i, known in enumerate(self._found) if self._alike(known, bottom)), None)
+            if same is None:
+                self._found.append(bottom)
+            elif bottom.merit < self._found[same].merit:
+                self._found[same] = bottom
+
+    def _alike(self, one: Bottom, other: Bottom) -> bool:
+        first, second = self._levels(one.values), self._levels(other.values)
+        near = np.abs(first - second).max() < _OTHER_WELL
+        return bool(near) and np.array_equal(np.digitize(first, _KINDS), np.digitize(second, _KINDS))
 
     def _untried_changes(self, origin: Bottom) -> Iterator[Array]:
         """The controls take turns."""
