@@ -54,7 +54,6 @@ class Bottom(NamedTuple):
     values: Array
     horizon: float
     merit: float
-    multipliers: Array
 
 
 def can_descend(landscape: Landscape) -> bool:
@@ -77,11 +76,18 @@ def downhill(landscape: Landscape, starts: Sequence[TrialPolicy]) -> list[TrialP
 
 
 class MethodOfMultipliers:
-    def __init__(self, landscape: Landscape, deadline: Deadline) -> None:
+    """Among `patterns`, near starts have not met until the same values are at their bounds, and a limit at
+    all times is taken to bind for moments only.
+    """
+
+    def __init__(self, landscape: Landscape, deadline: Deadline, *, patterns: bool = False) -> None:
+        self._patterns = patterns
         model, screen, box = landscape.model, landscape.screen, landscape.box
         self._screen, self._deadline, self._shape = screen, deadline, (len(screen.middles), model.nu)
         substeps, scale = min(screen.most_substeps, _MOST_SUBSTEPS), landscape.scale / _LOGARITHMIC_RANGE
-        self._shooting = Shooting(model, screen.shares, substeps, scale, screen.constraint_scales)
+        self._shooting = Shooting(
+            model, screen.shares, substeps, scale, screen.constraint_scales, momentary=patterns
+        )
 
         def flat(controls: Array, horizon: float) -> Array:
             return np.append(np.broadcast_to(controls, self._shape), horizon)
@@ -98,7 +104,7 @@ class MethodOfMultipliers:
         """Where the starts end, the best first, leaving out each that no ridge parts from a better one."""
         points = np.array([np.append(trial.values, trial.horizon) for trial in starts]) / self._units
         heats = [Heat(penalty, _MOST_STEPS, len(starts)) for penalty in self._penalties]
-        points, _, multipliers = self._race(points, 0.0, heats)
+        points, _, multipliers = self._race(points, heats)
         if not len(points):
             return []
 
@@ -111,22 +117,20 @@ class MethodOfMultipliers:
         return self._screen.run(ends[:, :-1].reshape(len(kept), *self._shape), ends[:, -1])
 
     def bottoms(
-        self, values: Sequence[Array], horizons: Array | float, prices: Array | float, heats: Sequence[Heat]
+        self, values: Sequence[Array], horizons: Array | float, heats: Sequence[Heat]
     ) -> list[Bottom]:
-        """The winners among some step policies, the best first. All set out with the multipliers `prices`."""
+        """The winners among some step policies, the best first."""
         points = np.column_stack([np.reshape(values, (len(values), -1)), horizons + np.zeros(len(values))])
-        points, merits, multipliers = self._race(points / self._units, prices, heats)
+        points, merits, _ = self._race(points / self._units, heats)
         return [
-            Bottom(end[:-1].reshape(self._shape), float(end[-1]), float(merit), own)
-            for end, merit, own in zip(points * self._units, merits, multipliers, strict=True)
+            Bottom(end[:-1].reshape(self._shape), float(end[-1]), float(merit))
+            for end, merit in zip(points * self._units, merits, strict=True)
         ]
 
-    def _race(
-        self, points: Array, prices: Array | float, heats: Sequence[Heat]
-    ) -> tuple[Array, Array, Array]:
+    def _race(self, points: Array, heats: Sequence[Heat]) -> tuple[Array, Array, Array]:
         """The points, merits and multipliers of those that come through all heats, the best first."""
         least = self._shooting.least_multipliers
-        multipliers, merits = prices + np.zeros((len(points), len(least))), np.zeros(len(points))
+        multipliers, merits = np.zeros((len(points), len(least))), np.zeros(len(points))
         for heat in heats:
             points, merits, alive = self._descend(points, multipliers, heat)
             best = np.flatnonzero(alive)[np.argsort(merits[alive])][: heat.survivors]
@@ -152,10 +156,18 @@ class MethodOfMultipliers:
                 break
             descent.step()
             behind = (descent.values[:, None] > descent.values) & alive
-            met_better = np.asarray((behind & _have_met(descent.points)).any(axis=1))
+            met_better = np.asarray((behind & self._have_met(descent.points)).any(axis=1))
             descent.stop(met_better)
             alive = alive & ~met_better
         return descent.points, descent.values, alive & np.isfinite(descent.values)
+
+    def _have_met(self, points: Array) -> Mask:
+        """(starts, starts)"""
+        horizons = points[:, -1]
+        met = _squared_distances(points) < _MET**2 * points.shape[1]
+        if self._patterns:
+            met &= _squared_distances(1.0 * (points >= self._high) - (points <= self._low)) == 0
+        return np.asarray(met & (np.abs(horizons[:, None] - horizons) < _MET))
 
     def _ridge_between(self, point: Array, better: Array, multipliers: Array) -> bool:
         line = (point + ALONG_A_LINE[:, None] * (better - point)) * self._units
@@ -163,8 +175,7 @@ class MethodOfMultipliers:
         return has_ridge(np.nan_to_num(merits, nan=np.inf))
 
 
-def _have_met(points: Array) -> Mask:
-    """(starts, starts). The distances come from |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
-    products, horizons = points @ points.T / points.shape[1], points[:, -1]
-    squares = np.diag(products)[:, None] + np.diag(products) - 2 * products
-    return np.asarray((squares < _MET**2) & (np.abs(horizons[:, None] - horizons) < _MET))
+def _squared_distances(points: Array) -> Array:
+    """Between all rows, as |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
+    products = points @ points.T
+    return np.asarray(np.diag(products)[:, None] + np.diag(products) - 2 * products)

@@ -66,7 +66,10 @@ def best_patterns(landscape: Landscape, ends: list[TrialPolicy], deadline: Deadl
 class _PatternSearch:
     def __init__(self, landscape: Landscape, controls: Mask, deadline: Deadline) -> None:
         self._landscape, self._controls, self._deadline = landscape, controls, deadline
-        self._method, self._random = MethodOfMultipliers(landscape, deadline), np.random.default_rng(0)
+        self._method, self._random = (
+            MethodOfMultipliers(landscape, deadline, patterns=True),
+            np.random.default_rng(0),
+        )
         # The best policy so far of each pattern, and the numbers of the patterns that have been changed.
         self._found: list[Bottom] = []
         self._changed: set[int] = set()
@@ -75,7 +78,7 @@ class _PatternSearch:
     def run(self, ends: list[TrialPolicy]) -> list[Bottom]:
         """The best policy of each pattern that was reached, the best first."""
         found, idle = self._found, 0
-        self._race([end.values for end in ends], np.array([end.horizon for end in ends]), 0.0)
+        self._race([end.values for end in ends], np.array([end.horizon for end in ends]))
         while idle < _PATIENCE and len(self._changed) < min(len(found), _MOST_ORIGINS):
             if self._deadline.passed:
                 break
@@ -83,7 +86,7 @@ class _PatternSearch:
             self._changed.add(pattern)
             origin, least = found[pattern], self._least
             if changes := list(itertools.islice(self._untried_changes(origin), _MOST_CHANGES)):
-                self._race(changes, origin.horizon, origin.multipliers)
+                self._race(changes, origin.horizon)
             idle = 0 if self._least < least - _LEAST_GAIN else idle + 1
         return sorted(found, key=lambda one: one.merit)
 
@@ -96,8 +99,8 @@ class _PatternSearch:
         box = self._landscape.box
         return np.asarray((values - box.low) / box.units)[:, self._controls]
 
-    def _race(self, values: list[Array], horizons: Array | float, prices: Array | float) -> None:
-        for bottom in self._method.bottoms(values, horizons, prices, _HEATS):
+    def _race(self, values: list[Array], horizons: Array | float) -> None:
+        for bottom in self._method.bottoms(values, horizons, _HEATS):
             same = next((i for i, known in enumerate(self._found) if self._alike(known, bottom)), None)
             if same is None:
                 self._found.append(bottom)

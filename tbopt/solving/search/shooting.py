@@ -27,10 +27,18 @@ class Shooting:
     """For the steps between `shares` of the horizon, each cut into `substeps`.
 
     `constraint_scales` are the sizes to which the excesses are relative: those at all times, then the others.
+    A `momentary` limit binds only here and there, so each of its excesses has w = 1.
     """
 
     def __init__(
-        self, model: Model, shares: Array, substeps: int, scale: float, constraint_scales: Array
+        self,
+        model: Model,
+        shares: Array,
+        substeps: int,
+        scale: float,
+        constraint_scales: Array,
+        *,
+        momentary: bool = False,
     ) -> None:
         self._model, self._shares, self._scale = model, shares, scale
         self._steps = AdjointSteps(model, substeps)
@@ -40,7 +48,7 @@ class Shooting:
             return np.append(np.broadcast_to(path, (len(shares) - 1, len(model.path))), end)
 
         self._scales = by_excess(*np.split(constraint_scales, [len(model.path)]))
-        self._weights = by_excess(np.diff(shares)[:, None], np.ones(len(model.end)))
+        self._weights = by_excess(1.0 if momentary else np.diff(shares)[:, None], np.ones(len(model.end)))
         # Only an equality's multiplier may be negative.
         self.least_multipliers = np.where(by_excess(model.path.equal, model.end.equal), -np.inf, 0.0)
 
