@@ -67,6 +67,17 @@ def test_wrong_costates_cannot_vouch_for_a_wrong_control(optimum):
     assert failures(model, honestly_run(model, other, other.policy)) == {"pontryagin"}
 
 
+def test_the_infinite_slope_of_a_cheap_root_does_not_excuse_doing_nothing():
+    def draining(weight):
+        return problem(
+            1, {"x": 1}, {"u": {"bounds": [0, 1], "hold": 0.5}}, {"x": "-u"}, f"x + {weight}*sqrt(u)"
+        )
+
+    model, idle = solved(draining(10))
+    assert idle.objective == pytest.approx(1) and failures(model, idle) == set()
+    assert failures(model_of(draining(1e-6)), idle) == {"pontryagin"}
+
+
 def test_a_false_objective_and_false_states(optimum):
     model, candidate = optimum
     assert failures(model, replace(candidate, objective=candidate.objective * (1 - 1e-5))) == {"resimulation"}

@@ -31,6 +31,7 @@ PROBLEMS = {
     "moving step, free horizon": outbreak("b*(1 - 0.5*step(t - d))", [16, 30], decisions=DAY),
     "fixed step": outbreak("b*(1 - 0.5*step(t - 7.3))"),
     "decided start": outbreak(infected="0.001*d^2", decisions=DAY),
+    "held": outbreak("b*(1 + 0.3*sin(t))", constraints=LIMITS).with_controls(hold=4),
     "peaks": tbopt.Problem.from_dict(
         outbreak().to_dict() | {"objective": {"total": "peak(I) + 2*peak(v*S) + integral(u^2)"}}
     ),

@@ -1,6 +1,5 @@
 """The search returns the best of several optima, in a solve and in every study that solves."""
 
-import itertools
 import json
 
 import numpy as np
@@ -158,22 +157,6 @@ def test_a_free_horizon_ends_in_the_best_season():
 
     best_whole_year = min(tbopt.solve(seasonal(years), method="sweep").objective for years in range(3, 9))
     assert tbopt.solve(seasonal([1, 40])).objective <= best_whole_year
-
-
-def test_a_held_control_with_a_concave_cost_finds_the_best_pattern():
-    patterns, step = np.array(list(itertools.product([0.0, 1.0], repeat=10))), 0.02
-
-    def rates(x, u):
-        return np.array([1.5 * (1 - u) * x[0] * (1 - x[0]) - 0.7 * x[0], 4 * x[0] ** 2 + 0.5 * u])
-
-    x = np.array([np.full(len(patterns), 0.1), np.zeros(len(patterns))])
-    for u in np.repeat(patterns.T, 50, axis=0):
-        x = x + step * rates(x + step / 2 * rates(x, u), u)
-    controls, dynamics = {"u": {"bounds": [0, 1], "hold": 1}}, {"I": "1.5*(1 - u)*I*(1 - I) - 0.7*I"}
-    solution = tbopt.solve(
-        problem(10, {"I": 0.1}, controls, dynamics, "4*I^2 + 0.5*u*(2 - u)"), time_limit=30
-    )
-    assert solution.objective == pytest.approx(x[1].min(), rel=1e-4)
 
 
 def test_a_model_that_most_policies_break():

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tbopt.arrays import Array, Indices, Mask
-from tbopt.deadline import Deadline
 from tbopt.solving.search.descent import Descent
 from tbopt.solving.search.landscape import ALONG_A_LINE, Landscape, has_ridge
 from tbopt.solving.search.screen import TrialPolicy
@@ -65,7 +64,7 @@ def can_descend(landscape: Landscape) -> bool:
 def downhill(landscape: Landscape, starts: Sequence[TrialPolicy]) -> list[TrialPolicy]:
     """One trial for each valley that the `starts` lie in, the best first. The screen's deadline applies."""
     screen = landscape.screen
-    ends = MethodOfMultipliers(landscape, screen.deadline).ends(starts) if can_descend(landscape) else []
+    ends = MethodOfMultipliers(landscape).ends(starts) if can_descend(landscape) else []
     if ends := [end for end in ends if np.isfinite(end.objective)]:
         return ends
     kept: list[TrialPolicy] = []
@@ -80,10 +79,10 @@ class MethodOfMultipliers:
     all times is taken to bind for moments only.
     """
 
-    def __init__(self, landscape: Landscape, deadline: Deadline, *, patterns: bool = False) -> None:
+    def __init__(self, landscape: Landscape, *, patterns: bool = False) -> None:
         self._patterns = patterns
         model, screen, box = landscape.model, landscape.screen, landscape.box
-        self._screen, self._deadline, self._shape = screen, deadline, (len(screen.middles), model.nu)
+        self._screen, self._deadline, self._shape = screen, screen.deadline, (len(screen.middles), model.nu)
         substeps, scale = min(screen.most_substeps, _MOST_SUBSTEPS), landscape.scale / _LOGARITHMIC_RANGE
         self._shooting = Shooting(
             model, screen.shares, substeps, scale, screen.constraint_scales, momentary=patterns

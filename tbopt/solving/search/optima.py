@@ -177,12 +177,17 @@ class Search:
         return ends
 
     def _patterns(self, ends: list[TrialPolicy]) -> list[TrialPolicy]:
-        self._landscape.screen.extend_to(self._deadline)
-        deadline = self._time_for_starts()
-        patterns = best_patterns(self._landscape, ends, deadline)
-        if patterns and deadline.passed:
+        """The best patterns of the held controls, where those have any. They get a share of the time."""
+        screen = self._landscape.screen
+        screen.extend_to(self._time_for_starts())
+        best = best_patterns(self._landscape, ends)
+        if best and screen.deadline.passed:
             self._warnings.append("The time limit cut short the search for the best periods to act in.")
-        return patterns
+        screen.extend_to(self._deadline)
+        if not best:
+            return []
+        trials = screen.run(np.array([one.values for one in best]), np.array([one.horizon for one in best]))
+        return [trial for trial in trials if np.isfinite(trial.objective)]
 
     def _guess(self, trial: TrialPolicy, *, narrow: bool = False) -> InitialGuess:
         # Keeping a limit that is broken by some share is taken to cost that share of the objective.

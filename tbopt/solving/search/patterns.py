@@ -12,7 +12,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from tbopt.arrays import Array, Mask
-from tbopt.deadline import Deadline
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.price_signs import probing_prices
 from tbopt.solving.search.downhill import Bottom, Heat, MethodOfMultipliers, can_descend
@@ -50,26 +49,22 @@ def patterned(landscape: Landscape) -> Mask:
     return np.asarray(held & (np.vstack(curvatures) < 0).any(axis=0))
 
 
-def best_patterns(landscape: Landscape, ends: list[TrialPolicy], deadline: Deadline) -> list[TrialPolicy]:
-    """The contenders that `ends` lead to, the best first. There are none unless several patterns turn up."""
+def best_patterns(landscape: Landscape, ends: list[TrialPolicy]) -> list[Bottom]:
+    """The contenders that `ends` lead to, the best first. There are none unless several patterns turn up.
+
+    The screen's deadline applies.
+    """
     controls = patterned(landscape)
-    if not controls.any() or not can_descend(landscape):
-        return []
-    found = _PatternSearch(landscape, controls, deadline).run(ends)
+    found = _PatternSearch(landscape, controls).run(ends) if controls.any() else []
     if len(found) < 2:
         return []
-    best = [one for one in found[:_MOST_CONTENDERS] if one.merit < found[0].merit + _CONTENDING]
-    trials = landscape.screen.run(np.array([b.values for b in best]), np.array([b.horizon for b in best]))
-    return [trial for trial in trials if np.isfinite(trial.objective)]
+    return [one for one in found[:_MOST_CONTENDERS] if one.merit < found[0].merit + _CONTENDING]
 
 
 class _PatternSearch:
-    def __init__(self, landscape: Landscape, controls: Mask, deadline: Deadline) -> None:
-        self._landscape, self._controls, self._deadline = landscape, controls, deadline
-        self._method, self._random = (
-            MethodOfMultipliers(landscape, deadline, patterns=True),
-            np.random.default_rng(0),
-        )
+    def __init__(self, landscape: Landscape, controls: Mask) -> None:
+        self._landscape, self._controls, self._random = landscape, controls, np.random.default_rng(0)
+        self._method = MethodOfMultipliers(landscape, patterns=True) if can_descend(landscape) else None
         # The best policy so far of each pattern, and the numbers of the patterns that have been changed.
         self._found: list[Bottom] = []
         self._changed: set[int] = set()
@@ -80,7 +75,7 @@ class _PatternSearch:
         found, idle = self._found, 0
         self._race([end.values for end in ends], np.array([end.horizon for end in ends]))
         while idle < _PATIENCE and len(self._changed) < min(len(found), _MOST_ORIGINS):
-            if self._deadline.passed:
+            if self._landscape.screen.deadline.passed:
                 break
             _, pattern = min((found[own].merit, own) for own in set(range(len(found))) - self._changed)
             self._changed.add(pattern)
@@ -100,12 +95,24 @@ class _PatternSearch:
         return np.asarray((values - box.low) / box.units)[:, self._controls]
 
     def _race(self, values: list[Array], horizons: Array | float) -> None:
-        for bottom in self._method.bottoms(values, horizons, _HEATS):
+        for bottom in self._winners(values, horizons):
             same = next((i for i, known in enumerate(self._found) if self._alike(known, bottom)), None)
             if same is None:
                 self._found.append(bottom)
             elif bottom.merit < self._found[same].merit:
                 self._found[same] = bottom
+
+    def _winners(self, values: list[Array], horizons: Array | float) -> list[Bottom]:
+        """A model that is too stiff or too long for descents is only screened."""
+        if self._method is not None:
+            return self._method.bottoms(values, horizons, _HEATS)
+        landscape = self._landscape
+        trials = landscape.screen.run(np.array(values), horizons + np.zeros(len(values)))
+        best = sorted((t for t in trials if np.isfinite(landscape.merit(t))), key=landscape.merit)
+        return [
+            Bottom(t.values, t.horizon, landscape.merit(t) / landscape.scale)
+            for t in best[: _HEATS[-1].survivors]
+        ]
 
     def _alike(self, one: Bottom, other: Bottom) -> bool:
         first, second = self._levels(one.values), self._levels(other.values)
