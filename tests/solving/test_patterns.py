@@ -7,8 +7,10 @@ import pytest
 from control_problems import problem
 from scipy.optimize import brentq
 
+from tbopt.deadline import Deadline
 from tbopt.method import Settings
 from tbopt.solving import Solver
+from tbopt.solving.search.optima import Search
 
 
 def solved(given):
@@ -93,3 +95,11 @@ def test_a_cost_with_two_wells_between_the_bounds():
     controls = {"u": {"bounds": [-1.5, 1.5], "hold": 0.5}}
     given = problem(6, {"x": 0}, controls, {"x": "u"}, "(u^2 - 1)^2 + (x - 0.3*t)^2")
     assert solved(given).objective <= at_the_wells.min()
+
+
+@pytest.mark.parametrize(("cost", "warned"), [("sqrt(u)", True), ("u^2", False)])
+def test_a_search_of_patterns_that_had_no_time_is_reported(monkeypatch, cost, warned):
+    shares = iter([Deadline(1e9)])
+    monkeypatch.setattr(Search, "_time_for_starts", lambda _: next(shares, Deadline(0)))
+    solution = solved(problem(4, {"x": 1}, held(1, 1), {"x": "-u*x"}, f"x + {cost}"))
+    assert any("best periods" in warning for warning in solution.warnings) == warned

@@ -178,10 +178,12 @@ class Search:
 
     def _patterns(self, ends: list[TrialPolicy]) -> list[TrialPolicy]:
         """The best patterns of the held controls, where those have any. They get a share of the time."""
-        screen = self._landscape.screen
+        screen, controls = self._landscape.screen, patterned(self._landscape)
+        if not controls.any():
+            return []
         screen.extend_to(self._time_for_starts())
-        best = best_patterns(self._landscape, ends)
-        if best and screen.deadline.passed:
+        best = best_patterns(self._landscape, controls, ends)
+        if screen.deadline.passed:
             self._warnings.append("The time limit cut short the search for the best periods to act in.")
         screen.extend_to(self._deadline)
         if not best:

@@ -49,13 +49,12 @@ def patterned(landscape: Landscape) -> Mask:
     return np.asarray(held & (np.vstack(curvatures) < 0).any(axis=0))
 
 
-def best_patterns(landscape: Landscape, ends: list[TrialPolicy]) -> list[Bottom]:
+def best_patterns(landscape: Landscape, controls: Mask, ends: list[TrialPolicy]) -> list[Bottom]:
     """The contenders that `ends` lead to, the best first. There are none unless several patterns turn up.
 
     The screen's deadline applies.
     """
-    controls = patterned(landscape)
-    found = _PatternSearch(landscape, controls).run(ends) if controls.any() else []
+    found = _PatternSearch(landscape, controls).run(ends)
     if len(found) < 2:
         return []
     return [one for one in found[:_MOST_CONTENDERS] if one.merit < found[0].merit + _CONTENDING]
@@ -63,7 +62,8 @@ def best_patterns(landscape: Landscape, ends: list[TrialPolicy]) -> list[Bottom]
 
 class _PatternSearch:
     def __init__(self, landscape: Landscape, controls: Mask) -> None:
-        self._landscape, self._controls, self._random = landscape, controls, np.random.default_rng(0)
+        self._landscape, self._controls = landscape, controls
+        self._random = np.random.default_rng(0)
         self._method = MethodOfMultipliers(landscape, patterns=True) if can_descend(landscape) else None
         # The best policy so far of each pattern, and the numbers of the patterns that have been changed.
         self._found: list[Bottom] = []
