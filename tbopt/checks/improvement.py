@@ -66,9 +66,9 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
     held = np.flatnonzero(movable & ~continuous).tolist()
     periods = {j: model.controls.period_of(j, at.point.t, at.point.T) for j in held}
     for j, period in periods.items():
-        # The minimum condition holds for a held control against small changes only, so concavity is ignored.
         if (steep := ~np.isfinite(slope[:, j])).any():
             slope[steep, j], curvature[steep, j] = _least_secant(model, at, value, j)[steep], 0.0
+        # The minimum condition holds for a held control against small changes only, so concavity is ignored.
         slope[:, j] = at.period_mean(slope[:, j], period)
         curvature[:, j] = np.maximum(at.period_mean(curvature[:, j], period), 0.0)
     # Likewise a control that `model.corners` has put in for a kink is not free to go elsewhere. Only its
