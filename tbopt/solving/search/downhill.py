@@ -18,7 +18,7 @@ import numpy as np
 
 from tbopt.arrays import Array, Indices, Mask
 from tbopt.solving.search.descent import Descent
-from tbopt.solving.search.landscape import ALONG_A_LINE, Landscape, has_ridge
+from tbopt.solving.search.landscape import ALONG_A_LINE, Landscape, has_ridge, squared_distances
 from tbopt.solving.search.screen import TrialPolicy
 from tbopt.solving.search.shapes import HORIZON_RANGE
 from tbopt.solving.search.shooting import Shooting
@@ -161,20 +161,14 @@ class MethodOfMultipliers:
         return descent.points, descent.values, alive & np.isfinite(descent.values)
 
     def _have_met(self, points: Array) -> Mask:
-        """(starts, starts)"""
+        """(starts, starts) whether each two have."""
         horizons = points[:, -1]
-        met = _squared_distances(points) < _MET**2 * points.shape[1]
+        met = squared_distances(points) < _MET**2 * points.shape[1]
         if self._patterns:
-            met &= _squared_distances(1.0 * (points >= self._high) - (points <= self._low)) == 0
+            met &= squared_distances(1.0 * (points >= self._high) - (points <= self._low)) == 0
         return np.asarray(met & (np.abs(horizons[:, None] - horizons) < _MET))
 
     def _ridge_between(self, point: Array, better: Array, multipliers: Array) -> bool:
         line = (point + ALONG_A_LINE[:, None] * (better - point)) * self._units
         merits = self._shooting(line, np.tile(multipliers, (len(line), 1)), self._penalties[0])[0]
         return has_ridge(np.nan_to_num(merits, nan=np.inf))
-
-
-def _squared_distances(points: Array) -> Array:
-    """Between all rows, as |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
-    products = points @ points.T
-    return np.asarray(np.diag(products)[:, None] + np.diag(products) - 2 * products)

@@ -129,8 +129,7 @@ class Landscape:
         ranked = self.ranked
         weights = np.sqrt(np.diff(self.screen.shares))[:, None] / self.box.units
         places = np.array([np.append(trial.values * weights, np.log(trial.horizon)) for trial in ranked])
-        squares = (places**2).sum(axis=1)
-        distances = squares[:, None] + squares - 2 * places @ places.T
+        distances = squared_distances(places)
         to_better = np.where(np.tri(len(ranked), k=-1, dtype=bool), distances, np.inf).min(axis=1)
         chosen = [0]
         while len(chosen) < count:
@@ -164,6 +163,12 @@ class Landscape:
         """The size of the objective where the constraints are kept, or come nearest to it."""
         sizes = [abs(t.objective) for t in sorted(self._finite, key=lambda t: (t.violation, t.objective))]
         return next((size for size in sizes if size > 0), 1.0)
+
+
+def squared_distances(points: Array) -> Array:
+    """Between all rows, as |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
+    squares = (points**2).sum(axis=1)
+    return np.asarray(squares[:, None] + squares - 2 * points @ points.T)
 
 
 def has_ridge(merits: Array) -> bool:

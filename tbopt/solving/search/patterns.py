@@ -65,20 +65,19 @@ class _PatternSearch:
         self._landscape, self._controls = landscape, controls
         self._random = np.random.default_rng(0)
         self._method = MethodOfMultipliers(landscape, patterns=True) if can_descend(landscape) else None
-        # The best policy so far of each pattern, and the numbers of the patterns that have been changed.
+        # The best policy so far of each pattern.
         self._found: list[Bottom] = []
-        self._changed: set[int] = set()
         self._tried: set[bytes] = set()
 
     def run(self, ends: list[TrialPolicy]) -> list[Bottom]:
         """The best policy of each pattern that was reached, the best first."""
-        found, idle = self._found, 0
+        found, changed, idle = self._found, set[int](), 0
         self._race([end.values for end in ends], np.array([end.horizon for end in ends]))
-        while idle < _PATIENCE and len(self._changed) < min(len(found), _MOST_ORIGINS):
+        while idle < _PATIENCE and len(changed) < min(len(found), _MOST_ORIGINS):
             if self._landscape.screen.deadline.passed:
                 break
-            _, pattern = min((found[own].merit, own) for own in set(range(len(found))) - self._changed)
-            self._changed.add(pattern)
+            _, pattern = min((found[own].merit, own) for own in set(range(len(found))) - changed)
+            changed.add(pattern)
             origin, least = found[pattern], self._least
             if changes := list(itertools.islice(self._untried_changes(origin), _MOST_CHANGES)):
                 self._race(changes, origin.horizon)
