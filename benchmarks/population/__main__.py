@@ -1,7 +1,6 @@
 """`python -m benchmarks.population`: Markdown on standard output, and a line for each problem on error."""
 
 import json
-import math
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -12,9 +11,9 @@ import click
 import numpy as np
 
 from benchmarks.findings import table
-from benchmarks.population.judging import REFERENCES, Result, judged, stored_references
-from benchmarks.population.problems import COSTS, LIMITS, SIZE, draw
-from benchmarks.population.reference import best_objective
+from benchmarks.population.judging import REFERENCES, Result, judged, reference, stored_references
+from benchmarks.population.outbreaks import COSTS, LIMITS
+from benchmarks.population.problems import SIZE
 from tbopt.direct.recovery import sequence
 
 _LEAST_VERIFIED = 0.99
@@ -37,7 +36,7 @@ def main(count: int, seed: int, jobs: int, search: str, recoveries: bool, store:
     with ProcessPoolExecutor(jobs) as pool:
         references = stored_references()
         if seed or store:
-            references = list(pool.map(partial(_reference, seed=seed), range(count)))
+            references = list(pool.map(partial(reference, seed=seed), range(count)))
         if store:
             REFERENCES.write_text(json.dumps(references, indent=0) + "\n")
         results = []
@@ -51,11 +50,6 @@ def main(count: int, seed: int, jobs: int, search: str, recoveries: bool, store:
         click.echo(table(["switched off", f"not verified, of the {len(needy)} that tried a recovery"], rows))
     verified = sum(result.status == "optimal" for result in results)
     sys.exit(verified < _LEAST_VERIFIED * count or not all(result.sound for result in results))
-
-
-def _reference(number: int, seed: int) -> float | None:
-    best = best_objective(draw(number, seed))
-    return best if math.isfinite(best) else None
 
 
 def _unverified_without(step: sequence.Step, numbers: Sequence[int], seed: int) -> str:

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 import tbopt
-from benchmarks.population.equations import Equations, parts_of
-from benchmarks.population.problems import draw
+from benchmarks.population import multiple_shooting, single_shooting
+from benchmarks.population.equations import Equations
+from benchmarks.population.problems import OUTBREAKS, draw, has_start_up_costs
 
 TIME_LIMIT = 30
 # The best objective of the independent search for each problem of seed 0; null where it found no policy.
 REFERENCES = Path(__file__).with_name("references.json")
 # The default tolerance, and as much again because the checks only estimate the distance to the optimum.
 MARGIN = 2e-6
+# With start-up costs nearly every pattern of periods is a local optimum, and no search is sure of the best.
+START_UP_MARGIN = 2e-3
 # The second run reads the policy at exported times only, so it is held to less than tbopt's own.
 _RERUN_MARGIN = 1e-4
 
@@ -39,7 +42,8 @@ class Result:
 
     @property
     def beaten(self) -> bool:
-        return self.status == "optimal" and self.gap > MARGIN
+        margin = START_UP_MARGIN if has_start_up_costs(self.kind) else MARGIN
+        return self.status == "optimal" and self.gap > margin
 
     @property
     def sound(self) -> bool:
@@ -48,6 +52,12 @@ class Result:
 
 def stored_references() -> list[float | None]:
     return json.loads(REFERENCES.read_text())
+
+
+def reference(number: int, seed: int = 0) -> float | None:
+    """The best objective of the independent search."""
+    best = (multiple_shooting if number < OUTBREAKS else single_shooting).best_objective(draw(number, seed))
+    return best if np.isfinite(best) else None
 
 
 def judged(number: int, reference: float | None, seed: int = 0, **options: Any) -> Result:
@@ -71,9 +81,8 @@ def judged(number: int, reference: float | None, seed: int = 0, **options: Any) 
 
 def confirmed(data: dict[str, Any], solution: tbopt.Solution) -> bool:
     """Whether SciPy's run of the policy gives its objective and keeps its limit."""
-    rules = [parts_of(rule) for rule in data["constraints"].values()]
-    kind, limited, limit = rules[0] if rules else ("final", "0", 1.0)
-    controls = np.column_stack(list(solution.controls.values()))
-    course = Equations(data).follow_curve(solution.time, controls, [data["objective"]["running"], limited])
-    agrees = abs(course.totals[0] / solution.objective - 1) < _RERUN_MARGIN
-    return bool(agrees and course.used(kind) < limit * (1 + 10 * _RERUN_MARGIN))
+    equations, times = Equations(data), solution.time
+    columns = [*solution.controls.values(), *(np.full(len(times), x) for x in solution.decisions.values())]
+    course = equations.follow_curve(times, np.column_stack(columns), equations.watched)
+    agrees = abs(course.objective / solution.objective - 1) < _RERUN_MARGIN
+    return bool(agrees and course.used(equations.kind) < equations.limit * (1 + 10 * _RERUN_MARGIN))

@@ -27,6 +27,7 @@ class Outbreak:
     infectious: str = "I"
     burden: str = "I"
     definitions: dict[str, str] = field(default_factory=dict)
+    series: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:

@@ -2,12 +2,11 @@
 
 import pytest
 
-from benchmarks.population.judging import judged, stored_references
-from benchmarks.population.problems import KINDS, SIZE, draw
-from benchmarks.population.reference import best_objective
+from benchmarks.population.judging import judged, reference, stored_references
+from benchmarks.population.problems import OUTBREAKS, SIZE
 
 # Steps of 8 visit every family, cost and limit. In problem 120 the best optimum lies in a very narrow valley.
-SAMPLE = [*range(0, len(KINDS), 8), 30, 120]
+SAMPLE = [*range(0, OUTBREAKS // 5, 8), 30, 120]
 
 
 @pytest.mark.parametrize("number", SAMPLE)
@@ -18,4 +17,4 @@ def test_the_optimum_is_verified_feasible_and_unbeaten(number):
 
 def test_the_stored_references_belong_to_the_problems_that_are_drawn():
     assert len(stored_references()) == SIZE
-    assert best_objective(draw(0)) == pytest.approx(stored_references()[0], rel=1e-6)
+    assert reference(0) == pytest.approx(stored_references()[0], rel=1e-6)

@@ -1,4 +1,4 @@
-"""An independent search for the best policy: multiple shooting in logarithms, from many starts.
+"""An independent search for the best continuous policy: multiple shooting in logarithms, from many starts.
 
 It shares no code with tbopt. Its controls are constant over equal periods, so it ends a little above
 the true optimum. Each figure is that of a real policy, integrated by SciPy, that keeps its limit.
@@ -9,7 +9,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from benchmarks.population.equations import Equations, parts_of
+from benchmarks.population.equations import Equations
 
 # Periods and starts. A run's time grows with the square of the model's size, so models of groups get half.
 _EFFORT, _EFFORT_FOR_GROUPS = (80, 16), (40, 8)
@@ -48,9 +48,7 @@ class _Shooting:
     def __init__(self, problem: dict[str, Any], periods: int) -> None:
         self._periods = periods
         self.equations = equations = Equations(problem)
-        rules = [parts_of(rule) for rule in problem["constraints"].values()]
-        self._kind, limited, self._limit = rules[0] if rules else ("final", "0", 1.0)
-        self._formulas = [problem["objective"]["running"], limited]
+        self._kind, self._limit, self._formulas = equations.kind, equations.limit, equations.watched[:2]
         self._unit = equations.follow(equations.upper[None] / 2, self._formulas).totals[0] / 100
         self._logged = equations.initial > 0
         self._first = np.log(np.where(self._logged, equations.initial, 1.0))
