@@ -21,8 +21,7 @@ _PARTS = {
     "accuracy": ("papers:error_against_time", 3),
     "constrained": ("constrained:constrained", 5),
     "supply": ("supply:shared_supply", 3, "supplies", "seed"),
-    "first-hard": ("first_release:hard_problems", 1, "first_release", "sample", "seed"),
-    "first-large": ("first_release:large_models", 1, "first_release"),
+    "programmes": ("programmes:programmes", 3, "seed"),
     "growth": ("growth:growth", 3),
     "process": ("process:whole_process", 11),
     "scans": ("studies:weight_scans", 3),
@@ -33,7 +32,6 @@ _PARTS = {
     "paths": ("studies:random_paths", 1),
 }
 _WITH_YAPSS = {"papers", "accuracy", "constrained"}
-_WITH_FIRST_RELEASE = {part for part, entry in _PARTS.items() if "first_release" in entry}
 
 
 @click.command()
@@ -43,33 +41,17 @@ _WITH_FIRST_RELEASE = {part for part, entry in _PARTS.items() if "first_release"
 @click.option(
     "--search", is_flag=True, help="First tune and store the rivals of the chosen parts. Very slow."
 )
-@click.option(
-    "--first-release",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    metavar="DIR",
-    help="A checkout or an installation of commit 5c37ce9, for first-hard and first-large. To make one: "
-    "mkdir DIR && git archive 5c37ce9 | tar -x -C DIR",
-)
-@click.option(
-    "--sample", type=click.IntRange(1), default=60, show_default=True, help="Problems in first-hard."
-)
 @click.option("--supplies", type=click.IntRange(1), default=6, show_default=True, help="Problems in supply.")
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="For first-hard, supply and fit."
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="For supply, programmes and fit."
 )
 def main(parts: tuple[str, ...], repeats: int | None, out: Path | None, search: bool, **options: Any) -> None:
-    """Time tbopt against other solvers and its first release, on one thread.
+    """Time tbopt against other solvers, on one thread.
 
-    Runs all parts unless some are named, but first-hard and first-large only with --first-release.
-    Exits with 1 if an answer was wrong or a figure that must be reached was missed.
+    Runs all parts unless some are named. Exits with 1 if an answer was wrong, or if a figure that must be
+    reached was missed.
     """
     chosen = [part for part in _PARTS if part in parts or not parts]
-    if not (first := options["first_release"]):
-        if _WITH_FIRST_RELEASE & set(parts):
-            raise click.UsageError("first-hard and first-large need --first-release DIR.")
-        chosen = [part for part in chosen if part not in _WITH_FIRST_RELEASE]
-    elif not (first / "tbopt" / "__init__.py").is_file():
-        raise click.UsageError(f"--first-release: {first} does not hold the package tbopt.")
     if _WITH_YAPSS & set(chosen) and not importlib.util.find_spec("yapss"):
         raise click.UsageError("papers, accuracy and constrained need YAPSS: pip install '.[benchmark]'")
     try:
