@@ -1,22 +1,38 @@
-"""The moment at which a solve gives up."""
+"""When work stops: at the time limit, or once its allowance is spent.
 
+Work is counted in operations, of which a core does very roughly 1e9 in a second. Whatever is optional has an
+allowance of those and not of seconds, so that the answer does not depend on the machine or its load. Only the
+time limit does, and `Deadline.ran_out` tells whether it has had a say.
+"""
+
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
+from dataclasses import dataclass
 
 # Seconds past the limit that are left for checking the best answer so far.
 GRACE = 0.6
 # Seconds, or else this share of the limit, that are left beyond that for falling back on a feasible policy.
 _OVERTIME, _SHARE_OF_OVERTIME = 1.0, 0.06
-# Extras may take half as long as the answer did, or this long, but no more than this share of the limit.
-_SECONDS_FOR_EXTRAS, _SHARE_FOR_EXTRAS = 3.0, 0.2
+# An extra may take this share of the work that the answer took, or this much.
+_SHARE_FOR_EXTRAS, _WORK_FOR_EXTRAS = 0.5, 3e8
+
+
+@dataclass
+class _Ledger:
+    """What a deadline shares with all its parts."""
+
+    spent: float = 0.0
+    ran_out: bool = False
 
 
 class Deadline:
     def __init__(self, seconds: float) -> None:
         self.limit = seconds
-        self._end = time.monotonic() + seconds
+        self._end, self._most_work, self._ledger = time.monotonic() + seconds, math.inf, _Ledger()
 
     @property
     def remaining(self) -> float:
@@ -24,27 +40,50 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return self.remaining <= 0
+        return not self.allows(0.0, 0.0)
+
+    @property
+    def spent(self) -> float:
+        return self._ledger.spent
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether anything has been refused for want of time."""
+        return self._ledger.ran_out
 
     @property
     def message(self) -> str:
         return f"The time limit of {self.limit:g} s ran out."
 
-    def within(self, seconds: float) -> "Deadline":
-        """A deadline for a part of the work: `seconds` from now, or this one if that comes first."""
-        part = Deadline(self.limit)
-        part._end = min(self._end, time.monotonic() + seconds)
+    def allows(self, seconds: float = 0.0, work: float = 0.0) -> bool:
+        if self.spent + work >= self._most_work:
+            return False
+        in_time = self.remaining > seconds
+        self._ledger.ran_out |= not in_time
+        return in_time
+
+    def spend(self, work: float) -> None:
+        self._ledger.spent += work
+
+    def within(self, seconds: float = math.inf, work: float = math.inf) -> "Deadline":
+        """A deadline for a part: after so many more `seconds` or so much more `work`, or else this one."""
+        part = copy(self)
+        part._end, part._most_work = (
+            min(self._end, time.monotonic() + seconds),
+            min(self._most_work, self.spent + work),
+        )
         return part
 
-    def for_extras(self, spent: float) -> "Deadline":
-        """A deadline for work that the answer can do without, after `spent` seconds on the answer itself."""
-        return self.within(
-            min(max(_SECONDS_FOR_EXTRAS, spent / 2), max(_SHARE_FOR_EXTRAS * self.limit, GRACE))
-        )
+    def for_extras(self) -> "Deadline":
+        """A deadline for what the answer can do without."""
+        return self.within(work=max(_WORK_FOR_EXTRAS, _SHARE_FOR_EXTRAS * self.spent))
 
     def with_overtime(self, share: float = 1.0) -> "Deadline":
-        later = Deadline(self.limit)
-        later._end = self._end + share * max(_OVERTIME, _SHARE_OF_OVERTIME * self.limit)
+        later = copy(self)
+        later._end, later._most_work = (
+            self._end + share * max(_OVERTIME, _SHARE_OF_OVERTIME * self.limit),
+            math.inf,
+        )
         return later
 
     @contextmanager
@@ -63,4 +102,4 @@ _ENFORCED: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 def overdue() -> bool:
     """Whether even work that a method cannot interrupt, such as an integration, should stop."""
     deadline = _ENFORCED.get()
-    return deadline is not None and deadline.remaining < -GRACE
+    return deadline is not None and deadline.remaining < -GRACE and deadline.passed

@@ -23,6 +23,7 @@ class Settings:
     time_limit: float = 300.0
     sampled: bool = False
     constant: bool | None = None
+    price_hold: bool | None = None
     search: str = "on"
     starts: int = 1
     seed: int = 0

@@ -56,6 +56,12 @@ class Candidate(Trajectory):
     def end_gradient(self, model: Model) -> EndGradient:
         return end_gradient(model, self.ending(model), self.integrals, self.end_multipliers, self.peaks)
 
+    def prices(self, model: Model, times: Array) -> tuple[Array, Array]:
+        """The costates and the multipliers that the Hamiltonian takes, just before `times`."""
+        of_integrals = np.tile(self.end_gradient(model).prices, (len(times), 1))
+        density = self.path_measure(model).density(times, from_left=True)
+        return self.costates(times), np.hstack([density, of_integrals])
+
     def restricted_to(self, model: Model) -> "Candidate":
         """Without the controls and constraints that a reformulation has beyond those of `model`."""
         if len(self.policy.lower) == model.nu:

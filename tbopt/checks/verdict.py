@@ -85,9 +85,10 @@ class Verdict:
         """The tightest tolerance at which every check would pass; infinite if there is none."""
         if not self.checks["bounds"].passed:
             return np.inf
-        errors = [
-            check.value ** (1 / _POWERS[name]) for name, check in self.checks.items() if name in _POWERS
-        ]
+        with np.errstate(over="ignore"):
+            errors = [
+                np.power(c.value, 1 / _POWERS[name]) for name, c in self.checks.items() if name in _POWERS
+            ]
         return float(np.fmin(np.max(errors), np.inf))
 
     def beats(self, other: "Verdict") -> bool:

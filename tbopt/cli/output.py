@@ -18,6 +18,8 @@ from tbopt.problem import Problem
 from tbopt.status import Status
 from tbopt.version import FORMAT
 
+_NO_FIGURES = "none"
+
 
 class Result(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
@@ -112,7 +114,10 @@ def output_options(command: Command) -> Command:
         if out == "" or (out is None and figure_format):
             raise ProblemError("Files need a folder to go to. Give one, as in --out results.")
         folder = None if out is None else disk.writable_folder(out)
-        with _output(folder, figure_format or ("png",), as_json) as output:
+        if _NO_FIGURES in figure_format and len(set(figure_format)) > 1:
+            raise ProblemError("--figure-format none draws nothing, so give no other format beside it.")
+        formats = () if _NO_FIGURES in figure_format else figure_format or ("png",)
+        with _output(folder, formats, as_json) as output:
             command(output=replace(output, as_latex=latex), **others)
 
     return with_output
@@ -128,9 +133,9 @@ _folder_options = together(
     click.option("--out", metavar="DIR", help="Save the data, the figures and the problem in this folder."),
     click.option(
         "--figure-format",
-        type=click.Choice(disk.FIGURE_FORMATS, case_sensitive=False),
+        type=click.Choice([*disk.FIGURE_FORMATS, _NO_FIGURES], case_sensitive=False),
         multiple=True,
-        help="The format of saved figures. Repeatable.  [default: png]",
+        help="The format of saved figures, or none to draw nothing. Repeatable.  [default: png]",
     ),
 )
 

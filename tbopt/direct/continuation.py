@@ -11,8 +11,8 @@ import numpy as np
 
 from tbopt.arrays import TINY
 from tbopt.direct.adaptation.round import Prepared, Round
-from tbopt.direct.nlp.ipopt import Iterate
 from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form, Scheme
 from tbopt.model import Model
 

@@ -73,13 +73,16 @@ class Batch:
     """A function of column vectors, evaluated at many points at once.
 
     Each argument is (points, size), or (size,) where all points share it; a scalar argument may also
-    be (points,). Each result is (points, nonzeros).
+    be (points,). Each result is (points, nonzeros). A function that is slow in itself need not be `mapped`.
     """
 
-    def __init__(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(
+        self, name: str, inputs: Sequence[Any], outputs: Sequence[Any], *, mapped: bool = True
+    ) -> None:
         self.function = casadi.Function(name, list(inputs), list(outputs))
         self._sizes = [self.function.nnz_in(i) for i in range(len(inputs))]
         self._numbers: int = self.function.nnz_in() + self.function.nnz_out()
+        self._mapped = mapped
         self._patterns: dict[int, tuple[Indices, Indices]] = {}
         self._kernels: dict[int, Kernel] = {}
 
@@ -91,7 +94,7 @@ class Batch:
         }
         points = max(map(len, given.values()))
         most = _MANY_POINTS if points >= _SEVERAL * _MANY_POINTS else _POINTS_PER_CALL
-        chunk = 1 if points <= _FEW_POINTS else _points_per_call(self._numbers, most)
+        chunk = _points_per_call(self._numbers, most) if self._mapped and points > _FEW_POINTS else 1
         if chunk not in self._kernels:
             function = self.function.map(chunk) if chunk > 1 else self.function
             self._kernels[chunk] = Kernel(function, [chunk] * len(self._sizes))

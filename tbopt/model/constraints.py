@@ -66,6 +66,14 @@ class Constraints:
         others = casadi.vcat([self.point.t, self.point.x, self.point.T, self.point.m, self.decisions])
         return ~self.depending_on(others)
 
+    def level(self, continuous: Mask) -> Mask:
+        """Those on held controls whose excess stays the same from one knot of a mesh to the next."""
+        return self.mixed & ~self.involving(continuous) & ~self._varying
+
+    @cached_property
+    def _varying(self) -> Mask:
+        return self.depending_on(casadi.vcat([self.point.t, self.point.x]))
+
     def depending_on(self, symbols: Any) -> Mask:
         return each_depends_on(self.excess, symbols)
 

@@ -8,6 +8,7 @@ Every corner is one of an absolute value, since max(a, b) = (a + b + |a - b|)/2,
 What is found on a reformulation is always checked on the real model.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -110,12 +111,26 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
         lower=np.append(own.lower, np.where(sides < 0, values.min(axis=0) - _ROOM_BELOW * sizes, -np.inf)),
         upper=np.append(own.upper, np.where(sides > 0, values.max(axis=0) + _ROOM_ABOVE * sizes, np.inf)),
         baseline=np.append(own.baseline, np.zeros(count)),
-        holds=own.holds + (None,) * count,
+        holds=_holds(model, corners),
         decided=np.append(own.decided, np.zeros(count, bool)),
     )
     point = model.point._replace(u=casadi.vcat([model.point.u, *symbols]))
     path = _with_epigraphs(replace(relaxed.path, point=point), corners, sizes)
     return relaxed.with_formulas(point=point, controls=controls, path=path, corners=exact_values), sizes
+
+
+def _holds(model: Model, corners: list[_Corner]) -> tuple[float | None, ...]:
+    """Those of the controls and then of the corners. A corner of controls with one hold has that hold too."""
+    point, holds = model.point, list(model.controls.holds)
+    varying = casadi.vcat([point.t, point.x, point.m])
+    known = casadi.vcat([point.u, *(corner.symbol for corner in corners)])
+    for corner in corners:
+        branches = casadi.vcat([corner.a, corner.b])
+        inside = {holds[j] for j in np.flatnonzero(casadi.which_depends(branches, known, 1, False))}
+        # A decision is held for ever, and so fits any period.
+        inside = inside - {math.inf} or inside
+        holds.append(inside.pop() if len(inside) == 1 and not casadi.depends_on(branches, varying) else None)
+    return tuple(holds)
 
 
 def _with_symbols_for_corners(model: Model) -> tuple[Model, list[_Corner]]:

@@ -1,16 +1,17 @@
 """Writing results, so that a run that fails or is interrupted leaves earlier ones as they were."""
 
 import codecs
+import csv
 import errno
 import io
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from tbopt.errors import ProblemError
 from tbopt.interrupts import interruptible, whole
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-Content: TypeAlias = "str | bytes | Mapping[str, Any] | pd.DataFrame | Figure | None"
+Content: TypeAlias = (
+    "str | bytes | Mapping[str, Any] | pd.DataFrame | Columns | Figure | Callable[[], Figure] | None"
+)
 Contents: TypeAlias = dict[str, Content]
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -34,18 +37,29 @@ _DOTS_PER_INCH = 300
 _MOST_PIXELS = 16e6
 
 
+class Columns(NamedTuple):
+    """A table that spares the import of pandas."""
+
+    names: list[Any]
+    rows: Iterable[Iterable[Any]]
+
+
 def json_text(document: Mapping[str, Any]) -> str:
     """Strict JSON in ASCII, which every terminal and reader takes alike."""
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def csv_text(frame: "pd.DataFrame") -> str:
+def csv_text(table: "pd.DataFrame | Columns") -> str:
     """A table as CSV, with its index if that has a name, and no text that a spreadsheet would run."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    if not all(dtype.kind in "fiub" for dtype in frame.dtypes):
-        frame = frame.astype(object).map(inert)
-    return frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    if not isinstance(table, Columns):
+        if any(name is not None for name in table.index.names):
+            table = table.reset_index(allow_duplicates=True)
+        table = Columns(list(table.columns), table.astype(object).where(table.notna(), None).to_numpy())
+    text = io.StringIO()
+    # NaN is the one value that differs from itself.
+    rows = ([inert(cell) if cell == cell else None for cell in row] for row in (table.names, *table.rows))
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def inert(cell: Any) -> Any:
@@ -101,20 +115,21 @@ def write_file(file: str | os.PathLike[str], content: str | bytes) -> Path:
 
 @interruptible
 def write_files(
-    folder: Path, contents: Mapping[str, Content], *, figure_formats: Iterable[str] = ("png",)
+    folder: Path, contents: Mapping[str, Content], *, figure_formats: Sequence[str] = ("png",)
 ) -> list[Path]:
     """Write files by name, all or none, and give their paths.
 
     Text is written as UTF-8, a mapping as JSON and a table as CSV. A figure's name has no suffix: it gets
     one for each format, and for each in which an earlier run drew it, so that no copy is out of date.
-    None says that this run has no such file, and removes an earlier run's.
+    None says that this run has no such file, and removes an earlier run's. So does a function that would draw
+    a figure, if no format is asked for.
     If the folder cannot take them, the files are saved in a new one, which the `ProblemError` names.
     """
     ready: dict[Path, bytes] = {}
     stale: list[Path] = []
     for name, content in contents.items():
         path = folder / name
-        if content is None:
+        if content is None or (callable(content) and not figure_formats):
             stale += [path] if path.suffix else [folder / f"{name}.{kind}" for kind in _drawn_as(path)]
         elif isinstance(content, bytes):
             ready[path] = content
@@ -138,6 +153,7 @@ def _encoded(path: Path, text: str) -> bytes:
 
 
 def _rendered(path: Path, content: Any, figure_formats: Iterable[str]) -> dict[Path, bytes]:
+    content = content() if callable(content) else content
     if not hasattr(content, "savefig"):
         return {path: _encoded(path, csv_text(content))}
     kinds = dict.fromkeys([*figure_formats, *_drawn_as(path)])

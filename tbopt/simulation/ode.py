@@ -148,15 +148,6 @@ def integrate(
     return run.costed(model, cost[0])
 
 
-def roughly(model: Model, policy: Policy, times: Array) -> tuple[Array, Array] | None:
-    """The states at `times` and the totals of a stiff model to four digits; None if that is not soon done."""
-    state_sizes, integral_sizes = _rough_sizes(model, policy)
-    # These settings are for ranking policies, where speed matters more than the digits of a small state.
-    floors = np.where(model.initial != 0, 1e-6 * np.abs(model.initial), 1e-9 * state_sizes)
-    units = _OF_ROUGH_SIZE * integral_sizes
-    return cvodes(model, policy, times, 1e-6, floors, units, restarts=True, most_steps=400)
-
-
 def _by_piece(values: Array, degree: int) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
     starts = np.arange(0, len(values) - 1, degree)

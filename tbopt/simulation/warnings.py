@@ -4,6 +4,7 @@ import numpy as np
 
 from tbopt.arrays import Array, Mask
 from tbopt.model import Model
+from tbopt.model.traits import Traits
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import chebyshev, gauss, spread
 
@@ -42,4 +43,14 @@ def negative_compartments(model: Model, run: Run) -> list[str]:
         f"{model.problem._when(times[below[:, i].argmax()])} and reaches "
         f"{values[:, i].min():.4g}. If it is a compartment, check dynamics.{model.state_names[i]}."
         for i in np.flatnonzero(below.any(axis=0) & (model.initial >= 0))
+    ]
+
+
+def idle_controls(model: Model, run: Run) -> list[str]:
+    """A warning for each control on which no state depends along the run, as when its rate is 0."""
+    edges, controls = run.states.edges, model.controls
+    idle = Traits(model, run.at(model, (edges[:-1] + edges[1:]) / 2)).idle
+    return [
+        f"The control {controls.names[j]} affects no state in this run. Check where it enters [dynamics]."
+        for j in np.flatnonzero(controls.movable & ~controls.decided & idle)
     ]

@@ -73,6 +73,8 @@ class Solution(Viewed):
         accuracy: The tightest tolerance at which the policy passes all checks; None if there is none.
         decisions: The constants that the solver chose, by name.
         local_optima: Each distinct verified optimum that the search met, the best first.
+        patterns: How many local optima the search met that differ in which controls run in which periods.
+            It is 0 unless the controls have such optima, as those with a start-up cost do.
     """
 
     problem: Problem
@@ -97,6 +99,7 @@ class Solution(Viewed):
     accuracy: float | None = None
     decisions: Mapping[str, float] = field(default_factory=dict)
     constant: BestConstant | None = None
+    patterns: int = 0
     _timed_out: bool = False
     _run: Run | None = field(default=None)
     _costates: Piecewise | None = field(default=None)
@@ -169,7 +172,7 @@ class Solution(Viewed):
         names = (
             "status method objective feasible accuracy baseline_objective horizon outputs baseline_outputs "
             "constraints holding phases message warnings recoveries iterations seconds settings history "
-            "decisions constant time states controls costates"
+            "decisions constant patterns time states controls costates"
         )
         checks = {name: plain(check) | {"passed": check.passed} for name, check in self.checks.items()}
         head = {"format": FORMAT, "version": __version__, "problem": self.problem.name, "checks": checks}
@@ -243,6 +246,8 @@ class Solution(Viewed):
     def _meaning(self) -> str:
         if self.status in (Status.INACCURATE, Status.FAILED) and self._run is not None:
             return f"{_MEANINGS[self.status]} {self._worth()}"
+        if self.status == Status.OPTIMAL and self.patterns:
+            return _BEST_OF_MANY.format(self.patterns)
         return _MEANINGS[self.status]
 
     def _worth(self) -> str:
@@ -343,11 +348,14 @@ class Solution(Viewed):
     def _frame(self, series: Series) -> "pd.DataFrame":
         import pandas as pd
 
+        names, values = self._columns(series)
+        return pd.DataFrame(values[:, 1:], index=pd.Index(series.time, name=names[0]), columns=names[1:])
+
+    def _columns(self, series: Series) -> tuple[list[str], Array]:
         states = list(self.problem.states)
-        return pd.DataFrame(
-            np.hstack([series.states, series.controls, self._costates_at(series.time)]),
-            index=pd.Index(series.time, name="t"),
-            columns=[*states, *self.problem.controls, *(f"costate({name})" for name in states)],
+        names = ["t", *states, *self.problem.controls, *(f"costate({name})" for name in states)]
+        return names, np.column_stack(
+            [series.time, series.states, series.controls, self._costates_at(series.time)]
         )
 
 
@@ -377,6 +385,10 @@ class LocalOptimum(Solution):
 
 
 _RUNNER_UP = "This local optimum passed every check, but the search found a policy that is at least as good."
+_BEST_OF_MANY = (
+    "The policy is optimal and passed every check. It is the best of many local optima, which differ in "
+    "which controls run in which periods: the search met {:,}, and may have missed a slightly better one."
+)
 _MEANINGS = {
     Status.OPTIMAL: "The policy is optimal and passed every check. "
     "It is a local optimum: a better one may lie elsewhere.",

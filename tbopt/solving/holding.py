@@ -7,27 +7,46 @@ import numpy as np
 from tbopt.checks import Candidate, Check
 from tbopt.checks.constraints import report_constraints
 from tbopt.checks.verdict import inadmissibility
+from tbopt.deadline import Deadline
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import outside_varying_bounds
 from tbopt.solution import Holding, Solution
+from tbopt.solving.options import checked_settings
+from tbopt.solving.solver import Solver
 from tbopt.status import Status
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge
 
+# With up to so many states and controls, and nothing that makes a continuous control turn corners, the
+# continuous problem takes about as long as the held one did.
+_SMALL = 12
 # Errors add up over a run, so each step gets a thousandth of the tolerance, down to what rounding allows.
 _STEP_TOLERANCES_PER_RUN, _TIGHTEST_STEP_TOLERANCE = 1000, 1e-13
 
 
-def with_cost_of_holding(held: Solution, continuous: Solution) -> Solution:
-    if continuous.status != Status.OPTIMAL:
-        reason = "was not solved in the time for extras" if continuous._timed_out else "was not solved"
-        warning = (
-            f"The cost of holding is unknown, as the continuous problem {reason}. Solve it with --hold none."
-        )
-        return replace(held, warnings=(*held.warnings, warning))
+def priced_hold(held: Solution, deadline: Deadline, *, asked: bool) -> Solution:
+    """`held`, with what its holding costs. Unless that is `asked` for, it is given only where it is cheap."""
+    model, problem = held._model, held.problem
+    rough = len(model.path) or model.kinked or model.peaks.numel() or held.patterns
+    cheap = not rough and model.nx + model.nu <= _SMALL
+    if not any(c.hold and not c.off for c in problem.controls.values()) or not (asked or cheap):
+        return held
+    # A mesh or a step count chosen for the held problem need not suit the continuous one.
+    options = {name: held.settings[name] for name in ("method", "tolerance", "search")}
+    continuous = problem.with_controls(hold=None)
+    solver = Solver(continuous, checked_settings(continuous, **options), like=model)
+    allowance = deadline if asked else deadline.for_extras()
+    optimum = solver.solve(continuous, extras=False, deadline=allowance)
+    if optimum.status == Status.OPTIMAL and (asked or not allowance.passed):
+        return _with_cost_of_holding(held, optimum)
+    warning = f"The cost of holding is unknown, as the continuous problem was not solved. {optimum.message}"
+    return replace(held, warnings=(*held.warnings, warning)) if asked else held
+
+
+def _with_cost_of_holding(held: Solution, continuous: Solution) -> Solution:
     cost = (held.objective - continuous.objective) * (-1 if held.problem.equations.maximize else 1)
     relative = cost / abs(continuous.objective) if continuous.objective else np.nan
     return replace(held, holding=Holding(continuous.objective, cost, relative))
@@ -65,7 +84,7 @@ def sample_and_hold(model: Model, continuous: Solution, tolerance: float) -> Sol
         accuracy=None,
         _run=run,
     )
-    return with_cost_of_holding(sampled, continuous)
+    return _with_cost_of_holding(sampled, continuous)
 
 
 def _sampled(model: Model, policy: Policy) -> Policy:

@@ -11,7 +11,7 @@ from tbopt.interrupts import interruptible
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving.constant import with_best_constant
-from tbopt.solving.holding import sample_and_hold, with_cost_of_holding
+from tbopt.solving.holding import priced_hold, sample_and_hold
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
 from tbopt.status import Status
@@ -25,6 +25,7 @@ def solve(
     tolerance: float = 1e-6,
     sampled: bool = False,
     constant: bool = False,
+    price_hold: bool | None = None,
     search: str | bool = "on",
     starts: int = 1,
     seed: int = 0,
@@ -46,6 +47,8 @@ def solve(
         sampled: Read the continuous optimum at the start of each hold period, instead of optimising the
             held values.
         constant: Also find the best policy whose controls never change, and say what varying them gains.
+        price_hold: Whether to solve the problem without its holds too, and say what they cost. By default
+            that is done where it is cheap.
         search: "on" screens many cheap policies, solves from each valley that they show, and returns the
             best optimum. "off" solves from one start.
         starts: Above 1, this many random starts are tried as well.
@@ -72,21 +75,11 @@ def solve(
     solution = solver.solve(problem.with_controls(hold=None) if sampled else problem, deadline=deadline)
     if solution.status == Status.OPTIMAL and sampled:
         solution = sample_and_hold(held_model, solution, settings.tolerance)
-    elif solution.status == Status.OPTIMAL and any(c.hold and not c.off for c in problem.controls.values()):
-        solution = priced_hold(solution, deadline)
+    elif solution.status == Status.OPTIMAL and price_hold is not False:
+        solution = priced_hold(solution, deadline, asked=bool(price_hold))
     if constant and solution.status.verified:
         solution = with_best_constant(solution, settings, deadline)
     return verified(replace(solution, seconds=time.perf_counter() - started)._with_model(held_model))
-
-
-def priced_hold(held: Solution, deadline: Deadline) -> Solution:
-    """`held`, with what its holding costs, if the continuous optimum can be had in the time for extras."""
-    continuous = held.problem.with_controls(hold=None)
-    # A mesh or a step count chosen for the held problem need not suit the continuous one.
-    options = {name: held.settings[name] for name in ("method", "tolerance", "search")}
-    solver = Solver(continuous, checked_settings(continuous, **options))
-    optimum = solver.solve(continuous, extras=False, deadline=deadline.for_extras(held.seconds))
-    return with_cost_of_holding(held, optimum)
 
 
 def verified(solution: Solution) -> Solution:

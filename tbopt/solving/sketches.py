@@ -13,18 +13,15 @@ from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem
+from tbopt.solving.search.grid import STEPS, step_means
 from tbopt.solving.search.landscape import Landscape
-from tbopt.solving.search.screen import step_means
 from tbopt.solving.solver import ONE_AT_A_TIME
 from tbopt.trajectory import Piecewise, Policy
-
-# As many as the screen has, which is what runs the sketches.
-_STEPS = 32
 
 
 def sketch_of(policy: Policy) -> Array:
     # Five digits are ample, and keep a saved row short.
-    means = step_means(policy, np.linspace(0, 1, _STEPS + 1))
+    means = step_means(policy, np.linspace(0, 1, STEPS + 1))
     return np.array([[float(f"{value:.5g}") for value in step] for step in means])
 
 
@@ -46,4 +43,5 @@ class ValleyTest:
                 Policy(Piecewise(np.linspace(0, end, len(steps) + 1), steps[:, None]), *model.controls.bounds)
                 for steps, end in sketches
             )
-            return Landscape(model, Deadline(math.inf), thorough=False).ridge_between(one, other)
+            unhurried = Deadline(math.inf)
+            return Landscape(model, unhurried, thorough=False).ridge_between(one, other, unhurried)

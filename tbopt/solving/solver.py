@@ -15,16 +15,15 @@ from tbopt.deadline import Deadline
 from tbopt.direct import DirectAttempt
 from tbopt.errors import ProblemError
 from tbopt.method import Method, Outcome, Settings
-from tbopt.model import model_of
+from tbopt.model import Model, model_of
 from tbopt.problem import Problem
 from tbopt.problem.rewriting import has_epigraph_form, with_constant_bounds
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
-from tbopt.simulation.warnings import negative_compartments
+from tbopt.simulation.warnings import idle_controls, negative_compartments
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solving.epigraph import InEpigraphForm
-from tbopt.solving.idle_controls import idle_controls
 from tbopt.solving.search.optima import Search, SearchResult
 from tbopt.solving.status import status_of, why_not_optimal
 from tbopt.solving.varying_bounds import in_users_controls
@@ -40,10 +39,11 @@ class Solver:
     Each later solve reuses what was built and starts from the last optima. None raises `SolveError`.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, like: Model | None = None) -> None:
+        """What was built for the model of a problem `like` this one is reused."""
         self.settings = settings
         with ONE_AT_A_TIME:
-            self.model = model_of(problem)
+            self.model = like.with_problem(problem) if like else model_of(problem)
         # The model that is searched, whose bounds are constant, and the one that the method gets, with no
         # peak.
         self.searched = self.optimised = self.model
@@ -71,9 +71,10 @@ class Solver:
                 self.optimised = lifted.model
             earlier = self.found if before.dynamics is self.optimised.dynamics else None
             with deadline.enforced():
-                search = Search(self.searched, self.settings, method, deadline, earlier, scouted)
-                self.found = found = search.run(runners_up=extras)
+                search = Search(self.searched, self.settings, method, deadline, earlier)
+                self.found = found = search.run(runners_up=extras, scouted=scouted)
                 solution = self._solution(found.best, found.warnings, baseline=extras)
+                solution = replace(solution, patterns=found.starts.patterns)
                 listed = [
                     self._local_optimum(one, starts, found.best, solution, extras)
                     for one, starts in found.optima

@@ -176,7 +176,7 @@ class _Sweeper:
 
     def _sweep(self, grid: Grid, controls: Array) -> Sweep:
         most = self.settings.max_iterations or _MOST_SWEEPS
-        if self.deadline.remaining <= self._seconds_for(grid):
+        if not self.deadline.allows(self._seconds_for(grid)):
             self.timed_out = True
             raise _GiveUp(f"{self.deadline.message} Raise it, or loosen the tolerance.")
         if len(self.history) >= most:

@@ -1,16 +1,16 @@
 """Held controls with economies of scale, against patterns of periods that are run without tbopt."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
 from control_problems import problem
 from scipy.optimize import brentq
 
-from tbopt.deadline import Deadline
+import tbopt
 from tbopt.method import Settings
 from tbopt.solving import Solver
-from tbopt.solving.search.optima import Search
 
 
 def solved(given):
@@ -97,9 +97,9 @@ def test_a_cost_with_two_wells_between_the_bounds():
     assert solved(given).objective <= at_the_wells.min()
 
 
-@pytest.mark.parametrize(("cost", "warned"), [("sqrt(u)", True), ("u^2", False)])
-def test_a_search_of_patterns_that_had_no_time_is_reported(monkeypatch, cost, warned):
-    shares = iter([Deadline(1e9)])
-    monkeypatch.setattr(Search, "_time_for_starts", lambda _: next(shares, Deadline(0)))
+@pytest.mark.parametrize(("cost", "many"), [("sqrt(u)", True), ("u^2", False)])
+def test_the_result_says_whether_it_is_the_best_of_many_optima(tmp_path, cost, many):
     solution = solved(problem(4, {"x": 1}, held(1, 1), {"x": "-u*x"}, f"x + {cost}"))
-    assert any("best periods" in warning for warning in solution.warnings) == warned
+    (saved := tmp_path / "solution.json").write_text(json.dumps(solution.to_dict()))
+    for one in (solution, tbopt.read(saved, problem=solution.problem)):
+        assert (one.patterns > 1) == ("best of many local optima" in one.summary()) == many

@@ -9,8 +9,7 @@ from control_problems import lockdown, problem
 from scipy.integrate import solve_ivp
 
 import tbopt
-from tbopt.deadline import Deadline
-from tbopt.solving.search.optima import Search
+from tbopt.solving.search.valleys import Valley
 
 
 def two_targets(tilt=0.5):
@@ -142,11 +141,18 @@ def test_a_wrong_search_is_refused():
 
 
 def test_a_valley_that_was_cut_short_as_an_extra_goes_on_if_it_is_the_best(monkeypatch):
-    finish = Search._finish
-    monkeypatch.setattr(Search, "_finish", lambda self, valley, _: finish(self, valley, Deadline(0)))
+    finish, cut = Valley.finish, []
+
+    def first_as_an_extra(valley, deadline, *, as_extra):
+        first = valley not in cut
+        finish(valley, deadline.within(work=0) if first else deadline, as_extra=first or as_extra)
+        cut.extend([valley] * (not valley.finished))
+
+    monkeypatch.setattr(Valley, "finish", first_as_an_extra)
     capped = lockdown("u^2", constraints={"beds": "I <= 0.05"})
     hurried = tbopt.solve(capped)
     monkeypatch.undo()
+    assert cut
     assert hurried.objective == pytest.approx(tbopt.solve(capped).objective, rel=2e-6)
 
 

@@ -39,6 +39,11 @@ from tbopt.solving import solve
 @click.option(
     "--constant", is_flag=True, help="Also find the best constant policy, and what varying it gains."
 )
+@click.option(
+    "--price-hold/--no-price-hold",
+    default=None,
+    help="Also find what holding the controls costs against the continuous optimum.  [default: if cheap]",
+)
 @click.option("--starts", type=int, default=1, metavar="N", help="Also try this many random starts.")
 @seed_option
 @time_limit_option

@@ -78,7 +78,7 @@ class ErrorEstimate:
         """The mean square error of the controls that the Hamiltonian determines."""
         model, measured, mesh = self.model, self.measured, self.solved.mesh
         # Without curvature, the slightest slope gives a step all the way to a bound.
-        smooth = ~mesh.scheme.in_form(model, Form.BERNSTEIN) & (measured.curvatures > 0)
+        smooth = mesh.scheme.in_form(model, Form.NODAL) & (measured.curvatures > 0)
         ranges = np.where(np.isfinite(model.controls.widths), model.controls.widths, 0.0)
         steps = np.where(smooth, measured.steps / np.maximum(self.control_sizes, _LEAST_SIZE * ranges), 0.0)
         shares = np.maximum(measured.weights / mesh.horizon, _LEAST_SHARE)[:, :, None]

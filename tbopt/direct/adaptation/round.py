@@ -15,9 +15,10 @@ from tbopt.checks.scales import NO_SCALE
 from tbopt.deadline import Deadline
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.collocation import Collocation, to_collocation
-from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult, Iterate
+from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.iteration_time import uninterrupted_seconds
+from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import scales_for
 from tbopt.direct.nlp.start import to_iterate
@@ -124,16 +125,19 @@ class Task:
 
     def run_ipopt(self, program: Prepared, deadline: Deadline, backoff: Array | None = None) -> IpoptResult:
         solver, model = program.solver, self.model
-        if solver.reducible(model) and (reduced := solver.run_reduced(model, program.start, deadline)):
-            return self._recorded(solver, reduced)
-        early = 0.0 if deadline.passed else program.stopping_seconds()
+        early = 0.0 if deadline.passed or solver.condensed else program.stopping_seconds()
         deadline = deadline.within(deadline.remaining - early)
         if deadline.passed:
             return IpoptResult(program.start, np.nan, OUT_OF_TIME, 0)
         for approach in program.approaches:
             result = self._recorded(solver, solver.run(model, program.start, approach, deadline, backoff))
+            deadline.spend(solver.work(result.iterations))
             if result.converged or result.timed_out:
-                break
+                return result
+        if solver.condensed:
+            # The whole program needs no states that obey the dynamics until the end.
+            solver.condensed = None
+            return self.run_ipopt(program, deadline, backoff)
         return result
 
     def _recorded(self, solver: Ipopt, result: IpoptResult) -> IpoptResult:

@@ -1,23 +1,18 @@
 """Choosing how a problem is collocated: which controls may jump, and which states are logarithms.
 
-Where d2H/du2 > 0, the control that minimises the Hamiltonian H moves continuously with the states. Without
-that, it may jump between its bounds or follow a singular arc. A state is a compartment if nothing drains it
-once it is empty, so that it stays positive and has a logarithm. Both are found by probing the model.
+The controls' `Traits` tell the first. A state is a compartment if nothing drains it once it is empty, so that
+it stays positive and has a logarithm. That is found by probing the model.
 """
-
-from collections.abc import Iterator
 
 import casadi
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tbopt.arrays import TINY, Array, Indices, Mask
+from tbopt.arrays import Indices, Mask
 from tbopt.checks import Candidate
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.method import Settings, Survey
 from tbopt.model import Model
-from tbopt.model.hamiltonian import Hamiltonian
-from tbopt.model.price_signs import probing_prices
+from tbopt.model.traits import Traits
 
 # With four points an interval, the states have order 7. More gain little between the corners of a control.
 _DEGREE = 4
@@ -25,13 +20,10 @@ _DEGREE = 4
 _PROBES = 24
 # Any unrelated shares of the horizon will do for probing the model, so that nothing cancels by symmetry.
 _SOME_SHARES = np.array([0.11, 0.37, 0.83])
-_SOME_SHARES_OF_A_RANGE = np.array([[0.07], [0.55], [0.93]])
 # A state is emptied to this share of itself, and not to 0, at which a ratio of states would have no value.
 _ALMOST_EMPTY = 1e-8
 # Growth by more factors of e than this over the horizon is no epidemic's, but an inflow into an empty state.
 _FASTEST_GROWTH = 2e3
-# A curvature below this share of each control's own is none.
-_LEVEL = 1e-4
 
 
 def scheme_for(model: Model, settings: Settings, guess: Candidate, survey: Survey) -> Scheme:
@@ -40,52 +32,11 @@ def scheme_for(model: Model, settings: Settings, guess: Candidate, survey: Surve
     logged = survey.fast_growing & (survey.fast_growing.any() and compartments(model, guess))
     if logged.any():
         logged &= ~(_filled_by_a_control(model, guess, logged) | _refilled(model, guess))
-    return Scheme(settings.degree or _DEGREE, switching_controls(model, guess), logged, enforced)
+    return Scheme(settings.degree or _DEGREE, traits_along(model, guess).switching, logged, enforced)
 
 
-def switching_controls(model: Model, guess: Candidate) -> Mask:
-    """The continuous controls that have a direction in which no costate curves the Hamiltonian upwards."""
-    hamiltonian, flat = Hamiltonian.of(model), model.controls.continuous
-    for arguments in _probes(model, guess):
-        own = (hamiltonian.by_control(*arguments)[2] <= 0).all(axis=0)
-        if hamiltonian.coupled:
-            own |= _on_a_level_line(model, hamiltonian.curvature(*arguments)[0])
-        flat &= own
-        if not (flat & (~hamiltonian.linear | hamiltonian.coupled)).any():
-            break
-    return flat
-
-
-def concave_controls(model: Model, guess: Candidate) -> Mask:
-    """The continuous controls in which the Hamiltonian can curve downwards, and never upwards."""
-    hamiltonian, bent = Hamiltonian.of(model), np.zeros(model.nu, bool)
-    possible = model.controls.continuous & ~hamiltonian.linear
-    for arguments in _probes(model, guess):
-        curvatures = hamiltonian.by_control(*arguments)[2]
-        possible &= (curvatures <= 0).all(axis=0)
-        bent |= (curvatures < 0).any(axis=0)
-        if not possible.any():
-            break
-    return possible & bent
-
-
-def _probes(model: Model, guess: Candidate) -> Iterator[tuple[ArrayLike, ...]]:
-    """Arguments of the Hamiltonian that show each part of its curvature by itself."""
-    times = guess.policy.horizon * _SOME_SHARES
-    between = model.controls.lower + _SOME_SHARES_OF_A_RANGE * model.controls.widths
-    controls = np.where(np.isfinite(between), between, guess.policy(times))
-    point = model.at(times, guess.states(times), controls, guess.policy.horizon)
-    return ((*point, *prices) for prices in probing_prices(model))
-
-
-def _on_a_level_line(model: Model, curvatures: Array) -> Mask:
-    """The controls that can move together without curvature, as those under a norm can along a ray."""
-    moves = np.outer(model.controls.continuous, model.controls.continuous)
-    matrices = np.nan_to_num(curvatures).reshape(-1, model.nu, model.nu) * moves
-    units = np.sqrt(np.abs(np.einsum("pii->pi", matrices))) + np.sqrt(TINY)
-    values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
-    in_null_space = (vectors**2 * (np.abs(values) < _LEVEL)[:, None, :]).sum(axis=2)
-    return np.asarray((in_null_space > _LEVEL).all(axis=0))
+def traits_along(model: Model, guess: Candidate) -> Traits:
+    return Traits(model, guess.at(model, guess.policy.horizon * _SOME_SHARES))
 
 
 def compartments(model: Model, guess: Candidate) -> Mask:

@@ -2,6 +2,6 @@
 
 `transcription` states the program on a `mesh`, in the units of `scaling`, and `assembly` gives its
 derivatives. `start` turns a guess into its vectors, `ipopt` solves it, and `collocation` turns the result
-back into functions of time. Where a program has many states and only bounds, `reduced` does IPOPT's work, by
-the `elimination` of the states.
+back into functions of time. Where the states far outnumber the other variables, IPOPT gets the `condensed`
+program that is left after their `elimination`.
 """

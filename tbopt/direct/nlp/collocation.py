@@ -22,7 +22,7 @@ import numpy as np
 from tbopt.arrays import Array, Mask
 from tbopt.checks import Candidate
 from tbopt.direct.nlp.controls import nodal_controls
-from tbopt.direct.nlp.ipopt import Iterate
+from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Form, Mesh
 from tbopt.direct.nlp.multipliers import to_measure
 from tbopt.direct.nlp.projection import within_constraints
@@ -108,7 +108,9 @@ def to_collocation(
         scheme.logged,
     )
     path_rows = np.zeros((*weights.shape, len(model.path)))
-    path_rows[:, :, scheme.enforced] = rows[program.path_rows] / scales.path[scheme.enforced]
+    path_rows[:, :, scheme.enforced] = (
+        rows[program.path_rows] * program.path_shares / scales.path[scheme.enforced]
+    )
 
     starts = Piecewise.through(mesh.edges, nodes, controls).at_nodes(np.zeros(1))
     values = np.concatenate([starts, controls], axis=1)

@@ -1,67 +1,136 @@
-"""Eliminating the states from a program whose rows fix them, at one point.
+"""Eliminating the states from a program, by solving its defect rows for them.
 
-The variables are the dependent ones x and the free ones u. With the rows c, A = dc/dx and B = dc/du, a move
-du keeps the rows to first order if it is completed to
+The variables w are the states x and the free ones u. With the defect rows c, A = dc/dx and B = dc/du, a move
+du keeps those rows to first order if it is completed to
 
     Z du = (-A^-1 B du, du).
 
-For a gradient g, the multipliers are y = -A^-T g_x, and Z^T g = g_u + B^T y (Nocedal and Wright 2006, section
-15.3). In the order of time, A is block lower triangular, so only each interval's own block is factorised.
+Any function with the gradient g then has the gradient Z^T g = g_u + B^T y, where y = -A^-T g_x (Nocedal and
+Wright 2006, section 15.3). In the order of time A is block lower triangular, so only each interval's own
+block is factorised. That is most of the work, and so the factors of one point serve for the next few, as in
+the chord method: the residuals are exact, and are corrected until they vanish.
 """
 
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, Indices
+from tbopt.deadline import overdue
 from tbopt.direct.nlp.layout import Layout
 
-
-class Partition:
-    """The `rows` and the `dependent` variables in blocks between `edges`, and the `free` variables."""
-
-    def __init__(self, program: Layout) -> None:
-        defects, states = (own.reshape(len(own), -1) for own in (program.defect_rows, program.states))
-        blocks = [program.start_rows, *defects, program.integral_rows]
-        self.rows, self.edges = np.concatenate(blocks), np.unique(np.cumsum([0, *map(len, blocks)]))
-        self.dependent = np.concatenate([program.starts, *states, program.integrals])
-        self.free = np.setdiff1d(np.arange(program.variables), self.dependent)
+# With more than this share of a block filled, as by a contact matrix, dense factors are the quicker.
+_DENSE = 0.01
 
 
-class Elimination:
-    """From the rows' sparse `jacobian`. A singular block raises a `RuntimeError`."""
+class EliminationError(ArithmeticError):
+    """The defect rows do not determine the states here, or the time has run out."""
 
-    def __init__(self, jacobian: Any, partition: Partition) -> None:
-        self._partition, self._size = partition, jacobian.shape[1]
-        self._by_free = jacobian[:, partition.free]
-        by_dependent = jacobian[:, partition.dependent].tocsr()[partition.rows]
-        self._blocks = []
-        for first, end in pairwise(partition.edges.tolist()):
-            rows = by_dependent[first:end]
-            earlier = rows[:, :first]
-            self._blocks.append((first, end, splu(rows[:, first:end].tocsc()), earlier, earlier.T))
 
-    def correction(self, residuals: Array) -> Array:
-        """The move of the dependent variables alone that takes the rows from `residuals` to 0."""
-        solution, move = -residuals[self._partition.rows], np.zeros(self._size)
-        for first, end, factors, earlier, _ in self._blocks:
-            solution[first:end] = factors.solve(solution[first:end] - earlier @ solution[:first])
-        move[self._partition.dependent] = solution
+class Submatrix:
+    """Some rows and columns of the sparse matrices that share one pattern."""
+
+    def __init__(self, numbered: Any) -> None:
+        """The entries of `numbered` are the places of the nonzeros, counted from 1."""
+        self._pattern = csr_array(numbered)
+        self._places: Indices = self._pattern.data - 1
+
+    def __call__(self, nonzeros: Array) -> Any:
+        pattern = self._pattern
+        return csr_array((nonzeros[self._places], pattern.indices, pattern.indptr), pattern.shape)
+
+
+class Interval(NamedTuple):
+    """Its `states`, and the Jacobian of its defect rows by them and by the other `inputs`.
+
+    The inputs are the states at its start, and then free variables. The first `reach` of the free variables
+    that act on states have done so by its end.
+    """
+
+    states: slice
+    inputs: Indices
+    by_states: Submatrix
+    by_inputs: Submatrix
+    reach: int
+
+
+def intervals_of(program: Layout, jacobian: Any) -> tuple[list[Interval], Indices]:
+    """The intervals, and the free variables that act on states, in the order in which they first do.
+
+    `jacobian` is numbered as for `Submatrix`. The layout has the states first, and their defect rows in the
+    same places.
+    """
+    size, intervals, acting = program.states[0].size, [], np.zeros(0, np.intp)
+    for first in range(0, program.states.size, size):
+        own = slice(first, first + size)
+        rows = jacobian[own]
+        used = np.flatnonzero(np.bincount(rows.indices))
+        inputs = used[(used < own.start) | (used >= own.stop)]
+        acting = np.append(acting, np.setdiff1d(inputs[inputs >= program.states.size], acting))
+        parts = Submatrix(rows[:, own]), Submatrix(rows[:, inputs])
+        intervals.append(Interval(own, inputs, *parts, len(acting)))
+    return intervals, acting
+
+
+class Linearisation:
+    """A and B at one point, from the `nonzeros` of the program's Jacobian."""
+
+    def __init__(self, intervals: list[Interval], nonzeros: Array) -> None:
+        self._blocks = [
+            (interval, _factorised(interval.by_states(nonzeros)), interval.by_inputs(nonzeros))
+            for interval in intervals
+        ]
+
+    def completed(self, move: Array, residuals: Array) -> Array:
+        """`move` of all variables, with the states' part that takes the rows from `residuals` to 0."""
+        move = move.copy()
+        for interval, solve, by_inputs in self._blocks:
+            move[interval.states] = -solve(residuals[interval.states] + by_inputs @ move[interval.inputs])
         return move
 
-    def completed(self, free_move: Array) -> Array:
-        """Z du."""
-        move = self.correction(self._by_free @ free_move)
-        move[self._partition.free] = free_move
-        return move
+    def multipliers(self, gradient: Array) -> Array:
+        """y, for the gradient by all variables."""
+        gradient, parts = gradient.copy(), []
+        for interval, solve, by_inputs in reversed(self._blocks):
+            parts.append(-solve(gradient[interval.states], transposed=True))
+            gradient[interval.inputs] += parts[-1] @ by_inputs
+        return np.concatenate(parts[::-1])
 
-    def reduced(self, gradient: Array) -> tuple[Array, Array]:
-        """Z^T g, and y."""
-        solution, multipliers = -gradient[self._partition.dependent], np.empty(len(self._partition.rows))
-        for first, end, factors, _, transposed in reversed(self._blocks):
-            solution[first:end] = factors.solve(solution[first:end], "T")
-            solution[:first] -= transposed @ solution[first:end]
-        multipliers[self._partition.rows] = solution
-        return gradient[self._partition.free] + multipliers @ self._by_free, multipliers
+    def sensitivities(self, acting: Indices) -> Iterator[Array]:
+        """For each interval, the rows of Z for its states, by the free variables within its reach."""
+        before = np.zeros((0, 0))
+        for interval, solve, by_inputs in self._blocks:
+            carried = interval.inputs < interval.states.start
+            inputs = 1.0 * (interval.inputs[:, None] == acting[: interval.reach])
+            inputs[carried, : before.shape[1]] = before[interval.inputs[carried] - interval.states.start]
+            before = solve(by_inputs @ -inputs)
+            yield before
+
+
+def _factorised(matrix: Any) -> Callable[..., Array]:
+    """A function that solves `matrix`, or its transpose, for a vector or for columns."""
+    if overdue():
+        raise EliminationError
+    if matrix.nnz > _DENSE * matrix.shape[0] ** 2:
+        factors, pivots, singular = lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)
+        if singular:
+            raise EliminationError
+        return partial(
+            _solved, lambda right, transposed: lapack.dgetrs(factors, pivots, right, transposed)[0]
+        )
+    try:
+        sparse: Any = splu(matrix.tocsc())
+    except RuntimeError:
+        raise EliminationError from None
+    return partial(_solved, lambda right, transposed: sparse.solve(right, "T" if transposed else "N"))
+
+
+def _solved(solve: Callable[[Array, bool], Array], right: Array, transposed: bool = False) -> Array:
+    if right.ndim > 1 and overdue():
+        raise EliminationError
+    return solve(right, transposed)

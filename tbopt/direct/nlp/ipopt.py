@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from tbopt.arrays import Array
 from tbopt.deadline import GRACE, Deadline
 from tbopt.direct.nlp.ipopt_options import COMMON, Approach, ordering, steering, stopping
+from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
 from tbopt.errors import ProblemError
@@ -18,28 +19,24 @@ from tbopt.model.calls import call_with_buffer
 from tbopt.model.model import Model
 from tbopt.model.muting import muted
 
+if TYPE_CHECKING:
+    from tbopt.direct.nlp.condensed import Condensed
+
 # Each path inequality is eased by this share of the aim. A state that rests on its limit then still has room,
 # without which the barrier has no centre and the multipliers no bound.
 _RELIEF = 0.01
-# With fewer states, IPOPT has finished before the sparse matrices of `reduced` are imported.
-_MANY_STATES = 60
-# That method goes this many times further than IPOPT asks, to allow for the push off the bounds.
-_MARGIN = 3
+# With fewer nonzeros in its Jacobian, IPOPT has solved the whole program before SciPy is imported.
+_LARGE = 50_000
+# Eliminating the states pays while the dense matrices have at most this many times those nonzeros.
+_FILL = 2
+# An iteration's work for each nonzero of the Jacobian, and how many iterations the rest of a round is worth.
+_WORK_OF_A_NONZERO, _ITERATIONS_AROUND_A_RUN = 500, 10
 # IPOPT takes a time limit between these, in seconds.
 _SHORTEST_LIMIT, _LONGEST_LIMIT = 1e-3, 1e9
 # IPOPT's own return codes.
 OUT_OF_TIME = "Maximum_WallTime_Exceeded"
 # IPOPT's "acceptable" can be nonsense and its "solved" can be too coarse; the checks decide either way.
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """A point of the scaled program, with the multipliers of its rows and of its bounds."""
-
-    variables: Array
-    row_multipliers: Array
-    bound_multipliers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +55,13 @@ class IpoptResult:
         return self.status == OUT_OF_TIME
 
 
+def worth_condensing(program: Transcription) -> bool:
+    """Whether to eliminate the states, which leaves half a dense Hessian and half of each other row."""
+    nonzeros = program.functions.derivatives["jac_g"].nnz_out(1)
+    free, rows = program.variables - program.states.size, program.rows - program.defect_rows.size
+    return bool(nonzeros > _LARGE and free * (free + rows) / 2 < _FILL * nonzeros)
+
+
 class Ipopt:
     """IPOPT for one transcription, set up once for each approach.
 
@@ -70,7 +74,12 @@ class Ipopt:
     ) -> None:
         self.transcription, self.aim = transcription, aim
         self._settings, self._barrier, self.precision = settings, barrier, precision
-        self._solvers: dict[Approach, tuple[Any, float]] = {}
+        self._solvers: dict[tuple[Approach, Condensed | None], tuple[Any, float]] = {}
+        self.condensed: Condensed | None = None
+        if worth_condensing(transcription):
+            from tbopt.direct.nlp import condensed
+
+            self.condensed = condensed.Condensed(transcription)
 
     def bounds(self, model: Model, backoff: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """The program's bounds, with each inequality tightened by its relative entry of `backoff`."""
@@ -87,31 +96,10 @@ class Ipopt:
             relief[program.end_rows] -= backoff[len(model.path) :]
         return low, high, row_low, np.where(row_low == row_high, row_high, row_high + relief)
 
-    def reducible(self, model: Model) -> bool:
-        """Whether `run_reduced` applies, and is likely to be the quicker way.
-
-        A control that switches has no curvature to go by, and a constraint needs IPOPT's barrier. Whoever
-        sets IPOPT's options wants to see what IPOPT does with them.
-        """
-        program, settings = self.transcription, self._settings
-        fixing = program.defect_rows.size + len(program.integral_rows) + len(program.start_rows)
-        steered = settings.ipopt or settings.max_iterations is not None
-        return model.nx >= _MANY_STATES and program.rows == fixing and self._smooth(model) and not steered
-
-    def run_reduced(self, model: Model, start: Iterate, deadline: Deadline) -> IpoptResult | None:
-        """The result of `reduced`, if it gets to a point that IPOPT accepts."""
-        from tbopt.direct.nlp.reduced import ReducedNewton
-
-        program = self.transcription
-        limits = stopping(program, Approach.REDUCED, self.aim, self.precision, rough=False)
-        newton = ReducedNewton(program, program.constants(model), *program.bounds(model)[:2])
-        rows = min(limits["tol"], limits["constr_viol_tol"])
-        found = newton.solve(start.variables, limits["tol"] / _MARGIN, rows / _MARGIN, deadline)
-        if found is None:
-            return None
-        point, steps = found
-        result = self.run(model, point, Approach.REDUCED, deadline)
-        return replace(result, iterations=steps) if result.converged else None
+    def work(self, iterations: int) -> float:
+        """That of a run, with building the program and checking its solution."""
+        nonzeros: int = self.transcription.functions.derivatives["jac_g"].nnz_out(1)
+        return _WORK_OF_A_NONZERO * nonzeros * (iterations + _ITERATIONS_AROUND_A_RUN)
 
     def run(
         self,
@@ -123,12 +111,16 @@ class Ipopt:
     ) -> IpoptResult:
         # The time limit is fixed when a solver is made, so make a new one when that no longer suits.
         allowed = float(np.clip(deadline.remaining, _SHORTEST_LIMIT, _LONGEST_LIMIT))
-        solver, limit = self._solvers.get(approach, (None, 0.0))
+        condensed, constants = self.condensed, self.transcription.constants(model)
+        solver, limit = self._solvers.get((approach, condensed), (None, 0.0))
         if not allowed / 2 < limit < allowed + GRACE / 10:
             solver = self._make(model, approach, allowed)
-            self._solvers[approach] = solver, allowed
-        given = start.variables, self.transcription.constants(model), *self.bounds(model, backoff)
-        arguments = *given, start.bound_multipliers, start.row_multipliers
+            self._solvers[approach, condensed] = solver, allowed
+        first = condensed.restricted(start, constants) if condensed else start
+        bounds = (
+            bound[len(start.variables) - len(first.variables) :] for bound in self.bounds(model, backoff)
+        )
+        arguments = first.variables, constants, *bounds, first.bound_multipliers, first.row_multipliers
         outputs, buffer = muted("stderr", call_with_buffer, solver, arguments)
         variables, objective, _, bound_multipliers, row_multipliers, _ = outputs
         statistics = buffer.stats()
@@ -138,13 +130,19 @@ class Ipopt:
                 f"IPOPT refuses the options {dict(self._settings.ipopt or {})}. Check their values."
             )
         iterate = Iterate(variables, row_multipliers, bound_multipliers)
-        return IpoptResult(iterate, objective.item(), status, max(statistics.get("iter_count", 0), 0))
+        result = IpoptResult(iterate, objective.item(), status, max(statistics.get("iter_count", 0), 0))
+        if condensed is None:
+            return result
+        if whole := result.converged and condensed.expanded(iterate):
+            return replace(result, iterate=whole)
+        return IpoptResult(start, np.nan, OUT_OF_TIME if deadline.passed else status, result.iterations)
 
     def _smooth(self, model: Model) -> bool:
         return not self.transcription.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
 
     def _make(self, model: Model, approach: Approach, seconds: float) -> Any:
         settings, program = self._settings, self.transcription
+        functions = (self.condensed or program).functions
         rough = approach is Approach.FRESH and settings.mesh is None
         ipopt = COMMON | ordering(model) | {"max_wall_time": seconds}
         ipopt |= steering(approach, self._barrier, smooth=self._smooth(model))
@@ -158,10 +156,10 @@ class Ipopt:
             "warn_initial_bounds": False,
             "no_nlp_grad": True,
             "calc_lam_p": False,
-            **program.functions.derivatives,
+            **functions.derivatives,
         }
         try:
-            return muted("stdout", casadi.nlpsol, "ipopt", "ipopt", program.functions.problem, options)
+            return muted("stdout", casadi.nlpsol, "ipopt", "ipopt", functions.problem, options)
         except (RuntimeError, NotImplementedError) as error:
             if not settings.ipopt:
                 raise

@@ -8,10 +8,11 @@ points beside a corner, so these are as loose as the wanted accuracy allows.
 The factors here were found by trial on the benchmarks. They decide the speed, and never the verdict.
 """
 
+import platform
+import sys
 from enum import Enum, auto
 from typing import Any
 
-import casadi
 import numpy as np
 
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
@@ -40,15 +41,14 @@ _SAFEGUARDS = {
     "mumps_pivtol": 1e-4,
     "min_refinement_steps": 1,
 }
-# MUMPS's codes for two orders of elimination, and the number of linked states from which the second is used.
-_MINIMUM_DEGREE, _NESTED_DISSECTION, _MANY_LINKED = 6, 5, 80
+# MUMPS's codes for two orders of elimination, and the number of states from which the second is used.
+_MINIMUM_FILL, _NESTED_DISSECTION, _MANY_STATES = 2, 5, 30
 # The first barrier from a simulation, and from one in a narrow valley.
 _FIRST_BARRIER, _GENTLE_BARRIER = 1e-2, 1e-6
 # An adaptive barrier may rise this many times above its start, which is too little to leave the valley.
 _BOLD_RISE = 10
-# IPOPT insists on moving a start off its bounds, so this is as little as it is told to: if it is to go on
-# from there, and if not.
-_NO_PUSH, _LEAST_PUSH = 1e-9, 1e-13
+# IPOPT insists on moving a start off its bounds, so this is as little as it is told to.
+_NO_PUSH = 1e-9
 # IPOPT bounds its worst row, while errors add up along the mesh. Its tolerances shrink beyond this many
 # intervals.
 _USUAL_INTERVALS = 100
@@ -89,8 +89,6 @@ class Approach(Enum):
     PREDICTED = auto()
     # After another approach has failed: with all of IPOPT's safeguards.
     CAUTIOUS = auto()
-    # Not at all: `reduced` goes all the way first, and IPOPT only says whether its conditions hold there.
-    REDUCED = auto()
 
 
 # Several times the iterations that each approach usually takes. Past that, the next one is the better bet.
@@ -100,7 +98,6 @@ _ITERATIONS = {
     Approach.TRIAL: 50,
     Approach.PREDICTED: 20,
     Approach.CAUTIOUS: 400,
-    Approach.REDUCED: 0,
 }
 _COLD_ITERATIONS, _SMOOTH_WARM_ITERATIONS = 300, 60
 
@@ -108,22 +105,11 @@ _COLD_ITERATIONS, _SMOOTH_WARM_ITERATIONS = 300, 60
 def ordering(model: Model) -> dict[str, int]:
     """The order in which MUMPS eliminates.
 
-    Minimum degree is the quicker to find, and suits a small model, or many side by side as in a robust
-    problem. But where rates or limits link many states, its iterations take up to eight times as long.
+    Minimum fill is the quicker to find, but with many states its iterations can take ten times as long as
+    those of nested dissection. That is METIS, which is reported to crash CasADi 3.7.2 on Apple silicon.
     """
-    many = model.nx >= _MANY_LINKED and model.cached("linked", lambda: _most_linked(model)) >= _MANY_LINKED
-    return {"mumps_pivot_order": _NESTED_DISSECTION if many else _MINIMUM_DEGREE}
-
-
-def _most_linked(model: Model) -> int:
-    """The states in the largest component of the graph that joins each formula to the states in it."""
-    states = model.point.x
-    uses = casadi.DM(
-        casadi.jacobian_sparsity(casadi.vertcat(model.dynamics + states, model.path.excess), states)
-    )
-    graph = casadi.blockcat(casadi.DM.eye(model.nx), uses.T, uses, casadi.DM.eye(uses.size1()))
-    _, members, edges = graph.sparsity().scc()
-    return int(np.add.reduceat(np.array(members) < model.nx, edges[:-1]).max())
+    many = model.nx >= _MANY_STATES and not (sys.platform == "darwin" and platform.machine() == "arm64")
+    return {"mumps_pivot_order": _NESTED_DISSECTION if many else _MINIMUM_FILL}
 
 
 def steering(approach: Approach, barrier: float, *, smooth: bool) -> dict[str, Any]:
@@ -135,9 +121,6 @@ def steering(approach: Approach, barrier: float, *, smooth: bool) -> dict[str, A
     if approach is Approach.CAUTIOUS:
         return options | _SAFEGUARDS
     options["nlp_scaling_method"] = "none"
-    if approach is Approach.REDUCED:
-        pushes = ("warm_start_bound_push", "warm_start_bound_frac", "warm_start_mult_bound_push", "mu_init")
-        return options | dict.fromkeys(pushes, _LEAST_PUSH) | {"warm_start_init_point": "yes"}
     if approach is Approach.GENTLE:
         gently = dict.fromkeys(("mu_init", "bound_push", "bound_frac"), _GENTLE_BARRIER)
         return options | gently | {"bound_mult_init_method": "mu-based"}

@@ -5,6 +5,8 @@ the initial states that follow decisions. The constants are the parameters, the 
 the modes. Arrays of indices are (intervals, points, states or controls or constraints).
 """
 
+from dataclasses import dataclass
+
 import casadi
 import numpy as np
 
@@ -12,6 +14,15 @@ from tbopt.arrays import Array, Indices
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point of the scaled program, with the multipliers of its rows and of its bounds."""
+
+    variables: Array
+    row_multipliers: Array
+    bound_multipliers: Array
 
 
 class Numbering:
@@ -44,9 +55,13 @@ class Layout:
         self.modes = np.vstack([model.modes_between(mesh.knots, mesh.decisions), np.reshape(final, (1, -1))])
         self.openings, self.opened = self._openings(model)
 
-        rows = Numbering()
+        columns, rows = Numbering(), Numbering()
+        self.states = columns.take(mesh.intervals, mesh.degree, model.nx)
+        self.controls = self._number_controls(model, columns)
+        self.decisions = self.controls[0, 0, model.controls.decided]
+
         self.defect_rows = rows.take(mesh.intervals, mesh.degree, model.nx)
-        self.path_rows = rows.take(mesh.intervals, mesh.degree, int(mesh.scheme.enforced.sum()))
+        self.path_rows, self.path_shares = self._number_path_rows(model, rows)
         self.integral_rows = rows.take(model.nq)
         self.end_rows = rows.take(len(model.end))
         self.stretches = np.flatnonzero((mesh.movable[:-1] | mesh.movable[1:]) & (len(mesh.knots) > 2))
@@ -57,14 +72,10 @@ class Layout:
         self.sign_rows = rows.take(len(mesh.knots) - 1, 2, int(model.breaks.moving.sum()))
         self.rows = rows.total
 
-        columns = Numbering()
-        self.states = columns.take(mesh.intervals, mesh.degree, model.nx)
-        self.controls = self._number_controls(model, columns)
-        self.decisions = self.controls[0, 0, model.controls.decided]
         self.integrals = columns.take(model.nq)
         self.movable = columns.take(int(mesh.movable.sum()))
         self.starts = columns.take(len(self.start_rows))
-        breakable = [self.path_rows.ravel(), self.end_rows, self.opening_rows]
+        breakable = [np.unique(self.path_rows), self.end_rows, self.opening_rows]
         self.breakable_rows = np.concatenate(breakable) if elastic else np.zeros(0, np.intp)
         self.breaches = columns.take(2, len(self.breakable_rows))
         self.variables = columns.total
@@ -114,6 +125,27 @@ class Layout:
         at_first = path.depending_on(casadi.vcat([path.decisions, chosen]))
         places, constraints = np.nonzero(of_states & np.where(openings[:, None] == 0, at_first, jumping))
         return openings, (places, constraints)
+
+    def _number_path_rows(self, model: Model, rows: Numbering) -> tuple[Indices, Array]:
+        """The rows, and each point's share of its row.
+
+        A constraint on held controls alone has one row for as long as nothing in it changes.
+        """
+        mesh, path = self.mesh, model.path
+        chosen = np.flatnonzero(mesh.scheme.enforced)
+        indices = np.zeros((mesh.intervals, mesh.degree, len(chosen)), np.intp)
+        shares, level = np.ones(indices.shape), path.level(model.controls.continuous)
+        stretches = np.searchsorted(mesh.knots, mesh.middles)[:, None] * path.depending_on(model.point.m)
+        for column, i in enumerate(chosen):
+            if level[i]:
+                inputs = np.column_stack([self.controls[:, 0, path.involves[i]], stretches[:, i]])
+                spans = np.append(0, np.cumsum((inputs[1:] != inputs[:-1]).any(axis=1)))
+                indices[:, :, column] = rows.take(spans[-1] + 1)[spans, None]
+                lengths = mesh.degree * np.bincount(spans, mesh.widths)[spans]
+                shares[:, :, column] = (mesh.widths / lengths)[:, None]
+            else:
+                indices[:, :, column] = rows.take(mesh.intervals, mesh.degree)
+        return indices, shares
 
     def _number_controls(self, model: Model, columns: Numbering) -> Indices:
         mesh = self.mesh

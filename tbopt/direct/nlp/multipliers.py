@@ -30,8 +30,8 @@ _BEND_OF_SLOPE = 0.3
 _BEND_OF_SIZE = 0.2
 # Below this share of a constraint's whole price, an interval's multipliers are the barrier's noise.
 _NOISE = 1e-9
-# The share of a step that stands for a single moment.
-_MOMENT = 1e-4
+# The share of the horizon that stands for a single moment.
+_MOMENT = 1e-9
 # Extrapolating an edge's multiplier from inside its intervals may be off by `_BEND_OF_SIZE` over this.
 _CLOSER = 10
 
@@ -86,22 +86,24 @@ def to_measure(model: Model, mesh: Mesh, rows: Array) -> Measure:
     chosen = (mixed & ~model.path.involving(model.controls.continuous))[constraints]
     if degree == 1 or not chosen.any():
         return measure
-    return _pressed_outwards(measure, pieces[chosen, 0], pieces[chosen, -1], constraints[chosen])
+    return _in_moments(measure, pieces[chosen], columns[chosen])
 
 
-def _pressed_outwards(measure: Measure, firsts: Indices, lasts: Indices, columns: Indices) -> Measure:
-    """The steps in the pieces `firsts` pressed against their starts, and those in `lasts` against their ends.
+def _in_moments(measure: Measure, pieces: Indices, columns: Indices) -> Measure:
+    """The steps in `pieces` (intervals, rows), each pressed into a moment where its B_j is highest.
 
     A held control cannot follow a limit. It meets it for a moment, mostly as a period begins or ends.
     """
-    old, widths = measure.edges, np.diff(measure.edges)
-    cuts = old[firsts] + _MOMENT * widths[firsts], old[lasts + 1] - _MOMENT * widths[lasts]
-    edges = np.union1d(old, np.concatenate(cuts))
+    old, widths = measure.edges, np.diff(measure.edges)[pieces]
+    lengths = np.minimum(_MOMENT * old[-1], widths / 2)
+    starts = old[pieces] + np.linspace(0, 1, pieces.shape[1]) * (widths - lengths)
+    edges = merge(old, np.append(starts, starts + lengths))
+    masses = measure.density.coefficients[pieces, 0, columns] * widths
+    measure.density.coefficients[pieces, 0, columns] = 0.0
     density, atoms = measure.density.split(edges), np.zeros((len(edges), measure.atoms.shape[1]))
     atoms[np.searchsorted(edges, old)] = measure.atoms
-    for kept, emptied in ((np.searchsorted(edges, cuts[0]) - 1, 1), (np.searchsorted(edges, cuts[1]), -1)):
-        density.coefficients[kept, 0, columns] /= _MOMENT
-        density.coefficients[kept + emptied, 0, columns] = 0.0
+    moments = density.piece_of(starts + lengths / 2)
+    density.coefficients[moments, 0, columns] = masses / np.diff(edges)[moments]
     return Measure(density, atoms)
 
 

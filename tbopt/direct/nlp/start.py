@@ -8,7 +8,7 @@ import numpy as np
 
 from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks import Candidate
-from tbopt.direct.nlp.ipopt import Iterate
+from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.multipliers import to_rows
 from tbopt.direct.nlp.transcription import Transcription
@@ -54,7 +54,9 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     of_unknowns = (costates * np.where(scheme.logged, states, 1.0)).reshape(shape)
     rows[program.defect_rows] = of_unknowns * scales.states[:, None] * radau(mesh.degree)[1][:, None]
     if scheme.enforced.any():
-        rows[program.path_rows] = (to_rows(model, mesh, measure) * scales.path)[:, :, scheme.enforced]
+        np.add.at(
+            rows, program.path_rows, (to_rows(model, mesh, measure) * scales.path)[:, :, scheme.enforced]
+        )
     rows[program.integral_rows] = prices * scales.integrals
     rows[program.end_rows] = guess.end_multipliers * scales.end
 

@@ -63,7 +63,6 @@ class Transcription(Layout):
         super().__init__(model, mesh, scales, elastic=elastic)
         self.objective_factor = OBJECTIVE_SIZE / scales.objective
         self.objective_factor *= _OBJECTIVE_BESIDE_VIOLATION if elastic else 1.0
-        self._repeated_rows = self._repeats(model)
         blocks = [self._point_block(model)]
         if len(model.end) or model.has_terminal:
             blocks.append(self._end_block(model))
@@ -105,7 +104,6 @@ class Transcription(Layout):
         if model.path.in_time:
             row_high[self.path_rows] = self._hull_overestimate(model)
         row_low[self.end_rows] = np.where(model.end.equal, 0.0, -np.inf)
-        row_low[self._repeated_rows], row_high[self._repeated_rows] = -np.inf, np.inf
         row_low[self.stretch_rows], row_high[self.stretch_rows] = _SHORTEST_STRETCH, np.inf
         if model.breaks:
             spans = np.diff(self.mesh.knots)[self.stretches]
@@ -131,16 +129,6 @@ class Transcription(Layout):
         beyond = coefficients - excess.max(axis=1, keepdims=True)
         return np.asarray((np.fmax(beyond, 0.0) * ~model.path.equal)[:, :, mesh.scheme.enforced])
 
-    def _repeats(self, model: Model) -> Indices:
-        """The rows of constraints on held controls alone that only repeat the row before."""
-        repeats = [np.zeros(0, np.intp)]
-        for column, i in enumerate(np.flatnonzero(self.mesh.scheme.enforced)):
-            if model.path.on_controls_alone[i]:
-                rows = self.path_rows[:, :, column].ravel()
-                variables = self.controls[:, :, model.path.involves[i]].reshape(len(rows), -1)
-                repeats.append(rows[1:][(variables[1:] == variables[:-1]).all(axis=1)])
-        return np.concatenate(repeats)
-
     def _point_block(self, model: Model) -> Block:
         """The model at each collocation point, and then at the start of each interval that opens."""
         mesh, scales, enforced = self.mesh, self.scales, self.mesh.scheme.enforced
@@ -159,7 +147,7 @@ class Transcription(Layout):
         scatter.add(self.defect_rows, slopes, 1 / scales.states[:, None])
         scatter.add(self.integral_rows, integrands, weights / scales.integrals)
         hulls = (_hulls(model, mesh.degree) / scales.path)[:, :, enforced]
-        scatter.add(self.path_rows[:, :, None], excess, hulls)
+        scatter.add(self.path_rows[:, :, None], excess, hulls * self.path_shares[:, :, None])
         scatter.add(self.opening_rows, at_openings[self.opened], 1 / scales.path[self.opened[1]])
         scatter.add(self.rows, cost, weights * self.objective_factor)
         gather, places = Entries(), Numbering().take(count, function.inputs)
@@ -241,7 +229,8 @@ class Transcription(Layout):
             linear.add(self.breakable_rows, self.breaches, [[-1.0], [1.0]])
             durations = np.maximum(mesh.weights / self.time_unit, _BRIEFEST_VIOLATION)
             once = len(self.end_rows) + len(self.opening_rows)
-            shares = np.repeat(durations, self.path_rows.shape[2])
+            by_row = np.bincount(self.path_rows.ravel(), np.repeat(durations, self.path_rows.shape[2]))
+            shares = by_row[self.defect_rows.size :]
             linear.add(self.rows, self.breaches, OBJECTIVE_SIZE * np.append(shares, np.ones(once)))
         return linear
 
@@ -258,7 +247,10 @@ def _hulls(model: Model, degree: int) -> Array:
     mixed = np.column_stack([np.zeros(degree), bernstein_coefficients(nodes)])
     # The first coefficient is left out, being the last one of the interval before.
     of_states = bernstein_coefficients(np.append(0.0, nodes))[1:]
-    return np.where(model.path.mixed, mixed[..., None], of_states[..., None])
+    hulls = np.where(model.path.mixed, mixed[..., None], of_states[..., None])
+    return np.where(
+        model.path.level(model.controls.continuous), np.eye(degree, degree + 1, 1)[..., None], hulls
+    )
 
 
 @cache

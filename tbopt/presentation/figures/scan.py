@@ -1,6 +1,7 @@
 """Figures of a scan: outputs against a name, families of controls, heat maps and the trade-off curve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,14 +82,14 @@ def scan_figure(
     return _heatmap(scan, x, second_name, show, canvas)
 
 
-def scan_figures(scan: Scan) -> dict[str, Figure | None]:
-    """Each kind of figure, or None where it does not apply."""
+def scan_figures(scan: Scan) -> dict[str, Callable[[], Figure] | None]:
+    """What draws each kind of figure, or None where it does not apply."""
     applies = {
         "heatmap": len(_varying(scan)) > 1,
         "controls": scan.solved and bool(scan.problem.controls),
         "tradeoff": scan.solved and bool(scan.problem.equations.outputs),
     }
-    return {kind: scan.plot(kind) if applies.get(kind, True) else None for kind in KINDS}
+    return {kind: partial(scan.plot, kind) if applies.get(kind, True) else None for kind in KINDS}
 
 
 def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: Show) -> list[str | None]:

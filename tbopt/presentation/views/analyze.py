@@ -48,7 +48,7 @@ def files(analysis: Analysis, branches: Branches | None, portrait: Portrait | No
     }
     for name, part in parts.items():
         contents[f"{name}.csv"] = part.to_frame() if part else None
-        contents[name] = part.plot() if part else None
+        contents[name] = part.plot if part else None
     return contents
 
 

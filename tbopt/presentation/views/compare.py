@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms
 from tbopt.presentation.files import Contents
@@ -50,9 +51,9 @@ def files(comparison: Comparison) -> Contents:
         "comparison-direct.csv": series.get("direct"),
         "comparison-sweep.csv": series.get("sweep"),
         "comparison-history.csv": pd.DataFrame(list(sweep.history)) if sweep and sweep.history else None,
-        "comparison": comparison.plot() if series else None,
+        "comparison": comparison.plot if series else None,
         "comparison-study.csv": study.to_frame() if study else None,
-        "comparison-study": study_figure(study) if study else None,
+        "comparison-study": partial(study_figure, study) if study else None,
     }
 
 

@@ -56,5 +56,5 @@ def files(fit: Fit) -> Contents:
         "fit.csv": fit.to_frame(),
         "fit-bands.csv": fit.bands(),
         "fit-draws.csv": fit.draws,
-        "fit": fit.plot(),
+        "fit": fit.plot,
     }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from tbopt.presentation.blocks import (
     Block,
@@ -42,8 +43,8 @@ def files(study: GlobalSensitivity) -> Contents:
     return {
         "global.csv": study.to_frame(),
         "global-samples.csv": study.samples_frame(),
-        "global": study.plot(),
-        "global-samples": study.plot("samples"),
+        "global": study.plot,
+        "global-samples": partial(study.plot, "samples"),
     }
 
 

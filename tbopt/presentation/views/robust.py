@@ -34,7 +34,7 @@ def files(result: Robust) -> Contents:
     return {
         "robust.csv": result.to_frame() if result.rows else None,
         "robust-policy.csv": policy,
-        "robust": result.plot() if solved else None,
+        "robust": result.plot if solved else None,
     }
 
 

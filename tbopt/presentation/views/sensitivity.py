@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 from tbopt.presentation.blocks import Block, Entry, Named, Paragraph, Tabular, terms
 from tbopt.presentation.files import Contents
@@ -31,8 +32,8 @@ def files(result: Sensitivity) -> Contents:
     return {
         "sensitivity.csv": result.to_frame(),
         "sensitivity-controls.csv": pd.DataFrame(shifts, pd.Index(result.solution.time, name="t")),
-        "sensitivity": result.plot(),
-        "sensitivity-controls": result.plot("controls") if result.solution.controls else None,
+        "sensitivity": result.plot,
+        "sensitivity-controls": partial(result.plot, "controls") if result.solution.controls else None,
     }
 
 

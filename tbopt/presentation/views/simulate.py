@@ -86,7 +86,7 @@ def files(run: Simulation) -> Contents:
         "simulation.csv": run.to_frame(),
         "simulation-samples.csv": samples,
         "simulation-draws.csv": run.draws if isinstance(run, SimulationOverDraws) else None,
-        "simulation": run.plot(),
+        "simulation": run.plot,
     }
 
 

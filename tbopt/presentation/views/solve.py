@@ -20,7 +20,7 @@ from tbopt.presentation.blocks import (
     term,
     terms,
 )
-from tbopt.presentation.files import Contents
+from tbopt.presentation.files import Columns, Contents
 from tbopt.presentation.views.problem import by_stratum
 from tbopt.presentation.wording import time_heading, title
 from tbopt.solution import LocalOptimum, Solution
@@ -58,9 +58,10 @@ def blocks(solution: Solution) -> Iterator[Block]:
 
 def files(solution: Solution) -> Contents:
     has_policy = solution._run is not None
+    names, values = solution._columns(solution._series)
     return {
-        "solution.csv": solution.to_frame() if has_policy else None,
-        "solution": solution.plot() if has_policy else None,
+        "solution.csv": Columns(names, values.tolist()) if has_policy else None,
+        "solution": solution.plot if has_policy else None,
     }
 
 

@@ -1,6 +1,7 @@
 """Each subset of the controls, and its cost-effectiveness."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from tbopt.expressions.typesetting import Notation
 from tbopt.presentation.blocks import (
@@ -39,8 +40,8 @@ def blocks(result: Strategies) -> Iterator[Block]:
 def files(result: Strategies) -> Contents:
     return {
         "strategies.csv": result.to_frame(),
-        "strategies": result.plot(),
-        "strategies-controls": result.plot("controls") if result.problem.controls else None,
+        "strategies": result.plot,
+        "strategies-controls": partial(result.plot, "controls") if result.problem.controls else None,
     }
 
 

@@ -1,6 +1,7 @@
 """The least burden for each budget."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from tbopt.presentation.blocks import Block, Line, Numeral, Paragraph, Tabular, term, terms
 from tbopt.presentation.files import Contents
@@ -22,7 +23,7 @@ def blocks(result: Tradeoff) -> Iterator[Block]:
 
 def files(result: Tradeoff) -> Contents:
     tables = {"tradeoff.csv": result.to_frame(), "tradeoff-policies.csv": result.policies()}
-    return {**tables, "tradeoff": result.plot(), "tradeoff-controls": result.plot("controls")}
+    return {**tables, "tradeoff": result.plot, "tradeoff-controls": partial(result.plot, "controls")}
 
 
 def budgets(result: Tradeoff) -> Iterator[Block]:

@@ -3,17 +3,17 @@
 Every comparison is between accurate re-runs, by `Outcome.beats`, and never between a method's own objectives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from tbopt.checks import Candidate, verify
+from tbopt.deadline import Deadline
 from tbopt.method import Outcome
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.solving.search.landscape import Landscape
 from tbopt.solving.search.mixing import feasible_mix
-from tbopt.solving.search.screen import NEGLIGIBLE
 from tbopt.solving.search.valleys import ROUGH, Valley
 from tbopt.trajectory import Policy
 
@@ -21,6 +21,8 @@ from tbopt.trajectory import Policy
 _SAME_OBJECTIVE = 1e-4
 # ...and their states within this one at so many times, or else no ridge parts them.
 _SAME_STATES, _TIMES_COMPARED = 0.03, 101
+# Below this share of the largest state, one has no digits worth comparing.
+_NEGLIGIBLE = 1e-6
 # A screened objective is good to about this share, so a policy that seems that much worse may be better.
 _SCREEN_ERROR = 1e-3
 # So many such policies are run again, to a tolerance that tells them from an optimum at the default one.
@@ -36,7 +38,7 @@ def best_valley(valleys: Sequence[Valley]) -> Valley:
     return min(valleys, key=lambda v: (not v.finished, not v.outcome.infeasible, v.outcome.accuracy))
 
 
-def same_optimum(landscape: Landscape, one: Outcome, other: Outcome) -> bool:
+def same_optimum(ridge_between: Callable[[Policy, Policy], bool], one: Outcome, other: Outcome) -> bool:
     """Mirror images are two optima, and the points of a level floor are one."""
     if one.run is None or other.run is None or one.verdict is None:
         return False
@@ -45,8 +47,8 @@ def same_optimum(landscape: Landscape, one: Outcome, other: Outcome) -> bool:
         return False
     shares, sizes = np.linspace(0, 1, _TIMES_COMPARED), one.run.states.sizes()
     first, second = (run.states(shares * run.policy.horizon) for run in (one.run, other.run))
-    close = (np.abs(first - second) <= _SAME_STATES * np.maximum(sizes, NEGLIGIBLE * sizes.max())).all()
-    return bool(close) or not landscape.ridge_between(one.run.policy, other.run.policy)
+    close = (np.abs(first - second) <= _SAME_STATES * np.maximum(sizes, _NEGLIGIBLE * sizes.max())).all()
+    return bool(close) or not ridge_between(one.run.policy, other.run.policy)
 
 
 def better_feasible_policy(
@@ -57,10 +59,13 @@ def better_feasible_policy(
     Those at hand are the screened ones. Unless `outcome` is verified, so are the method's `looks`, and any
     that breaks a constraint is mixed with a safe one.
     """
-    model, policy_of = landscape.model, landscape.screen.policy
+    model, policy_of = landscape.model, landscape.policy
     to_beat, margin = np.inf, 0.0
-    if outcome.feasible and outcome.verdict is not None:
+    if outcome.feasible and outcome.verdict is not None and outcome.run is not None:
         to_beat, margin = outcome.objective, _SCREEN_ERROR * outcome.verdict.scale
+        # The screen errs alike on like policies, so what it adds to this one's objective is allowed for.
+        like = landscape.screen.run(landscape.screen.grid.nearest(outcome.run.policy)[None], Deadline(np.inf))
+        margin += max(like[0].objective - to_beat, 0.0)
     feasible = sorted((t for t in landscape.ranked if t.violation <= tolerance), key=lambda t: t.objective)
     near = (policy_of(trial) for trial in feasible[:_MOST_RERUNS] if trial.objective < to_beat + margin)
     # Each policy, with its violation where that is known to be too large.
@@ -91,9 +96,7 @@ def _worth_mixing(
     """The most accurate look below `to_beat`, if it is infeasible. With no such look, the best minimum."""
     look = min((one for one in looks if one.objective < to_beat), key=lambda one: one.accuracy, default=None)
     if look is None:
-        return [
-            (landscape.screen.policy(end), None) for end in landscape.minima[:1] if end.objective < to_beat
-        ]
+        return [(landscape.policy(end), None) for end in landscape.minima[:1] if end.objective < to_beat]
     if look.run and look.verdict and not look.feasible:
         return [(look.run.policy, look.verdict.checks["constraints"].value)]
     return []

@@ -1,96 +1,187 @@
-"""Minimising from several starts at once within a box, by projected L-BFGS.
+"""Taking several step policies downhill at once, by scaled gradient projection.
 
-    x <- clip(x - length * H g, low, high)
+    x <- the point within the bounds and the `budgets` that is nearest to x - ease * gradient
 
-Here g is the gradient in the variables that no bound stops. H g comes from the latest moves s and changes y
-of the gradient, by the two-loop recursion (Nocedal and Wright 2006, algorithm 7.4), which starts from H0 =
-(s.y / y.y) I. A step is taken if it lowers the function, and otherwise the length shrinks for the next try.
-SciPy's L-BFGS-B would do as well, but takes longer to import than a solve takes.
+The ease of a variable is a step length |s|/|y|, from its latest moves s and changes y of the gradient, as in
+the method of Barzilai and Borwein. Each has its own, since a large province's programme and a small one's
+differ by orders of magnitude. A step is taken if it lowers the merit of `stepping`, and is otherwise
+shortened. Other constraints are left to the method of multipliers (Nocedal and Wright 2006, section 17.4):
+for each penalty rho in turn the merit is lowered, and the multipliers m then follow the excesses c,
 
-Arrays are (starts, variables), in units in which the box has a width of about 1.
+    m <- max(0, m + rho * c),  without the max for an equality.
+
+Every iterate is a true simulation, so a descent cannot lose its way as a collocation can from a poor start.
+It only needs to get near the bottom: the method does the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices, Mask
+from tbopt.arrays import TINY, Array, Mask
+from tbopt.deadline import Deadline
+from tbopt.solving.search.budgets import Budgets
+from tbopt.solving.search.landscape import ALONG_A_LINE, Landscape, has_ridge, squared_distances
+from tbopt.solving.search.shapes import HORIZON_RANGE
 
-# From the starts' numbers and their points to the values and the gradients.
-Function = Callable[[Indices, Array], tuple[Array, Array]]
-
-# The pairs (s, y) that are kept. A descent is too short to profit from more.
-_MEMORY = 6
-# No variable moves further than this in one step, so that a start stays in its own valley.
-_LONGEST_STEP = 0.35
-# A refused step divides the length by this, and a step that is taken multiplies it, up to 1.
-_BACKTRACKING = 4
+# The penalties rho in turn, and the steps under each. A mild one first lets a start cross to the best side.
+_PENALTIES, _MOST_STEPS = (10.0, 50.0, 300.0), 20
+# With a minimum's multipliers, this rho makes the merit nearly the Lagrangian.
+_MILD_PENALTY = 30.0
+# As shares of a variable's range: the first step, and the longest, which keeps a start in its own valley.
+_FIRST_STEP, _LONGEST_STEP = 0.3, 0.35
+# A refused step divides the ease by this.
+_BACKTRACKING = 3
+# What is remembered of earlier steps falls by the first. A variable's sums have the second share of the mean
+# of its control's added, which steadies them.
+_MEMORY, _SHARED = 0.2, 0.1
 # A start has arrived once so many steps in a row gain less than this, which is about the screen's own error.
 _STEPS_WITHOUT_GAIN, _LEAST_GAIN = 2, 1e-4
-# A pair is passed over unless the cosine of s and y is above this, which keeps H positive definite.
-_LEAST_COSINE = 1e-8
+# Two policies this close, in the root mean square and in their horizons, have met. The worse one stops.
+_MET = 0.05
+# Weak or brief efforts must be closer: within this share of their own size, or else the second of the range.
+_MET_IF_WEAK, _ALWAYS_MET = 0.15, 0.005
+# The merit is close to the objective's logarithm until that has fallen by this factor from the best so far.
+_LOGARITHMIC_RANGE = 10
 # It stands for an infinite slope, as of a root at 0, and its square does not overflow.
 _STEEPEST = 1e10
+# A gradient is the work of so many runs, and NumPy's part of a step is this much.
+_RUNS_IN_A_GRADIENT, _WORK_OF_A_STEP = 4, 2e5
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Where a descent has ended. Its `merit` allows for what mending the constraints would cost."""
+
+    variables: Array
+    multipliers: Array
+    merit: float
 
 
 class Descent:
-    """`points` and `values` are where the starts stand. Only those that are `active` go on."""
+    """Two policies differ if one of the `switched` variables is at a bound in one of them alone."""
 
-    def __init__(self, function: Function, points: Array, low: Array, high: Array) -> None:
-        self._function, self._low, self._high, self.points = function, low, high, points.copy()
-        self.values, self._slopes = self._evaluate(np.arange(len(points)), points)
-        self.active = np.isfinite(self.values)
-        self._moves, self._changes = np.zeros((2, _MEMORY, *points.shape))
-        self._lengths, self._idle = np.ones(len(points)), np.zeros(len(points))
+    def __init__(self, landscape: Landscape, substeps: int, switched: Mask) -> None:
+        model, screen, box, grid = landscape.model, landscape.screen, landscape.box, landscape.screen.grid
+        self._screen, self._stepping, self._grid = screen, screen.stepping(substeps), grid
+        self._switched, self.budgets = switched, Budgets(model, grid)
+        self.units, self._rest = grid.spread(box.units, box.horizon), grid.spread(box.rest, 0.0)
+        shortest, longest = model.durations
+        self.low = grid.spread(model.controls.lower, max(shortest, box.horizon / HORIZON_RANGE))
+        self.high = grid.spread(model.controls.upper, longest)
+        alike = grid.owners[:, None] == np.arange(model.nu + 1)
+        self._means = alike * grid.durations[:, None]
 
-    def step(self) -> None:
-        own = np.flatnonzero(self.active)
-        points, slopes, lengths = self.points[own], self._slopes[own], self._lengths[own]
-        free = np.where(slopes > 0, points > self._low, points < self._high)
-        moves, changes = self._moves[:, own] * free, self._changes[:, own] * free
-        direction = -_inverse_hessian_times(slopes * free, moves, changes)
-        direction *= np.minimum(1, _to_longest_step(direction))[:, None]
-        steps = np.clip(lengths[:, None] * direction, -_LONGEST_STEP, _LONGEST_STEP)
-        trials = np.clip(points + steps, self._low, self._high)
-        values, new_slopes = self._evaluate(own, trials)
+        def by_excess(path: Any, end: Any) -> Array:
+            return np.append(np.broadcast_to(path, (2 * len(grid.middles), len(model.path))), end)
 
-        gains = self.values[own] - values
-        taken, moved = gains > 0, own[gains > 0]
-        for memory, latest in ((self._moves, trials - points), (self._changes, new_slopes - slopes)):
-            memory[:, moved] = np.concatenate([memory[1:, moved], latest[None, taken]])
-        for kept, latest in ((self.points, trials), (self.values, values), (self._slopes, new_slopes)):
-            kept[moved] = latest[taken]
-        self._lengths[own] = np.where(taken, np.minimum(_BACKTRACKING * lengths, 1), lengths / _BACKTRACKING)
-        # A refused step counts with the gain that its slope predicted.
-        gains = np.where(taken, gains, np.abs((slopes * (trials - points)).sum(axis=1)))
-        self._idle[own] = np.where(gains < _LEAST_GAIN, self._idle[own] + 1, 0)
-        self.active &= self._idle < _STEPS_WITHOUT_GAIN
+        # Under held controls a limit binds only for moments, and each of those counts in full.
+        shares = np.tile(grid.widths, 2)[:, None] / 2 if model.controls.continuous.any() else 0.5
+        self._least = np.where(by_excess(model.path.equal, model.end.equal), -np.inf, 0.0)
+        scales = by_excess(*np.split(screen.constraint_scales, [len(model.path)]))
+        weights = by_excess(shares, np.ones(len(model.end)))
+        self._weighing = landscape.scale / _LOGARITHMIC_RANGE, scales, weights, self._least
+        self._penalties = _PENALTIES[-1:] if self.budgets.kept.all() else _PENALTIES
 
-    def stop(self, starts: Mask) -> None:
-        self.active &= ~starts
+    def minima(self, starts: Array, deadline: Deadline, near: Minimum | None = None) -> list[Minimum]:
+        """The best first. Starts `near` a minimum begin with its multipliers, and a steeper penalty."""
+        multipliers = np.tile(near.multipliers if near else np.zeros(len(self._least)), (len(starts), 1))
+        ease = np.tile(self.units**2 / self._grid.durations, (len(starts), 1))
+        points, merits = self.budgets.projected(starts, ease, self.low, self.high), np.zeros(0)
+        for penalty in self._penalties[-2:] if near else self._penalties:
+            points, merits, excesses = self._descended(points, multipliers, penalty, deadline)
+            best = np.argsort(merits)[: np.isfinite(merits).sum()]
+            multipliers = np.maximum(multipliers + penalty * excesses, self._least)
+            points, merits, multipliers = points[best], merits[best], multipliers[best]
+            if not len(best):
+                break
+        return list(map(Minimum, points, multipliers, merits.tolist()))
 
-    def _evaluate(self, own: Indices, points: Array) -> tuple[Array, Array]:
-        values, slopes = self._function(own, points)
-        slopes = np.nan_to_num(slopes, posinf=_STEEPEST, neginf=-_STEEPEST)
-        return np.where(np.isnan(values), np.inf, values), slopes
+    def merits(self, policies: Array, near: Minimum, deadline: Deadline) -> Array:
+        """With the multipliers of a minimum."""
+        deadline.spend(len(policies) * self._stepping.work)
+        given = self._screen.arguments(policies)
+        (merits,) = self._stepping.merit(*given, near.multipliers, _MILD_PENALTY, *self._weighing)
+        return np.asarray(np.fmin(merits[:, 0], np.inf))
 
+    def parted(self, one: Minimum, better: Minimum, deadline: Deadline) -> bool:
+        """The hill-valley test."""
+        line = one.variables + ALONG_A_LINE[:, None] * (better.variables - one.variables)
+        return has_ridge(self.merits(line, better, deadline))
 
-def _to_longest_step(steps: Array) -> Array:
-    """(starts,) the factor that gives each step a root mean square of `_LONGEST_STEP`."""
-    return np.asarray(_LONGEST_STEP / (np.sqrt((steps**2).mean(axis=1)) + TINY))
+    def have_met(self, points: Array, others: Array) -> Mask:
+        """(points, others) whether each two have."""
+        scale = np.sqrt(self._grid.durations / self._grid.owners[-1]) / self.units
+        sizes = np.linalg.norm(((points - self._rest) * scale)[:, :-1], axis=1, keepdims=True)
+        near = np.clip(_MET_IF_WEAK * sizes, _ALWAYS_MET, _MET)
+        met = squared_distances(points * scale, others * scale) < near**2
+        if self._switched.any():
+            sides = (1.0 * (own >= self.high) - (own <= self.low) for own in (points, others))
+            met &= squared_distances(*(own[:, self._switched] for own in sides)) == 0
+        return np.asarray(met & (np.abs(points[:, -1:] - others[:, -1]) < _MET * self.units[-1]))
 
+    def _descended(
+        self, points: Array, multipliers: Array, penalty: float, deadline: Deadline
+    ) -> Sequence[Array]:
+        """The points, their merits and their excesses. One that has met a better one has no merit."""
+        points, units, durations = points.copy(), self.units, self._grid.durations
+        merits, excesses, slopes = self._evaluated(points, multipliers, penalty, deadline)
+        # The sums of s^2 and y^2, in units of the ranges and for each unit of time.
+        moves = np.full(points.shape, _FIRST_STEP**2 * 1e-6)
+        changes = 1e-6 * self._mean((slopes * units / durations) ** 2) + TINY
+        boldness, idle = np.ones(len(points)), np.where(np.isfinite(merits), 0, _STEPS_WITHOUT_GAIN)
+        for _ in range(_MOST_STEPS):
+            if not len(own := np.flatnonzero(idle < _STEPS_WITHOUT_GAIN)) or deadline.passed:
+                break
+            here, gradient = points[own], slopes[own]
+            lengths = np.sqrt(
+                np.divide(*(sums[own] + _SHARED * self._mean(sums[own]) for sums in (moves, changes)))
+            )
+            ease = boldness[own, None] * np.fmin(lengths, _STEEPEST) * units**2 / durations
+            reach = boldness[own, None] * _LONGEST_STEP * units
+            box = np.maximum(self.low, here - reach), np.minimum(self.high, here + reach)
+            trials = self.budgets.projected(here - ease * gradient, ease, *box)
+            values, new_excesses, new_slopes = self._evaluated(trials, multipliers[own], penalty, deadline)
 
-def _inverse_hessian_times(slopes: Array, moves: Array, changes: Array) -> Array:
-    """H g. The `moves` s and the `changes` y are (memory, starts, variables), the latest last."""
-    products, squares = np.einsum("msv,msv->ms", moves, changes), np.einsum("msv,msv->ms", changes, changes)
-    usable = products > _LEAST_COSINE * np.sqrt(squares * np.einsum("msv,msv->ms", moves, moves))
-    inverses = np.where(usable, 1 / products, 0.0)
-    result, weights = slopes.copy(), np.zeros(products.shape)
-    for i in reversed(range(len(moves))):
-        weights[i] = inverses[i] * np.einsum("sv,sv->s", moves[i], result)
-        result -= weights[i, :, None] * changes[i]
-    # Without a usable pair, H0 makes the step as long as is allowed.
-    result *= np.where(usable[-1], products[-1] / squares[-1], _to_longest_step(slopes))[:, None]
-    for i in range(len(moves)):
-        result += (weights[i] - inverses[i] * np.einsum("sv,sv->s", changes[i], result))[:, None] * moves[i]
-    return result
+            step = (trials - here) / units * np.isfinite(values)[:, None]
+            change = (new_slopes - gradient) * units / durations * (step != 0)
+            fading = np.where(self._mean(step**2) > 0, _MEMORY, 1.0)
+            moves[own], changes[own] = fading * moves[own] + step**2, fading * changes[own] + change**2
+            taken = values < merits[own]
+            # A refused step counts with the gain that its slope predicted.
+            gains = np.where(taken, merits[own] - values, np.abs((gradient * (trials - here)).sum(axis=1)))
+            idle[own] = np.where(gains < _LEAST_GAIN, idle[own] + 1, 0)
+            boldness[own] = np.where(
+                taken, np.minimum(_BACKTRACKING * boldness[own], 1), boldness[own] / _BACKTRACKING
+            )
+            for kept, latest in zip(
+                (points, merits, excesses, slopes), (trials, values, new_excesses, new_slopes), strict=True
+            ):
+                kept[own[taken]] = latest[taken]
+            overtaken = (self.have_met(points, points) & (merits[:, None] > merits)).any(axis=1)
+            merits[overtaken], idle[overtaken] = np.inf, _STEPS_WITHOUT_GAIN
+        return points, merits, excesses
+
+    def _mean(self, values: Array) -> Array:
+        """For each variable, the mean over time among those of its control."""
+        return np.asarray((values @ self._means)[:, self._grid.owners])
+
+    def _evaluated(
+        self, points: Array, multipliers: Array, penalty: float, deadline: Deadline
+    ) -> Sequence[Array]:
+        """The merits, the excesses c and the gradients."""
+        deadline.spend(_RUNS_IN_A_GRADIENT * len(points) * self._stepping.work + _WORK_OF_A_STEP)
+        given = self._screen.arguments(points)
+        merits, excesses, slopes = self._stepping.slopes(*given, multipliers, penalty, *self._weighing)
+        slopes, places = (
+            np.where(np.isnan(slopes), 0.0, slopes.clip(-_STEEPEST, _STEEPEST)),
+            self._grid.places,
+        )
+        by_step, by_horizon = (
+            slopes[:, : places.size].reshape(len(points), -1, len(places)),
+            slopes[:, places.size :],
+        )
+        gradients = np.column_stack([self._grid.summed(np.swapaxes(by_step, 1, 2)), by_horizon.sum(axis=1)])
+        return np.fmin(merits[:, 0], np.inf), excesses, gradients

@@ -29,6 +29,7 @@ from tbopt.solving.search.shapes import (
     variations,
     without_absurd_values,
 )
+from tbopt.solving.search.stepping import IMPLICIT
 from tbopt.trajectory import Policy
 
 # Breaking a limit by a tenth counts as much as the whole objective. Few limits have a higher price.
@@ -52,42 +53,34 @@ _HORIZON_FACTORS = (1.0, 0.3, 3.0)
 class Landscape:
     """The policies screened so far. Without `thorough`, they are constants alone."""
 
-    def __init__(
-        self, model: Model, deadline: Deadline, *, thorough: bool, earlier: "Landscape | None" = None
-    ) -> None:
+    def __init__(self, model: Model, deadline: Deadline, *, thorough: bool) -> None:
         self.model, self.box = model, box_of(model)
-        self.screen: Screen = Screen(model, self.box.horizon, deadline, earlier.screen if earlier else None)
-        self._trials = self._constants()
+        self.screen = Screen(model, self.box.horizon)
+        self._trials: list[TrialPolicy] = []
         # Those of the trials at which the search's own descents have ended, the best first.
         self.minima: list[TrialPolicy] = []
+        self._add_constants(deadline)
         if len(self._finite) < 2:
             # With nothing to compare, the explicit steps are taken to be at fault.
-            self.screen.treat_as_stiff()
-            self._trials = self._constants()
+            self.screen.substeps = IMPLICIT
+            self._add_constants(deadline)
         self.scale = self._objective_scale()
-        if self.ranked and (box := without_absurd_values(self.box, self.screen, self.ranked[0])):
+        if not (ranked := self.ranked):
+            return
+        grid = self.screen.grid
+        if box := without_absurd_values(self.box, self.screen, ranked[0]):
             self.box = box
-            self._trials += self._constants()
-        self._shapes: Array | None = None
-        if thorough and self.ranked:
-            known = earlier._shapes if earlier is not None and earlier._frame == self._frame else None
-            self._shapes = variations(self.box, self.screen.middles) if known is None else known
-            self._trials += self._run(self._shapes, self.ranked[0].horizon)
-        if self.ranked and model.controls.decided.any():
-            values = along_decisions(self.box, self.ranked[0], model.controls.decided)
-            self._trials += self.screen.run(values, np.full(len(values), self.ranked[0].horizon))
+            self._add_constants(deadline)
+        if thorough:
+            self._add(variations(self.box, grid.middles), self.ranked[0].horizon, deadline)
+        if model.controls.decided.any():
+            self.screened(along_decisions(self.box, grid, self.ranked[0], model.controls.decided), deadline)
 
-    @property
-    def _frame(self) -> bytes:
-        """All on which the screened shapes depend."""
-        return np.concatenate([self.box.low, self.box.rest, self.box.high, self.screen.shares]).tobytes()
-
-    def add(self, trial: TrialPolicy) -> None:
-        self._trials.append(trial)
-
-    def add_minima(self, ends: list[TrialPolicy]) -> None:
-        self._trials += ends
-        self.minima += ends
+    def screened(self, policies: Array, deadline: Deadline) -> list[TrialPolicy]:
+        """Their trials, which are kept."""
+        trials = self.screen.run(policies, deadline)
+        self._trials += trials
+        return trials
 
     @property
     def ranked(self) -> list[TrialPolicy]:
@@ -114,12 +107,16 @@ class Landscape:
     def merit(self, trial: TrialPolicy) -> float:
         return trial.objective + _PENALTY * self.scale * trial.violation
 
+    def policy(self, trial: TrialPolicy) -> Policy:
+        return self.screen.grid.policy(trial.variables)
+
     def constant(self, level: float) -> Policy:
         return Policy.constant(self.box.values(np.full(self.model.nu, level)), self.box.horizon)
 
-    def random_trial(self, random: np.random.Generator) -> TrialPolicy | None:
-        shape, factor = random_shape(self.box, self.screen.middles, random), random.choice(_HORIZON_FACTORS)
-        return next(iter(self._run(shape[None], factor * self.box.horizon)), None)
+    def random_trials(self, random: np.random.Generator, deadline: Deadline) -> list[TrialPolicy]:
+        """One, if there is time for it."""
+        shape = random_shape(self.box, self.screen.grid.middles, random)
+        return self._add(shape[None], random.choice(_HORIZON_FACTORS) * self.box.horizon, deadline)
 
     def spread_out(self, count: int) -> list[TrialPolicy]:
         """The best trial, those furthest from it, and then those furthest from any better one.
@@ -127,37 +124,37 @@ class Landscape:
         The distance is the root mean square over time in units of the box, with the horizon's logarithm.
         """
         ranked = self.ranked
-        weights = np.sqrt(np.diff(self.screen.shares))[:, None] / self.box.units
-        places = np.array([np.append(trial.values * weights, np.log(trial.horizon)) for trial in ranked])
-        distances = squared_distances(places)
+        grid = self.screen.grid
+        places = np.array([trial.variables for trial in ranked])
+        places[:, -1] = np.log(places[:, -1])
+        places *= np.sqrt(grid.durations) / grid.spread(self.box.units, 1.0)
+        distances = squared_distances(places, places)
         to_better = np.where(np.tri(len(ranked), k=-1, dtype=bool), distances, np.inf).min(axis=1)
-        chosen = [0]
+        # Poor trials are far from all others, so those nearer the top count for more.
+        standing, chosen = np.linspace(1, 0, len(ranked), endpoint=False) ** 2, [0]
         while len(chosen) < count:
             to_chosen = distances[chosen].min(axis=0)
-            scores = to_chosen if len(chosen) <= _FURTHEST else np.minimum(to_chosen, to_better)
+            scores = to_chosen if len(chosen) <= _FURTHEST else np.minimum(to_chosen, to_better) * standing
             if scores.max() < _ROUNDING:
                 break
             chosen.append(int(scores.argmax()))
         return [ranked[i] for i in chosen]
 
-    def ridge_between(self, one: Policy, other: Policy) -> bool:
+    def ridge_between(self, one: Policy, other: Policy, deadline: Deadline) -> bool:
         """The hill-valley test. A line that there is no time to screen has no ridge."""
-        ends = np.array([self.screen.steps_of(policy) for policy in (one, other)])
-        horizons = self._admissible(np.interp(ALONG_A_LINE, [0, 1], [one.horizon, other.horizon]))
-        line = self.screen.run(ends[0] + ALONG_A_LINE[:, None, None] * (ends[1] - ends[0]), horizons)
+        first, last = map(self.screen.grid.nearest, (one, other))
+        line = self.screen.run(first + ALONG_A_LINE[:, None] * (last - first), deadline)
         merits = np.array([self.merit(trial) for trial in line])
         return len(line) == len(ALONG_A_LINE) and has_ridge(merits / self.scale)
 
-    def _admissible(self, horizons: Array) -> Array:
-        return np.clip(horizons, *self.model.durations)
+    def _add_constants(self, deadline: Deadline) -> None:
+        for horizon in np.unique(
+            np.clip(self.box.horizon * np.array(_HORIZON_FACTORS), *self.model.durations)
+        ):
+            self._add(constants(self.box, len(self.screen.grid.middles)), horizon, deadline)
 
-    def _constants(self) -> list[TrialPolicy]:
-        shapes = constants(self.box, len(self.screen.middles))
-        horizons = np.unique(self._admissible(self.box.horizon * np.array(_HORIZON_FACTORS)))
-        return [trial for horizon in horizons for trial in self._run(shapes, horizon)]
-
-    def _run(self, shapes: Array, horizon: float) -> list[TrialPolicy]:
-        return self.screen.run(self.box.values(shapes), self._admissible(np.full(len(shapes), horizon)))
+    def _add(self, shapes: Array, horizon: float, deadline: Deadline) -> list[TrialPolicy]:
+        return self.screened(self.screen.grid.policies(self.box.values(shapes), horizon), deadline)
 
     def _objective_scale(self) -> float:
         """The size of the objective where the constraints are kept, or come nearest to it."""
@@ -165,10 +162,9 @@ class Landscape:
         return next((size for size in sizes if size > 0), 1.0)
 
 
-def squared_distances(points: Array) -> Array:
-    """Between all rows, as |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
-    squares = (points**2).sum(axis=1)
-    return np.asarray(squares[:, None] + squares - 2 * points @ points.T)
+def squared_distances(points: Array, others: Array) -> Array:
+    """(points, others), as |a - b|^2 = a.a + b.b - 2 a.b, which takes little memory."""
+    return np.asarray((points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * points @ others.T)
 
 
 def has_ridge(merits: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks.scales import end_values, path_values
 from tbopt.model import Model
+from tbopt.solving.search.grid import StepGrid
 from tbopt.solving.search.screen import Screen, TrialPolicy
 
 # Bounds can be far wider than any sensible control, so the levels close in on 0.
@@ -82,33 +83,41 @@ def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) ->
 
     Absurd values cost far too much, or break a constraint many times over.
     """
-    model, shares = screen.model, screen.shares
-    times, widths, own = shares[1:] * best.horizon, np.diff(shares) * best.horizon, best.values[0]
+    model, grid = screen.model, screen.grid
+    times, widths = grid.shares[1:] * best.horizon, grid.widths * best.horizon
+    own = best.variables[grid.places[:, 0]]
 
-    def burdens(control: int, value: float) -> Array:
+    def burdens(controls: Array) -> Array:
         """The cost and each constraint's excess, in units of their sizes."""
-        controls = np.tile(np.where(np.arange(model.nu) == control, value, own), (len(times), 1))
-        point = model.at(times, best.states, controls, best.horizon)
+        point = model.at(times, best.states, np.tile(controls, (len(times), 1)), best.horizon)
         running, integrands = model.costs(*point)
         cost = widths @ running / (abs(best.objective) or np.inf)
         if not model.constrained:
             return np.asarray(cost)
-        path = path_values(model, point)[1].max(axis=0)
-        sizes = np.ones(model.nx + model.nq)
-        end = end_values(
-            model, model.at_end(best.states[-1], controls[-1], best.horizon), widths @ integrands, sizes
-        )[1][0]
-        return np.append(cost, np.append(path, end) / screen.constraint_scales)
+        ending, sizes = model.at_end(best.states[-1], controls, best.horizon), np.ones(model.nx + model.nq)
+        path, end = (
+            path_values(model, point).excess,
+            end_values(model, ending, widths @ integrands, sizes).excess,
+        )
+        return np.append(cost, np.append(path.max(axis=0), end) / screen.constraint_scales)
+
+    present = burdens(own)
+
+    def absurd(controls: Array) -> bool:
+        return bool((burdens(controls) - present > _ABSURD).any())
 
     def shrunk(control: int, bound: float) -> float:
-        rest, present = box.rest[control], burdens(control, own[control])
+        rest = box.rest[control]
         for _ in range(_MOST_SHRINKS if bound != rest else 0):
-            if not (burdens(control, bound) - present > _ABSURD).any():
+            if not absurd(np.where(np.arange(model.nu) == control, bound, own)):
                 break
             bound = rest + (bound - rest) / _SHRINK
         return bound
 
-    low, high = (np.array([shrunk(j, bound) for j, bound in enumerate(side)]) for side in (box.low, box.high))
+    low, high = (
+        np.array([*map(shrunk, range(model.nu), side)]) if absurd(side) else side
+        for side in (box.low, box.high)
+    )
     return None if (low == box.low).all() and (high == box.high).all() else replace(box, low=low, high=high)
 
 
@@ -133,18 +142,21 @@ def variations(box: ControlBox, middles: Array) -> Array:
     return np.array(shapes)
 
 
-def along_decisions(box: ControlBox, best: TrialPolicy, decided: Mask) -> Array:
-    """(policies, steps, controls): the `best` values, with each decision across its range, and then all.
+def along_decisions(box: ControlBox, grid: StepGrid, best: TrialPolicy, decided: Mask) -> Array:
+    """(policies, variables): the `best`, with each decision across its range, and then all at random.
 
     A decision such as a start day can have a valley in each season, so these lie much closer than the levels.
     """
-    chosen, values = np.flatnonzero(decided & (box.low < box.high)), []
-    for j in chosen[:_MOST_CONTROLS_SINGLED_OUT]:
-        across = np.linspace(box.low[j], box.high[j], _ALONG_A_DECISION)
-        values += [np.where(np.arange(len(decided)) == j, value, best.values) for value in across]
-    for shares in np.random.default_rng(0).random((_JOINT_DECISIONS if len(chosen) > 1 else 0, len(decided))):
-        values.append(np.where(decided, box.low + shares * (box.high - box.low), best.values))
-    return np.reshape(values, (len(values), *best.values.shape))
+    chosen = np.flatnonzero(decided & (box.low < box.high))
+    places, low, high = grid.places[chosen, 0], box.low[chosen], box.high[chosen]
+    singly = np.tile(best.variables, (min(len(chosen), _MOST_CONTROLS_SINGLED_OUT), _ALONG_A_DECISION, 1))
+    for policies, place, values in zip(
+        singly, places, np.linspace(low, high, _ALONG_A_DECISION).T, strict=False
+    ):
+        policies[:, place] = values
+    jointly = np.tile(best.variables, (_JOINT_DECISIONS if len(chosen) > 1 else 0, 1))
+    jointly[:, places] = np.random.default_rng(0).uniform(low, high, (len(jointly), len(chosen)))
+    return np.vstack([*singly, jointly])
 
 
 def random_shape(box: ControlBox, middles: Array, random: np.random.Generator) -> Array:

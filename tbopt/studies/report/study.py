@@ -11,7 +11,7 @@ from tbopt.derivation.model_sheet import model_sheet
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.expressions.tree import walk
 from tbopt.problem import Problem, require_problem
-from tbopt.solving.one_solve import priced_hold
+from tbopt.solving.holding import priced_hold
 from tbopt.solving.options import checked_search
 from tbopt.studies.analyze import analyze
 from tbopt.studies.compare.study import best_attempt, compared
@@ -114,9 +114,8 @@ def _solved(found: Findings) -> Findings:
     """One solve gives the policy, its derivatives and the direct half of the comparison."""
     found = _attempt(found, "sensitivity", _sensitivity)
     solution = found.solution or best_attempt(found.problem, **found.options)
-    held = any(control.hold and not control.off for control in found.problem.controls.values())
-    if held and found.sensitivity is not None:
-        solution = priced_hold(solution, Deadline(found.time_limit))
+    if found.sensitivity is not None:
+        solution = priced_hold(solution, Deadline(found.time_limit), asked=False)
     return replace(found, solution=solution)
 
 

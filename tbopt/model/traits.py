@@ -1,0 +1,116 @@
+"""What each control is like, from how the Hamiltonian H depends on it.
+
+    switching  d2H/du2 never > 0    it jumps between its bounds, or follows a singular arc
+    concave    d2H/du2 < 0          it is best at a bound, as with economies of scale
+    mixed      either sign          it has several wells, as with a start-up cost
+    steep      its cost, and never its benefit, has an infinite slope at the lower bound, as a root has
+    idle       dH/du is the same whatever the costates are, so no state depends on it
+
+H is probed along a run, across the controls' ranges. Its curvature depends on the costates. Before a solve
+they are unknown, so those of `price_signs` stand in, and a curvature that could have either sign is mixed.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from tbopt.arrays import TINY, Array, Mask
+from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.model.model import Model
+from tbopt.model.point import Point
+from tbopt.model.price_signs import probing_prices
+
+# The shares of each range at which H is probed. Bounds can be far wider than any sensible value.
+_LEVELS = np.array([1e-3, 0.01, 0.07, 0.25, 0.55, 0.93])
+# A slope is taken to be infinite at a bound if it is so many times steeper at the first of these shares of
+# the range than at the second. That catches every power up to 0.97.
+_NEAR_A_BOUND, _STEEPER = np.array([1e-14, 1e-6]), 1.5
+# A curvature below this share of each control's own is none, and nor is a fall of the slope by this share.
+_LEVEL = 1e-4
+
+
+class Traits:
+    """At the points `along` a run, with its costates and multipliers there if those are known.
+
+    Each trait is (controls,).
+    """
+
+    def __init__(self, model: Model, along: Point, prices: tuple[Array, Array] | None = None) -> None:
+        self._model, self._along, self._hamiltonian = model, along, Hamiltonian.of(model)
+        self._prices: Iterable[tuple[Array, Array]] = [prices] if prices else list(probing_prices(model))
+
+    @property
+    def concave(self) -> Mask:
+        return self.downwards & ~self._bends(1).any(axis=(0, 1))
+
+    @property
+    def downwards(self) -> Mask:
+        """Those that are concave or mixed."""
+        return np.asarray(self._bends(-1).any(axis=(0, 1)))
+
+    @property
+    def wells(self) -> Mask:
+        """Those in which H can have a second minimum. A concave measure that only does harm has none."""
+        helps = (self._probed[0] < 0).any(axis=1)
+        return np.asarray((self._bends(-1) & (helps | self._bends(1))).any(axis=(0, 1)))
+
+    @cached_property
+    def switching(self) -> Mask:
+        """The continuous controls that have a direction in which no costate curves H upwards."""
+        flat = np.ones(self._model.nu, bool)
+        for prices, curvatures in zip(self._prices, self._probed[1], strict=True):
+            level = self._hamiltonian.coupled and self._on_a_level_line(prices)
+            flat &= level | ~(curvatures > 0).any(axis=(0, 1))
+        return flat & self._model.controls.continuous
+
+    @cached_property
+    def steep(self) -> Mask:
+        if self._hamiltonian.quadratic.all():
+            return np.zeros(self._model.nu, bool)
+        nearer, further = np.swapaxes(self._derivatives(_NEAR_A_BOUND)[0], 0, 1)
+        signs = np.sign(nearer) * (np.abs(nearer) > _STEEPER * np.abs(further))
+        return np.asarray((signs > 0).any(axis=(0, 1)) & ~(signs < 0).any(axis=(0, 1)))
+
+    @cached_property
+    def idle(self) -> Mask:
+        """It takes the probing prices, of which the first are 0."""
+        slopes = self._probed[0]
+        return np.asarray((slopes == slopes[0]).all(axis=(0, 1, 2)))
+
+    def _bends(self, side: int) -> Mask:
+        """(prices, points, controls): where H curves upwards for 1, and downwards for -1, at some level."""
+        slopes, curvatures = side * self._probed
+        # A corner has no second derivative to show.
+        kinks = self._model.kinked & (np.diff(slopes, axis=1) > _LEVEL * np.abs(slopes[:, 1:])).any(axis=1)
+        return np.asarray(((curvatures > 0).any(axis=1) | kinks) & ~self._hamiltonian.linear)
+
+    @cached_property
+    def _probed(self) -> Array:
+        # Where H is quadratic, one level says all.
+        plain = self._hamiltonian.quadratic.all() and not self._hamiltonian.coupled
+        return self._derivatives(_LEVELS[-2:-1] if plain else _LEVELS)
+
+    def _derivatives(self, levels: Array) -> Array:
+        """(dH/du and d2H/du2, prices, levels, points, controls)."""
+        by_control, points = self._hamiltonian.by_control, [self._at(level) for level in levels]
+        each = [[by_control(*point, *prices)[1:] for point in points] for prices in self._prices]
+        return np.moveaxis(np.array(each), 2, 0)
+
+    def _at(self, level: float) -> Point:
+        """A control without bounds stays beside its own values."""
+        controls, own = self._model.controls, self._along.u
+        between = controls.lower + level * controls.widths
+        return self._along._replace(u=np.where(np.isfinite(between), between, controls.clip(own + level)))
+
+    def _on_a_level_line(self, prices: tuple[Array, Array]) -> Mask:
+        """The controls that can move together without curvature, as those under a norm can along a ray."""
+        count, continuous = self._model.nu, self._model.controls.continuous
+        curvatures = np.array(
+            [self._hamiltonian.curvature(*self._at(level), *prices)[0] for level in _LEVELS[2:]]
+        )
+        matrices = np.nan_to_num(curvatures).reshape(-1, count, count) * np.outer(continuous, continuous)
+        units = np.sqrt(np.abs(np.einsum("pii->pi", matrices))) + np.sqrt(TINY)
+        values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
+        in_null_space = (vectors**2 * (np.abs(values) < _LEVEL)[:, None, :]).sum(axis=2)
+        return np.asarray((in_null_space > _LEVEL).all(axis=0))
