@@ -1,8 +1,8 @@
 """When work stops: at the time limit, or once its allowance is spent.
 
-Work is counted in operations, of which a core does very roughly 1e9 in a second. Whatever is optional has an
-allowance of those and not of seconds, so that the answer does not depend on the machine or its load. Only the
-time limit does, and `Deadline.ran_out` tells whether it has had a say.
+Work is counted in operations. Whatever is optional has an allowance of those and not of seconds, so that the
+answer does not depend on the machine or its load. Only the time limit does, and `Deadline.ran_out` tells
+whether it has had a say.
 """
 
 import math
@@ -13,6 +13,10 @@ from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 
+# Very roughly what a core does in a second. Work that cannot be interrupted is not begun if it would not fit.
+_OPERATIONS_IN_A_SECOND = 1e9
+# At most this share of the limit is kept back for such work.
+_MOST_KEPT_BACK = 0.25
 # Seconds past the limit that are left for checking the best answer so far.
 GRACE = 0.6
 # Seconds, or else this share of the limit, that are left beyond that for falling back on a feasible policy.
@@ -40,7 +44,7 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return not self.allows(0.0, 0.0)
+        return not self.allows(0.0)
 
     @property
     def spent(self) -> float:
@@ -55,15 +59,16 @@ class Deadline:
     def message(self) -> str:
         return f"The time limit of {self.limit:g} s ran out."
 
-    def allows(self, seconds: float = 0.0, work: float = 0.0) -> bool:
+    def allows(self, work: float) -> bool:
         if self.spent + work >= self._most_work:
             return False
-        in_time = self.remaining > seconds
+        in_time = self.remaining > work / _OPERATIONS_IN_A_SECOND
         self._ledger.ran_out |= not in_time
         return in_time
 
-    def spend(self, work: float) -> None:
+    def spend(self, work: float, *, ran_out: bool = False) -> None:
         self._ledger.spent += work
+        self._ledger.ran_out |= ran_out
 
     def within(self, seconds: float = math.inf, work: float = math.inf) -> "Deadline":
         """A deadline for a part: after so many more `seconds` or so much more `work`, or else this one."""
@@ -73,6 +78,10 @@ class Deadline:
             min(self._most_work, self.spent + work),
         )
         return part
+
+    def leaving(self, work: float) -> "Deadline":
+        """An earlier deadline, after which there is still time for so much `work`."""
+        return self.within(self.remaining - min(work / _OPERATIONS_IN_A_SECOND, _MOST_KEPT_BACK * self.limit))
 
     def for_extras(self) -> "Deadline":
         """A deadline for what the answer can do without."""

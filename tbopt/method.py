@@ -13,6 +13,10 @@ from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.trajectory import Policy
 
+# CasADi cannot be interrupted while it builds and differentiates a model. That is about so much work for each
+# operation of the rates, and the solve that follows takes several times as long.
+WORK_TO_SET_UP = 1e5
+
 
 @dataclass(frozen=True)
 class Settings:

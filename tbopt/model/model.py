@@ -168,6 +168,11 @@ class Model:
         return self.batch("rates", lambda: [self.dynamics, self.all_integrands])
 
     @property
+    def operations(self) -> int:
+        """How many it takes to evaluate the `rates` once."""
+        return int(self.rates.function.n_instructions())
+
+    @property
     def effects(self) -> Batch:
         """The Jacobian of the dynamics by the controls."""
         return self.batch("effects", lambda: [casadi.jacobian(self.dynamics, self.point.u)])

@@ -176,7 +176,7 @@ def _implicitly(
         )
         return None if run is None else run[0][-1]
 
-    explanation = explain_breakdown(model, policy, state_at)
+    explanation = "" if overdue() else explain_breakdown(model, policy, state_at)
     raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
 
 

@@ -10,7 +10,6 @@ condition is that of Lenhart and Workman (2007) instead: relative_change <= the 
 """
 
 import math
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -31,8 +30,8 @@ from tbopt.trajectory import Policy
 
 # The default of `max_iterations`. It leaves room for a small fixed relaxation.
 _MOST_SWEEPS = 3_000
-# Steps times states from which a sweep takes long enough to be timed first, on one step in so many.
-_LONG_SWEEP, _SAMPLING = 200_000, 100
+# The work of a sweep's step, for each operation of the model's rates.
+_WORK_OF_A_STEP = 35
 # Steps, and steps times states, which is what the memory follows. The direct method suits a model beyond
 # them.
 _MOST_STEPS, _MOST_VALUES = 100_000, 1_000_000
@@ -84,7 +83,6 @@ class _Sweeper:
         # The best settled control so far.
         self.best = Outcome()
         self.timed_out = False
-        self.seconds_per_step = 0.0
         share = settings.relaxation
         self.relaxation = FixedRelaxation(share) if share else AdaptiveRelaxation()
         self.adapts_steps = settings.steps is None
@@ -163,26 +161,16 @@ class _Sweeper:
             grid = self._grid(edges)
             controls = current.controls_on(grid)
 
-    def _seconds_for(self, grid: Grid) -> float:
-        """How long a sweep, which cannot be interrupted, will take. For a long one, a short one is timed."""
-        if grid.steps * self.model.nx < _LONG_SWEEP:
-            return 0.0
-        if not self.seconds_per_step:
-            short = first_grid(self.model, max(grid.steps // _SAMPLING, 1))
-            controls, started = self._first_controls(short), time.perf_counter()
-            Sweep.of(self.model, short, controls)
-            self.seconds_per_step = (time.perf_counter() - started) / short.steps
-        return self.seconds_per_step * grid.steps
-
     def _sweep(self, grid: Grid, controls: Array) -> Sweep:
         most = self.settings.max_iterations or _MOST_SWEEPS
-        if not self.deadline.allows(self._seconds_for(grid)):
+        if not self.deadline.allows(work := _WORK_OF_A_STEP * grid.steps * self.model.operations):
             self.timed_out = True
             raise _GiveUp(f"{self.deadline.message} Raise it, or loosen the tolerance.")
         if len(self.history) >= most:
             raise _GiveUp(
                 f"The sweep had not settled by sweep {most}. Raise max_iterations, or use the direct method."
             )
+        self.deadline.spend(work)
         iterate = Sweep.of(self.model, grid, controls)
         self.history.append(
             {

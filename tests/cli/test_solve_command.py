@@ -117,3 +117,19 @@ def test_bad_input_makes_no_folder(tmp_path):
 def test_an_unwritable_folder_is_found_before_the_solve(regulator, monkeypatch, inside):
     monkeypatch.setattr("tbopt.cli.commands.solve.solve", lambda *_, **__: pytest.fail("solved first"))
     assert "a file is in the way" in run("solve", regulator, "--out", regulator / inside, status=2).stderr
+
+
+def test_results_can_be_saved_without_a_figure(regulator, tmp_path):
+    with_figure, without = tmp_path / "with", tmp_path / "without"
+    run("solve", regulator, "--out", with_figure)
+    run("solve", regulator, "--out", without, "--figure-format", "none")
+    assert {name.split(".")[-1] for name in contents(with_figure).keys() - contents(without).keys()} == {
+        "png"
+    }
+    assert all(
+        contents(with_figure)[name] == text for name, text in contents(without).items() if "csv" in name
+    )
+
+
+def test_the_price_of_a_hold_can_be_declined(regulator):
+    assert "Holding costs" not in run("solve", regulator, "--hold", "0.3", "--no-price-hold").stdout

@@ -1,12 +1,20 @@
-"""A sample of the generated outbreaks, against the independent search and SciPy's run of each policy."""
+"""A sample of the generated problems, against the independent search and SciPy's run of each policy."""
 
 import pytest
 
+from benchmarks.population.features import FEATURES
 from benchmarks.population.judging import judged, reference, stored_references
-from benchmarks.population.problems import OUTBREAKS, SIZE
+from benchmarks.population.plans import BUDGETS, RETURNS
+from benchmarks.population.problems import NAMES, OUTBREAKS, SIZE
 
 # Steps of 8 visit every family, cost and limit. In problem 120 the best optimum lies in a very narrow valley.
 SAMPLE = [*range(0, OUTBREAKS // 5, 8), 30, 120]
+# In 39 the error does not arise where the residual shows it. In 603 a linear control has scores of optima.
+SAMPLE += [39, 603]
+# The first problem with each feature, each kind of programme in one place, and the smallest with strata.
+SAMPLE += [NAMES.index(f"sir {feature}") for feature in FEATURES]
+SAMPLE += [NAMES.index(f"programme {returns} {budget} 1") for returns in RETURNS for budget in BUDGETS]
+SAMPLE += map(NAMES.index, ["provinces 4", "ages weekly 3"])
 
 
 @pytest.mark.parametrize("number", SAMPLE)

@@ -7,6 +7,7 @@ from control_problems import FREE, problem, vaccination
 import tbopt
 
 COSTLY = tbopt.load("vaccination", "adults").with_values(phi=3000)
+SUPPLY = {"doses": "u*S <= 300"}
 
 
 @pytest.mark.parametrize(
@@ -68,3 +69,24 @@ def test_sampling_that_breaks_a_budget_says_so():
     solution = tbopt.solve(budgeted, sampled=True)
     assert solution.constraints["money"].violation > 0.1
     assert any("breaks the constraint money" in warning for warning in solution.warnings)
+
+
+@pytest.mark.parametrize(
+    ("limits", "asked", "priced"),
+    [({}, None, True), ({}, False, False), (SUPPLY, None, False), (SUPPLY, True, True)],
+)
+def test_a_hold_is_priced_where_that_is_cheap_or_asked_for(limits, asked, priced):
+    continuous = vaccination(constraints=limits)
+    solution = tbopt.solve(continuous.with_controls(hold=4), price_hold=asked)
+    assert not solution.warnings and (solution.holding is not None) == priced
+    if priced:
+        assert solution.objective - solution.holding.cost == pytest.approx(tbopt.solve(continuous).objective)
+
+
+def test_capped_coverage_is_bought_up_to_its_cap_and_no_further():
+    """Each unit up to the cap at u = 1 saves 3.5, 2.5, 1.5 and 0.5 in turn, and the budget buys 2.5 units."""
+    control, limit = {"u": {"bounds": [0, 3], "hold": 1}}, {"budget": "integral(u) <= 2.5"}
+    solution = tbopt.solve(problem(4, {"x": 5}, control, {"x": "-min(u, 1)"}, "x", constraints=limit))
+    assert solution.objective == pytest.approx(20 - 3.5 - 2.5 - 1.5 / 2, rel=1e-6)
+    np.testing.assert_allclose(solution.at([0.5, 1.5, 2.5, 3.5])["u"], [1, 1, 0.5, 0], atol=1e-5)
+    assert solution.constraints["budget"].shadow_price == pytest.approx(-1.5, rel=1e-4)

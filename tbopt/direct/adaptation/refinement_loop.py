@@ -38,8 +38,8 @@ _POLISHING_ROUNDS = 3
 _INHERITED_LEEWAY = 25
 # Tries at exact jumps before the checks are met.
 _JUMP_TRIES = 2
-# Time is kept back for this many solves that make a policy feasible, up to this share of the limit.
-_SPARE_SOLVES, _SPARE_SHARE = 2, 0.25
+# Time is kept back for this many solves that make a policy feasible.
+_SPARE_SOLVES = 2
 # By how much IPOPT's own tolerances are tightened after a fruitless round, and at most.
 _PRECISION_STEP, _MOST_PRECISION = 30, 1e3
 
@@ -143,7 +143,7 @@ class RefinementLoop:
             # Where a finer mesh has not helped, what IPOPT left undone may be the error.
             self._precision = min(self._precision * _PRECISION_STEP, _MOST_PRECISION)
         errors = self._errors(last)
-        finer = refine(self.task.real, errors, last.verdict, prune=self._inherited)
+        finer = refine(self.task.real, errors, last.verdict, prune=self._inherited, stalled=fruitless)
         finer = enforcing(finer, self.task.real, last)
         if self._jump_tries < _JUMP_TRIES and (sharp := with_jumps(last, finer, errors)) is not None:
             self._jump_tries += 1
@@ -209,8 +209,7 @@ class RefinementLoop:
             return Stop.MESH_TOO_LARGE
         best = self.best
         if best is not None and not best.verdict.feasible and best.verdict.run is not None:
-            spare = min(_SPARE_SOLVES * best.seconds, _SPARE_SHARE * deadline.limit)
-            deadline = deadline.within(deadline.remaining - spare)
+            deadline = deadline.leaving(_SPARE_SOLVES * best.work)
         if deadline.passed:
             return Stop.OUT_OF_TIME
         guess = improved(last.model, last.guess, last.residuals)

@@ -60,13 +60,18 @@ _ON_A_BOUND, _BEND = 1e-4, 0.05
 _IDLE, _STATES_OVERSTATE = 0.3, 1e3
 
 
-def refine(real: Model, errors: ErrorEstimate, verdict: Verdict, *, prune: bool) -> Mesh:
-    """A finer mesh. With `prune`, as along a scan, edges that no longer serve are removed."""
+def refine(
+    real: Model, errors: ErrorEstimate, verdict: Verdict, *, prune: bool, stalled: bool = False
+) -> Mesh:
+    """A finer mesh. With `prune`, as along a scan, edges that no longer serve are removed.
+
+    If the rounds have `stalled`, the errors do not arise where the residual shows them.
+    """
     solved, mesh = errors.solved, errors.solved.mesh
     verdict, overshoot = verdict.at(errors.tolerance), np.zeros(mesh.intervals)
     if verdict.run is not None and _used(verdict, "constraints") > _NOTICEABLE:
         overshoot = _path_overshoot(real, solved, verdict.run) / errors.tolerance
-    total = _total_error(errors, verdict, overshoot)
+    total = _total_error(errors, verdict, overshoot, stalled)
     corners = _corners(solved, total)
     # Along a scan the corner will move on, and the mesh should last a while.
     total[mesh.interval_of(corners)] /= 1 if prune else _GAIN_AT_A_CORNER
@@ -99,7 +104,7 @@ def _used(verdict: Verdict, name: str) -> float:
     return verdict.checks[name].value / verdict.checks[name].limit if name in verdict.checks else 0.0
 
 
-def _total_error(errors: ErrorEstimate, verdict: Verdict, overshoot: Array) -> Array:
+def _total_error(errors: ErrorEstimate, verdict: Verdict, overshoot: Array, stalled: bool) -> Array:
     """e. The checks tell how large an error is, and the estimates only where it comes from.
 
     What a check shows beyond the estimates is put down to the local errors of the states.
@@ -109,7 +114,9 @@ def _total_error(errors: ErrorEstimate, verdict: Verdict, overshoot: Array) -> A
         estimates += [errors.controls, errors.breaks]
     if verdict.run is None:
         return np.asarray(np.sum(estimates, axis=0))
-    residual = _used(verdict, "pontryagin") - errors.optimality.sum() - errors.costates.sum()
+    residual = _used(verdict, "pontryagin") - (
+        0.0 if stalled else errors.optimality.sum() + errors.costates.sum()
+    )
     unexplained = [_used(verdict, "states"), residual]
     if (missed := _used(verdict, "resimulation")) > 1:
         estimates[0] = scaled_to(errors.objective, max(errors.objective.sum(), missed))

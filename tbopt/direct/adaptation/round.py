@@ -1,9 +1,7 @@
 """One round: a program on one mesh, solved and checked."""
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.collocation import Collocation, to_collocation
 from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult
 from tbopt.direct.nlp.ipopt_options import Approach
-from tbopt.direct.nlp.iteration_time import uninterrupted_seconds
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import scales_for
@@ -46,7 +43,7 @@ class Round:
     collocation: Collocation
     residuals: Residuals
     verdict: Verdict
-    seconds: float
+    work: float
 
     @property
     def mesh(self) -> Mesh:
@@ -81,9 +78,6 @@ class Prepared:
     solver: Ipopt
     start: Iterate
     approaches: tuple[Approach, ...]
-    building_seconds: float = 0.0
-    # IPOPT looks at the clock only between iterations, so it is stopped early, by what this measures.
-    stopping_seconds: Callable[[], float] = lambda: 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +104,7 @@ class Task:
         precision: float = 1.0,
     ) -> Prepared:
         """The program on `mesh`, started from a guess whose relative `error` is known."""
-        model, started = self.model, time.perf_counter()
+        model = self.model
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
         barrier = _SMOOTH_BARRIER
@@ -119,19 +113,16 @@ class Task:
             each = error * OBJECTIVE_SIZE / transcription.controls.size
             barrier = float(np.clip(each, _LEAST_BARRIER, _MOST_BARRIER))
         start = to_iterate(model, transcription, guess.candidate, barrier)
-        solver = Ipopt(transcription, self.settings, aim, barrier, precision)
-        stopping = partial(uninterrupted_seconds, model, mesh, guess)
-        return Prepared(solver, start, approaches, time.perf_counter() - started, stopping)
+        return Prepared(Ipopt(transcription, self.settings, aim, barrier, precision), start, approaches)
 
     def run_ipopt(self, program: Prepared, deadline: Deadline, backoff: Array | None = None) -> IpoptResult:
         solver, model = program.solver, self.model
-        early = 0.0 if deadline.passed or solver.condensed else program.stopping_seconds()
-        deadline = deadline.within(deadline.remaining - early)
-        if deadline.passed:
-            return IpoptResult(program.start, np.nan, OUT_OF_TIME, 0)
         for approach in program.approaches:
-            result = self._recorded(solver, solver.run(model, program.start, approach, deadline, backoff))
-            deadline.spend(solver.work(result.iterations))
+            # IPOPT looks at the clock only between its iterations.
+            if (early := deadline.leaving(solver.work(0) / 2)).passed:
+                return IpoptResult(program.start, np.nan, OUT_OF_TIME, 0)
+            result = self._recorded(solver, solver.run(model, program.start, approach, early, backoff))
+            deadline.spend(solver.work(result.iterations), ran_out=result.timed_out)
             if result.converged or result.timed_out:
                 return result
         if solver.condensed:
@@ -150,7 +141,7 @@ class Task:
         self, program: Prepared, deadline: Deadline, like: Round | None = None, backoff: Array | None = None
     ) -> Round | IpoptResult:
         """The checked solution, or IPOPT's failure. The re-run takes its first steps from that of `like`."""
-        started, solver = time.perf_counter(), program.solver
+        before, solver = deadline.spent, program.solver
         result = self.run_ipopt(program, deadline, backoff)
         if not result.converged:
             return result
@@ -171,5 +162,6 @@ class Task:
         answer = collocation.candidate.restricted_to(self.real)
         verdict = verify(self.real, answer, strictest, known, step_counts).at(self.settings.tolerance)
         self.history[-1] |= {"objective": self.real.sign * answer.objective, "error": verdict.accuracy}
-        seconds = program.building_seconds + time.perf_counter() - started
-        return Round(self.model, solver, result.iterate, collocation, measured, verdict, seconds)
+        return Round(
+            self.model, solver, result.iterate, collocation, measured, verdict, deadline.spent - before
+        )

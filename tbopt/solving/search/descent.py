@@ -61,12 +61,13 @@ class Minimum:
 
 
 class Descent:
-    """Two policies differ if one of the `switched` variables is at a bound in one of them alone."""
+    """Two policies differ if a period of a `switched` control is at a bound in one of them alone."""
 
-    def __init__(self, landscape: Landscape, substeps: int, switched: Mask) -> None:
+    def __init__(self, landscape: Landscape, substeps: int, switched: Mask | None) -> None:
         model, screen, box, grid = landscape.model, landscape.screen, landscape.box, landscape.screen.grid
         self._screen, self._stepping, self._grid = screen, screen.stepping(substeps), grid
-        self._switched, self.budgets = switched, Budgets(model, grid)
+        self._switched = grid.spread(np.zeros(model.nu) if switched is None else switched, 0.0) > 0
+        self.budgets = Budgets(model, grid)
         self.units, self._rest = grid.spread(box.units, box.horizon), grid.spread(box.rest, 0.0)
         shortest, longest = model.durations
         self.low = grid.spread(model.controls.lower, max(shortest, box.horizon / HORIZON_RANGE))

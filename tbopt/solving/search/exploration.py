@@ -16,6 +16,8 @@ from tbopt.solving.search.landscape import Landscape
 from tbopt.solving.search.neighbours import Neighbours
 from tbopt.solving.search.screen import TrialPolicy
 
+# A descent is far cheaper than a solve, so this many starts can take one.
+DESCENTS = 8
 # Only policies far from any optimum need more substeps than this, unless the best start does.
 _MOST_SUBSTEPS = 8
 # Serving as an origin counts as this much merit. A hop must gain the second, which a descent leaves undone.
@@ -26,11 +28,15 @@ class Exploration:
     """`minima` are those found so far, the best first. Patterns of the `switched` controls are told apart."""
 
     def __init__(
-        self, landscape: Landscape, starts: Sequence[TrialPolicy], switched: Mask, deadline: Deadline
+        self,
+        landscape: Landscape,
+        starts: Sequence[TrialPolicy],
+        deadline: Deadline,
+        switched: Mask | None = None,
     ) -> None:
         self._landscape, self._deadline = landscape, deadline
         substeps = max(starts[0].substeps, min(max(start.substeps for start in starts), _MOST_SUBSTEPS))
-        self.descent = Descent(landscape, substeps, landscape.screen.grid.spread(switched, 0.0) > 0)
+        self.descent = Descent(landscape, substeps, switched)
         self.minima: list[Minimum] = []
         self._descend(np.array([start.variables for start in starts]))
 

@@ -67,16 +67,19 @@ class OtherPatterns:
         self._random = np.random.default_rng(0)
         self._tried: set[bytes] = set()
 
-    def __call__(self, origin: Minimum, deadline: Deadline) -> Array:
-        descent, random = self._descent, self._random
-        changed = np.tile(origin.variables, (_DRAWN, 1))
+    def drawn(self, origin: Array) -> Array:
+        """(policies, variables): random changes of a policy, of which the first few are the largest."""
+        changed, descent = np.tile(origin, (_DRAWN, 1)), self._descent
         for policy in changed:
             self._change(policy)
         for policy in changed[:_ANY]:
-            for _ in range(1 + random.integers(_MOST_FURTHER_CHANGES)):
+            for _ in range(1 + self._random.integers(_MOST_FURTHER_CHANGES)):
                 self._change(policy)
         ease = np.nan_to_num(np.maximum(changed - self._low, 0.0))
-        changed = descent.budgets.projected(changed, ease, descent.low, descent.high, like=origin.variables)
+        return descent.budgets.projected(changed, ease, descent.low, descent.high, like=origin)
+
+    def __call__(self, origin: Minimum, deadline: Deadline) -> Array:
+        descent, changed = self._descent, self.drawn(origin.variables)
         self._tried.add(self._key(origin.variables))
         order = [*range(_ANY), *(_ANY + np.argsort(descent.merits(changed[_ANY:], origin, deadline)))]
         chosen: list[int] = []

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.deadline import Deadline
-from tbopt.method import Method, Outcome, Settings, Start
+from tbopt.method import WORK_TO_SET_UP, Method, Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.solving.search.choice import best_valley, better_feasible_policy, same_optimum
 from tbopt.solving.search.starts import Starts
@@ -62,9 +62,13 @@ class Search:
     def run(self, *, runners_up: bool = True, scouted: Sequence[Policy] = ()) -> SearchResult:
         """`scouted` policies are the ends of a search on a smaller problem, and replace this one's own."""
         self._queue += map(Valley, self._starts.first(scouted, list(self._neighbours.values())))
+        if not self._deadline.allows(WORK_TO_SET_UP * self._model.operations):
+            self._deadline = self._deadline.within(0)
         self._look(self._queue[0], self._deadline)
         if not self._queue[0].ends_search:
-            self._queue += map(Valley, self._starts.further(self._queue[0].outcome, scouted=bool(scouted)))
+            if not scouted and (patterns := self._starts.best_patterns(self._queue[0].outcome)):
+                self._queue[1:] = map(Valley, patterns)
+            self._queue += map(Valley, self._starts.at_random())
         self._work_off(runners_up)
         better = self._better_than(self._best.outcome)
         if self._searching and better and better.run and not self._deadline.passed:
@@ -84,11 +88,10 @@ class Search:
             waiting = sorted(
                 (valley for valley in self._queue if not valley.finished), key=lambda one: one.priority
             )
-            turns = ((valley, self._deadline_for(valley, runners_up)) for valley in waiting)
-            valley, deadline = next(
-                ((one, own) for one, own in turns if own and own.allows(work=one.work)), (None, None)
-            )
-            if valley is None or deadline is None:
+            for valley in waiting:
+                if (deadline := self._deadline_for(valley, runners_up)) and deadline.allows(valley.work):
+                    break
+            else:
                 return
             if valley.attempt is None:
                 self._look(valley, deadline)

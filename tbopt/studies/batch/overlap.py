@@ -15,7 +15,7 @@ Serving = Generator[None, None, None]
 
 
 class Overlap:
-    """`work` is done the first time that workers are served, and not at all if they never are."""
+    """`work` is done the first time that workers are served, or else by `alone`."""
 
     def __init__(self, work: Callable[[], object] | None) -> None:
         self._work = work
@@ -24,6 +24,10 @@ class Overlap:
     def cores(self) -> int:
         """How many the work still needs."""
         return int(self._work is not None)
+
+    def alone(self) -> None:
+        if self._work is not None:
+            self._work()
 
     def serve(self, serving: Serving) -> None:
         with contextlib.closing(serving):

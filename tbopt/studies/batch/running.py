@@ -119,7 +119,7 @@ class Session:
     ) -> tuple[Row, ...]:
         """The rows by index, which counts from 0 in each round. About so many points are to come `later`.
 
-        If workers take the points, this process is free and calls `meanwhile`, which counts as one job.
+        This process calls `meanwhile` while workers take the points, as one of the jobs, or else first.
         """
         problem, settings, store, solver = self._problem, self._settings, self._store, self._solver
         rows = dict(store.rows or store.recall([point for point in points if point.posed])) if store else {}
@@ -157,6 +157,7 @@ class Session:
                 )
                 if left():
                     _log.warning("Worker processes could not be started, so one core does the work.")
+            overlap.alone()
             for point in left():
                 keep(point, solver(point))
         except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 """The public `robust`."""
 
+import contextlib
 import math
 import os
 import time
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tbopt import limits
+from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.interrupts import interruptible
 from tbopt.problem import Problem
@@ -20,7 +22,7 @@ from tbopt.status import Status
 from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
 from tbopt.studies.robust.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
 from tbopt.studies.robust.result import Robust
-from tbopt.studies.robust.together import Together
+from tbopt.studies.robust.together import OutOfTime, Together
 from tbopt.studies.robust.trials import Risk
 from tbopt.text.suggestions import listing
 
@@ -58,7 +60,8 @@ def robust(
         most_draws: Of a longer table, so many rows are taken evenly, and others serve as the holdout.
         perfect_information: Whether to solve each draw by itself as well.
         seed: Seeds the draws.
-        tolerance, time_limit, search: As for `solve`, for each solve.
+        tolerance, search: As for `solve`.
+        time_limit: Seconds for finding the policy, and then for each draw by itself.
         jobs, executor, scheduler, out, progress: As for `scan`, for the solves of single draws.
 
     Raises:
@@ -67,17 +70,19 @@ def robust(
     """
     started = time.perf_counter()
     settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit, search=search)
+    deadline = Deadline(settings.time_limit)
     running, measure = Running(jobs, executor, scheduler, out, progress), Risk.named(risk)
     require_number("most_draws", most_draws, 1, MOST_DRAWS, whole=True)
     used, spare = _split(draws_of(problem, draws, seed), MOST_DRAWS if is_count(draws) else most_draws)
     _check_size(problem, used)
     spare = holdout_draws(problem, HOLDOUT, seed) if is_count(draws) else spare
 
-    together = Together(problem, settings, measure, used, spare)
+    together = Together(problem, settings, measure, used, spare, deadline)
     alone: Sequence[Row] = ()
-    if perfect_information:
+    if perfect_information and not deadline.passed:
         cases = [Case(i, used.values[i]) for i in used.order()]
-        alone = solve_all("robust", problem, settings, cases, running, seed, together.begin)[0]
+        with contextlib.suppress(OutOfTime):
+            alone = solve_all("robust", problem, settings, cases, running, seed, together.begin)[0]
     if impossible := [i for i, row in enumerate(alone) if row.status == Status.INFEASIBLE]:
         result = together.infeasible(_no_policy(used, impossible, alone[impossible[0]].message))
     else:

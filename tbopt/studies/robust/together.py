@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.method import Settings
+from tbopt.deadline import Deadline
+from tbopt.method import WORK_TO_SET_UP, Settings
 from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.problem.stacking import stacked
@@ -19,6 +20,7 @@ from tbopt.status import Status
 from tbopt.studies.robust.draws import HOLDOUT, Draws
 from tbopt.studies.robust.result import DrawRow, Holdout, Robust
 from tbopt.studies.robust.trials import TIMES, DrawRun, Risk, bands_of, broken_share, run_in_each
+from tbopt.trajectory import Policy
 
 # Among many draws, the search's descents run on about so many. All are screened, solved and checked.
 _SCOUTS = 12
@@ -26,27 +28,41 @@ _SCOUTS = 12
 _MOST_WARNINGS = 5
 
 
+class OutOfTime(Exception):
+    """No policy was verified in time, so the draws' own optima would serve no purpose."""
+
+
 class Together:
     """All of the study that needs no draw's own optimum. Each part is done once, when it is first wanted.
 
-    The policy is optimised for the `used` draws, and tried in the `spare` ones.
+    The policy is optimised for the `used` draws, and tried in the `spare` ones. The `deadline` is that for
+    finding it. What follows takes a time in proportion to that.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, measure: Risk, used: Draws, spare: Draws
+        self,
+        problem: Problem,
+        settings: Settings,
+        measure: Risk,
+        used: Draws,
+        spare: Draws,
+        deadline: Deadline,
     ) -> None:
         self._problem, self._settings, self._measure = problem, settings, measure
-        self._used, self._spare = used, spare
+        self._used, self._spare, self._deadline = used, spare, deadline
         solver = Solver(problem, settings)
-        self._nominal, self._model = solver.solve(problem), solver.model
+        self._nominal, self._model = solver.solve(problem, deadline=deadline), solver.model
 
     def begin(self) -> None:
-        """Do what is sure to be wanted. The long solve is wasted if a draw proves infeasible by itself, and
-        none can where the policy for the best guess suits them all.
-        """
+        """Find the policy, unless the hardest draw is infeasible even by itself."""
         with ONE_AT_A_TIME, np.errstate(all="ignore"):
-            if not any(run.broken or math.isnan(run.objective) for run in self._guessed):
-                self.result()
+            if any(run.broken or math.isnan(run.objective) for run in self._guessed):
+                hardest = self._used.problems[_hardest(self._guessed)]
+                solver = Solver(hardest, self._settings, like=self._model)
+                if solver.solve(hardest, extras=False, deadline=self._deadline).status == Status.INFEASIBLE:
+                    return
+            if _out_of_time(self._result.solution):
+                raise OutOfTime
 
     def result(self) -> Robust:
         with ONE_AT_A_TIME, np.errstate(all="ignore"):
@@ -54,52 +70,54 @@ class Together:
 
     def infeasible(self, message: str) -> Robust:
         """The result where it is known beforehand that there is no policy."""
-        nothing = replace(
+        return self._bare(self._no_policy(Status.INFEASIBLE, message))
+
+    def _no_policy(self, status: Status, message: str) -> Solution:
+        return replace(
             self._nominal,
-            status=Status.INFEASIBLE,
+            status=status,
             objective=math.nan,
             checks={},
             decisions=dict.fromkeys(self._nominal.decisions, math.nan),
             message=message,
             feasible=False,
+            _timed_out=status == Status.FAILED,
             _run=None,
         )
-        return self._bare(nothing)
 
     @functools.cached_property
     def _guessed(self) -> list[DrawRun]:
-        return self._runs(self._nominal, self._used)
+        return self._runs(self._nominal, self._used, self._deadline)
 
     @functools.cached_property
     def _result(self) -> Robust:
-        found = self._solved(self._used, self._guessed)
+        found = self._solved(self._used, self._guessed, self._deadline)
         result = self._bare(found)
-        if found._run is not None:
+        if found._run is not None and not _out_of_time(found):
             result = self._compared(result)
         return replace(result, holdout=self._holdout(result.solution)) if found.status.verified else result
 
-    def _solved(self, draws: Draws, guessed: list[DrawRun]) -> Solution:
+    def _solved(self, draws: Draws, guessed: list[DrawRun], deadline: Deadline) -> Solution:
         """The draws as one problem. `guessed` are their runs under the policy for the best guess."""
-
-        def solver_for(part: Draws) -> Solver:
+        scouting = len(draws) > 2 * _SCOUTS and self._settings.search == "on"
+        scouted = list[Policy]()
+        for part in [draws.part(_scouts(guessed))] * scouting + [draws]:
+            if not deadline.allows(WORK_TO_SET_UP * self._model.operations * len(draws)):
+                message = f"{deadline.message} Raise --time-limit, or take fewer draws."
+                return self._no_policy(Status.FAILED, message)
             count = self._measure.count(len(part))
             worst = None if count >= len(part) else count
-            return Solver(stacked(self._problem, part.values, worst), self._settings)
+            solver = Solver(stacked(self._problem, part.values, worst), self._settings)
+            found = solver.solve(solver.model.problem, extras=False, deadline=deadline, scouted=scouted)
+            scouted = solver.valleys()
+        return found
 
-        scouted = []
-        if len(draws) > 2 * _SCOUTS and self._settings.search == "on":
-            scout = solver_for(draws.part(_scouts(guessed)))
-            scout.solve(scout.model.problem, extras=False)
-            scouted = scout.valleys()
-        solver = solver_for(draws)
-        return solver.solve(solver.model.problem, extras=False, scouted=scouted)
-
-    def _runs(self, solution: Solution, draws: Draws) -> list[DrawRun]:
+    def _runs(self, solution: Solution, draws: Draws, deadline: Deadline | None = None) -> list[DrawRun]:
         if solution._run is None or not solution.feasible:
             return [DrawRun(values, math.nan, {}, {}) for values in draws.values]
         # The solve has allowed for one tolerance, and these runs have an error of their own.
         tolerance = self._settings.tolerance
-        return run_in_each(self._model, solution._run.policy, draws, tolerance, 2 * tolerance)
+        return run_in_each(self._model, solution._run.policy, draws, tolerance, 2 * tolerance, deadline)
 
     def _risk(self, runs: list[DrawRun]) -> float:
         return self._measure.of([run.objective for run in runs], self._model.sign)
@@ -141,7 +159,8 @@ class Together:
             method, runs, nominal = "halves", [], self._guessed
             for first in (0, 1):
                 taught, tried = (used.part(range(own, len(used), 2)) for own in (first, 1 - first))
-                runs += self._runs(self._solved(taught, nominal[first::2]), tried)
+                found = self._solved(taught, nominal[first::2], Deadline(self._settings.time_limit))
+                runs += self._runs(found, tried)
         else:
             return None
         return Holdout(
@@ -157,10 +176,17 @@ class Together:
 def _scouts(guessed: list[DrawRun]) -> list[int]:
     """Draws from the best to the worst, and the one that breaks a constraint most."""
     ranked = np.argsort([run.objective for run in guessed], kind="stable")
-    hardest = np.argmax([max(run.broken.values(), default=0.0) for run in guessed])
     return sorted(
-        {*ranked[np.linspace(0, len(ranked) - 1, _SCOUTS).round().astype(int)].tolist(), int(hardest)}
+        {*ranked[np.linspace(0, len(ranked) - 1, _SCOUTS).round().astype(int)].tolist(), _hardest(guessed)}
     )
+
+
+def _hardest(guessed: list[DrawRun]) -> int:
+    return int(np.argmax([max(run.broken.values(), default=0.0) for run in guessed]))
+
+
+def _out_of_time(found: Solution) -> bool:
+    return found._timed_out and not found.status.verified
 
 
 def _at_the_best_guess(model: Model, found: Solution) -> Solution:

@@ -11,6 +11,7 @@ import numpy as np
 from tbopt.arrays import Array
 from tbopt.checks import Candidate
 from tbopt.checks.constraints import report_constraints
+from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, integrate, step_tolerance
@@ -83,7 +84,12 @@ class DrawRun:
 
 
 def run_in_each(
-    model: Model, policy: Policy, draws: Draws, tolerance: float, allowed: float
+    model: Model,
+    policy: Policy,
+    draws: Draws,
+    tolerance: float,
+    allowed: float,
+    deadline: Deadline | None = None,
 ) -> list[DrawRun]:
     """A constraint is broken if its relative violation exceeds `allowed`.
 
@@ -94,8 +100,10 @@ def run_in_each(
     # A run takes its steps from the one before, and need not be repeated if that was alike.
     for index in draws.order():
         values = draws.values[index]
-        own = model = model.with_problem(draws.problems[index])
         try:
+            if deadline and deadline.passed:
+                raise IntegrationError(deadline.message)
+            own = model = model.with_problem(draws.problems[index])
             run = integrate(
                 own,
                 policy,
@@ -104,7 +112,7 @@ def run_in_each(
                 step_counts=step_counts,
             )
         except IntegrationError as error:
-            unknown = dict.fromkeys(own.outputs.names, math.nan)
+            unknown = dict.fromkeys(model.outputs.names, math.nan)
             trials[index] = DrawRun(values, math.nan, unknown, {}, str(error))
             continue
         step_counts = run.step_counts

@@ -120,18 +120,32 @@ def test_the_constraint_and_the_draws_are_named_where_no_policy_suits_all(limits
     assert refusal.value.solution.to_dict()["status"] == "infeasible"
 
 
-@pytest.mark.parametrize(("limit", "optimum", "early"), [(30, 13.5, True), (0.5, 13.5 + 2.5**2, False)])
-def test_the_shared_policy_is_solved_beside_the_workers_unless_a_draw_may_be_infeasible(
-    limit, optimum, early, monkeypatch
-):
+@pytest.mark.parametrize(("limit", "optimum"), [(30, 13.5), (0.5, 13.5 + 2.5**2)])
+def test_the_shared_policy_is_solved_beside_the_workers(limit, optimum, monkeypatch):
     events, stacked = [], together.stacked
     monkeypatch.setattr(together, "stacked", lambda *given: events.append("stacked") or stacked(*given))
     given = aiming(constraints={"cap": f"x <= {limit} + a"})
     with ThreadPoolExecutor(1) as pool:
         result = tbopt.robust(given, TARGETS, executor=pool, progress=lambda done, _: events.append(done))
-    assert events.index("stacked") == (0 if early else 4)
+    assert events.index("stacked") == 0
     assert (result.objective, result.perfect_information) == pytest.approx((optimum, 1), rel=2e-6)
     assert [row.values["a"] for row in result.rows] == [0, 1, 2, 9]
+
+
+def test_no_shared_policy_is_sought_where_the_hardest_draw_is_infeasible_by_itself(monkeypatch):
+    monkeypatch.setattr(together, "stacked", None)
+    with pytest.raises(tbopt.SolveError, match="even by itself"):
+        tbopt.robust(aiming(constraints={"reach": "final(x) >= 3*a"}), TARGETS)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_draws_too_many_for_the_time_limit_are_neither_stacked_nor_solved_singly(monkeypatch, jobs):
+    monkeypatch.setattr(together, "stacked", None)
+    monkeypatch.setattr(together, "WORK_TO_SET_UP", 1e12)
+    solved = []
+    with pytest.raises(tbopt.SolveError, match=r"time limit of 300 s ran out.*fewer draws"):
+        tbopt.robust(aiming(), TARGETS, jobs=jobs, progress=lambda done, _: solved.append(done))
+    assert not any(solved)
 
 
 def test_draws_follow_their_distributions():
