@@ -13,6 +13,7 @@ import sys
 from enum import Enum, auto
 from typing import Any
 
+import casadi
 import numpy as np
 
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
@@ -43,6 +44,8 @@ _SAFEGUARDS = {
 }
 # MUMPS's codes for two orders of elimination, and the number of states from which the second is used.
 _MINIMUM_FILL, _NESTED_DISSECTION, _MANY_STATES = 2, 5, 30
+# A rate is sparse if it has under this share of the states.
+_SPARSE = 0.25
 # The first barrier from a simulation, and from one in a narrow valley.
 _FIRST_BARRIER, _GENTLE_BARRIER = 1e-2, 1e-6
 # An adaptive barrier may rise this many times above its start, which is too little to leave the valley.
@@ -105,11 +108,18 @@ _COLD_ITERATIONS, _SMOOTH_WARM_ITERATIONS = 300, 60
 def ordering(model: Model) -> dict[str, int]:
     """The order in which MUMPS eliminates.
 
-    Minimum fill is the quicker to find, but with many states its iterations can take ten times as long as
-    those of nested dissection. That is METIS, which is reported to crash CasADi 3.7.2 on Apple silicon.
+    Minimum fill begins with the states whose rates have few others, and so joins the intervals to each
+    other. With many states its iterations can then take ten times as long as those of nested dissection, and
+    without such states half as long. Dissection is METIS, reported to crash CasADi 3.7.2 on Apple silicon.
     """
     many = model.nx >= _MANY_STATES and not (sys.platform == "darwin" and platform.machine() == "arm64")
+    many = many and model.cached("sparse_rates", lambda: _has_sparse_rates(model))
     return {"mumps_pivot_order": _NESTED_DISSECTION if many else _MINIMUM_FILL}
+
+
+def _has_sparse_rates(model: Model) -> bool:
+    rows = casadi.jacobian_sparsity(model.dynamics, model.point.x).row()
+    return bool(np.bincount(rows, minlength=model.nx).min() < _SPARSE * model.nx)
 
 
 def steering(approach: Approach, barrier: float, *, smooth: bool) -> dict[str, Any]:

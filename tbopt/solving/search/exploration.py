@@ -58,7 +58,10 @@ class Exploration:
         kept: list[Minimum] = []
         unhurried = self._deadline.with_overtime()
         for one in self.minima:
-            if len(kept) == most or one.merit > self.minima[0].merit + within:
+            if (
+                len(kept) == (1 if self._deadline.ran_out else most)
+                or one.merit > self.minima[0].merit + within
+            ):
                 break
             if all(self.descent.parted(one, better, unhurried) for better in kept):
                 kept.append(one)

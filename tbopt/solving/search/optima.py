@@ -65,7 +65,7 @@ class Search:
         if not self._deadline.allows(WORK_TO_SET_UP * self._model.operations):
             self._deadline = self._deadline.within(0)
         self._look(self._queue[0], self._deadline)
-        if not self._queue[0].ends_search:
+        if not self._queue[0].ends_search and not self._deadline.passed:
             if not scouted and (patterns := self._starts.best_patterns(self._queue[0].outcome)):
                 self._queue[1:] = map(Valley, patterns)
             self._queue += map(Valley, self._starts.at_random())

@@ -106,6 +106,8 @@ class Starts:
                 if len(trials) == len(ends) and np.isfinite(landscape.merit(trials[-1])):
                     self.one_valley = len(ends) == 1
                     return trials
+        if allowance.passed:
+            return starts[:1]
         exploration = Exploration(landscape, starts, allowance)
         if seasonal:
             exploration.hop(partial(other_horizons, landscape), _PATIENCE)
