@@ -1,6 +1,7 @@
 """`python -m benchmarks.population`: Markdown on standard output, and a line for each problem on error."""
 
 import json
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -11,8 +12,10 @@ import click
 import numpy as np
 
 from benchmarks.findings import table
+from benchmarks.population.features import FEATURES
 from benchmarks.population.judging import REFERENCES, Result, judged, reference, stored_references
-from benchmarks.population.outbreaks import COSTS, LIMITS
+from benchmarks.population.outbreaks import LIMITS
+from benchmarks.population.plans import RETURNS
 from benchmarks.population.problems import SIZE
 from tbopt.direct.recovery import sequence
 
@@ -27,7 +30,7 @@ _LEAST_VERIFIED = 0.99
 @click.option("--recoveries", is_flag=True, help="Also switch off each recovery in turn.")
 @click.option("--store", is_flag=True, help="First run the independent search anew and store it. Slow.")
 def main(count: int, seed: int, jobs: int, search: str, recoveries: bool, store: bool) -> None:
-    """Solve generated outbreaks at tbopt's defaults, and judge each against an independent search.
+    """Solve generated problems at tbopt's defaults, and judge each against an independent search.
 
     Exits with 1 if an optimum is beaten, a policy is not feasible, or under 99% are verified.
     """
@@ -64,9 +67,11 @@ _HEADINGS = ["problems", "count", "verified", "beaten", "feasible", "several opt
 
 
 def _rows(results: Sequence[Result]) -> Iterator[list[str]]:
-    groups = {f"limit: {limit}": limit for limit in LIMITS} | {f"cost: {cost}": cost for cost in COSTS}
-    for title, word in (groups | {"2 to 8 groups": "groups", "all": ""}).items():
-        if own := [result for result in results if not word or word in result.kind.split()]:
+    groups = {f"outbreaks, limit: {limit}": f"^\\w+ \\S+ {limit}$" for limit in LIMITS}
+    groups |= {f"outbreaks with: {feature}": f"^\\w+ {feature}$" for feature in FEATURES}
+    groups |= {f"programmes: {returns}": f"^programme {returns}" for returns in RETURNS}
+    for title, pattern in (groups | {"provinces": "^provinces", "age groups": "^ages", "all": ""}).items():
+        if own := [result for result in results if re.search(pattern, result.kind)]:
             counts = [
                 len(own),
                 sum(result.status == "optimal" for result in own),
