@@ -125,3 +125,19 @@ def test_a_plan_is_put_at_the_nearest_one_within_a_linear_budget(budget, spare):
             tol=1e-14,
         )
         assert found == pytest.approx(nearest.x, abs=1e-6)
+
+
+def test_no_step_leaps_through_an_empty_compartment():
+    """The biomass can grow no further than the food allows, but past the pole it would grow for ever."""
+    dynamics = {"s": "-0.1*s/(s + 0.05)*b", "b": "0.1*s/(s + 0.05)*b - u*b"}
+    model = model_of(problem(300, {"s": 5, "b": 3}, {"u": [0, 1]}, dynamics, terminal="b"))
+    screen = Screen(model, 300.0)
+    (trial,) = screen.run(screen.grid.spread(np.zeros(1), 300.0)[None], Deadline(1e9))
+    assert trial.objective in (np.inf, pytest.approx(8, rel=1e-3))
+
+
+def test_a_state_that_really_changes_sign_is_followed():
+    model = model_of(problem(9, {"x": 1, "v": 0}, {"u": [0, 1]}, {"x": "v", "v": "u - x"}, terminal="x"))
+    screen = Screen(model, 9.0)
+    (trial,) = screen.run(screen.grid.spread(np.zeros(1), 9.0)[None], Deadline(1e9))
+    assert trial.objective == pytest.approx(np.cos(9), rel=1e-3)

@@ -2,6 +2,9 @@
 
 A substep's error is the largest of |error| / max(|x| at the ends of its step) over the states x. A policy's
 substeps are doubled until the mean of those errors is small enough, and none is large.
+
+No such estimate sees a substep leap through 0 and past a pole, as that of x/(x + K). So it is an error too
+if a state turns negative although nothing drains it once it is empty.
 """
 
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
+from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks.scales import end_values, path_values
 from tbopt.deadline import Deadline
 from tbopt.model import Model
@@ -97,6 +100,7 @@ class Screen:
             )
             states[waiting] = reached.reshape(len(waiting), steps, -1)
             errors = self._worst_errors(states[waiting], errors)
+            errors[self._overdrawn(policies[waiting], states[waiting])] = np.inf
             passed = (errors <= _STEP_ERROR) & np.isfinite(values[:, 0])
             objectives[waiting[passed]] = values[passed, 0]
             needed[waiting] = substeps
@@ -122,6 +126,17 @@ class Screen:
         relative = np.abs(errors).reshape(*states.shape[:2], -1, states.shape[2]) / sizes[:, :, None]
         by_substep = relative.max(axis=3).reshape(len(states), -1)
         return np.asarray(np.maximum(by_substep.mean(axis=1), by_substep.max(axis=1) / _IN_A_TRANSIENT))
+
+    def _overdrawn(self, policies: Array, states: Array) -> Mask:
+        """(policies,) whether the first state to turn negative had, at 0, no negative rate until then."""
+        model, grid, found = self.model, self.grid, np.zeros(len(policies), bool)
+        negative = (states < -_FROM_ZERO * model.initial) & (model.initial > 0)
+        for i in np.flatnonzero(negative.any(axis=(1, 2))):
+            step, state = np.argwhere(negative[i])[0]
+            emptied, horizon = states[i, : step + 1] * (np.arange(model.nx) != state), policies[i, -1]
+            times, controls = grid.shares[1 : step + 2] * horizon, policies[i, grid.places.T[: step + 1]]
+            found[i] = (model.rates(*model.at(times, emptied, controls, horizon))[0][:, state] >= 0).all()
+        return found
 
     def _excesses(self, policies: Array, sizes: Array, integrals: Array, states: Array) -> Array:
         model, grid = self.model, self.grid
