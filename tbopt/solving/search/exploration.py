@@ -1,7 +1,7 @@
 """The minima of the step policies: descents from unlike starts, and then from the neighbours of the best.
 
-The second part is basin hopping (Wales and Doye 1997), as a best-first search. The next origin is the lowest
-minimum, where each time that one has served counts against it.
+The second part is basin hopping (Wales and Doye 1997) from several origins. The n-th lowest minimum serves
+1/n as often as the lowest.
 """
 
 from collections import Counter
@@ -20,8 +20,8 @@ from tbopt.solving.search.screen import TrialPolicy
 DESCENTS = 8
 # Only policies far from any optimum need more substeps than this, unless the best start does.
 _MOST_SUBSTEPS = 8
-# Serving as an origin counts as this much merit. A hop must gain the second, which a descent leaves undone.
-_WEAR, _LEAST_GAIN = 3e-4, 1e-4
+# A hop must gain this much merit, which is what a descent leaves undone.
+_LEAST_GAIN = 1e-4
 
 
 class Exploration:
@@ -44,10 +44,8 @@ class Exploration:
         """Go on until so many origins in a row have led to nothing better."""
         served, idle = Counter[Minimum](), 0
         while self.minima and idle < patience and not self._deadline.passed:
-            origin, least = (
-                min(self.minima, key=lambda one: one.merit + _WEAR * served[one]),
-                self.minima[0].merit,
-            )
+            turns = [rank * (1 + served[one]) for rank, one in enumerate(self.minima, 1)]
+            origin, least = self.minima[int(np.argmin(turns))], self.minima[0].merit
             served[origin] += 1
             if len(starts := neighbours(origin, self._deadline)):
                 self._descend(starts, origin)
