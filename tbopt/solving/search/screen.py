@@ -128,14 +128,16 @@ class Screen:
         return np.asarray(np.maximum(by_substep.mean(axis=1), by_substep.max(axis=1) / _IN_A_TRANSIENT))
 
     def _overdrawn(self, policies: Array, states: Array) -> Mask:
-        """(policies,) whether the first state to turn negative had, at 0, no negative rate until then."""
+        """(policies,) whether the first states to turn negative had, at 0, no negative rate until then."""
         model, grid, found = self.model, self.grid, np.zeros(len(policies), bool)
-        negative = (states < -_FROM_ZERO * model.initial) & (model.initial > 0)
+        sizes = np.where(model.initial > 0, model.initial, np.abs(states).max(axis=1, keepdims=True))
+        negative = (states < -_FROM_ZERO * sizes) & (model.initial >= 0)
         for i in np.flatnonzero(negative.any(axis=(1, 2))):
-            step, state = np.argwhere(negative[i])[0]
-            emptied, horizon = states[i, : step + 1] * (np.arange(model.nx) != state), policies[i, -1]
+            step, horizon = negative[i].any(axis=1).argmax(), policies[i, -1]
+            below = (states[i, step] < 0) & (model.initial >= 0)
             times, controls = grid.shares[1 : step + 2] * horizon, policies[i, grid.places.T[: step + 1]]
-            found[i] = (model.rates(*model.at(times, emptied, controls, horizon))[0][:, state] >= 0).all()
+            rates = model.rates(*model.at(times, states[i, : step + 1] * ~below, controls, horizon))[0]
+            found[i] = (rates[:, below] >= 0).all()
         return found
 
     def _excesses(self, policies: Array, sizes: Array, integrals: Array, states: Array) -> Array:
