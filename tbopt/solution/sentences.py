@@ -8,8 +8,24 @@ from typing import NamedTuple
 from tbopt.expressions.names import split_name
 from tbopt.problem import Problem
 from tbopt.solution.phases import Phase
+from tbopt.status import Status
 from tbopt.text.digits import right_digits, to_digits
 from tbopt.text.suggestions import listing
+
+RUNNER_UP = "This local optimum passed every check, but the search found a policy that is at least as good."
+BEST_OF_MANY = (
+    "The policy is optimal and passed every check. It is the best of many local optima, which differ in "
+    "which controls run in which periods: the search met {:,}, and may have missed a slightly better one."
+)
+MEANINGS = {
+    Status.OPTIMAL: "The policy is optimal and passed every check. "
+    "It is a local optimum: a better one may lie elsewhere.",
+    Status.SAMPLED: "This is a sampled policy: "
+    "the continuous local optimum, read at the start of each period and held.",
+    Status.INACCURATE: "The policy did not pass the checks, so it is not known to be optimal.",
+    Status.INFEASIBLE: "No policy was found that meets the constraints.",
+    Status.FAILED: "The solve failed.",
+}
 
 # Up to this many controls or decisions have a sentence each. Of more, those that run alike share one.
 _MOST_SENTENCES = 6

@@ -22,7 +22,15 @@ from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
 from tbopt.solution.phases import Phase, phases_of
 from tbopt.solution.runner_up import runner_up_in_words
-from tbopt.solution.sentences import decision_digits, moments, on_controls, on_decisions
+from tbopt.solution.sentences import (
+    BEST_OF_MANY,
+    MEANINGS,
+    RUNNER_UP,
+    decision_digits,
+    moments,
+    on_controls,
+    on_decisions,
+)
 from tbopt.status import Status
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
@@ -245,10 +253,10 @@ class Solution(Viewed):
 
     def _meaning(self) -> str:
         if self.status in (Status.INACCURATE, Status.FAILED) and self._run is not None:
-            return f"{_MEANINGS[self.status]} {self._worth()}"
+            return f"{MEANINGS[self.status]} {self._worth()}"
         if self.status == Status.OPTIMAL and self.patterns:
-            return _BEST_OF_MANY.format(self.patterns)
-        return _MEANINGS[self.status]
+            return BEST_OF_MANY.format(self.patterns)
+        return MEANINGS[self.status]
 
     def _worth(self) -> str:
         """What a policy that is not verified is still good for."""
@@ -372,7 +380,7 @@ class LocalOptimum(Solution):
         return cls(**own, starts=starts, _beaten=beaten)
 
     def _meaning(self) -> str:
-        return _RUNNER_UP if self._beaten else super()._meaning()
+        return RUNNER_UP if self._beaten else super()._meaning()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LocalOptimum) and (self.objective, self.starts) == (
@@ -382,22 +390,6 @@ class LocalOptimum(Solution):
 
     def __hash__(self) -> int:
         return hash((self.objective, self.starts))
-
-
-_RUNNER_UP = "This local optimum passed every check, but the search found a policy that is at least as good."
-_BEST_OF_MANY = (
-    "The policy is optimal and passed every check. It is the best of many local optima, which differ in "
-    "which controls run in which periods: the search met {:,}, and may have missed a slightly better one."
-)
-_MEANINGS = {
-    Status.OPTIMAL: "The policy is optimal and passed every check. "
-    "It is a local optimum: a better one may lie elsewhere.",
-    Status.SAMPLED: "This is a sampled policy: "
-    "the continuous local optimum, read at the start of each period and held.",
-    Status.INACCURATE: "The policy did not pass the checks, so it is not known to be optimal.",
-    Status.INFEASIBLE: "No policy was found that meets the constraints.",
-    Status.FAILED: "The solve failed.",
-}
 
 
 def by_name(names: Iterable[str], columns: Array) -> dict[str, Array]:

@@ -37,6 +37,8 @@ _BACKTRACKING = 3
 # What is remembered of earlier steps falls by the first. A variable's sums have the second share of the mean
 # of its control's added, which steadies them.
 _MEMORY, _SHARED = 0.2, 0.1
+# The sums begin with the first step's length, at so small a weight that the first real move outweighs it.
+_FIRST_WEIGHT = 1e-6
 # A start has arrived once so many steps in a row gain less than this, which is about the screen's own error.
 _STEPS_WITHOUT_GAIN, _LEAST_GAIN = 2, 1e-4
 # Two policies this close, in the root mean square and in their horizons, have met. The worse one stops.
@@ -130,16 +132,15 @@ class Descent:
         points, units, durations = points.copy(), self.units, self._grid.durations
         merits, excesses, slopes = self._evaluated(points, multipliers, penalty, deadline)
         # The sums of s^2 and y^2, in units of the ranges and for each unit of time.
-        moves = np.full(points.shape, _FIRST_STEP**2 * 1e-6)
-        changes = 1e-6 * self._mean((slopes * units / durations) ** 2) + TINY
+        moves = np.full(points.shape, _FIRST_WEIGHT * _FIRST_STEP**2)
+        changes = _FIRST_WEIGHT * self._mean((slopes * units / durations) ** 2) + TINY
         boldness, idle = np.ones(len(points)), np.where(np.isfinite(merits), 0, _STEPS_WITHOUT_GAIN)
         for _ in range(_MOST_STEPS):
             if not len(own := np.flatnonzero(idle < _STEPS_WITHOUT_GAIN)) or deadline.passed:
                 break
             here, gradient = points[own], slopes[own]
-            lengths = np.sqrt(
-                np.divide(*(sums[own] + _SHARED * self._mean(sums[own]) for sums in (moves, changes)))
-            )
+            moved, changed = (sums[own] + _SHARED * self._mean(sums[own]) for sums in (moves, changes))
+            lengths = np.sqrt(moved / changed)
             ease = boldness[own, None] * np.fmin(lengths, _STEEPEST) * units**2 / durations
             reach = boldness[own, None] * _LONGEST_STEP * units
             box = np.maximum(self.low, here - reach), np.minimum(self.high, here + reach)
@@ -154,13 +155,10 @@ class Descent:
             # A refused step counts with the gain that its slope predicted.
             gains = np.where(taken, merits[own] - values, np.abs((gradient * (trials - here)).sum(axis=1)))
             idle[own] = np.where(gains < _LEAST_GAIN, idle[own] + 1, 0)
-            boldness[own] = np.where(
-                taken, np.minimum(_BACKTRACKING * boldness[own], 1), boldness[own] / _BACKTRACKING
-            )
-            for kept, latest in zip(
-                (points, merits, excesses, slopes), (trials, values, new_excesses, new_slopes), strict=True
-            ):
-                kept[own[taken]] = latest[taken]
+            boldness[own] = np.minimum(boldness[own] * np.where(taken, _BACKTRACKING, 1 / _BACKTRACKING), 1)
+            better = own[taken]
+            points[better], merits[better] = trials[taken], values[taken]
+            excesses[better], slopes[better] = new_excesses[taken], new_slopes[taken]
             overtaken = (self.have_met(points, points) & (merits[:, None] > merits)).any(axis=1)
             merits[overtaken], idle[overtaken] = np.inf, _STEPS_WITHOUT_GAIN
         return points, merits, excesses
@@ -176,13 +174,8 @@ class Descent:
         deadline.spend(_RUNS_IN_A_GRADIENT * len(points) * self._stepping.work + _WORK_OF_A_STEP)
         given = self._screen.arguments(points)
         merits, excesses, slopes = self._stepping.slopes(*given, multipliers, penalty, *self._weighing)
-        slopes, places = (
-            np.where(np.isnan(slopes), 0.0, slopes.clip(-_STEEPEST, _STEEPEST)),
-            self._grid.places,
-        )
-        by_step, by_horizon = (
-            slopes[:, : places.size].reshape(len(points), -1, len(places)),
-            slopes[:, places.size :],
-        )
+        slopes, places = np.nan_to_num(slopes.clip(-_STEEPEST, _STEEPEST)), self._grid.places
+        by_step, by_horizon = np.split(slopes, [places.size], axis=1)
+        by_step = by_step.reshape(len(points), -1, len(places))
         gradients = np.column_stack([self._grid.summed(np.swapaxes(by_step, 1, 2)), by_horizon.sum(axis=1)])
         return np.fmin(merits[:, 0], np.inf), excesses, gradients

@@ -83,12 +83,10 @@ class Search:
 
     def _work_off(self, runners_up: bool) -> None:
         while not self._deadline.passed and not any(
-            valley.ends_search for valley in self._valleys if valley.finished
+            one.ends_search and one.finished for one in self._valleys
         ):
-            waiting = sorted(
-                (valley for valley in self._queue if not valley.finished), key=lambda one: one.priority
-            )
-            for valley in waiting:
+            waiting = (valley for valley in self._queue if not valley.finished)
+            for valley in sorted(waiting, key=lambda one: one.priority):
                 if (deadline := self._deadline_for(valley, runners_up)) and deadline.allows(valley.work):
                     break
             else:

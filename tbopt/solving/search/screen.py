@@ -95,9 +95,8 @@ class Screen:
         while True:
             stepping = self.stepping(substeps)
             deadline.spend(len(waiting) * stepping.work)
-            values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(
-                *self.arguments(policies[waiting])
-            )
+            given = self.arguments(policies[waiting])
+            values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(*given)
             states[waiting] = reached.reshape(len(waiting), steps, -1)
             errors = self._worst_errors(states[waiting], errors)
             errors[self._overdrawn(policies[waiting], states[waiting])] = np.inf
