@@ -23,27 +23,36 @@ _LEAST_VERIFIED = 0.99
 
 
 @click.command()
-@click.option("--count", type=click.IntRange(1, SIZE), default=SIZE, help="Solve only the first problems.")
+@click.option(
+    "--only",
+    type=(click.IntRange(0, SIZE - 1), click.IntRange(0, SIZE - 1)),
+    multiple=True,
+    metavar="FIRST LAST",
+    help="Solve only the problems with these numbers. Repeatable.",
+)
 @click.option("--seed", type=int, default=0, help="Any other seed than 0 needs a new independent search.")
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Processes.")
 @click.option("--search", type=click.Choice(["on", "off"]), default="on", help="As for tbopt solve.")
 @click.option("--recoveries", is_flag=True, help="Also switch off each recovery in turn.")
 @click.option("--store", is_flag=True, help="First run the independent search anew and store it. Slow.")
-def main(count: int, seed: int, jobs: int, search: str, recoveries: bool, store: bool) -> None:
+def main(
+    only: Sequence[tuple[int, int]], seed: int, jobs: int, search: str, recoveries: bool, store: bool
+) -> None:
     """Solve generated problems at tbopt's defaults, and judge each against an independent search.
 
     Exits with 1 if an optimum is beaten, a policy is not feasible, or under 99% are verified.
     """
-    if store and (seed or count < SIZE):
+    numbers = [number for first, last in only or [(0, SIZE - 1)] for number in range(first, last + 1)]
+    if store and (seed or only):
         raise click.UsageError("--store is for the whole population of seed 0.")
     with ProcessPoolExecutor(jobs) as pool:
-        references = stored_references()
+        references = list(map(stored_references().__getitem__, numbers))
         if seed or store:
-            references = list(pool.map(partial(reference, seed=seed), range(count)))
+            references = list(pool.map(partial(reference, seed=seed), numbers))
         if store:
             REFERENCES.write_text(json.dumps(references, indent=0) + "\n")
         results = []
-        for result in pool.map(partial(judged, seed=seed, search=search), range(count), references):
+        for result in pool.map(partial(judged, seed=seed, search=search), numbers, references):
             click.echo(result, err=True)
             results.append(result)
     click.echo(table(_HEADINGS, list(_rows(results))))
@@ -52,7 +61,7 @@ def main(count: int, seed: int, jobs: int, search: str, recoveries: bool, store:
         rows = [[step.__name__, _unverified_without(step, needy, seed)] for step in sequence.RECOVERIES]
         click.echo(table(["switched off", f"not verified, of the {len(needy)} that tried a recovery"], rows))
     verified = sum(result.status == "optimal" for result in results)
-    sys.exit(verified < _LEAST_VERIFIED * count or not all(result.sound for result in results))
+    sys.exit(verified < _LEAST_VERIFIED * len(results) or not all(result.sound for result in results))
 
 
 def _unverified_without(step: sequence.Step, numbers: Sequence[int], seed: int) -> str:

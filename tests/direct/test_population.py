@@ -26,3 +26,14 @@ def test_the_optimum_is_verified_feasible_and_unbeaten(number):
 def test_the_stored_references_belong_to_the_problems_that_are_drawn():
     assert len(stored_references()) == SIZE
     assert reference(0) == pytest.approx(stored_references()[0], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("number", "best"),
+    [(103, 458375.18), (165, 70344235.4), (550, 474323.51)],
+    ids=["a steep target", "a narrow way under a supply", "patterns under a cap"],
+)
+def test_valleys_behind_the_wall_of_a_constraint_are_found(number, best):
+    """The values are those of the independent search."""
+    result = judged(number, best, seed=3, time_limit=300)
+    assert result.status == "optimal" and result.sound, result

@@ -37,6 +37,9 @@ _BACKTRACKING = 3
 # What is remembered of earlier steps falls by the first. A variable's sums have the second share of the mean
 # of its control's added, which steadies them.
 _MEMORY, _SHARED = 0.2, 0.1
+# A refused step may have hit the wall of a penalty, whose slope says nothing of the ground before it. So its
+# change of the gradient counts as at most this many times the gradient.
+_MOST_STEEPENING = 2
 # The sums begin with the first step's length, at so small a weight that the first real move outweighs it.
 _FIRST_WEIGHT = 1e-6
 # A start has arrived once so many steps in a row gain less than this, which is about the screen's own error.
@@ -84,8 +87,8 @@ class Descent:
         shares = np.tile(grid.widths, 2)[:, None] / 2 if model.controls.continuous.any() else 0.5
         self._least = np.where(by_excess(model.path.equal, model.end.equal), -np.inf, 0.0)
         scales = by_excess(*np.split(screen.constraint_scales, [len(model.path)]))
-        weights = by_excess(shares, np.ones(len(model.end)))
-        self._weighing = landscape.scale / _LOGARITHMIC_RANGE, scales, weights, self._least
+        self._weights = by_excess(shares, np.ones(len(model.end)))
+        self._weighing = landscape.scale / _LOGARITHMIC_RANGE, scales, self._weights, self._least
         self._penalties = _PENALTIES[-1:] if self.budgets.kept.all() else _PENALTIES
 
     def minima(self, starts: Array, deadline: Deadline, near: Minimum | None = None) -> list[Minimum]:
@@ -95,8 +98,11 @@ class Descent:
         points, merits = self.budgets.projected(starts, ease, self.low, self.high), np.zeros(0)
         for penalty in self._penalties[-2:] if near else self._penalties:
             points, merits, excesses = self._descended(points, multipliers, penalty, deadline)
+            before, multipliers = multipliers, np.maximum(multipliers + penalty * excesses, self._least)
+            # The starts differ in their multipliers, so they are compared by objective and priced excess.
+            charges = np.maximum(multipliers * excesses, 0.0) - (multipliers**2 - before**2) / (2 * penalty)
+            merits += charges @ self._weights
             best = np.argsort(merits)[: np.isfinite(merits).sum()]
-            multipliers = np.maximum(multipliers + penalty * excesses, self._least)
             points, merits, multipliers = points[best], merits[best], multipliers[best]
             if not len(best):
                 break
@@ -149,9 +155,13 @@ class Descent:
 
             step = (trials - here) / units * np.isfinite(values)[:, None]
             change = (new_slopes - gradient) * units / durations * (step != 0)
+            taken = values < merits[own]
+            steepening = np.abs(change).max(axis=1) / (
+                np.abs(gradient * units / durations).max(axis=1) + TINY
+            )
+            change /= np.where(taken, 1.0, np.maximum(steepening / _MOST_STEEPENING, 1.0))[:, None]
             fading = np.where(self._mean(step**2) > 0, _MEMORY, 1.0)
             moves[own], changes[own] = fading * moves[own] + step**2, fading * changes[own] + change**2
-            taken = values < merits[own]
             # A refused step counts with the gain that its slope predicted.
             gains = np.where(taken, merits[own] - values, np.abs((gradient * (trials - here)).sum(axis=1)))
             idle[own] = np.where(gains < _LEAST_GAIN, idle[own] + 1, 0)

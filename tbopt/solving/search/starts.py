@@ -24,6 +24,8 @@ from tbopt.trajectory import Policy
 
 # The method gets at most so many valleys, or so many patterns.
 _MOST_VALLEYS, _MOST_PATTERNS = 5, 3
+# A constraint narrows the way into a valley, so this many more starts are taken downhill.
+_MORE_IF_CONSTRAINED = 4
 # The most work for the descents with their hops over the seasons, and for the patterns.
 _WORK_FOR_VALLEYS, _WORK_FOR_PATTERNS = 4e9, 1e10
 # Each of those stages leaves this share of the time to the method.
@@ -95,7 +97,8 @@ class Starts:
     def _bottoms(self) -> list[TrialPolicy]:
         """A policy in each valley, the best first."""
         model, landscape, allowance = self._model, self.landscape, self._allowance(_WORK_FOR_VALLEYS)
-        starts = landscape.spread_out(DESCENTS if self._searching else 1)
+        count = DESCENTS + _MORE_IF_CONSTRAINED * model.constrained
+        starts = landscape.spread_out(count if self._searching else 1)
         seasonal = self._searching and model.forced and model.duration is None
         numbers, keys = _numbers_of(model), frozenset(start.variables.tobytes() for start in starts)
         if self._descents is not None:
