@@ -10,6 +10,7 @@ from tbopt.checks.verdict import inadmissibility
 from tbopt.deadline import Deadline
 from tbopt.errors import SolveError
 from tbopt.model import Model
+from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import outside_varying_bounds
@@ -20,8 +21,8 @@ from tbopt.status import Status
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge
 
-# With up to so many states and controls, and nothing that makes a continuous control turn corners, the
-# continuous problem takes about as long as the held one did.
+# With up to so many states and controls, a quadratic Hamiltonian and nothing that makes a continuous control
+# turn corners, the continuous problem takes about as long as the held one did.
 _SMALL = 12
 # Errors add up over a run, so each step gets a thousandth of the tolerance, down to what rounding allows.
 _STEP_TOLERANCES_PER_RUN, _TIGHTEST_STEP_TOLERANCE = 1000, 1e-13
@@ -31,7 +32,7 @@ def priced_hold(held: Solution, deadline: Deadline, *, asked: bool) -> Solution:
     """`held`, with what its holding costs. Unless that is `asked` for, it is given only where it is cheap."""
     model, problem = held._model, held.problem
     rough = len(model.path) or model.kinked or model.peaks.numel() or held.patterns
-    cheap = not rough and model.nx + model.nu <= _SMALL
+    cheap = not rough and model.nx + model.nu <= _SMALL and Hamiltonian.of(model).quadratic.all()
     if not any(c.hold and not c.off for c in problem.controls.values()) or not (asked or cheap):
         return held
     # A mesh or a step count chosen for the held problem need not suit the continuous one.
