@@ -73,10 +73,8 @@ class Deadline:
     def within(self, seconds: float = math.inf, work: float = math.inf) -> "Deadline":
         """A deadline for a part: after so many more `seconds` or so much more `work`, or else this one."""
         part = copy(self)
-        part._end, part._most_work = (
-            min(self._end, time.monotonic() + seconds),
-            min(self._most_work, self.spent + work),
-        )
+        part._end = min(self._end, time.monotonic() + seconds)
+        part._most_work = min(self._most_work, self.spent + work)
         return part
 
     def leaving(self, work: float) -> "Deadline":
@@ -89,10 +87,8 @@ class Deadline:
 
     def with_overtime(self, share: float = 1.0) -> "Deadline":
         later = copy(self)
-        later._end, later._most_work = (
-            self._end + share * max(_OVERTIME, _SHARE_OF_OVERTIME * self.limit),
-            math.inf,
-        )
+        later._end += share * max(_OVERTIME, _SHARE_OF_OVERTIME * self.limit)
+        later._most_work = math.inf
         return later
 
     @contextmanager

@@ -64,6 +64,11 @@ class Functions:
     problem: Any
     derivatives: dict[str, Any]
 
+    @property
+    def nonzeros(self) -> int:
+        """Those of the Jacobian."""
+        return int(self.derivatives["jac_g"].nnz_out(1))
+
 
 def assemble(
     blocks: Sequence[Block], linear: Entries, *, variables: int, constants: int, parameters: int, rows: int

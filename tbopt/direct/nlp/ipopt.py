@@ -57,7 +57,7 @@ class IpoptResult:
 
 def worth_condensing(program: Transcription) -> bool:
     """Whether to eliminate the states, which leaves half a dense Hessian and half of each other row."""
-    nonzeros = program.functions.derivatives["jac_g"].nnz_out(1)
+    nonzeros = program.functions.nonzeros
     free, rows = program.variables - program.states.size, program.rows - program.defect_rows.size
     return bool(nonzeros > _LARGE and free * (free + rows) / 2 < _FILL * nonzeros)
 
@@ -98,8 +98,11 @@ class Ipopt:
 
     def work(self, iterations: int) -> float:
         """That of a run, with building the program and checking its solution."""
-        nonzeros: int = self.transcription.functions.derivatives["jac_g"].nnz_out(1)
-        return _WORK_OF_A_NONZERO * nonzeros * (iterations + _ITERATIONS_AROUND_A_RUN)
+        return (
+            _WORK_OF_A_NONZERO
+            * self.transcription.functions.nonzeros
+            * (iterations + _ITERATIONS_AROUND_A_RUN)
+        )
 
     def run(
         self,

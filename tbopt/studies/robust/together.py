@@ -101,7 +101,7 @@ class Together:
         """The draws as one problem. `guessed` are their runs under the policy for the best guess."""
         scouting = len(draws) > 2 * _SCOUTS and self._settings.search == "on"
         scouted = list[Policy]()
-        for part in [draws.part(_scouts(guessed))] * scouting + [draws]:
+        for part in [draws.part(_scouts(guessed)), draws] if scouting else [draws]:
             if not deadline.allows(WORK_TO_SET_UP * self._model.operations * len(draws)):
                 message = f"{deadline.message} Raise --time-limit, or take fewer draws."
                 return self._no_policy(Status.FAILED, message)
