@@ -103,8 +103,10 @@ class Predictor:
         _, first, places = np.unique(rounded, return_index=True, return_inverse=True)
         self.grid: Array = moments[first]
         # The integrator is also stopped around each pulse in time, which it could otherwise step over.
-        self._pauses = model.forcing_edges(float(self.grid[-1]))
-        self._stops = merge(self.grid, self._pauses) if len(self.grid) > 1 else self.grid
+        self._pauses = self._stops = self.grid
+        if len(self.grid) > 1:
+            self._pauses = model.forcing_edges(float(self.grid[-1]))
+            self._stops = merge(self.grid, self._pauses)
         self._at, self._from, self._to = places[1:].reshape(3, -1)
 
     def values(self, estimates: Array, tolerance: float) -> Array:

@@ -241,7 +241,12 @@ def _crossing(values: Array, heights: Array, quantile: float) -> float:
     from scipy.interpolate import PchipInterpolator
     from scipy.optimize import brentq
 
-    distances, after = np.abs(values - values[0]), int(np.argmax(heights >= quantile))
-    curve = PchipInterpolator(distances / distances[after], heights - quantile)
-    share = brentq(lambda x: float(curve(x)), distances[after - 1] / distances[after], 1.0)
-    return float(values[0] + share * (values[after] - values[0]))
+    after = int(np.argmax(heights >= quantile))
+    begin, span = values[after - 1], values[after] - values[after - 1]
+    # Points crowd towards a bound, where their distances from any other value would round to the same.
+    curve = PchipInterpolator(np.sign(span) * values, heights - quantile)
+
+    def excess(share: float) -> float:
+        return float(curve(np.sign(span) * (begin + share * span)))
+
+    return float(begin + span * (brentq(excess, 0.0, 1.0) if excess(0.0) < 0 < excess(1.0) else 1.0))

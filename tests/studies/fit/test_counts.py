@@ -207,6 +207,21 @@ def test_a_limit_that_the_data_do_not_set():
     assert (result.r0, result.r0_interval, result.draws) == (None, None, None)
 
 
+def test_a_profile_that_crowds_towards_a_bound():
+    values, days = np.array([440, 350, 660, 760]), DAYS[:4]
+    decay = {
+        "horizon": 9,
+        "parameters": {"c": 500, "r": 0.02},
+        "states": {"x": "c"},
+        "dynamics": {"x": "-r*x"},
+    }
+    result = fit(values, ["c", "r"], days=days, problem=tbopt.Problem.from_dict(decay), profile="auto")
+    assert result.parameters == pytest.approx({"c": values.mean(), "r": 0})
+    # Below the mean, r stays at 0, and the profile is that of a constant.
+    reach = stats.t.ppf(0.975, 2) * np.sqrt(result.sse / 2 / 4)
+    assert result.intervals["c"][0] == pytest.approx(values.mean() - reach, abs=0.01 * reach)
+
+
 def test_draws_keep_correlations_and_bounds_and_repeat():
     result = fit(POISSON, likelihood="poisson", draws=4000)
     assert dict(result.draws.std()) == pytest.approx(result.standard_errors, rel=0.05)

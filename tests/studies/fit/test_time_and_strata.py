@@ -101,3 +101,26 @@ def test_data_that_end_before_the_start_time():
     table = pd.DataFrame({"year": [0, 1, 2], "y": [1, 2, 3]})
     with pytest.raises(tbopt.ProblemError, match="before the start_time of 2005"):
         tbopt.fit(tbopt.Problem.from_dict(FALL), table, time="year", observe={"x": "y"}, estimate="cut")
+
+
+@pytest.mark.parametrize("rate", ["1 + step(t - 3)", "(1 - u)*more"])
+def test_running_totals_of_a_model_with_breaks(rate):
+    problem = {
+        "horizon": 9,
+        "parameters": {"a": 1},
+        "series": {"more": {"times": [0, 3], "values": [1, 2], "between": "step"}},
+        "states": {"x": 1},
+        "controls": {"u": {"bounds": [0, 1]}},
+        "dynamics": {"x": "0"},
+    }
+    days = np.arange(6.0)
+    found = tbopt.fit(
+        tbopt.Problem.from_dict(problem),
+        pd.DataFrame({"t": days, "y": 15 + 4 * (days + np.maximum(days - 3, 0))}),
+        time="t",
+        observe={f"integral(a*({rate}))": "y"},
+        estimate="a",
+        counts="cumulative",
+        starts=1,
+    )
+    assert found.parameters["a"] == pytest.approx(4, rel=1e-6)
