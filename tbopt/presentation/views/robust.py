@@ -58,6 +58,8 @@ def comparison(result: Robust) -> Iterator[Block]:
     ]
     headers = terms("", f"objective: {words}", "draws that break a constraint")[:columns]
     yield Tabular(f"Over {len(result.rows)} draws", headers, rows, digits=_DIGITS)
+    if held is not None and held.method == "new draws":
+        yield Paragraph("The holdout has other draws, so compare its rows only with each other.", quiet=True)
 
 
 def spread(result: Robust) -> Iterator[Block]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from tbopt.arrays import Array
@@ -15,6 +15,7 @@ from tbopt.solution import Solution
 from tbopt.status import Status
 from tbopt.studies.forms import document_of
 from tbopt.studies.robust.trials import Risk, table_of
+from tbopt.text.digits import right_digits, to_digits
 from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Holdout:
     """The risk measure in `draws` that were not optimised for, and the share that break a constraint.
 
     The `method` is "new draws", or "halves" if each half of the draws was given the policy for the other.
+    `gap_error` is the standard error of `nominal_objective - objective`, from the choice of draws.
     """
 
     method: str
@@ -49,6 +51,7 @@ class Holdout:
     broken: float
     nominal_objective: float
     nominal_broken: float
+    gap_error: float = math.nan
 
 
 @interruptible
@@ -97,51 +100,47 @@ class Robust(Viewed):
 
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
-        return "\n".join(
-            self._sentences() if self.status.verified else [self.solution._meaning(), self.message]
-        )
+        if self.status.verified:
+            return "\n".join(self._sentences())
+        # The solution's own objective is that at the best guess, and not the one that was optimised.
+        return f"{replace(self.solution, objective=self.objective)._meaning()}\n{self.message}"
 
     def _sentences(self) -> Iterator[str]:
-        sign = -1 if self.problem.equations.maximize else 1
-
-        def compared(other: float) -> str:
-            gap = sign * (other - self.objective)
-            if abs(gap) <= 2 * self.solution.settings["tolerance"] * abs(self.objective):
-                return "as good"
-            share = f" ({100 * abs(gap / self.objective):.3g}%)" if self.objective else ""
-            return f"{abs(gap):.4g}{share} {'worse' if gap > 0 else 'better'}"
-
-        def breaking(share: float) -> str:
-            if not self.problem.equations.constraints:
-                return ""
-            return (
-                f", and breaks a constraint in {100 * share:.3g}% of them"
-                if share
-                else ", and keeps every constraint"
-            )
-
+        """Each comparison is of two policies in the same draws."""
         words = Risk.named(self.risk).words
         yield f"The policy is optimal for the {words} of {len(self.rows)} draws, and passed every check."
-        if self.nominal_broken > 0:
-            yield (
-                "The policy for the best guess breaks a constraint in "
-                f"{100 * self.nominal_broken:.3g}% of these "
-                f"draws. Leaving that aside, it is {compared(self.nominal_objective)}."
-            )
-        elif not math.isnan(self.nominal_objective):
-            yield (
-                "In these draws the policy for the best guess is "
-                f"{compared(self.nominal_objective)}{breaking(self.nominal_broken)}."
-            )
+        if not math.isnan(self.nominal_objective):
+            compared = self._compared(self.nominal_objective, self.objective)
+            yield self._on_the_best_guess("In these draws", compared, self.nominal_broken)
         if not math.isnan(self.perfect_information):
-            yield f"Knowing the true values beforehand would be {compared(self.perfect_information)}."
-        if (held := self.holdout) is not None:
-            subject = (
-                f"In {held.draws} new draws the policy"
-                if held.method == "new draws"
-                else "In the draws of one half, the policy for the other half"
-            )
-            yield f"{subject} is {compared(held.objective)}{breaking(held.broken)}."
+            compared = self._compared(self.perfect_information, self.objective)
+            yield f"Knowing the true values beforehand would be {compared}."
+        if (held := self.holdout) is None or math.isnan(held.objective):
+            return
+        where = "In the holdout by halves" if held.method == "halves" else f"In {held.draws} new draws"
+        if self.problem.equations.constraints:
+            yield f"{where} the robust policy {_breaking(held.broken)}."
+            where = "There"
+        if not math.isnan(held.nominal_objective):
+            compared = self._compared(held.nominal_objective, held.objective, held.gap_error)
+            yield self._on_the_best_guess(where, compared, held.nominal_broken)
+
+    def _on_the_best_guess(self, where: str, compared: str, broken: float) -> str:
+        subject = f"{where} the policy for the best guess"
+        if broken > 0:
+            return f"{subject} {_breaking(broken)}. Leaving that aside, it is {compared}."
+        kept = f", and {_breaking(broken)}" if self.problem.equations.constraints else ""
+        return f"{subject} is {compared}{kept}."
+
+    def _compared(self, other: float, own: float, error: float = math.nan) -> str:
+        """How `other` stands to the robust policy's `own` measure, where chance moves the gap by `error`."""
+        gap = own - other if self.problem.equations.maximize else other - own
+        if abs(gap) <= 2 * self.solution.settings["tolerance"] * abs(own):
+            return "as good"
+        digits = 4 if math.isnan(error) else min(right_digits(gap, error, 1.0), 4)
+        share = f" ({to_digits(100 * abs(gap / own), min(digits, 3))}%)" if own else ""
+        spread = f", with a standard error of {to_digits(error, 2)}" if error > 0 else ""
+        return f"{to_digits(abs(gap), digits)}{share} {'worse' if gap > 0 else 'better'}{spread}"
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each draw. An output that shares a value's name is the column "output(name)"."""
@@ -186,3 +185,7 @@ class Robust(Viewed):
 
     def _failure(self) -> str:
         return self.message
+
+
+def _breaking(share: float) -> str:
+    return f"breaks a constraint in {100 * share:.3g}% of them" if share else "keeps every constraint"

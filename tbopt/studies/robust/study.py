@@ -26,10 +26,11 @@ from tbopt.studies.robust.together import OutOfTime, Together
 from tbopt.studies.robust.trials import Risk
 from tbopt.text.suggestions import listing
 
-# There were too few draws if new ones are worse by this share of the objective, or this share break a limit.
+# There were too few draws if this share of the holdout breaks a limit, or if the same draws are worse by this
+# share under a policy that has not seen them.
 _TOO_FEW = 0.05
-# The same if the best guess's policy does better in them, by more than this share.
-_NOTICEABLE = 1e-3
+# The same if the best guess's policy does better in the holdout, by more than this share and than chance.
+_NOTICEABLE, _STANDARD_ERRORS = 1e-3, 2
 
 
 @interruptible
@@ -154,12 +155,14 @@ def _doubts(result: Robust, draws: Draws, alone: Sequence[Row]) -> Iterator[str]
             "There were too few draws: "
             f"the policy breaks a constraint in {100 * held.broken:.3g}% of the holdout. {more}"
         )
-    elif sign * (held.objective - result.objective) > _TOO_FEW * abs(result.objective):
+    elif held.method == "halves" and (
+        sign * (held.objective - result.objective) > _TOO_FEW * abs(result.objective)
+    ):
         yield (
-            f"There were too few draws: the objective is {held.objective:.4g} in the holdout, and not "
-            f"{result.objective:.4g}. {more}"
+            f"There were too few draws: with each half under the policy for the other, the objective is "
+            f"{held.objective:.4g}, and not {result.objective:.4g}. {more}"
         )
-    elif not held.nominal_broken and sign * (held.objective - held.nominal_objective) > _NOTICEABLE * abs(
-        held.objective
+    elif not held.nominal_broken and sign * (held.objective - held.nominal_objective) > max(
+        _NOTICEABLE * abs(held.objective), _STANDARD_ERRORS * held.gap_error
     ):
         yield f"There were too few draws: in the holdout, the policy for the best guess does better. {more}"

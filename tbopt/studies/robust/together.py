@@ -156,20 +156,22 @@ class Together:
         if len(spare) >= len(used) / 2 or len(spare) >= HOLDOUT:
             method, runs, nominal = "new draws", self._runs(solution, spare), self._runs(self._nominal, spare)
         elif len(used) > 1:
-            method, runs, nominal = "halves", [], self._guessed
+            method, runs, nominal = "halves", list(self._guessed), self._guessed
             for first in (0, 1):
                 taught, tried = (used.part(range(own, len(used), 2)) for own in (first, 1 - first))
                 found = self._solved(taught, nominal[first::2], Deadline(self._settings.time_limit))
-                runs += self._runs(found, tried)
+                runs[1 - first :: 2] = self._runs(found, tried)
         else:
             return None
+        own, guessed = ([run.objective for run in side] for side in (runs, nominal))
         return Holdout(
             method,
             len(runs),
             self._risk(runs),
             broken_share(runs),
             self._risk(nominal),
-            broken_share(nominal),
+            broken_share(nominal) if self._nominal.feasible else math.nan,
+            self._measure.error_of_gap(own, guessed, self._model.sign),
         )
 
 

@@ -27,6 +27,8 @@ TIMES = 201
 # A curve is drawn from this resolution, and a limit or a peak is read from the second.
 _TO_DRAW, _TO_READ = 1e-3, 1e-7
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+# With fewer blocks a standard error is itself too uncertain. More would be too short to be evenly spread.
+_BLOCKS = 8
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,21 @@ class Risk:
         """`sign` is -1 where the objectives are maximised. It is NaN if any is."""
         count, worst_first = self.count(len(objectives)), -np.sort(-sign * np.array(objectives))
         return float(sign * worst_first @ np.clip(count - np.arange(len(objectives)), 0, 1) / count)
+
+    def error_of_gap(self, one: Sequence[float], other: Sequence[float], sign: float) -> float:
+        """The standard error of the difference between two policies' measures in the same draws.
+
+        With the difference d_i when block i of k is left out, it is sqrt((k - 1) var(d)), the jackknife. The
+        blocks are of successive draws, since neither a Sobol sequence nor a Markov chain is independent.
+        """
+        if len(one) < 2:
+            return math.nan
+        blocks = np.array_split(np.arange(len(one)), min(_BLOCKS, len(one)))
+        gaps = [
+            self.of(np.delete(one, block).tolist(), sign) - self.of(np.delete(other, block).tolist(), sign)
+            for block in blocks
+        ]
+        return float(np.sqrt((len(blocks) - 1) * np.var(gaps)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from command_line import run
 from control_problems import CASES, case, changed, problem
 
 import tbopt
+from tbopt.status import Status
 from tbopt.studies.robust import together
 from tbopt.studies.robust.draws import draws_of
+from tbopt.studies.robust.trials import Risk
 
 SIX = CASES / "uncertain-outbreak.csv"
 TARGETS = pd.DataFrame({"a": [0.0, 1, 2, 9]})
@@ -59,6 +62,39 @@ def test_each_measure_of_risk(risk, control, optimum, nominal, sign):
     figures = (result.objective, result.nominal_objective, result.perfect_information)
     assert figures == pytest.approx([sign * optimum, sign * nominal, sign], rel=2e-6)
     assert result.solution.states["x"][-1] == pytest.approx(control, rel=1e-3)
+
+
+def test_the_holdout_compares_two_policies_in_the_same_draws():
+    # The first and the last row are optimised for, so u = 3. The others cost far more under any policy.
+    others = np.array([-9.0, 16, -8, 14, -10, 15, -7, 13])
+    table = pd.DataFrame({"a": [2, *others, 4]})
+    result = tbopt.robust(aiming(), table, most_draws=2, perfect_information=False)
+    held, gaps = result.holdout, (1 - others) ** 2 - (3 - others) ** 2
+    assert held.objective > 50 * result.objective and not any("too few" in text for text in result.warnings)
+    assert held.nominal_objective - held.objective == pytest.approx(gaps.mean(), rel=1e-4)
+    assert held.gap_error == pytest.approx(gaps.std(ddof=1) / math.sqrt(8), rel=1e-4)
+    assert "In 8 new draws the policy for the best guess is 4 (3%) worse, with a" in result.summary()
+
+
+def test_halves_are_paired_draw_by_draw():
+    # The policies for the halves are u = 1 and u = 5, and the best guess's is u = 1.
+    held = tbopt.robust(aiming(), TARGETS, perfect_information=False).holdout
+    gaps = np.array([1 - 25, 0, 1 - 9, 0])
+    assert held.nominal_objective - held.objective == pytest.approx(gaps.mean(), rel=1e-4)
+    assert held.gap_error == pytest.approx(gaps.std(ddof=1) / 2, rel=1e-4)
+    assert Risk(1.0).error_of_gap([1, 50, 900], [3, 52, 902], 1) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_policy_that_ran_out_of_time_has_one_objective(monkeypatch):
+    solved = together.Together._solved
+
+    def late(*given):
+        return replace(solved(*given), status=Status.FAILED, _timed_out=True)
+
+    monkeypatch.setattr(together.Together, "_solved", late)
+    with pytest.raises(tbopt.SolveError, match=r"objective of 13\.5\.") as refusal:
+        tbopt.robust(aiming(), TARGETS)
+    assert refusal.value.solution.to_dict()["objective"] == pytest.approx(13.5, rel=1e-6)
 
 
 def test_constraints_hold_in_every_draw():
