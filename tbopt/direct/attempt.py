@@ -63,14 +63,9 @@ class DirectAttempt:
             self._recover(deadline)
         best = self._best
         if best is not None and best.passed:
-            if self._task.settings.sharpen:
-                best = sharpened(self._task, best, deadline)
-            continuation = (
-                self._continuation.extended(best)
-                if self._continuation
-                else Continuation((best,), best.mesh.intervals)
-            )
-            return replace(self._outcome(best), memory=continuation)
+            *coarser, best = sharpened(self._task, best, deadline) if self._task.settings.sharpen else [best]
+            continuation = self._continuation or Continuation((), best.mesh.intervals)
+            return replace(self._outcome(best), memory=continuation.extended(best, coarser))
         return self._unverified(best, deadline)
 
     @property

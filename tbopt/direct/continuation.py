@@ -5,6 +5,7 @@ lie on a line with the new one, at the places s_k with the new one at 0, then th
 (s_k, w_k) predicts the new optimum. IPOPT corrects it, on the same mesh.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +31,21 @@ _OFF_THE_LINE, _LEAST_SPACING = 1e-3, 0.4
 
 @dataclass(frozen=True, eq=False)
 class Continuation:
-    """The last few optima along one valley, and how many intervals the first of them needed."""
+    """The last few optima along one valley, and how many intervals the first of them needed.
+
+    If the last was sharpened, `coarser` has that optimum on each mesh before.
+    """
 
     rounds: tuple[Round, ...]
     first_intervals: int
+    coarser: tuple[Round, ...] = ()
 
     @property
     def last(self) -> Round:
         return self.rounds[-1]
 
-    def extended(self, solved: Round) -> "Continuation":
-        return Continuation((*self.rounds, solved)[-_REMEMBERED:], self.first_intervals)
+    def extended(self, solved: Round, coarser: Sequence[Round]) -> "Continuation":
+        return Continuation((*self.rounds, solved)[-_REMEMBERED:], self.first_intervals, tuple(coarser))
 
     def prepared_for(self, model: Model, scheme: Scheme) -> Prepared | None:
         """The last program, started where the optimum of `model` is expected; None if it does not suit."""

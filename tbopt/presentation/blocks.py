@@ -18,6 +18,8 @@ from tbopt.text.digits import right_digits, to_digits
 
 # A family with more rows than this is summed up in three, where a table is read on a screen.
 _MOST_ENTRIES = 24
+# No solve is right beyond these.
+_MOST_DIGITS = 12
 ABRIDGED = "Each column has its own lowest, median and highest. --json and --latex give every entry."
 
 
@@ -38,6 +40,17 @@ class Numeral:
     def within(cls, value: float | None, error: float, size: float | None = None) -> "Numeral":
         """With the digits that are right at an `error`, which is relative to the value or else to `size`."""
         return cls(value, right_digits(value or 0.0, error, size))
+
+    @classmethod
+    def known_to(cls, value: float, error: float, most: int = _MOST_DIGITS) -> "Numeral":
+        """Down to the last place that an absolute `error` does not exceed, even if that leaves only a 0."""
+        if not (math.isfinite(value) and 0 < error < math.inf):
+            return cls(value, most)
+        place = math.ceil(math.log10(error) - 1e-9)
+        if abs(value) <= error:
+            return cls(0.0)
+        # What is clearly not 0 keeps its first digit.
+        return cls(value, min(max(math.floor(math.log10(abs(value))) + 1 - place, 1), most))
 
     @property
     def missing(self) -> bool:

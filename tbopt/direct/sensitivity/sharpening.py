@@ -1,5 +1,7 @@
 """A mesh on which an optimum can be differentiated, and its outputs compared closely."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tbopt.deadline import Deadline
@@ -7,6 +9,9 @@ from tbopt.direct.adaptation.first_mesh import too_large
 from tbopt.direct.adaptation.round import Round, Task
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import clear_of
+from tbopt.model import Model
+from tbopt.simulation.outputs import outputs_of
+from tbopt.text.digits import Errors
 from tbopt.trajectory.nodes import subdivide
 
 # Two rounds place a corner to 1/400 of an interval, which is beyond the digits that are shown.
@@ -17,15 +22,19 @@ _FINE_ENOUGH = 300
 _ZOOM = 20
 # IPOPT goes this many times further than the tolerance needs, since its barrier blurs the derivatives.
 _EXTRA_PRECISION = 1e5
+# A round divides the outputs' errors at least by this: halving a mesh of order 4 would by 16.
+_GAIN = 10
+# No mesh passes the checks at this accuracy unless it was refined around every junction.
+_JUNCTIONS_PLACED = 1e-10
 
 
-def sharpened(task: Task, solved: Round, deadline: Deadline) -> Round:
-    """The same optimum on a mesh that is finer, and much finer around each corner of a control.
+def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
+    """`solved`, then the same optimum on finer meshes, which are much finer around each corner of a control.
 
     The program takes a point either to be on a bound or to be free. That places a corner only to within the
     points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
     """
-    task, first_edges = task.on(solved.model), solved.mesh.edges
+    task, first_edges, rounds = task.on(solved.model), solved.mesh.edges, [solved]
     for number in range(_ROUNDS):
         mesh, corners = solved.mesh, solved.collocation.candidate.policy.corners()
         if number and not len(corners):
@@ -45,5 +54,24 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> Round:
         again = task.solve(program, deadline, solved)
         if not (isinstance(again, Round) and again.passed):
             break
-        solved = again
-    return solved
+        rounds.append(solved := again)
+    return rounds
+
+
+def output_errors(model: Model, solved: Round, coarser: Sequence[Round]) -> dict[str, float]:
+    """How far each output may lie from that of the exact optimum, judged by how far sharpening moved it.
+
+    A junction or a kink can stay on the same wrong edge of all these meshes. The objective is flat, so an
+    accuracy a then leaves the outputs an error of up to sqrt(a).
+    """
+    runs = [one.verdict.run for one in (solved, *reversed(coarser))]
+    last, *earlier = (np.array(list(outputs_of(model, run).values())) for run in runs if run)
+    moves = [np.abs(outputs - last) / _GAIN**age for age, outputs in enumerate(earlier)]
+    if not coarser or (has_junctions(model, solved) and solved.error > _JUNCTIONS_PLACED):
+        moves.append(Errors.at(solved.error).shape * np.abs(last))
+    return dict(zip(model.outputs.names, np.max(moves, axis=0).tolist(), strict=True))
+
+
+def has_junctions(model: Model, solved: Round) -> bool:
+    """Whether a limit at all times binds, as that of a peak does, or the model has kinks."""
+    return model.kinked or any(report.during for report in solved.verdict.constraints.values())

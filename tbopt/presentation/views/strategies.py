@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from tbopt.expressions.typesetting import Notation
 from tbopt.presentation.blocks import (
     Block,
@@ -21,11 +23,13 @@ from tbopt.presentation.views.scan import unverified
 from tbopt.presentation.wording import title
 from tbopt.studies.strategies.result import Strategies, Strategy, strategy_name
 
-# These solves go on past the tolerance, so the error of an output is this power of it and not its square
-# root.
-_SHARPENED = 0.75
+# More digits than this power of the tolerance gives would only crowd the table. They are shown where they
+# set a strategy apart from another, down to the second share of the difference.
+_ENOUGH, _OF_A_GAP = 0.75, 0.01
 # A column of ratios is easier to read if none has more than four digits.
 _FINEST_RATIO = 1e-4
+# The relative error that is assumed of a result which was saved without any.
+_UNSAVED = 1e-5
 
 
 def blocks(result: Strategies) -> Iterator[Block]:
@@ -46,13 +50,13 @@ def files(result: Strategies) -> Contents:
 
 
 def optima(result: Strategies) -> Tabular:
-    error = result.tolerance**_SHARPENED
+    shown = {name: _resolutions(result, name) for name in result.rows[0].outputs}
     rows: list[tuple[Entry, ...]] = [
         (
             _typeset(result, row.controls),
             row.status,
             Numeral.within(row.objective, result.tolerance),
-            *(Numeral.within(value, error) for value in row.outputs.values()),
+            *(Numeral.known_to(value, shown[name][row]) for name, value in row.outputs.items()),
         )
         for row in result.rows
     ]
@@ -66,8 +70,17 @@ def cost_effectiveness(result: Strategies) -> Iterator[Block]:
     if not (cost and burden and weighed):
         return
     weighed.sort(key=lambda row: row.outputs[cost])
+    costs, burdens = _resolutions(result, cost), _resolutions(result, burden)
+    by_controls = {row.controls: row for row in result.rows}
     rows: list[tuple[Entry, ...]] = [
-        (_typeset(result, row.controls), *_economics(result, row, cost, burden), _verdict(result, row))
+        (
+            _typeset(result, row.controls),
+            _difference(row.extra_cost, row, result.rows[0], cost, costs[row]),
+            _difference(row.averted, row, result.rows[0], burden, burdens[row]),
+            _ratio(row.acer, row, result.rows[0], {cost: row.extra_cost, burden: row.averted}),
+            _icer(row, by_controls[row.versus or ()], cost, burden),
+            _verdict(result, row, by_controls[row.versus or ()]),
+        )
         for row in weighed
     ]
     headers = [
@@ -83,19 +96,41 @@ def cost_effectiveness(result: Strategies) -> Iterator[Block]:
     )
 
 
-def _economics(result: Strategies, row: Strategy, cost: str, burden: str) -> Iterator[Numeral]:
-    """Extra cost, burden averted and both ratios. A small difference of outputs has few right digits."""
-    error, own = result.tolerance**_SHARPENED, row.outputs
-    yield Numeral.within(row.extra_cost, error, own[cost])
-    yield Numeral.within(row.averted, error, own[burden])
-    cheaper = next((other.outputs for other in result.rows if other.controls == row.versus), None)
-    steps = [own[name] - cheaper[name] if cheaper else 0.0 for name in (cost, burden)]
-    for ratio, differences in ((row.acer, (row.extra_cost, row.averted)), (row.icer, steps)):
-        growth = [abs(own[name] / x) for name, x in zip((cost, burden), differences, strict=True) if x]
-        yield Numeral.within(ratio, max(error * max([1.0, *growth]), _FINEST_RATIO))
+def _resolutions(result: Strategies, name: str) -> dict[Strategy, float]:
+    """For each row, the error to which an output is shown. It is never below the real one."""
+    values = np.array([row.outputs[name] for row in result.rows])
+    errors = np.nan_to_num([row.errors.get(name, 0.0) for row in result.rows])
+    leaders = [row.controls if row.tied_with is None else row.tied_with for row in result.rows]
+    ties, shown = np.unique([strategy_name(leader) for leader in leaders], return_inverse=True)[1], {}
+    for row, value, error, tie in zip(result.rows, values, errors, ties, strict=True):
+        gaps, finest = np.abs(values - value), np.inf
+        # A result that was saved without errors cannot tell a gap from noise.
+        if name in (result.cost, result.burden) and name in row.errors:
+            finest = _OF_A_GAP * gaps[(gaps > errors + error) & (ties != tie)].min(initial=np.inf)
+        shown[row] = float(max(error, min(result.tolerance**_ENOUGH * abs(value), finest)))
+    return shown
 
 
-def _verdict(result: Strategies, row: Strategy) -> Line:
+def _margin(row: Strategy, other: Strategy, name: str) -> float:
+    """The error of the difference between two rows in an output."""
+    return float(np.nansum([own.errors.get(name, _UNSAVED * abs(own.outputs[name])) for own in (row, other)]))
+
+
+def _difference(value: float, row: Strategy, none: Strategy, name: str, resolution: float) -> Numeral:
+    return Numeral.known_to(value if abs(value) > _margin(row, none, name) else 0 * value, resolution)
+
+
+def _icer(row: Strategy, cheaper: Strategy, *names: str) -> Numeral:
+    return _ratio(row.icer, row, cheaper, {name: row.outputs[name] - cheaper.outputs[name] for name in names})
+
+
+def _ratio(value: float, row: Strategy, other: Strategy, differences: dict[str, float]) -> Numeral:
+    """Its relative error is the sum of those of its two differences."""
+    error = sum(_margin(row, other, name) / abs(x) for name, x in differences.items() if x)
+    return Numeral.known_to(value, max(error, _FINEST_RATIO) * abs(value))
+
+
+def _verdict(result: Strategies, row: Strategy, versus: Strategy) -> Line:
     """Where a strategy that was weighed stands among the others."""
     if row.tied_with is not None:
         return ("tied with ", *_typeset(result, row.tied_with), ", and dominated" if row.dominated else "")
@@ -103,7 +138,14 @@ def _verdict(result: Strategies, row: Strategy) -> Line:
         return "dominated by a mix of others (extended)"
     if row.versus is None:
         return "cheapest on the frontier"
-    return ("dominated by ", *_typeset(result, row.versus)) if row.dominated else "on the frontier"
+    if not row.dominated:
+        return "on the frontier, tied with a mix of others" if row.tied_with_mix else "on the frontier"
+    level = [
+        f", with the same {name}"
+        for name in (result.cost or "", result.burden or "")
+        if abs(row.outputs[name] - versus.outputs[name]) <= _margin(row, versus, name)
+    ]
+    return ("dominated by ", *_typeset(result, row.versus), *level)
 
 
 def _typeset(result: Strategies, controls: tuple[str, ...]) -> tuple[Inline, ...]:

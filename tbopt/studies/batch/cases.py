@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tbopt.arrays import Array
+from tbopt.direct.sensitivity.sharpening import output_errors
 from tbopt.errors import ProblemError
 from tbopt.method import Settings
 from tbopt.plain import plain
@@ -31,6 +32,7 @@ class Case:
 
     `posed` first makes another problem of the study's. It must pickle and hash, and its `repr` names it in
     saved rows. With `via`, the solve does not search, and starts from the optimum at those other values.
+    With a `tolerance` of its own, it repeats a row of the study and starts afresh.
     """
 
     index: int
@@ -39,6 +41,7 @@ class Case:
     traced: bool = False
     posed: Callable[[Problem], Problem] | None = None
     via: Mapping[str, float] | None = None
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -65,6 +68,9 @@ class Row:
     decisions: Mapping[str, float] = field(default_factory=dict)
     # Of a case that was `posed`, by constraint.
     _shadow_prices: Mapping[str, float] = field(default_factory=dict, repr=False)
+    # Of a solve that was sharpened: the estimated error of each output, and the accuracy by the checks.
+    _errors: Mapping[str, float] = field(default_factory=dict, repr=False)
+    _accuracy: float = field(default=math.nan, repr=False)
 
     @property
     def failed(self) -> bool:
@@ -117,6 +123,9 @@ class CaseSolver:
         if point.via is not None:
             self._solver.solve(problem.with_values(point.via), extras=False)
             self._solver.settings = replace(self._settings, search="off")
+        if point.tolerance:
+            self._solver.found = None
+            self._solver.settings = replace(self._settings, tolerance=point.tolerance)
         try:
             solution = self._solver.solve(problem, extras=False)
         finally:
@@ -131,6 +140,10 @@ class CaseSolver:
             # Such rows are few, and their policies are the result.
             time, curves = solution.time, solution.controls
         prices = {name: own.shadow_price for name, own in solution.constraints.items() if point.posed}
+        if self._settings.sharpen and self._solver.found:
+            memory = self._solver.found.best.memory
+            errors = output_errors(self._solver.optimised, memory.last, memory.coarser)
+            work |= {"_errors": errors, "_accuracy": memory.last.error}
         return Row(
             point.values,
             solution.status,

@@ -122,7 +122,8 @@ class Session:
         This process calls `meanwhile` while workers take the points, as one of the jobs, or else first.
         """
         problem, settings, store, solver = self._problem, self._settings, self._store, self._solver
-        rows = dict(store.rows or store.recall([point for point in points if point.posed])) if store else {}
+        chosen_later = [point for point in points if point.posed or point.tolerance]
+        rows = {} if store is None else store.recall(chosen_later) if chosen_later else dict(store.rows)
         self.resumed += len(rows)
         total = self._done + len(points) + later
 

@@ -53,20 +53,26 @@ class Store:
             record |= {"time": plain(row.time), "curves": plain(row.curves)}
         if row._sketch is not None:
             record["sketch"] = plain(row._sketch)
+        if row._errors:
+            record |= {"errors": plain(row._errors), "accuracy": plain(row._accuracy)}
+        if point.tolerance:
+            # It stands beside the study's own row, and only `recall` finds it.
+            record |= {"index": None, "posed": _posing(point)}
         if point.posed:
             record |= {"posed": _posing(point), "shadow_prices": plain(row._shadow_prices)}
         with self._explaining():
             self._append(_line(record))
 
     def recall(self, points: Sequence[Case]) -> dict[int, Row]:
-        """The saved rows, by index, of `posed` points that were not known when the file was opened."""
+        """The saved rows, by index, of points that were not known when the file was opened."""
         posings, rows = [_posing(point) for point in points], {}
         with self._explaining():
             self._file.seek(0)
             for record in map(_record, self._file):
                 for point, posing in zip(points, posings, strict=True):
-                    own = record | {"index": point.index} if record.get("posed") == posing else {}
-                    if found := _row(own, {point.index: point}, self._outputs):
+                    if record.get("posed") == posing and (
+                        found := _row(record | {"index": point.index}, {point.index: point}, self._outputs)
+                    ):
                         rows[point.index] = found[1]
         return rows
 
@@ -175,7 +181,7 @@ def _path_for(folder: Path, study: str) -> Path:
 
 
 def _posing(point: Case) -> list[Any]:
-    return [repr(point.posed), plain(point.via)]
+    return [point.tolerance, list(point.off)] if point.tolerance else [repr(point.posed), plain(point.via)]
 
 
 def _line(record: Mapping[str, Any]) -> bytes:
@@ -215,6 +221,8 @@ def _row(
             _sketch(record),
             decisions={name: number(own) for name, own in record.get("decisions", {}).items()},
             _shadow_prices={name: number(own) for name, own in record.get("shadow_prices", {}).items()},
+            _errors={name: number(record["errors"][name]) for name in outputs if "errors" in record},
+            _accuracy=number(record.get("accuracy")),
         )
         belongs = same_values(record["values"], point.values) and tuple(record["off"]) == point.off
     except (AttributeError, KeyError, TypeError, ValueError):

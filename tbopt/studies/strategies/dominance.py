@@ -10,24 +10,30 @@ Each option has a cost C and a burden B, and less of both is better.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, Mask
+
+# Options that agree to this share in both figures are tied. At the end of what solves can resolve, one figure
+# would show its difference and the other would not, which would pass for dominance.
+_SAME = 1e-8
 
 
 @dataclass(frozen=True)
 class Standing:
     """Where an option stands among the others, which are named by their positions.
 
-    `versus` is the option that strongly dominates this one, or the one before it on the frontier.
+    `versus` is the option that strongly dominates this one, or the one before it on the frontier. One that
+    is `tied_with_mix` lies on the line between its neighbours there.
     """
 
     dominance: str | None = None
     icer: float = math.nan
     versus: int | None = None
     tied_with: int | None = None
+    tied_with_mix: bool = False
 
 
 def standings(figures: Array, errors: Array) -> list[Standing]:
@@ -39,7 +45,8 @@ def standings(figures: Array, errors: Array) -> list[Standing]:
     leaders: list[int] = []
     ties: dict[int, int] = {}
     for i in range(len(figures)):
-        same = (np.abs(figures[leaders] - figures[i]) <= errors[leaders] + errors[i]).all(axis=1)
+        margin = np.maximum(errors[leaders] + errors[i], _SAME * np.abs(figures[i]))
+        same = (np.abs(figures[leaders] - figures[i]) <= margin).all(axis=1)
         if same.any():
             ties[i] = leaders[int(np.argmax(same))]
         else:
@@ -56,23 +63,44 @@ def standings(figures: Array, errors: Array) -> list[Standing]:
 
     frontier: list[int] = []
     for i in (i for i in reversed(leaders) if i not in found):
-        while len(frontier) > 1 and _beaten_by_a_mix(figures, errors, [*frontier[-2:], i]):
+        while len(frontier) > 1 and _against_a_mix(figures, errors, [*frontier[-2:], i]) > 0:
             found[frontier.pop()] = Standing("extended")
         frontier.append(i)
-    for before, i in itertools.pairwise(frontier):
+    for place, (before, i) in enumerate(itertools.pairwise(frontier)):
         cost, burden = figures[i] - figures[before]
-        found[i] = Standing(icer=float(cost / -burden), versus=before)
+        three = frontier[place : place + 3]
+        level = len(three) == 3 and _against_a_mix(figures, errors, three) == 0
+        found[i] = Standing(icer=float(cost / -burden), versus=before, tied_with_mix=level)
 
     for i, leader in ties.items():
-        shared = found.get(leader, Standing())
-        found[i] = Standing(shared.dominance, shared.icer, shared.versus, leader)
+        found[i] = replace(found.get(leader, Standing()), tied_with=leader)
     return [found.get(i, Standing()) for i in range(len(figures))]
 
 
-def _beaten_by_a_mix(figures: Array, errors: Array, three: list[int]) -> bool:
-    """Whether a mix of the outer options reaches the middle one's burden at a clearly lower cost."""
+def close_calls(figures: Array, errors: Array) -> Mask:
+    """The options that equal another in cost or in burden, or that take part in a tie with a mix."""
+    close = np.array(
+        [
+            (np.abs(figures - own) <= errors + error).any(axis=1).sum() > 1
+            for own, error in zip(figures, errors, strict=True)
+        ],
+        bool,
+    )
+    # An option that a mix does not clearly beat stays on the frontier.
+    found = standings(figures, errors)
+    corners = [i for i, own in enumerate(found) if own.dominance is None and own.tied_with is None]
+    corners.sort(key=lambda i: figures[i, 0])
+    for place, i in enumerate(corners):
+        if found[i].tied_with_mix:
+            close[corners[place - 1 : place + 2]] = True
+    return close
+
+
+def _against_a_mix(figures: Array, errors: Array, three: list[int]) -> int:
+    """1 if a mix of the outer options reaches the middle one's burden for less, -1 if for more, or else 0."""
     cheap, middle, dear = figures[three]
     share = (cheap[1] - middle[1]) / (cheap[1] - dear[1])
     price = (dear[0] - cheap[0]) / (cheap[1] - dear[1])
     margin = np.array([1 - share, 1, share]) @ errors[three] @ np.array([1, price])
-    return bool(middle[0] - (cheap[0] + share * (dear[0] - cheap[0])) > margin)
+    excess = middle[0] - (cheap[0] + share * (dear[0] - cheap[0]))
+    return int(excess > margin) - int(excess < -margin)

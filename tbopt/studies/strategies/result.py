@@ -1,7 +1,7 @@
 """The result of comparing strategies."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from tbopt.status import Status
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of
 from tbopt.studies.forms import document_of
+from tbopt.text.suggestions import listing
 from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
@@ -46,6 +47,10 @@ class Strategy(Row):
     """The strategy that the ICER is against, or one that strongly dominates this."""
     tied_with: tuple[str, ...] | None = None
     """A strategy with the same cost and burden, and no more controls."""
+    tied_with_mix: bool = False
+    """Whether a mix of its neighbours on the frontier has the same cost and burden."""
+    errors: Mapping[str, float] = field(default_factory=dict)
+    """How far each output may lie from that of the exact optimum, as an estimate."""
 
     @property
     def name(self) -> str:
@@ -54,7 +59,8 @@ class Strategy(Row):
     def to_dict(self) -> dict[str, Any]:
         """The row as strict JSON data, without its curves."""
         solved = {key: value for key, value in Row.to_dict(self).items() if key != "values"}
-        economics = {name: plain(getattr(self, name)) for name in (*_ECONOMICS, "versus", "tied_with")}
+        names = (*_ECONOMICS, "versus", "tied_with", "tied_with_mix", "errors")
+        economics = {name: plain(getattr(self, name)) for name in names}
         return {"controls": list(self.controls), **solved, **economics}
 
 
@@ -99,12 +105,22 @@ class Strategies(Viewed):
         if self.frontier:
             names = ", then ".join(row.name for row in self.frontier)
             lines.append(f"Not dominated in {self.cost} and {self.burden}, from the cheapest: {names}.")
-        if self.rows[-1].dominance:
-            lines.append(
-                f"All controls together are dominated, since each policy is best for the objective and "
-                f"not for {self.cost} and {self.burden}."
+        if tied := [row.name for row in self.rows if row.tied_with is not None and not row.dominated]:
+            lines.append(f"Tied with one of these, within the accuracy of the solves: {listing(tied)}.")
+        return "\n".join([*lines, *self._on_all_controls()])
+
+    def _on_all_controls(self) -> Iterator[str]:
+        """Whatever has the least cost plus a price on its burden is never dominated."""
+        full, sign = self.rows[-1], -1 if self.problem.equations.maximize else 1
+        others = [row for row in self.rows[:-1] if not row.failed]
+        margin = 2 * self.tolerance * abs(full.objective)
+        if full.dominance and all(sign * (row.objective - full.objective) > margin for row in others):
+            yield (
+                "All controls together have the best objective, and yet are dominated: the objective is not "
+                f"just {self.cost} plus a price on {self.burden}."
             )
-        return "\n".join(lines)
+        elif full.dominance:
+            yield "All controls together are dominated."
 
     def to_frame(self) -> "pd.DataFrame":
         """One line for each strategy, indexed by its controls."""

@@ -14,7 +14,6 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, split_name
 from tbopt.interrupts import interruptible
@@ -23,17 +22,17 @@ from tbopt.problem import Problem
 from tbopt.problem.in_time import sample_times
 from tbopt.solving.options import checked_settings
 from tbopt.status import Status
-from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
+from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
+from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
+from tbopt.studies.strategies.accuracy import settled
 from tbopt.studies.strategies.dominance import standings
 from tbopt.studies.strategies.result import Strategies, Strategy
 from tbopt.text.suggestions import suggestion
 
 # That is 4,096 solves.
 _MOST_CONTROLS = 12
-# Heuristic factors of `_output_errors`: on the root of the tolerance, and on the largest output as a floor.
-_CONTROL_ERROR, _ERROR_FLOOR = 0.2, 0.01
 # Objectives that differ by this many tolerances differ beyond the errors of both.
 _CLEARLY_WORSE = 10
 
@@ -65,7 +64,7 @@ def strategies(
             problem lacks one of the defaults, the rows have no cost-effectiveness figures. For either, the
             bare name of an indexed output means the sum of its entries.
         each: Whether each entry of an indexed control counts as a control of its own.
-        tolerance: As for `solve`. It also decides which differences are ties.
+        tolerance: As for `solve`. Strategies that are too close to rank are solved more tightly.
         time_limit, search, jobs, executor, scheduler, out, progress: As for `scan`.
 
     Raises:
@@ -93,10 +92,17 @@ def strategies(
         )
         for index, chosen in enumerate(subsets)
     ]
-    solved, resumed = solve_all("strategies", problem, settings, points, running)
-    solved = tuple(_with_sums(problem, row, weighed or ()) for row in solved)
+    entries = {name: problem._matching(name, problem.equations.outputs, "outputs.") for name in weighed or ()}
+    with solving("strategies", problem, settings, running, points) as session:
+        first, resumed = session.solve(points), session.resumed
+        solved = settled(session, points, first, list(entries.values()), settings.tolerance)
+    solved = [_with_sums(row, entries) for row in solved]
     rows = [
-        Strategy(controls=chosen, **{part.name: getattr(row, part.name) for part in fields(Row)})
+        Strategy(
+            controls=chosen,
+            errors=row._errors,
+            **{part.name: getattr(row, part.name) for part in fields(Row)},
+        )
         for chosen, row in zip(subsets, solved, strict=True)
     ]
     warnings = warnings_of(problem, rows, "strategies") + _worse_than_a_subset(
@@ -104,9 +110,9 @@ def strategies(
     )
     reference = {}
     if weighed:
-        uncontrolled = solved[0] if solved[0].status == Status.OPTIMAL else _unconstrained(problem, settings)
-        reference = {name: _with_sums(problem, uncontrolled, weighed).outputs[name] for name in weighed}
-        rows = _appraised(rows, reference, settings.tolerance)
+        uncontrolled = _with_sums(_unconstrained(problem, settings), entries) if rows[0].failed else rows[0]
+        reference = {name: uncontrolled.outputs[name] for name in weighed}
+        rows = _appraised(rows, reference)
         if not np.isfinite(list(reference.values())).all():
             warnings.append("The run without control has no cost or burden, so what is averted is unknown.")
         elif any(row.averted < 0 for row in rows) and all(math.isnan(row.acer) for row in rows):
@@ -135,11 +141,16 @@ def measures_of(problem: Problem, each: bool) -> dict[str, list[str]]:
     return measures
 
 
-def _with_sums(problem: Problem, row: Row, names: Sequence[str]) -> Row:
-    """With an output for each of `names` that stands for several."""
-    entries = {name: problem._matching(name, problem.equations.outputs, "outputs.") for name in names}
-    sums = {name: sum(row.outputs[entry] for entry in own) for name, own in entries.items()}
-    return replace(row, outputs={**row.outputs, **sums})
+def _with_sums(row: Row, entries: Mapping[str, list[str]]) -> Row:
+    """With an output for each name that stands for several `entries`."""
+
+    def summed(table: Mapping[str, float]) -> dict[str, float]:
+        return {
+            **table,
+            **{name: sum(table.get(key, math.nan) for key in own) for name, own in entries.items()},
+        }
+
+    return replace(row, outputs=summed(row.outputs), _errors=summed(row._errors))
 
 
 def weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
@@ -170,13 +181,14 @@ def _unconstrained(problem: Problem, settings: Settings) -> Row:
     return CaseSolver(free, settings)(Case(0, off=(*free.controls, *free.decisions)))
 
 
-def _appraised(rows: Sequence[Strategy], reference: dict[str, float], tolerance: float) -> list[Strategy]:
+def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[Strategy]:
     """The rows with their cost-effectiveness. `reference` is the cost and the burden without control."""
     every = np.array([[row.outputs[name] for name in reference] for row in rows])
     known = np.flatnonzero(np.isfinite(every).all(axis=1))
     figures = every[known]
     base_cost, base_burden = reference.values()
-    errors = _output_errors(figures, np.array([base_cost, base_burden]), tolerance)
+    errors = np.array([[row.errors[name] for name in reference] for row in rows])[known]
+    base_error = np.fmax(rows[0].errors[list(reference)[1]], errors[:, 1])
 
     def controls_of(position: int | None) -> tuple[str, ...] | None:
         return None if position is None else rows[known[position]].controls
@@ -189,26 +201,15 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float], tolerance:
             rows[known[position]],
             averted=averted,
             extra_cost=extra_cost,
-            acer=extra_cost / averted if averted > 2 * errors[position, 1] else math.nan,
+            acer=extra_cost / averted if averted > errors[position, 1] + base_error[position] else math.nan,
             icer=standing.icer,
             dominated=standing.dominance is not None,
             dominance=standing.dominance,
             versus=controls_of(standing.versus),
             tied_with=controls_of(standing.tied_with),
+            tied_with_mix=standing.tied_with_mix,
         )
     return appraised
-
-
-def _output_errors(figures: Array, uncontrolled: Array, tolerance: float) -> Array:
-    """How far outputs may lie from those of the exact optima.
-
-    The objective is flat at the optimum, so the tolerance pins the controls only to about its square root,
-    and the part of an output that they decide shares that error. Even an output of 0 has rounding.
-    """
-    sizes = np.abs(figures)
-    decided = np.fmin(sizes, np.abs(figures - uncontrolled))
-    rounding = _ERROR_FLOOR * sizes.max(axis=0, initial=0)
-    return np.asarray(_CONTROL_ERROR * math.sqrt(tolerance) * decided + tolerance * (sizes + rounding))
 
 
 def _worse_than_a_subset(

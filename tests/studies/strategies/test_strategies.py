@@ -4,10 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from command_line import run
+from scipy.optimize import brentq
 from small_studies import regulator
 
 import tbopt
-from tbopt.studies.strategies.dominance import standings
+from tbopt.studies.strategies.dominance import close_calls, standings
 
 
 def rank(figures, error=0.0):
@@ -77,6 +79,81 @@ def test_ratios_of_a_problem_with_known_costs():
     assert list(frame["averted"]) == pytest.approx([0, 4, 3, 7], rel=1e-4)
     assert list(frame["acer"]) == pytest.approx([math.nan, 1 / 4, 1, 4 / 7], rel=1e-4, nan_ok=True)
     assert list(frame["icer"]) == pytest.approx([math.nan, 1 / 4, math.nan, 1], rel=1e-4, nan_ok=True)
+
+
+def small_beside_large(gain, price=1, **tables):
+    """Both controls sit at 1. u averts half of a million cases for 1000, and w averts `gain` for `price`."""
+    spent = f"1000*u^2 + {price}*w^2"
+    return tbopt.Problem.from_dict(
+        {
+            "horizon": 1,
+            "states": {"C": 0},
+            "controls": {"u": {"bounds": [0, 1]}, "w": {"bounds": [0, 1]}},
+            "dynamics": {"C": f"1000000 - 500000*u - {gain}*w"},
+            "objective": {"terminal": "C", "running": "1000*u^2 - w"},
+            "outputs": {"cases": "final(C)", "cost": f"integral({spent})"},
+        }
+        | tables
+    )
+
+
+@pytest.mark.parametrize("gain", [150, 0.01])
+def test_a_small_gain_beside_a_large_burden_is_on_the_frontier(gain):
+    result = tbopt.strategies(small_beside_large(gain), jobs=1)
+    assert [row.name for row in result.frontier] == ["(none)", "u", "u + w"]
+    assert result.rows[-1].icer == pytest.approx(1 / gain, rel=1e-4)
+    assert "together" not in result.summary()
+
+
+def test_the_table_shows_the_digits_that_its_verdicts_rest_on_and_close_calls_are_resumed(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "small.toml").write_text(small_beside_large(0.01).to_toml())
+    command = ("strategies", tmp_path / "small.toml", "--out", tmp_path, "--jobs", "1")
+    assert "499999.99" in run(*command).stdout
+    monkeypatch.setattr("tbopt.studies.batch.cases.Solver", None)
+    again = run(*command, "--json").json
+    assert again["resumed"] == 4 and again["rows"][3]["icer"] == pytest.approx(100, rel=1e-4)
+    assert tbopt.read(tmp_path / "strategies.json").rows[3].time is not None
+
+
+@pytest.mark.parametrize(
+    ("price", "dominance", "tied"), [(0.3, None, True), (0.30001, "extended", False), (0.29999, None, False)]
+)
+def test_a_close_call_against_a_mix(price, dominance, tied):
+    # At 0.3, both controls cost 1/500 for each case.
+    alone = tbopt.strategies(small_beside_large(150, price), jobs=1).rows[2]
+    assert (alone.name, alone.dominance, alone.tied_with_mix) == ("w", dominance, tied)
+
+
+def test_true_ties_are_called_ties():
+    free = tbopt.strategies(small_beside_large(0, price=0), jobs=1)
+    assert [row.tied_with for row in free.rows] == [None, None, (), ("u",)]
+    assert "Tied with one of these" in free.summary()
+    wasted = tbopt.strategies(small_beside_large(0), jobs=1)
+    assert wasted.rows[-1].versus == ("u",) and "with the same cases" in wasted._repr_html_()
+
+
+def test_only_close_calls_are_solved_again():
+    figures = np.array([(0, 10), (1, 5), (2, 4), (3, 3), (9, 8), (9, 7)], float)
+    assert close_calls(figures, np.full(figures.shape, 1e-6)).tolist() == [False, *[True] * 5]
+
+
+def test_the_errors_cover_a_junction_in_closed_form():
+    # u = 1 - t but for its limit of 0.6*x, where x = exp(-t).
+    limited = regulator(
+        horizon=1,
+        states={"x": 1},
+        controls={"u": {"bounds": [0, 2]}},
+        dynamics={"x": "-x"},
+        objective={"running": "1 + (u - 1 + t)^2"},
+        constraints={"supply": "u <= 0.6*x"},
+        outputs={"cost": "integral(u)", "cases": "integral((1 - u)^2)"},
+    )
+    row = tbopt.strategies(limited, jobs=1).rows[1]
+    meeting = brentq(lambda t: 1 - t - 0.6 * math.exp(-t), 0, 1, xtol=1e-15)
+    exact = 0.6 * (1 - math.exp(-meeting)) + (1 - meeting) ** 2 / 2
+    assert abs(row.outputs["cost"] - exact) <= row.errors["cost"] < 1e-3
 
 
 def test_a_control_that_is_off_stays_off():
