@@ -54,6 +54,7 @@ class Survey:
         violated: (constraints at all times,) those that some policy broke.
         feasible: Whether some policy kept all constraints.
         extremes: Policies at the edges of that range, for a method that needs other starts.
+        stiff: Whether some policy needed many substeps, or implicit ones.
     """
 
     control_sizes: Array
@@ -61,6 +62,7 @@ class Survey:
     violated: np.ndarray
     feasible: bool
     extremes: tuple[Policy, ...]
+    stiff: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def unverified(problem, **options):
     return refusal.value.solution
 
 
-def rerun_exported(solution, rates, start):
+def rerun_exported(solution, rates, start, method="RK45"):
     """SciPy's states at the exported times, with the exported controls joined by straight lines."""
     time, controls = solution.time, np.column_stack(list(solution.controls.values()))
     cuts = [0, *(np.flatnonzero(np.diff(time) == 0) + 1), len(time)]
@@ -71,5 +71,7 @@ def rerun_exported(solution, rates, start):
         def slopes(now, x, t=t, u=u):
             return rates(now, x, [np.interp(now, t, column) for column in u.T])
 
-        states.append(solve_ivp(slopes, t[[0, -1]], states[-1][-1], t_eval=t, rtol=1e-9, atol=1e-12).y.T)
+        states.append(
+            solve_ivp(slopes, t[[0, -1]], states[-1][-1], method, t_eval=t, rtol=1e-9, atol=1e-12).y.T
+        )
     return np.vstack(states[1:])

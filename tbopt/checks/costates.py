@@ -42,12 +42,12 @@ def adjoint_defects(
 
 
 def costate_correction(
-    model: Model, edges: Array, costates: Array, by_state: Array, jumps: Array, jacobian: Array
+    model: Model, edges: Array, states: Array, costates: Array, by_state: Array, jumps: Array, jacobian: Array
 ) -> Array:
     """One correction of `costates`.
 
-    They and `by_state`, which is dH/dx, are (pieces, nodes, states). `jumps` (pieces, states) come at each
-    piece's end. `jacobian` (points, nonzeros) is that of the dynamics.
+    They, the `states` and `by_state`, which is dH/dx, are (pieces, nodes, states). `jumps` (pieces, states)
+    come at each piece's end. `jacobian` (points, nonzeros) is that of the dynamics.
     """
     count = costates.shape[1]
     rises = np.diff(edges)[:, None, None] * (_between_nodes(count) @ by_state)
@@ -58,11 +58,22 @@ def costate_correction(
     values = costates.reshape(-1, model.nx)
     defects = to_next.reshape(values.shape) + np.diff(values, axis=0, append=0.0)
     steps = np.diff(spread(edges, gauss(count)[0]).ravel(), append=edges[-1])
-    inputs = np.column_stack([jacobian * steps[:, None], defects])[::-1]
+    units = np.repeat(_units(states, costates), count, axis=0)
+    rows, columns = Hamiltonian.of(model).by_state.pattern(2)
+    entries = jacobian * steps[:, None] * (units[:, rows] / units[:, columns])
+    inputs = np.column_stack([entries, defects, units])[::-1]
     if not np.isfinite(inputs).all():
         return np.full(costates.shape, np.nan)
     march = model.cached("costate_errors", lambda: March(_backward_step(model)))
     return march(np.zeros(model.nx), inputs)[::-1].reshape(costates.shape)
+
+
+def _units(states: Array, costates: Array) -> Array:
+    """(pieces, states). Between two waves a case can be worth 1e28, whose rounding would swamp the others."""
+    sizes, prices = np.abs(states), np.abs(costates)
+    peaks = sizes.max(axis=(0, 1))
+    usual = ((sizes * prices).max() or 1.0) / np.where(peaks > 0, peaks, peaks.max() or 1.0)
+    return np.asarray(np.maximum(prices.max(axis=1) / usual, 1.0))
 
 
 @cache
@@ -76,12 +87,14 @@ def _between_nodes(count: int) -> Array:
 
 def _backward_step(model: Model) -> Any:
     pattern = Hamiltonian.of(model).by_state.function.sparsity_out(2)
-    after, inputs = casadi.MX.sym("error", model.nx), casadi.MX.sym("inputs", pattern.nnz() + model.nx)
-    entries, source = casadi.vertsplit(inputs, [0, pattern.nnz(), inputs.numel()])
+    after, inputs = casadi.MX.sym("error", model.nx), casadi.MX.sym("inputs", pattern.nnz() + 2 * model.nx)
+    entries, source, units = casadi.vertsplit(
+        inputs, [0, *(pattern.nnz() + model.nx * np.arange(3)).tolist()]
+    )
     matrix = casadi.MX.eye(model.nx) - casadi.sparsity_cast(entries, pattern).T
     if model.nx >= _MANY_STATES and pattern.nnz() >= _DENSE * model.nx**2:
-        before = casadi.solve(matrix, after + source, "lapacklu", {"equilibration": False})
+        before = casadi.solve(matrix, (after + source) / units, "lapacklu", {"equilibration": False})
     else:
         # With `eps` at 0, states in very different units are not mistaken for a singular matrix.
-        before = casadi.solve(matrix, after + source, "qr", {"eps": 0.0})
-    return casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [before])
+        before = casadi.solve(matrix, (after + source) / units, "qr", {"eps": 0.0})
+    return casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [units * before])

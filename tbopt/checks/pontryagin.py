@@ -151,7 +151,9 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     for corrections in range(_MOST_CORRECTIONS if first_order else 1):
         if corrections:
             by_state = hamiltonian.by_state(*point, costates, multipliers)[1]
-        costates = costates + costate_correction(model, edges, costates, by_piece(by_state), jumps, jacobian)
+        costates = costates + costate_correction(
+            model, edges, states, costates, by_piece(by_state), jumps, jacobian
+        )
 
     # (2) The minimum condition.
     points = given = Quadrature(point, weights.ravel(), flat(costates), multipliers)

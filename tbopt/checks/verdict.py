@@ -32,8 +32,8 @@ from tbopt.trajectory.nodes import chebyshev
 _POWERS = {"resimulation": 1.0, "states": 0.5, "pontryagin": 1.0, "constraints": 1.0}
 # The Pontryagin residual is an estimate, so a policy may lose this many tolerances before it is beaten.
 _MARGIN = 2.0
-# Below these shares of a state's size, its error in the re-run is absolute. A constraint may be about a small
-# value, such as the last few cases, where the objective alone would not feel it.
+# Below these shares of a state's size, its error in the re-run may be absolute. A constraint may be about a
+# small value, such as the last few cases, where the objective alone would not feel it.
 _NEGLIGIBLE, _NEGLIGIBLE_IF_CONSTRAINED = 1e-3, 1e-9
 # Between its steps the re-run is interpolated to this relative error, which is enough to draw it. Where a
 # limit or a peak is read from that curve, it is a tenth of the tolerance, down to what rounding allows.
@@ -133,6 +133,7 @@ def _verify(
             resolution=max(tolerance / 10, _FINEST_CURVE) if read_from_curve else _ROUGH_CURVE,
             step_counts=step_counts,
             edges=candidate.states.edges,
+            digits=False,
             negligible=sizes * (_NEGLIGIBLE_IF_CONSTRAINED if model.constrained else _NEGLIGIBLE),
         )
     except IntegrationError as error:

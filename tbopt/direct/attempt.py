@@ -110,10 +110,14 @@ class DirectAttempt:
 
     def _begun(self, model: Model, guess: Guess, deadline: Deadline) -> RefinementLoop:
         scheme = scheme_for(model, self._task.settings, guess.candidate, self._start.survey)
-        approach, finer = (Approach.FRESH, 1)
+        approaches, finer = [Approach.FRESH], 1
         if self._start.narrow:
-            approach, finer = Approach.GENTLE, _FINER_IF_NARROW
-        loop = loop_from(self._task.on(model), guess, scheme, approach, finer=finer)
+            approaches, finer = [Approach.GENTLE], _FINER_IF_NARROW
+        elif scheme.saturation:
+            # The usual barrier can move the time at which a compartment is used up by far, or do away with
+            # it.
+            approaches = [Approach.GENTLE, Approach.FRESH]
+        loop = loop_from(self._task.on(model), guess, scheme, *approaches, finer=finer)
         loop.begin(deadline)
         return loop
 

@@ -20,6 +20,7 @@ from tbopt.arrays import Array, Mask
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.building import model_of
 from tbopt.model.calls import Batch
+from tbopt.model.compartments import compartments
 from tbopt.model.constraints import Constraints
 from tbopt.model.controls import Controls
 from tbopt.model.model import Model
@@ -30,6 +31,8 @@ _CORNER_SAMPLES, _BISECTIONS = 1_001, 45
 # A lifted corner gets a far bound on its open side, or the barrier would push it away without end. These are
 # the distances, in its own sizes, for `min` and for `max`. A cost can rise far more than a capacity falls.
 _ROOM_BELOW, _ROOM_ABOVE = 2, 20
+# That bound is 0 if the corner has one sign at so many points, within this factor of the guess's sizes.
+_RANDOM_POINTS, _SCATTER = 500, 1e6
 _AT_THE_ENDS = ("terminal", "end", "q", "outputs", "decided_starts")
 
 
@@ -106,10 +109,14 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
     sizes = np.where(sizes.any(axis=0), sizes.max(axis=0), 1.0)
 
     own, count, sides = model.controls, len(corners), np.array([corner.side for corner in corners])
+    room = np.where(sides < 0, _ROOM_BELOW, _ROOM_ABOVE) * sizes
+    far = sides * ((sides * values).max(axis=0) + room)
+    # Where nothing prices it, the barrier would take a number of doses far below 0, and the states with it.
+    far[~(sides * exact_values(*_anywhere(model, along))[0] > 0).any(axis=0)] = 0.0
     controls = Controls(
         names=own.names + tuple(f"corner {i}" for i in range(count)),
-        lower=np.append(own.lower, np.where(sides < 0, values.min(axis=0) - _ROOM_BELOW * sizes, -np.inf)),
-        upper=np.append(own.upper, np.where(sides > 0, values.max(axis=0) + _ROOM_ABOVE * sizes, np.inf)),
+        lower=np.append(own.lower, np.where(sides < 0, far, -np.inf)),
+        upper=np.append(own.upper, np.where(sides > 0, far, np.inf)),
         baseline=np.append(own.baseline, np.zeros(count)),
         holds=_holds(model, corners),
         decided=np.append(own.decided, np.zeros(count, bool)),
@@ -117,6 +124,21 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
     point = model.point._replace(u=casadi.vcat([model.point.u, *symbols]))
     path = _with_epigraphs(replace(relaxed.path, point=point), corners, sizes)
     return relaxed.with_formulas(point=point, controls=controls, path=path, corners=exact_values), sizes
+
+
+def _anywhere(model: Model, along: Point) -> Point:
+    """Random points at the times `along` a run, far beyond what any run of the model could reach."""
+    random, (lower, upper) = np.random.default_rng(0), model.controls.bounds
+    rows = random.integers(len(along.t), size=_RANDOM_POINTS)
+    some = model.at(along.t[rows[:3]], along.x[rows[:3]], along.u[rows[:3]], along.T)
+
+    def scattered(values: Array, signed: Mask | bool) -> Array:
+        sizes = np.where(values.any(axis=0), np.abs(values).max(axis=0), 1.0)
+        factors = _SCATTER ** random.uniform(-1, 1, (len(rows), len(sizes)))
+        return np.asarray(sizes * factors * np.where(signed, random.choice([-1, 1], factors.shape), 1))
+
+    states, controls = scattered(along.x, ~compartments(model, some)), scattered(along.u, True)
+    return model.at(along.t[rows], states, np.clip(controls, lower, upper), along.T)
 
 
 def _holds(model: Model, corners: list[_Corner]) -> tuple[float | None, ...]:

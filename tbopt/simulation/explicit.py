@@ -10,6 +10,15 @@ with c in `STAGE_TIMES` (c_7 = c_6), a in `_ROWS` and e in `_ERROR`. A step pass
 
     |error| <= tolerance * (max(|x|, |x_new|) + negligible).
 
+That alone would leave a state below `negligible` without digits, and an epidemic can return from almost
+nothing. So with m the state's largest magnitude between two output times, one of these must hold too:
+
+    |error| <= tolerance * m,        |x_new - x| <= tolerance^(1/5) * m.
+
+A state that grows or decays exponentially meets the first before the second, since a relative change c
+errs by c^5/1240. The second bounds the work where
+no relative accuracy can be had, as when a state leaves 0 at a corner, or is fed by rounding errors.
+
 A policy has many pieces, and a multistep library such as CVODES restarts on each. This method has
 nothing to restart, which makes a check several times cheaper where the model is not stiff. Unlike the
 textbook's, it chooses its steps for the whole run at once: the gap between two output times has n equal
@@ -17,12 +26,13 @@ steps, and the run is repeated with n * _SAFETY * (error / allowed)^(1/5) until 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi
 import numpy as np
 
-from tbopt.arrays import TINY, Array, finite_or_zero
+from tbopt.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
 from tbopt.deadline import overdue
 from tbopt.model import Model
 from tbopt.model.calls import March
@@ -73,8 +83,8 @@ def dormand_prince(
         grid = subdivide(marks, parts)
         values, errors = _march(model, grid, policy.on(grid, STAGE_TIMES))
         with np.errstate(all="ignore"):
-            by_step = _relative_errors(model.start(policy.decisions), values, errors, negligible, floors)
-            by_gap = np.maximum.reduceat(by_step, ends - parts.astype(int))
+            firsts, initial = ends - parts.astype(int), model.start(policy.decisions)
+            by_gap = _relative_errors(initial, values, errors, firsts, negligible, floors)
         # A step that overflowed counts as wholly wrong.
         excess = np.fmin(by_gap, 1.0) / tolerance
         needed = parts * np.clip(_SAFETY * excess ** (1 / 5), _LEAST_FACTOR, _MOST_FACTOR)
@@ -101,16 +111,21 @@ def negligible_integrals(model: Model, policy: Policy) -> Array:
 
 
 def _relative_errors(
-    initial: Array, values: Array, errors: Array, negligible: Array, floors: Array | float
+    initial: Array, values: Array, errors: Array, firsts: Indices, negligible: Array, floors: Array | float
 ) -> Array:
-    """The worst relative error of each step, from the results of `_march`."""
-    nx = len(initial)
-    states = np.abs(np.vstack([initial, values[:, :nx]]))
-    of_states = np.abs(errors[:, :nx]) / (np.maximum(states[:-1], states[1:]) + negligible)
-    of_integrals = (
-        _INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
-    )
-    return np.asarray(np.maximum(of_states.max(axis=1), of_integrals.max(axis=1)))
+    """The worst relative error in each gap, from the results of `_march` and each gap's first step."""
+    nx, by_gap = len(initial), partial(np.maximum.reduceat, indices=firsts)
+    states, errors = np.vstack([initial, values[:, :nx]]), np.abs(errors)
+    sizes = np.maximum(np.abs(states[:-1]), np.abs(states[1:]))
+    of_states = (errors[:, :nx] / (sizes + negligible)).max(axis=1)
+    of_integrals = _INTEGRAL_MARGIN * errors[:, nx:] / np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
+    worst = by_gap(np.maximum(of_states, of_integrals.max(axis=1)))
+    if (small := (sizes < negligible).any(axis=0)).any():
+        largest = by_gap(sizes[:, small]) + EXTINCT
+        changes = by_gap(np.abs(np.diff(states[:, small], axis=0))) / largest
+        own = np.minimum(by_gap(errors[:, :nx][:, small]) / largest, changes**5)
+        worst = np.maximum(worst, own.max(axis=1))
+    return np.asarray(worst)
 
 
 def _march(model: Model, grid: Array, controls: Array) -> tuple[Array, Array]:
@@ -152,6 +167,7 @@ def _step(model: Model) -> Any:
 
     start = casadi.vcat([point.x, casadi.SX.zeros(model.all_integrands.numel())])
     reached, error = dormand_prince_step(increments, start)
+    reached *= casadi.fabs(reached) > EXTINCT
     inputs = [point.x, casadi.vcat([point.t, length, *controls, point.m]), casadi.vcat(point.constants)]
     return casadi.Function(
         "step", inputs, [states_of(reached), casadi.densify(casadi.vcat([reached, error]))]

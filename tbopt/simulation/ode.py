@@ -10,12 +10,12 @@ until `Piecewise.resolving_edges` finds them fine enough.
 States are (times, states). Integrals come in the order: running cost, constraints, outputs.
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices, finite_or_zero
+from tbopt.arrays import EXTINCT, Array, Indices, finite_or_zero
 from tbopt.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Batch, Model
@@ -24,23 +24,25 @@ from tbopt.simulation.explicit import dormand_prince, negligible_integrals
 from tbopt.simulation.stiff import cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.extrema import Sampler, piece_maxima
-from tbopt.trajectory.nodes import chebyshev, merge, spread
+from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
 
 # The first pieces, and the most that splitting may add, which bounds the work on a fast oscillation.
 _FIRST_PIECES, _MOST_NEW_PIECES = 8, 10_000
 # Where the pieces are many and only a rough curve is wanted, a lower degree and so fewer stops will do.
 _DEGREE, _ROUGH_DEGREE, _MANY_EDGES, _ROUGH_RESOLUTION = 6, 3, 50, 1e-3
+# Below this share of its largest value, a state is resolved relative to itself, but to six digits at most.
+_SMALL, _RESOLUTION_IF_SMALL = 1e-3, 1e-6
 # A peak in the objective is read from the curve, which must then be as good as the objective.
 _PEAK_RESOLUTION = 1e-8
 # The errors of steps add up, so each gets this fraction of a run's tolerance. Constraints need more room.
 _STEP_MARGIN, _CONSTRAINED_STEP_MARGIN = 30, 200
 # Rounding puts a stricter step out of reach, and a looser one saves little.
 _STEP_TOLERANCES = (1e-13, 1e-7)
-# Shares of a state's size below which its error is absolute. One that starts at 0 has no digits to keep.
+# The default of `negligible`, as shares of a state's size. One that starts at 0 has few digits at first.
 _NEGLIGIBLE, _NEGLIGIBLE_FROM_ZERO = 1e-12, 1e-6
 # CVODES lacks the spare order of the explicit pair, so it is asked for more, as far as rounding allows.
 _STIFF_MARGIN, _STRICTEST_STIFF = 100, 1e-14
-# A size from `_rough_sizes` may be far too large, so errors stay relative down to this share of it.
+# A size from `_rough_sizes` may be far too large, so for CVODES only what is below this share of it is small.
 _OF_ROUGH_SIZE = 1e-3
 # Shares of the horizon at which rates are sampled. They are uneven, so that no period falls in with them.
 _PROBES = np.array([0.0, 0.13, 0.41, 0.77, 1.0])
@@ -114,13 +116,15 @@ def integrate(
     edges: Array | None = None,
     negligible: Array | None = None,
     step_counts: Array | None = None,
+    digits: bool = True,
 ) -> Run:
     """Run the model under `policy`, with `tolerance` as the relative error of each step.
 
     The states come as polynomials between `edges` and the policy's own. Those pieces are split until the
     polynomials are good to `resolution`; None spares that work where only the totals matter.
-    Below its entry of `negligible`, a state's error is absolute; by default a state keeps its digits
-    through many orders of decay, since an epidemic can return from almost nothing.
+    A state keeps its digits down to `EXTINCT`. Below its entry of `negligible` it may go without them where
+    they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the pieces'
+    nodes.
     """
     edges = merge(policy.edges, policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges)
     if model.forced:
@@ -134,17 +138,24 @@ def integrate(
         sizes = np.abs(initial) if initial.all() else _rough_sizes(model, policy)[0]
         negligible = np.where(initial != 0, _NEGLIGIBLE, _NEGLIGIBLE_FROM_ZERO) * sizes
     most_edges = len(edges) + _MOST_NEW_PIECES
+    stiff: _StiffRun | None = None
     while True:
         times = spread(edges, nodes[1:]).ravel()
-        explicit = dormand_prince(model, policy, times, tolerance, negligible, step_counts)
-        states, totals, step_counts = explicit or _implicitly(model, policy, times, tolerance, negligible)
-        curve = Piecewise.through(edges, nodes, _by_piece(np.vstack([initial, states]), len(nodes) - 1))
+        if explicit := not stiff and dormand_prince(model, policy, times, tolerance, negligible, step_counts):
+            states, totals, step_counts = explicit
+            values = _by_piece(np.vstack([initial, states]), len(nodes) - 1)
+        else:
+            stiff = stiff or _StiffRun(model, policy, tolerance, nodes)
+            values, totals, step_counts = *stiff.on(edges), None
+        curve = Piecewise.through(edges, nodes, values)
         finer = edges if resolution is None else curve.resolving_edges(resolution)
+        if digits and resolution is not None:
+            finer = merge(finer, subdivide(edges, _parts_for_digits(values, resolution)))
         if len(finer) == len(edges) or len(finer) > most_edges:
             break
         edges = finer
     cost, integrals, output_integrals = np.split(totals, [1, 1 + model.nq])
-    run = Run(policy, curve, states[-1], np.nan, integrals, output_integrals, np.zeros(0), step_counts)
+    run = Run(policy, curve, values[-1, -1], np.nan, integrals, output_integrals, np.zeros(0), step_counts)
     return run.costed(model, cost[0])
 
 
@@ -154,30 +165,62 @@ def _by_piece(values: Array, degree: int) -> Array:
     return np.asarray(values[starts[:, None] + np.arange(degree + 1)])
 
 
-def _implicitly(
-    model: Model, policy: Policy, times: Array, tolerance: float, floors: Array
-) -> tuple[Array, Array, None]:
-    """As `dormand_prince`, without step counts. Where CVODES fails too, an error says why."""
-    state_sizes, integral_sizes = _rough_sizes(model, policy)
-    tolerance = max(tolerance / _STIFF_MARGIN, _STRICTEST_STIFF)
-    stiff = partial(cvodes, model, policy, times, tolerance, integral_units=_OF_ROUGH_SIZE * integral_sizes)
-    result = stiff(floors)
-    if result is None and (len(policy.jumps()) or model.breaks):
-        result = stiff(floors, restarts=True)
-    # Rounding can put the strictest request out of reach for a state that hovers at 0.
-    if result := result or stiff(_OF_ROUGH_SIZE * state_sizes, restarts=True):
-        return *result, None
+def _parts_for_digits(values: Array, resolution: float) -> Array:
+    """Into how many parts to cut each piece, so that a small state keeps its digits between the nodes.
 
-    def state_at(time: float) -> Array | None:
-        """Loose and soon given up, since it is called many times and half of the calls fail."""
-        grid, loosest = np.append(times[times < time], time), _STEP_TOLERANCES[1]
-        run = cvodes(
-            model, policy, grid, loosest, state_sizes, integral_sizes, restarts=True, most_steps=1_000
-        )
-        return None if run is None else run[0][-1]
+    A polynomial of degree d misses an exponential that changes by f factors of e by 2 (f/4)^(d+1) / (d+1)!.
+    A state that changes sign, or makes most of its change between two nodes, is no exponential.
+    """
+    order, sizes = values.shape[1], np.abs(values)
+    changes = np.abs(np.diff(np.log(sizes + EXTINCT), axis=1))
+    folds = changes.sum(axis=1)
+    exponential = (2 * changes.max(axis=1) < folds) & ((values >= 0).all(axis=1) | (values <= 0).all(axis=1))
+    small = sizes.min(axis=1) < _SMALL * sizes.max(axis=(0, 1))
+    most = 4 * (max(resolution, _RESOLUTION_IF_SMALL) * math.factorial(order) / 2) ** (1 / order)
+    return np.asarray(np.ceil((folds * (exponential & small)).max(axis=1) / most).clip(min=1))
 
-    explanation = "" if overdue() else explain_breakdown(model, policy, state_at)
-    raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
+
+class _StiffRun:
+    """A run by CVODES. On finer edges, only the pieces that were split are run again."""
+
+    def __init__(self, model: Model, policy: Policy, tolerance: float, nodes: Array) -> None:
+        self._model, self._policy, self._nodes = model, policy, nodes
+        self._tolerance = max(tolerance / _STIFF_MARGIN, _STRICTEST_STIFF)
+        self._sizes = _rough_sizes(model, policy)
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def on(self, edges: Array) -> tuple[Array, Array]:
+        """The states (pieces, nodes, states) and the integrals."""
+        if self._last is None:
+            values, totals = self._from(self._model.start(self._policy.decisions), edges)
+        else:
+            known, values, totals = self._last
+            homes = np.searchsorted(known, (edges[:-1] + edges[1:]) / 2) - 1
+            values, split = values[homes], np.bincount(homes)[homes] > 1
+            for first, beyond in np.flatnonzero(np.diff(split, prepend=False, append=False)).reshape(-1, 2):
+                values[first:beyond] = self._from(values[first, 0], edges[first : beyond + 1])[0]
+        self._last = edges, values, totals
+        return values, totals
+
+    def _from(self, state: Array, edges: Array) -> tuple[Array, Array]:
+        """Where CVODES fails, an error says why."""
+        model, policy = self._model, self._policy
+        times = np.append(edges[0], spread(edges, self._nodes[1:]))
+        if run := cvodes(
+            model, policy, times, state, self._tolerance, *(_OF_ROUGH_SIZE * s for s in self._sizes)
+        ):
+            return _by_piece(run[0], len(self._nodes) - 1), run[1]
+
+        def state_at(time: float) -> Array | None:
+            """Loose and soon given up, since it is called many times and half of the calls fail."""
+            if time <= times[0]:
+                return state
+            grid, loosest = np.append(times[times < time], time), _STEP_TOLERANCES[1]
+            run = cvodes(model, policy, grid, state, loosest, *self._sizes, digits=False, most_steps=1_000)
+            return None if run is None else run[0][-1]
+
+        explanation = "" if overdue() else explain_breakdown(model, policy, state_at)
+        raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
 
 
 def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Indices, finite_or_zero
+from tbopt.arrays import EXTINCT, Array, Indices, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model
 from tbopt.model.vectorised import Vectorised
@@ -50,9 +50,8 @@ _DRIFT_TOLERANCE, _NEGLIGIBLE = 1e-5, 1e-9
 _MOST_HALVINGS = 12
 # Random points at which a term must be 0, with its state at 0, to count as vanishing with it.
 _PROBES = 64
-# A state below the first has died out, and would soon lose its digits and its sign. The second is the
-# smallest s, which is a divisor, and the third keeps s^2 from overflowing.
-_EXTINCT, _LEAST_SHARE, _LARGEST_SQUARE = 1e-250, 1e-100, 1e300
+# The smallest s, which is a divisor, and a limit that keeps s^2 from overflowing.
+_LEAST_SHARE, _LARGEST_SQUARE = 1e-100, 1e300
 # The most of a state that one increment may take. Rounding could carry all of it across 0.
 _NEARLY_ALL = 1 - 1e-12
 
@@ -231,7 +230,7 @@ class Stepper:
                 at_risk = states[process.states[process.vanishing]]
                 amount = _keeping_signs(amount, terms[process.vanishing] / np.where(at_risk, at_risk, 1.0))
             moved = states[process.states] + terms * amount
-            moved[np.abs(moved) < _EXTINCT] = 0.0
+            moved[np.abs(moved) < EXTINCT] = 0.0
             states[process.states] = moved
 
 

@@ -5,24 +5,37 @@ Its backward differentiation formulas, of variable order and step, integrate the
     dz/dt = f(t, z * units, u(t)) / units,        u(t) = clip(sum_k c_k s^k),    s = (t - centre) * stretch.
 
 The centre, the stretch and the c_k of the policy's current piece, and the modes, are CVODES's constant input.
-With equal relative and absolute tolerances on z, a step may err by tolerance * (|x| + units). The
-integrals are quadratures under the same control.
+With equal relative and absolute tolerances on z, a step may err by tolerance * (|x| + units). The integrals
+are quadratures under the same control. A state that becomes small gets a unit far below its value, so that it
+keeps its digits. Where it falls below that too, the next call begins before the fall.
 """
 
+from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any
 
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import EXTINCT, Array, finite_or_zero
 from tbopt.deadline import overdue
-from tbopt.model import Model, call
+from tbopt.model import Model, Point, call
 from tbopt.model.muting import muted
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy
 
 # A call cannot be interrupted, so each is kept short.
 _OUTPUTS_PER_CALL = 36
+# A call keeps a state's digits down to this share of its first value. CVODES squares the reciprocal.
+_DEEPEST_FALL = 1e-100
+# A state has enough of its digits down to this share of its unit.
+_ENOUGH = 1e-3
+# The relative step of a finite difference.
+_NUDGE = 1e-7
+
+# The states and the quadratures, each with a row for every output time.
+Leg = tuple[Array, Array]
 
 
 def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
@@ -45,19 +58,21 @@ def cvodes(
     model: Model,
     policy: Policy,
     times: Array,
+    state: Array,
     tolerance: float,
-    units: Array,
+    small: Array,
     integral_units: Array,
     *,
-    restarts: bool = False,
-    most_steps: int = 10_000,
+    digits: bool = True,
+    most_steps: int = 30_000,
 ) -> tuple[Array, Array] | None:
-    """The states at `times`, which include all edges and breaks, and the integrals; None on failure.
+    """The states at `times`, from `state` at the first, and the integrals; None on failure.
 
-    Errors are relative down to `units`. CVODES usually steps over a jump of a control, but can fail to.
-    With `restarts` it begins afresh at each, which is slower and safe.
+    The times include all edges and breaks.
+
+    Where the `digits` of states below `small` are not wanted or cannot be had, their errors are absolute.
     """
-    curve, decisions = policy.curve, policy.decisions
+    curve, decisions, starts, times = policy.curve, policy.decisions, times[:-1], times[1:]
     equations = model.cached(("equations", curve.degree), lambda: _equations(model, curve.degree))
     options = cvodes_options(tolerance, most_steps, policy.horizon if model.forced else None)
     options |= {"quad_err_con": True, "linear_solver": "csparse"}
@@ -73,29 +88,87 @@ def cvodes(
         inputs[:, 0] += (inputs[:, 1] == 0) * np.searchsorted(
             model.forcing_edges(policy.horizon, decisions), times
         )
-    middles = (np.append(0.0, times[:-1]) + times) / 2
+    middles = (starts + times) / 2
     modes = model.at(middles, (), decisions, policy.horizon, middles).m
     inputs = np.hstack([inputs, np.reshape(modes, (len(times), model.point.m.numel()))])
-    constants = [model.constants(policy.horizon), policy.lower, policy.upper, units, integral_units]
+    constants = np.concatenate([model.constants(policy.horizon), policy.lower, policy.upper, integral_units])
 
-    cuts = np.searchsorted(
-        times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)] if restarts else [], "right"
-    )
-    cuts = np.union1d(cuts, np.arange(0, len(times), _OUTPUTS_PER_CALL)).astype(int)
-    start, states, totals = 0.0, [model.start(decisions)[None] / units], np.zeros(len(integral_units))
-    for chunk in filter(len, np.split(np.arange(len(times)), cuts)):
-        if overdue():
-            return None
-        integrator = casadi.integrator(
-            "run", "cvodes", equations, 0.0, (times[chunk] - start).tolist(), options
+    def leg(first: int, count: int, state: Array, units: Array) -> Leg | None:
+        chunk, start = slice(first, first + count), starts[first]
+        outputs = (times[chunk] - start).tolist()
+        integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options)
+        result = attempt(
+            integrator, state / units, np.concatenate([constants, units, [start]]), inputs[chunk]
         )
-        result = attempt(integrator, states[-1][-1], np.concatenate([*constants, [start]]), inputs[chunk])
-        if result is None:
+        return result and (result[0].reshape(len(outputs), -1) * units, result[1].reshape(len(outputs), -1))
+
+    def rounding(first: int, states: Array) -> Array:
+        stops = np.append(starts[first], times[first : first + len(states) - 1])
+        point = model.at(stops, states, policy(stops, from_left=True), policy.horizon)
+        return _rounding(model, point, small) / tolerance
+
+    jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
+    done, cuts = 0, np.array([len(times)])
+    states, totals = [state[None]], np.zeros(len(integral_units))
+    while done < len(times):
+        count, state = min(_OUTPUTS_PER_CALL, cuts[cuts > done].min() - done), states[-1][-1]
+        # The errors of a state that has fallen below its unit can grow until a call fails, but not in one
+        # gap.
+        for careful, outputs in product((True, False)[not digits :], dict.fromkeys((count, 1))):
+            if overdue():
+                return None
+            run = partial(leg, done, outputs, state)
+            if result := with_digits(run, state, small, partial(rounding, done)) if careful else run(small):
+                break
+            # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
+            cuts = np.append(jumps, len(times))
+        else:
             return None
         reached, integrals = result
-        states.append(reached.reshape(len(chunk), -1))
-        start, totals = times[chunk[-1]], totals + integrals[-len(totals) :]
-    return np.vstack(states[1:]) * units, totals * integral_units
+        states.append(reached * (np.abs(reached) > EXTINCT))
+        done, totals = done + len(reached), totals + integrals[-1]
+    return np.vstack(states), totals * integral_units
+
+
+def _rounding(model: Model, point: Point, small: Array) -> Array:
+    """(points, states): what rounding can do to each state, through its inflow from those above `small`."""
+    large = point.x * (np.abs(point.x) > small)
+    # Each is nudged by another share, so that no difference of two stays 0.
+    nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, model.nx))
+    before, after = (model.rates(*point._replace(x=x))[0] for x in (large, nudged))
+    return np.asarray(finite_or_zero(np.abs(after - before)) / _NUDGE * np.finfo(float).eps * point.T)
+
+
+def with_digits(
+    run: Callable[[Array], Leg | None], start: Array, small: Array, least: Callable[[Array], Array]
+) -> Leg | None:
+    """The rows of a run from `start` up to which no state falls below its unit, and at least one.
+
+    `run` takes the units. They are `small`, but lower for the states that are below that at the start or in
+    a trial. From rows of states that begin with the start, `least` gives the lowest units that can serve.
+    """
+
+    def units_for(rows: Array) -> Array:
+        sizes = np.abs(rows)
+        below = (sizes < small) & (sizes > 0)
+        if not below.any():
+            return small
+        first = sizes[(sizes > 0).argmax(axis=0), np.arange(len(start))]
+        # A state that leaves 0 has no digits until it has some size.
+        wanted = np.maximum(np.where(start != 0, _DEEPEST_FALL * first, first), EXTINCT)
+        return np.where(below.any(axis=0), np.clip((least(rows) * below).max(axis=0), wanted, small), small)
+
+    units = units_for(start[None])
+    if (result := run(units)) is None:
+        return None
+    lower = np.minimum(units, units_for(np.vstack([start, result[0]])))
+    if (lower < _ENOUGH * units).any() and (result := run(units := lower)) is None:
+        return None
+    sizes = np.abs(result[0])
+    highest = np.maximum(np.maximum.accumulate(sizes), np.abs(start))
+    fallen = ((sizes < _ENOUGH * units) & (highest > units)).any(axis=1)
+    count = max(int(fallen.argmax()), 1) if fallen.any() else len(sizes)
+    return result[0][:count], result[1][:count]
 
 
 def _equations(model: Model, degree: int) -> Any:
@@ -117,7 +190,7 @@ def _equations(model: Model, degree: int) -> Any:
         [start + elapsed, scaled * units, control],
     )
     nothing = casadi.SX(0, 1)
-    constants = casadi.vcat([*model.point.constants, lower, upper, units, integral_units, start])
+    constants = casadi.vcat([*model.point.constants, lower, upper, integral_units, units, start])
     return casadi.Function(
         "equations",
         [elapsed, scaled, nothing, constants, casadi.vcat([centre, stretch, *coefficients, model.point.m])],

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.arrays import EXTINCT, Array, Mask, finite_or_zero
 from tbopt.model import Model
 from tbopt.model.traits import Traits
 from tbopt.simulation.ode import Run
+from tbopt.text.suggestions import listing
 from tbopt.trajectory.nodes import chebyshev, gauss, spread
 
 # As a share of a state's largest value. A smaller dip below 0 may be the integrator's error.
 _DIP = 1e-6
+# So small a state has no effect on others, and its rate is linear in it. Its growth is taken at so many
+# times.
+_FAINT, _GROWTH_SAMPLES = 1e-30, 200
 
 
 def clearly_negative(states: Array) -> Mask:
@@ -32,7 +36,11 @@ def outside_varying_bounds(model: Model, run: Run) -> list[str]:
     return warnings
 
 
-def negative_compartments(model: Model, run: Run) -> list[str]:
+def doubtful_states(model: Model, run: Run) -> list[str]:
+    return _negative_compartments(model, run) + _died_out_too_soon(model, run)
+
+
+def _negative_compartments(model: Model, run: Run) -> list[str]:
     """A warning for each state that starts at 0 or above and goes clearly below it."""
     nodes = chebyshev(run.states.degree)
     values = run.states.at_nodes(nodes).reshape(-1, model.nx)
@@ -43,6 +51,35 @@ def negative_compartments(model: Model, run: Run) -> list[str]:
         f"{model.problem._when(times[below[:, i].argmax()])} and reaches "
         f"{values[:, i].min():.4g}. If it is a compartment, check dynamics.{model.state_names[i]}."
         for i in np.flatnonzero(below.any(axis=0) & (model.initial >= 0))
+    ]
+
+
+def _died_out_too_soon(model: Model, run: Run) -> list[str]:
+    """A warning if states fell below `EXTINCT`, and so became 0, where the equations would bring them back.
+
+    While they are tiny they follow dx/dt = A(t) x, and so grow at the largest real part of A's eigenvalues.
+    """
+    times = run.states.edges
+    sizes = np.abs(run.states(times))
+    lost = (run.final == 0) & ((sizes > 0) & (sizes < _FAINT * sizes.max(axis=0))).any(axis=0)
+    if not lost.any():
+        return []
+    last = int(np.flatnonzero(sizes[:, lost].any(axis=1))[-1])
+    times = np.linspace(times[last], times[-1], _GROWTH_SAMPLES)
+    point = run.at(model, times)
+    columns = [
+        model.rates(*point._replace(x=point.x * ~lost + _FAINT * seed))[0][:, lost] / _FAINT
+        for seed in np.eye(model.nx)[lost]
+    ]
+    growth = np.linalg.eigvals(finite_or_zero(np.stack(columns, axis=2))).real.max(axis=1)
+    logarithms = np.log(EXTINCT) + np.cumsum(growth) * (times[1] - times[0])
+    if not (back := logarithms > np.log(_FAINT)).any():
+        return []
+    names, when = listing(np.array(model.state_names)[lost].tolist()), model.problem._when
+    return [
+        f"{names} fell below {EXTINCT:g} near t = {when(times[0])}, which is too small to follow, and stayed "
+        f"at 0. The equations would give a return after t = {when(times[back.argmax()])}, which this run "
+        "lacks. If a return is realistic, add a small inflow, such as imported cases."
     ]
 
 

@@ -21,7 +21,7 @@ from tbopt.problem.rewriting import has_epigraph_form, with_constant_bounds
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
-from tbopt.simulation.warnings import idle_controls, negative_compartments
+from tbopt.simulation.warnings import doubtful_states, idle_controls
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solving.epigraph import InEpigraphForm
 from tbopt.solving.search.optima import Search, SearchResult
@@ -131,7 +131,7 @@ class Solver:
             except IntegrationError as error:
                 warnings.append(f"There is no run without control to compare with. {error}")
         if run and outcome.optimal:
-            warnings += negative_compartments(model, run) + idle_controls(model, run)
+            warnings += doubtful_states(model, run) + idle_controls(model, run)
         return Solution(
             problem=model.problem,
             status=status_of(outcome),

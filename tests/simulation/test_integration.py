@@ -22,7 +22,7 @@ def integrate(request, monkeypatch):
 def test_a_decay_of_thirty_orders_and_its_return(integrate):
     model = model_of(problem(2, {"x": 1}, {"u": [-70, 70]}, {"x": "u*x"}, terminal="x"))
     policy = Policy(Piecewise(np.arange(3.0), np.array([[[-70.0]], [[70.0]]])), *model.controls.bounds)
-    run = integrate(model, policy, tolerance=1e-10, negligible=np.array([1e-35]))
+    run = integrate(model, policy, tolerance=1e-10)
     assert run.objective == pytest.approx(1, rel=1e-6)
 
 

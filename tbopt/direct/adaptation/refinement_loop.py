@@ -14,6 +14,7 @@ import numpy as np
 from tbopt.checks import Verdict, verify
 from tbopt.deadline import Deadline
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
+from tbopt.direct.adaptation.exhaustion import anchored
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
 from tbopt.direct.adaptation.jumps import JUMP_GAIN, with_jumps
 from tbopt.direct.adaptation.refinement_rule import enforcing, refine
@@ -213,7 +214,7 @@ class RefinementLoop:
         if deadline.passed:
             return Stop.OUT_OF_TIME
         guess = improved(last.model, last.guess, last.residuals)
-        mesh = mesh.following(last.model, guess.candidate.policy)
+        mesh, guess = anchored(last.model, mesh.following(last.model, guess.candidate.policy), guess)
         program = self.task.prepare(
             mesh, guess, self._aim, *approaches, error=error or last.error, precision=self._precision
         )
@@ -233,5 +234,7 @@ def loop_from(
 ) -> RefinementLoop:
     """A loop that has yet to begin, on the first mesh with each interval cut into `finer` parts."""
     mesh = first_mesh(task.model, task.settings, scheme, guess, finer)
+    if task.settings.mesh is None:
+        mesh, guess = anchored(task.model, mesh, guess)
     aim = FIRST_AIM if task.settings.mesh is None else min(FIRST_AIM, task.settings.tolerance)
     return RefinementLoop(task, task.prepare(mesh, guess, aim, *approaches))

@@ -1,25 +1,23 @@
 """Choosing how a problem is collocated: which controls may jump, and which states are logarithms.
 
-The controls' `Traits` tell the first. A state is a compartment if nothing drains it once it is empty, so that
-it stays positive and has a logarithm. That is found by probing the model.
+The controls' `Traits` tell the first. A compartment that starts positive stays so, and has a logarithm.
 """
 
-import casadi
 import numpy as np
 
-from tbopt.arrays import Indices, Mask
+from tbopt.arrays import Mask
 from tbopt.checks import Candidate
+from tbopt.direct.adaptation.exhaustion import saturation
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.method import Settings, Survey
 from tbopt.model import Model
+from tbopt.model.compartments import SOME_SHARES, compartments
 from tbopt.model.traits import Traits
 
 # With four points an interval, the states have order 7. More gain little between the corners of a control.
 _DEGREE = 4
 # The times at which a guess is looked at for states that run empty.
 _PROBES = 24
-# Any unrelated shares of the horizon will do for probing the model, so that nothing cancels by symmetry.
-_SOME_SHARES = np.array([0.11, 0.37, 0.83])
 # A state is emptied to this share of itself, and not to 0, at which a ratio of states would have no value.
 _ALMOST_EMPTY = 1e-8
 # Growth by more factors of e than this over the horizon is no epidemic's, but an inflow into an empty state.
@@ -29,37 +27,23 @@ _FASTEST_GROWTH = 2e3
 def scheme_for(model: Model, settings: Settings, guess: Candidate, survey: Survey) -> Scheme:
     # A reformulation's further constraints are there to bind.
     enforced = np.append(survey.violated, np.ones(len(model.path) - len(survey.violated), bool))
-    logged = survey.fast_growing & (survey.fast_growing.any() and compartments(model, guess))
+    logged = survey.fast_growing & (survey.fast_growing.any() and having_logarithms(model, guess))
     if logged.any():
         logged &= ~(_filled_by_a_control(model, guess, logged) | _refilled(model, guess))
-    return Scheme(settings.degree or _DEGREE, traits_along(model, guess).switching, logged, enforced)
+    saturating = saturation(model, guess) if survey.stiff else None
+    return Scheme(
+        settings.degree or _DEGREE, traits_along(model, guess).switching, logged, enforced, saturating
+    )
 
 
 def traits_along(model: Model, guess: Candidate) -> Traits:
-    return Traits(model, guess.at(model, guess.policy.horizon * _SOME_SHARES))
+    return Traits(model, guess.at(model, guess.policy.horizon * SOME_SHARES))
 
 
-def compartments(model: Model, guess: Candidate) -> Mask:
-    """The states that start positive, and that nothing drains once they are empty."""
-    chosen, horizon = model.initial > 0, guess.policy.horizon
-    times, groups = horizon * _SOME_SHARES, model.cached("unlinked", lambda: _unlinked_groups(model))
-    kept = groups != np.arange(groups.max() + 1)[:, None]
-    for time, state, control in zip(times, guess.states(times), guess.policy(times), strict=True):
-        for bound, side in zip(model.controls.bounds, (-1, 1), strict=True):
-            # Each row has one group of states at 0.
-            emptied = np.abs(state) * np.where(chosen, 1.0, np.sign(state)) * kept
-            extreme = np.where(np.isfinite(bound), bound, control + side * (1 + np.abs(control)))
-            chosen &= ~(
-                model.rates(*model.at(time, emptied, extreme, horizon))[0][groups, np.arange(model.nx)] < 0
-            )
-    return chosen
-
-
-def _unlinked_groups(model: Model) -> Indices:
-    """A group for each state, such that no rate has two states of one group. Those can be probed at once."""
-    links = casadi.jacobian_sparsity(model.dynamics, model.point.x) + casadi.Sparsity.diag(model.nx)
-    states, colours = links.uni_coloring().get_triplet()
-    return np.array(colours, np.intp)[np.argsort(states)]
+def having_logarithms(model: Model, guess: Candidate) -> Mask:
+    """The compartments that start positive, and do not die out."""
+    alive = (model.initial > 0) & (guess.states.last != 0)
+    return np.asarray(alive & compartments(model, guess.at(model, guess.policy.horizon * SOME_SHARES)))
 
 
 def _filled_by_a_control(model: Model, guess: Candidate, chosen: Mask) -> Mask:
@@ -67,7 +51,7 @@ def _filled_by_a_control(model: Model, guess: Candidate, chosen: Mask) -> Mask:
 
     The rate of such a state's logarithm is inflow/state, and a control gains from chattering on it.
     """
-    point = guess.at(model, guess.policy.horizon * _SOME_SHARES)
+    point = guess.at(model, guess.policy.horizon * SOME_SHARES)
     states = point.x * np.where(chosen, _ALMOST_EMPTY, 1.0)
     emptied, usual = (np.abs(model.effects(*point._replace(x=x))[0]).max(axis=0) for x in (states, point.x))
     rows, columns = model.effects.pattern(0)

@@ -59,7 +59,8 @@ def worth_condensing(program: Transcription) -> bool:
     """Whether to eliminate the states, which leaves half a dense Hessian and half of each other row."""
     nonzeros = program.functions.nonzeros
     free, rows = program.variables - program.states.size, program.rows - program.defect_rows.size
-    return bool(nonzeros > _LARGE and free * (free + rows) / 2 < _FILL * nonzeros)
+    unbounded = program.mesh.scheme.saturation is None
+    return bool(unbounded and nonzeros > _LARGE and free * (free + rows) / 2 < _FILL * nonzeros)
 
 
 class Ipopt:

@@ -1,7 +1,9 @@
 """The intervals of a collocation, and the form that each control takes in them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +40,18 @@ class Form(Enum):
         return np.eye(degree) if self is Form.NODAL else np.tile(np.eye(1, degree), (degree, 1))
 
 
+class Saturation(NamedTuple):
+    """(states,) each. See `adaptation.exhaustion`.
+
+    Attributes:
+        poles: The least K among the rates that saturate in the state; infinite if none does.
+        corners: The level at which its own fall turns from straight to exponential; NaN if there is none.
+    """
+
+    poles: Array
+    corners: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """The choices of a collocation that are the same in every interval.
@@ -53,6 +67,7 @@ class Scheme:
     switching: Mask
     logged: Mask
     enforced: Mask
+    saturation: Saturation | None = None
 
     def in_form(self, model: Model, form: Form) -> Mask:
         """Which controls take `form`. Along a limit, even a smooth control turns corners."""
@@ -69,9 +84,9 @@ class Mesh:
     `knots` are the edges that mean something: both ends, the edges of hold periods, the model's breaks,
     the corners of limits, and switching times. The optimiser moves those that are `movable`, and the edges
     between two knots keep their proportions. `ties` has, for a knot that moves with the decisions, the step
-    of which it is the root, and -1 for the others. `decisions` are the controls for which those knots were
-    placed. `pins` (intervals, controls) is -1 or 1 where a control is kept on its lower or upper bound, and
-    else 0.
+    of which it is the root, -2 - i for one that is anchored to state i, and -1 for the others. `decisions`
+    are the controls for which those knots were placed. `pins` (intervals, controls) is -1 or 1 where a
+    control is kept on its lower or upper bound, and else 0.
     """
 
     scheme: Scheme
@@ -155,7 +170,12 @@ class Mesh:
     @property
     def switches(self) -> Array:
         """The knots before the horizon that are free to move."""
-        return np.asarray(self.knots[:-1][(self.movable & (self.ties < 0))[:-1]])
+        return np.asarray(self.knots[:-1][(self.movable & (self.ties == -1))[:-1]])
+
+    @property
+    def anchors(self) -> Indices:
+        """(knots,) the state to which each is anchored; negative for none."""
+        return -2 - self.ties
 
     @property
     def collapsed(self) -> bool:
@@ -180,11 +200,20 @@ class Mesh:
 
     def with_switches(self, switches: Array) -> "Mesh":
         """Other switching times. The present ones stay as plain edges, and all pins go."""
-        kept = ~np.isin(self.knots, self.switches)
-        knots = merge(self.knots[kept], switches)
+        return replace(self, pins=None)._with_movable(np.isin(self.knots, self.switches), switches, -1)
+
+    def with_anchors(self, anchors: Mapping[float, int]) -> "Mesh":
+        """Other anchors, each time with its state. The present ones stay as plain edges."""
+        return self._with_movable(
+            self.anchors >= 0, np.array([*anchors]), -2 - np.array([*anchors.values()], int)
+        )
+
+    def _with_movable(self, dropped: Mask, times: Array, own_ties: Indices | int) -> "Mesh":
+        knots = merge(self.knots[~dropped], times)
         ties, movable = np.full(len(knots), -1), ~np.isin(knots, self.knots[~self.movable])
-        ties[np.isin(knots, self.knots[kept])] = self.ties[kept]
-        return replace(self, knots=knots, movable=movable, ties=ties, pins=None).with_edges(self.edges)
+        ties[np.abs(knots[:, None] - times).argmin(axis=0)] = own_ties
+        ties[np.isin(knots, self.knots[~dropped])] = self.ties[~dropped]
+        return replace(self, knots=knots, movable=movable, ties=ties).with_edges(self.edges)
 
     def with_knots_at(self, knots: Array) -> "Mesh":
         if np.array_equal(knots, self.knots):

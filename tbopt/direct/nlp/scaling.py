@@ -83,6 +83,8 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array)
     nearby, prices = (np.abs(a).reshape(*mesh.weights.shape, -1).max(axis=1) for a in (states, costates))
     before_growth = _HEADROOM * peaks / growth_ahead(guess.states(mesh.edges), model.initial)
     felt = np.minimum(objective / (prices + TINY), before_growth)
+    if mesh.scheme.saturation:
+        felt = np.minimum(felt, np.fmax(mesh.scheme.saturation.poles, mesh.scheme.saturation.corners))
     by_interval = np.clip(np.maximum(nearby, felt), _SMALLEST_UNIT * peaks, peaks)
     by_interval[:, mesh.scheme.logged] = 1.0
 

@@ -16,6 +16,7 @@ Biegler (2008) give the rates at which the optimum converges. These parts come i
 
     logarithms      a state of `Scheme.logged` enters through its logarithm (see `pointwise`)
     damping         a small cost against chattering (see `damping`)
+    exhaustion      bounds on states whose rates saturate (see `adaptation.exhaustion`)
     stretch rows    movable knots keep their order
     opening rows    excess <= 0 just after a break, and at t = 0 (see `layout`)
     start rows      X at 0 = start(decisions)
@@ -91,6 +92,13 @@ class Transcription(Layout):
         """The lower and upper bounds of the variables, then of the rows."""
         low, high = self.control_bounds(*model.controls.bounds, np.inf)
         low[self.breaches] = 0.0
+        if saturation := self.mesh.scheme.saturation:
+            mesh, units = self.mesh, self.scales.states
+            low[self.states] = np.where(mesh.scheme.logged, -np.inf, -saturation.poles / 2 / units[:, None])
+            before = np.searchsorted(mesh.edges, mesh.knots[mesh.anchors >= 0]) - 1
+            states = mesh.anchors[mesh.anchors >= 0]
+            fixed = self.states[before, -1, states]
+            low[fixed] = high[fixed] = saturation.corners[states] / units[before, states]
         if model.duration is None:
             shortest, longest = np.array(model.durations) / self.time_unit
             # The modes hold only until the next break.

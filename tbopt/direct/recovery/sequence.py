@@ -9,7 +9,7 @@ import numpy as np
 from tbopt.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
-from tbopt.direct.adaptation.scheme import compartments, scheme_for
+from tbopt.direct.adaptation.scheme import having_logarithms, scheme_for
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Scheme
@@ -71,7 +71,7 @@ def rounded_corners(given: Situation) -> Recovery | None:
 def finer_in_logarithms(given: Situation) -> Recovery | None:
     """A coarse mesh can profit from negative people, which a logarithm rules out."""
     model = given.task.real
-    logged = compartments(model, given.guess.candidate)
+    logged = having_logarithms(model, given.guess.candidate)
     description = "a finer mesh" + (", with the logarithms of all compartments" if logged.any() else "")
     return Recovery(description, partial(given.afresh, model, replace(given.scheme, logged=logged), 2))
 

@@ -20,7 +20,7 @@ from tbopt.arrays import Array
 from tbopt.deadline import Deadline
 from tbopt.method import Survey
 from tbopt.model import Model
-from tbopt.solving.search.screen import Screen, TrialPolicy
+from tbopt.solving.search.screen import Screen, TrialPolicy, is_stiff
 from tbopt.solving.search.shapes import (
     along_decisions,
     box_of,
@@ -102,7 +102,8 @@ class Landscape:
             violated[:] = np.array([trial.excesses[:paths] for trial in trials]).max(axis=0) > _ROUNDING
         extremes = tuple(map(self.constant, _EXTREME_LEVELS))
         feasible = any(trial.violation <= _ROUNDING for trial in trials)
-        return Survey(self.box.high - self.box.low, fast_growing, violated, feasible, extremes)
+        stiff = any(is_stiff(trial.substeps) for trial in self._trials)
+        return Survey(self.box.high - self.box.low, fast_growing, violated, feasible, extremes, stiff)
 
     def merit(self, trial: TrialPolicy) -> float:
         return trial.objective + _PENALTY * self.scale * trial.violation

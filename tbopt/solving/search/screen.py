@@ -4,7 +4,8 @@ A substep's error is the largest of |error| / max(|x| at the ends of its step) o
 substeps are doubled until the mean of those errors is small enough, and none is large.
 
 No such estimate sees a substep leap through 0 and past a pole, as that of x/(x + K). So it is an error too
-if a state turns negative although nothing drains it once it is empty.
+if a compartment turns negative. Where substeps must be many anyway, compartments are cut off at 0 instead,
+since one that is used up is often stiff and no longer matters.
 """
 
 from dataclasses import dataclass
@@ -16,16 +17,20 @@ from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks.scales import end_values, path_values
 from tbopt.deadline import Deadline
 from tbopt.model import Model
+from tbopt.model.compartments import SOME_SHARES, compartments
 from tbopt.solving.search.grid import StepGrid
-from tbopt.solving.search.stepping import Stepping
+from tbopt.solving.search.stepping import IMPLICIT, Stepping
 
 # The estimate is that of a formula one order below the one in use. A single substep may have so many times
 # more, as in a transient that soon dies away.
 _STEP_ERROR, _IN_A_TRANSIENT = 5e-3, 50
 # A state that starts at 0 has no digits to keep below this share of its largest value.
 _FROM_ZERO = 1e-2
-# A policy that needs more explicit substeps than this in all has made the model stiff, or blown it up.
-_MOST_SUBSTEPS = 2_048
+# A policy that needs more explicit substeps than the first in all has made the model stiff, or blown it up.
+# A small model may take up to the second, while that is no more work than the third.
+_MOST_SUBSTEPS, _MOST_IF_SMALL, _WORK_IF_SMALL = 2_048, 16_384, 4e6
+# From so many substeps in a step, a policy counts as stiff, and compartments are cut off.
+_STIFF_FROM = 16
 # No error estimate sees that of averaging a step over the substep in which it moves, so those are short.
 _SUBSTEPS_OVER_A_BREAK = 8
 # Policies are taken in groups of about this much work, between which the clock is read.
@@ -58,16 +63,27 @@ class TrialPolicy:
         return float(self.excesses.max(initial=0.0))
 
 
+def is_stiff(substeps: int) -> bool:
+    return substeps == IMPLICIT or substeps >= _STIFF_FROM
+
+
 class Screen:
     """`constraint_scales` are the sizes to which the first trials' excesses were relative, and so all are."""
 
     def __init__(self, model: Model, horizon: float) -> None:
-        self.model, self.grid = model, StepGrid(model, horizon)
+        self.model, self._horizon, self.grid = model, horizon, StepGrid(model, horizon)
         self.substeps = _SUBSTEPS_OVER_A_BREAK if model.breaks.moving.any() else 1
         self.constraint_scales = np.zeros(0)
 
     def stepping(self, substeps: int) -> Stepping:
-        return Stepping.of(self.model, len(self.grid.middles), substeps)
+        cut_off = self._compartments if is_stiff(substeps) else np.zeros(self.model.nx, bool)
+        return Stepping.of(self.model, len(self.grid.middles), substeps, cut_off)
+
+    @cached_property
+    def _compartments(self) -> Mask:
+        model, rows = self.model, (len(SOME_SHARES), 1)
+        states, controls = np.tile(model.initial, rows), np.tile(model.controls.typical, rows)
+        return compartments(model, model.at(SOME_SHARES * self._horizon, states, controls, self._horizon))
 
     def arguments(self, policies: Array) -> tuple[Array, ...]:
         """Those of `Stepping`."""
@@ -99,13 +115,14 @@ class Screen:
             values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(*given)
             states[waiting] = reached.reshape(len(waiting), steps, -1)
             errors = self._worst_errors(states[waiting], errors)
-            errors[self._overdrawn(policies[waiting], states[waiting])] = np.inf
+            errors[self._overdrawn(states[waiting])] = np.inf
             passed = (errors <= _STEP_ERROR) & np.isfinite(values[:, 0])
             objectives[waiting[passed]] = values[passed, 0]
             needed[waiting] = substeps
             # An error as large as the state means instability, which one halving seldom cures.
             waiting, substeps = waiting[~passed], substeps * (2 if (errors[~passed] < 1).any() else 4)
-            if not len(waiting) or not 0 < substeps * steps <= _MOST_SUBSTEPS or deadline.passed:
+            most = np.clip(_WORK_IF_SMALL / stepping.work_of_a_substep, _MOST_SUBSTEPS, _MOST_IF_SMALL)
+            if not len(waiting) or not 0 < substeps * steps <= most or deadline.passed:
                 break
         excesses, finite = np.full((count, len(model.path) + len(model.end)), np.inf), np.isfinite(objectives)
         if finite.any():
@@ -126,18 +143,12 @@ class Screen:
         by_substep = relative.max(axis=3).reshape(len(states), -1)
         return np.asarray(np.maximum(by_substep.mean(axis=1), by_substep.max(axis=1) / _IN_A_TRANSIENT))
 
-    def _overdrawn(self, policies: Array, states: Array) -> Mask:
-        """(policies,) whether the first states to turn negative had, at 0, no negative rate until then."""
-        model, grid, found = self.model, self.grid, np.zeros(len(policies), bool)
-        sizes = np.where(model.initial > 0, model.initial, np.abs(states).max(axis=1, keepdims=True))
-        negative = (states < -_FROM_ZERO * sizes) & (model.initial >= 0)
-        for i in np.flatnonzero(negative.any(axis=(1, 2))):
-            step, horizon = negative[i].any(axis=1).argmax(), policies[i, -1]
-            below = (states[i, step] < 0) & (model.initial >= 0)
-            times, controls = grid.shares[1 : step + 2] * horizon, policies[i, grid.places.T[: step + 1]]
-            rates = model.rates(*model.at(times, states[i, : step + 1] * ~below, controls, horizon))[0]
-            found[i] = (rates[:, below] >= 0).all()
-        return found
+    def _overdrawn(self, states: Array) -> Mask:
+        """(policies,) whether a compartment has turned negative."""
+        initial = self.model.initial
+        sizes = np.where(initial > 0, initial, np.abs(states).max(axis=1, keepdims=True))
+        negative = (states < -_FROM_ZERO * sizes).any(axis=1) & (initial >= 0)
+        return np.asarray((negative & (negative.any() and self._compartments)).any(axis=1))
 
     def _excesses(self, policies: Array, sizes: Array, integrals: Array, states: Array) -> Array:
         model, grid = self.model, self.grid

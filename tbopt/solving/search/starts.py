@@ -114,11 +114,20 @@ class Starts:
         exploration = Exploration(landscape, starts, allowance)
         if seasonal:
             exploration.hop(partial(other_horizons, landscape), _PATIENCE)
-        trials = exploration.valleys(_MOST_VALLEYS) or starts[:1]
+        trials = exploration.valleys(_MOST_VALLEYS)
+        # A descent has no error control, and can be lured to where its substeps are unstable.
+        if all(self._clearly_worse(trial, starts[0]) for trial in trials):
+            trials = starts[:1] + trials
         # Descents that the time cut short may have missed a valley.
         ends = np.array([trial.variables for trial in trials])
         self._descents = None if allowance.ran_out else (numbers, keys, ends)
         return trials
+
+    def _clearly_worse(self, end: TrialPolicy, start: TrialPolicy) -> bool:
+        return (
+            end.objective > start.objective + _DOUBT * self.landscape.scale
+            and end.violation >= start.violation
+        )
 
     def _guess(self, trial: TrialPolicy, doubt: float, *, narrow: bool = False) -> InitialGuess:
         # Keeping a limit that is broken by some share is taken to cost that share of the objective.

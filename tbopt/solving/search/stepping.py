@@ -24,6 +24,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.arrays import Mask
 from tbopt.model import Batch, Model
 from tbopt.simulation.runge_kutta import runge_kutta_slopes
 
@@ -31,6 +32,8 @@ from tbopt.simulation.runge_kutta import runge_kutta_slopes
 IMPLICIT, _IMPLICIT_SUBSTEPS = 0, 8
 # An implicit substep is about this many times the work of an explicit one.
 _IMPLICIT_WORK = 10
+# A march of more substeps than the first is quicker to build from nested ones of the second.
+_MOST_UNROLLED, _NESTED = 1_024, 32
 # An argument that is level in time changes sign over this little, whose square is still a number.
 _NO_SLOPE = 1e-100
 
@@ -40,20 +43,26 @@ class Stepping:
     and then the steps' edges as shares, the parameters and the given initial state.
 
     The excesses are those at all times, at each step's start and then at each step's end, and then the rest.
-    `work` is the number of operations in one run.
+    `work` is the number of operations in one run. The states that are `cut_off` count as 0 where they would
+    be negative.
     """
 
-    def __init__(self, model: Model, steps: int, substeps: int) -> None:
+    def __init__(self, model: Model, steps: int, substeps: int, cut_off: Mask) -> None:
         self._model, self._steps, self._substeps = model, steps, substeps or _IMPLICIT_SUBSTEPS
-        self._step = model.cached(("step", substeps == IMPLICIT), lambda: _Step(model, substeps == IMPLICIT))
-        self.work: int = steps * self._substeps * self._step.work
+        implicit = substeps == IMPLICIT
+        self._step = model.cached(
+            ("step", implicit, cut_off.tobytes()), lambda: _Step(model, implicit, cut_off)
+        )
+        self.work_of_a_substep: int = self._step.work
+        self.work = steps * self._substeps * self.work_of_a_substep
         point = model.point
         sizes = model.nu * steps, point.m.numel() * steps, 1, steps + 1, point.p.numel(), model.nx
         self._given = [casadi.MX.sym("given", size) for size in sizes]
 
     @classmethod
-    def of(cls, model: Model, steps: int, substeps: int) -> "Stepping":
-        return model.cached(("stepping", steps, substeps), lambda: cls(model, steps, substeps))
+    def of(cls, model: Model, steps: int, substeps: int, cut_off: Mask) -> "Stepping":
+        key = ("stepping", steps, substeps, cut_off.tobytes())
+        return model.cached(key, lambda: cls(model, steps, substeps, cut_off))
 
     @cached_property
     def run(self) -> Batch:
@@ -97,7 +106,8 @@ class Stepping:
         if model.decided_states.any():
             initial = self._step.start(initial, inputs[:, 0], parameters)
         numbers = casadi.DM([[*range(parts)] * steps])
-        march = step.mapaccum("march", steps * parts, {"base": -1, "is_diff_in": step.is_diff_in()})
+        base = -1 if steps * parts <= _MOST_UNROLLED else _NESTED
+        march = step.mapaccum("march", steps * parts, {"base": base, "is_diff_in": step.is_diff_in()})
         reached, *errors = march.call(
             [casadi.vertcat(initial, np.zeros(1 + model.nq)), inputs, numbers, parameters]
         )
@@ -119,7 +129,7 @@ class _Step:
     What it carries are the states, the running cost's integral and q.
     """
 
-    def __init__(self, model: Model, implicit: bool) -> None:
+    def __init__(self, model: Model, implicit: bool, cut_off: Mask) -> None:
         point, symbol = model.point, casadi.SX.sym
         first, length, number = symbol("first"), symbol("length"), symbol("number")
         inputs = casadi.vcat([first, length, point.T, point.u, point.m])
@@ -135,6 +145,10 @@ class _Step:
         self._options = {"is_diff_in": [True, True, False, False]}
         begun, share = first + number * length, symbol("share")
         rates = casadi.vcat([model.dynamics, model.running, model.integrands])
+        self._floors = casadi.DM(np.append(np.where(cut_off, 0.0, -np.inf), np.full(1 + model.nq, -np.inf)))
+        self._cutting = bool(cut_off.any())
+        if self._cutting:
+            rates = casadi.substitute(rates, point.x, self._cut(carried)[: model.nx])
         rates = in_time(rates, begun + share * length, begun + length / 2)
         self._symbols, self._implicit, self._states = [carried, inputs, number, point.p], implicit, model.nx
         self._rates = casadi.Function("rates", [*self._symbols, share], [casadi.densify(rates)])
@@ -174,7 +188,7 @@ class _Step:
         if not self._implicit:
             k1, k2, k3, k4 = runge_kutta_slopes(slope, before, length)
             after = before + length / 6 * (k1 + 2 * (k2 + k3) + k4)
-            return symbols, after, length / 6 * (k4 - slope(1.0, after))
+            return symbols, self._cut(after), length / 6 * (k4 - slope(1.0, after))
         jacobian, identity = self._jacobian(*symbols, 0.5), casadi.MX.eye(before.numel())
 
         def euler(values: Any, part: float, share: float) -> Any:
@@ -184,7 +198,11 @@ class _Step:
 
         after = 2 * euler(euler(before, 0.5, 0.25), 0.5, 0.75) - euler(before, 1.0, 0.5)
         # A transient that no step resolves is no reason to take more, so only NaN counts as an error.
-        return symbols, after, after - after
+        return symbols, self._cut(after), after - after
+
+    def _cut(self, values: Any) -> Any:
+        # CasADi's maximum would hide a NaN.
+        return values * (values >= self._floors) if self._cutting else values
 
 
 def _mean_modes(model: Model, middle: Any, length: Any) -> Any:

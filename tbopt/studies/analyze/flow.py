@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import integrate, linalg
 
-from tbopt.arrays import Array, Mask, finite_or_zero
+from tbopt.arrays import EXTINCT, Array, Mask, finite_or_zero
 
 if TYPE_CHECKING:
     from tbopt.studies.analyze.system import System
@@ -48,12 +48,17 @@ def follow(
     until: float | None = None,
     tolerance: float = 1e-6,
     most_steps: int = MOST_STEPS,
+    digits: bool = False,
 ) -> tuple[Array, Array]:
-    """The times and (times, states) of a run from `start` in which only the `free` states move."""
+    """The times and (times, states) of a run from `start` in which only the `free` states move.
+
+    With `digits`, the infected states keep theirs however small they get, as the time of a next wave needs.
+    """
     free = free & ~system.staying_empty(start)
     if not free.any():
         return np.zeros(1), start[None]
     sizes, block = system.sizes[free], np.ix_(free, free)
+    exact = (digits & system.infected & (start > 0))[free]
 
     def state_of(scaled: Array) -> Array:
         state = start.copy()
@@ -66,7 +71,7 @@ def follow(
         start[free] / sizes,
         _LONGEST if until is None else until * system.rate,
         rtol=tolerance,
-        atol=_ABSOLUTE * tolerance,
+        atol=np.where(exact, EXTINCT, _ABSOLUTE * tolerance),
         jac=lambda _, y: system.jacobian(state_of(y))[block] * sizes / sizes[:, None] / system.rate,
     )
     times, states = [0.0], [start]
@@ -79,6 +84,8 @@ def follow(
                 break
             times.append(solver.t / system.rate)
             states.append(state_of(solver.y))
+            # The steps through a trough are many, and show no oscillation.
+            most_steps += bool(exact.any() and EXTINCT < np.abs(solver.y[exact]).max() < _ABSOLUTE)
             # Rest is tested at each decade of time. Going on would let rounding creep along a conserved
             # total.
             if until is None and solver.t > 10 * checked:

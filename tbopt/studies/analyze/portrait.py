@@ -103,7 +103,7 @@ def portrait_of(
     most_steps = MOST_STEPS if until is None else _MOST_STEPS_UNTIL
     everything = np.ones_like(system.active)
     for i, point in enumerate(points, 1):
-        times, values = follow(system, point, everything, until=until, most_steps=most_steps)
+        times, values = follow(system, point, everything, until=until, most_steps=most_steps, digits=True)
         if len(times) < 2 or (until is not None and not math.isclose(times[-1], until)):
             warnings.append(
                 f"Run {i} of the portrait could not be followed beyond t = {problem._when(times[-1])}."

@@ -1,0 +1,107 @@
+"""States that become tiny keep their digits, against runs in logarithms and closed forms."""
+
+import numpy as np
+import pytest
+from control_problems import problem
+from scipy.integrate import solve_ivp
+
+import tbopt
+from tbopt.simulation import ode
+
+BIRTHS = 1 / 18250
+
+
+@pytest.fixture(params=["explicit", "implicit"])
+def simulate(request, monkeypatch):
+    if request.param == "implicit":
+        monkeypatch.setattr(ode, "dormand_prince", lambda *_: None)
+    return tbopt.simulate
+
+
+def model(horizon, states, dynamics, **tables):
+    outputs = {"last": "final(I)"} | tables.pop("outputs", {})
+    return tbopt.Problem.from_dict(
+        {"horizon": horizon, "states": states, "dynamics": dynamics, "outputs": outputs, **tables}
+    )
+
+
+def waves(beta=2, gamma=0.125, horizon=3650):
+    return model(
+        horizon,
+        {"S": 990_000, "I": 10_000},
+        {"S": f"{BIRTHS}*(1e6 - S) - new", "I": f"new - ({gamma} + {BIRTHS})*I"},
+        definitions={"new": f"{beta}*S*I/1e6"},
+        outputs={"cases": "integral(new)"},
+        epidemiology={"infected": ["I"], "new_infections": {"I": "new"}},
+    )
+
+
+@pytest.fixture(scope="module")
+def in_logarithms():
+    def rates(_, y):
+        new = 2 * y[0] * np.exp(y[1]) / 1e6
+        return [BIRTHS * (1e6 - y[0]) - new, 2 * y[0] / 1e6 - 0.125 - BIRTHS, new]
+
+    start = [990_000, np.log(10_000), 0]
+    return solve_ivp(
+        rates, [0, 3650], start, "DOP853", dense_output=True, rtol=1e-11, atol=1e-11, max_step=5
+    ).sol
+
+
+def test_the_trough_between_two_waves(simulate, in_logarithms):
+    run = simulate(waves())
+    assert run.outputs["cases"] == pytest.approx(1089152.786, rel=1e-8)
+    np.testing.assert_allclose(run.states["I"], np.exp(in_logarithms(run.time)[1]), rtol=1e-4)
+    assert run.states["I"].min() < 1e-27
+    assert not run.warnings
+
+
+def test_a_portrait_passes_through_the_trough(in_logarithms):
+    start = {"S": 990_000, "I": 10_000}
+    run = tbopt.analyze(waves()).portrait(["S", "I"], starts=[start], until=3650).runs[0]
+    assert run["I"][-1] == pytest.approx(np.exp(in_logarithms(3650)[1]), rel=1e-2)
+
+
+def test_a_trough_in_a_stiff_model_whose_latent_stage_starts_empty():
+    """A latent period of ten seconds leaves the waves nearly as they are without one."""
+    dynamics = {"S": f"{BIRTHS}*(1e6 - S) - new", "E": "new - 1e4*E", "I": f"1e4*E - (0.125 + {BIRTHS})*I"}
+    states = {"S": 990_000, "E": 0, "I": 10_000}
+    tables = {"definitions": {"new": "2*S*I/1e6"}, "outputs": {"cases": "integral(new)"}}
+    run = tbopt.simulate(model(3650, states, dynamics, **tables))
+    assert run.outputs["cases"] == pytest.approx(1089152.786, rel=1e-4)
+    assert run.states["I"].min() == pytest.approx(7.7e-28, rel=0.02)
+
+
+def test_elimination(simulate):
+    run = simulate(model(100, {"I": 1e4}, {"I": "-3*I"}))
+    np.testing.assert_allclose(run.states["I"], 1e4 * np.exp(-3 * run.time), rtol=1e-5)
+
+
+def test_a_strain_that_grows_from_a_faint_inflow(simulate):
+    """With A = t, the inflow gives I = 1e-40 (exp(t) - 1 - t)."""
+    run = simulate(model(90, {"A": 0, "I": 0, "N": 1e6}, {"A": "N/1e6", "I": "1e-40*A + I", "N": "0"}))
+    assert run.outputs["last"] == pytest.approx(1e-40 * np.exp(90), rel=1e-6)
+
+
+def test_a_state_that_rounding_feeds_is_followed_as_far_as_it_has_digits(simulate):
+    run = simulate(model(100, {"y": 0.3, "I": 1}, {"y": "2*(1 - y)", "I": "1 - y - 3*I"}))
+    np.testing.assert_allclose(
+        run.states["I"], 0.7 * np.exp(-2 * run.time) + 0.3 * np.exp(-3 * run.time), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(("rate", "returns"), [("100*(t - 4)", True), ("100*(t - 7)", False)])
+def test_a_return_from_below_the_smallest_numbers_is_warned_of(simulate, rate, returns):
+    run = simulate(model(8, {"I": 1}, {"I": f"{rate}*I"}))
+    assert run.outputs["last"] == 0
+    assert ["too small to follow" in warning for warning in run.warnings] == [True] * returns
+
+
+def test_vaccination_that_puts_off_the_second_wave():
+    dynamics = {"S": f"{BIRTHS}*(100*(1 - p) - S) - new", "I": f"new - (0.125 + {BIRTHS})*I"}
+    tables = {"definitions": {"new": "2*S*I/100"}}
+    solution = tbopt.solve(
+        problem(3650, {"S": 99, "I": 1}, {"p": [0, 0.9]}, dynamics, "new + p^2/100", **tables)
+    )
+    assert solution.baseline_objective == pytest.approx(108.915279, rel=1e-7)
+    assert 102.25 < solution.objective <= 102.26034
