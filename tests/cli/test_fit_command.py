@@ -54,6 +54,12 @@ def test_tables_and_warnings():
     assert "At a bound: beta (upper, 0.1)" in finished.stderr
 
 
+def test_a_fit_with_no_time_says_so():
+    document = run(*INDONESIA, *RATES, "--time-limit", "1e-9", "--json").json
+    assert (document["converged"], document["sse"]) == (False, pytest.approx(document["initial_sse"]))
+    assert "The time limit of 1e-09 s cut the search short" in document["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -63,6 +69,7 @@ def test_tables_and_warnings():
         ((*RATES, "--where", "year"), "COLUMN=VALUE"),
         ((*RATES, "--likelihood", "poisson", "--likelihood", "normal"), "COLUMN=NAME"),
         ((*RATES, "--weight", "I=much"), "weight of I"),
+        ((*RATES, "--time-limit", "0"), "limit must be"),
         ((*RATES, "--control", "u9=1"), "no control 'u9'"),
     ],
 )

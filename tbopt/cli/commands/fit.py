@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from tbopt.cli import terminal
 from tbopt.cli.options import (
     assignments,
     control_option,
@@ -12,6 +13,7 @@ from tbopt.cli.options import (
     numbers_by_name,
     problem_options,
     seed_option,
+    time_limit_option,
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.data.numbers import MARKS
@@ -21,6 +23,7 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.views import fit as view
 from tbopt.problem import Problem
 from tbopt.studies.fit import fit
+from tbopt.studies.fit.best_point import cut_short
 from tbopt.studies.fit.likelihoods import LIKELIHOODS
 from tbopt.studies.fit.profiles import MODES
 from tbopt.studies.fit.study import METHODS
@@ -71,6 +74,7 @@ from tbopt.studies.fit.study import METHODS
 @click.option("--starts", type=int, metavar="N", help="The starts of least squares.  [default: 8 to 30]")
 @click.option("--generations", type=int, metavar="N", help="Evolution: the most generations.  [default: 100]")
 @seed_option
+@time_limit_option
 @click.option(
     "--weight",
     "weights",
@@ -141,6 +145,8 @@ def command(
         files=lambda: view.files(result),
         warnings=result.warnings,
     )
+    if output.folder is not None and any(band.cut_short for band in result._bands.values()):
+        terminal.warn([cut_short(options["time_limit"], "bands", "they are left out")])
 
 
 def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:

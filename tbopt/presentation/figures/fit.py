@@ -49,7 +49,8 @@ def fit_figure(fit: Fit, show: Show, canvas: Canvas) -> Figure:
         (lower or upper).set_xlabel(textwrap.fill(_time_label(fit), style.letters(upper)))
     for name, axes in zip(profiled, profiles, strict=True):
         _draw_profile(axes, fit.profiles[name])
-        axes.set_xlabel(symbols.R0 if name == "R0" else style.symbol(fit.problem, name))
+        when = "" if fit.r0_time is None else f" at $t$ = {fit.r0_time:g}"
+        axes.set_xlabel(symbols.R0 + when if name == "R0" else style.symbol(fit.problem, name))
         axes.set_ylabel("2 × fall in\nlog-likelihood")
     return canvas.finish()
 

@@ -25,7 +25,7 @@ def blocks(fit: Fit) -> Iterator[Block]:
     yield Paragraph(fit.summary())
     estimates: list[tuple[Entry, ...]] = [
         (
-            f"{name} at t = 0" if name in problem.states else name,
+            f"{name} at t = {problem.start_time:g}" if name in problem.states else name,
             fit.initial_parameters[name],
             value,
             *(Numeral(end, 5) for end in fit.intervals[name]),
@@ -33,7 +33,8 @@ def blocks(fit: Fit) -> Iterator[Block]:
         for name, value in fit.parameters.items()
     ]
     if fit.r0 is not None and fit.r0_interval is not None:
-        estimates.append(("R0", "", fit.r0, *(Numeral(end, 5) for end in fit.r0_interval)))
+        label = "R0" if fit.r0_time is None else f"R0 at t = {fit.r0_time:g}"
+        estimates.append((label, "", fit.r0, *(Numeral(end, 5) for end in fit.r0_interval)))
     headers = [*terms("unknown", "before", "estimate"), "95% from", "to"]
     yield Tabular("The estimates, each with its 95% interval", headers, estimates)
     if sum(len(series.time) for _, series in observations) > _MOST_ROWS_SHOWN:

@@ -4,7 +4,8 @@
 
     inputs, series           what is estimated, and what each column is compared with
     prediction, likelihoods  the model's value for each row, and how the data scatter about it
-    misfit, least_squares    the residuals, and the search for their smallest sum of squares
+    misfit, scales           the residuals, and the order of magnitude at which each estimate moves them
+    least_squares            the search for their smallest sum of squares; `dispersions` weighs the series
     best_point, observations the checks on the best estimates, and the data beside the model that they give
     uncertainty, profiles    linearised intervals, and better ones where those mislead; `reproduction` adds R0
     adequacy                 whether the likelihood suits the data

@@ -4,6 +4,7 @@ import numpy as np
 
 from tbopt.arrays import Array
 from tbopt.studies.fit.likelihoods import LEAST_COUNT, NEGATIVE_BINOMIAL, POISSON
+from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.series import Series, all_whole
 from tbopt.text.quoting import described
 
@@ -26,7 +27,22 @@ _UNEXPLAINED, _FEW_CASES = 3, 10
 _FOR_COUNTS = "--likelihood negative-binomial, or poisson"
 
 
-def scatter_warnings(series: Series, fitted: Array, share: float, *, chosen: bool) -> list[str]:
+def sparse_warnings(misfit: Misfit, estimates: Array) -> list[str]:
+    warnings = []
+    for i, (series, least) in enumerate(zip(misfit.series, misfit.least_scatters(estimates), strict=True)):
+        if not (misfit.sparse[i] and series.likelihood.dispersed):
+            continue
+        warnings.append(
+            f"Column {described(series.column)} has too few values to show how much they scatter, so they "
+            f"are taken to scatter by at least {100 * least:.2g}% of their size, going by the other columns. "
+            "If they are less exact than that, the intervals that rest on them are too narrow."
+        )
+        if misfit.weights[i] != series.weight:
+            warnings[-1] += f" So that its size does not rule the fit, its weight is {misfit.weights[i]:.3g}."
+    return warnings
+
+
+def scatter_warnings(series: Series, fitted: Array, share: float, *, chosen: bool, sparse: bool) -> list[str]:
     """`share` is the degrees of freedom for each value, and `chosen` that the user named the likelihood."""
     column, values = f"Column {described(series.column)}", series.values
     counts = all_whole(values) and values.min() >= 0
@@ -71,7 +87,11 @@ def scatter_warnings(series: Series, fitted: Array, share: float, *, chosen: boo
             f"{column} has {ratio:.3g} times the variance of Poisson counts about the fit, so these "
             "intervals are too narrow. Give --likelihood negative-binomial."
         )
-    if series.likelihood.name == NEGATIVE_BINOMIAL.name and share * len(values) < _FEWEST_FOR_K:
+    if (
+        series.likelihood.name == NEGATIVE_BINOMIAL.name
+        and share * len(values) < _FEWEST_FOR_K
+        and not sparse
+    ):
         warnings.append(
             f"{column} has too few values to show how much they scatter, so the dispersion is a rough guess, "
             "and the intervals may be too narrow."

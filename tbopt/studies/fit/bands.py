@@ -4,13 +4,14 @@ The model is run for each draw of the estimates. At each time, the first band ho
 runs, and the second the middle 95% of values drawn about them from the series' likelihood.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tbopt.arrays import Array
 from tbopt.data.timeline import Timeline
+from tbopt.deadline import Deadline
 from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem
 from tbopt.studies.fit import draws as drawing
@@ -38,6 +39,8 @@ class Band:
     fitted: Array
     curve: Array
     new: Array
+    cut_short: bool = False
+    """Whether it has no ends for want of time."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,6 +62,8 @@ class Outlook:
     draws: Array | None
     seed: int
     horizon: float
+    seconds: float
+    """What the fit left of its time limit."""
 
     def _predictor(self, line: Timeline) -> Predictor:
         return Predictor(observing_model(self.problem, self.observed), self.unknowns, self.controls, line)
@@ -69,23 +74,35 @@ class Outlook:
         return self.timeline.scale != 1
 
     def bands(self) -> dict[str, Band]:
-        rng = np.random.default_rng(self.seed)
+        rng, deadline = np.random.default_rng(self.seed), Deadline(self.seconds).with_overtime()
         with np.errstate(all="ignore"):
-            points = self._points(rng)
-            pairs = zip(self.series, self.dispersions, strict=True)
-            return {series.name: self._band(series, own, points, rng) for series, own in pairs}
+            views, runs = [self._view(series) for series in self.series], []
+            for point in self._points(rng, deadline):
+                if deadline.passed:
+                    break
+                runs.append([shown.predicted(predictor.values(point, FAIR)) for predictor, shown, _ in views])
+            cut_short, bands = deadline.ran_out and len(runs) < _FEWEST, {}
+            for i, (predictor, shown, fitted) in enumerate(views):
+                own = np.reshape([] if cut_short else [run[i] for run in runs], (-1, len(fitted)))
+                time = self.problem.start_time + predictor.timeline.time[shown.rows]
+                bands[shown.name] = Band(time, fitted, *self._ends(i, fitted, own, rng), cut_short)
+            return bands
 
-    def _points(self, rng: np.random.Generator) -> Array:
-        count = max(_REFITS // len(self.estimates), _FEWEST) if self.curved else _RUNS
-        if self.draws is not None and len(self.draws) >= count:
-            return self.draws[:_RUNS]
-        if not drawing.can_draw(self.spread):
-            return np.empty((0, len(self.estimates)))
-        misfit = Misfit(self._predictor(self.timeline), self.series)
-        misfit.weigh(self.weighing)
-        return drawing.draw(misfit, self.estimates, self.spread, count, rng, curved=self.curved)
+    def _points(self, rng: np.random.Generator, deadline: Deadline) -> Iterator[Array]:
+        most_refits = max(_REFITS // len(self.estimates), _FEWEST)
+        if self.draws is not None and len(self.draws) >= (most_refits if self.curved else _RUNS):
+            yield from self.draws[:_RUNS]
+        elif drawing.can_draw(self.spread):
+            misfit = Misfit(self._predictor(self.timeline), self.series, deadline)
+            misfit.weigh(self.weighing)
+            drawer = drawing.Drawer(misfit, self.estimates, self.spread, rng, curved=self.curved)
+            for point in drawer.draws(most_refits if self.curved else _RUNS):
+                yield point
+                if drawer.refitted >= most_refits:
+                    break
 
-    def _band(self, series: Series, dispersion: float, points: Array, rng: np.random.Generator) -> Band:
+    def _view(self, series: Series) -> tuple[Predictor, Series, Array]:
+        """The series as it is shown, with its predictor and the fitted values."""
         # A model that breaks down after the data is shown as far as they go.
         for horizon in (self.horizon, 0.0):
             line, shown = _continued(series, self.timeline, horizon)
@@ -93,20 +110,21 @@ class Outlook:
             fitted = shown.predicted(predictor.values(self.estimates, FAIR))
             if np.isfinite(fitted).any():
                 break
-        runs = np.array([shown.predicted(predictor.values(point, FAIR)) for point in points])
-        runs = runs.reshape(len(points), len(fitted))
+        return predictor, shown, fitted
+
+    def _ends(self, place: int, fitted: Array, runs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Those of the curve and of new values, for the series at this place."""
         runs = runs[(np.isfinite(runs) | ~np.isfinite(fitted)).all(axis=1)]
-        time = self.problem.start_time + line.time[shown.rows]
         if len(runs) < 2:
-            return Band(time, fitted, *np.full((2, 2, len(fitted)), np.nan))
+            return np.full((2, len(fitted)), np.nan), np.full((2, len(fitted)), np.nan)
         means = runs[np.arange(_SAMPLES) % len(runs)]
         # The dispersion of greatest likelihood makes no allowance for the estimates.
         allowance = np.sqrt(sum(len(each.values) for each in self.series) / max(self.spread.freedom, 1))
         doubt = allowance * drawing.doubt_factors(self.spread, _SAMPLES, rng)
-        new = series.likelihood.sample(means, dispersion, doubt, rng)
+        new = self.series[place].likelihood.sample(means, self.dispersions[place], doubt, rng)
         curve, (low, high) = _middle(runs), _middle(new)
         # Few runs, used many times over, have thinner tails than they stand for.
-        return Band(time, fitted, curve, np.array([np.fmin(low, curve[0]), np.fmax(high, curve[1])]))
+        return curve, np.array([np.fmin(low, curve[0]), np.fmax(high, curve[1])])
 
 
 def _middle(samples: Array) -> Array:

@@ -1,11 +1,11 @@
 """The best point of a search: putting it on its bounds and checking it, or saying why there is none."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, Mask
 from tbopt.errors import ProblemError, SolveError
 from tbopt.problem import Problem
 from tbopt.simulation.ode import IntegrationError, integrate
@@ -14,12 +14,16 @@ from tbopt.studies.constant_controls import constant_controls
 from tbopt.studies.fit import least_squares, uncertainty
 from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.prediction import FINE, Predictor
+from tbopt.text.suggestions import listing
 from tbopt.trajectory import Policy
 
 # Moving estimates onto their bounds may raise the cost by this share, which is the integrator's noise.
 _SAME_COST = 1e-8
 # How far a tenfold tighter integration may move the fitted values, as a share of the data's size.
 _INTEGRATION_ERROR = 1e-5
+# Falls of the log-likelihood. The first is none to speak of, and the second is half of chi-square's 95% point
+# with one degree of freedom: a fit within it belongs inside the intervals.
+_AS_WELL, _NEARLY_AS_WELL = 0.05, 1.92
 
 
 def why_nowhere(predictor: Predictor, levels: Mapping[str, float]) -> str:
@@ -42,14 +46,19 @@ def why_nowhere(predictor: Predictor, levels: Mapping[str, float]) -> str:
 def onto_bounds(problem: Problem, misfit: Misfit, best: least_squares.Minimum) -> least_squares.Minimum:
     """The search only approaches a bound. Report 0 and not 1e-72, if the problem can take it."""
     unknowns = misfit.unknowns
-    sides = uncertainty.at_bounds(unknowns, best.estimates)
-    estimates = np.select(list(sides), [unknowns.lower, unknowns.upper], best.estimates)
-    try:
-        problem.with_values(unknowns.named(estimates))
-    except ProblemError:
-        return best
-    cost = misfit.cost(estimates, FINE)
-    return replace(best, estimates=estimates, cost=cost) if cost <= best.cost * (1 + _SAME_COST) else best
+    # A far scale may be a false one, so the cost has the last word on all that is near by its usual size.
+    near = uncertainty.AT_BOUND * unknowns.usual
+    below, above = best.estimates - unknowns.lower <= near, unknowns.upper - best.estimates <= near
+    for i in np.flatnonzero(uncertainty.at_bounds(unknowns, best.estimates).any(axis=0) | below | above):
+        estimates = best.estimates.copy()
+        estimates[i] = min(unknowns.lower[i], unknowns.upper[i], key=lambda end: abs(end - estimates[i]))
+        try:
+            problem.with_values(unknowns.named(estimates))
+        except ProblemError:
+            continue
+        if (cost := misfit.cost(estimates, FINE)) <= best.cost * (1 + _SAME_COST):
+            best = replace(best, estimates=estimates, cost=cost)
+    return best
 
 
 def checked_residuals(misfit: Misfit, estimates: Array) -> Array:
@@ -60,15 +69,28 @@ def checked_residuals(misfit: Misfit, estimates: Array) -> Array:
         if gap <= _INTEGRATION_ERROR * max(1.0, float(np.linalg.norm(residuals))) < np.inf:
             return residuals
     values = ", ".join(f"{n} = {v:.6g}" for n, v in misfit.unknowns.named(estimates).items())
+    if misfit.deadline.ran_out:
+        raise SolveError(f"{misfit.deadline.message} Raise --time-limit.")
     raise SolveError(
         f"The model cannot be integrated accurately at the best values found, {values}: it is chaotic or "
         "close to breaking down there. Narrow the bounds, or fit a shorter stretch of the data."
     )
 
 
+def cut_short(limit: float, work: str, outcome: str) -> str:
+    return f"The time limit of {limit:g} s cut the {work} short, so {outcome}. Raise --time-limit."
+
+
 def warnings_about(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
     warnings = []
-    if not best.converged:
+    if misfit.deadline.ran_out:
+        outcome = (
+            "a better fit may have been missed"
+            if best.converged
+            else "these are only the best values found, and their intervals mean little"
+        )
+        warnings.append(cut_short(misfit.deadline.limit, "search", outcome))
+    elif not best.converged:
         warnings.append(
             "The search did not converge: the sum of squares was still falling when it stopped, so these are "
             "only the best values found. Estimate fewer, or narrow the bounds."
@@ -83,4 +105,31 @@ def warnings_about(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
     return warnings + [
         f"{model.state_names[i]} goes negative in the fitted model. Check its outflows."
         for i in np.flatnonzero(below)
+    ]
+
+
+def rival_warnings(
+    misfit: Misfit, best: Array, minima: Sequence[least_squares.Minimum], intervals: Array
+) -> list[str]:
+    """A fit as likely as the best but far from it, as when two rates can swap. No local measure shows it."""
+
+    def height(estimates: Array) -> float:
+        # Perfect fits differ only by the integrator's error.
+        return misfit.likeliest(estimates, _INTEGRATION_ERROR)[1]
+
+    def differing(estimates: Array) -> Mask:
+        outside = (estimates < intervals[:, 0]) | (estimates > intervals[:, 1])
+        return np.asarray(outside & least_squares.apart(misfit.unknowns, best, estimates))
+
+    others = [minimum.estimates for minimum in minima if differing(minimum.estimates).any()]
+    if not others:
+        return []
+    rival = max(others, key=height)
+    if not (fall := height(best) - height(rival)) <= _NEARLY_AS_WELL:
+        return []
+    values = listing(f"{misfit.unknowns.names[i]} = {rival[i]:.6g}" for i in np.flatnonzero(differing(rival)))
+    how = "as well" if fall <= _AS_WELL else f"nearly as well: its log-likelihood is only {fall:.2g} lower"
+    return [
+        f"The data cannot tell this fit apart from another with {values}, which fits {how}. "
+        "Narrow the bounds to the one that makes sense."
     ]

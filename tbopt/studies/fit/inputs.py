@@ -32,6 +32,8 @@ class Unknowns:
     lower: Array
     upper: Array
     given: Array
+    far: Array
+    """The value about which an estimate matters, where `scales` finds it far from its own. Otherwise NaN."""
 
     @property
     def widths(self) -> Array:
@@ -45,11 +47,16 @@ class Unknowns:
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    @property
+    def usual(self) -> Array:
+        """A magnitude for each estimate, from the problem's own value and the bounds."""
+        widths = self.widths
+        own = np.where(self.given != 0, np.abs(self.given), np.where(np.isfinite(widths), widths, 1.0))
+        return np.asarray(np.minimum(own, widths))
+
     def sizes(self, values: Array) -> Array:
         """A magnitude for each value that does not vanish where the value does."""
-        widths = self.widths
-        usual = np.where(self.given != 0, np.abs(self.given), np.where(np.isfinite(widths), widths, 1.0))
-        return np.asarray(np.maximum(np.abs(values), _LEAST_SIZE * np.minimum(usual, widths)))
+        return np.asarray(np.maximum(np.abs(values), _LEAST_SIZE * np.fmin(self.usual, np.abs(self.far))))
 
 
 def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
@@ -92,7 +99,8 @@ def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
                 )
     if len(rows) > MOST_ESTIMATES:
         raise ProblemError(f"estimate: {len(rows)} names are more than the limit of {MOST_ESTIMATES}.")
-    return Unknowns(tuple(rows), *np.array(list(rows.values()), float).T)
+    lower, upper, given = np.array(list(rows.values()), float).T
+    return Unknowns(tuple(rows), lower, upper, given, np.full(len(rows), np.nan))
 
 
 def _bounds(name: str, bounds: Any, value: float) -> tuple[float, float]:

@@ -5,19 +5,23 @@
 Each descent is SciPy's trust-region reflective method (Branch, Coleman and Li 1999), in the variables
 asinh(q / knee). `explore` descends from the problem's own values and from the best of a Latin hypercube,
 and on request from the outcome of differential evolution (Storn and Price 1997). `polish` repeats the best
-descent with a finer integration. `settle` alternates descents with estimates of the dispersions, as is usual
-for the negative binomial (Venables and Ripley 2002). Sets of points are (points, estimates).
+descent with a finer integration. At the misfit's deadline each gives what it has. Sets of points are
+(points, estimates).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, takewhile
 from typing import Any, Protocol
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, Mask
+from tbopt.deadline import Deadline
 from tbopt.studies.fit.inputs import Unknowns
 from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.prediction import FAIR, FINE, ROUGH
+from tbopt.studies.fit.scales import scatter
 
 # A candidate costs one rough run, and a descent dozens with sensitivities, so many are screened for each.
 _CANDIDATES_PER_START, _FEWEST_CANDIDATES = 12, 48
@@ -35,11 +39,6 @@ _FLAT = 1e-15
 _LOGARITHMIC_KNEE, _LINEAR_KNEE = 10, 1e3
 # Steps are in proportion to the distance from a bound, so a start keeps this share of its size away.
 _OFF_BOUND = 1e-2
-# An infinite bound is taken to lie this many times the problem's own value from it.
-_REACH = 10
-# From a bound of 0, starts go down to the problem's own value over the first, or the upper bound over the
-# second.
-_BELOW_OWN, _BELOW_UPPER = 1e3, 1e6
 # Evolution need only find the valley, so it stops once its members' costs agree to `_SPREAD`. Rates act
 # together, so a trial takes most of them from its mutant.
 _MEMBERS_PER_ESTIMATE, _FEWEST_MEMBERS, _SPREAD, _RECOMBINATION = 10, 20, 1e-3, 0.9
@@ -47,9 +46,8 @@ _MEMBERS_PER_ESTIMATE, _FEWEST_MEMBERS, _SPREAD, _RECOMBINATION = 10, 20, 1e-3, 
 _NEARBY_GAIN = 0.02
 # Costs tie within this share, which an unpolished descent may lack, plus this floor for a perfect fit.
 _TIE, _TIE_FLOOR = 1e-4, 1e-12
-# The dispersions have settled once a round adds less than this to the log-likelihood. They are nearly
-# independent of the estimates, so a few rounds do.
-_SETTLED, _MOST_ROUNDS = 1e-6, 30
+# Values that differ by this share of their size belong to different fits.
+_APART = 0.05
 
 
 class Squares(Protocol):
@@ -57,6 +55,9 @@ class Squares(Protocol):
 
     @property
     def unknowns(self) -> Unknowns: ...
+
+    @property
+    def deadline(self) -> Deadline: ...
 
     def residuals(self, estimates: Array, tolerance: float) -> Array: ...
 
@@ -76,7 +77,7 @@ class _Scale:
     def __init__(self, unknowns: Unknowns, start: Array, *, linear: bool = False) -> None:
         self._lower, self._upper = unknowns.lower, unknowns.upper
         sizes = unknowns.sizes(start)
-        smaller = np.minimum(sizes, unknowns.sizes(unknowns.given))
+        smaller = np.fmin(np.minimum(sizes, unknowns.sizes(unknowns.given)), np.abs(unknowns.far))
         self._knees = _LINEAR_KNEE * sizes if linear else smaller / _LOGARITHMIC_KNEE
         self.bounds = (self.places(self._lower), self.places(self._upper))
 
@@ -94,7 +95,7 @@ def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Mi
     """Local minima, best first. With `generations`, evolution supplies one more start."""
     rng = np.random.default_rng(seed)
     minima = _from_starts(misfit, starts, rng)
-    if generations:
+    if generations and not misfit.deadline.passed:
         minima += _by_evolution(misfit, generations, rng)
     minima.sort(key=lambda minimum: minimum.cost)
     # The most promising of those that ran out of steps may yet overtake the best.
@@ -105,18 +106,32 @@ def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Mi
 
 
 def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[Minimum]:
-    """Where each start ends. The first start is the problem's own values."""
+    """Where each start ends. The first is the problem's own values, and the next has any far scales."""
     unknowns = misfit.unknowns
-    points = [unknowns.start] if np.isfinite(misfit.cost(unknowns.start, FAIR)) else []
-    if wanted := starts - len(points):
+    points = [unknowns.start]
+    if np.isfinite(unknowns.far).any():
+        points.append(np.where(np.isnan(unknowns.far), unknowns.start, unknowns.far))
+    points = [point for point in points if np.isfinite(misfit.cost(point, FAIR))]
+    minima = [from_start(misfit, off_bounds(unknowns, point)) for point in points]
+    if (wanted := starts - len(points)) > 0:
         candidates = scatter(unknowns, max(_CANDIDATES_PER_START * starts, _FEWEST_CANDIDATES), rng)
-        costs = np.array([misfit.cost(candidate, ROUGH) for candidate in candidates])
-        usable = np.flatnonzero(np.isfinite(costs))
+        costs = np.array([misfit.cost(candidate, ROUGH) for candidate in _in_time(misfit, candidates)])
+        finite = np.flatnonzero(np.isfinite(costs))
         # The best candidates may all sit on one plateau, such as no outbreak at all, so half are unranked.
-        best = usable[np.argsort(costs[usable])][: (wanted + 1) // 2]
-        points += list(candidates[list(dict.fromkeys([*best, *usable]))[:wanted]])
-    minima = [descend(misfit, off_bounds(unknowns, point), FAIR, _STEPS_PER_START) for point in points]
+        best = finite[np.argsort(costs[finite])][: (wanted + 1) // 2]
+        others = candidates[list(dict.fromkeys([*best, *finite]))[:wanted]]
+        # Even with no time left to descend, the best candidate is a result.
+        for point in chain(others[:1], _in_time(misfit, others[1:])):
+            minima.append(from_start(misfit, off_bounds(unknowns, point)))
     return [minimum for minimum in minima if np.isfinite(minimum.cost)]
+
+
+def _in_time(misfit: Misfit, points: Array) -> Iterator[Array]:
+    return takewhile(lambda _: not misfit.deadline.passed, points)
+
+
+def from_start(misfit: Misfit, start: Array) -> Minimum:
+    return descend(misfit, start, FAIR, _STEPS_PER_START)
 
 
 def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> list[Minimum]:
@@ -129,10 +144,10 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
     scale = _Scale(unknowns, population[0])
 
     def cost(places: Array) -> float:
-        return misfit.cost(scale.values(places), ROUGH)
+        return np.inf if misfit.deadline.passed else misfit.cost(scale.values(places), ROUGH)
 
     def stop_if_hopeless(intermediate_result: Any) -> None:
-        if not np.isfinite(intermediate_result.fun):
+        if not np.isfinite(intermediate_result.fun) or misfit.deadline.passed:
             raise StopIteration
 
     result = differential_evolution(
@@ -148,41 +163,16 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
         rng=rng,
         callback=stop_if_hopeless,
     )
-    minimum = descend(misfit, off_bounds(unknowns, scale.values(result.x)), FAIR, _STEPS_PER_START)
+    minimum = from_start(misfit, off_bounds(unknowns, scale.values(result.x)))
     return [minimum] if np.isfinite(minimum.cost) else []
 
 
 def ties(minimum: Minimum, best: Minimum) -> bool:
-    return minimum.cost <= best.cost * (1 + _TIE) + _TIE_FLOOR
+    return bool(minimum.cost <= best.cost * (1 + _TIE) + _TIE_FLOOR)
 
 
-def settle(misfit: Misfit, minima: list[Minimum]) -> tuple[Minimum, Minimum]:
-    """The one of `minima` that leads to the greatest likelihood, and where it leads.
-
-    Other dispersions may rank the valleys otherwise, so several are followed. `misfit` keeps the winner's.
-    """
-    valleys = [minima[0]]
-    for minimum in minima:
-        if len(valleys) < _SECOND_CHANCES and not ties(minimum, valleys[-1]):
-            valleys.append(minimum)
-    ends = [(*_alternate(misfit, valley), valley) for valley in valleys]
-    # A later valley must be clearly better, since it may only be the first one reached less exactly.
-    highest = max(height for height, _, _ in ends)
-    _, end, valley = next((each for each in ends if each[0] >= highest - _TIE), ends[0])
-    misfit.weigh(misfit.likeliest(end.estimates)[0])
-    return valley, Minimum(end.estimates, misfit.cost(end.estimates, FAIR), end.converged)
-
-
-def _alternate(misfit: Misfit, minimum: Minimum) -> tuple[float, Minimum]:
-    height = -np.inf
-    for _ in range(_MOST_ROUNDS):
-        dispersions, reached = misfit.likeliest(minimum.estimates)
-        if not reached > height + _SETTLED:
-            break
-        height = reached
-        misfit.weigh(dispersions)
-        minimum = descend(misfit, minimum.estimates, FAIR, _STEPS_PER_START)
-    return height, minimum
+def apart(unknowns: Unknowns, estimates: Array, others: Array) -> Mask:
+    return np.asarray(np.abs(others - estimates) > _APART * unknowns.sizes(estimates))
 
 
 def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
@@ -193,6 +183,8 @@ def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
         minimum = descend(misfit, before.estimates, FINE, _STEPS_PER_POLISH, linear=attempt % 2 == 0)
         if not np.isfinite(minimum.cost):
             return Minimum(before.estimates, before.cost, converged=False)
+        if not minimum.converged and misfit.deadline.passed:
+            break
         # The first cost came from a looser integration, so it is no measure of the gain.
         if attempt and before.cost - minimum.cost <= _LEAST_GAIN * minimum.cost + FAIR**2:
             return Minimum(minimum.estimates, minimum.cost, converged=True)
@@ -217,6 +209,9 @@ def descend(
         return misfit.residuals(scale.values(places), tolerance)
 
     def jacobian(places: Array) -> Array:
+        # It is asked for at each point that SciPy accepts, which is the best so far.
+        if misfit.deadline.passed:
+            raise TimeoutError(places)
         return misfit.jacobian(scale.values(places), tolerance) * scale.slopes(places)
 
     try:
@@ -230,6 +225,9 @@ def descend(
             gtol=_FLAT,
             max_nfev=steps,
         )
+    except TimeoutError as stopped:
+        (places,) = stopped.args
+        return Minimum(scale.values(places), float(np.sum(residuals(places) ** 2)), converged=False)
     except (ValueError, np.linalg.LinAlgError):
         # SciPy's refusal of a start at which the residuals are not finite.
         return Minimum(start, np.inf, converged=False)
@@ -244,24 +242,3 @@ def nearby_gain(misfit: Misfit) -> float:
 def off_bounds(unknowns: Unknowns, point: Array) -> Array:
     margin = _OFF_BOUND * np.minimum(unknowns.sizes(point), unknowns.widths)
     return np.clip(point, unknowns.lower + margin, unknowns.upper - margin)
-
-
-def scatter(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
-    """Points across the bounds. Some values are spread evenly, and more of them evenly in the logarithm."""
-    from scipy.stats import qmc
-
-    shares = qmc.LatinHypercube(len(unknowns.names), rng=rng).random(count)
-    centre = unknowns.start
-    reach = _REACH * np.where(centre != 0, np.abs(centre), 1.0)
-    low = np.where(np.isfinite(unknowns.lower), unknowns.lower, centre - reach)
-    high = np.where(np.isfinite(unknowns.upper), unknowns.upper, centre + reach)
-    points = low + shares * (high - low)
-    positive = low >= 0
-    floor = np.minimum(np.where(centre > 0, centre, high) / _BELOW_OWN, high / _BELOW_UPPER)
-    least, most = np.where(low > 0, low, floor)[positive], high[positive]
-    spread = least * (most / least) ** shares[:, positive]
-    # Each point has a chance of its own, two thirds on average, so that some are of one kind throughout.
-    draws = rng.random(spread.shape)
-    logarithmic = draws < np.linspace(0, 1, count)[rng.permutation(count), None] ** 0.5
-    points[:, positive] = np.where(logarithmic, spread, points[:, positive])
-    return np.asarray(np.clip(points, unknowns.lower, unknowns.upper))

@@ -19,10 +19,6 @@ from tbopt.arrays import Array
 
 # A model's count is kept above this, so that a trial point with no epidemic has a finite likelihood.
 LEAST_COUNT = 1e-6
-# A standard deviation stays above this share of the data's size, so that a perfect fit can be weighed.
-_LEAST_SCATTER = 1e-9
-# The search begins as if values scattered by this share of their size, which is usual in surveillance.
-_FIRST_SCATTER = 0.3
 # k is sought from the first number up to the second times the largest count, which is as good as Poisson.
 _LEAST_K, _POISSON_K = 1e-3, 1e3
 # Below this size of r, its slope is taken at the limit m = y, since the exact form divides 0 by 0.
@@ -37,12 +33,17 @@ class Likelihood(ABC):
     """Whether values are counts. Their variance then follows from the model, not from the residuals."""
     dispersed = True
 
-    @abstractmethod
-    def first_dispersion(self, y: Array) -> float: ...
+    def scatter(self, m: Array, y: Array) -> float:
+        """How far the values lie from the model's, as a share of their size."""
+        return _rms(m - y) / size_of(y)
 
     @abstractmethod
-    def dispersion(self, m: Array, y: Array) -> float:
-        """The one of greatest likelihood."""
+    def dispersion_at(self, scatter: float, y: Array) -> float:
+        """The one at which values scatter by this share of their size."""
+
+    @abstractmethod
+    def dispersion(self, m: Array, y: Array, least: float) -> float:
+        """The one of greatest likelihood, among those with a scatter of at least `least`."""
 
     @abstractmethod
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array: ...
@@ -66,11 +67,11 @@ class Likelihood(ABC):
 class _Normal(Likelihood):
     name = "normal"
 
-    def first_dispersion(self, y: Array) -> float:
-        return _FIRST_SCATTER * (_rms(y) or 1.0)
+    def dispersion_at(self, scatter: float, y: Array) -> float:
+        return scatter * size_of(y)
 
-    def dispersion(self, m: Array, y: Array) -> float:
-        return max(_rms(self.residuals(m, y, 1.0)), _LEAST_SCATTER * self.first_dispersion(y))
+    def dispersion(self, m: Array, y: Array, least: float) -> float:
+        return self.dispersion_at(max(self.scatter(m, y), least), y)
 
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
         return (m - y) / dispersion
@@ -89,8 +90,11 @@ class _Normal(Likelihood):
 class _Lognormal(_Normal):
     name = "lognormal"
 
-    def first_dispersion(self, y: Array) -> float:
-        return _FIRST_SCATTER
+    def scatter(self, m: Array, y: Array) -> float:
+        return _rms(self.residuals(m, y, 1.0))
+
+    def dispersion_at(self, scatter: float, y: Array) -> float:
+        return scatter
 
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
         return np.asarray(np.log(np.maximum(m / y, LEAST_COUNT**2)) / dispersion)
@@ -111,10 +115,10 @@ class _Poisson(Likelihood):
     whole = True
     dispersed = False
 
-    def first_dispersion(self, y: Array) -> float:
+    def dispersion_at(self, scatter: float, y: Array) -> float:
         return math.nan
 
-    def dispersion(self, m: Array, y: Array) -> float:
+    def dispersion(self, m: Array, y: Array, least: float) -> float:
         return math.nan
 
     def _variances(self, m: Array, dispersion: float) -> Array:
@@ -158,10 +162,10 @@ class _NegativeBinomial(_Poisson):
     name = "negative-binomial"
     dispersed = True
 
-    def first_dispersion(self, y: Array) -> float:
-        return _FIRST_SCATTER**-2
+    def dispersion_at(self, scatter: float, y: Array) -> float:
+        return scatter**-2
 
-    def dispersion(self, m: Array, y: Array) -> float:
+    def dispersion(self, m: Array, y: Array, least: float) -> float:
         from scipy.optimize import minimize_scalar
 
         def loss(log_k: float) -> float:
@@ -171,7 +175,8 @@ class _NegativeBinomial(_Poisson):
         grid = np.linspace(math.log(_LEAST_K), math.log(_POISSON_K * max(y.max(), 1.0)), 25)
         best = int(np.argmin([loss(log_k) for log_k in grid]))
         bounds = (float(grid[max(best - 1, 0)]), float(grid[min(best + 1, len(grid) - 1)]))
-        return math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
+        k = math.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x)
+        return min(k, self.dispersion_at(least, y))
 
     def _variances(self, m: Array, dispersion: float) -> Array:
         return m + m**2 / dispersion
@@ -200,6 +205,10 @@ LIKELIHOODS: dict[str, Likelihood] = {
 def _positive(m: Array) -> Array:
     """m, rounded off smoothly to `LEAST_COUNT` at 0 and below."""
     return np.asarray(np.hypot(np.maximum(m, 0), LEAST_COUNT))
+
+
+def size_of(values: Array) -> float:
+    return _rms(values) or 1.0
 
 
 def _rms(values: Array) -> float:

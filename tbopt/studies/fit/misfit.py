@@ -13,30 +13,55 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, Mask
+from tbopt.deadline import Deadline
+from tbopt.studies.fit.inputs import Unknowns
+from tbopt.studies.fit.likelihoods import size_of
 from tbopt.studies.fit.prediction import FINE, Predictor
 from tbopt.studies.fit.series import Series
 
 # Squares of residuals beyond this would overflow.
 _HOPELESS = 1e60
+# The search begins as if values scattered by this share of their size, which is usual in surveillance.
+_FIRST_SCATTER = 0.3
+# A scatter stays above this share, so that a perfect fit can be weighed.
+_LEAST_SCATTER = 1e-9
 
 
 class Misfit:
     """Model minus data, for all series in turn."""
 
-    def __init__(self, predictor: Predictor, series: Sequence[Series]) -> None:
-        self.predictor, self.unknowns, self.series = predictor, predictor.unknowns, series
+    def __init__(self, predictor: Predictor, series: Sequence[Series], deadline: Deadline) -> None:
+        self.predictor, self.series = predictor, series
+        self.deadline = deadline
+        """When the searches on it stop."""
         self.owners = np.repeat(np.arange(len(series)), [len(each.values) for each in series])
         """Which series each residual belongs to."""
         self.plain = all(each.plain for each in series)
         """Whether this is plain weighted least squares."""
+        self.sparse = np.zeros(len(series), bool)
+        """The series that have too few values to show their own scatter."""
         self.evaluations = 0
         self.differenced = False
         """Whether the latest Jacobian had to come from finite differences."""
         self._latest: tuple[tuple[bytes, float], list[Array]] | None = None
-        self.weigh(
-            [s.weight**-0.5 if self.plain else s.likelihood.first_dispersion(s.values) for s in series]
-        )
+        first = [s.likelihood.dispersion_at(_FIRST_SCATTER, s.values) for s in series]
+        self.weigh([s.weight**-0.5 for s in series] if self.plain else first)
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.predictor.unknowns
+
+    @property
+    def lenders(self) -> Mask:
+        """The series whose scatter the sparse ones go by: the others, or all if there are no others."""
+        return ~self.sparse | self.sparse.all()
+
+    @property
+    def weights(self) -> list[float]:
+        """By series, w: the user's, unless `dispersions` has scaled it down."""
+        pairs = zip(self.series, self.dispersions, strict=True)
+        return [held**-2 if self.plain and s.weight == 1 else s.weight for s, held in pairs]
 
     def weigh(self, dispersions: Sequence[float]) -> None:
         """Hold each series' dispersion at these values. Costs from before are in other units."""
@@ -55,12 +80,26 @@ class Misfit:
             self._latest = key, [series.predicted(table) for series in self.series]
         return self._latest[1]
 
-    def likeliest(self, estimates: Array) -> tuple[list[float], float]:
-        """The dispersions of greatest likelihood at these estimates, and that log-likelihood."""
+    def least_scatters(self, estimates: Array) -> Array:
+        """By series, as a share of its size: for a sparse one the pooled scatter of the `lenders`, or else 0.
+
+        Weights say how the series' variances compare. Without them, each scatters in proportion to its size.
+        """
+        weighted = any(s.weight != 1 for s in self.series)
+        units = np.array([s.weight**-0.5 / size_of(s.values) if weighted else 1.0 for s in self.series])
+        pairs = zip(self.series, self.predicted(estimates, FINE), strict=True)
+        own = np.array([s.likelihood.scatter(m, s.values) for s, m in pairs]) / units
+        pooled = np.sqrt(np.average(own**2, weights=np.bincount(self.owners) * self.lenders))
+        return np.where(self.sparse, pooled * units, 0.0)
+
+    def likeliest(self, estimates: Array, least: float = _LEAST_SCATTER) -> tuple[list[float], float]:
+        """The dispersions of greatest likelihood, with no scatter below `least`, and that log-likelihood."""
         pairs = list(zip(self.series, self.predicted(estimates, FINE), strict=True))
-        dispersions = [s.likelihood.dispersion(m, s.values) for s, m in pairs]
+        floors = zip(pairs, np.fmax(self.least_scatters(estimates), least).tolist(), strict=True)
+        dispersions = [s.likelihood.dispersion(m, s.values, floor) for (s, m), floor in floors]
         parts = zip(pairs, dispersions, strict=True)
-        return dispersions, sum(s.likelihood.log_likelihood(m, s.values, own) for (s, m), own in parts)
+        height = sum(s.likelihood.log_likelihood(m, s.values, own) for (s, m), own in parts)
+        return dispersions, height if np.isfinite(height) else -np.inf
 
     def _parts(self, estimates: Array, tolerance: float) -> list[tuple[Series, Array, float]]:
         return list(zip(self.series, self.predicted(estimates, tolerance), self.dispersions, strict=True))

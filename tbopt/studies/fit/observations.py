@@ -8,6 +8,7 @@ from tbopt.arrays import Array
 from tbopt.data.reading import Data
 from tbopt.data.timeline import Timeline
 from tbopt.studies.fit.likelihoods import NORMAL, Likelihood
+from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.prediction import FAIR, FINE, Predictor
 from tbopt.studies.fit.result import Observation
 from tbopt.studies.fit.series import Series, prepared
@@ -55,20 +56,19 @@ def series_of(
     return series, warnings
 
 
-def observations_of(
-    predictor: Predictor, levels: Mapping[str, float], series: Sequence[Series], estimates: Array
-) -> dict[str, Observation]:
+def observations_of(misfit: Misfit, levels: Mapping[str, float], estimates: Array) -> dict[str, Observation]:
+    predictor = misfit.predictor
     line, unknowns = predictor.timeline, predictor.unknowns
     fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.given))
     dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
     smooth = Predictor(predictor.model, unknowns, levels, Timeline(dense, dense, dense, line.origin))
     curves = smooth.values(estimates, FAIR)
     observations, start = {}, predictor.model.problem.start_time
-    for each in series:
+    for each, weight in zip(misfit.series, misfit.weights, strict=True):
         time, periods, values = start + line.time[each.rows], each.periods(line), each.predicted(fitted)
         observations[each.name] = Observation(
             column=each.column,
-            weight=each.weight,
+            weight=weight,
             time=time,
             periods=None if periods is None else start + periods,
             increments=each.by_increments,

@@ -19,7 +19,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.arrays import Array, finite_or_zero
 from tbopt.data.timeline import Timeline
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Expression
@@ -127,6 +127,17 @@ class Predictor:
     def path(self, estimates: Array, tolerance: float) -> Array:
         """The integrated vector at each time of `grid`."""
         return self._integrate(estimates, tolerance, sensitive=False)
+
+    def turnovers(self, estimates: Array) -> Array:
+        """By estimate: how often a unit of it would turn over some state, at the initial state's rates."""
+        start, nx = self._start(estimates)[0][0], self.model.nx
+        sizes = np.abs(start[:nx])
+        sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+        point, filled = self.model.point, np.append(np.where(start[:nx] != 0, start[:nx], sizes), start[nx:])
+        slopes = self._slopes_of(self._rates[:nx], self._estimates)
+        batch = Batch("turnovers", [point.t, point.m, self._vector, self._estimates], [slopes])
+        rates = batch(*self._moments(estimates), filled, estimates)[0].reshape(-1, len(estimates), nx)
+        return np.asarray(self.grid[-1] * np.abs(finite_or_zero(rates / sizes)).max(axis=(0, 2)))
 
     def _moments(self, estimates: Array) -> tuple[Array, Array]:
         """The rows' times and modes."""

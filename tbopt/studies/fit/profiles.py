@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.arrays import Array
+from tbopt.deadline import Deadline
 from tbopt.studies.fit.inputs import Unknowns
 from tbopt.studies.fit.least_squares import Minimum, descend, nearby_gain
 from tbopt.studies.fit.misfit import Misfit
@@ -80,6 +81,8 @@ class Interval:
     ends: tuple[float, float]
     profile: Profile | None = None
     warnings: tuple[str, ...] = ()
+    cut_short: bool = False
+    """Whether it is the linearised one only for want of time."""
 
 
 def estimate_quantities(unknowns: Unknowns) -> list[Quantity]:
@@ -106,10 +109,12 @@ def interval_of(
         return Interval(linearised)
     direction = spread.inverse @ gradient / (gradient @ spread.inverse @ gradient)
     tracer = _Tracer(quantity, misfit, best.estimates, direction, error, noise)
-    if mode == "auto" and all(tracer.confirms(end) for end in linearised):
-        return Interval(linearised)
-
-    sides = [tracer.side(sign, spread.quantile) for sign in (-1, 1)]
+    try:
+        if mode == "auto" and all(tracer.confirms(end) for end in linearised):
+            return Interval(linearised)
+        sides = [tracer.side(sign, spread.quantile) for sign in (-1, 1)]
+    except TimeoutError:
+        return Interval(linearised, cut_short=True)
     (low, *_), (high, *_) = sides
     warnings = [
         f"The data set no {word} limit on {quantity.name}: its profile likelihood stays within the 95% level "
@@ -131,6 +136,7 @@ class _Pulled:
 
     misfit: Misfit
     unknowns: Unknowns
+    deadline: Deadline
     pull: Array
     target: float
 
@@ -165,8 +171,11 @@ class _Tracer:
         for _ in range(_TANGENTS):
             gradient = quantity.gradient(found)
             intercept = value - gradient @ found
-            pulled = _Pulled(misfit, unknowns, strength * gradient, float(strength * (target - intercept)))
+            aim = float(strength * (target - intercept))
+            pulled = _Pulled(misfit, unknowns, misfit.deadline, strength * gradient, aim)
             found = descend(pulled, found, FAIR, _STEPS, gain=nearby_gain(misfit)).estimates
+            if misfit.deadline.passed:
+                raise TimeoutError
             value = quantity.value(found)
             if not abs(value - intercept - gradient @ found) > _BENT * abs(step):
                 break

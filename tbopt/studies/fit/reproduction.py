@@ -19,6 +19,13 @@ _STEP = 1e-5
 _NOISE = 1e-11
 
 
+def r0_time(problem: Problem) -> float | None:
+    """The time that R0 is for, where the rates depend on time."""
+    equations = problem.equations
+    names = equations.reached([*equations.dynamics.values(), *equations.new_infections.values()])
+    return None if names.isdisjoint(["t", *equations.series]) else problem.start_time
+
+
 def r0_quantity(
     problem: Problem, unknowns: Unknowns, controls: Mapping[str, float], estimates: Array
 ) -> tuple[Quantity | None, list[str]]:

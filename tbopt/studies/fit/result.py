@@ -76,6 +76,8 @@ class Fit(Viewed):
     """By expression: the negative binomial's k, or the standard deviation of the values or of their logs."""
     r0: float | None
     r0_interval: tuple[float, float] | None
+    r0_time: float | None = None
+    """Where the rates depend on time, the time at which they are frozen for R0: the start of the run."""
     standard_errors: Mapping[str, float]
     correlations: Mapping[str, Mapping[str, float]]
     bounds: Mapping[str, tuple[float, float]]
@@ -139,7 +141,7 @@ class Fit(Viewed):
         names = (
             "method converged parameters sse intervals standard_errors correlations bounds indistinguishable "
             "initial_parameters initial_sse degrees_of_freedom time_column origin controls residuals "
-            "likelihood log_likelihood aic dispersion r0 r0_interval profiles "
+            "likelihood log_likelihood aic dispersion r0 r0_interval r0_time profiles "
             "observations starts starts_at_best seed evaluations seconds warnings"
         )
         document = document_of(self, self.problem, names)
@@ -199,6 +201,8 @@ class Fit(Viewed):
                 start, end = series.periods[0]
                 how = "fitted by its increments" if series.increments else "counted per row"
                 lines.append(f"{name} is {how}: the first covers t = {start:.6g} to {end:.6g}.")
+        if self.r0_time is not None:
+            lines.append(f"The rates change with time, and R0 is for those at t = {self.r0_time:g}.")
         if self.profiles:
             lines.append(f"Intervals from the profile likelihood: {', '.join(self.profiles)}.")
         return "\n".join(lines)

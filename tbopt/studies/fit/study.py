@@ -14,20 +14,32 @@ from tbopt.data.numbers import MARKS
 from tbopt.data.reading import read_data
 from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS, Clock, Origin
+from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, require_problem
+from tbopt.problem.frozen import FrozenMap
 from tbopt.studies.constant_controls import constant_controls, settled
 from tbopt.studies.fit import adequacy, inputs, least_squares, profiles, uncertainty
 from tbopt.studies.fit.bands import Outlook
-from tbopt.studies.fit.best_point import checked_residuals, onto_bounds, warnings_about, why_nowhere
-from tbopt.studies.fit.draws import MOST_DRAWS, can_draw, draw
+from tbopt.studies.fit.best_point import (
+    checked_residuals,
+    cut_short,
+    onto_bounds,
+    rival_warnings,
+    warnings_about,
+    why_nowhere,
+)
+from tbopt.studies.fit.dispersions import settle
+from tbopt.studies.fit.draws import MOST_DRAWS, Drawer, can_draw
 from tbopt.studies.fit.likelihoods import NORMAL
 from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.observations import observations_of, series_of
 from tbopt.studies.fit.prediction import Predictor, observing_model
-from tbopt.studies.fit.reproduction import r0_quantity
+from tbopt.studies.fit.reproduction import r0_quantity, r0_time
 from tbopt.studies.fit.result import Fit
+from tbopt.studies.fit.scales import with_far_scales
+from tbopt.text.suggestions import listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +65,7 @@ def fit(
     starts: int | None = None,
     generations: int | None = None,
     seed: int = 0,
+    time_limit: float = 300.0,
     weights: Mapping[str, float] | None = None,
     controls: Mapping[str, float] | None = None,
     origin: Origin = None,
@@ -80,6 +93,7 @@ def fit(
     Least squares runs from several `starts`: by default 3 for each estimate, from 8 to 30. The `method`
     "evolution" adds the outcome of differential evolution, after at most 100 `generations`, to them.
     `weights` multiply an expression's squared residuals. Controls stay at their baselines or at `controls`.
+    After `time_limit` seconds the fit returns what it has, and a warning says what was cut short.
 
     `origin` is the time in the data at which the run starts: by default the problem's `start_time` if it
     has one, and else the earliest. `time_unit` replaces the
@@ -89,6 +103,8 @@ def fit(
     """
     began = perf_counter()
     require_problem(problem)
+    require_number("time_limit", time_limit, 1e-9, math.inf)
+    deadline = Deadline(float(time_limit))
     if time_unit is not None:
         problem = replace(problem, time_unit=str(time_unit))
     unknowns, observed = inputs.checked_unknowns(problem, estimate), inputs.checked_observed(problem, observe)
@@ -135,51 +151,54 @@ def fit(
         # A state such as C may be the running total, but beside an integral it is a level.
         running = [counts == "cumulative" and (own or not any(counted)) for own in counted]
         series, notes = series_of(predictor, levels, table, chosen, weights, counted, running, dated=dated)
-        misfit = Misfit(predictor, series)
+        # The starts leave time for polishing the best of them.
+        misfit = Misfit(predictor, series, deadline.leaving(math.inf))
+        unknowns = predictor.unknowns = with_far_scales(misfit)
         minima = least_squares.explore(misfit, starts, generations, seed)
         if not minima:
-            raise SolveError(why_nowhere(predictor, levels))
-        weighed = not misfit.plain and any(each.likelihood.dispersed for each in series)
-        leader, best = least_squares.settle(misfit, minima) if weighed else (minima[0], minima[0])
-        best = onto_bounds(problem, misfit, least_squares.polish(misfit, best))
-        # Only a cost from before the dispersions changed can be compared with the other starts'.
-        leader, estimates = leader if weighed else best, best.estimates
+            late = f"{deadline.message} Raise --time-limit."
+            raise SolveError(late if deadline.ran_out else why_nowhere(predictor, levels))
+        misfit.deadline = deadline
+        minima = settle(misfit, minima)
+        best = onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
+        estimates = best.estimates
         spread = uncertainty.uncertainty_of(misfit, estimates, checked_residuals(misfit, estimates))
         search_warnings = warnings_about(misfit, best)
         dispersions, log_likelihood = misfit.likeliest(estimates)
-        observations = observations_of(predictor, levels, series, estimates)
+        sparse_warnings = adequacy.sparse_warnings(misfit, estimates)
+        observations = observations_of(misfit, levels, estimates)
 
         r0, r0_warnings = r0_quantity(problem, unknowns, levels, estimates)
         quantities = [*profiles.estimate_quantities(unknowns), *([r0] if r0 else [])]
         found = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
         own = found[: len(estimates)]
         intervals = np.array([interval.ends for interval in own])
-        free = bool(np.isinf(spread.errors).any())
-        curved = free or any(interval.profile for interval in own)
-        drawn = None
-        if draws and can_draw(spread):
-            drawn = draw(misfit, estimates, spread, int(draws), np.random.default_rng(seed), curved=curved)
-    warnings = [*table.warnings, *notes, *control_warnings, *search_warnings]
-    for each in series:
+        rivals = rival_warnings(misfit, estimates, minima, intervals)
+        curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in own)
+        drawn, draw_warnings = _draws(misfit, estimates, spread, int(draws or 0), seed, curved=curved)
+    fitted, fitted_warnings = _with_estimates(users, unknowns.named(estimates))
+    warnings = [*table.warnings, *notes, *control_warnings, *search_warnings, *sparse_warnings]
+    for each, sparse in zip(series, misfit.sparse, strict=True):
         share, values = spread.freedom / len(misfit.owners), observations[each.name].fitted
-        warnings += adequacy.scatter_warnings(each, values, share, chosen=each.name in chosen)
+        warnings += adequacy.scatter_warnings(each, values, share, chosen=each.name in chosen, sparse=sparse)
+    if untried := [q.name for q, interval in zip(quantities, found, strict=True) if interval.cut_short]:
+        outcome = f"the intervals of {listing(untried)} are only linearised"
+        warnings.append(cut_short(deadline.limit, "profiles", outcome))
     warnings += [
         *spread.warnings,
         *(warning for interval in found for warning in interval.warnings),
-        *uncertainty.rival_warnings(unknowns, leader, minima, intervals),
+        *rivals,
         *uncertainty.bound_warnings(unknowns, estimates),
         *r0_warnings,
+        *draw_warnings,
+        *fitted_warnings,
     ]
-    if draws and drawn is None:
-        warnings.append("There are no draws, since no value is left over to show how the data scatter.")
-    elif draws and free:
-        warnings.append("Where an estimate is not identifiable, its draws reflect its bounds, not the data.")
 
     def ranges(lows: Array, highs: Array) -> dict[str, tuple[float, float]]:
         return dict(zip(unknowns.names, zip(lows.tolist(), highs.tolist(), strict=True), strict=True))
 
     named = unknowns.named
-    fitted = users.with_values(named(estimates))
+    agreeing = 0 if spread.plateau else sum(least_squares.ties(minimum, best) for minimum in minima)
     return Fit(
         problem=fitted,
         method=method,
@@ -195,6 +214,7 @@ def fit(
         },
         r0=r0.value(estimates) if r0 else None,
         r0_interval=found[-1].ends if r0 else None,
+        r0_time=r0_time(problem) if r0 else None,
         standard_errors=named(spread.errors),
         correlations=dict(zip(unknowns.names, map(named, spread.correlations), strict=True)),
         bounds=ranges(unknowns.lower, unknowns.upper),
@@ -206,7 +226,7 @@ def fit(
         origin=table.timeline.origin,
         controls={name: levels.get(name, control.baseline) for name, control in fitted.controls.items()},
         starts=len(minima),
-        starts_at_best=max(1, sum(least_squares.ties(minimum, leader) for minimum in minima)),
+        starts_at_best=max(1, agreeing),
         seed=int(seed),
         evaluations=misfit.evaluations,
         seconds=perf_counter() - began,
@@ -226,8 +246,46 @@ def fit(
             draws=drawn,
             seed=int(seed),
             horizon=fitted.horizon_bounds[1] - fitted.start_time,
+            seconds=max(deadline.remaining, 0.0),
         ),
     )
+
+
+def _draws(
+    misfit: Misfit, estimates: Array, spread: uncertainty.Uncertainty, count: int, seed: int, *, curved: bool
+) -> tuple[Array | None, list[str]]:
+    if not count:
+        return None, []
+    if not can_draw(spread):
+        return None, ["There are no draws, since no value is left over to show how the data scatter."]
+    drawer, warnings = Drawer(misfit, estimates, spread, np.random.default_rng(seed), curved=curved), []
+    drawn = list(drawer.draws(count))
+    if len(drawn) < count:
+        warnings.append(cut_short(misfit.deadline.limit, "draws", f"there are {len(drawn)} of {count}"))
+    if drawer.poor:
+        warnings.append(
+            f"{drawer.poor} of the {len(drawn)} draws do not fit the data, even after being fitted again, so "
+            "the draws overstate the uncertainty. Estimate fewer, or narrow the bounds."
+        )
+    if np.isinf(spread.errors).any():
+        warnings.append("Where an estimate is not identifiable, its draws reflect its bounds, not the data.")
+    return np.array(drawn) if drawn else None, warnings
+
+
+def _with_estimates(problem: Problem, estimates: Mapping[str, float]) -> tuple[Problem, list[str]]:
+    """The fitted problem. A distribution from before the fit would put the old values back in each draw."""
+    fitted = problem.with_values(estimates)
+    equations, changed = fitted.equations, set(estimates)
+    for name, formula in (*equations.parameters.items(), *equations.initial.items()):
+        if not changed.isdisjoint(formula.names):
+            changed.add(name)
+    if not (outdated := [name for name in equations.uncertainty if name in changed]):
+        return fitted, []
+    kept = FrozenMap({name: own for name, own in equations.uncertainty.items() if name not in changed})
+    return replace(fitted, equations=replace(equations, uncertainty=kept)), [
+        f"The fitted problem has no [uncertainty] for {listing(outdated)}, since that was from before the "
+        "fit. To plan with the fit's own, save its --draws, and give that file to --draws of robust."
+    ]
 
 
 def _checked_search(

@@ -8,8 +8,9 @@ numerical rank k as U S V'. With J+ = V S^-1 U', n values and the leverages h_i 
     covariance           = J+ diag(variances) J+'           scaled back
     interval             = estimate +- t(n - k) * standard error,  cut off at the bounds.
 
-For one series this is the usual s^2 (J'J)^-1. An estimate with a part in the null space I - V V' is not
-identifiable, and its error is infinite.
+A sparse series has at least the variance that `Misfit.least_scatters` gives it, with the same allowance for
+the estimates as the series that lend it. For one series the covariance is the usual s^2 (J'J)^-1. An estimate
+with a part in the null space I - V V' is not identifiable, and its error is infinite.
 
 Counts have the variance that their likelihood gives, so the sum of r_i^2 is replaced by what it is expected
 to be. For the negative binomial that is the number of values, which widens the interval for an estimated
@@ -24,7 +25,6 @@ from numpy.typing import NDArray
 
 from tbopt.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.studies.fit.inputs import Unknowns
-from tbopt.studies.fit.least_squares import Minimum, ties
 from tbopt.studies.fit.misfit import Misfit
 from tbopt.studies.fit.prediction import FINE
 from tbopt.text.suggestions import listing
@@ -41,9 +41,14 @@ _VAGUE, _CORRELATED = 0.5, 0.9
 # An entry of the projector on the null space that is larger than this is not noise.
 _UNSEEN = 1e-6
 # With fewer spare values than this, the noise variance is itself a guess.
-_FEWEST_SPARE = 3
-# Shares of an estimate's size: this near a bound it lies on it, and this far from the best it is another fit.
-_AT_BOUND, _APART = 1e-5, 0.05
+FEWEST_SPARE = 3
+# Within this share of its size from a bound, an estimate lies on it.
+AT_BOUND = 1e-5
+# An estimate is on a plateau where changing it by its whole size moves each series by less than this share
+# of what it misses. That changes the cost by too little to tell the ends of two starts apart.
+_PLATEAU = 0.01
+# So are estimates that can move together freely, if a series is missed by this share of its size.
+_ASTRAY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,10 @@ class Uncertainty:
     """Of the directions that the data determine."""
     inverse: Array
     """The pseudo-inverse of J'J. Holding g'q at d from its best raises the cost by d^2 / (g' inverse g)."""
+    variances: Array
+    """Of each residual."""
+    plateau: bool
+    """Whether the fit hardly depends on some estimate there, so that a descent stops wherever it is."""
     _norms: Array
     _unseen: Array
     _idle: Mask
@@ -76,24 +85,42 @@ class Uncertainty:
         return float(np.sqrt(np.maximum(gradient @ self.covariance @ gradient, 0.0)))
 
 
-def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncertainty:
-    from scipy.special import ndtri, stdtrit
-
-    unknowns, jacobian = misfit.unknowns, misfit.jacobian(estimates, FINE, expected=True)
-    names, (points, count) = np.array(unknowns.names), jacobian.shape
+def _decomposed(
+    unknowns: Unknowns, estimates: Array, jacobian: Array
+) -> tuple[Mask, Array, Array, Array, Array]:
+    """The estimates with no effect, the lengths of the columns, and U, S and V'."""
     norms = np.linalg.norm(jacobian, axis=0)
     idle = norms * np.maximum(unknowns.sizes(estimates), finite_or_zero(unknowns.widths)) < _NO_EFFECT
     norms[idle] = 1.0
     left, singular, right = np.linalg.svd(np.where(idle, 0.0, jacobian / norms), full_matrices=False)
     rank = int(np.sum(singular > _SINGULAR * singular[0]))
-    left, singular, right = left[:, :rank], singular[:rank], right[:rank]
+    return idle, norms, left[:, :rank], singular[:rank], right[:rank]
+
+
+def spare_values(misfit: Misfit, estimates: Array) -> Array:
+    """By series, the degrees of freedom that the fit leaves it."""
+    jacobian = misfit.jacobian(estimates, FINE, expected=True)
+    return _spare(misfit, _decomposed(misfit.unknowns, estimates, jacobian)[2])
+
+
+def _spare(misfit: Misfit, left: Array) -> Array:
+    return np.bincount(misfit.owners, 1 - np.sum(left**2, axis=1)).astype(float)
+
+
+def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncertainty:
+    from scipy.special import ndtri, stdtrit
+
+    unknowns, jacobian = misfit.unknowns, misfit.jacobian(estimates, FINE, expected=True)
+    names, (points, count) = np.array(unknowns.names), jacobian.shape
+    idle, norms, left, singular, right = _decomposed(unknowns, estimates, jacobian)
     # The projection on the directions in which the fit does not change.
     unseen = np.eye(count) - right.T @ right
     free = np.diag(unseen) > _UNSEEN
 
-    freedom = points - rank
+    freedom = points - len(singular)
     response = (right.T / singular) @ left.T
-    covariance = (response * _variances(misfit, residuals, left)) @ response.T / np.outer(norms, norms)
+    variances = _variances(misfit, estimates, residuals, _spare(misfit, left))
+    covariance = (response * variances) @ response.T / np.outer(norms, norms)
     known = not any(series.likelihood.dispersed for series in misfit.series)
     errors = np.where(free | (freedom == 0 and not known), np.inf, np.sqrt(np.diag(covariance)))
     level = (1 + CONFIDENCE) / 2
@@ -114,6 +141,13 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
         f"{name} has no effect on what is observed, so it is not identifiable: its estimate is arbitrary."
         for name in names[idle]
     ]
+    flat = (_flat(misfit, estimates, residuals, jacobian) | (free & _astray(misfit, estimates))) & ~idle
+    if flat.any():
+        values = _both([f"{names[i]} = {estimates[i]:.6g}" for i in np.flatnonzero(flat)])
+        warnings.append(
+            f"The search ended on a plateau: the fit hardly changes around {values}, so starts that end "
+            "there confirm nothing. Check that the bounds allow the order of magnitude that the model needs."
+        )
     warnings += [
         f"The data cannot tell {_both(names[group])} apart: other values of them fit just as well, so these "
         "are not identifiable. Fix some, or observe something more."
@@ -143,22 +177,41 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
         quantile=quantile,
         covariance=covariance,
         inverse=response @ response.T / np.outer(norms, norms),
+        variances=variances,
+        plateau=bool((flat | idle).any()),
         _norms=norms,
         _unseen=unseen,
         _idle=idle,
     )
 
 
-def _variances(misfit: Misfit, residuals: Array, left: Array) -> Array:
+def _flat(misfit: Misfit, estimates: Array, residuals: Array, jacobian: Array) -> Mask:
+    unknowns, parts = misfit.unknowns, misfit.owners == np.arange(len(misfit.series))[:, None]
+    sizes = np.maximum(np.abs(estimates), np.where(np.isnan(unknowns.far), unknowns.usual, abs(unknowns.far)))
+    moves, misses = parts @ (jacobian * sizes) ** 2, parts @ residuals**2
+    return np.asarray((moves <= _PLATEAU**2 * misses[:, None]).all(axis=0))
+
+
+def _astray(misfit: Misfit, estimates: Array) -> bool:
+    pairs = zip(misfit.series, misfit.predicted(estimates, FINE), strict=True)
+    return any(series.likelihood.scatter(m, series.values) > _ASTRAY for series, m in pairs)
+
+
+def _variances(misfit: Misfit, estimates: Array, residuals: Array, spare: Array) -> Array:
     """Each residual's variance: its series' sum of squares over the freedom that the fit leaves it."""
-    series, unit = misfit.owners, misfit.size**-2
-    whole = np.array([each.likelihood.whole for each in misfit.series])
-    dispersed = np.array([each.likelihood.dispersed for each in misfit.series])
-    freedom = np.bincount(series, 1 - np.sum(left**2, axis=1))
-    squares = np.bincount(series, np.where(whole[series], unit, residuals**2))
-    pooled = squares.sum() / max(freedom.sum(), 1.0)
-    estimated = np.where(freedom >= 1, squares / np.maximum(freedom, 1), pooled)
-    return np.asarray(np.where(dispersed, estimated, unit)[series])
+    unit, lenders, variances = misfit.size**-2, misfit.lenders, []
+    allowance = np.bincount(misfit.owners)[lenders].sum() / max(spare[lenders].sum(), 1.0)
+    for i, (series, least) in enumerate(zip(misfit.series, misfit.least_scatters(estimates), strict=True)):
+        kind, own = series.likelihood, residuals[misfit.owners == i]
+        squares = len(own) * unit if kind.whole else own @ own
+        ratio = (
+            misfit.sparse[i]
+            if kind.whole
+            else kind.dispersion_at(least, series.values) / misfit.dispersions[i]
+        )
+        estimated = max(squares / max(spare[i], 1.0), allowance * ratio**2 * unit)
+        variances.append(estimated if kind.dispersed else unit)
+    return np.array(variances)[misfit.owners]
 
 
 def _groups(members: Mask, links: Mask) -> list[Indices]:
@@ -174,7 +227,7 @@ def _both(names: Sequence[str] | NDArray[np.str_]) -> str:
 
 
 def _too_few(points: int, count: int) -> list[str]:
-    if points >= count + _FEWEST_SPARE:
+    if points >= count + FEWEST_SPARE:
         return []
     outcome = "a close fit proves nothing" if points <= count else "the intervals are only a rough guide"
     return [
@@ -184,7 +237,7 @@ def _too_few(points: int, count: int) -> list[str]:
 
 def at_bounds(unknowns: Unknowns, estimates: Array) -> Mask:
     """(2, estimates): which lie at their lower bound, and which at their upper."""
-    near = _AT_BOUND * np.minimum(unknowns.sizes(estimates), unknowns.widths)
+    near = AT_BOUND * np.minimum(unknowns.sizes(estimates), unknowns.widths)
     return np.array([estimates - unknowns.lower <= near, unknowns.upper - estimates <= near])
 
 
@@ -198,19 +251,3 @@ def bound_warnings(unknowns: Unknowns, estimates: Array) -> list[str]:
         f"At a bound: {listing(found)}. There the bound sets the estimate, not the data, and the intervals "
         "are only a rough guide. Widen the bounds if values beyond them make sense."
     ]
-
-
-def rival_warnings(
-    unknowns: Unknowns, best: Minimum, minima: Sequence[Minimum], intervals: Array
-) -> list[str]:
-    """An equally good fit far from the best, as when two rates can swap, which no local measure shows."""
-    for other in minima:
-        outside = (other.estimates < intervals[:, 0]) | (other.estimates > intervals[:, 1])
-        apart = outside & (np.abs(other.estimates - best.estimates) > _APART * unknowns.sizes(best.estimates))
-        if ties(other, best) and apart.any():
-            values = listing(f"{unknowns.names[i]} = {other.estimates[i]:.6g}" for i in np.flatnonzero(apart))
-            return [
-                f"The data cannot tell this fit apart from another with {values}, which fits as well. "
-                "Narrow the bounds to the one that makes sense."
-            ]
-    return []
