@@ -27,6 +27,8 @@ _SHARES_OF_A_RANGE = np.linspace(0, 1, 9)
 _SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
 # Each multiplier is chosen with the others fixed. Where there are several, they get up to this many turns.
 _MOST_TURNS = 3
+# A curvature that is worth so many times H over a control's range is that at a norm's apex.
+_AT_AN_APEX = 1e20
 # The gain takes the curvature of H for that of the objective, which can be the flatter one. So it is doubled.
 GAIN_MARGIN = 2
 
@@ -88,8 +90,13 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
 
     total = gains.sum(axis=1)
     if hamiltonian.coupled and continuous.sum() > 1 and np.isfinite(total).all():
-        free = continuous & ~lifted & np.where(slope > 0, down < 0, up > 0)
+        # A lifted corner may only move where H has the huge curvature of a norm's apex.
+        apex = curvature * (up - down) ** 2 > _AT_AN_APEX * np.abs(value).max()
+        free = continuous & (~lifted | apex) & np.where(slope > 0, down < 0, up > 0)
         joint = _joint_step(model, at, np.nan_to_num(slope), free, up - down)
+        # From there H is linear along each ray, so Newton's step has the right direction and no length.
+        reach = np.abs(joint / np.where(up > down, up - down, 1.0)).max(axis=1, keepdims=True)
+        joint /= np.where((apex & free).any(axis=1, keepdims=True) & (reach > 0), 2 * reach, 1.0)
         for share in _SHARES_OF_A_JOINT_STEP:
             total = np.maximum(total, _gain(model, at, value, np.clip(share * joint, down, up)))
     return Improvement(total * at.weights, steps, curvature)
@@ -125,7 +132,13 @@ def _room(model: Model, controls: Array) -> tuple[Array, Array]:
     (lower, upper), reach = model.controls.bounds, np.abs(controls).max(axis=0)
     reach[reach == 0] = 1.0
     down = np.where(np.isfinite(lower), lower - controls, -reach)
-    return down, np.where(np.isfinite(upper), upper - controls, reach)
+    up = np.where(np.isfinite(upper), upper - controls, reach)
+    # A lifted corner's bound is arbitrary, unless it is 0, and excuses nothing.
+    lifted = np.arange(model.nu) >= model.declared
+    return (
+        np.where(lifted & (lower != 0), np.minimum(down, -reach), down),
+        np.where(lifted & (upper != 0), np.maximum(up, reach), up),
+    )
 
 
 def best_of_parabola(slope: Array, curvature: Array, down: Array, up: Array) -> tuple[Array, Array]:

@@ -77,6 +77,7 @@ class Algebra:
     number: Callable[[float], Any]
     functions: Mapping[str, Callable[..., Any]]
     pi: Any
+    power: Callable[[Any, Any], Any] = pow
 
 
 def evaluate(
@@ -104,7 +105,7 @@ def evaluate(
                 total = total + value(term) if sign == "+" else total - value(term)
             return total
         if isinstance(node, Power):
-            return value(node.base) ** value(node.exponent)
+            return algebra.power(value(node.base), value(node.exponent))
         if functional is not None and node.function not in FUNCTIONS:
             return functional(node)
         if FUNCTIONS[node.function].jumps and node in scope:

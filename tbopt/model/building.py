@@ -72,7 +72,7 @@ def model_of(
         breaks=translate.breaks,
         outputs=outputs,
         forced=casadi.depends_on(pointwise, point.t) or bool(translate.breaks),
-        kinked=_has_kinks(equations),
+        kinked=_has_kinks(equations) or translate.norms.kinked,
         translate=translate,
     )
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.arrays import Array, Mask, finite_or_zero
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.building import model_of
 from tbopt.model.calls import Batch
@@ -88,6 +88,7 @@ class _Corner(NamedTuple):
     side: float
     a: Any
     b: Any
+    absolute: bool
 
 
 def lifted(model: Model, along: Point) -> tuple[Model, Array]:
@@ -98,7 +99,7 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
     """
     relaxed, corners = _with_symbols_for_corners(model)
     symbols, exact, spans = ([casadi.SX(0, 1)] for _ in range(3))
-    for symbol, side, a, b in corners:
+    for symbol, side, a, b, _ in corners:
         # A corner's branches may hold the symbols of the corners before it.
         first, second = casadi.substitute([a, b], [casadi.vcat(symbols)], [casadi.vcat(exact)])
         exact.append(side * casadi.fmax(side * first, side * second))
@@ -106,16 +107,21 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
         symbols.append(symbol)
     exact_values = Batch("corners", model.point, [casadi.vcat(exact), casadi.vcat(spans)])
     values, sizes = exact_values(*along)
-    sizes = np.where(sizes.any(axis=0), sizes.max(axis=0), 1.0)
+    at_bounds = [along._replace(u=np.where(np.isfinite(own), own, along.u)) for own in model.controls.bounds]
+    reachable = np.max([finite_or_zero(exact_values(*point)[1]) for point in at_bounds], axis=(0, 1))
+    sizes = np.maximum(sizes.max(axis=0), reachable / _ROOM_ABOVE)
+    sizes[sizes == 0] = 1.0
 
     own, count, sides = model.controls, len(corners), np.array([corner.side for corner in corners])
     room = np.where(sides < 0, _ROOM_BELOW, _ROOM_ABOVE) * sizes
     far = sides * ((sides * values).max(axis=0) + room)
     # Where nothing prices it, the barrier would take a number of doses far below 0, and the states with it.
     far[~(sides * exact_values(*_anywhere(model, along))[0] > 0).any(axis=0)] = 0.0
+    # The barrier keeps a bound at every iteration, and so keeps a norm of absolute values off its apex.
+    near = np.where([corner.absolute for corner in corners], 0.0, -np.inf)
     controls = Controls(
         names=own.names + tuple(f"corner {i}" for i in range(count)),
-        lower=np.append(own.lower, np.where(sides < 0, far, -np.inf)),
+        lower=np.append(own.lower, np.where(sides < 0, far, near)),
         upper=np.append(own.upper, np.where(sides > 0, far, np.inf)),
         baseline=np.append(own.baseline, np.zeros(count)),
         holds=_holds(model, corners),
@@ -159,16 +165,16 @@ def _with_symbols_for_corners(model: Model) -> tuple[Model, list[_Corner]]:
     """The model with a symbol for each corner that the optimiser can move, and those that it uses."""
     corners: list[_Corner] = []
 
-    def lift(kind: str, a: Term, b: Term) -> Term:
+    def lift(kind: str, a: Term, b: Term, *, absolute: bool = False) -> Term:
         exact: Term = ALGEBRA.functions[kind](a, b)
         if not _steered(model, exact):
             return exact
-        corners.append(_Corner(casadi.SX.sym(kind), 1.0 if kind == "max" else -1.0, a.sx, b.sx))
+        corners.append(_Corner(casadi.SX.sym(kind), 1.0 if kind == "max" else -1.0, a.sx, b.sx, absolute))
         return Term(corners[-1].symbol)
 
     relaxed = _with_functions(
         model,
-        abs=lambda a: lift("max", a, -a),
+        abs=lambda a: lift("max", a, -a, absolute=True),
         max=lambda a, b: lift("max", a, b),
         min=lambda a, b: lift("min", a, b),
     )

@@ -10,6 +10,7 @@ from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, names_in, walk
 from tbopt.model.algebra import Term, column, number
 from tbopt.model.breaks import Breaks, modes_of
+from tbopt.model.norms import Norms
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 from tbopt.problem.equations import Equations
@@ -21,7 +22,7 @@ class Translation:
     """
 
     def __init__(self, problem: Problem, algebra: Algebra, earlier: tuple[Point, Breaks] | None) -> None:
-        equations, self._algebra = problem.equations, algebra
+        equations = problem.equations
         names = (
             ["t"],
             problem.states,
@@ -37,6 +38,7 @@ class Translation:
             for name, symbol in zip(group, own.elements(), strict=True)
         }
         scope = self._scope
+        self.norms = Norms(algebra, u)
         if problem.start_time:
             scope |= {name: scope[name] + number(problem.start_time) for name in ("t", "horizon")}
         for name, expression in equations.parameters.items():
@@ -75,7 +77,7 @@ class Translation:
         )
 
     def __call__(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
-        return cast(Term, evaluate(node, self._scope, self._algebra, functional))
+        return cast(Term, evaluate(node, self._scope, self.norms.algebra, functional))
 
     def _find_jumps(self, expression: Expression, equations: Equations) -> None:
         """Give a mode to each new step, floor and mod in time, the inner ones first."""
