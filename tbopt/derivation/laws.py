@@ -86,6 +86,9 @@ class LawFinder:
         if weight.has(u):
             rest, varying = slope.as_independent(u, as_Add=True)
             weight, shape = varying.as_independent(u, as_Add=False)
+        elif any(power.base.has(u) and not power.exp.is_Integer for power in slope.atoms(sympy.Pow)):
+            # The slope of sqrt(u^2) is a sign in disguise.
+            return "implicit", None, self._implicit(kinked=True)
         else:
             rest = slope.xreplace({u: sympy.S.Zero})
         # A factor such as a discount is always positive.

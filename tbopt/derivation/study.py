@@ -13,6 +13,8 @@ horizon, and `totals` those for peaks and ratios. Constraints are left out, and 
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.constants import Slopes
@@ -30,6 +32,7 @@ from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, require_problem
 from tbopt.problem.frozen import FrozenMap
+from tbopt.problem.simplifying import simplified
 from tbopt.text.suggestions import listing
 
 # The problem's own step takes the place of the one that differentiating min and max gives.
@@ -108,10 +111,7 @@ class _Deriver:
         at_end = {calculus.symbols["t"]: calculus.symbols["horizon"]}
         gradient = {state: calculus.derivative(self.terminal, state) for state in problem.states}
         ends = {state: write(slope.xreplace(at_end)) for state, slope in gradient.items()}
-        laws = {
-            name: LawFinder(problem, calculus, write, self.hamiltonian, name).find()
-            for name in problem.controls
-        }
+        laws = {name: self._law(name) for name in problem.controls}
         value = self._hamiltonian_value()
         horizon = self.slopes.by_horizon() if problem.horizon is None else None
         decisions = {name: self.slopes.by_decision(name) for name in self.free}
@@ -155,6 +155,24 @@ class _Deriver:
             notes=tuple(map(str, notes)),
             _sheet=sheet_of(problem, "Pontryagin's conditions", {**sections, "Notes": notes}, self.notation),
         )
+
+    def _law(self, name: str) -> DerivedLaw:
+        """One that holds for any values of the parameters if there is one, and else one for these values."""
+        law = LawFinder(self.problem, self.calculus, self.write, self.hamiltonian, name).find()
+        if law.kind != "implicit" or self._simplified is None:
+            return law
+        special = LawFinder(self.problem, self._simplified, self.write, self.hamiltonian, name).find()
+        if special.kind == "implicit":
+            return law
+        note = Note("With these values and bounds the Hamiltonian is simpler in ", Name(name), ".")
+        return replace(special, items=(note, *special.items))
+
+    @cached_property
+    def _simplified(self) -> Calculus | None:
+        """Of the formulas as they read at the problem's values, if that is another way."""
+        plain = simplified(replace(self.problem, equations=self.equations))
+        same = plain.equations is self.equations
+        return None if same else Calculus(self.problem, plain.equations, self.costates, self.notation)
 
     def _public(self, name: str, law: DerivedLaw) -> ControlLaw:
         control = self.problem.controls[name]

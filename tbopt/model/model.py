@@ -315,5 +315,6 @@ def _decided_formulas(problem: Problem) -> list[dict[str, Expression]]:
 def _formulas_of(problem: Problem) -> tuple[object, ...]:
     """What of a model's formulas a change of values, or a rewriting after one, can alter."""
     equations = problem.equations
-    names = (list(table) for table in (problem.controls, problem.decisions, equations.constraints))
-    return *names, len(equations.definitions), _decided_formulas(problem), equations.total
+    names = (list(table) for table in (problem.controls, problem.decisions))
+    tables = (equations.definitions, equations.dynamics, equations.costs, equations.constraints)
+    return *names, *(list(table.items()) for table in tables), _decided_formulas(problem)

@@ -107,6 +107,10 @@ class Equations:
         """Whether a control's bounds depend on time."""
         return not self.timed.isdisjoint(rule.lower.names | rule.upper.names)
 
+    @property
+    def has_varying_bounds(self) -> bool:
+        return any(map(self.varies, self.controls.values()))
+
     def reached(self, formulas: Iterable[Expression]) -> set[str]:
         """The names that `formulas` use, directly or through definitions."""
         names = {name for formula in formulas for name in formula.names}

@@ -38,7 +38,7 @@ def with_constant_bounds(problem: Problem) -> Problem:
     A held control could not follow its share, so it keeps its place, and its bounds become constraints.
     """
     equations = problem.equations
-    if not any(map(equations.varies, equations.controls.values())):
+    if not equations.has_varying_bounds:
         return problem
     controls, definitions, constraints = {}, dict(equations.definitions), dict(equations.constraints)
     for name, rule in equations.controls.items():

@@ -17,6 +17,7 @@ from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Expression, functionals_in
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.problem.simplifying import simplified
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import gauss, spread
 
@@ -78,8 +79,9 @@ class ArcFinder:
 
     @cached_property
     def _linear(self) -> Mask:
-        """By control, whether the Hamiltonian is linear in it, if only because a weight is 0."""
-        model, policy, hamiltonian = self._model, self._run.policy, Hamiltonian.of(self._model)
+        """By control, whether the Hamiltonian is linear in it, if only because another control is at 0."""
+        model = self._model.with_problem(simplified(self._model.problem))
+        policy, hamiltonian = self._run.policy, Hamiltonian.of(model)
         if model.kinked:
             return hamiltonian.linear
         times = self._duration * gauss(7)[0]

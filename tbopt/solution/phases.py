@@ -38,7 +38,7 @@ def phases_of(
     """Only an optimum has arcs, so for any other policy `constraints` is None."""
     problem, policy = model.problem, run.policy
     equations, edges, nodes = problem.equations, policy.edges, chebyshev(4)
-    if any(map(equations.varies, equations.controls.values())):
+    if equations.has_varying_bounds:
         # Such a bound may jump at an edge, so it is read inside the pieces.
         edges, nodes = merge(edges, run.states.edges), gauss(4)[0]
     values, sizes, times = policy.on(edges, nodes), policy.sizes(), problem.start_time + edges

@@ -11,6 +11,7 @@ from tbopt.deadline import Deadline
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.problem.simplifying import simplified
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import outside_varying_bounds
@@ -30,15 +31,18 @@ _STEP_TOLERANCES_PER_RUN, _TIGHTEST_STEP_TOLERANCE = 1000, 1e-13
 
 def priced_hold(held: Solution, deadline: Deadline, *, asked: bool) -> Solution:
     """`held`, with what its holding costs. Unless that is `asked` for, it is given only where it is cheap."""
-    model, problem = held._model, held.problem
+    problem = held.problem
+    if not any(c.hold and not c.off for c in problem.controls.values()):
+        return held
+    model = held._model.with_problem(simplified(problem))
     rough = len(model.path) or model.kinked or model.peaks.numel() or held.patterns
     cheap = not rough and model.nx + model.nu <= _SMALL and Hamiltonian.of(model).quadratic.all()
-    if not any(c.hold and not c.off for c in problem.controls.values()) or not (asked or cheap):
+    if not (asked or cheap):
         return held
     # A mesh or a step count chosen for the held problem need not suit the continuous one.
     options = {name: held.settings[name] for name in ("method", "tolerance", "search")}
     continuous = problem.with_controls(hold=None)
-    solver = Solver(continuous, checked_settings(continuous, **options), like=model)
+    solver = Solver(continuous, checked_settings(continuous, **options), like=held._model)
     allowance = deadline if asked else deadline.for_extras()
     optimum = solver.solve(continuous, extras=False, deadline=allowance)
     if optimum.status == Status.OPTIMAL and (asked or not allowance.passed):

@@ -18,6 +18,7 @@ from tbopt.method import Method, Outcome, Settings
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem
 from tbopt.problem.rewriting import has_epigraph_form, with_constant_bounds
+from tbopt.problem.simplifying import simplified
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
@@ -39,13 +40,18 @@ class Solver:
     Each later solve reuses what was built and starts from the last optima. None raises `SolveError`.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, like: Model | None = None) -> None:
-        """What was built for the model of a problem `like` this one is reused."""
-        self.settings = settings
+    def __init__(
+        self, problem: Problem, settings: Settings, like: Model | None = None, *, differentiable: bool = False
+    ) -> None:
+        """What was built for the model of a problem `like` this one is reused.
+
+        Only if it is `differentiable` does the optimised model have its derivatives by every parameter.
+        """
+        self.settings, self._differentiable = settings, differentiable
         with ONE_AT_A_TIME:
             self.model = like.with_problem(problem) if like else model_of(problem)
-        # The model that is searched, whose bounds are constant, and the one that the method gets, with no
-        # peak.
+        # The model that is searched, simplified and with constant bounds, and the one that the method gets,
+        # with no peak.
         self.searched = self.optimised = self.model
         # What the latest search found, in the controls of the searched model.
         self.found: SearchResult | None = None
@@ -91,7 +97,7 @@ class Solver:
         return [look.run.policy for look in looks if look.run]
 
     def _rewrite(self, problem: Problem) -> None:
-        rewritten = with_constant_bounds(problem)
+        rewritten = with_constant_bounds(simplified(problem, differentiable=self._differentiable))
         self.searched = self.optimised = (
             self.model if rewritten is problem else self.searched.with_problem(rewritten)
         )

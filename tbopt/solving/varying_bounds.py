@@ -21,7 +21,7 @@ _RESOLUTION, _MOST_SPLITS = 1e-10, 12
 def in_users_controls(model: Model, rewritten: Model, outcome: Outcome) -> Outcome:
     """`outcome` is for the `rewritten` model of `problem.rewriting.with_constant_bounds`."""
     verdict, run = outcome.verdict, outcome.run
-    if rewritten is model or verdict is None or run is None:
+    if not model.problem.equations.has_varying_bounds or verdict is None or run is None:
         return outcome
     reports = {name: verdict.constraints[name] for name in model.problem.equations.constraints}
     run = replace(run, policy=_applied(model, rewritten, run))

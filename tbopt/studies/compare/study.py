@@ -12,6 +12,7 @@ from tbopt.interrupts import interruptible
 from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.problem.rewriting import with_constant_bounds
+from tbopt.problem.simplifying import simplified
 from tbopt.solution import Solution
 from tbopt.solving import solve
 from tbopt.solving.options import checked_settings
@@ -85,7 +86,7 @@ def comparison_of(
     """As `compare`, but a comparison comes back even if neither method is verified."""
     shared = {"tolerance": tolerance, "time_limit": time_limit, "search": search}
     checked_settings(problem, method="sweep", **shared, **sweep_options)
-    refusal = unsupported(model_of(with_constant_bounds(problem)))
+    refusal = unsupported(model_of(with_constant_bounds(simplified(problem))))
     # Loading IPOPT happens once in a process, and is no part of the direct method's time.
     casadi.has_nlpsol("ipopt")
     direct = best_attempt(problem, **shared)

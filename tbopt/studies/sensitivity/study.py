@@ -93,7 +93,7 @@ def sensitivity(
     settings = checked_settings(
         problem, tolerance=tolerance, time_limit=time_limit, search=search, sharpen=True
     )
-    solver = Solver(problem, settings)
+    solver = Solver(problem, settings, differentiable=True)
     values = _values(problem, wrt)
     names = list(values)
     solution = verified(solver.solve(problem))
