@@ -11,11 +11,15 @@ they are unknown, so those of `price_signs` stand in, and a curvature that could
 """
 
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
+import casadi
 import numpy as np
 
 from tbopt.arrays import TINY, Array, Mask
+from tbopt.model.algebra import ALGEBRA, Term, number
+from tbopt.model.building import model_of
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.model import Model
 from tbopt.model.point import Point
@@ -68,15 +72,20 @@ class Traits:
     def steep(self) -> Mask:
         if self._hamiltonian.quadratic.all():
             return np.zeros(self._model.nu, bool)
-        nearer, further = np.swapaxes(self._derivatives(_NEAR_A_BOUND)[0], 0, 1)
+        nearer, further = np.swapaxes(self._at_levels(_NEAR_A_BOUND)[0], 0, 1)
         signs = np.sign(nearer) * (np.abs(nearer) > _STEEPER * np.abs(further))
         return np.asarray((signs > 0).any(axis=(0, 1)) & ~(signs < 0).any(axis=(0, 1)))
 
     @cached_property
     def idle(self) -> Mask:
-        """It takes the probing prices, of which the first are 0."""
-        slopes = self._probed[0]
-        return np.asarray((slopes == slopes[0]).all(axis=(0, 1, 2)))
+        """It takes the probing prices, of which the first are 0. A control that saturates is not idle."""
+        idle = _unpriced(self._probed[0])
+        if idle.any():
+            # A wide range can put every level past the point at which an effect levels off.
+            points = [self._along, *map(self._at, [*_NEAR_A_BOUND, *_LEVELS])]
+            model = _without_caps(self._model) if self._model.kinked else self._model
+            idle &= _unpriced(self._derivatives(points, Hamiltonian.of(model))[0])
+        return idle
 
     def _bends(self, side: int) -> Mask:
         """(prices, points, controls): where H curves upwards for 1, and downwards for -1, at some level."""
@@ -89,12 +98,14 @@ class Traits:
     def _probed(self) -> Array:
         # Where H is quadratic, one level says all.
         plain = self._hamiltonian.quadratic.all() and not self._hamiltonian.coupled
-        return self._derivatives(_LEVELS[-2:-1] if plain else _LEVELS)
+        return self._at_levels(_LEVELS[-2:-1] if plain else _LEVELS)
 
-    def _derivatives(self, levels: Array) -> Array:
+    def _at_levels(self, levels: Array) -> Array:
+        return self._derivatives([self._at(level) for level in levels], self._hamiltonian)
+
+    def _derivatives(self, points: list[Point], hamiltonian: Hamiltonian) -> Array:
         """(dH/du and d2H/du2, prices, levels, points, controls)."""
-        by_control, points = self._hamiltonian.by_control, [self._at(level) for level in levels]
-        each = [[by_control(*point, *prices)[1:] for point in points] for prices in self._prices]
+        each = [[hamiltonian.by_control(*point, *prices)[1:] for point in points] for prices in self._prices]
         return np.moveaxis(np.array(each), 2, 0)
 
     def _at(self, level: float) -> Point:
@@ -114,3 +125,23 @@ class Traits:
         values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
         in_null_space = (vectors**2 * (np.abs(values) < _LEVEL)[:, None, :]).sum(axis=2)
         return np.asarray((in_null_space > _LEVEL).all(axis=0))
+
+
+def _unpriced(slopes: Array) -> Mask:
+    """The controls whose slopes, where they exist, are the same at all prices."""
+    return np.asarray(~(np.abs(slopes - slopes[0]) > 0).any(axis=(0, 1, 2)))
+
+
+def _without_caps(model: Model) -> Model:
+    """Each `min` and `max` of a control as a mix of both its branches, so that neither hides the other."""
+
+    def mixed(kind: str, a: Term, b: Term) -> Term:
+        exact: Term = ALGEBRA.functions[kind](a, b)
+        steered = casadi.depends_on(exact.sx, model.point.u)
+        # Unequal shares, or the branches of max(u, -u) would cancel.
+        return (a + number(np.e) * b) / number(1 + np.e) if steered else exact
+
+    functions = dict(ALGEBRA.functions)
+    functions |= {kind: partial(mixed, kind) for kind in ("min", "max")}
+    algebra = replace(ALGEBRA, functions=functions)
+    return model_of(model.problem, algebra, (model.point, model.breaks))

@@ -47,3 +47,20 @@ def test_an_idle_control_is_named_even_if_its_name_is_a_word_of_another_warning(
     idle = problem(1, {"x": 1}, {"a": [0, 1]}, {"x": "rate*a"}, "x + a^2", parameters=parameters)
     unused, warning = tbopt.solve(idle).warnings
     assert " a " in unused and "control a affects no state" in warning
+
+
+@pytest.mark.parametrize(
+    ("effect", "bounds", "idle"),
+    [
+        ("min(0.9, u)", [0, 1e4], False),
+        ("min(0.9, u)", [1, 3], False),
+        ("max(0, u - 2.9)", [0, 3], False),
+        ("(1 - exp(-u))", [0, 1e7], False),
+        ("min(0.9, c*u)", [0, 3], True),
+        ("min(0.9, u)*max(0, t - 10)", [0, 3], True),
+    ],
+)
+def test_a_control_that_saturates_is_not_idle(effect, bounds, idle):
+    capped = problem(5, {"I": 1}, {"u": bounds}, {"I": f"-{effect}*I - c"}, "I + 0.1*u", parameters={"c": 0})
+    warnings = tbopt.solve(capped).warnings
+    assert ["affects no state" in warning for warning in warnings] == [True] * idle
