@@ -21,7 +21,6 @@ from tbopt.arrays import Array, Indices
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Quadrature, best_of_parabola, improvement
 from tbopt.model import Model
-from tbopt.model.breaks import SAME_BREAK
 from tbopt.model.hamiltonian import EndGradient, Hamiltonian
 from tbopt.trajectory import Piecewise
 
@@ -138,7 +137,7 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
     times, jumps = breaks.roots(model.at(0.0, (), moved, horizon), horizon)
     own = np.append(breaks.moving, False)[jumps] & (times > 0) & (times < horizon)
     # Two steps with the same root make one sliver.
-    own &= np.diff(times, prepend=-np.inf) > SAME_BREAK * horizon
+    own &= np.diff(times, prepend=-np.inf) > model.same_break(horizon)
     if not own.any():
         return 0.0
     times, speeds = times[own], rates(times[own], jumps[own], moved)

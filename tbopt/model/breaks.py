@@ -31,9 +31,6 @@ from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 from tbopt.problem.series import TimeSeries
 
-# Shares of the horizon. Two breaks this close are one, and a point this far from a break is on its side of
-# it.
-SAME_BREAK, BESIDE = 1e-9, 3e-9
 # An argument that is not linear in time is sampled so often. Each cell can show one root or one turning
 # point.
 _SAMPLES = 4_001
@@ -224,3 +221,9 @@ def apart(fixed: Array, times: Array, gap: float) -> Mask:
     clear = np.minimum(fixed[after] - times, times - fixed[after - 1]) > gap
     clear[clear] = np.diff(times[clear], prepend=-np.inf) > gap
     return np.asarray(clear)
+
+
+def snapped(times: Array, marks: Array, gap: float) -> Array:
+    """Each of `times` that is within `gap` of one of the sorted `marks`, put exactly there."""
+    nearest = marks[np.minimum(np.searchsorted(marks, times - gap), len(marks) - 1)]
+    return np.where(np.abs(nearest - times) <= gap, nearest, times)

@@ -18,6 +18,7 @@ class Controls:
     """Arrays are (controls,). A control that is off has both bounds at its baseline, and no hold.
 
     A decision is a control that is held for ever. Those are marked `decided`, and come after the others.
+    `rounding` is the error that the start time leaves in the horizon.
     """
 
     names: tuple[str, ...]
@@ -26,6 +27,7 @@ class Controls:
     baseline: Array
     holds: tuple[float | None, ...]
     decided: Mask
+    rounding: float
 
     @classmethod
     def of(cls, problem: Problem) -> "Controls":
@@ -38,6 +40,7 @@ class Controls:
             baseline=np.array([c.baseline for c in controls], float),
             holds=tuple(None if c.off else c.hold for c in controls),
             decided=np.arange(len(controls)) >= len(problem.controls),
+            rounding=problem._time_rounding,
         )
 
     @property
@@ -79,7 +82,7 @@ class Controls:
     def hold_edges(self, control: int, horizon: float) -> Array:
         """The times from 0 to the horizon between which a held control is constant."""
         hold = min(self.holds[control] or horizon, horizon)
-        periods = max(1, int(np.ceil(horizon / hold * (1 - _ROUNDING_OF_A_QUOTIENT))))
+        periods = max(1, int(np.ceil((horizon - self.rounding) / hold * (1 - _ROUNDING_OF_A_QUOTIENT))))
         return np.append(np.arange(periods) * hold, horizon)
 
     def period_of(self, control: int, times: Array, horizon: float) -> Indices:

@@ -22,7 +22,6 @@ from tbopt.model.building import model_of
 from tbopt.model.calls import Batch
 from tbopt.model.compartments import compartments
 from tbopt.model.constraints import Constraints
-from tbopt.model.controls import Controls
 from tbopt.model.model import Model
 from tbopt.model.point import Point
 
@@ -119,7 +118,8 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
     far[~(sides * exact_values(*_anywhere(model, along))[0] > 0).any(axis=0)] = 0.0
     # The barrier keeps a bound at every iteration, and so keeps a norm of absolute values off its apex.
     near = np.where([corner.absolute for corner in corners], 0.0, -np.inf)
-    controls = Controls(
+    controls = replace(
+        own,
         names=own.names + tuple(f"corner {i}" for i in range(count)),
         lower=np.append(own.lower, np.where(sides < 0, far, near)),
         upper=np.append(own.upper, np.where(sides > 0, far, np.inf)),

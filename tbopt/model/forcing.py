@@ -24,7 +24,6 @@ import numpy as np
 from tbopt.arrays import Array
 from tbopt.expressions.functions import FUNCTIONS, Function
 from tbopt.expressions.tree import Algebra, Call, evaluate
-from tbopt.model.breaks import BESIDE
 from tbopt.problem import Problem
 
 # Shares of a term's range. Smaller ones find fainter pulses, but restart the integrators more often.
@@ -96,14 +95,14 @@ def _function(row: Function) -> Callable[..., _Interval]:
 _ALGEBRA = Algebra(_number, {name: _function(row) for name, row in FUNCTIONS.items()}, _number(np.pi))
 
 
-def forcing_edges(problem: Problem, edges: Array, decisions: Mapping[str, float]) -> Array:
+def forcing_edges(problem: Problem, edges: Array, decisions: Mapping[str, float], beside: float) -> Array:
     """`edges`, and more, between which no term in time alone hides a pulse or swings fully.
 
     Terms with a decision count only if its value is among `decisions`.
     """
     horizon = float(edges[-1])
     # At a break, each piece is to see its own side.
-    inset = BESIDE * horizon if len(edges) > 2 else 0.0
+    inset = beside if len(edges) > 2 else 0.0
     with np.errstate(all="ignore"):
         for _ in range(_HALVINGS):
             middles, count = (edges[:-1] + edges[1:]) / 2, len(edges) - 1

@@ -25,7 +25,7 @@ from numpy.typing import ArrayLike
 from tbopt.arrays import Array, Mask
 from tbopt.expressions.tree import Expression, Node
 from tbopt.model.algebra import Term, column
-from tbopt.model.breaks import BESIDE, SAME_BREAK, Breaks, apart
+from tbopt.model.breaks import Breaks, apart, snapped
 from tbopt.model.calls import Batch
 from tbopt.model.constraints import Constraints
 from tbopt.model.controls import Controls
@@ -34,6 +34,9 @@ from tbopt.model.point import Point
 from tbopt.problem import Problem
 
 Built = TypeVar("Built")
+
+# Two breaks are one if they are within this share of the horizon.
+_SAME_BREAK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,9 +196,17 @@ class Model:
         if not self.breaks:
             return point
         if within is None:
-            beside = BESIDE * np.asarray(horizon)
+            beside = self.beside(np.asarray(horizon))
             within = np.maximum(np.ravel(times) - beside, beside)
         return point._replace(m=self.breaks.modes(point._replace(t=within)))
+
+    def same_break(self, horizon: Any) -> Any:
+        """Two breaks this close are one."""
+        return _SAME_BREAK * horizon + self.problem._time_rounding
+
+    def beside(self, horizon: Any) -> Any:
+        """A point this far from a break is on its side of it."""
+        return 3 * self.same_break(horizon)
 
     def at_end(self, states: ArrayLike, controls: ArrayLike, horizon: ArrayLike) -> Point:
         """The same at the final time."""
@@ -236,15 +247,24 @@ class Model:
         def find() -> Array:
             point = self.at(0.0, (), self.controls.rest if controls is None else controls, horizon)
             times, jumps = self.breaks.roots(point, horizon)
-            follows, gap = np.append(self.breaks.moving, False)[jumps], SAME_BREAK * horizon
+            follows, gap = np.append(self.breaks.moving, False)[jumps], self.same_break(horizon)
             periods, found = self.controls.period_edges(horizon), np.array([0.0, horizon])
             for own in (times[~follows], times[follows & (controls is not None)]):
-                on_a_period = periods[np.searchsorted(periods, np.clip(own - gap, 0, horizon))]
-                own = np.where(on_a_period - own <= gap, on_a_period, own)
+                own = snapped(own, periods, gap)
                 found = np.union1d(found, own[apart(found, own, gap)])
             return found[1:-1]
 
         return self._remembered("breaks", horizon, controls, find) if self.breaks else np.zeros(0)
+
+    def aligned(self, edges: Array, controls: Array | None = None) -> Array:
+        """`edges` from 0 to the horizon. One that only rounding parts from a break or a period is put on it.
+
+        The sliver between the two would pair a control with the wrong side of a step.
+        """
+        horizon = float(edges[-1])
+        marks = np.union1d(self.controls.period_edges(horizon), self.break_times(horizon, controls))
+        moved = snapped(edges, marks, self.problem._time_rounding)
+        return moved if (np.diff(moved) > 0).all() else edges
 
     def forcing_edges(self, horizon: float, controls: Array | None = None) -> Array:
         """Times from 0 to the horizon that a grid needs, so as to see all that the model does with `t`."""
@@ -252,7 +272,8 @@ class Model:
         def find() -> Array:
             edges = np.concatenate([[0.0], self.break_times(horizon, controls), [horizon]])
             chosen = () if controls is None else controls[self.breaks.decided]
-            return forcing_edges(self.problem, edges, dict(zip(self.problem.decisions, chosen, strict=False)))
+            decisions = dict(zip(self.problem.decisions, chosen, strict=False))
+            return forcing_edges(self.problem, edges, decisions, self.beside(horizon))
 
         return (
             self._remembered("forcing", horizon, controls, find) if self.forced else np.array([0.0, horizon])

@@ -22,7 +22,7 @@ from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
 from tbopt.problem.unused import warnings_about
-from tbopt.problem.values import Numbers, work_out
+from tbopt.problem.values import Numbers, time_rounding, work_out
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT
@@ -108,6 +108,10 @@ class Problem(Numbers):
         start = self.start_time
         more = math.ceil(math.log10(1 + abs(start) / (self.horizon_bounds[1] - start)))
         return f"{start + elapsed:.{digits + more}g}"
+
+    @property
+    def _time_rounding(self) -> float:
+        return time_rounding(self.start_time, self.horizon_bounds[1])
 
     def _bounds_at(self, name: str, times: Any) -> tuple[Any, Any]:
         """A control's lower and upper bound at each of some times."""

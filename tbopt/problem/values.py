@@ -57,6 +57,11 @@ _REWARDED = (
 )
 
 
+def time_rounding(start: float, end: float) -> float:
+    """By how much a time of the run may be off. A spreadsheet keeps 15 digits, and a sum more."""
+    return 1e-14 * max(abs(start), abs(end))
+
+
 def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> Numbers:
     """Every number, checked, with the parameters in `order`.
 
@@ -86,6 +91,8 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
     if fault := _horizon_fault(*horizon, start, fixed):
         mistakes.add("horizon" if fixed else "horizon.bounds", fault)
 
+    length = horizon[0] - start - time_rounding(start, horizon[0])
+
     def control(rule: ControlRule, where: str) -> Control:
         if (rule.lower.names | rule.upper.names).isdisjoint(equations.definitions) and not equations.varies(
             rule
@@ -100,7 +107,7 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
             mistakes.add(f"{where}.bounds", fault)
         baseline = lower if rule.baseline is rule.lower else number(rule.baseline, f"{where}.baseline")
         hold = None if rule.hold is None else number(rule.hold, f"{where}.hold")
-        if hold is not None and (fault := _hold_fault(hold, horizon[0] - start if fixed else None)):
+        if hold is not None and (fault := _hold_fault(hold, length if fixed else None)):
             mistakes.add(f"{where}.hold", fault)
         return Control(lower, upper, baseline, hold, rule.off)
 

@@ -126,7 +126,8 @@ def integrate(
     they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the pieces'
     nodes.
     """
-    edges = merge(policy.edges, policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges)
+    edges = policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges
+    edges = merge(policy.edges, edges, model.problem._time_rounding)
     if model.forced:
         edges = merge(edges, model.forcing_edges(policy.horizon, policy.decisions))
     if model.peaks.numel():

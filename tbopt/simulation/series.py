@@ -16,7 +16,7 @@ import numpy as np
 from tbopt.arrays import TINY, Array, finite_or_zero
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
-from tbopt.trajectory.nodes import subdivide
+from tbopt.trajectory.nodes import merge, subdivide
 
 # Invisible in a figure, and small enough for the trapezoidal rule to give the objective to four digits.
 _CHORD_ERROR = 2e-5
@@ -53,7 +53,9 @@ def series_of(model: Model, run: Run) -> Series:
     fewest = np.diff(edges) / policy.horizon * _FEWEST_SEGMENTS
     grid = subdivide(edges, np.clip(np.ceil(np.maximum(needed, fewest)), 1, _MOST_PARTS))
 
+    # Times that differ by rounding would be one once the start is added, and pass for a jump.
     jumps = policy.jumps()
+    grid = merge(np.concatenate([[0.0], jumps, [policy.horizon]]), grid, model.problem._time_rounding)
     order = np.argsort(np.concatenate([jumps, grid]), kind="stable")
     time = np.concatenate([jumps, grid])[order]
     states = run.states(time)

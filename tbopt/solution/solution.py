@@ -161,7 +161,7 @@ class Solution(Viewed):
             elapsed[:, None] == 0, self._model.start(policy.decisions), self._resolved.states(elapsed)
         )
         # Taking off the start may leave a time just short of a jump.
-        controls = policy(elapsed + _ROUNDING * abs(start))[:, : len(self.problem.controls)]
+        controls = policy(elapsed + self.problem._time_rounding)[:, : len(self.problem.controls)]
         return self._frame(Series(asked, states, controls))
 
     def to_frame(self) -> "pd.DataFrame":

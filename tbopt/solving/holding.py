@@ -93,6 +93,7 @@ def sample_and_hold(model: Model, continuous: Solution, tolerance: float) -> Sol
 
 
 def _sampled(model: Model, policy: Policy) -> Policy:
+    policy = policy.with_edges(model.aligned(policy.edges, policy.decisions))
     held = np.flatnonzero(model.controls.held).tolist()
     periods = {j: model.controls.hold_edges(j, policy.horizon) for j in held}
     curve = policy.curve.split(merge(np.unique(np.concatenate(list(periods.values()))), policy.edges))

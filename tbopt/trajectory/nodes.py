@@ -86,9 +86,9 @@ def subdivide(edges: Array, parts: Array) -> Array:
     return np.interp(np.arange(counts[-1] + 1), counts, edges)
 
 
-def merge(edges: Array, others: Array) -> Array:
-    """`edges` and those of `others` between them that are distinct beyond rounding."""
-    close = _SAME_TIME * (edges[-1] - edges[0])
+def merge(edges: Array, others: Array, rounding: float = 0.0) -> Array:
+    """`edges` and those of `others` between them that are distinct beyond their own or a given rounding."""
+    close = _SAME_TIME * (edges[-1] - edges[0]) + rounding
     others = np.sort(others[(others > edges[0]) & (others < edges[-1])])
     after = np.searchsorted(edges, others)
     apart = np.minimum(edges[after] - others, others - edges[after - 1]) > close

@@ -62,6 +62,10 @@ class Policy:
         curve = Piecewise(self.edges, self.curve.coefficients[..., :count])
         return Policy(curve, self.lower[:count], self.upper[:count])
 
+    def with_edges(self, edges: Array) -> "Policy":
+        """The same pieces between edges that have moved a little."""
+        return Policy(Piecewise(edges, self.curve.coefficients), self.lower, self.upper)
+
     def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
         """(times, controls). At a jump this is the value after it, or with `from_left` the one before."""
         return self.curve(times, from_left=from_left).clip(self.lower, self.upper)

@@ -6,7 +6,6 @@ import numpy as np
 
 from tbopt.arrays import Array
 from tbopt.model import Model, Point
-from tbopt.model.breaks import BESIDE
 from tbopt.trajectory.nodes import spread
 from tbopt.trajectory.piecewise import Piecewise
 from tbopt.trajectory.policy import Policy
@@ -25,7 +24,8 @@ class Trajectory:
         """
         controls = self.policy(times, from_left=from_left)
         horizon = self.policy.horizon
-        within = None if from_left else np.minimum(times + BESIDE * horizon, (1 - BESIDE) * horizon)
+        beside = model.beside(horizon)
+        within = None if from_left else np.minimum(times + beside, horizon - beside)
         return model.at(times, self.states(times), controls, horizon, within)
 
     def ending(self, model: Model) -> Point:

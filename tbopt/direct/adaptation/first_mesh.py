@@ -27,7 +27,7 @@ def first_mesh(model: Model, settings: Settings, scheme: Scheme, guess: Guess, f
     if given.ndim == 0:
         edges = np.linspace(0, horizon, int(given) + 1)
     else:
-        edges = np.append((given[:-1] - given[0]) / (given[-1] - given[0]) * horizon, horizon)
+        edges = model.aligned(np.append((given[:-1] - given[0]) / (given[-1] - given[0]) * horizon, horizon))
     mesh = Mesh.covering(model, scheme, edges, decisions)
     mesh = mesh.with_edges(merge(mesh.edges, edges))
     if refusal := too_large(model, mesh):

@@ -20,6 +20,7 @@ from tbopt.direct.nlp.collocation import state_polynomials
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.direct.sensitivity.kkt import Directions, Response, respond
 from tbopt.model import Batch, Model
+from tbopt.model.breaks import snapped
 from tbopt.model.inputs import dependent_numbers
 from tbopt.simulation.ode import Run
 from tbopt.simulation.outputs import peaks_of
@@ -143,9 +144,7 @@ def _control_moves(model: Model, run: Run, motion: _Motion, times: Array, applie
     """(times, `applied`, names), at fixed times."""
     edges, count, start = run.policy.edges, motion.knots.shape[1], model.problem.start_time
     # Taking off the start may leave a time just beside a jump.
-    slack, times = _SAME_TIME * abs(start), times - start
-    nearest = edges[np.minimum(np.searchsorted(edges, times - slack), len(edges) - 1)]
-    times = np.where(np.abs(nearest - times) <= slack, nearest, times)
+    times = snapped(times - start, edges, model.problem._time_rounding)
     by = casadi.vcat([model.point.u, *model.point.constants])
     slopes = Batch("applied", model.point, [casadi.jacobian(applied, by)])
     constants = np.tile(np.vstack([motion.parameters, motion.knots[-1]]), (len(times), 1, 1))

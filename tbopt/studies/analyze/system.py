@@ -16,7 +16,6 @@ from scipy import linalg
 from tbopt.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model, Point, call
-from tbopt.model.breaks import BESIDE
 from tbopt.simulation.breakdown import undefined_at
 from tbopt.studies.analyze.flow import follow
 from tbopt.text.suggestions import listing
@@ -80,7 +79,7 @@ class System:
     @property
     def _inside(self) -> float:
         """At a break, the rates are those that begin there, however the time was rounded."""
-        return self.elapsed + BESIDE * self.horizon
+        return float(self.elapsed + self.model.beside(self.horizon))
 
     def times(self, count: int) -> list[float]:
         """Even times over the run, and its first breaks; one is enough where no rate depends on time."""

@@ -19,7 +19,6 @@ import numpy as np
 
 from tbopt.arrays import Array, finite_or_zero
 from tbopt.model import Batch, Model, Point
-from tbopt.model.breaks import BESIDE
 
 # Breaks are put in order for estimates that are larger by about this share of their sizes. One that falls on
 # a stop or on another break then has a leg of no length beside it, which gives its derivative to the right.
@@ -47,7 +46,8 @@ class Itinerary:
         """(times, modes). At a break they are those that begin there."""
         if not self._model.breaks:
             return np.zeros((len(times), 0))
-        return self._model.breaks.modes(self._point(estimates)._replace(t=times + BESIDE * times.max()))
+        after = times + self._model.beside(times.max())
+        return self._model.breaks.modes(self._point(estimates)._replace(t=after))
 
     def legs(self, estimates: Array, sizes: Array, stops: Array, pauses: Array) -> Iterator[Leg]:
         """From the first of `stops`, which is 0, to the last. No leg goes through one of the `pauses`."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Expression
+from tbopt.model import Model
 from tbopt.problem import Problem, rules
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
@@ -35,6 +36,11 @@ class Plan:
     name: str
     warnings: tuple[str, ...] = ()
     rules: Mapping[str, str] = FrozenMap()
+
+    def aligned(self, model: Model) -> "Plan":
+        """With its jumps exactly on the breaks and periods of its problem's `model`."""
+        edges = model.aligned(self.policy.edges, self.policy.decisions)
+        return replace(self, policy=self.policy.with_edges(edges))
 
 
 def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Plan:

@@ -89,7 +89,8 @@ class Simulation(Viewed):
         if not ((asked >= start) & (asked <= self.horizon + _ROUNDING * abs(self.horizon))).all():
             raise ProblemError(f"Times must be numbers from {start:g} to {self.horizon:g}, not {times!r}.")
         # Taking off the start may leave a time just short of a jump.
-        controls = self._run.policy(asked - start + _ROUNDING * abs(start))[:, : len(self.problem.controls)]
+        after = asked - start + self.problem._time_rounding
+        controls = self._run.policy(after)[:, : len(self.problem.controls)]
         return self._frame(Series(asked, self._run.states(asked - start), controls))
 
     def to_frame(self) -> "pd.DataFrame":

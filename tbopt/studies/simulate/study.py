@@ -114,6 +114,7 @@ def simulate(
     _check_options(model, paths, seed, steps, samples)
     plan = plan_of(problem, controls, policy, Reading(time, between, sheet, decimal, encoding))
     closed = model_of(plan.problem) if plan.rules else model
+    plan = plan.aligned(closed)
     try:
         run = integrate(closed, plan.policy)
     except IntegrationError as error:
