@@ -10,6 +10,7 @@ from tbopt.checks.constraints import ConstraintReport
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.solution.arcs import BRIEF, Arc, ArcFinder
+from tbopt.solution.schedule import schedule_of
 from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread
 
 # A control this close to a bound, as a share of its size, is at it.
@@ -43,6 +44,8 @@ def phases_of(
         edges, nodes = merge(edges, run.states.edges), gauss(4)[0]
     values, sizes, times = policy.on(edges, nodes), policy.sizes(), problem.start_time + edges
     finder, phases = ArcFinder(model, run, constraints or {}), {}
+    read = schedule_of(model, policy.horizon).read
+    rows, shown = np.searchsorted(edges[1:-1], read, "right"), policy(read)
     for j, (name, control) in enumerate(problem.controls.items()):
         lower, upper = control.lower, control.upper
         if equations.varies(equations.controls[name]):
@@ -58,7 +61,9 @@ def phases_of(
             ["off", "minimum", "maximum"],
             "between",
         )
-        _drop_negligible(levels, edges, values[:, :, j] - control.baseline)
+        listed = np.full(len(levels), np.nan)
+        listed[rows] = shown[:, j] - control.baseline
+        _drop_negligible(levels, edges, values[:, :, j] - control.baseline, listed, near)
         own = []
         for first, after in _stretches(levels):
             level, start, end = str(levels[first]), float(times[first]), float(times[after])
@@ -74,10 +79,12 @@ def _stretches(levels: np.ndarray) -> list[tuple[int, int]]:
     return list(zip(starts, [*starts[1:], len(levels)], strict=True))
 
 
-def _drop_negligible(levels: np.ndarray, edges: Array, use: Array) -> None:
+def _drop_negligible(levels: np.ndarray, edges: Array, use: Array, listed: Array, near: float) -> None:
     """Give each negligible phase the level of the neighbour that it is most like, the shortest first.
 
-    `use` (pieces, nodes) is the control less its baseline.
+    `use` (pieces, nodes) is the control less its baseline, and `listed` (pieces,) is that as the table
+    shows it, or NaN. A phase stays if the table shows a value in it that is not `near` the neighbour's.
+    One bound is never called the other.
     """
     widths = np.diff(edges)
     allowed = _NEGLIGIBLE * widths @ np.abs(use).mean(axis=1)
@@ -89,8 +96,10 @@ def _drop_negligible(levels: np.ndarray, edges: Array, use: Array) -> None:
                 piece: widths[first:after] @ np.abs(use[first:after] - use[piece, node]).mean(axis=1)
                 for piece, node in ((first - 1, -1), (after, 0))
                 if 0 <= piece < len(levels)
+                and {levels[first], levels[piece]} != {"minimum", "maximum"}
+                and not (np.abs(listed[first:after] - use[piece, node]) > near).any()
             }
-            if changes[nearest := min(changes, key=changes.__getitem__)] <= allowed:
+            if changes and changes[nearest := min(changes, key=changes.__getitem__)] <= allowed:
                 levels[first:after] = levels[nearest]
                 break
         else:

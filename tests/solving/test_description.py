@@ -70,8 +70,29 @@ def test_a_peak_counts_as_a_constraint():
 )
 def test_a_brief_phase_goes_unless_it_is_a_heavy_dose(use, level, expected):
     levels = np.array(["minimum", level, "maximum"])
-    _drop_negligible(levels, np.array([0, 50, 50.01, 100]), np.array([[0.0], [use], [1.0]]))
+    _drop_negligible(
+        levels, np.array([0, 50, 50.01, 100]), np.array([[0.0], [use], [1.0]]), np.full(3, np.nan), 1e-4
+    )
     assert list(dict.fromkeys(levels)) == expected
+
+
+@pytest.mark.parametrize(
+    ("running", "levels"),
+    [
+        ("u*(2*step(0.002 - t) - 1)", ["minimum", "maximum"]),
+        ("u*(2*step(t - 2.998) - 1)", ["maximum", "minimum"]),
+        ("u*(2*step(t - 1.1)*step(1.102 - t) - 1)", ["maximum", "minimum", "maximum"]),
+        ("(u - 2 + 1.5*step(t - 1.5)*step(1.502 - t))^2", ["maximum", "between", "maximum"]),
+        ("(u - 500*(3 - t))^2", ["maximum", "between"]),
+    ],
+)
+def test_a_brief_phase_stays_if_it_is_at_the_other_bound_or_in_the_table(running, levels):
+    solution = tbopt.solve(drift(running, (0, 1)), search="off")
+    phases = solution.phases["u"]
+    assert [phase.level for phase in phases] == levels
+    for time, value in next(view.schedule(solution)).rows:
+        level = [phase.level for phase in phases if phase.start <= time.value + 1e-9][-1]
+        assert level == "between" or value.value == (level == "maximum")
 
 
 def test_only_brief_gaps_in_a_constraint_are_bridged():

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks.constraints import ConstraintReport
 from tbopt.presentation.blocks import (
     Block,
@@ -25,6 +24,7 @@ from tbopt.presentation.views.problem import by_stratum
 from tbopt.presentation.wording import time_heading, title
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.arcs import bridged
+from tbopt.solution.schedule import schedule_of
 from tbopt.solution.sentences import decision_digits
 from tbopt.text.digits import right_digits
 from tbopt.trajectory.nodes import gauss
@@ -36,8 +36,6 @@ _CHECK_MEANINGS = {
     "bounds": "how far a control leaves its bounds or its hold",
     "constraints": "the worst violation, between the solver's points too",
 }
-_SCHEDULE_STEPS = 10
-_MOST_PERIODS_LISTED = 24
 _MOST_CONTROLS_ACROSS = 8
 _MOST_SPANS_LISTED = 3
 # Beyond this many digits of a control's largest value there is only the method's noise.
@@ -111,17 +109,8 @@ def schedule(solution: Solution) -> Iterator[Block]:
     if not problem.controls:
         return
     horizon = policy.horizon
-    holds = {control.hold or 0.0 for control in problem.controls.values() if not control.off}
-    if holds and min(holds) > 0 and horizon / min(holds) <= _MOST_PERIODS_LISTED:
-        caption, times = "The value of each period", _multiples(*holds, below=horizon)
-        # In the middle of a period, rounding cannot pick its neighbour.
-        values = policy((times + np.append(times[1:], horizon)) / 2)
-    else:
-        caption, times = (
-            "The controls over time",
-            np.append(_multiples(_round_step(horizon), below=horizon), horizon),
-        )
-        values = policy(times)
+    by_period, times, read = schedule_of(solution._model, horizon)
+    caption, values = "The value of each period" if by_period else "The controls over time", policy(read)
     columns = [
         [_rounded(u, size, error) for u in column]
         for column, size in zip(values.T, policy.sizes(), strict=True)
@@ -221,19 +210,6 @@ def _change(value: float, before: float, error: float) -> Numeral:
     return Numeral(
         percent, min(3, right_digits(percent, error, 100 * value / before)), signed=True, percent=True
     )
-
-
-def _round_step(horizon: float) -> float:
-    """The least of 1, 2, 2.5 and 5 times a power of ten that gives not many more than `_SCHEDULE_STEPS`."""
-    rough = horizon / _SCHEDULE_STEPS
-    power = 10.0 ** math.floor(math.log10(rough))
-    return next(size * power for size in (1, 2, 2.5, 5, 10) if size * power >= 0.8 * rough)
-
-
-def _multiples(*steps: float, below: float) -> Array:
-    """The multiples of any of the steps, in order. Those that differ only by rounding count once."""
-    times = {float(f"{i * step:.12g}") for step in steps for i in range(math.ceil(below / step - 1e-9))}
-    return np.array(sorted(times))
 
 
 def _rounded(value: float, size: float, error: float) -> Numeral:
