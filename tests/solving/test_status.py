@@ -61,6 +61,7 @@ def test_an_idle_control_is_named_even_if_its_name_is_a_word_of_another_warning(
     ],
 )
 def test_a_control_that_saturates_is_not_idle(effect, bounds, idle):
-    capped = problem(5, {"I": 1}, {"u": bounds}, {"I": f"-{effect}*I - c"}, "I + 0.1*u", parameters={"c": 0})
+    held = {"bounds": bounds, "hold": 5}
+    capped = problem(5, {"I": 1}, {"u": held}, {"I": f"-{effect}*I - c"}, "I + 0.1*u", parameters={"c": 0})
     warnings = tbopt.solve(capped).warnings
     assert ["affects no state" in warning for warning in warnings] == [True] * idle
