@@ -20,7 +20,7 @@ import numpy as np
 
 from tbopt.arrays import EXTINCT, Array, finite_or_zero
 from tbopt.deadline import overdue
-from tbopt.model import Model, Point, call
+from tbopt.model import Model, call
 from tbopt.model.muting import muted
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy
@@ -28,7 +28,7 @@ from tbopt.trajectory import Policy
 # A call cannot be interrupted, so each is kept short.
 _OUTPUTS_PER_CALL = 36
 # A call keeps a state's digits down to this share of its first value. CVODES squares the reciprocal.
-_DEEPEST_FALL = 1e-100
+DEEPEST_FALL = 1e-100
 # A state has enough of its digits down to this share of its unit.
 _ENOUGH = 1e-3
 # The relative step of a finite difference.
@@ -105,7 +105,8 @@ def cvodes(
     def rounding(first: int, states: Array) -> Array:
         stops = np.append(starts[first], times[first : first + len(states) - 1])
         point = model.at(stops, states, policy(stops, from_left=True), policy.horizon)
-        return _rounding(model, point, small) / tolerance
+        of_rates = rounding_of(lambda x: model.rates(*point._replace(x=x))[0], states, small)
+        return of_rates * policy.horizon / tolerance
 
     jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
     done, cuts = 0, np.array([len(times)])
@@ -130,13 +131,12 @@ def cvodes(
     return np.vstack(states), totals * integral_units
 
 
-def _rounding(model: Model, point: Point, small: Array) -> Array:
-    """(points, states): what rounding can do to each state, through its inflow from those above `small`."""
-    large = point.x * (np.abs(point.x) > small)
+def rounding_of(rates: Callable[[Array], Array], states: Array, small: Array) -> Array:
+    """(points, states): what rounding can do to each rate, through its inflow from states above `small`."""
+    large = states * (np.abs(states) > small)
     # Each is nudged by another share, so that no difference of two stays 0.
-    nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, model.nx))
-    before, after = (model.rates(*point._replace(x=x))[0] for x in (large, nudged))
-    return np.asarray(finite_or_zero(np.abs(after - before)) / _NUDGE * np.finfo(float).eps * point.T)
+    nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, len(small)))
+    return np.asarray(finite_or_zero(np.abs(rates(nudged) - rates(large))) / _NUDGE * np.finfo(float).eps)
 
 
 def with_digits(
@@ -155,7 +155,7 @@ def with_digits(
             return small
         first = sizes[(sizes > 0).argmax(axis=0), np.arange(len(start))]
         # A state that leaves 0 has no digits until it has some size.
-        wanted = np.maximum(np.where(start != 0, _DEEPEST_FALL * first, first), EXTINCT)
+        wanted = np.maximum(np.where(start != 0, DEEPEST_FALL * first, first), EXTINCT)
         return np.where(below.any(axis=0), np.clip((least(rows) * below).max(axis=0), wanted, small), small)
 
     units = units_for(start[None])

@@ -139,7 +139,9 @@ def _continued(series: Series, line: Timeline, horizon: float) -> tuple[Timeline
     if periods is None or (series.running and not series.by_increments):
         since = float(line.time[series.since[0]]) if series.since[0] >= 0 else 0.0
         dense = np.linspace(since, max(horizon, time[-1]), _CURVE_POINTS)
-        time = np.union1d(dense, np.linspace(since, time[-1], _CURVE_POINTS // 3))
+        # The rows may be close together where a wave is narrower than the even spacing.
+        own = time[:: 1 + len(time) // _CURVE_POINTS]
+        time = np.unique([*dense, *np.linspace(since, time[-1], _CURVE_POINTS // 3), *own])
         start, end = time if periods is None else np.zeros(len(time)), time
         before = np.full(len(time), 0 if series.since[0] >= 0 else -1)
         shown = replace(series, rows=np.arange(len(time)), since=before)

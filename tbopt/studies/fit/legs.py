@@ -27,7 +27,7 @@ _NUDGE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """`inputs` are its begin, pace and modes, and the slopes of the first two. `stops` are values of s."""
+    """`stops` are values of s. `inputs` has a row for each: begin, pace, modes, the first two's slopes."""
 
     inputs: Array
     stops: tuple[float, ...]
@@ -77,7 +77,7 @@ class Itinerary:
             row = inputs[gaps[0]]
             along = places[gaps + 1] - row[0] if len(gaps) > 1 else np.ones(1)
             row[1] = 1.0 if len(gaps) > 1 else row[1]
-            yield Leg(row, tuple(along.tolist()), bool(at_a_stop[gaps[-1] + 1]))
+            yield Leg(np.tile(row, (len(along), 1)), tuple(along.tolist()), bool(at_a_stop[gaps[-1] + 1]))
 
     def _point(self, estimates: Array) -> Point:
         constants = self._constants(estimates)[0][0]

@@ -8,18 +8,21 @@ With y the states and the running integrals, and q the estimates, the derivative
 These come from automatic differentiation, and CVODES (Hindmarsh et al. 2005) integrates them beside y under
 the same error control. An observed h(t, y, q) then has the derivative (dh/dy) S + dh/dq.
 
+A state that becomes tiny keeps its digits, by `with_digits`. Its sensitivities shrink with it and obey the
+same linear equation there, so the steps that suit it keep their digits too.
+
 A model with breaks is integrated afresh over each of its `legs`. Times count from the start of the run.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, finite_or_zero
+from tbopt.arrays import EXTINCT, Array, finite_or_zero
 from tbopt.data.timeline import Timeline
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Expression
@@ -27,17 +30,19 @@ from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.problem.frozen import FrozenMap
-from tbopt.simulation.stiff import attempt, cvodes_options
+from tbopt.simulation.stiff import DEEPEST_FALL, attempt, cvodes_options, rounding_of, with_digits
 from tbopt.studies.fit.inputs import Unknowns
-from tbopt.studies.fit.legs import Itinerary
-from tbopt.trajectory.nodes import merge
+from tbopt.studies.fit.legs import Itinerary, Leg
+from tbopt.trajectory.nodes import merge, subdivide
 
 # The integrator's tolerance while exploring, while descending from a start, and for the result.
 ROUGH, FAIR, FINE = 1e-5, 1e-8, 1e-10
 # An exploding trial point is given up after this many steps between two rows, and sooner while exploring.
 _MOST_STEPS, _MOST_ROUGH_STEPS = 20_000, 1_500
-# Errors are relative down to this share of a state's start, since an epidemic can grow from little.
+# A state below this share of its start is small, and needs care to keep its digits.
 _SMALL = 1e-3
+# A run is looked at this often at least, so that a trough between two rows is seen.
+_FEWEST_STOPS = 32
 # A sensitivity's unit is this many of its state's, per estimate's size: it only steers, so needs fewer
 # digits.
 _SENSITIVITY_UNIT = 1e3
@@ -48,6 +53,14 @@ _TIME_DIGITS = 12
 _LARGEST_DENSE = 200
 # Each position of a break among the stops needs other integrators, and no more than these are kept.
 _MOST_INTEGRATORS = 300
+
+
+class _Method(NamedTuple):
+    sensitive: bool
+    smooth: bool
+    tolerance: float
+    lopsided: bool = False
+    """Whether some units are far below their states."""
 
 
 def observing_model(problem: Problem, observed: Mapping[str, Expression]) -> Model:
@@ -95,7 +108,7 @@ class Predictor:
         )
         stiffness = casadi.substitute(casadi.jacobian(self._rates, self._vector), self._vector, start)
         self._first_jacobian = Batch("jacobian", [model.point.t, modes, self._estimates], [stiffness])
-        self._integrators: dict[tuple[bool, bool, float, tuple[float, ...]], Any] = {}
+        self._integrators: dict[tuple[_Method, tuple[float, ...]], Any] = {}
         self._equations: dict[bool, tuple[Any, bool]] = {}
 
         moments = np.concatenate([[0.0], timeline.time, timeline.start, timeline.end])
@@ -106,7 +119,8 @@ class Predictor:
         self._pauses = self._stops = self.grid
         if len(self.grid) > 1:
             self._pauses = model.forcing_edges(float(self.grid[-1]))
-            self._stops = merge(self.grid, self._pauses)
+            stops = merge(self.grid, self._pauses)
+            self._stops = subdivide(stops, np.ceil(_FEWEST_STOPS * np.diff(stops) / stops[-1]))
         self._at, self._from, self._to = places[1:].reshape(3, -1)
 
     def values(self, estimates: Array, tolerance: float) -> Array:
@@ -196,50 +210,103 @@ class Predictor:
         }
         return equations, casadi.depends_on(rates, time)
 
-    def _integrator(self, sensitive: bool, smooth: bool, tolerance: float, stops: tuple[float, ...]) -> Any:
-        key = (sensitive, smooth, tolerance, stops)
-        if key not in self._integrators:
+    def _equations_of(self, sensitive: bool) -> tuple[Any, bool]:
+        if sensitive not in self._equations:
+            self._equations[sensitive] = self._scaled(sensitive)
+        return self._equations[sensitive]
+
+    def _integrator(self, method: _Method, times: tuple[float, ...]) -> Any:
+        """From the first of `times`, with an output at each of the others."""
+        if (key := (method, times)) not in self._integrators:
             if len(self._integrators) >= _MOST_INTEGRATORS:
                 self._integrators.clear()
-            if sensitive not in self._equations:
-                self._equations[sensitive] = self._scaled(sensitive)
-            equations, forced = self._equations[sensitive]
+            equations, forced = self._equations_of(method.sensitive)
             # On a leg from 0 to 1, the unit of time is about the gap between two stops.
-            span = len(self._stops) if self.model.breaks and len(stops) == 1 else self.grid[-1]
-            most_steps = _MOST_STEPS if tolerance < ROUGH else _MOST_ROUGH_STEPS
-            options = cvodes_options(tolerance, most_steps, span if forced else None)
-            options["linear_solver"] = "csparse" if equations["x"].numel() > _LARGEST_DENSE else "qr"
+            span = len(self._stops) if self.model.breaks and times == (0, 1) else self.grid[-1]
+            most_steps = _MOST_STEPS if method.tolerance < ROUGH else _MOST_ROUGH_STEPS
+            options = cvodes_options(method.tolerance, most_steps, span if forced else None)
+            # Reflections would mix the rounding of large entries into small ones, as elimination does not.
+            sparse = method.lopsided or equations["x"].numel() > _LARGEST_DENSE
+            options["linear_solver"] = "csparse" if sparse else "qr"
             # Newton's method needs the Jacobian, which sqrt(I) does not have at I = 0.
-            options["nonlinear_solver_iteration"] = "newton" if smooth else "functional"
-            self._integrators[key] = casadi.integrator("fit", "cvodes", equations, 0.0, list(stops), options)
+            options["nonlinear_solver_iteration"] = "newton" if method.smooth else "functional"
+            self._integrators[key] = casadi.integrator(
+                "fit", "cvodes", equations, times[0], times[1:], options
+            )
         return self._integrators[key]
 
-    def _at_stops(
-        self, key: tuple[bool, bool, float], start: Array, estimates: Array, units: Array
-    ) -> Array | None:
-        """The scaled vector at each stop after the first."""
-        constants, stops = np.concatenate([estimates, units]), self._stops[1:]
+    @cached_property
+    def _leg_rates(self) -> Batch:
+        equations = self._equations_of(False)[0]
+        return Batch("rates", [equations[key] for key in "txup"], [casadi.densify(equations["ode"])])
+
+    def _legs(self, estimates: Array) -> list[Leg]:
         if not self.model.breaks:
             # The integrator stops wherever its input changes.
-            integrator = self._integrator(*key, tuple(stops.tolist()))
-            result = attempt(integrator, start, constants, stops * self.model.forced)
-            return result[0].reshape(-1, len(start)) if result else None
+            stops = self._stops[1:]
+            return [Leg(stops[:, None] * self.model.forced, tuple(stops.tolist()), True)]
+        return list(
+            self._itinerary.legs(estimates, self.unknowns.sizes(estimates), self._stops, self._pauses)
+        )
+
+    def _at_stops(self, method: _Method, start: Array, estimates: Array, units: Array) -> Array | None:
+        """The vector at each stop."""
         try:
-            legs = list(
-                self._itinerary.legs(estimates, self.unknowns.sizes(estimates), self._stops, self._pauses)
-            )
+            legs = self._legs(estimates)
         except ProblemError:
             # A trial period near 0 makes more breaks than the limit.
             return None
-        rows = []
+        rows, careful = [start[None]], True
         for leg in legs:
-            inputs = np.tile(leg.inputs, len(leg.stops))
-            if not (result := attempt(self._integrator(*key, leg.stops), start, constants, inputs)):
-                return None
-            reached = result[0].reshape(-1, len(start))
-            start = reached[-1]
-            rows += [reached] * leg.ends_at_a_stop
+            done = 0
+            while done < len(leg.stops):
+                times, inputs = (0.0, *leg.stops)[done:], leg.inputs[done:]
+                reached, careful = self._advance(method, times, inputs, start, estimates, units, careful)
+                if reached is None:
+                    return None
+                start, done = reached[-1], done + len(reached)
+                rows += [reached] * leg.ends_at_a_stop
         return np.vstack(rows)
+
+    def _advance(
+        self,
+        method: _Method,
+        times: tuple[float, ...],
+        inputs: Array,
+        start: Array,
+        estimates: Array,
+        units: Array,
+        careful: bool,
+    ) -> tuple[Array | None, bool]:
+        """The vector at some of `times` after the first, and whether small states still have their digits."""
+        nx, size = self.model.nx, self._vector.numel()
+        states, small = start[:nx], units[:nx]
+        runs: dict[bytes, Array | None] = {}
+
+        def run(own: Array) -> tuple[Array, Array] | None:
+            if (key := own.tobytes()) not in runs:
+                used = np.append(own, units[nx:])
+                integrator = self._integrator(method._replace(lopsided=bool((own < small).any())), times)
+                result = attempt(integrator, start / used, np.append(estimates, used), inputs)
+                runs[key] = None if result is None else result[0].reshape(-1, len(start)) * used
+            return None if (rows := runs[key]) is None else (rows[:, :nx], rows[:, nx:])
+
+        def rates(rows: Array) -> Array:
+            vectors, count = np.pad(rows, ((0, 0), (0, size - nx))), len(rows)
+            given = times[:count], vectors, np.vstack([inputs[0], inputs])[:count]
+            return self._leg_rates(*given, np.append(estimates, np.ones(size)))[0][:, :nx]
+
+        def least(rows: Array) -> Array:
+            return rounding_of(rates, rows, small) * times[-1] / method.tolerance
+
+        kept = with_digits(run, states, small, least) if careful else None
+        if careful and kept is None and run(small) is None:
+            # The error of a small state may itself have broken the run.
+            deep = np.where(states != 0, np.maximum(DEEPEST_FALL * small, EXTINCT), small)
+            kept = with_digits(run, states, deep, least)
+        if (result := kept or run(small)) is None:
+            return None, False
+        return np.hstack([result[0] * (np.abs(result[0]) > EXTINCT), result[1]]), kept is not None
 
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
         start, slopes = (part[0] for part in self._start(estimates))
@@ -260,9 +327,8 @@ class Predictor:
         smooth = bool(np.isfinite(self._first_jacobian(0.0, modes, estimates)[0]).all())
         attempts = (strict, lenient) if tolerance < ROUGH else (strict,)
         for units in attempts if np.isfinite(start).all() else ():
-            reached = self._at_stops((sensitive, smooth, tolerance), start / units, estimates, units)
-            if reached is not None:
-                path = np.vstack([start, reached * units])
+            path = self._at_stops(_Method(sensitive, smooth, tolerance), start, estimates, units)
+            if path is not None:
                 return path[np.isin(self._stops, self.grid)]
         return np.full((len(self.grid), len(start)), np.nan)
 

@@ -215,7 +215,9 @@ def test_a_profile_that_crowds_towards_a_bound():
         "states": {"x": "c"},
         "dynamics": {"x": "-r*x"},
     }
-    result = fit(values, ["c", "r"], days=days, problem=tbopt.Problem.from_dict(decay), profile="auto")
+    result = fit(
+        values, {"c": None, "r": (0, 0.5)}, days=days, problem=tbopt.Problem.from_dict(decay), profile="auto"
+    )
     assert result.parameters == pytest.approx({"c": values.mean(), "r": 0})
     # Below the mean, r stays at 0, and the profile is that of a constant.
     reach = stats.t.ppf(0.975, 2) * np.sqrt(result.sse / 2 / 4)

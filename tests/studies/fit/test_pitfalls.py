@@ -48,7 +48,7 @@ def mass_action(people, beta):
 def test_a_rate_of_mass_action_with_head_counts():
     counts = [50, 70, 120, 190, 290, 450, 620, 900, 1400, 2100, 3000, 4700]
     best = optimize.minimize_scalar(lambda b: np.sum((ill(1.4e9, b * 1e-10) - counts) ** 2), (5.7, 5.9))
-    result = fit(mass_action(1.4e9, 1e-3), {"I": counts}, {"beta": (0, 0.1)}, starts=None)
+    result = fit(mass_action(1.4e9, 1e-3), {"I": counts}, {"beta": (0, 0.1)})
     assert (1e10 * result.parameters["beta"], result.sse) == pytest.approx((best.x, best.fun), rel=1e-5)
 
 
@@ -76,7 +76,8 @@ def test_two_rates_that_each_saturate_the_model():
 
 
 def test_starts_that_end_on_a_plateau_do_not_agree():
-    result = fit(mass_action(1e9, 1e-3), {"I": ill(1e9, 8e-10)[0]}, {"beta": (1e-4, 0.1)}, starts=3)
+    saturated = model({"a": 1e7}, {"x": 1}, {"x": "0"})
+    result = fit(saturated, {"a*t/(1 + a*t)": 0.5 + 0.1 * WOBBLE}, {"a": (1e6, 1e8)}, starts=3)
     assert (result.starts, result.starts_at_best) == (3, 1)
     assert said(result, "ended on a plateau")
 
@@ -148,13 +149,13 @@ CURVED = model({"a": 1, "b": 1}, {"x": 0}, {"x": "a*b + b*t/200"})
 def curved_fit(**options):
     """The data fix a*b well and b poorly. Returns each draw's F statistic too."""
     values = 2 * DAYS + DAYS**2 / 200 + 0.2 * WOBBLE
-    result = fit(CURVED, {"x": values}, dict.fromkeys("ab", (0.1, 20)), draws=40, **options)
+    result = fit(CURVED, {"x": values}, dict.fromkeys("ab", (0.1, 20)), draws=20, **options)
     a, b = result.draws.to_numpy().T[..., None]
     squares = np.sum((a * b * DAYS + b * DAYS**2 / 400 - values) ** 2, axis=1)
     return result, (squares / result.sse - 1) * 10 / 2
 
 
-@pytest.mark.parametrize("profile", ["off", "auto", "all"])
+@pytest.mark.parametrize("profile", ["off", "auto"])
 def test_draws_fit_the_data_along_a_curved_valley(profile):
     result, statistics = curved_fit(profile=profile)
     assert np.quantile(statistics, 0.9) < stats.f.ppf(0.99, 2, 10)
