@@ -109,11 +109,14 @@ class GlobalSensitivity(Viewed):
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt sensitivity --vary ... --json` prints."""
         names = "ranges solved sobol prcc samples complete failed seed tolerance resumed seconds warnings"
+        # The file of rows has only what the solves gave.
+        has_r0 = not self.solved or self.rows[0].outputs.keys() != self.problem.equations.outputs.keys()
         return {
             **document_of(self, self.problem, names),
             "confidence": CONFIDENCE,
             "solves": len(self.rows),
             "failures": [row.to_dict() for row in self.rows if row.failed],
+            **({"rows": [row.to_dict() for row in self.rows]} if has_r0 else {}),
         }
 
     def plot(

@@ -69,7 +69,8 @@ def strategies(source: Source) -> Strategies:
 
 def global_sensitivity(source: Source) -> GlobalSensitivity:
     saved = source.document
-    rows = [restored(Row, row) for _, row in sorted(source.rows("sensitivity").items())]
+    records = saved.get("rows") or [row for _, row in sorted(source.rows("sensitivity").items())]
+    rows = [restored(Row, row) for row in records]
     if len(rows) != saved["solves"]:
         # A solve that ran out of time is not among the saved rows.
         rows = [*(row for row in rows if not row.failed), *(restored(Row, row) for row in saved["failures"])]

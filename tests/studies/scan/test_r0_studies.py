@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from analysis_models import model, sir
+from command_line import run
 from scipy import stats
 
 import tbopt
@@ -93,3 +94,12 @@ def test_the_indices_of_a_product():
 def test_wrong_options_are_named(problem, options, words):
     with pytest.raises(tbopt.ProblemError, match=words):
         tbopt.scan(problem(), {"a": [1]}, **options)
+
+
+@pytest.mark.parametrize("r0", ["--r0", "--r0-only"])
+def test_saved_indices_of_r0_are_read_again(r0, tmp_path):
+    (file := tmp_path / "sis.toml").write_text(controlled().to_toml())
+    options = ["--samples", 8, "--jobs", 1, "--search", "off", "--figure-format", "none"]
+    run("sensitivity", file, "--vary", "a=1:2", r0, *options, "--out", tmp_path / "saved")
+    samples = tbopt.read(tmp_path / "saved").samples_frame()
+    assert list(samples["R0"]) == pytest.approx(list(samples["a"]))
