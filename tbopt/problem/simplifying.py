@@ -3,6 +3,7 @@
     b^p            is b^n, where the constant p has the whole value n
     c * f(u)       is 0, where the constant c is 0 and f has a control or a decision
     |u|, (u^a)^b   are u and u^(a b), where the control u is never negative
+    b^q, q > 0     is 0, where b is 0 because controls are fixed at 0, unless q is whole
 
 The methods read from the formulas which controls are linear, quadratic or kinked. And as written, u^p with
 p = 1 has the curvature p (p - 1) u^(p - 2), which at u = 0 is 0 times infinity.
@@ -87,10 +88,12 @@ class _Simplifier:
         for name, formula in equations.parameters.items():
             if name in equations.decided:
                 self._learn(name, formula)
+        self._zeros = _fixed_at_zero(problem, differentiable)
         self.definitions: dict[str, Expression] = {}
         for name, formula in equations.definitions.items():
             self.definitions[name] = self(formula)
             self._learn(name, self.definitions[name])
+            self._zeros |= {name} if self._zeros and self._is_idle(formula.tree) else set()
 
     def __call__(self, formula: Formula) -> Formula:
         if formula is None or formula.names.isdisjoint(self._steered):
@@ -108,6 +111,9 @@ class _Simplifier:
         if isinstance(node, Name | Number):
             return node
         node = rebuilt(self._unnested(node), self._simplified)
+        power = _as_power(node) if self._zeros else None
+        if power and (_value(power.exponent, self._constants) or 0) % 1 and self._is_idle(node):
+            return Number(0.0)
         if isinstance(node, Power) and not isinstance(node.exponent, Number):
             return self._with_whole_power(node)
         if isinstance(node, Product) and self._vanishes(node):
@@ -141,6 +147,16 @@ class _Simplifier:
         zero = any(sign == "*" and _value(factor, self._constants) == 0 for sign, factor in node.factors)
         return zero and not names_in(node).isdisjoint(self._chosen)
 
+    def _is_idle(self, node: Node) -> bool:
+        """Whether it is 0 because of what is fixed at 0, whatever the parameters are."""
+        if isinstance(node, Product):
+            return any(sign == "*" and self._is_idle(factor) for sign, factor in node.factors)
+        if isinstance(node, Sum):
+            return all(self._is_idle(term) for _, term in node.terms)
+        if power := _as_power(node):
+            return (_value(power.exponent, self._constants) or 0) > 0 and self._is_idle(power.base)
+        return isinstance(node, Name) and node.name in self._zeros
+
     def _with_finite_slopes(self, node: Node) -> Node:
         """Definitions are written out, since other formulas need them as they are."""
         if isinstance(node, Name) and node.name in self._chosen and node.name in self.definitions:
@@ -151,6 +167,19 @@ class _Simplifier:
             return node
         rest = Power(Sum((("+", power.base), ("+", _FOOT))), Sum((("+", power.exponent), ("-", Number(1.0)))))
         return Product((("*", power.base), ("*", rest)))
+
+
+def _fixed_at_zero(problem: Problem, differentiable: bool) -> set[str]:
+    """The controls and decisions that cannot leave 0, and by which no derivative can be asked."""
+    equations, zeros = problem.equations, set()
+    rules = {**equations.controls, **({} if differentiable else equations.decisions)}
+    for name, rule in rules.items():
+        own = problem.controls.get(name) or problem.decisions[name]
+        values = (own.baseline,) if own.off else (own.lower, own.upper)
+        formulas = (rule.baseline,) if own.off else (rule.lower, rule.upper)
+        if not any(values) and not (differentiable and any(formula.names for formula in formulas)):
+            zeros.add(name)
+    return zeros
 
 
 def _value(node: Node, constants: Mapping[str, float]) -> float | None:

@@ -117,3 +117,14 @@ def test_a_constraint_that_a_zero_empties_holds():
     rules = {"always": "B*u <= 1", "budget": "B*integral(u^2) <= 1"}
     solution = tbopt.solve(stock("u", parameters={"B": 0}, constraints=rules))
     assert solution.objective == pytest.approx(4.5 - 1.7**2 / 2, rel=1e-8)
+
+
+@pytest.mark.parametrize("cost", ["u^1.5", "sqrt(u)", "(u*x)^q", "spent^q"])
+@pytest.mark.parametrize("fixed", [{"bounds": [0, 1], "off": True}, [0, 0]])
+def test_a_control_that_is_fixed_at_zero_may_have_an_infinite_curvature_there(cost, fixed):
+    """w = (3 - t)/(2 W), which leaves J = 12 - 9/(4 W)."""
+    tables = {"parameters": {"W": 2, "q": 1.5}, "definitions": {"spent": "q*u/2"}}
+    spelt = problem(3, {"x": 4}, {"u": fixed, "w": [0, 1]}, {"x": "-u - w"}, f"x + W*w^2 + {cost}", **tables)
+    result = tbopt.sensitivity(spelt)
+    assert result.solution.objective == pytest.approx(12 - 9 / 8, rel=1e-7)
+    assert [own["objective"] for own in result.derivatives.values()] == pytest.approx([9 / 16, 0], abs=1e-6)
