@@ -92,6 +92,8 @@ class Outcome:
     verdict: Verdict | None = None
     converged: bool = False
     infeasible: bool = False
+    # The problem has no optimum. If it is `unbounded` too, the objective has no limit, and no policy is good.
+    without_optimum: bool = False
     unbounded: bool = False
     timed_out: bool = False
     # Set by the search: it had no time to finish this outcome, or has put a better policy in its place.

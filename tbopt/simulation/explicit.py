@@ -17,7 +17,8 @@ nothing. So with m the state's largest magnitude between two output times, one o
 
 A state that grows or decays exponentially meets the first before the second, since a relative change c
 errs by c^5/1240. The second bounds the work where
-no relative accuracy can be had, as when a state leaves 0 at a corner, or is fed by rounding errors.
+no relative accuracy can be had, as when a state leaves 0 at a corner. And m is no less than the rounding of
+the state's inflow allows.
 
 A policy has many pieces, and a multistep library such as CVODES restarts on each. This method has
 nothing to restart, which makes a check several times cheaper where the model is not stiff. Unlike the
@@ -36,6 +37,7 @@ from tbopt.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
 from tbopt.deadline import overdue
 from tbopt.model import Model
 from tbopt.model.calls import March
+from tbopt.simulation.digits import rounding_at
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import subdivide
 
@@ -84,7 +86,14 @@ def dormand_prince(
         values, errors = _march(model, grid, policy.on(grid, STAGE_TIMES))
         with np.errstate(all="ignore"):
             firsts, initial = ends - parts.astype(int), model.start(policy.decisions)
-            by_gap = _relative_errors(initial, values, errors, firsts, negligible, floors)
+            states = np.vstack([initial, values[:, : model.nx]])
+            by_gap = np.maximum.reduceat(_relative_errors(states, values, errors, negligible, floors), firsts)
+            if (np.abs(states) < negligible).any():
+                of_small = partial(_errors_of_small_states, states, errors[:, : model.nx], firsts)
+                if ((own := of_small(EXTINCT)) > np.maximum(by_gap, tolerance)).any():
+                    point = model.at(times, states[ends], policy(times, from_left=True), policy.horizon)
+                    own = of_small(EXTINCT + rounding_at(model, point, negligible) / tolerance)
+                by_gap = np.maximum(by_gap, own)
         # A step that overflowed counts as wholly wrong.
         excess = np.fmin(by_gap, 1.0) / tolerance
         needed = parts * np.clip(_SAFETY * excess ** (1 / 5), _LEAST_FACTOR, _MOST_FACTOR)
@@ -111,21 +120,23 @@ def negligible_integrals(model: Model, policy: Policy) -> Array:
 
 
 def _relative_errors(
-    initial: Array, values: Array, errors: Array, firsts: Indices, negligible: Array, floors: Array | float
+    states: Array, values: Array, errors: Array, negligible: Array, floors: Array | float
 ) -> Array:
-    """The worst relative error in each gap, from the results of `_march` and each gap's first step."""
-    nx, by_gap = len(initial), partial(np.maximum.reduceat, indices=firsts)
-    states, errors = np.vstack([initial, values[:, :nx]]), np.abs(errors)
-    sizes = np.maximum(np.abs(states[:-1]), np.abs(states[1:]))
-    of_states = (errors[:, :nx] / (sizes + negligible)).max(axis=1)
-    of_integrals = _INTEGRAL_MARGIN * errors[:, nx:] / np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
-    worst = by_gap(np.maximum(of_states, of_integrals.max(axis=1)))
-    if (small := (sizes < negligible).any(axis=0)).any():
-        largest = by_gap(sizes[:, small]) + EXTINCT
-        changes = by_gap(np.abs(np.diff(states[:, small], axis=0))) / largest
-        own = np.minimum(by_gap(errors[:, :nx][:, small]) / largest, changes**5)
-        worst = np.maximum(worst, own.max(axis=1))
-    return np.asarray(worst)
+    """The worst relative error of each step, from the `states` around them and the results of `_march`."""
+    nx, sizes = states.shape[1], np.abs(states)
+    of_states = np.abs(errors[:, :nx]) / (np.maximum(sizes[:-1], sizes[1:]) + negligible)
+    of_integrals = (
+        _INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
+    )
+    return np.asarray(np.maximum(of_states.max(axis=1), of_integrals.max(axis=1)))
+
+
+def _errors_of_small_states(states: Array, errors: Array, firsts: Indices, least: Array | float) -> Array:
+    """The same for each gap, by the second rule. `firsts` are their first steps. `least` is added to m."""
+    by_gap, sizes = partial(np.maximum.reduceat, indices=firsts), np.abs(states)
+    largest = by_gap(np.maximum(sizes[:-1], sizes[1:])) + least
+    changes = by_gap(np.abs(np.diff(states, axis=0))) / largest
+    return np.asarray(np.minimum(by_gap(np.abs(errors)) / largest, changes**5).max(axis=1))
 
 
 def _march(model: Model, grid: Array, controls: Array) -> tuple[Array, Array]:

@@ -10,16 +10,16 @@ until `Piecewise.resolving_edges` finds them fine enough.
 States are (times, states). Integrals come in the order: running cost, constraints, outputs.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array, Indices, finite_or_zero
+from tbopt.arrays import Array, Indices, finite_or_zero
 from tbopt.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Batch, Model
 from tbopt.simulation.breakdown import explain_breakdown
+from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
 from tbopt.simulation.stiff import cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
@@ -30,8 +30,6 @@ from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
 _FIRST_PIECES, _MOST_NEW_PIECES = 8, 10_000
 # Where the pieces are many and only a rough curve is wanted, a lower degree and so fewer stops will do.
 _DEGREE, _ROUGH_DEGREE, _MANY_EDGES, _ROUGH_RESOLUTION = 6, 3, 50, 1e-3
-# Below this share of its largest value, a state is resolved relative to itself, but to six digits at most.
-_SMALL, _RESOLUTION_IF_SMALL = 1e-3, 1e-6
 # A peak in the objective is read from the curve, which must then be as good as the objective.
 _PEAK_RESOLUTION = 1e-8
 # The errors of steps add up, so each gets this fraction of a run's tolerance. Constraints need more room.
@@ -151,7 +149,7 @@ def integrate(
         curve = Piecewise.through(edges, nodes, values)
         finer = edges if resolution is None else curve.resolving_edges(resolution)
         if digits and resolution is not None:
-            finer = merge(finer, subdivide(edges, _parts_for_digits(values, resolution)))
+            finer = merge(finer, subdivide(edges, parts_for_digits(values, resolution)))
         if len(finer) == len(edges) or len(finer) > most_edges:
             break
         edges = finer
@@ -164,21 +162,6 @@ def _by_piece(values: Array, degree: int) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
     starts = np.arange(0, len(values) - 1, degree)
     return np.asarray(values[starts[:, None] + np.arange(degree + 1)])
-
-
-def _parts_for_digits(values: Array, resolution: float) -> Array:
-    """Into how many parts to cut each piece, so that a small state keeps its digits between the nodes.
-
-    A polynomial of degree d misses an exponential that changes by f factors of e by 2 (f/4)^(d+1) / (d+1)!.
-    A state that changes sign, or makes most of its change between two nodes, is no exponential.
-    """
-    order, sizes = values.shape[1], np.abs(values)
-    changes = np.abs(np.diff(np.log(sizes + EXTINCT), axis=1))
-    folds = changes.sum(axis=1)
-    exponential = (2 * changes.max(axis=1) < folds) & ((values >= 0).all(axis=1) | (values <= 0).all(axis=1))
-    small = sizes.min(axis=1) < _SMALL * sizes.max(axis=(0, 1))
-    most = 4 * (max(resolution, _RESOLUTION_IF_SMALL) * math.factorial(order) / 2) ** (1 / order)
-    return np.asarray(np.ceil((folds * (exponential & small)).max(axis=1) / most).clip(min=1))
 
 
 class _StiffRun:

@@ -6,11 +6,9 @@ Its backward differentiation formulas, of variable order and step, integrate the
 
 The centre, the stretch and the c_k of the policy's current piece, and the modes, are CVODES's constant input.
 With equal relative and absolute tolerances on z, a step may err by tolerance * (|x| + units). The integrals
-are quadratures under the same control. A state that becomes small gets a unit far below its value, so that it
-keeps its digits. Where it falls below that too, the next call begins before the fall.
+are quadratures under the same control. `digits` chooses the units for each call.
 """
 
-from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -18,24 +16,18 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array, finite_or_zero
+from tbopt.arrays import EXTINCT, Array
 from tbopt.deadline import overdue
-from tbopt.model import Model, call
+from tbopt.model import Model, Point, call
 from tbopt.model.muting import muted
+from tbopt.simulation.digits import DEEPEST_FALL, Leg, rounding_at, staying_empty, with_digits
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy
 
 # A call cannot be interrupted, so each is kept short.
 _OUTPUTS_PER_CALL = 36
-# A call keeps a state's digits down to this share of its first value. CVODES squares the reciprocal.
-DEEPEST_FALL = 1e-100
-# A state has enough of its digits down to this share of its unit.
-_ENOUGH = 1e-3
-# The relative step of a finite difference.
-_NUDGE = 1e-7
-
-# The states and the quadratures, each with a row for every output time.
-Leg = tuple[Array, Array]
+# A gap in which a state falls through its unit is cut into so many, down to this share of the horizon.
+_PARTS, _SHORTEST_GAP = 8, 1e-9
 
 
 def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
@@ -100,13 +92,19 @@ def cvodes(
         result = attempt(
             integrator, state / units, np.concatenate([constants, units, [start]]), inputs[chunk]
         )
-        return result and (result[0].reshape(len(outputs), -1) * units, result[1].reshape(len(outputs), -1))
+        if result is None:
+            return None
+        reached = result[0].reshape(len(outputs), -1) * units
+        if not state.all():
+            reached[:, staying_empty(model, along(first, np.vstack([state, reached])), small)] = 0.0
+        return reached, result[1].reshape(len(outputs), -1)
 
-    def rounding(first: int, states: Array) -> Array:
+    def along(first: int, states: Array) -> Point:
         stops = np.append(starts[first], times[first : first + len(states) - 1])
-        point = model.at(stops, states, policy(stops, from_left=True), policy.horizon)
-        of_rates = rounding_of(lambda x: model.rates(*point._replace(x=x))[0], states, small)
-        return of_rates * policy.horizon / tolerance
+        return model.at(stops, states, policy(stops, from_left=True), policy.horizon)
+
+    def least(first: int, states: Array) -> Array:
+        return rounding_at(model, along(first, states), small) / tolerance
 
     jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
     done, cuts = 0, np.array([len(times)])
@@ -119,56 +117,26 @@ def cvodes(
             if overdue():
                 return None
             run = partial(leg, done, outputs, state)
-            if result := with_digits(run, state, small, partial(rounding, done)) if careful else run(small):
+            if result := with_digits(run, state, small, partial(least, done)) if careful else run(small):
                 break
             # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
             cuts = np.append(jumps, len(times))
         else:
             return None
         reached, integrals = result
+        floors, gap = DEEPEST_FALL * np.abs(state), np.array([starts[done], times[done]])
+        if (
+            careful
+            and ((np.abs(reached[0]) < floors) & (floors > EXTINCT)).any()
+            and np.ptp(gap) > _SHORTEST_GAP * policy.horizon
+        ):
+            finer = np.linspace(gap[0], gap[1], _PARTS + 1)
+            if (result := cvodes(model, policy, finer, state, tolerance, small, integral_units)) is None:
+                return None
+            reached, integrals = result[0][-1:], result[1][None] / integral_units
         states.append(reached * (np.abs(reached) > EXTINCT))
         done, totals = done + len(reached), totals + integrals[-1]
     return np.vstack(states), totals * integral_units
-
-
-def rounding_of(rates: Callable[[Array], Array], states: Array, small: Array) -> Array:
-    """(points, states): what rounding can do to each rate, through its inflow from states above `small`."""
-    large = states * (np.abs(states) > small)
-    # Each is nudged by another share, so that no difference of two stays 0.
-    nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, len(small)))
-    return np.asarray(finite_or_zero(np.abs(rates(nudged) - rates(large))) / _NUDGE * np.finfo(float).eps)
-
-
-def with_digits(
-    run: Callable[[Array], Leg | None], start: Array, small: Array, least: Callable[[Array], Array]
-) -> Leg | None:
-    """The rows of a run from `start` up to which no state falls below its unit, and at least one.
-
-    `run` takes the units. They are `small`, but lower for the states that are below that at the start or in
-    a trial. From rows of states that begin with the start, `least` gives the lowest units that can serve.
-    """
-
-    def units_for(rows: Array) -> Array:
-        sizes = np.abs(rows)
-        below = (sizes < small) & (sizes > 0)
-        if not below.any():
-            return small
-        first = sizes[(sizes > 0).argmax(axis=0), np.arange(len(start))]
-        # A state that leaves 0 has no digits until it has some size.
-        wanted = np.maximum(np.where(start != 0, DEEPEST_FALL * first, first), EXTINCT)
-        return np.where(below.any(axis=0), np.clip((least(rows) * below).max(axis=0), wanted, small), small)
-
-    units = units_for(start[None])
-    if (result := run(units)) is None:
-        return None
-    lower = np.minimum(units, units_for(np.vstack([start, result[0]])))
-    if (lower < _ENOUGH * units).any() and (result := run(units := lower)) is None:
-        return None
-    sizes = np.abs(result[0])
-    highest = np.maximum(np.maximum.accumulate(sizes), np.abs(start))
-    fallen = ((sizes < _ENOUGH * units) & (highest > units)).any(axis=1)
-    count = max(int(fallen.argmax()), 1) if fallen.any() else len(sizes)
-    return result[0][:count], result[1][:count]
 
 
 def _equations(model: Model, degree: int) -> Any:

@@ -157,7 +157,7 @@ class Solver:
             recoveries=outcome.recoveries,
             history=outcome.history,
             feasible=bool(verdict and verdict.feasible),
-            accuracy=_accuracy(verdict),
+            accuracy=None if outcome.without_optimum else _accuracy(verdict),
             _timed_out=outcome.timed_out,
             _run=run,
             _costates=outcome.candidate.costates if run and outcome.candidate else None,

@@ -1,10 +1,11 @@
 """The status of a solve, and the reason that is given for it.
 
-A solve is `optimal` if and only if all three of these hold:
+A solve is `optimal` if and only if all four of these hold:
 
 1. The method converged, and had the time to finish.
 2. Its policy passed every check of `checks.verdict`, which runs the policy again independently.
 3. No feasible policy that the search met is better by more than the tolerance explains (`search.choice`).
+4. The problem has not been shown to have no optimum (`existence`), which takes back the first.
 
 `Outcome.optimal` tests them. The search enforces the third, and the time, by passing its best outcome through
 `superseded` and `unfinished`, which mark it as overruled. Otherwise the status is the first of these that

@@ -13,6 +13,7 @@ import numpy as np
 from tbopt.deadline import Deadline
 from tbopt.method import WORK_TO_SET_UP, Method, Outcome, Settings, Start
 from tbopt.model import Model
+from tbopt.solving.existence import Existence
 from tbopt.solving.search.choice import best_valley, better_feasible_policy, same_optimum
 from tbopt.solving.search.starts import Starts
 from tbopt.solving.search.valleys import InitialGuess, Valley
@@ -117,7 +118,8 @@ class Search:
         guess = valley.guess
         neighbour = None if guess.narrow else self._take_neighbour(guess.policy)
         start = Start(guess.policy, self._landscape.survey, neighbour, guess.narrow)
-        valley.look(self._method(self._model, self._settings, start), deadline)
+        attempt = self._method(self._model, self._settings, start)
+        valley.look(Existence(self._model, attempt, guess.policy, self._settings.tolerance), deadline)
         for known in self._valleys:
             # A finished valley takes no more looks if it fell short of the checks, or if this one is better.
             closed = known.finished and (not known.outcome.optimal or valley.outcome.beats(known.outcome))

@@ -30,7 +30,8 @@ from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.problem.frozen import FrozenMap
-from tbopt.simulation.stiff import DEEPEST_FALL, attempt, cvodes_options, rounding_of, with_digits
+from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
+from tbopt.simulation.stiff import attempt, cvodes_options
 from tbopt.studies.fit.inputs import Unknowns
 from tbopt.studies.fit.legs import Itinerary, Leg
 from tbopt.trajectory.nodes import merge, subdivide
