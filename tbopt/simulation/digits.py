@@ -42,7 +42,9 @@ def rounding_of(rates: Callable[[Array], Array], states: Array, small: Array) ->
     large = states * (np.abs(states) > small)
     # Each is nudged by another share, so that no difference of two stays 0.
     nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, len(small)))
-    return np.asarray(finite_or_zero(np.abs(rates(nudged) - rates(large))) / _NUDGE * np.finfo(float).eps)
+    inflows = rates(large)
+    terms = np.maximum(np.abs(inflows), np.abs(rates(nudged) - inflows) / _NUDGE)
+    return np.asarray(finite_or_zero(terms) * np.finfo(float).eps)
 
 
 def with_digits(

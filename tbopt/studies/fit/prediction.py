@@ -16,7 +16,7 @@ A model with breaks is integrated afresh over each of its `legs`. Times count fr
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import casadi
@@ -44,6 +44,8 @@ _MOST_STEPS, _MOST_ROUGH_STEPS = 20_000, 1_500
 _SMALL = 1e-3
 # A run is looked at this often at least, so that a trough between two rows is seen.
 _FEWEST_STOPS = 32
+# A ramp in time is near its height at one of so many even times.
+_RAMP_SAMPLES = 5
 # A sensitivity's unit is this many of its state's, per estimate's size: it only steers, so needs fewer
 # digits.
 _SENSITIVITY_UNIT = 1e3
@@ -280,7 +282,7 @@ class Predictor:
         careful: bool,
     ) -> tuple[Array | None, bool]:
         """The vector at some of `times` after the first, and whether small states still have their digits."""
-        nx, size = self.model.nx, self._vector.numel()
+        nx = self.model.nx
         states, small = start[:nx], units[:nx]
         runs: dict[bytes, Array | None] = {}
 
@@ -292,13 +294,8 @@ class Predictor:
                 runs[key] = None if result is None else result[0].reshape(-1, len(start)) * used
             return None if (rows := runs[key]) is None else (rows[:, :nx], rows[:, nx:])
 
-        def rates(rows: Array) -> Array:
-            vectors, count = np.pad(rows, ((0, 0), (0, size - nx))), len(rows)
-            given = times[:count], vectors, np.vstack([inputs[0], inputs])[:count]
-            return self._leg_rates(*given, np.append(estimates, np.ones(size)))[0][:, :nx]
-
         def least(rows: Array) -> Array:
-            return rounding_of(rates, rows, small) * times[-1] / method.tolerance
+            return self._rounding(times, inputs[0], estimates, rows, small) * times[-1] / method.tolerance
 
         kept = with_digits(run, states, small, least) if careful else None
         if careful and kept is None and run(small) is None:
@@ -308,6 +305,25 @@ class Predictor:
         if (result := kept or run(small)) is None:
             return None, False
         return np.hstack([result[0] * (np.abs(result[0]) > EXTINCT), result[1]]), kept is not None
+
+    def _rounding(
+        self, times: tuple[float, ...], inputs: Array, estimates: Array, rows: Array, small: Array
+    ) -> Array:
+        """What rounding can do to the rates of a leg, in `rows` of states at the first few of its `times`."""
+        nx, size = self.model.nx, self._vector.numel()
+
+        def rates(along: Any, states: Array) -> Array:
+            vectors, constants = np.pad(states, ((0, 0), (0, size - nx))), np.append(estimates, np.ones(size))
+            return self._leg_rates(along, vectors, inputs, constants)[0][:, :nx]
+
+        own = rounding_of(partial(rates, times[: len(rows)]), rows, small)
+        if not (own.any() and self._equations_of(False)[1]):
+            return own
+        # A ramp such as 1 + tanh(t) has the rounding of its height, however near 0 it is.
+        begin, pace = inputs[:2] if self.model.breaks else (0.0, 1.0)
+        others = (np.linspace(0, self.grid[-1], _RAMP_SAMPLES) - begin) / pace
+        elsewhere = [rounding_of(partial(rates, along), rows, small) for along in others]
+        return np.where(own > 0, np.max([own, *elsewhere], axis=0), 0.0)
 
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
         start, slopes = (part[0] for part in self._start(estimates))

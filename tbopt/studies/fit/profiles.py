@@ -107,6 +107,8 @@ def interval_of(
     noise = float(error / np.sqrt(gradient @ spread.inverse @ gradient))
     if noise < _LEAST_NOISE:
         return Interval(linearised)
+    if misfit.deadline.passed:
+        return Interval(linearised, cut_short=True)
     direction = spread.inverse @ gradient / (gradient @ spread.inverse @ gradient)
     tracer = _Tracer(quantity, misfit, best.estimates, direction, error, noise)
     try:

@@ -43,6 +43,15 @@ def test_values_and_derivatives_keep_their_digits(problem):
     assert predictor.derivatives(beta, FAIR)[:, 0, 0] == pytest.approx(slopes, rel=1e-3)
 
 
+def test_a_state_that_a_ramp_feeds_with_rounding_costs_the_trough_no_digits():
+    tables = waves().to_dict()
+    tables["states"]["T"], tables["dynamics"]["T"] = 0, "(1 + tanh((t - 2000)/80))*S/1e3 - T"
+    problem = tbopt.Problem.from_dict(tables)
+    model = observing_model(problem, inputs.checked_observed(problem, {"I": "y"}))
+    predictor = Predictor(model, inputs.checked_unknowns(problem, "beta"), {}, Timeline(DAYS, DAYS, DAYS, 0))
+    assert predictor.values(np.array([2.0]), FAIR)[:, 0] == pytest.approx(np.exp(log_ill(DAYS, 2)), rel=1e-4)
+
+
 def test_a_fit_with_its_draws_and_bands(monkeypatch):
     monkeypatch.setattr(bands, "_RUNS", 4)
     data = pd.DataFrame({"t": DAYS, "y": np.exp(log_ill(DAYS, 2))})
