@@ -187,7 +187,9 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
 
 def _flat(misfit: Misfit, estimates: Array, residuals: Array, jacobian: Array) -> Mask:
     unknowns, parts = misfit.unknowns, misfit.owners == np.arange(len(misfit.series))[:, None]
-    sizes = np.maximum(np.abs(estimates), np.where(np.isnan(unknowns.far), unknowns.usual, abs(unknowns.far)))
+    # An estimate at 0 has no size of its own, and the problem's value may be a token one.
+    reach = np.maximum(unknowns.usual, finite_or_zero(unknowns.widths))
+    sizes = np.maximum(np.abs(estimates), np.where(np.isnan(unknowns.far), reach, np.abs(unknowns.far)))
     moves, misses = parts @ (jacobian * sizes) ** 2, parts @ residuals**2
     return np.asarray((moves <= _PLATEAU**2 * misses[:, None]).all(axis=0))
 

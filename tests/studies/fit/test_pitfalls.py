@@ -82,6 +82,11 @@ def test_starts_that_end_on_a_plateau_do_not_agree():
     assert said(result, "ended on a plateau")
 
 
+def test_an_estimate_with_a_token_value_is_on_no_plateau_at_0():
+    result = fit(model({}, {"x": 1e-6}, {"x": "0"}), {"x": WOBBLE - 1}, {"x": (0, 100)})
+    assert (result.parameters["x"], result.starts_at_best) == (0, result.starts)
+
+
 DECLINE = model({"fall": 0.02, "a": 1, "b": 1}, {"x": 200}, {"x": "-fall*x"})
 YEARLY = 230 * np.exp(-0.03 * DAYS + 0.03 * WOBBLE)
 
