@@ -52,7 +52,7 @@ def command(
 ) -> None:
     """Show how the optimum of PROBLEM, a built-in name or a path, depends on its weights and parameters.
 
-    Without --vary, it gives exact derivatives from one solve. With --vary, it gives Sobol indices and
+    Without --vary, it gives the derivatives at the optimum. With --vary, it gives Sobol indices and
     PRCC over the ranges.
 
     \b

@@ -13,34 +13,31 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.direct.adaptation.jumps import with_jumps
+from tbopt.arrays import Array, Mask
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.collocation import state_polynomials
 from tbopt.direct.nlp.mesh import Mesh
-from tbopt.direct.sensitivity.kkt import Directions, Response, respond
+from tbopt.direct.sensitivity.doubts import is_rough, verges
+from tbopt.direct.sensitivity.kkt import Directions, respond
 from tbopt.model import Batch, Model
 from tbopt.model.breaks import snapped
 from tbopt.model.inputs import dependent_numbers
 from tbopt.simulation.ode import Run
 from tbopt.simulation.outputs import peaks_of
+from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import radau
 
-# A derivative is called one-sided if the binding set changes within this relative step.
-_SMALL_STEP = 1e-3
 # As shares of the horizon: two times that differ by rounding, and a peak that lies at a corner.
 _SAME_TIME, _AT_A_CORNER = 1e-11, 1e-4
-# Likewise: an arc is longer than a touch, and a stretch near a bound is more than a corner's neighbourhood.
-_ARC, _STRETCH = 0.02, 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
     """Each array's last axis runs over the names. `controls` is (times, controls, names), at fixed times.
 
-    The decisions are among the controls. `switches` are the movable times between arcs, and `doubts` say what
-    is not to be trusted.
+    The decisions are among the controls. `switches` are the movable times between arcs. The derivatives by
+    the `doubtful` names are not to be trusted without a test.
     """
 
     objective: Array
@@ -49,7 +46,8 @@ class Derivatives:
     horizon: Array
     switches: Array
     switch_moves: Array
-    doubts: list[str]
+    doubtful: Mask
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +76,9 @@ class _Motion:
 
 
 def differentiate(
-    model: Model, solved: Round, names: Sequence[str], values: Array, times: Array, applied: Any
+    model: Model, solved: Round, names: Sequence[str], sizes: Array, times: Array, applied: Any
 ) -> Derivatives:
-    """`values` are the present ones of `names`. The controls' derivatives are given at the user's `times`.
+    """`sizes` are those of the `names`. The controls' derivatives are given at the user's `times`.
 
     `applied` is a column of the user's controls and decisions, in the symbols of `model`, without states.
     """
@@ -94,7 +92,7 @@ def differentiate(
         np.nan_to_num(s.full()) for s in slopes(np.zeros(count))
     )
 
-    knots, doubts = _knot_moves(model, mesh, parameters, horizon, holds, names)
+    knots, parting_breaks, parting_holds = _knot_moves(model, mesh, parameters, horizon, holds)
     extra = np.zeros((solved.model.nu - model.nu, count))
     bounds = [
         program.control_bounds(down, up, 0.0)
@@ -125,18 +123,29 @@ def differentiate(
         model.point.m.numel(),
     )
     run = solved.verdict.run
-    doubts += _doubts(model, solved, response, names, np.where(values != 0, np.abs(values), 1.0))
+    outputs, peak_at_corner = _output_moves(model, run, motion)
+    sided = verges(model, solved, response, sizes) | {
+        "a break falls on another, or on an end": parting_breaks
+    }
+    doubtful = np.any(list(sided.values()), axis=0) | (peak_at_corner or is_rough(model, solved))
+    # This one is right for the side that adds no period.
+    sided["a hold period ends with another or with the horizon"] = parting_holds
     # A state that was left out for staying at 0 would not stay there after some changes.
     unknown = np.where(np.any(solved.model.emptied), np.nan, 1.0)
     inner = np.isin(mesh.knots, mesh.switches)
     return Derivatives(
         objective=unknown * model.sign * response.objective / program.objective_factor,
-        outputs=unknown * _output_moves(model, run, motion, doubts),
+        outputs=unknown * outputs,
         controls=_control_moves(model, run, motion, times, applied),
         horizon=knots[-1],
         switches=model.problem.start_time + mesh.knots[inner],
         switch_moves=knots[inner],
-        doubts=doubts,
+        doubtful=doubtful,
+        warnings=[
+            f"The derivatives by {listing(np.array(names)[flags])} may be one-sided: {reason}."
+            for reason, flags in sided.items()
+            if flags.any()
+        ],
     )
 
 
@@ -164,42 +173,47 @@ def _control_moves(model: Model, run: Run, motion: _Motion, times: Array, applie
 
 
 def _knot_moves(
-    model: Model, mesh: Mesh, parameters: Array, horizon: Array, holds: Array, names: Sequence[str]
-) -> tuple[Array, list[str]]:
-    """How the horizon, the breaks and hold periods move. Where two coincide and part, that is one-sided."""
-    moves, claimed = np.zeros((len(mesh.knots), len(names))), np.zeros(len(mesh.knots), bool)
+    model: Model, mesh: Mesh, parameters: Array, horizon: Array, holds: Array
+) -> tuple[Array, Mask, Mask]:
+    """How the knots move, and by which names a break or a hold period's end would part from another knot."""
+    count = parameters.shape[1]
+    moves, claimed = np.zeros((len(mesh.knots), count)), np.zeros(len(mesh.knots), bool)
     moves[-1], claimed[-1] = horizon[0], True
-    parting = np.zeros(len(names), bool)
+    parting_breaks, parting_holds = np.zeros((2, count), bool)
     for time, wanted in _break_moves(model, mesh, parameters, horizon[0]):
         knot = np.abs(mesh.knots - time).argmin()
         # A break may leave an end of the run, or part from another.
         fixed = claimed[knot] or knot == 0
-        parting |= fixed & ~np.isclose(moves[knot], wanted)
+        parting_breaks |= fixed & ~np.isclose(moves[knot], wanted)
         moves[knot], claimed[knot] = moves[knot] if fixed else wanted, True
     for hold, change in zip(model.controls.holds, holds, strict=True):
         if hold is not None and hold < np.inf:
             periods = np.round(mesh.knots / hold)
             own = (np.abs(mesh.knots - periods * hold) < _SAME_TIME * mesh.knots[-1]) & ~mesh.movable
             wanted = periods[:, None] * change
-            parting |= ~np.isclose(moves, wanted)[own & claimed].all(axis=0)
+            parting_holds |= ~np.isclose(moves, wanted)[own & claimed].all(axis=0)
             moves[own & ~claimed], claimed = wanted[own & ~claimed], claimed | own
-    listed = ", ".join(np.array(names)[parting])
-    cause = (
-        "a break falls on another" if model.breaks else "a hold period ends with another or with the horizon"
-    )
-    doubt = f"The derivatives by {listed} are one-sided: {cause}."
-    return moves, [doubt] if listed else []
+    return moves, parting_breaks, parting_holds
 
 
 def _break_moves(model: Model, mesh: Mesh, parameters: Array, horizon: Array) -> list[tuple[float, Array]]:
     """The time and the move of each break that follows no decision. The others are variables of
     the program.
     """
-    breaks, moves = model.breaks, []
-    times, jumps = (
-        breaks.roots(model.at(0.0, (), mesh.decisions, mesh.horizon), mesh.horizon) if breaks else ((), ())
+    breaks, moves = model.breaks, list[tuple[float, Array]]()
+    if not breaks:
+        return moves
+    roots = list(
+        zip(*breaks.roots(model.at(0.0, (), mesh.decisions, mesh.horizon), mesh.horizon), strict=True)
     )
-    for time, jump in zip(times, jumps, strict=True):
+    for end in (0.0, mesh.horizon):
+        # A jump at an end of the run is no break yet, but a change may bring it inside.
+        (arguments,), (speeds,), _ = breaks.slopes(model.at(end, (), mesh.decisions, mesh.horizon))
+        gaps = np.abs(arguments - np.where(breaks.floors, np.round(arguments), 0.0))
+        roots += [
+            (end, jump) for jump in np.flatnonzero(gaps < model.same_break(mesh.horizon) * np.abs(speeds))
+        ]
+    for time, jump in roots:
         if jump < 0:
             moves.append((time, 0 * horizon))
         elif not breaks.moving[jump]:
@@ -209,8 +223,9 @@ def _break_moves(model: Model, mesh: Mesh, parameters: Array, horizon: Array) ->
     return moves
 
 
-def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) -> Array:
-    mesh, horizon = motion.mesh, run.policy.horizon
+def _output_moves(model: Model, run: Run, motion: _Motion) -> tuple[Array, bool]:
+    """(outputs, names), and whether a peak lies on a control's corner, where it has no one slope in time."""
+    mesh, horizon, rough = motion.mesh, run.policy.horizon, False
     point = casadi.vcat(model.point)
 
     def changes(
@@ -240,11 +255,7 @@ def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) ->
         ]
         peaks[i] = max(sides, key=lambda side: float(side[0][0, i]))[1][0, i]
         at_corner = np.abs(np.append(run.policy.corners(), np.inf) - time).min() < _AT_A_CORNER * horizon
-        if at_corner and casadi.depends_on(model.outputs.peaked[i], model.point.u):
-            doubts.append(
-                f"A peak lies at t = {model.problem._when(time)}, where a control meets a bound, so "
-                "its derivative is rough."
-            )
+        rough |= bool(at_corner and casadi.depends_on(model.outputs.peaked[i], model.point.u))
 
     everything = casadi.vcat([point, model.outputs.integrals, model.outputs.peaks])
     gradients = casadi.densify(casadi.jacobian(model.outputs.formulas, everything).T)
@@ -253,68 +264,4 @@ def _output_moves(model: Model, run: Run, motion: _Motion, doubts: list[str]) ->
         np.hstack([*map(np.ravel, ending), run.output_integrals, heights])
     )[0]
     jacobian = slopes.reshape(len(model.outputs.names), everything.numel())
-    return np.asarray(jacobian @ np.vstack([motion.of_point(np.array([horizon]))[0], integrals, peaks]))
-
-
-def _doubts(model: Model, solved: Round, response: Response, names: Sequence[str], sizes: Array) -> list[str]:
-    program, mesh = solved.solver.transcription, solved.collocation.mesh
-    shares = mesh.weights / mesh.horizon
-    near_bounds, near_rows = (
-        reach < _SMALL_STEP * sizes for reach in (response.bound_reach, response.row_reach)
-    )
-    # A corner always moves a little. It is another matter when a whole stretch is about to change sides.
-    edgy = {}
-    for j, name in enumerate(model.controls.names):
-        lasting = np.einsum("kp,kpn->n", shares, near_bounds[program.controls[:, :, j]])
-        edgy[f"{name} is on the verge of a bound"] = lasting > (0.0 if model.controls.holds[j] else _STRETCH)
-    for i, name in enumerate(model.end.names):
-        edgy[f"the constraint {name} is on the verge of binding"] = near_rows[program.end_rows[i]]
-    doubts = [
-        f"The derivatives by {', '.join(np.array(names)[flags])} may be one-sided: {reason}."
-        for reason, flags in edgy.items()
-        if flags.any()
-    ]
-    doubts += _switching_doubts(model, solved)
-    for name in model.path.names:
-        # The program pins such a touch to one or two of its points, though really it slides.
-        if any(
-            end - start < _ARC * mesh.horizon and not ((mesh.knots >= start) & (mesh.knots <= end)).any()
-            for start, end in _binding(model, solved, name)
-        ):
-            doubts.append(
-                f"The constraint {name} touches its limit for a moment only. The objective's derivatives "
-                "hold, but those of the outputs and controls are not to be trusted: use a scan."
-            )
-    if model.kinked:
-        doubts.append(
-            "The model uses abs, min or max. If the optimum rests on a corner, derivatives are one-sided."
-        )
-    return doubts
-
-
-def _binding(model: Model, solved: Round, name: str) -> Array:
-    """(spans, 2): when a constraint binds, from the start of the run."""
-    spans: Array = np.reshape(solved.verdict.constraints[name].during, (-1, 2))
-    return np.asarray(spans - model.problem.start_time)
-
-
-def _switching_doubts(model: Model, solved: Round) -> list[str]:
-    mesh, sizes = solved.mesh, solved.guess.control_sizes[: model.nu]
-    values, widths = solved.collocation.coefficients[:, :, : model.nu], mesh.widths
-    room = np.minimum(values - model.controls.lower, model.controls.upper - values).min(axis=1) / sizes
-    bound = np.zeros(mesh.intervals, bool)
-    for name in model.path.names:
-        for start, end in _binding(model, solved, name):
-            bound |= (mesh.edges[1:] > start) & (mesh.edges[:-1] < end)
-    singular = widths @ ((room > _SMALL_STEP) & ~bound[:, None]) > _ARC * mesh.horizon
-    doubts = [
-        f"{name} has a singular arc. There its own derivative is only as good as the mesh."
-        for name, flag in zip(model.controls.names, singular & mesh.scheme.switching[: model.nu], strict=True)
-        if flag
-    ]
-    if with_jumps(solved, mesh) is not None:
-        doubts.append(
-            "The time of a jump in the controls could not be isolated. The objective's derivatives hold, but "
-            "those of the outputs and controls are not to be trusted: use a scan."
-        )
-    return doubts
+    return jacobian @ np.vstack([motion.of_point(np.array([horizon]))[0], integrals, peaks]), rough

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tbopt.arrays import Array
 from tbopt.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import too_large
 from tbopt.direct.adaptation.round import Round, Task
@@ -20,6 +21,8 @@ _ROUNDS = 2
 _FINE_ENOUGH = 300
 # Each round makes the intervals beside a corner this many times shorter.
 _ZOOM = 20
+# A corner that bends a control by less than this share of its size, over an interval, is a ripple.
+_RIPPLE = 1e-3
 # IPOPT goes this many times further than the tolerance needs, since its barrier blurs the derivatives.
 _EXTRA_PRECISION = 1e5
 # A round divides the outputs' errors at least by this: halving a mesh of order 4 would by 16.
@@ -36,7 +39,7 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
     """
     task, first_edges, rounds = task.on(solved.model), solved.mesh.edges, [solved]
     for number in range(_ROUNDS):
-        mesh, corners = solved.mesh, solved.collocation.candidate.policy.corners()
+        mesh, corners = solved.mesh, _clear_corners(solved, first_edges)
         if number and not len(corners):
             break
         parts = 2 if number == 0 and mesh.intervals < _FINE_ENOUGH else 1
@@ -56,6 +59,15 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
             break
         rounds.append(solved := again)
     return rounds
+
+
+def _clear_corners(solved: Round, edges: Array) -> Array:
+    """Without those of a control that ripples along its bound, which may be hundreds."""
+    policy = solved.collocation.candidate.policy
+    corners, slopes = policy.corners(), policy.curve.derivative()
+    bends = np.abs(slopes(corners) - slopes(corners, from_left=True)) / solved.guess.control_sizes
+    widths = np.diff(edges)[np.searchsorted(edges[1:-1], corners)]
+    return np.asarray(corners[bends.max(axis=1) * widths > _RIPPLE])
 
 
 def output_errors(model: Model, solved: Round, coarser: Sequence[Round]) -> dict[str, float]:

@@ -151,7 +151,7 @@ def sensitivity(found: Findings) -> Iterator[Part]:
         for family, keys in strata.families(problem, outputs, "outputs.").items()
     }
     alts = {
-        i: f"Bars of the elasticities of {subject}. {_largest(column)}"
+        i: f"Bars of the elasticities of {subject}. {_largest(column, 2)}"
         for i, (subject, column) in enumerate(list(columns.items())[:_MOST_PANELS])
     }
     caption = "The largest elasticities of the objective" + (" and the outputs." if outputs else ".")
@@ -263,7 +263,7 @@ def _strategy_figure(result: Strategies) -> Iterator[Gallery]:
         yield panels.gallery(f"The strategies' {' and '.join(subjects)}.", alts, lines=lines, wide=True)
 
 
-def _largest(values: Mapping[str, float]) -> str:
+def _largest(values: Mapping[str, float], digits: int = 3) -> str:
     finite = [name for name in derivatives.by_size(values)[:3] if math.isfinite(values[name])]
-    leaders = ", ".join(f"{name} ({Numeral(values[name], 3).typographic()})" for name in finite)
+    leaders = ", ".join(f"{name} ({Numeral(values[name], digits).typographic()})" for name in finite)
     return f"Largest first: {leaders}." if leaders else "None is defined."

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
-from tbopt.presentation.blocks import Block, Entry, Named, Paragraph, Tabular, terms
+from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, terms
 from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
 from tbopt.studies.sensitivity import Sensitivity
+from tbopt.text.suggestions import listing
 
-# An elasticity below this is 0 but for rounding.
-_ROUNDING = 1e-15
 # A contact matrix alone may have thousands of entries.
 _MOST_NAMES = 60
 
@@ -42,31 +42,40 @@ def tables(result: Sensitivity, most: int | None = None) -> Iterator[Block]:
     problem, every = result.solution.problem, result.elasticities
     order = by_size({name: own["objective"] for name, own in every.items()})[:most]
     names = {name: Named(problem, name) for name in order}
-    rows: list[Sequence[Entry]] = []
-    for name in order:
-        slope, elasticity = result.derivatives[name]["objective"], every[name]["objective"]
-        if 0 < abs(elasticity) < _ROUNDING:
-            slope = elasticity = 0.0
-        rows.append((names[name], _kind(result, name), result.values[name], slope, elasticity))
+    rows: list[Sequence[Entry]] = [
+        (names[name], _kind(result, name), result.values[name], *_shown(result, name, 5, "objective"))
+        for name in order
+    ]
     headers = terms("", "kind", "value", "derivative", "elasticity")
     yield Tabular("The objective", headers, rows, digits=5, captioned=True)
     if outputs := result.solution.outputs:
-        rows = [(names[name], *every[name]["outputs"].values()) for name in order]
-        yield Tabular("Elasticities of the outputs", ["", *outputs], rows, digits=3, captioned=True)
+        rows = [
+            (names[name], *(_shown(result, name, 3, "outputs", key)[1] for key in outputs)) for name in order
+        ]
+        yield Tabular("Elasticities of the outputs", ["", *outputs], rows, captioned=True)
     if problem.horizon is None:
-        rows = [(names[name], result.derivatives[name]["horizon"], every[name]["horizon"]) for name in order]
-        yield Tabular(
-            "The best horizon", terms("", "derivative", "elasticity"), rows, digits=4, captioned=True
-        )
-    if problem.decisions:
-        rows = [(names[name], *result.derivatives[name]["decisions"].values()) for name in order]
-        yield Tabular(
-            "Derivatives of the decisions", ["", *problem.decisions], rows, digits=4, captioned=True
-        )
+        rows = [(names[name], *_shown(result, name, 4, "horizon")) for name in order]
+        yield Tabular("The best horizon", terms("", "derivative", "elasticity"), rows, captioned=True)
+    if decisions := problem.decisions:
+        rows = [
+            (names[name], *(_shown(result, name, 4, "decisions", key)[0] for key in decisions))
+            for name in order
+        ]
+        yield Tabular("Derivatives of the decisions", ["", *decisions], rows, captioned=True)
     if switches := result.switches:
-        rows = [(names[name], *(switch.derivatives[name] for switch in switches)) for name in order]
+        rows = [
+            (
+                names[name],
+                *(Numeral.known_to(one.derivatives[name], one.errors.get(name, 0), 4) for one in switches),
+            )
+            for name in order
+        ]
         headers = ["", *(f"t = {time}" for time in result.solution._moments([one.time for one in switches]))]
-        yield Tabular("Derivatives of the switching times", headers, rows, digits=4, captioned=True)
+        yield Tabular("Derivatives of the switching times", headers, rows, captioned=True)
+    if result.differenced:
+        yield Paragraph(
+            f"The derivatives by {listing(result.differenced)} are differences of further solves.", quiet=True
+        )
     if len(order) < len(every):
         yield Paragraph(
             f"These are the largest {len(order)} of {len(every)}. tbopt sensitivity --json gives them all.",
@@ -78,6 +87,18 @@ def tables(result: Sensitivity, most: int | None = None) -> Iterator[Block]:
         "objective uses.",
         quiet=True,
     )
+
+
+def _shown(result: Sensitivity, name: str, most: int, *path: str) -> tuple[Numeral, Numeral]:
+    """The derivative and the elasticity of the result at `path`, with at `most` the digits that are right."""
+    slope: Any = result.derivatives[name]
+    error: Any = result.errors.get(name)
+    level: Any = vars(result.solution)
+    for key in path:
+        slope, error, level = slope[key], error and error[key], level[key]
+    # A result that was saved without errors keeps all its digits.
+    error, factor = error or 0.0, result.values[name] / level if level else math.nan
+    return Numeral.known_to(slope, error, most), Numeral.known_to(factor * slope, abs(factor) * error, most)
 
 
 def by_size(values: Mapping[str, float]) -> list[str]:

@@ -148,7 +148,8 @@ def sensitivity(source: Source) -> Sensitivity:
         )
 
     saved = source.document
-    return restored(Sensitivity, saved, solution=solution(source), derivatives=numbers(saved["derivatives"]))
+    tables = {"derivatives": numbers(saved["derivatives"]), "errors": numbers(saved.get("errors", {}))}
+    return restored(Sensitivity, saved, solution=solution(source), **tables)
 
 
 def robust(source: Source) -> Robust:

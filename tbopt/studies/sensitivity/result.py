@@ -1,7 +1,7 @@
 """The derivatives of an optimum."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Switch:
 
     time: float
     derivatives: Mapping[str, float]
+    errors: Mapping[str, float] = field(default_factory=dict)
 
 
 @interruptible
@@ -37,7 +38,8 @@ class Sensitivity(Viewed):
 
     Where the problem has decisions, it has `"decisions": {decision: x}` as well.
     `control_derivatives[name][control]` holds a value for each of `solution.time`. `weights` are the names
-    that only the objective uses.
+    that only the objective uses. `errors` estimates the absolute error of each of `derivatives`, and one that
+    is withheld is NaN. The `differenced` names have theirs from further solves.
     """
 
     solution: Solution
@@ -47,6 +49,8 @@ class Sensitivity(Viewed):
     control_derivatives: Mapping[str, Mapping[str, Array]]
     switches: tuple[Switch, ...]
     warnings: tuple[str, ...]
+    errors: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    differenced: tuple[str, ...] = ()
 
     @property
     def elasticities(self) -> dict[str, dict[str, Any]]:
@@ -87,7 +91,7 @@ class Sensitivity(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt sensitivity --json` prints."""
-        own = "values weights derivatives elasticities switches warnings"
+        own = "values weights derivatives elasticities errors differenced switches warnings"
         solved = self.solution.to_dict()
         return {
             "format": FORMAT,

@@ -1,4 +1,4 @@
-"""The public `sensitivity`: exact derivatives from one solve, or global indices from many.
+"""The public `sensitivity`: derivatives at one optimum, or global indices from many.
 
 The equations are in `tbopt.direct.sensitivity` and in `global_sensitivity.indices`.
 """
@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING, Any, overload
 import casadi
 import numpy as np
 
+from tbopt.arrays import Array
+from tbopt.deadline import Deadline
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, one_or_many
 from tbopt.interrupts import interruptible
 from tbopt.model import Model
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
+from tbopt.solution import Solution
 from tbopt.solving import Solver
 from tbopt.solving.one_solve import verified
 from tbopt.solving.options import checked_settings
+from tbopt.solving.solver import ONE_AT_A_TIME
 from tbopt.solving.varying_bounds import applied_controls
 from tbopt.studies.sensitivity.result import Sensitivity, Switch
 from tbopt.text.suggestions import listing, suggestion
@@ -68,7 +72,8 @@ def sensitivity(
             parameter by default. A bare name means each of its entries.
         vary: `(low, high)` or `(low, high, "log")` by name. It gives Sobol indices and PRCC over those
             ranges, instead of derivatives.
-        tolerance, time_limit, search: As for `solve`.
+        tolerance, search: As for `solve`.
+        time_limit: Seconds for the solve and for any further ones that doubtful derivatives need.
         sampling: With `vary`: `samples`, `seed`, and `r0`, `controls`, `time`, `jobs`, `executor`,
             `scheduler`, `out` and `progress` as for `scan`.
 
@@ -88,26 +93,37 @@ def sensitivity(
         raise ProblemError(
             f"{next(iter(sampling))} has no use for derivatives. Give vary too, or leave it out."
         )
-    from tbopt.direct.sensitivity.derivatives import differentiate
-
     settings = checked_settings(
         problem, tolerance=tolerance, time_limit=time_limit, search=search, sharpen=True
     )
-    solver = Solver(problem, settings, differentiable=True)
-    values = _values(problem, wrt)
-    names = list(values)
-    solution = verified(solver.solve(problem))
+    solver, deadline = Solver(problem, settings, differentiable=True), Deadline(settings.time_limit)
+    names = list(_values(problem, wrt))
+    solution = verified(solver.solve(problem, deadline=deadline))
+    with ONE_AT_A_TIME, np.errstate(all="ignore"):
+        return _local(solver, solution, names, deadline)
+
+
+def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadline) -> Sensitivity:
+    """The derivatives of the `solution` that `solver` has just found."""
+    from tbopt.direct.sensitivity.derivatives import differentiate
+    from tbopt.direct.sensitivity.sharpening import output_errors
+    from tbopt.studies.sensitivity.differences import Differences
+    from tbopt.studies.sensitivity.trust import Trust
+
     assert solver.found is not None
-    model, last = solver.optimised, solver.found.best.memory.last
-    with np.errstate(all="ignore"):
-        # A value that follows a decision is that of the optimum.
-        values = _values(problem.with_values(solution.decisions), names) if problem.decisions else values
-        applied, sizes = applied_controls(solver.model, model), np.array(list(values.values()))
-        # A small change in a year of the calendar is a share of the run, and not of that year's number.
-        dated = (problem.start_time <= sizes) & (sizes <= solution.horizon)
-        sizes = np.where(dated, np.minimum(sizes, solution.horizon - problem.start_time), sizes)
-        found = differentiate(model, last, names, sizes, solution.time, applied)
-    warnings = [*solution.warnings, *found.doubts]
+    problem, model, memory = solution.problem, solver.optimised, solver.found.best.memory
+    # A value that follows a decision is that of the optimum.
+    values = _values(problem.with_values(solution.decisions) if problem.decisions else problem, names)
+    applied, sizes = applied_controls(solver.model, model), np.array(list(values.values()))
+    # A small change in a year of the calendar is a share of the run, and not of that year's number.
+    dated = (problem.start_time <= sizes) & (sizes <= solution.horizon)
+    sizes = np.where(dated, np.minimum(sizes, solution.horizon - problem.start_time), sizes)
+    sizes = np.where(sizes != 0, np.abs(sizes), 1.0)
+    found = differentiate(model, memory.last, names, sizes, solution.time, applied)
+    before = [
+        differentiate(model, one, names, sizes, solution.time[:1], applied) for one in memory.coarser[-1:]
+    ]
+    warnings = [*solution.warnings, *found.warnings]
     if unknown := _weights_of_idle_peaks(solver, names):
         warnings.append(
             f"A peak has a weight of 0, so there are no derivatives by {listing(unknown)}. "
@@ -116,34 +132,56 @@ def sensitivity(
         for part in (found.objective, found.outputs, found.controls, found.horizon, found.switch_moves):
             part[..., np.isin(names, unknown)] = np.nan
 
-    derivatives = {}
-    for i, name in enumerate(names):
-        outputs = dict(zip(solution.outputs, found.outputs[:, i].tolist(), strict=True))
-        own: dict[str, Any] = {"objective": float(found.objective[i]), "outputs": outputs}
-        if problem.horizon is None:
-            own["horizon"] = float(found.horizon[i])
-        if problem.decisions:
-            moves = found.controls[0, len(problem.controls) :, i].tolist()
-            own["decisions"] = dict(zip(problem.decisions, moves, strict=True))
-        derivatives[name] = own
-    finite = np.isfinite(found.objective + found.outputs.sum(axis=0)) | np.isin(names, unknown)
+    blur = output_errors(model, memory.last, memory.coarser)
+    trust = Trust(solution, values, sizes, blur, found, Differences(solver, solution, deadline))
+    slopes = trust.slopes(before[0] if before else None)
+    if slopes.withheld.any():
+        cause = (
+            f"{deadline.message} Raise --time-limit, or name fewer with --wrt."
+            if deadline.passed
+            else "The optimum does not change smoothly here, or cannot be solved closely enough. Use a scan."
+        )
+        warnings.append(
+            f"Some derivatives by {listing(np.array(names)[slopes.withheld])} are withheld. {cause}"
+        )
+    finite = np.isfinite(slopes.figures).all(axis=0) | np.isin(names, unknown) | slopes.withheld
     if undefined := ", ".join(names[i] for i in np.flatnonzero(~finite)):
         warnings.append(f"Some derivatives by {undefined} are not finite: look for a state at 0.")
+
+    def by_name(row: Array) -> dict[str, float]:
+        return dict(zip(names, row.tolist(), strict=True))
+
+    first_switch = len(slopes.figures) - len(found.switches)
+    switches = zip(
+        found.switches.tolist(), slopes.figures[first_switch:], slopes.errors[first_switch:], strict=True
+    )
     return Sensitivity(
         solution=solution,
         values=values,
         weights=_weights(model, names),
-        derivatives=derivatives,
+        derivatives={name: _nested(solution, own) for name, own in zip(names, slopes.figures.T, strict=True)},
         control_derivatives={
-            name: dict(zip(problem.controls, found.controls[:, :, i].T, strict=False))
+            name: dict(zip(problem.controls, slopes.controls[:, :, i].T, strict=True))
             for i, name in enumerate(names)
         },
-        switches=tuple(
-            Switch(time, dict(zip(names, moves, strict=True)))
-            for time, moves in zip(found.switches.tolist(), found.switch_moves.tolist(), strict=True)
-        ),
+        switches=tuple(Switch(time, by_name(moves), by_name(errors)) for time, moves, errors in switches),
         warnings=tuple(warnings),
+        errors={name: _nested(solution, own) for name, own in zip(names, slopes.errors.T, strict=True)},
+        differenced=tuple(names[i] for i in np.flatnonzero(slopes.differenced)),
     )
+
+
+def _nested(solution: Solution, column: Array) -> dict[str, Any]:
+    """One name's figures of `Slopes`, as the result has them."""
+    figures = iter(column.tolist())
+    own: dict[str, Any] = {
+        "objective": next(figures),
+        "outputs": {key: next(figures) for key in solution.outputs},
+    }
+    horizon, decisions = next(figures), {key: next(figures) for key in solution.decisions}
+    if solution.problem.horizon is None:
+        own["horizon"] = horizon
+    return own | ({"decisions": decisions} if decisions else {})
 
 
 def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, float]:

@@ -143,8 +143,6 @@ def test_a_parameter_carries_along_those_defined_from_it():
             "u is on the verge",
         ),
         (HELD.with_values(period=4), "horizon", "one-sided"),
-        (case("fishing"), "x", "singular arc"),
-        (changed(case("bryson-denham"), parameters={"limit": 0.2}), "limit", "touches its limit"),
     ],
 )
 def test_doubtful_derivatives_come_with_a_warning(edgy, name, words):
