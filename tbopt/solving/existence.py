@@ -157,6 +157,8 @@ class Existence:
     def _flickering(self, outcome: Outcome) -> Outcome | None:
         model, candidate, controls = self._model, outcome.candidate, self._model.controls
         free = controls.continuous & np.isfinite(controls.widths) & ~model.path.involves.any(axis=0)
+        # With a peak, the costates are those of the epigraph form.
+        free &= not model.peaks.numel()
         if candidate is None or not outcome.converged or not (free & ~Hamiltonian.of(model).linear).any():
             return None
         edges = candidate.policy.edges
