@@ -25,6 +25,8 @@ from tbopt.studies.tradeoff.result import Purchase
 
 # Outputs that differ by fewer than this many tolerances count as equal: each has an error of its own.
 _ALIKE = 10
+# Even the most accurate solves differ by this share of that.
+_NOISE = 1e-3
 # Giving up that much of one output gains about its root in the other even at a unique optimum. Only a gain
 # of more than this many such roots, as a share of the curve's span, shows that there was a tie to break.
 _TIE = 3
@@ -98,11 +100,22 @@ class Front:
             return self._purchase(least, math.nan)
         ceiling = least.outputs[self._burden] + self._margin(self._burden, least)
         if self.cheapest.burden <= ceiling:
-            return replace(self.cheapest, icer=math.inf)
+            return self._as_the_end(self.cheapest, least)
         tied = self._row(Least(self._cost, self._burden), ceiling)
         tied = self._bisected(least, ceiling) if tied.failed else tied
         row = tied if self._breaks_tie(tied, least, self._cost) else least
-        return self._purchase(row, row.outputs[self._cost], math.inf)
+        return self._as_the_end(self._purchase(row, row.outputs[self._cost]), least)
+
+    def _as_the_end(self, row: Purchase, least: Row) -> Purchase:
+        """The margin ends the curve, so the row says what more money might still buy."""
+        cost, burden = least.outputs[self._cost], least.outputs[self._burden]
+        if cost > row.cost and row.burden - burden > _NOISE * self._margin(self._burden, least):
+            row = replace(
+                row,
+                message=f"Spending up to {cost:.4g} could still avert {row.burden - burden:.2g} more, which "
+                "is within the margin of the solves. To follow it, give --budgets or a smaller --tolerance.",
+            )
+        return replace(row, icer=math.inf)
 
     def _bisected(self, row: Row, ceiling: float) -> Row:
         """A cheaper way to a burden below `ceiling`, where that is too tight to serve as a constraint."""

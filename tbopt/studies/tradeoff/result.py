@@ -81,6 +81,7 @@ class Tradeoff(Viewed):
                 f"As {self.cost} rises from {first.cost:z.6g} to {last.cost:z.6g}, the least {self.burden} "
                 f"falls from {first.burden:z.6g} to {last.burden:z.6g}."
             )
+            lines += filter(None, [last.message])
         if own := self.optimum:
             error = Errors.at(self.tolerance).shape
             figures = (f"{name} {rounded(own.outputs[name], error)}" for name in (self.cost, self.burden))

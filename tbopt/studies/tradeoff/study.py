@@ -117,7 +117,8 @@ def _spread(front: Front, count: int) -> list[Purchase]:
         return rows
     if not (dearest.cost > cheapest.cost and dearest.burden < cheapest.burden):
         front.notes.append(
-            "The cheapest policy already has the least burden, so there is no trade-off. "
+            dearest.message
+            or "The cheapest policy already has the least burden, so there is no trade-off. "
             "If the controls have another aim, name its output with --burden."
         )
         return [dearest]

@@ -267,3 +267,16 @@ def test_the_bare_name_of_an_indexed_output_is_its_sum(tmp_path):
     assert found.plot().axes[0].get_ylabel() and found.rows[0].outputs["total_cost"] == pytest.approx(
         2, rel=1e-5
     )
+
+
+def test_a_gain_within_the_margin_is_not_denied():
+    # At most 5 of a million cases can be averted, for 1000.
+    slight = {
+        "horizon": 1,
+        "states": {"C": 0},
+        "controls": {"u": {"bounds": [0, 1]}},
+        "dynamics": {"C": "1000000 - 5*u"},
+        "outputs": {"cases": "final(C)", "cost": "integral(1000*u^2)"},
+    }
+    (warning,) = tbopt.tradeoff(tbopt.Problem.from_dict(slight), points=2, jobs=1).warnings
+    assert "could still avert 5 more" in warning
