@@ -23,7 +23,7 @@ _SHARES_OF_A_STEP = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-4)
 _SHARES_OF_A_JOINT_STEP = _SHARES_OF_A_STEP[:4]
 # These shares of a control's range are tried too, to find a second valley of H.
 _SHARES_OF_A_RANGE = np.linspace(0, 1, 9)
-# Where H has no slope, as a root has none at 0, its secants over these shares of the room stand in.
+# Where H has no slope or curvature, as u^0.5 and u^1.2 at 0, its secants over these shares of the room serve.
 _SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
 # Each multiplier is chosen with the others fixed. Where there are several, they get up to this many turns.
 _MOST_TURNS = 3
@@ -68,8 +68,8 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
     held = np.flatnonzero(movable & ~continuous).tolist()
     periods = {j: model.controls.period_of(j, at.point.t, at.point.T) for j in held}
     for j, period in periods.items():
-        if (steep := ~np.isfinite(slope[:, j])).any():
-            slope[steep, j], curvature[steep, j] = _least_secant(model, at, value, j)[steep], 0.0
+        if (steep := ~np.isfinite(slope[:, j] + curvature[:, j])).any():
+            slope[steep, j], curvature[steep, j] = _by_secants(model, at, value, j, period)[:, steep]
         # The minimum condition holds for a held control against small changes only, so concavity is ignored.
         slope[:, j] = at.period_mean(slope[:, j], period)
         curvature[:, j] = np.maximum(at.period_mean(curvature[:, j], period), 0.0)
@@ -172,8 +172,8 @@ def _best_trial(
     return np.where(gains[best] > 0, trials[best], 0.0), np.maximum(gains[best], 0.0)
 
 
-def _least_secant(model: Model, at: Quadrature, value: Array, control: int) -> Array:
-    """(points,) the slope of H just above a control's lower bound, and NaN elsewhere.
+def _by_secants(model: Model, at: Quadrature, value: Array, control: int, period: Indices) -> Array:
+    """(2, points) the slope and the curvature of H just above a control's lower bound, and NaN elsewhere.
 
     An infinite slope would excuse a period at 0 however small the price of the root is. A secant does not.
     """
@@ -182,7 +182,11 @@ def _least_secant(model: Model, at: Quadrature, value: Array, control: int) -> A
     for share in _SHARES_OF_A_SECANT:
         changed = Hamiltonian.of(model).by_control(*at.arguments(share * step))[0]
         slopes.append((changed - value)[:, 0] / (share * up[:, control]))
-    return np.where(down[:, control] == 0, np.min(slopes, axis=0), np.nan)
+    least, longest = np.min(slopes, axis=0), _SHARES_OF_A_SECANT[0] * up[:, control]
+    # The parabola meets H at the end of the longest secant. Beyond that it would be far too steep, so it
+    # serves only where H has risen again by then.
+    curvature = np.where(at.period_mean(slopes[0], period) >= 0, 2 * (slopes[0] - least) / longest, 0.0)
+    return np.where(down[:, control] == 0, [least, curvature], np.nan)
 
 
 def _gain(model: Model, at: Quadrature, value: Array, change: Array) -> Array:

@@ -128,3 +128,13 @@ def test_a_control_that_is_fixed_at_zero_may_have_an_infinite_curvature_there(co
     result = tbopt.sensitivity(spelt)
     assert result.solution.objective == pytest.approx(12 - 9 / 8, rel=1e-7)
     assert [own["objective"] for own in result.derivatives.values()] == pytest.approx([9 / 16, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("p", [1.05, 1.2])
+def test_a_held_control_may_all_but_vanish_under_an_exponent_just_above_one(p):
+    """The costate's mean in each period takes the place of 3 - t."""
+    left = np.arange(0.125, 3, 0.25)
+    best = np.minimum(1, (left / (13 * p)) ** (1 / (p - 1)))
+    held = stock("u^p", {"bounds": [0, 1], "hold": 0.25}, {"p": p, "W": 13})
+    objective = tbopt.solve(held, search="off").objective
+    assert objective == pytest.approx(4.5 + 3 * np.mean(13 * best**p - left * best), rel=1e-6)
