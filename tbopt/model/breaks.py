@@ -93,7 +93,9 @@ class Breaks:
     def slopes(self, point: Point) -> tuple[Array, Array, Array]:
         """At each point: g and dg/dt as (points, jumps), and dg/d(decisions, parameters, horizon) by jump."""
         values, by_time, by_rest = self._differentiate(*self._own(point))
-        return values, by_time, by_rest.reshape(*values.shape, -1)
+        # Series alone have no jumps, and leave the last size open.
+        count = len(self.decided) + self.point.p.numel() + 1
+        return values, by_time, by_rest.reshape(*values.shape, count)
 
     def roots(self, point: Point, end: float) -> Roots:
         """All breaks between 0 and `end`, for the decisions, the parameters and the horizon of `point`."""

@@ -44,3 +44,10 @@ def test_periods_and_breaks_stay_together_through_tables(start, day, level):
 def test_a_sampled_policy_is_read_after_each_break(start, day):
     sampled = tbopt.solve(daily(start, day, "z"), sampled=True, search="off")
     assert sampled.objective == pytest.approx(-15, rel=1e-6)
+
+
+def test_a_series_alone_has_its_sensitivity():
+    """u = z/(2 W) gives J = -integral(z^2)/(4 W), where that integral is 1/3 + 1."""
+    tables = {"parameters": {"W": 2}, "series": {"z": {"times": [2020, 2021], "values": [0, 1]}}}
+    late = problem(2022, {"x": 0}, {"u": [0, 1]}, {"x": "u"}, "W*u^2 - z*u", start_time=2020, **tables)
+    assert tbopt.sensitivity(late).derivatives["W"]["objective"] == pytest.approx(1 / 12, rel=1e-6)
