@@ -68,7 +68,7 @@ class Trust:
         self._levels, self._null = _levels(solution, blur, len(found.switches))
         self._figures = self._figures_of(found)
         self._controls = found.controls[:, : len(solution.problem.controls)].copy()
-        self._errors = np.zeros_like(self._figures)
+        self._errors, self._differenced = np.zeros_like(self._figures), np.zeros(len(values), bool)
 
     def slopes(self, coarser: Derivatives | None) -> Slopes:
         """`coarser` are the derivatives on the mesh before, if there is one."""
@@ -93,7 +93,9 @@ class Trust:
         # The elasticity of noise would be a ratio of two noises.
         figures[self._null[:, None] & (np.abs(figures) <= errors)] = 0.0
         figures[withheld] = np.nan
-        return Slopes(figures, np.where(np.isnan(figures), np.nan, errors), self._controls, doubtful, noticed)
+        return Slopes(
+            figures, np.where(np.isnan(figures), np.nan, errors), self._controls, self._differenced, noticed
+        )
 
     def _figures_of(self, found: Derivatives) -> Array:
         decisions = found.controls[0, len(self._solution.problem.controls) :]
@@ -126,8 +128,9 @@ class Trust:
         envelope, units = figures[0], self._levels / size
         errors[:], self._controls[:, :, i] = np.inf, np.nan
         for step, tolerance in (_FIRST, _SECOND):
-            if taken := self._along([i], np.ones(1), step * size, tolerance):
-                slopes, own, curves, curve_errors = taken
+            if taken := self._along([i], np.array([size]), step, tolerance):
+                slopes, own, curves, curve_errors = (part / size for part in taken)
+                self._differenced[i] = True
                 better = own < errors
                 figures[better], errors[better] = slopes[better], np.maximum(own, _NOISE * units)[better]
                 # The envelope theorem is usually the more exact, and now has its proof.
