@@ -98,8 +98,9 @@ class Residuals:
     def suboptimality(self) -> float:
         """The residual: the estimated relative distance of the objective from the optimum."""
         lost = GAIN_MARGIN * (self.gain.sum() + self.decision_gain) + self.slackness.sum()
-        squared_slopes = (_HORIZON_MARGIN * self.stretch / self.objective_scale) ** 2 + self.wrong_sign**2
-        return float(lost / self.objective_scale + squared_slopes)
+        # Python's own powers raise an error where they overflow.
+        squared_slopes = np.square([_HORIZON_MARGIN * self.stretch / self.objective_scale, self.wrong_sign])
+        return float(lost / self.objective_scale + squared_slopes.sum())
 
     @cached_property
     def integral_sizes(self) -> Array:
