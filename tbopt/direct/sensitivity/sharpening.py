@@ -79,6 +79,7 @@ def output_errors(model: Model, solved: Round, coarser: Sequence[Round]) -> dict
     runs = [one.verdict.run for one in (solved, *reversed(coarser))]
     last, *earlier = (np.array(list(outputs_of(model, run).values())) for run in runs if run)
     last[np.isinf(last)] = np.nan
+    last = np.where(np.isfinite(last), last, np.nan)
     moves = [np.abs(outputs - last) / _GAIN**age for age, outputs in enumerate(earlier)]
     if not coarser or (has_junctions(model, solved) and solved.error > _JUNCTIONS_PLACED):
         moves.append(Errors.at(solved.error).shape * np.abs(last))

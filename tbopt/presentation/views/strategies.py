@@ -100,6 +100,7 @@ def _resolutions(result: Strategies, name: str) -> dict[Strategy, float]:
     """For each row, the error to which an output is shown. It is never below the real one."""
     values = np.array([row.outputs[name] for row in result.rows])
     values[np.isinf(values)] = np.nan
+    values[np.isinf(values)] = np.nan
     errors = np.nan_to_num([row.errors.get(name, 0.0) for row in result.rows])
     leaders = [row.controls if row.tied_with is None else row.tied_with for row in result.rows]
     ties, shown = np.unique([strategy_name(leader) for leader in leaders], return_inverse=True)[1], {}

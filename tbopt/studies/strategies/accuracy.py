@@ -36,7 +36,7 @@ def settled(
     tolerance: float,
 ) -> list[Row]:
     """The rows with their errors. `weighed` has the outputs that add up to the cost, and to the burden."""
-    sizes = np.nan_to_num(np.abs([list(row.outputs.values()) for row in rows])).max(axis=0)
+    sizes = np.nan_to_num(np.abs([list(row.outputs.values()) for row in rows]), posinf=0.0).max(axis=0)
     noise = dict(zip(rows[0].outputs, (_NOISE * sizes).tolist(), strict=True))
 
     def with_errors(row: Row, level: float) -> Row:

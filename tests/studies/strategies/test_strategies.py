@@ -134,6 +134,13 @@ def test_true_ties_are_called_ties():
     assert wasted.rows[-1].versus == ("u",) and "with the same cases" in wasted._repr_html_()
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_endless_burden_without_control_blurs_no_other_row():
+    outputs = {"cost": "integral(a^2 + 3*b^2)", "cases": "1/integral(4*a + 3*b)"}
+    result = tbopt.strategies(two_levers(outputs=outputs), jobs=1)
+    assert [row.name for row in result.frontier] == ["a", "a + b"] and result._repr_html_()
+
+
 def test_only_close_calls_are_solved_again():
     figures = np.array([(0, 10), (1, 5), (2, 4), (3, 3), (9, 8), (9, 7)], float)
     assert close_calls(figures, np.full(figures.shape, 1e-6)).tolist() == [False, *[True] * 5]
