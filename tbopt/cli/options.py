@@ -33,7 +33,7 @@ time_limit_option = click.option(
     default=300.0,
     show_default=True,
     metavar="SECONDS",
-    help="Give up on a solve or a fit after this long.",
+    help="Give up on a solve after this long.",
 )
 search_option = click.option(
     "--search",

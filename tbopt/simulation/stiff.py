@@ -10,7 +10,6 @@ are quadratures under the same control. `digits` chooses the units for each call
 """
 
 from functools import partial
-from itertools import product
 from typing import Any
 
 import casadi
@@ -26,8 +25,11 @@ from tbopt.trajectory import Policy
 
 # A call cannot be interrupted, so each is kept short.
 _OUTPUTS_PER_CALL = 36
-# A gap in which a state falls through its unit is cut into so many, down to this share of the horizon.
+# A call that fails, or a gap in which a state falls through its unit, is cut into so many parts, but not
+# below this share of the horizon.
 _PARTS, _SHORTEST_GAP = 8, 1e-9
+# Following a state's digits through its deepest fall takes this many times the usual most steps.
+_FOR_DIGITS = 3
 
 
 def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
@@ -56,7 +58,7 @@ def cvodes(
     integral_units: Array,
     *,
     digits: bool = True,
-    most_steps: int = 30_000,
+    most_steps: int = 10_000,
 ) -> tuple[Array, Array] | None:
     """The states at `times`, from `state` at the first, and the integrals; None on failure.
 
@@ -88,7 +90,8 @@ def cvodes(
     def leg(first: int, count: int, state: Array, units: Array) -> Leg | None:
         chunk, start = slice(first, first + count), starts[first]
         outputs = (times[chunk] - start).tolist()
-        integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options)
+        steps = {"max_num_steps": most_steps * (_FOR_DIGITS if (units < small).any() else 1)}
+        integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options | steps)
         result = attempt(
             integrator, state / units, np.concatenate([constants, units, [start]]), inputs[chunk]
         )
@@ -107,22 +110,22 @@ def cvodes(
         return rounding_at(model, along(first, states), small) / tolerance
 
     jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
-    done, cuts = 0, np.array([len(times)])
-    states, totals = [state[None]], np.zeros(len(integral_units))
+    # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
+    restarts, done, length = np.append(jumps, len(times)), 0, _OUTPUTS_PER_CALL
+    cuts, states, totals = restarts[-1:] if digits else restarts, [state[None]], np.zeros(len(integral_units))
     while done < len(times):
-        count, state = min(_OUTPUTS_PER_CALL, cuts[cuts > done].min() - done), states[-1][-1]
-        # The errors of a state that has fallen below its unit can grow until a call fails, but not in one
-        # gap.
-        for careful, outputs in product((True, False)[not digits :], dict.fromkeys((count, 1))):
-            if overdue():
-                return None
-            run = partial(leg, done, outputs, state)
-            if result := with_digits(run, state, small, partial(least, done)) if careful else run(small):
-                break
-            # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
-            cuts = np.append(jumps, len(times))
-        else:
+        if overdue():
             return None
+        count, state = min(length, cuts[cuts > done].min() - done), states[-1][-1]
+        run = partial(leg, done, count, state)
+        careful = with_digits(run, state, small, partial(least, done)) if digits else None
+        if digits and not careful and count > 1:
+            # The errors of a state that has fallen below its unit can grow until a long call fails.
+            cuts, length = restarts, length if len(cuts) < len(restarts) else max(count // _PARTS, 1)
+            continue
+        if (result := careful or run(small)) is None:
+            return None
+        length = min(2 * length, _OUTPUTS_PER_CALL) if careful or not digits else 1
         reached, integrals = result
         floors, gap = DEEPEST_FALL * np.abs(state), np.array([starts[done], times[done]])
         if (

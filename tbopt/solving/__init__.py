@@ -1,8 +1,8 @@
 """One solve, from a problem to a `Solution`.
 
 `one_solve` checks the `options` and calls the `solver`. That runs the `search`, which gives each of its
-starts to the direct method or to the sweep. `existence` watches for a problem that has no optimum, and `status`
-then decides whether the best outcome is `optimal`.
+starts to the direct method or to the sweep. `existence` watches for a problem that has no optimum, and
+`status` then decides whether the best outcome is `optimal`.
 """
 
 from tbopt.solving.one_solve import solve

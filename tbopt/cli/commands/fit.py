@@ -13,7 +13,6 @@ from tbopt.cli.options import (
     numbers_by_name,
     problem_options,
     seed_option,
-    time_limit_option,
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.data.numbers import MARKS
@@ -74,7 +73,7 @@ from tbopt.studies.fit.study import METHODS
 @click.option("--starts", type=int, metavar="N", help="The starts of least squares.  [default: 8 to 30]")
 @click.option("--generations", type=int, metavar="N", help="Evolution: the most generations.  [default: 100]")
 @seed_option
-@time_limit_option
+@click.option("--time-limit", type=float, metavar="SECONDS", help="Return what there is after this long.")
 @click.option(
     "--weight",
     "weights",

@@ -4,8 +4,9 @@ A substep's error is the largest of |error| / max(|x| at the ends of its step) o
 substeps are doubled until the mean of those errors is small enough, and none is large.
 
 No such estimate sees a substep leap through 0 and past a pole, as that of x/(x + K). So it is an error too
-if a compartment turns negative. Where substeps must be many anyway, compartments are cut off at 0 instead,
-since one that is used up is often stiff and no longer matters.
+if a state turns negative although nothing drains it once it is empty. Where even very many substeps do not
+prevent that, compartments are cut off at 0, since one that is used up is often stiff and no longer matters.
+That can cost a digit.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ _FROM_ZERO = 1e-2
 # A policy that needs more explicit substeps than the first in all has made the model stiff, or blown it up.
 # A small model may take up to the second, while that is no more work than the third.
 _MOST_SUBSTEPS, _MOST_IF_SMALL, _WORK_IF_SMALL = 2_048, 16_384, 4e6
-# From so many substeps in a step, a policy counts as stiff, and compartments are cut off.
+# From so many substeps in a step, a policy counts as stiff.
 _STIFF_FROM = 16
 # No error estimate sees that of averaging a step over the substep in which it moves, so those are short.
 _SUBSTEPS_OVER_A_BREAK = 8
@@ -76,7 +77,8 @@ class Screen:
         self.constraint_scales = np.zeros(0)
 
     def stepping(self, substeps: int) -> Stepping:
-        cut_off = self._compartments if is_stiff(substeps) else np.zeros(self.model.nx, bool)
+        cutting = substeps == IMPLICIT or substeps * len(self.grid.middles) > _MOST_SUBSTEPS
+        cut_off = self._compartments if cutting else np.zeros(self.model.nx, bool)
         return Stepping.of(self.model, len(self.grid.middles), substeps, cut_off)
 
     @cached_property
@@ -115,7 +117,7 @@ class Screen:
             values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(*given)
             states[waiting] = reached.reshape(len(waiting), steps, -1)
             errors = self._worst_errors(states[waiting], errors)
-            errors[self._overdrawn(states[waiting])] = np.inf
+            errors[self._overdrawn(policies[waiting], states[waiting])] = np.inf
             passed = (errors <= _STEP_ERROR) & np.isfinite(values[:, 0])
             objectives[waiting[passed]] = values[passed, 0]
             needed[waiting] = substeps
@@ -143,12 +145,18 @@ class Screen:
         by_substep = relative.max(axis=3).reshape(len(states), -1)
         return np.asarray(np.maximum(by_substep.mean(axis=1), by_substep.max(axis=1) / _IN_A_TRANSIENT))
 
-    def _overdrawn(self, states: Array) -> Mask:
-        """(policies,) whether a compartment has turned negative."""
-        initial = self.model.initial
-        sizes = np.where(initial > 0, initial, np.abs(states).max(axis=1, keepdims=True))
-        negative = (states < -_FROM_ZERO * sizes).any(axis=1) & (initial >= 0)
-        return np.asarray((negative & (negative.any() and self._compartments)).any(axis=1))
+    def _overdrawn(self, policies: Array, states: Array) -> Mask:
+        """(policies,) whether the first states to turn negative had, at 0, no negative rate until then."""
+        model, grid, found = self.model, self.grid, np.zeros(len(policies), bool)
+        sizes = np.where(model.initial > 0, model.initial, np.abs(states).max(axis=1, keepdims=True))
+        negative = (states < -_FROM_ZERO * sizes) & (model.initial >= 0)
+        for i in np.flatnonzero(negative.any(axis=(1, 2))):
+            step, horizon = negative[i].any(axis=1).argmax(), policies[i, -1]
+            below = (states[i, step] < 0) & (model.initial >= 0)
+            times, controls = grid.shares[1 : step + 2] * horizon, policies[i, grid.places.T[: step + 1]]
+            rates = model.rates(*model.at(times, states[i, : step + 1] * ~below, controls, horizon))[0]
+            found[i] = (rates[:, below] >= 0).all()
+        return found
 
     def _excesses(self, policies: Array, sizes: Array, integrals: Array, states: Array) -> Array:
         model, grid = self.model, self.grid

@@ -19,6 +19,7 @@ from tbopt.solving.search.landscape import Landscape
 from tbopt.solving.search.neighbours import other_horizons
 from tbopt.solving.search.patterns import curved_downwards, explored_patterns
 from tbopt.solving.search.screen import TrialPolicy
+from tbopt.solving.search.stepping import IMPLICIT
 from tbopt.solving.search.valleys import InitialGuess
 from tbopt.trajectory import Policy
 
@@ -116,7 +117,9 @@ class Starts:
             exploration.hop(partial(other_horizons, landscape), _PATIENCE)
         trials = exploration.valleys(_MOST_VALLEYS)
         # A descent has no error control, and can be lured to where its substeps are unstable.
-        if all(self._clearly_worse(trial, starts[0]) for trial in trials):
+        if not trials or (
+            starts[0].substeps != IMPLICIT and all(self._clearly_worse(one, starts[0]) for one in trials)
+        ):
             trials = starts[:1] + trials
         # Descents that the time cut short may have missed a valley.
         ends = np.array([trial.variables for trial in trials])

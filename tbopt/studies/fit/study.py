@@ -65,7 +65,7 @@ def fit(
     starts: int | None = None,
     generations: int | None = None,
     seed: int = 0,
-    time_limit: float = 300.0,
+    time_limit: float | None = None,
     weights: Mapping[str, float] | None = None,
     controls: Mapping[str, float] | None = None,
     origin: Origin = None,
@@ -93,7 +93,7 @@ def fit(
     Least squares runs from several `starts`: by default 3 for each estimate, from 8 to 30. The `method`
     "evolution" adds the outcome of differential evolution, after at most 100 `generations`, to them.
     `weights` multiply an expression's squared residuals. Controls stay at their baselines or at `controls`.
-    After `time_limit` seconds the fit returns what it has, and a warning says what was cut short.
+    After `time_limit` seconds, if given, the fit returns what it has, and a warning says what was cut short.
 
     `origin` is the time in the data at which the run starts: by default the problem's `start_time` if it
     has one, and else the earliest. `time_unit` replaces the
@@ -103,8 +103,9 @@ def fit(
     """
     began = perf_counter()
     require_problem(problem)
-    require_number("time_limit", time_limit, 1e-9, math.inf)
-    deadline = Deadline(float(time_limit))
+    if time_limit is not None:
+        require_number("time_limit", time_limit, 1e-9, math.inf)
+    deadline = Deadline(float(time_limit or math.inf))
     if time_unit is not None:
         problem = replace(problem, time_unit=str(time_unit))
     unknowns, observed = inputs.checked_unknowns(problem, estimate), inputs.checked_observed(problem, observe)
