@@ -204,6 +204,6 @@ def test_strategies_with_unlike_controls_are_drawn_and_named_alike():
     found = tbopt.strategies(tbopt.Problem.from_dict(own), jobs=1, search="off")
     both = found.plot("controls").axes[-1]
     assert [np.median(line.get_ydata()) for line in both.lines] == pytest.approx([1, 1], rel=1e-4)
-    assert "All controls together are dominated" in found.summary()
+    assert "All controls together have the best objective, and yet are dominated" in found.summary()
     latex = found.to_latex()
     assert "Vaccination ($u_{2}$)" in latex and "dominated by $u_{1}$" in latex and " s)}" not in latex

@@ -31,6 +31,8 @@ _LARGE = 50_000
 _FILL = 2
 # An iteration's work for each nonzero of the Jacobian, and how many iterations the rest of a round is worth.
 _WORK_OF_A_NONZERO, _ITERATIONS_AROUND_A_RUN = 500, 10
+# Beside a pole, IPOPT's first steps are short, and it may take this many times as many.
+_LONGER_IF_SATURATING = 4
 # IPOPT takes a time limit between these, in seconds.
 _SHORTEST_LIMIT, _LONGEST_LIMIT = 1e-3, 1e9
 # IPOPT's own return codes.
@@ -151,6 +153,8 @@ class Ipopt:
         ipopt = COMMON | ordering(model) | {"max_wall_time": seconds}
         ipopt |= steering(approach, self._barrier, smooth=self._smooth(model))
         ipopt |= stopping(program, approach, self.aim, self.precision, rough=rough)
+        if program.mesh.scheme.saturation and approach is Approach.GENTLE:
+            ipopt["max_iter"] *= _LONGER_IF_SATURATING
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)
         options = {
