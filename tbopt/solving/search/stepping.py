@@ -32,8 +32,9 @@ from tbopt.simulation.runge_kutta import runge_kutta_slopes
 IMPLICIT, _IMPLICIT_SUBSTEPS = 0, 8
 # An implicit substep is about this many times the work of an explicit one.
 _IMPLICIT_WORK = 10
-# A march of more substeps than the first is quicker to build from nested ones of the second.
-_MOST_UNROLLED, _NESTED = 1_024, 32
+# A march of more substeps than the first is quicker to build from nested ones of the second. Its
+# gradient then runs each level again, and takes the third number of times as long.
+_MOST_UNROLLED, _NESTED, _SLOWER_IF_NESTED = 2_048, 32, 3
 # An argument that is level in time changes sign over this little, whose square is still a number.
 _NO_SLOPE = 1e-100
 
@@ -54,7 +55,10 @@ class Stepping:
             ("step", implicit, cut_off.tobytes()), lambda: _Step(model, implicit, cut_off)
         )
         self.work_of_a_substep: int = self._step.work
-        self.work = steps * self._substeps * self.work_of_a_substep
+        self._nested = steps * self._substeps > _MOST_UNROLLED
+        self.work = (
+            steps * self._substeps * self.work_of_a_substep * (_SLOWER_IF_NESTED if self._nested else 1)
+        )
         point = model.point
         sizes = model.nu * steps, point.m.numel() * steps, 1, steps + 1, point.p.numel(), model.nx
         self._given = [casadi.MX.sym("given", size) for size in sizes]
@@ -106,7 +110,7 @@ class Stepping:
         if model.decided_states.any():
             initial = self._step.start(initial, inputs[:, 0], parameters)
         numbers = casadi.DM([[*range(parts)] * steps])
-        base = -1 if steps * parts <= _MOST_UNROLLED else _NESTED
+        base = _NESTED if self._nested else -1
         march = step.mapaccum("march", steps * parts, {"base": base, "is_diff_in": step.is_diff_in()})
         reached, *errors = march.call(
             [casadi.vertcat(initial, np.zeros(1 + model.nq)), inputs, numbers, parameters]
