@@ -33,8 +33,9 @@ IMPLICIT, _IMPLICIT_SUBSTEPS = 0, 8
 # An implicit substep is about this many times the work of an explicit one.
 _IMPLICIT_WORK = 10
 # A march of more substeps than the first is quicker to build from nested ones of the second. Its
-# gradient then runs each level again, and takes the third number of times as long.
-_MOST_UNROLLED, _NESTED, _SLOWER_IF_NESTED = 2_048, 32, 3
+# gradient then runs each level again. Its work counts the third number of times, which also keeps the
+# descents of a stiff model to a few seconds.
+_MOST_UNROLLED, _NESTED, _SLOWER_IF_NESTED = 2_048, 32, 8
 # An argument that is level in time changes sign over this little, whose square is still a number.
 _NO_SLOPE = 1e-100
 
