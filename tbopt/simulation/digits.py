@@ -21,6 +21,8 @@ DEEPEST_FALL = 1e-100
 _ENOUGH = 1e-3
 # The relative step of a finite difference.
 _NUDGE = 1e-7
+# Two such steps in time that differ by this share show stairs. A ramp's height is sought at so many times.
+_UNEVEN, _RAMP_SAMPLES = 1e-2, 9
 
 # The states and the quadratures, each with a row for every output time.
 Leg = tuple[Array, Array]
@@ -29,21 +31,40 @@ Leg = tuple[Array, Array]
 def rounding_at(model: Model, point: Point, small: Array) -> Array:
     """(points, states): what rounding can do to each state within the horizon."""
 
-    def rates(variables: Array) -> Array:
-        return model.rates(*point._replace(x=variables[:, : model.nx], u=variables[:, model.nx :]))[0]
+    def rates(times: Array, variables: Array) -> Array:
+        states, controls = np.split(variables, [model.nx], axis=1)
+        return model.rates(*point._replace(t=times, x=states, u=controls))[0]
 
+    variables, span = np.hstack([point.x, point.u]), (0.0, point.T) if model.forced else None
     return np.asarray(
-        point.T * rounding_of(rates, np.hstack([point.x, point.u]), np.append(small, np.zeros(model.nu)))
+        point.T * rounding_of(rates, point.t, variables, np.append(small, np.zeros(model.nu)), span)
     )
 
 
-def rounding_of(rates: Callable[[Array], Array], states: Array, small: Array) -> Array:
-    """(points, states): what rounding can do to each rate, through its inflow from states above `small`."""
+def rounding_of(
+    rates: Callable[[Array, Array], Array],
+    times: Array,
+    states: Array,
+    small: Array,
+    span: tuple[float, float] | None,
+) -> Array:
+    """(points, states): what rounding can do to each rate, through its inflow from states above `small`.
+
+    `span` is that of the run's times, if the `rates` depend on them.
+    """
     large = states * (np.abs(states) > small)
     # Each is nudged by another share, so that no difference of two stays 0.
     nudged = large * (1 + _NUDGE * np.linspace(0.5, 1.0, len(small)))
-    inflows = rates(large)
-    terms = np.maximum(np.abs(inflows), np.abs(rates(nudged) - inflows) / _NUDGE)
+    inflows = rates(times, large)
+    terms = np.maximum(np.abs(inflows), np.abs(rates(times, nudged) - inflows) / _NUDGE)
+    if span and inflows.any():
+        # A ramp such as 1 + tanh(t) has the rounding of its height however near 0 it is, and so rises in
+        # stairs. The tail of a pulse is smooth, and has digits of its own.
+        later = [rates(times + k * _NUDGE * np.ptp(span), large) for k in (1, 2)]
+        first, second = np.diff([inflows, *later], axis=0)
+        heights = [np.abs(rates(0 * times + time, large)) for time in np.linspace(*span, _RAMP_SAMPLES)]
+        stairs = (inflows != 0) & (np.abs(second - first) >= _UNEVEN * np.abs(first))
+        terms = np.where(stairs, np.fmax.reduce([terms, *heights]), terms)
     return np.asarray(finite_or_zero(terms) * np.finfo(float).eps)
 
 

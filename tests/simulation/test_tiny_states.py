@@ -105,3 +105,9 @@ def test_vaccination_that_puts_off_the_second_wave():
     )
     assert solution.baseline_objective == pytest.approx(108.915279, rel=1e-7)
     assert 102.25 < solution.objective <= 102.26034
+
+
+def test_a_trough_before_a_pulse_of_imports(simulate):
+    """The pulse's tail is far below the trough, and the pulse itself far below the next wave."""
+    run = simulate(model(3, {"I": 1, "N": 1}, {"I": "140*(t - 1)*I + N*exp(-40*(t - 3)^2)", "N": "0"}))
+    assert run.outputs["last"] == pytest.approx(np.exp(210), rel=1e-5)

@@ -16,7 +16,7 @@ A model with breaks is integrated afresh over each of its `legs`. Times count fr
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi
@@ -44,8 +44,6 @@ _MOST_STEPS, _MOST_ROUGH_STEPS = 20_000, 1_500
 _SMALL = 1e-3
 # A run is looked at this often at least, so that a trough between two rows is seen.
 _FEWEST_STOPS = 32
-# A ramp in time is near its height at one of so many even times.
-_RAMP_SAMPLES = 5
 # A sensitivity's unit is this many of its state's, per estimate's size: it only steers, so needs fewer
 # digits.
 _SENSITIVITY_UNIT = 1e3
@@ -316,14 +314,9 @@ class Predictor:
             vectors, constants = np.pad(states, ((0, 0), (0, size - nx))), np.append(estimates, np.ones(size))
             return self._leg_rates(along, vectors, inputs, constants)[0][:, :nx]
 
-        own = rounding_of(partial(rates, times[: len(rows)]), rows, small)
-        if not (own.any() and self._equations_of(False)[1]):
-            return own
-        # A ramp such as 1 + tanh(t) has the rounding of its height, however near 0 it is.
         begin, pace = inputs[:2] if self.model.breaks else (0.0, 1.0)
-        others = (np.linspace(0, self.grid[-1], _RAMP_SAMPLES) - begin) / pace
-        elsewhere = [rounding_of(partial(rates, along), rows, small) for along in others]
-        return np.where(own > 0, np.max([own, *elsewhere], axis=0), 0.0)
+        span = (-begin / pace, (self.grid[-1] - begin) / pace) if self._equations_of(False)[1] else None
+        return rounding_of(rates, np.array(times[: len(rows)]), rows, small, span)
 
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
         start, slopes = (part[0] for part in self._start(estimates))
