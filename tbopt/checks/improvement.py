@@ -29,6 +29,8 @@ _SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
 _MOST_TURNS = 3
 # A curvature that is worth so many times H over a control's range is that at a norm's apex.
 _AT_AN_APEX = 1e20
+# A lifted corner's bound within this share of its largest value stands for 0.
+_NEAR_ZERO = 1e-2
 # The gain takes the curvature of H for that of the objective, which can be the flatter one. So it is doubled.
 GAIN_MARGIN = 2
 
@@ -133,11 +135,11 @@ def _room(model: Model, controls: Array) -> tuple[Array, Array]:
     reach[reach == 0] = 1.0
     down = np.where(np.isfinite(lower), lower - controls, -reach)
     up = np.where(np.isfinite(upper), upper - controls, reach)
-    # A lifted corner's bound is arbitrary, unless it is 0, and excuses nothing.
+    # A lifted corner's bound is arbitrary, unless it is near 0, and excuses nothing.
     lifted = np.arange(model.nu) >= model.declared
     return (
-        np.where(lifted & (lower != 0), np.minimum(down, -reach), down),
-        np.where(lifted & (upper != 0), np.maximum(up, reach), up),
+        np.where(lifted & (np.abs(lower) > _NEAR_ZERO * reach), np.minimum(down, -reach), down),
+        np.where(lifted & (np.abs(upper) > _NEAR_ZERO * reach), np.maximum(up, reach), up),
     )
 
 

@@ -26,6 +26,9 @@ class Term:
         return Term(_binary(casadi.OP_ADD, self.sx, other.sx))
 
     def __sub__(self, other: "Term") -> "Term":
+        if self.sx.is_one() and other.sx.is_op(casadi.OP_EXP):
+            # A risk of 1 - exp(-I/N) would round to 0 while a few cases are left, and lose the next wave.
+            return -Term(_unary(casadi.OP_EXPM1, other.sx.dep(0)))
         return Term(_binary(casadi.OP_SUB, self.sx, other.sx))
 
     def __mul__(self, other: "Term") -> "Term":
@@ -50,6 +53,18 @@ def column(terms: Iterable[Term]) -> Any:
     """The terms as a dense column, which may be empty."""
     entries = [term.sx for term in terms]
     return casadi.vcat(entries) if entries else casadi.SX(0, 1)
+
+
+def power_in(point: tuple[Any, Any], base: Term, exponent: Term) -> Term:
+    """A constant to the power of a state is an exponential, as in the risk 1 - (1 - p)^I.
+
+    `point` has the symbols of the states and of the controls.
+    """
+    if exponent.sx.is_constant() or not casadi.depends_on(exponent.sx, point[0]):
+        return base**exponent
+    if casadi.depends_on(base.sx, casadi.vcat(point)):
+        return base**exponent
+    return Term(casadi.exp(exponent.sx * casadi.log(base.sx)))
 
 
 def _function(row: Function) -> Callable[..., Term]:

@@ -30,8 +30,11 @@ _CORNER_SAMPLES, _BISECTIONS = 1_001, 45
 # A lifted corner gets a far bound on its open side, or the barrier would push it away without end. These are
 # the distances, in its own sizes, for `min` and for `max`. A cost can rise far more than a capacity falls.
 _ROOM_BELOW, _ROOM_ABOVE = 2, 20
-# That bound is 0 if the corner has one sign at so many points, within this factor of the guess's sizes.
+# That bound is just beyond 0 if the corner has one sign at so many points, within this factor of the guess's
+# sizes.
 _RANDOM_POINTS, _SCATTER = 500, 1e6
+# At 0 itself, a corner would have no room where a branch tends to 0 too, and its multipliers no bound.
+_JUST_BEYOND = 1e-5
 _AT_THE_ENDS = ("terminal", "end", "q", "outputs", "decided_starts")
 
 
@@ -115,7 +118,8 @@ def lifted(model: Model, along: Point) -> tuple[Model, Array]:
     room = np.where(sides < 0, _ROOM_BELOW, _ROOM_ABOVE) * sizes
     far = sides * ((sides * values).max(axis=0) + room)
     # Where nothing prices it, the barrier would take a number of doses far below 0, and the states with it.
-    far[~(sides * exact_values(*_anywhere(model, along))[0] > 0).any(axis=0)] = 0.0
+    one_signed = ~(sides * exact_values(*_anywhere(model, along))[0] > 0).any(axis=0)
+    far = np.where(one_signed, sides * _JUST_BEYOND * sizes, far)
     # The barrier keeps a bound at every iteration, and so keeps a norm of absolute values off its apex.
     near = np.where([corner.absolute for corner in corners], 0.0, -np.inf)
     controls = replace(

@@ -9,7 +9,7 @@ which `corners.lifted` makes into controls above 0, so that IPOPT nears the apex
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import casadi
 
@@ -25,6 +25,7 @@ class Norms:
 
     def __init__(self, algebra: Algebra, controls: Any) -> None:
         self._controls, self._abs, self.kinked = controls, algebra.functions["abs"], False
+        self._plain_power = algebra.power
         root = {"sqrt": lambda base: self._power(base, number(0.5))}
         self.algebra = replace(algebra, power=self._power, functions={**algebra.functions, **root})
 
@@ -35,7 +36,7 @@ class Norms:
             if self._controls.numel() and all(curved):
                 total = sum(weight * self._of_magnitude(term) for weight, term in terms)
                 return Term(total + _APEX) ** exponent - number(_APEX) ** exponent
-        return base**exponent
+        return cast(Term, self._plain_power(base, exponent))
 
     def _terms(self, formula: Any, weight: Any = 1) -> list[tuple[Any, Any]]:
         """The terms of a sum, each with its factors that have no control."""

@@ -1,6 +1,8 @@
 """What each name of a problem stands for in its model, and so what each formula becomes."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import casadi
@@ -8,7 +10,7 @@ import numpy as np
 
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, names_in, walk
-from tbopt.model.algebra import Term, column, number
+from tbopt.model.algebra import Term, column, number, power_in
 from tbopt.model.breaks import Breaks, modes_of
 from tbopt.model.norms import Norms
 from tbopt.model.point import Point
@@ -31,14 +33,14 @@ class Translation:
             ["horizon"],
         )
         symbols = earlier[0][:-1] if earlier else [column(_symbol(name) for name in group) for group in names]
-        t, _, u, p, end = symbols
+        t, x, u, p, end = symbols
         self._scope: dict[str | Call, Term] = {
             name: Term(symbol)
             for group, own in zip(names, symbols, strict=True)
             for name, symbol in zip(group, own.elements(), strict=True)
         }
         scope = self._scope
-        self.norms = Norms(algebra, u)
+        self.norms = Norms(replace(algebra, power=partial(power_in, (x, u))), u)
         if problem.start_time:
             scope |= {name: scope[name] + number(problem.start_time) for name in ("t", "horizon")}
         for name, expression in equations.parameters.items():

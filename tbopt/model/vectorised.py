@@ -32,6 +32,7 @@ _NAMED: dict[str, Callable[..., Any]] = {
     **{f.casadi: f.on_arrays(np) for f in FUNCTIONS.values() if isinstance(f.casadi, str)},
     # CasADi rewrites some products and quotients as these.
     "OP_SQ": np.square,
+    "OP_EXPM1": np.expm1,
     "OP_INV": np.reciprocal,
     "OP_TWICE": lambda value: value + value,
     # Functions that are given piece by piece, and derivatives at corners, use these.

@@ -44,7 +44,8 @@ def explain_breakdown(model: Model, policy: Policy, state_at: Callable[[float], 
     return (
         f"The model cannot be followed beyond t = {model.problem._when(reached, 6)}: "
         f"{fastest} grows or changes without limit "
-        f"there, with {describe_point(model, state, control)}. Check the signs in dynamics.{fastest}."
+        f"there, with {describe_point(model, state, control)}. Check the signs in dynamics.{fastest}, "
+        "and that no quantity which becomes tiny is a difference of large ones."
     )
 
 

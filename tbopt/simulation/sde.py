@@ -206,6 +206,7 @@ class Stepper:
         if (below := new < 0).any():
             # Truncation error alone must not leave a compartment just under 0.
             new[below & (states >= 0) & (new > -self._negligible)] = 0.0
+        new[np.abs(new) < EXTINCT] = 0.0
         # With the slope at the new point in place of k4, the same sum is of third order.
         error = np.abs(self._rates(paths, [end], new, last, modes)[:nx] - k4[:nx])
         allowed = _DRIFT_TOLERANCE * (np.abs(states) + np.abs(new)) + self._negligible

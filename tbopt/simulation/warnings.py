@@ -5,12 +5,14 @@ import numpy as np
 from tbopt.arrays import EXTINCT, Array, Mask, finite_or_zero
 from tbopt.model import Model
 from tbopt.model.traits import Traits
-from tbopt.simulation.ode import Run
+from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.text.suggestions import listing
 from tbopt.trajectory.nodes import chebyshev, gauss, spread
 
 # As a share of a state's largest value. A smaller dip below 0 may be the integrator's error.
 _DIP = 1e-6
+# The tolerance of a second run, and the share of a state's size by which it may not end apart from the first.
+_LESS_EXACT, _APART = 3e-8, 1e-3
 # So small a state has no effect on others, and its rate is linear in it. Its growth is taken at so many
 # times.
 _FAINT, _GROWTH_SAMPLES = 1e-30, 200
@@ -37,7 +39,7 @@ def outside_varying_bounds(model: Model, run: Run) -> list[str]:
 
 
 def doubtful_states(model: Model, run: Run) -> list[str]:
-    return _negative_compartments(model, run) + _died_out_too_soon(model, run)
+    return _negative_compartments(model, run) + died_out_too_soon(model, run)
 
 
 def _negative_compartments(model: Model, run: Run) -> list[str]:
@@ -54,7 +56,24 @@ def _negative_compartments(model: Model, run: Run) -> list[str]:
     ]
 
 
-def _died_out_too_soon(model: Model, run: Run) -> list[str]:
+def ruled_by_rounding(model: Model, run: Run) -> list[str]:
+    """A warning if a slightly less exact run ends elsewhere, as it does where errors grow without bound."""
+    try:
+        other = integrate(model, run.policy, tolerance=_LESS_EXACT, resolution=None).final
+    except IntegrationError:
+        other = np.full(model.nx, np.inf)
+    if not (
+        apart := np.abs(other - run.final) > _APART * (run.states.sizes() + _DIP * np.abs(run.final).max())
+    ).any():
+        return []
+    return [
+        f"This run cannot be trusted: its {model.state_names[apart.argmax()]} ends elsewhere when the steps "
+        "change. Either the model is chaotic, or a quantity that becomes tiny is a difference of large ones, "
+        "such as N - S - R. Give such a quantity a state of its own."
+    ]
+
+
+def died_out_too_soon(model: Model, run: Run) -> list[str]:
     """A warning if states fell below `EXTINCT`, and so became 0, where the equations would bring them back.
 
     While they are tiny they follow dx/dt = A(t) x, and so grow at the largest real part of A's eigenvalues.

@@ -12,14 +12,13 @@ The first two are shown by running such policies. The third breaks the condition
 d2H/du2 >= 0 between the bounds.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Mask
+from tbopt.arrays import Array, Mask
 from tbopt.checks import Candidate
 from tbopt.checks.constraints import report_constraints
 from tbopt.deadline import Deadline
@@ -41,21 +40,14 @@ _NEAR = 1e-3
 # The objective has no limit if the last stretch of a ray gains this share of what the one before did. A
 # logarithm gains the same in both.
 _UNDIMINISHED = 0.5
-# A spike is where a control is so many times its mean, and is tried in this share of its time.
-_SPIKE, _SQUEEZED = 5, 1e-3
+# A spike is where a control is so many times its mean, and is tried in this share of its time, and
+# over this share of the horizon.
+_SPIKE, _SQUEEZED, _SPREAD = 5, 1e-3, 0.05
 # A control is between its bounds if this share of its range parts it from both. That is no ramp of a jump if
 # it lasts for the second share of the horizon, which is more than two intervals of a first mesh.
 _INSIDE, _LONGEST_RAMP = 0.01, 0.1
 # IPOPT's barrier can keep a control there that is worth less than this share of the objective.
 _WORTH_FLICKERING = 1e-4
-
-
-class _Ray(NamedTuple):
-    """The `pieces` of a `policy` in which a control is to move, and whether H is `sloping` that way."""
-
-    policy: Policy
-    pieces: Mask
-    sloping: bool
 
 
 class Existence:
@@ -82,43 +74,70 @@ class Existence:
     def _along_a_ray(self, outcome: Outcome, *, finished: bool) -> Outcome | None:
         if outcome.infeasible or outcome.unbounded:
             return None
-        for side, bound in zip((-1, 1), self._model.controls.bounds, strict=True):
+        model = self._model
+        smooth = not (model.kinked or model.peaks.numel() or model.draw_objectives.numel())
+        for side, bound in zip((-1, 1), model.controls.bounds, strict=True):
             for j in np.flatnonzero(np.isinf(bound)).tolist():
-                for policy, pieces, sloping in self._rays(outcome, j, side, finished=finished):
-                    steps = side * _FAR * (policy.curve.sizes()[j] or 1.0)
-                    values = self._falling(policy, (_shifted(policy, j, pieces, step) for step in steps))
-                    if len(values) <= len(steps) or (
-                        outcome.feasible and values[-1] > outcome.objective + _NEAR * abs(values[0])
-                    ):
+                for policy, pieces in self._rays(outcome, j, side, finished=finished):
+                    # Without corners the formulas are analytic, and an objective is level nowhere or
+                    # everywhere.
+                    least = -_NOISE if finished and smooth else _NOISE
+                    if (gains := self._gains(outcome, policy, j, pieces, side, least)) is None:
                         continue
-                    gains = -np.diff(values) / (abs(values[0]) or 1.0)
-                    if gains.min() > _NOISE or (sloping and finished):
-                        return self._beyond(
-                            outcome, j, side, gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE)
-                        )
+                    if gains.min() > _NOISE or self._matters(policy, j, pieces):
+                        limitless = gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE)
+                        return self._beyond(outcome, j, side, limitless)
         return None
 
-    def _rays(self, outcome: Outcome, control: int, side: int, *, finished: bool) -> Iterator[_Ray]:
+    def _rays(
+        self, outcome: Outcome, control: int, side: int, *, finished: bool
+    ) -> Iterator[tuple[Policy, Mask]]:
+        """Policies, each with the pieces in which the control is to move."""
         model, candidate = self._model, outcome.candidate
-        if candidate is not None and candidate.priced:
+        # With a peak, the costates are those of the epigraph form.
+        has_hamiltonian = not model.controls.decided[control] and not model.peaks.numel()
+        if has_hamiltonian and candidate is not None and candidate.priced:
             policy = candidate.policy
             middles, widths = (policy.edges[:-1] + policy.edges[1:]) / 2, np.diff(policy.edges)
             point, prices = candidate.at(model, middles), candidate.prices(model, middles)
             step = side * (policy.curve.sizes()[control] or 1.0) * np.eye(model.nu)[control]
-            moved = (point._replace(u=point.u + far * step) for far in (0.0, *_FAR))
+            moved = (point._replace(u=point.u + far * step) for far in _FAR)
             by_control = Hamiltonian.of(model).by_control
             slopes = side * np.array([by_control(*one, *prices)[1][:, control] for one in moved])
             if model.controls.held[control]:
                 periods = model.controls.period_of(control, middles, policy.horizon)
                 slopes = np.array([np.bincount(periods, row * widths)[periods] for row in slopes])
-            # Further out, a slope can be too small for a number.
-            if (downhill := (slopes[:2] < 0).all(axis=0) & (slopes <= 0).all(axis=0)).any():
-                yield _Ray(policy, np.asarray(downhill), sloping=True)
-        # H does not show all that a decision does, and poor costates show nothing.
-        if model.controls.decided[control] or outcome.accuracy > (
-            self._tolerance if finished else LOOSEST_TOLERANCE
-        ):
-            yield _Ray(self._start, np.ones(len(self._start.edges) - 1, bool), sloping=False)
+            if (never_uphill := (slopes <= 0).all(axis=0)).any():
+                yield policy, np.asarray(never_uphill)
+        if not has_hamiltonian or outcome.accuracy > (self._tolerance if finished else LOOSEST_TOLERANCE):
+            policy = outcome.run.policy if outcome.run and outcome.optimal else self._start
+            yield policy, np.ones(len(policy.edges) - 1, bool)
+
+    def _gains(
+        self, outcome: Outcome, policy: Policy, control: int, pieces: Mask, side: int, least: float
+    ) -> Array | None:
+        """Those of each stretch of a ray, as shares of the objective. None unless all exceed the `least`."""
+        values = [self._objective(policy)[0]]
+        size = abs(values[0]) or 1.0
+        for step in side * _FAR * (policy.curve.sizes()[control] or 1.0):
+            value, kept = self._objective(_shifted(policy, control, pieces, step))
+            if not (kept and value < values[-1] - least * size):
+                return None
+            values.append(value)
+        return (
+            None
+            if outcome.feasible and values[-1] > outcome.objective + _NEAR * size
+            else -np.diff(values) / size
+        )
+
+    def _matters(self, policy: Policy, control: int, pieces: Mask) -> bool:
+        """Whether it is clearly worse to leave the control at rest in those pieces."""
+        coefficients = policy.curve.coefficients.copy()
+        coefficients[pieces, :, control] = 0.0
+        emptied = replace(policy, curve=Piecewise(policy.edges, coefficients))
+        at_rest = self._objective(_shifted(emptied, control, pieces, self._model.controls.rest[control]))[0]
+        own = self._objective(policy)[0]
+        return at_rest > own + _NEAR * abs(own)
 
     def _beyond(self, outcome: Outcome, control: int, side: int, limitless: bool) -> Outcome:
         name, move = self._model.controls.names[control], "grows" if side > 0 else "falls"
@@ -130,29 +149,33 @@ class Existence:
         return _without_optimum(outcome, f"The objective keeps improving however far {name} {move}, {remedy}")
 
     def _impulsive(self, outcome: Outcome) -> Outcome | None:
-        model, controls = self._model, self._model.controls
-        for j in (
-            np.flatnonzero(np.isinf(controls.widths) & controls.continuous).tolist() if outcome.run else ()
-        ):
-            assert outcome.run is not None and outcome.candidate is not None
-            policy, (nodes, weights) = outcome.run.policy, gauss(4)
-            values, widths = policy.on(policy.edges, nodes)[:, :, j] - controls.rest[j], np.diff(policy.edges)
-            heights = np.abs(values).max(axis=1)
-            high = heights > _SPIKE * widths @ (np.abs(values) @ weights) / policy.horizon
-            if not high.any() or not Traits(model, outcome.run.at(model, policy.edges)).switching[j]:
+        model, controls, run = self._model, self._model.controls, outcome.run
+        for j in np.flatnonzero(np.isinf(controls.widths) & controls.continuous).tolist():
+            spike = run and _spike(run.policy, j, controls.rest[j])
+            if not (run and spike and np.isinf(controls.bounds[spike.dose > 0][j])):
                 continue
-            lows_before = np.cumsum(~high)
-            spike = high & (lows_before == lows_before[heights.argmax()])
-            dose = float((widths * spike) @ (values @ weights))
-            for squeezed in _squeezed(policy, j, spike, controls.rest[j], dose):
-                if np.isinf(controls.bounds[dose > 0][j]) and self._falling(policy, [squeezed])[1:]:
-                    name, when = controls.names[j], model.problem._when(policy.edges[spike.argmax()])
-                    return _without_optimum(
-                        outcome,
-                        f"The best {name} would be an impulse near t = {when}, infinitely high and brief, so "
-                        f"there is no optimum. Bound {name}, hold it, or give it a quadratic cost.",
-                    )
+            if Traits(model, run.at(model, run.policy.edges)).switching[j] and self._best_at_once(
+                run.policy, spike
+            ):
+                name, when = controls.names[j], model.problem._when(spike.start)
+                return _without_optimum(
+                    outcome,
+                    f"The best {name} would be an impulse near t = {when}, infinitely high and brief, so "
+                    f"there is no optimum. Bound {name}, hold it, or give it a quadratic cost.",
+                )
         return None
+
+    def _best_at_once(self, policy: Policy, spike: "_Spike") -> bool:
+        """Whether the dose does as well in a far shorter time, but not in a longer one, as in a tie."""
+        own, width = self._objective(policy)[0], spike.end - spike.start
+
+        def as_good(length: float, shares: Sequence[float]) -> bool:
+            firsts = np.clip(spike.start + np.array(shares) * (width - length), 0.0, policy.horizon - length)
+            results = (self._objective(_given_within(policy, spike, first, length)) for first in firsts)
+            return any(kept and value <= own + _NOISE * abs(own) for value, kept in results)
+
+        spread = min(2 * width + _SPREAD * policy.horizon, policy.horizon)
+        return as_good(_SQUEEZED * width, (0.0, 0.5, 1.0)) and not as_good(spread, (0.0, 1.0))
 
     def _flickering(self, outcome: Outcome) -> Outcome | None:
         model, candidate, controls = self._model, outcome.candidate, self._model.controls
@@ -183,21 +206,15 @@ class Existence:
                 )
         return None
 
-    def _falling(self, policy: Policy, others: Iterable[Policy]) -> list[float]:
-        """The objectives of `policy` and the `others`, up to the first that rises or breaks a constraint."""
-        model, values = self._model, list[float]()
-        resolution = self._tolerance if len(model.path) else None
-        for one in chain([policy], others):
-            try:
-                run = integrate(model, one, tolerance=_TOLERANCE, resolution=resolution, digits=False)
-            except IntegrationError:
-                break
-            found = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals))
-            kept = all(report.violation <= self._tolerance for report in found.reports.values())
-            if values and not (kept and run.objective <= values[-1] + _NOISE * abs(values[0])):
-                break
-            values.append(run.objective)
-        return values
+    def _objective(self, policy: Policy) -> tuple[float, bool]:
+        """It, and whether the constraints are kept. It is NaN if the policy cannot be run."""
+        model, resolution = self._model, self._tolerance if len(self._model.path) else None
+        try:
+            run = integrate(model, policy, tolerance=_TOLERANCE, resolution=resolution, digits=False)
+        except IntegrationError:
+            return np.nan, False
+        reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
+        return run.objective, all(report.violation <= self._tolerance for report in reports.values())
 
 
 def _without_optimum(outcome: Outcome, message: str) -> Outcome:
@@ -218,18 +235,47 @@ def _shifted(policy: Policy, control: int, pieces: Mask, step: float) -> Policy:
     return _with_curve(policy, control, Piecewise(policy.edges, coefficients))
 
 
-def _squeezed(policy: Policy, control: int, spike: Mask, rest: float, dose: float) -> Iterator[Policy]:
-    """With the `dose` of a spike given in a far shorter time: at its start, in its middle, and at its end."""
-    start, end = policy.edges[:-1][spike][0], policy.edges[1:][spike][-1]
-    length = _SQUEEZED * (end - start)
-    for first in np.linspace(start, end - length, 3):
-        curve = policy.curve.split(merge(policy.edges, np.array([first, first + length])))
-        middles, coefficients = (curve.edges[:-1] + curve.edges[1:]) / 2, curve.coefficients.copy()
-        within, pulse = (middles > start) & (middles < end), (middles > first) & (middles < first + length)
-        if pulse.any():
-            coefficients[within, :, control] = 0.0
-            coefficients[within, 0, control] = rest + pulse[within] * dose / (np.diff(curve.edges) @ pulse)
-            yield _with_curve(policy, control, Piecewise(curve.edges, coefficients))
+class _Spike(NamedTuple):
+    """The `dose` is the integral from `start` to `end` of the `control` less its value at `rest`."""
+
+    control: int
+    rest: float
+    start: float
+    end: float
+    dose: float
+
+
+def _spike(policy: Policy, control: int, rest: float) -> _Spike | None:
+    """The highest, if there is any."""
+    (nodes, weights), widths = gauss(4), np.diff(policy.edges)
+    values = policy.on(policy.edges, nodes)[:, :, control] - rest
+    heights = np.abs(values).max(axis=1)
+    high = heights > _SPIKE * widths @ (np.abs(values) @ weights) / policy.horizon
+    lows_before = np.cumsum(~high)
+    if not len(own := np.flatnonzero(high & (lows_before == lows_before[heights.argmax()]))):
+        return None
+    return _Spike(
+        control,
+        rest,
+        policy.edges[own[0]],
+        policy.edges[own[-1] + 1],
+        float(widths[own] @ values[own] @ weights),
+    )
+
+
+def _given_within(policy: Policy, spike: _Spike, first: float, length: float) -> Policy:
+    """With the spike taken away, and its dose added evenly over so long a time from the `first`."""
+    curve = policy.curve.split(merge(policy.edges, np.array([first, first + length])))
+    middles, coefficients = (curve.edges[:-1] + curve.edges[1:]) / 2, curve.coefficients.copy()
+    before, now = (
+        (middles > low) & (middles < high)
+        for low, high in ((spike.start, spike.end), (first, first + length))
+    )
+    coefficients[before, :, spike.control] = 0.0
+    coefficients[:, 0, spike.control] += before * spike.rest + now * spike.dose / (
+        np.diff(curve.edges) @ now or np.inf
+    )
+    return _with_curve(policy, spike.control, Piecewise(curve.edges, coefficients))
 
 
 def _with_curve(policy: Policy, control: int, curve: Piecewise) -> Policy:

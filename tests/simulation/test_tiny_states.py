@@ -111,3 +111,36 @@ def test_a_trough_before_a_pulse_of_imports(simulate):
     """The pulse's tail is far below the trough, and the pulse itself far below the next wave."""
     run = simulate(model(3, {"I": 1, "N": 1}, {"I": "140*(t - 1)*I + N*exp(-40*(t - 3)^2)", "N": "0"}))
     assert run.outputs["last"] == pytest.approx(np.exp(210), rel=1e-5)
+
+
+@pytest.mark.parametrize("risk", ["1 - exp(-I/1e12)", "1 - (1 - 2^-40)^(I*2^40/1e12)"])
+def test_a_risk_written_as_one_less_a_chance(risk):
+    """So small a risk is I/1e12 to six digits."""
+    data = waves().to_dict() | {"definitions": {"new": f"2e6*S*({risk})"}}
+    assert tbopt.simulate(tbopt.Problem.from_dict(data)).outputs["cases"] == pytest.approx(
+        1089152.786, rel=1e-5
+    )
+
+
+def test_infections_that_are_a_difference_of_large_numbers_are_warned_of():
+    dynamics = {"S": f"{BIRTHS}*(1e6 - S) - 2*S*(1e6 - S - R)/1e6", "R": f"0.125*(1e6 - S - R) - {BIRTHS}*R"}
+    data = {"horizon": 3650, "states": {"S": 990_000, "R": 0}, "dynamics": dynamics}
+    try:
+        said = " ".join(tbopt.simulate(tbopt.Problem.from_dict(data)).warnings)
+    except tbopt.SolveError as error:
+        said = str(error)
+    assert "difference of large" in said
+
+
+def test_a_draw_that_would_return_from_below_the_smallest_numbers_is_named():
+    tables = {"parameters": {"k": 1}, "uncertainty": {"k": {"uniform": [0.1, 3]}}}
+    found = tbopt.simulate(model(8, {"I": 1}, {"I": "50*k*(t - 4)*I"}, **tables), draws=4)
+    assert any("draws broke down" in said and "too small to follow" in said for said in found.warnings)
+
+
+def test_a_trough_in_a_solve_whose_latent_stage_starts_empty():
+    dynamics = {"S": "8e-5*(100 - S) - new", "E": "new - 0.50008*E", "I": "0.5*E - (0.15008 + u)*I"}
+    states, tables = {"S": 99, "E": 0, "I": 1}, {"definitions": {"new": "1.5*S*I/100"}}
+    waning = problem(3650, states, {"u": [0, 0.05]}, dynamics, "new + 100*u^2", **tables)
+    # The sweep's optimum.
+    assert tbopt.solve(waning, search="off").objective == pytest.approx(115.90256, rel=1e-6)

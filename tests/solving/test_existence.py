@@ -9,6 +9,7 @@ import tbopt
 
 UPWARDS = [0, math.inf]
 SPENDING = {"K": "0.5*K - c"}
+GROWTH = {"I": "0.2*I - u*I"}
 UTILITY = "-exp(-0.33*t)*log(c)"
 
 
@@ -29,6 +30,10 @@ NO_OPTIMUM = {
     "decision": (
         problem(1, {"x": 1}, {}, {"x": "0"}, "x + 1/(1 + a)", decisions={"a": {"bounds": UPWARDS}}),
         "a grows",
+    ),
+    "saturating": (
+        problem(10, {"I": 100}, {"u": UPWARDS}, {"I": "(0.2 - 0.3*tanh(u))*I"}, "I"),
+        "however far u",
     ),
     "impulse": (
         problem(1, {"x": 1}, {"u": [-math.inf, math.inf]}, {"x": "u"}, "1 + x^2"),
@@ -62,6 +67,10 @@ def test_a_level_that_a_concave_cost_would_keep_by_flickering():
     [
         # The costate falls as exp(-t/2), so c = exp(0.17 t) / price, and the capital pays for all of it.
         (spending(UTILITY, constraints={"debt": "final(K) >= 0"}), -4.90767),
+        # Only the total effort counts, so an impulse merely ties with a constant.
+        (problem(10, {"I": 100}, {"u": UPWARDS}, GROWTH, "10*u", "I"), 30 + 10 * math.log(10)),
+        (problem(10, {"I": 100}, {"u": UPWARDS}, GROWTH, "1 + max(I - 200, 0)"), 10),
+        (problem(10, {"I": 100}, {"u": UPWARDS}, GROWTH, objective={"total": "peak(I)"}), 100),
         (decay("min(a, 2)", "K"), 5 * (1 - math.exp(-2))),
         (
             problem(

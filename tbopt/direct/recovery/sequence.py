@@ -10,14 +10,19 @@ from tbopt.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.adaptation.scheme import having_logarithms, scheme_for
-from tbopt.direct.guess import Guess
+from tbopt.direct.guess import Guess, simulated
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.direct.recovery.smoothing import corner_sizes, smoothing
 from tbopt.method import Survey
 from tbopt.model import Model
 from tbopt.model.reformulations import empty_states, without_states
+from tbopt.simulation.ode import IntegrationError
 from tbopt.text.suggestions import listing
+
+# A trough is below this share of the peak before it. A seed is this share of what the first interval brings,
+# and the re-run of the real model bounds its effect.
+_TROUGH, _SEED = 1e-6, 1e-7
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,25 @@ def rounded_corners(given: Situation) -> Recovery | None:
 
 def finer_in_logarithms(given: Situation) -> Recovery | None:
     """A coarse mesh can profit from negative people, which a logarithm rules out."""
-    model = given.task.real
+    model, given = _with_seeds(given)
     logged = having_logarithms(model, given.guess.candidate)
     description = "a finer mesh" + (", with the logarithms of all compartments" if logged.any() else "")
     return Recovery(description, partial(given.afresh, model, replace(given.scheme, logged=logged), 2))
+
+
+def _with_seeds(given: Situation) -> tuple[Model, Situation]:
+    """A compartment that starts empty and later passes through a trough starts just above 0 instead."""
+    model, guess = given.task.real, given.guess
+    states = guess.candidate.states(guess.edges)
+    peaks = np.maximum.accumulate(states)
+    seeded = (model.initial == 0) & (states[1:] > 0).all(axis=0) & (states < _TROUGH * peaks).any(axis=0)
+    if not seeded.any():
+        return model, given
+    near = replace(model, given_initial=model.given_initial + seeded * _SEED * states[1])
+    try:
+        return near, replace(given, guess=simulated(near, guess.candidate.policy, guess.control_sizes))
+    except IntegrationError:
+        return model, given
 
 
 # Gives its recovery where that applies.

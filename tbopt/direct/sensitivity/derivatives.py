@@ -102,7 +102,7 @@ def differentiate(
     if model.duration is None:
         low[program.movable[-1]], high[program.movable[-1]] = horizon / program.time_unit
     logged = mesh.scheme.logged
-    initial_moves = initial / np.where(logged & ~model.decided_states, model.initial, 1.0)[:, None]
+    initial_moves = initial / np.where(logged & ~model.decided_states, solved.model.initial, 1.0)[:, None]
     constants = np.vstack([parameters, initial_moves, knots, np.zeros((program.modes.size, count))])
     response = respond(solved, Directions(constants, low, high))
 

@@ -16,6 +16,7 @@ from tbopt.errors import ProblemError
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
+from tbopt.simulation.warnings import died_out_too_soon
 from tbopt.studies.robust.draws import Draws
 from tbopt.trajectory import Policy
 
@@ -128,6 +129,8 @@ def run_in_each(
                 resolution=_TO_READ if exact else _TO_DRAW,
                 step_counts=step_counts,
             )
+            if lost := died_out_too_soon(own, run):
+                raise IntegrationError(lost[0])
         except IntegrationError as error:
             unknown = dict.fromkeys(model.outputs.names, math.nan)
             trials[index] = DrawRun(values, math.nan, unknown, {}, str(error))

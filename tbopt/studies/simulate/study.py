@@ -17,7 +17,7 @@ from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
 from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, final_time, series_of
-from tbopt.simulation.warnings import doubtful_states
+from tbopt.simulation.warnings import doubtful_states, ruled_by_rounding
 from tbopt.solution import Solution
 from tbopt.solving import solve
 from tbopt.solving.varying_bounds import applied_curve
@@ -129,6 +129,7 @@ def simulate(
     faults = [*appraisal.outside_bounds(model, shown), *appraisal.unheld(model, shown)]
     faults += [appraisal.broken_in_words(problem, *named) for named in limits.items() if not named[1].kept]
     warnings = [*problem.warnings, *plan.warnings, *faults, *doubtful_states(closed, run)]
+    warnings += ruled_by_rounding(closed, run)
     warnings += [
         f"outputs.{key} has no finite value in this run."
         for key in outputs
