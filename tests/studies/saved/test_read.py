@@ -17,6 +17,8 @@ from tbopt.presentation import files
 
 STORED = Path(__file__).parents[2] / "stored" / "format-1"
 RESULTS = STORED / "results"
+# One folder for each kind of result, as commit b3a60a6 wrote it.
+LATER = STORED.with_name("format-1-b3a60a6")
 
 
 def assert_holds(saved, again):
@@ -34,12 +36,18 @@ def assert_holds(saved, again):
 def assert_opens(file):
     result = pickle.loads(pickle.dumps(tbopt.read(file)))
     assert_holds(json.loads(file.read_text("utf-8")), result.to_dict())
-    assert len(result.to_frame()) and "<table" in result._repr_html_()
-    assert result.plot(width=85).get_figwidth() == pytest.approx(85 / 25.4)
+    if file.stem != "derivation":
+        assert len(result.to_frame()) and "<table" in result._repr_html_()
+        assert result.plot(width=85).get_figwidth() == pytest.approx(85 / 25.4)
 
 
 @pytest.mark.parametrize("file", sorted(RESULTS.glob("*.json")), ids=lambda file: file.stem)
 def test_the_first_releases_results_open(file):
+    assert_opens(file)
+
+
+@pytest.mark.parametrize("file", sorted(LATER.glob("*/*.json")), ids=lambda file: file.parent.name)
+def test_the_second_releases_results_open(file):
     assert_opens(file)
 
 
