@@ -30,6 +30,8 @@ _OUTPUTS_PER_CALL = 36
 _PARTS, _SHORTEST_GAP = 8, 1e-9
 # Following a state's digits through its deepest fall takes this many times the usual most steps.
 _FOR_DIGITS = 3
+# An inflow is a new one if it is this many times that of the first gap.
+_SWAMPING = 1e3
 
 
 def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
@@ -103,11 +105,20 @@ def cvodes(
         return reached, result[1].reshape(len(outputs), -1)
 
     def along(first: int, states: Array) -> Point:
-        stops = np.append(starts[first], times[first : first + len(states) - 1])
+        """The start is taken at the end of the first gap, since an inflow may begin within that."""
+        stops = np.append(times[first], times[first : first + len(states) - 1])
         return model.at(stops, states, policy(stops, from_left=True), policy.horizon)
 
     def least(first: int, states: Array) -> Array:
         return rounding_at(model, along(first, states), small) / tolerance
+
+    def until_refilled(first: int, count: int, state: Array) -> int:
+        """How many outputs come before an inflow swamps a small state, where no digits could be kept."""
+        if not (faint := (state != 0) & (np.abs(state) < small)).any():
+            return count
+        rows = least(first, np.tile(state, (count + 1, 1)))
+        refilled = (faint & (rows[1:] > np.maximum(np.abs(state), _SWAMPING * rows[0]))).any(axis=1)
+        return int(refilled.argmax()) if refilled.any() else count
 
     jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
     # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
@@ -117,6 +128,7 @@ def cvodes(
         if overdue():
             return None
         count, state = min(length, cuts[cuts > done].min() - done), states[-1][-1]
+        count = until_refilled(done, count, state) if digits else count
         run = partial(leg, done, count, state)
         careful = with_digits(run, state, small, partial(least, done)) if digits else None
         if digits and not careful and count > 1:

@@ -144,3 +144,9 @@ def test_a_trough_in_a_solve_whose_latent_stage_starts_empty():
     waning = problem(3650, states, {"u": [0, 0.05]}, dynamics, "new + 100*u^2", **tables)
     # The sweep's optimum.
     assert tbopt.solve(waning, search="off").objective == pytest.approx(115.90256, rel=1e-6)
+
+
+def test_a_tiny_state_that_an_inflow_refills(simulate):
+    run = simulate(model(10, {"I": 1, "N": 1}, {"I": "N*step(t - 8) - 9*I", "N": "0"}))
+    exact = np.exp(-9 * run.time) - np.expm1(-9 * np.maximum(run.time - 8, 0)) / 9
+    np.testing.assert_allclose(run.states["I"], exact, rtol=1e-4)
