@@ -58,7 +58,8 @@ def series_of(model: Model, run: Run) -> Series:
     grid = merge(np.concatenate([[0.0], jumps, [policy.horizon]]), grid, model.problem._time_rounding)
     order = np.argsort(np.concatenate([jumps, grid]), kind="stable")
     time = np.concatenate([jumps, grid])[order]
-    states = run.states(time)
+    # The piece after an edge may be far larger, and its rounding would swamp a tiny state.
+    states = run.states(time, from_left=True)
     states[0], states[-1] = model.start(policy.decisions), run.final
     controls = np.vstack([policy(jumps, from_left=True), policy(grid)])[order, : len(model.problem.controls)]
     time = time + model.problem.start_time
