@@ -1,8 +1,8 @@
 """Which states cannot turn negative, found by probing the model.
 
 A state that starts at 0 or above stays there if its rate is not negative whenever it is 0. That is tried with
-the controls at each of their bounds, and with either sign for the states that fail it. It is no proof, so it
-only guides the methods, and no check relies on it.
+the controls at each of their bounds, and with either sign for the states that fail it. It is no proof. It
+guides the screen and the collocation, and tells `corners.lifted` which minima cannot be negative.
 """
 
 import casadi

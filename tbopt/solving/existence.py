@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.arrays import Mask
 from tbopt.checks import Candidate
 from tbopt.checks.constraints import report_constraints
 from tbopt.deadline import Deadline
@@ -75,18 +75,14 @@ class Existence:
         if outcome.infeasible or outcome.unbounded:
             return None
         model = self._model
+        # Without corners the formulas are analytic, and an objective is level nowhere or everywhere.
         smooth = not (model.kinked or model.peaks.numel() or model.draw_objectives.numel())
+        least = -_NOISE if finished and smooth else _NOISE
         for side, bound in zip((-1, 1), model.controls.bounds, strict=True):
             for j in np.flatnonzero(np.isinf(bound)).tolist():
                 for policy, pieces in self._rays(outcome, j, side, finished=finished):
-                    # Without corners the formulas are analytic, and an objective is level nowhere or
-                    # everywhere.
-                    least = -_NOISE if finished and smooth else _NOISE
-                    if (gains := self._gains(outcome, policy, j, pieces, side, least)) is None:
-                        continue
-                    if gains.min() > _NOISE or self._matters(policy, j, pieces):
-                        limitless = gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE)
-                        return self._beyond(outcome, j, side, limitless)
+                    if found := self._followed(outcome, policy, j, pieces, side, least):
+                        return found
         return None
 
     def _rays(
@@ -113,10 +109,10 @@ class Existence:
             policy = outcome.run.policy if outcome.run and outcome.optimal else self._start
             yield policy, np.ones(len(policy.edges) - 1, bool)
 
-    def _gains(
+    def _followed(
         self, outcome: Outcome, policy: Policy, control: int, pieces: Mask, side: int, least: float
-    ) -> Array | None:
-        """Those of each stretch of a ray, as shares of the objective. None unless all exceed the `least`."""
+    ) -> Outcome | None:
+        """None unless each stretch of the ray gains more than the `least` share of the objective."""
         values = [self._objective(policy)[0]]
         size = abs(values[0]) or 1.0
         for step in side * _FAR * (policy.curve.sizes()[control] or 1.0):
@@ -124,20 +120,15 @@ class Existence:
             if not (kept and value < values[-1] - least * size):
                 return None
             values.append(value)
-        return (
-            None
-            if outcome.feasible and values[-1] > outcome.objective + _NEAR * size
-            else -np.diff(values) / size
-        )
-
-    def _matters(self, policy: Policy, control: int, pieces: Mask) -> bool:
-        """Whether it is clearly worse to leave the control at rest in those pieces."""
-        coefficients = policy.curve.coefficients.copy()
-        coefficients[pieces, :, control] = 0.0
-        emptied = replace(policy, curve=Piecewise(policy.edges, coefficients))
-        at_rest = self._objective(_shifted(emptied, control, pieces, self._model.controls.rest[control]))[0]
-        own = self._objective(policy)[0]
-        return at_rest > own + _NEAR * abs(own)
+        if outcome.feasible and values[-1] > outcome.objective + _NEAR * size:
+            return None
+        gains = -np.diff(values) / size
+        if not gains.min() > _NOISE:
+            # Gains too small to see are real only if the control matters at all.
+            resting = _at_rest(policy, control, pieces, self._model.controls.rest[control])
+            if not self._objective(resting)[0] > values[0] + _NEAR * abs(values[0]):
+                return None
+        return self._beyond(outcome, control, side, gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE))
 
     def _beyond(self, outcome: Outcome, control: int, side: int, limitless: bool) -> Outcome:
         name, move = self._model.controls.names[control], "grows" if side > 0 else "falls"
@@ -230,9 +221,17 @@ def _without_optimum(outcome: Outcome, message: str) -> Outcome:
 
 
 def _shifted(policy: Policy, control: int, pieces: Mask, step: float) -> Policy:
-    coefficients = policy.curve.coefficients.copy()
+    """A constant policy has its values as its bounds, so the control loses those."""
+    coefficients, own = policy.curve.coefficients.copy(), np.arange(len(policy.lower)) == control
     coefficients[pieces, 0, control] += step
-    return _with_curve(policy, control, Piecewise(policy.edges, coefficients))
+    lower, upper = np.where(own, -np.inf, policy.lower), np.where(own, np.inf, policy.upper)
+    return Policy(Piecewise(policy.edges, coefficients), lower, upper)
+
+
+def _at_rest(policy: Policy, control: int, pieces: Mask, rest: float) -> Policy:
+    coefficients = policy.curve.coefficients.copy()
+    coefficients[pieces, :, control] = 0.0
+    return _shifted(replace(policy, curve=Piecewise(policy.edges, coefficients)), control, pieces, rest)
 
 
 class _Spike(NamedTuple):
@@ -266,19 +265,8 @@ def _spike(policy: Policy, control: int, rest: float) -> _Spike | None:
 def _given_within(policy: Policy, spike: _Spike, first: float, length: float) -> Policy:
     """With the spike taken away, and its dose added evenly over so long a time from the `first`."""
     curve = policy.curve.split(merge(policy.edges, np.array([first, first + length])))
-    middles, coefficients = (curve.edges[:-1] + curve.edges[1:]) / 2, curve.coefficients.copy()
-    before, now = (
-        (middles > low) & (middles < high)
-        for low, high in ((spike.start, spike.end), (first, first + length))
-    )
-    coefficients[before, :, spike.control] = 0.0
-    coefficients[:, 0, spike.control] += before * spike.rest + now * spike.dose / (
-        np.diff(curve.edges) @ now or np.inf
-    )
-    return _with_curve(policy, spike.control, Piecewise(curve.edges, coefficients))
-
-
-def _with_curve(policy: Policy, control: int, curve: Piecewise) -> Policy:
-    """A constant policy has its values as its bounds, which must not cut off the new ones."""
-    own = np.arange(len(policy.lower)) == control
-    return Policy(curve, np.where(own, -np.inf, policy.lower), np.where(own, np.inf, policy.upper))
+    middles = (curve.edges[:-1] + curve.edges[1:]) / 2
+    before = (middles > spike.start) & (middles < spike.end)
+    now = (middles > first) & (middles < first + length)
+    resting = _at_rest(replace(policy, curve=curve), spike.control, before, spike.rest)
+    return _shifted(resting, spike.control, now, spike.dose / float(np.diff(curve.edges) @ now or np.inf))
