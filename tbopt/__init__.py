@@ -3,25 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError, SolveError
-from tbopt.interrupts import interruptible
 from tbopt.version import __version__
 
 if TYPE_CHECKING:
+    from tbopt.analysis import analyze
     from tbopt.derivation import derive
+    from tbopt.evaluation import simulate
+    from tbopt.fitting import fit
     from tbopt.presentation.figures.overlay import plot
     from tbopt.presentation.report import report
     from tbopt.problem import Problem, load, problems
     from tbopt.solution import Solution
     from tbopt.solving import solve
-    from tbopt.studies.analyze import analyze
     from tbopt.studies.compare import compare
-    from tbopt.studies.fit import fit
     from tbopt.studies.robust import robust
     from tbopt.studies.saved import read
     from tbopt.studies.scan import scan
     from tbopt.studies.sensitivity import sensitivity
-    from tbopt.studies.simulate import simulate
     from tbopt.studies.strategies import strategies
     from tbopt.studies.tradeoff import tradeoff
 
@@ -33,15 +33,15 @@ _HOMES = {
     "Solution": "tbopt.solution",
     "solve": "tbopt.solving",
     "compare": "tbopt.studies.compare",
-    "simulate": "tbopt.studies.simulate",
+    "simulate": "tbopt.evaluation",
     "derive": "tbopt.derivation",
     "sensitivity": "tbopt.studies.sensitivity",
     "scan": "tbopt.studies.scan",
     "strategies": "tbopt.studies.strategies",
     "tradeoff": "tbopt.studies.tradeoff",
     "robust": "tbopt.studies.robust",
-    "analyze": "tbopt.studies.analyze",
-    "fit": "tbopt.studies.fit",
+    "analyze": "tbopt.analysis",
+    "fit": "tbopt.fitting",
     "read": "tbopt.studies.saved",
     "plot": "tbopt.presentation.figures.overlay",
     "report": "tbopt.presentation.report",

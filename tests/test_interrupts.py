@@ -15,8 +15,8 @@ import pytest
 from small_studies import regulator, regulator_optimum
 
 import tbopt
-from tbopt.interrupts import interruptible
-from tbopt.model.muting import muted
+from tbopt.common.interrupts import interruptible
+from tbopt.model.threads import muted
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Model
 from tbopt.model.hamiltonian import EndGradient, end_gradient
 from tbopt.simulation.ode import Run

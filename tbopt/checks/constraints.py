@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.scales import ConstraintValues, end_values, path_values
+from tbopt.common.arrays import TINY, Array, Indices
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.extrema import piece_maxima

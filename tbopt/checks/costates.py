@@ -21,7 +21,7 @@ import casadi
 import numpy as np
 from numpy.polynomial.legendre import legint, legvander
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Model
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import Hamiltonian

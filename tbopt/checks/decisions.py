@@ -17,9 +17,9 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Indices
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Quadrature, best_of_parabola, improvement
+from tbopt.common.arrays import Array, Indices
 from tbopt.model import Model
 from tbopt.model.hamiltonian import EndGradient, Hamiltonian
 from tbopt.trajectory import Piecewise

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices, Mask
+from tbopt.common.arrays import TINY, Array, Indices, Mask
 from tbopt.model import Model, Point
 from tbopt.model.hamiltonian import Hamiltonian
 

@@ -28,12 +28,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.costates import adjoint_defects, costate_correction
 from tbopt.checks.decisions import Atoms, Sides, decision_gains, stretch_at_breaks
 from tbopt.checks.improvement import GAIN_MARGIN, Quadrature, improvement, with_best_multipliers
 from tbopt.checks.scales import end_values, objective_scale, path_values
+from tbopt.common.arrays import TINY, Array
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory import Measure, Piecewise

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks.candidate import Candidate
+from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.model import Batch, Model, Point
 from tbopt.model.constraints import Constraints
 

@@ -18,10 +18,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.constraints import ConstraintReport, report_constraints
 from tbopt.checks.pontryagin import Residuals, residuals
+from tbopt.common.arrays import Array
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.trajectory import Policy

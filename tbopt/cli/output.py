@@ -11,11 +11,11 @@ import click
 
 from tbopt.cli import interrupt, streams, terminal
 from tbopt.cli.options import Command, together
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError, SolveError
 from tbopt.presentation import files as disk
 from tbopt.presentation.blocks import Block, with_cautions
 from tbopt.problem import Problem
-from tbopt.status import Status
 from tbopt.version import FORMAT
 
 _NO_FIGURES = "none"

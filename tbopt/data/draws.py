@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.data.cells import text_of
 from tbopt.data.numbers import decimal_marks, looks_like_number, read_numbers
 from tbopt.data.sheets import CellValue, Worksheet, sheets_of

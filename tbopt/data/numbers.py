@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.data.cells import Cell, Column, text_of
 from tbopt.data.sheets import CellValue
 from tbopt.text.typography import SUPERSCRIPTS

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices
+from tbopt.common.arrays import Array, Indices
 from tbopt.data.cells import Column, holds_years, key_of
 from tbopt.data.groups import Where, advice_on, separating
 from tbopt.data.numbers import read_numbers

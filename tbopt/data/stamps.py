@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.data.cells import Column, text_of
 from tbopt.data.dates import ORDERS, SERIALS, from_serial, from_year, naive, read_date
 from tbopt.data.numbers import as_digits, is_unknown, looks_like_number

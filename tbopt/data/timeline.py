@@ -9,7 +9,7 @@ from numbers import Real
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.data.cells import Column, text_of
 from tbopt.data.dates import ORDERS, SERIALS, from_year, naive, read_date
 from tbopt.data.stamps import Dates, Numbers

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from tbopt.common.interrupts import interruptible
 from tbopt.expressions.typesetting import Sheet
-from tbopt.interrupts import interruptible
-from tbopt.plain import plain
 from tbopt.problem import Problem
+from tbopt.results.plain import plain
 from tbopt.text.suggestions import listing
 from tbopt.version import FORMAT
 

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
+from tbopt.common.interrupts import interruptible
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.constants import Slopes
 from tbopt.derivation.laws import DerivedLaw, LawFinder
@@ -29,7 +30,6 @@ from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout, joined
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
-from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, require_problem
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.simplifying import simplified

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbopt import limits
-from tbopt.deadline import Deadline
+from tbopt.common import limits
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, Stop
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE
 from tbopt.model import Model

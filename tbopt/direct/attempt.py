@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, Stop, best_round, loop_from, not_beaten
 from tbopt.direct.adaptation.round import Round, Task
 from tbopt.direct.adaptation.scheme import scheme_for
@@ -18,9 +18,9 @@ from tbopt.direct.recovery.feasibility import broken_at_start, least_violation, 
 from tbopt.direct.recovery.sequence import Situation, recoveries
 from tbopt.direct.reformulation import reformulated
 from tbopt.direct.sensitivity.sharpening import sharpened
-from tbopt.method import Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError
+from tbopt.solution.method import Outcome, Settings, Start
 
 # A feasible policy this near to the optimum is in the right place, and another beginning would not help.
 _NEARLY_THERE = 1e-3

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import TINY
+from tbopt.common.arrays import TINY
 from tbopt.direct.adaptation.round import Prepared, Round
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.layout import Iterate

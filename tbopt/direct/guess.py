@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
 from tbopt.checks import Candidate
 from tbopt.checks.decisions import TOUCHING
 from tbopt.checks.pontryagin import Residuals
+from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.mesh import clear_of
 from tbopt.direct.nlp.scaling import growth_ahead
 from tbopt.model import Model

@@ -8,7 +8,7 @@ from typing import Any
 
 from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import NAME, NUMBER, normalise, split_name
 from tbopt.expressions.syntax_advice import explain, position_of, stray_character, wrong_call
 from tbopt.expressions.tree import (

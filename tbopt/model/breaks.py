@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from tbopt import limits
-from tbopt.arrays import Array, Indices, Mask
+from tbopt.common import limits
+from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Call
 from tbopt.model.algebra import Term

@@ -12,8 +12,8 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array, Indices
-from tbopt.interrupts import interruptible
+from tbopt.common.arrays import Array, Indices
+from tbopt.common.interrupts import interruptible
 
 # Enough points that Python's cost for a call is lost among them, and few enough to be set up at once. Where
 # the second number would fill several calls, even a tiny function is worth that.

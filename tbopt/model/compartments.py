@@ -8,7 +8,7 @@ guides the screen and the collocation, and tells `corners.lifted` which minima c
 import casadi
 import numpy as np
 
-from tbopt.arrays import Indices, Mask
+from tbopt.common.arrays import Indices, Mask
 from tbopt.model.model import Model
 from tbopt.model.point import Point
 

@@ -7,7 +7,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices, Mask
+from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.problem import Problem
 
 # Shares of the horizon within which two times differ by rounding alone. Without the first, 0.3 / 0.1 would

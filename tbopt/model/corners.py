@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask, finite_or_zero
+from tbopt.common.arrays import Array, Mask, finite_or_zero
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.building import model_of
 from tbopt.model.calls import Batch

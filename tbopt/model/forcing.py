@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.expressions.functions import FUNCTIONS, Function
 from tbopt.expressions.tree import Algebra, Call, evaluate
 from tbopt.problem import Problem

@@ -15,7 +15,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.model.calls import Batch
 from tbopt.model.model import Model
 from tbopt.model.point import Point

@@ -22,7 +22,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.expressions.tree import Expression, Node
 from tbopt.model.algebra import Term, column
 from tbopt.model.breaks import Breaks, apart, snapped

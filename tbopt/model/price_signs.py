@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.model.calls import Batch
 from tbopt.model.constraints import each_depends_on
 from tbopt.model.model import Model

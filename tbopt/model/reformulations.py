@@ -9,7 +9,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Mask
+from tbopt.common.arrays import Mask
 from tbopt.model.constraints import Constraints
 from tbopt.model.model import Model
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 # What a tape that has changed its form may raise.
 UNREADABLE = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)

@@ -17,7 +17,7 @@ from functools import cached_property, partial
 import casadi
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Mask
+from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.model.algebra import ALGEBRA, Term, number
 from tbopt.model.building import model_of
 from tbopt.model.hamiltonian import Hamiltonian

@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.model.calls import Batch
 from tbopt.model.tape import UNREADABLE, Instruction, agree, tape_of, trial_values

@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from tbopt.common.interrupts import interruptible, whole
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible, whole
 
 if TYPE_CHECKING:
     import pandas as pd

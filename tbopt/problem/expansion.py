@@ -13,7 +13,7 @@ import re
 from collections.abc import Collection, Mapping
 from itertools import product
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import entry_name
 from tbopt.expressions.parser import ExpressionError, parse
 from tbopt.expressions.syntax_advice import position_of

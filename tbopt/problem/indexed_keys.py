@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import entry_name, label_of, split_name
 from tbopt.problem.expansion import Binding, Expander
 from tbopt.problem.external import External

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.problem import Problem, build
 from tbopt.problem.toml import read_toml

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import INDEXED, RESERVED, normalise, split_name
 from tbopt.expressions.parser import ExpressionError, constant, parse
 from tbopt.expressions.syntax_advice import SWITCH_ADVICE

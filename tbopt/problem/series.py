@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import split_name
 from tbopt.problem.external import FILE_KEYS, External
 from tbopt.problem.mistakes import Mistakes

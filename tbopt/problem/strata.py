@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.names import entry_name, label_of, split_name
 from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes

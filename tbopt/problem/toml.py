@@ -7,7 +7,7 @@ import re
 import tomllib
 from typing import Any
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.toml_keys import STRING, has_deep_key, quote_keys
 from tbopt.problem.toml_latex import check_formulas, restore_labels

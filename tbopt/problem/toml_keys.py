@@ -2,7 +2,7 @@
 
 import re
 
-from tbopt import limits
+from tbopt.common import limits
 
 # Strings and comments. An apostrophe after a letter or an index is a prime, as in S', and opens nothing.
 STRING = re.compile(

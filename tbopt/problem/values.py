@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Expression, Number, evaluate
 from tbopt.problem.equations import ControlRule, Equations

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
+from tbopt.common.arrays import TINY, Array
 from tbopt.expressions.tree import Expression
 from tbopt.model import Model
 from tbopt.trajectory import Policy

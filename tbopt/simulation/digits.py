@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array, Mask, finite_or_zero
+from tbopt.common.arrays import EXTINCT, Array, Mask, finite_or_zero
 from tbopt.model import Model, Point
 
 # Below this share of its largest value, a state is resolved relative to itself, but to six digits at most.

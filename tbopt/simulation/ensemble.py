@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.simulation.ode import Run

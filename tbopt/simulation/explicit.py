@@ -33,8 +33,8 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
-from tbopt.deadline import overdue
+from tbopt.common.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
+from tbopt.common.deadline import overdue
 from tbopt.model import Model
 from tbopt.model.calls import March
 from tbopt.simulation.digits import rounding_at

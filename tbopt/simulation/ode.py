@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices, finite_or_zero
-from tbopt.deadline import overdue
+from tbopt.common.arrays import Array, Indices, finite_or_zero
+from tbopt.common.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Batch, Model
 from tbopt.simulation.breakdown import explain_breakdown

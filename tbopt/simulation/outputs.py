@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Batch, Model
 from tbopt.simulation.ode import Run
 

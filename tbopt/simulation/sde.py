@@ -24,7 +24,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array, Indices, finite_or_zero
+from tbopt.common.arrays import EXTINCT, Array, Indices, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model
 from tbopt.model.vectorised import Vectorised

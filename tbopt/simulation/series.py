@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, finite_or_zero
+from tbopt.common.arrays import TINY, Array, finite_or_zero
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide

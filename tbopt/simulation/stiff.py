@@ -15,10 +15,10 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array
-from tbopt.deadline import overdue
+from tbopt.common.arrays import EXTINCT, Array
+from tbopt.common.deadline import overdue
 from tbopt.model import Model, Point, call
-from tbopt.model.muting import muted
+from tbopt.model.threads import muted
 from tbopt.simulation.digits import DEEPEST_FALL, Leg, rounding_at, staying_empty, with_digits
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbopt.arrays import EXTINCT, Array, Mask, finite_or_zero
+from tbopt.common.arrays import EXTINCT, Array, Mask, finite_or_zero
 from tbopt.model import Model
 from tbopt.model.traits import Traits
 from tbopt.simulation.ode import IntegrationError, Run, integrate

@@ -11,8 +11,8 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from tbopt.arrays import Mask
 from tbopt.checks.constraints import ConstraintReport, Spans
+from tbopt.common.arrays import Mask
 from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Expression, functionals_in
 from tbopt.model import Model

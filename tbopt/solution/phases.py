@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks.constraints import ConstraintReport
+from tbopt.common.arrays import Array
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.solution.arcs import BRIEF, Arc, ArcFinder

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
+from tbopt.common.arrays import TINY, Array
 from tbopt.problem import Problem
 from tbopt.simulation.ode import Run
 from tbopt.solution.sentences import decision_digits

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Model
 
 _STEPS = 10

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from tbopt.common.status import Status
 from tbopt.expressions.names import split_name
 from tbopt.problem import Problem
 from tbopt.solution.phases import Phase
-from tbopt.status import Status
 from tbopt.text.digits import right_digits, to_digits
 from tbopt.text.suggestions import listing
 

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array
 from tbopt.checks import Check
 from tbopt.checks.constraints import ConstraintReport
-from tbopt.choices import Show, Width
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError, SolveError
-from tbopt.interrupts import interruptible
 from tbopt.model import Model, model_of
-from tbopt.plain import plain
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.plain import plain
+from tbopt.results.viewed import Viewed
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
@@ -31,12 +33,10 @@ from tbopt.solution.sentences import (
     on_controls,
     on_decisions,
 )
-from tbopt.status import Status
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.version import FORMAT, __version__
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

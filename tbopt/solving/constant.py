@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from tbopt.deadline import Deadline
-from tbopt.method import Settings
+from tbopt.common.deadline import Deadline
+from tbopt.common.status import Status
 from tbopt.problem.rewriting import with_constant_controls
 from tbopt.solution import BestConstant, Solution
+from tbopt.solution.method import Settings
 from tbopt.solving.solver import Solver
-from tbopt.status import Status
 
 
 def with_best_constant(solution: Solution, settings: Settings, deadline: Deadline) -> Solution:

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks import Check
-from tbopt.deadline import Deadline
-from tbopt.method import Attempt, Method, Outcome, Settings, Start
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
 from tbopt.model import Model, model_of
 from tbopt.model.algebra import column
 from tbopt.model.calls import Batch
 from tbopt.problem.rewriting import epigraph_form
 from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.solution.method import Attempt, Method, Outcome, Settings, Start
 from tbopt.trajectory import Piecewise, Policy
 
 # The first z need only be near its peak, and lies this share above it, so that the start is inside the limit.

@@ -18,16 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Mask
 from tbopt.checks import Candidate
 from tbopt.checks.constraints import report_constraints
-from tbopt.deadline import Deadline
-from tbopt.limits import LOOSEST_TOLERANCE
-from tbopt.method import Attempt, Outcome
+from tbopt.common.arrays import Mask
+from tbopt.common.deadline import Deadline
+from tbopt.common.limits import LOOSEST_TOLERANCE
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.traits import Traits
 from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.solution.method import Method, Outcome, Settings, Start
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import gauss, merge
 
@@ -53,8 +53,9 @@ _WORTH_FLICKERING = 1e-4
 class Existence:
     """An `Attempt` whose outcomes are `without_optimum` where that can be shown."""
 
-    def __init__(self, model: Model, attempt: Attempt, start: Policy, tolerance: float) -> None:
-        self._model, self._attempt, self._start, self._tolerance = model, attempt, start, tolerance
+    def __init__(self, method: Method, model: Model, settings: Settings, start: Start) -> None:
+        self._model, self._attempt = model, method(model, settings, start)
+        self._start, self._tolerance = start.policy, settings.tolerance
         self._settled: Outcome | None = None
 
     def first_look(self, deadline: Deadline) -> Outcome:

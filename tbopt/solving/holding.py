@@ -7,7 +7,8 @@ import numpy as np
 from tbopt.checks import Candidate, Check
 from tbopt.checks.constraints import report_constraints
 from tbopt.checks.verdict import inadmissibility
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
+from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
@@ -18,7 +19,6 @@ from tbopt.simulation.warnings import outside_varying_bounds
 from tbopt.solution import Holding, Solution
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
-from tbopt.status import Status
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge
 

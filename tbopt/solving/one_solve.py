@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import SolveError
-from tbopt.interrupts import interruptible
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving.constant import with_best_constant
 from tbopt.solving.holding import priced_hold, sample_and_hold
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
-from tbopt.status import Status
 
 
 @interruptible

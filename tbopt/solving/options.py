@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.errors import ProblemError, require_number
-from tbopt.method import Settings
 from tbopt.problem import Problem, require_problem
+from tbopt.solution.method import Settings
 
 _ONLY_FOR = {
     "direct": ("mesh", "degree", "ipopt"),

@@ -1,37 +1,36 @@
 """Running a method, and turning what it found into a `Solution`."""
 
 import math
-import threading
 import time
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from tbopt import limits
 from tbopt.checks import Verdict
-from tbopt.deadline import Deadline
+from tbopt.common import limits
+from tbopt.common.deadline import Deadline
 from tbopt.direct import DirectAttempt
 from tbopt.errors import ProblemError
-from tbopt.method import Method, Outcome, Settings
 from tbopt.model import Model, model_of
+from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
 from tbopt.problem.rewriting import has_epigraph_form, with_constant_bounds
 from tbopt.problem.simplifying import simplified
+from tbopt.search.optima import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
 from tbopt.simulation.warnings import doubtful_states, idle_controls
 from tbopt.solution import LocalOptimum, Solution
+from tbopt.solution.method import Method, Outcome, Settings
 from tbopt.solving.epigraph import InEpigraphForm
-from tbopt.solving.search.optima import Search, SearchResult
+from tbopt.solving.existence import Existence
 from tbopt.solving.status import status_of, why_not_optimal
 from tbopt.solving.varying_bounds import in_users_controls
 from tbopt.trajectory import Policy
-
-# CasADi's symbols and IPOPT's linear solver are not safe to use from two threads at once.
-ONE_AT_A_TIME = threading.RLock()
 
 
 class Solver:
@@ -77,7 +76,7 @@ class Solver:
                 self.optimised = lifted.model
             earlier = self.found if before.dynamics is self.optimised.dynamics else None
             with deadline.enforced():
-                search = Search(self.searched, self.settings, method, deadline, earlier)
+                search = Search(self.searched, self.settings, partial(Existence, method), deadline, earlier)
                 self.found = found = search.run(runners_up=extras, scouted=scouted)
                 solution = self._solution(found.best, found.warnings, baseline=extras)
                 solution = replace(solution, patterns=found.starts.patterns)

@@ -19,11 +19,9 @@ Only `holding.sample_and_hold` changes a status afterwards, when it makes an `op
 """
 
 import math
-from dataclasses import replace
 
-from tbopt.deadline import Deadline
-from tbopt.method import Outcome
-from tbopt.status import Status
+from tbopt.common.status import Status
+from tbopt.solution.method import Outcome
 
 _FAULTS = {
     "resimulation": "a re-run of the policy gives an objective that differs by",
@@ -61,28 +59,3 @@ def why_not_optimal(outcome: Outcome) -> str:
         remedy = "Raise --time-limit, or accept" if outcome.timed_out else "Accept"
         sentences.append(f"{remedy} this accuracy with --tolerance {outcome.accepting_tolerance:g}.")
     return " ".join(filter(None, sentences))
-
-
-def unfinished(outcome: Outcome, deadline: Deadline) -> Outcome:
-    """A rough solution that there was no time to refine. It is not optimal, even if it passed the checks."""
-    message = f"{deadline.message} Raise --time-limit."
-    return replace(outcome, overruled=True, message=message, timed_out=True)
-
-
-def superseded(outcome: Outcome, better: Outcome) -> Outcome:
-    """`outcome` with a `better` feasible policy in place of its own. It is neither optimal nor infeasible."""
-    cause = "" if outcome.infeasible else outcome.message
-    tolerance, verdict = outcome.accepting_tolerance, outcome.verdict
-    if tolerance and verdict and better.objective < outcome.objective - tolerance * verdict.scale:
-        # The better policy would win at that tolerance too.
-        tolerance = None
-    return replace(
-        outcome,
-        candidate=better.candidate,
-        verdict=better.verdict,
-        overruled=True,
-        infeasible=False,
-        message=f"{cause} The policy returned is the best feasible one that the search met.".strip(),
-        accepting_tolerance=tolerance,
-        memory=None,
-    )

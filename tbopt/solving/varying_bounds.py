@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from tbopt.expressions.tree import Name
-from tbopt.method import Outcome
 from tbopt.model import Model
 from tbopt.model.algebra import column
 from tbopt.simulation.ode import Run
+from tbopt.solution.method import Outcome
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import chebyshev
 

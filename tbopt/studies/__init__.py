@@ -1,1 +1,1 @@
-"""Questions that take one or more solves or simulations to answer."""
+"""Questions that take several solves to answer."""

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks import verify
-from tbopt.deadline import Deadline
-from tbopt.method import Outcome, Settings, Start
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError
+from tbopt.solution.method import Outcome, Settings, Start
 from tbopt.sweep import advice
 from tbopt.sweep.iterate import Sweep
 from tbopt.sweep.passes import STAGES, Grid

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Mask
+from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.sweep.passes import Grid

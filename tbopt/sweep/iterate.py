@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
 from tbopt.checks import Candidate
+from tbopt.common.arrays import TINY, Array
 from tbopt.model import Model
 from tbopt.sweep.control_law import LawOnGrid, control_law
 from tbopt.sweep.passes import STAGES, Grid, Pass, backward, forward

@@ -16,7 +16,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Model, Point
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import end_gradient

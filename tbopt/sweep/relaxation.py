@@ -19,7 +19,7 @@ controls).
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
+from tbopt.common.arrays import TINY, Array
 from tbopt.sweep.iterate import Sweep
 
 # The sweeps that are mixed. Older ones describe another control, and make the least squares ill conditioned.

@@ -7,7 +7,7 @@ be tested only where the curvature comes from the running cost alone, and only a
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.problem.totals import separated

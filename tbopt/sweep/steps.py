@@ -17,7 +17,7 @@ large is cut into about e^(1/4) parts. Both estimates are our own, and are array
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices
+from tbopt.common.arrays import TINY, Array, Indices
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.sweep.iterate import Sweep

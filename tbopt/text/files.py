@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import printable
 from tbopt.text.suggestions import closest

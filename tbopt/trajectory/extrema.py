@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices
+from tbopt.common.arrays import Array, Indices
 from tbopt.trajectory.nodes import chebyshev, spread
 
 # Four samples for each degree of a run's polynomials, so that no summit lies hidden between two.

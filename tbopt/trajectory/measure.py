@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.trajectory.nodes import gauss
 from tbopt.trajectory.piecewise import Piecewise
 

@@ -14,7 +14,7 @@ from functools import cache, lru_cache
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 # As a share of the whole span. Times that are nearer than this differ only by rounding.
 _SAME_TIME = 1e-13

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import TINY, Array, Indices, Mask
+from tbopt.common.arrays import TINY, Array, Indices, Mask
 from tbopt.trajectory.nodes import basis, chebyshev, interpolation, powers, spread, subdivide
 
 # The last term but one counts too, divided by this, since symmetry can make the last one vanish.

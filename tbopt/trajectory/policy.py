@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.trajectory.nodes import chebyshev, gauss, merge
 from tbopt.trajectory.piecewise import Piecewise
 

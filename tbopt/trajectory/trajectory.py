@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.model import Model, Point
 from tbopt.trajectory.nodes import spread
 from tbopt.trajectory.piecewise import Piecewise

@@ -8,8 +8,8 @@ from command_line import run
 
 import tbopt
 from tbopt.cli import app, terminal
+from tbopt.common.progress import progress_bar
 from tbopt.presentation.blocks import Tabular
-from tbopt.studies.progress import progress_bar
 
 
 def test_version():

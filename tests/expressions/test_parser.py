@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.expressions.parser import ExpressionError, parse
 from tbopt.expressions.tree import Algebra, evaluate
 

@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.errors import ProblemError
 from tbopt.problem import load
 from tbopt.text.files import read_text

@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from tbopt import limits
+from tbopt.common import limits
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem, load
 

@@ -10,7 +10,8 @@ import tomllib
 import numpy as np
 import pytest
 
-from tbopt import limits, load
+from tbopt import load
+from tbopt.common import limits
 from tbopt.errors import ProblemError
 from tbopt.problem import Control, Problem, parse_expression
 

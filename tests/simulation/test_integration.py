@@ -6,7 +6,7 @@ import pytest
 from control_problems import problem
 
 import tbopt
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.model import model_of
 from tbopt.simulation import ode
 from tbopt.trajectory import Piecewise, Policy

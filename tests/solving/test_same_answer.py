@@ -9,8 +9,8 @@ from control_problems import problem
 
 import tbopt
 from benchmarks.population.problems import NAMES, draw
-from tbopt import deadline
-from tbopt.solving.search import starts
+from tbopt.common import deadline
+from tbopt.search import starts
 
 SEVERAL_OPTIMA = problem(6, {"x": 1}, {"u": {"bounds": [0, 1], "hold": 1}}, {"x": "-u*x"}, "x + sqrt(u)")
 

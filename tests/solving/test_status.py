@@ -7,9 +7,10 @@ from control_problems import problem
 
 import tbopt
 from tbopt.checks import Check, Verdict
-from tbopt.deadline import Deadline
-from tbopt.method import Outcome
-from tbopt.solving.status import status_of, superseded, unfinished, why_not_optimal
+from tbopt.common.deadline import Deadline
+from tbopt.search.choice import superseded, unfinished
+from tbopt.solution.method import Outcome
+from tbopt.solving.status import status_of, why_not_optimal
 
 
 def outcome(error=0.0, objective=1.0, **fields):

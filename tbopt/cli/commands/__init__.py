@@ -9,7 +9,7 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
     @output_options       # --out, --figure-format, --json, --latex: gives `output`; see also json_option
     def command(problem: Problem, depth: int, tolerance: float, output: Output) -> None:
         '''What --help says.'''
-        with progress_bar("Solving") as advance:     # from tbopt.studies.progress
+        with progress_bar("Solving") as advance:     # from tbopt.common.progress
             result = tbopt.study(problem, depth=depth, tolerance=tolerance, progress=advance)
         output.deliver(
             "study",      # the stem of study.json and study-problem.toml

@@ -5,6 +5,9 @@ from typing import Any
 
 import click
 
+from tbopt.analysis import Analysis, analyze
+from tbopt.analysis.branches import Branches
+from tbopt.analysis.portrait import Portrait
 from tbopt.cli.options import control_option, names, numbers_by_name, problem_options, seed_option
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid
@@ -13,9 +16,6 @@ from tbopt.expressions.names import split_list
 from tbopt.presentation.blocks import Paragraph
 from tbopt.presentation.views import analyze as view
 from tbopt.problem import Problem
-from tbopt.studies.analyze import Analysis, analyze
-from tbopt.studies.analyze.branches import Branches
-from tbopt.studies.analyze.portrait import Portrait
 
 _COUNT = 61
 

@@ -13,10 +13,10 @@ from tbopt.cli.options import (
     tolerance_option,
 )
 from tbopt.cli.output import Output, output_options
+from tbopt.common.progress import progress_bar
 from tbopt.presentation.views import compare as view
 from tbopt.problem import Problem
 from tbopt.studies.compare.study import comparison_of
-from tbopt.studies.progress import progress_bar
 
 
 @click.command()

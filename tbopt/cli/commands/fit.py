@@ -19,13 +19,13 @@ from tbopt.data.numbers import MARKS
 from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS
 from tbopt.errors import ProblemError
+from tbopt.fitting import fit
+from tbopt.fitting.best_point import cut_short
+from tbopt.fitting.likelihoods import LIKELIHOODS
+from tbopt.fitting.profiles import MODES
+from tbopt.fitting.study import METHODS
 from tbopt.presentation.views import fit as view
 from tbopt.problem import Problem
-from tbopt.studies.fit import fit
-from tbopt.studies.fit.best_point import cut_short
-from tbopt.studies.fit.likelihoods import LIKELIHOODS
-from tbopt.studies.fit.profiles import MODES
-from tbopt.studies.fit.study import METHODS
 
 
 @click.command()

@@ -8,11 +8,11 @@ import click
 from tbopt.cli import interrupt
 from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
 from tbopt.cli.output import Output, json_option
+from tbopt.common.progress import progress_bar
 from tbopt.presentation.blocks import Block, Paragraph
 from tbopt.presentation.report.result import Report, page_path, report_of, saved
 from tbopt.presentation.wording import title
 from tbopt.problem import Problem
-from tbopt.studies.progress import progress_bar
 
 
 @click.command()

@@ -15,10 +15,10 @@ from tbopt.cli.options import (
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file
 from tbopt.errors import ProblemError, SolveError
+from tbopt.evaluation.study import simulate
 from tbopt.presentation.views import simulate as view
 from tbopt.problem import Problem
 from tbopt.solving import solve
-from tbopt.studies.simulate.study import simulate
 
 
 @click.command()

@@ -7,9 +7,9 @@ import click
 from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
+from tbopt.common.status import Status
 from tbopt.presentation.views import strategies as view
 from tbopt.problem import Problem
-from tbopt.status import Status
 from tbopt.studies.strategies import strategies
 
 

@@ -26,9 +26,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices
 from tbopt.checks.improvement import GAIN_MARGIN, improvement
 from tbopt.checks.pontryagin import Residuals
+from tbopt.common.arrays import TINY, Array, Indices
 from tbopt.direct.nlp.collocation import Collocation
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.scaling import growth_ahead

@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks import Candidate
+from tbopt.common.arrays import Array
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.mesh import Mesh, Saturation, clear_of
 from tbopt.model import Model

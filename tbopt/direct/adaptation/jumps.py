@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.mesh import Mesh, clear_of

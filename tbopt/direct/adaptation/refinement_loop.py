@@ -12,7 +12,7 @@ from enum import Enum, auto
 import numpy as np
 
 from tbopt.checks import Verdict, verify
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
 from tbopt.direct.adaptation.exhaustion import anchored
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large

@@ -22,9 +22,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
 from tbopt.checks import Verdict
 from tbopt.checks.constraints import path_violations
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate, scaled_to
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.collocation import Collocation

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks import Candidate, Verdict, verify
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.checks.scales import NO_SCALE
-from tbopt.deadline import Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.collocation import Collocation, to_collocation
 from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult
@@ -20,8 +20,8 @@ from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import scales_for
 from tbopt.direct.nlp.start import to_iterate
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
-from tbopt.method import Settings
 from tbopt.model import Model
+from tbopt.solution.method import Settings
 
 # The barrier with which IPOPT goes on from a solution: its range, and its value where no control is rough.
 _LEAST_BARRIER, _MOST_BARRIER = 1e-9, 1e-3

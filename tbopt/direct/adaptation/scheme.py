@@ -5,14 +5,14 @@ The controls' `Traits` tell the first. A compartment that starts positive stays 
 
 import numpy as np
 
-from tbopt.arrays import Mask
 from tbopt.checks import Candidate
+from tbopt.common.arrays import Mask
 from tbopt.direct.adaptation.exhaustion import saturation
 from tbopt.direct.nlp.mesh import Scheme
-from tbopt.method import Settings, Survey
 from tbopt.model import Model
 from tbopt.model.compartments import SOME_SHARES, compartments
 from tbopt.model.traits import Traits
+from tbopt.solution.method import Settings, Survey
 
 # With four points an interval, the states have order 7. More gain little between the corners of a control.
 _DEGREE = 4

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 # The end coefficients are single values. Entries below this are rounding, and must not make their rows dense.
 _ROUNDING = 1e-13

@@ -19,8 +19,8 @@ from functools import cache
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
 from tbopt.checks import Candidate
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.nlp.controls import nodal_controls
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Form, Mesh

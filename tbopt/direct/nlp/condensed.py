@@ -18,7 +18,7 @@ import casadi
 import numpy as np
 from scipy.sparse import csc_array, triu
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.direct.nlp.assembly import Functions
 from tbopt.direct.nlp.elimination import EliminationError, Linearisation, Submatrix, intervals_of
 from tbopt.direct.nlp.layout import Iterate

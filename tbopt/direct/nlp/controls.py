@@ -10,7 +10,7 @@ This is the control law of the sweep, applied once. Arrays are (intervals, point
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian

@@ -15,8 +15,8 @@ A smooth control has c of order h^(d - 1), and does not feel it. The analysis is
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
 from tbopt.checks import Candidate
+from tbopt.common.arrays import Array
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Batch, Model
 from tbopt.trajectory.nodes import radau

@@ -10,7 +10,7 @@ this mesh. The checks then say whether it should go further, and `direct.guess.i
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array
+from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.assembly import Block, Entries
 from tbopt.direct.nlp.layout import Layout, Numbering
 from tbopt.direct.nlp.pointwise import at_knot, at_start

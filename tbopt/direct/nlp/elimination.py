@@ -20,8 +20,8 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
-from tbopt.arrays import Array, Indices
-from tbopt.deadline import overdue
+from tbopt.common.arrays import Array, Indices
+from tbopt.common.deadline import overdue
 from tbopt.direct.nlp.layout import Layout
 
 # With more than this share of a block filled, as by a contact matrix, dense factors are the quicker.

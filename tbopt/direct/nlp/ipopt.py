@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.deadline import GRACE, Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import GRACE, Deadline
 from tbopt.direct.nlp.ipopt_options import COMMON, Approach, ordering, steering, stopping
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
 from tbopt.errors import ProblemError
-from tbopt.method import Settings
 from tbopt.model.calls import call_with_buffer
 from tbopt.model.model import Model
-from tbopt.model.muting import muted
+from tbopt.model.threads import muted
+from tbopt.solution.method import Settings
 
 if TYPE_CHECKING:
     from tbopt.direct.nlp.condensed import Condensed

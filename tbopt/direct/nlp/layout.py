@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Indices
+from tbopt.common.arrays import Array, Indices
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model import Model

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices, Mask
+from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.direct.nlp.bernstein import bernstein_basis
 from tbopt.model.breaks import apart
 from tbopt.model.corners import corner_times

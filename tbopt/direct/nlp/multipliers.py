@@ -16,8 +16,8 @@ Arrays of rows are (intervals, rows, constraints), in the problem's own units.
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices, Mask
 from tbopt.checks.pontryagin import MOST_NODES
+from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.direct.nlp.bernstein import bernstein_basis
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model

@@ -12,7 +12,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Mask
+from tbopt.common.arrays import Mask
 from tbopt.model import Model
 
 # A formula with more variables than this is differentiated backwards, apart from the others.

@@ -11,8 +11,8 @@ At each time, the controls u take Newton steps onto each broken constraint g in 
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
 from tbopt.checks.scales import path_values
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model, Point
 from tbopt.trajectory import Piecewise, Policy, Trajectory

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from tbopt.arrays import TINY, Array
 from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
+from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.damping import damping
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model, Point

@@ -6,8 +6,8 @@ control's bound gets the multiplier that IPOPT's barrier would give it (Wächter
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Mask
 from tbopt.checks import Candidate
+from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.multipliers import to_rows

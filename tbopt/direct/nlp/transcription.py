@@ -29,7 +29,7 @@ from functools import cache
 
 import numpy as np
 
-from tbopt.arrays import Array, Indices
+from tbopt.common.arrays import Array, Indices
 from tbopt.direct.nlp.assembly import Block, Entries, assemble
 from tbopt.direct.nlp.bernstein import bernstein_coefficients
 from tbopt.direct.nlp.decision_rows import sign_block, sign_bounds, start_block, start_sizes

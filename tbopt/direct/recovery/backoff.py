@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.round import Prepared, Round, Task
 from tbopt.direct.nlp.ipopt_options import Approach
 

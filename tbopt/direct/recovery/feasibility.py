@@ -16,7 +16,7 @@ import numpy as np
 
 from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
 from tbopt.direct.adaptation.refinement_loop import FIRST_AIM
 from tbopt.direct.adaptation.round import Task

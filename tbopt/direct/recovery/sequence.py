@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.adaptation.scheme import having_logarithms, scheme_for
@@ -14,10 +14,10 @@ from tbopt.direct.guess import Guess, simulated
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.direct.recovery.smoothing import corner_sizes, smoothing
-from tbopt.method import Survey
 from tbopt.model import Model
 from tbopt.model.reformulations import empty_states, without_states
 from tbopt.simulation.ode import IntegrationError
+from tbopt.solution.method import Survey
 from tbopt.text.suggestions import listing
 
 # A trough is below this share of the peak before it. A seed is this share of what the first interval brings,

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.deadline import Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.adaptation.scheme import scheme_for
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.ipopt_options import Approach
-from tbopt.method import Survey
 from tbopt.model import Model
 from tbopt.model.corners import corner_arguments, smoothed
+from tbopt.solution.method import Survey
 
 # The widths of the rounded corners, as shares of what changes sign there.
 _WIDTHS = np.geomspace(1e-1, 1e-10, 19)

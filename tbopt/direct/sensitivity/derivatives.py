@@ -13,7 +13,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.collocation import state_polynomials
 from tbopt.direct.nlp.mesh import Mesh

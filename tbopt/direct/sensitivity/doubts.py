@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 from tbopt.direct.adaptation.jumps import with_jumps
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.sensitivity.kkt import Response

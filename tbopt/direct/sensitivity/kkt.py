@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.direct.adaptation.round import Round
 from tbopt.model import call
 

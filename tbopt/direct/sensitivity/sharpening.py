@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.deadline import Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import too_large
 from tbopt.direct.adaptation.round import Round, Task
 from tbopt.direct.nlp.ipopt_options import Approach

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.analysis.branches import Branches
+from tbopt.analysis.portrait import Portrait
+from tbopt.analysis.result import Analysis
+from tbopt.analysis.stability import Equilibrium
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.curves import steady_if_flat
 from tbopt.presentation.figures.quantities import picked
-from tbopt.studies.analyze.branches import Branches
-from tbopt.studies.analyze.portrait import Portrait
-from tbopt.studies.analyze.result import Analysis
-from tbopt.studies.analyze.stability import Equilibrium
+from tbopt.results.choices import Show
 
 _R0 = "R0"
 _MOST_PANELS = 24

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.presentation.figures import style
 
 # In points. Places are tried on these rings around a point, the nearest first.

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from tbopt.arrays import Array
-from tbopt.choices import Show
+from tbopt.common.arrays import Array
+from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.curves import draw_bounds, steady_if_flat
 from tbopt.presentation.figures.quantities import picked
+from tbopt.results.choices import Show
 from tbopt.solution import Solution
-from tbopt.status import Status
 from tbopt.studies.compare.result import Comparison
 from tbopt.studies.compare.work_precision import WorkPrecision
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem
 from tbopt.problem.in_time import values_in_time

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.arrays import Array
-from tbopt.choices import Show
+from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
@@ -17,6 +16,7 @@ from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.quantities import Curve, Item, Quantity, expanded, items_of, quantity_of
 from tbopt.problem import Problem
 from tbopt.problem.in_time import sample_times
+from tbopt.results.choices import Show
 
 # A bound further off than this many times the control's own span would flatten its curve.
 _FARTHEST_BOUND = 20

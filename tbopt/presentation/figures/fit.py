@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.fitting import Fit, Observation
+from tbopt.fitting.bands import Band
+from tbopt.fitting.profiles import Profile
 from tbopt.presentation.figures import style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import picked
-from tbopt.studies.fit import Fit, Observation
-from tbopt.studies.fit.bands import Band
-from tbopt.studies.fit.profiles import Profile
+from tbopt.results.choices import Show
 
 _CROWDED = 60
 # In inches.

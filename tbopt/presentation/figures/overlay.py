@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show, Width
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_list
-from tbopt.interrupts import interruptible
 from tbopt.presentation import files
 from tbopt.presentation.figures import solve, style
 from tbopt.presentation.figures.canvas import Canvas
@@ -21,6 +20,7 @@ from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import curves_figure
 from tbopt.presentation.figures.runs import runs_of
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
 from tbopt.studies.saved import read
 from tbopt.studies.saved.kinds import KINDS
 from tbopt.studies.strategies import Strategies

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
-from tbopt.choices import Show
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import INDEXED, NAME, canonical, label_of, normalise, split_list, split_name
 from tbopt.expressions.printing import expression_of
@@ -15,6 +14,7 @@ from tbopt.problem import Problem, rules
 from tbopt.problem.expansion import Expander
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
+from tbopt.results.choices import Show
 from tbopt.text.suggestions import suggestion
 
 # A title, and the formula after its equals sign. Relations are left for the parser to refuse.

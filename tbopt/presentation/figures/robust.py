@@ -7,14 +7,14 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.presentation.figures import style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.curves import curves_figure, draw_bands
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.solve import course_of
+from tbopt.results.choices import Show
 from tbopt.studies.robust.result import Robust
-from tbopt.studies.simulate.over_draws import SimulationOverDraws
 
 
 def robust_figure(result: Robust, show: Show, canvas: Canvas, total: bool) -> Figure:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tbopt.errors import ProblemError
+from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import model_of
 from tbopt.presentation.figures import simulate, solve, strategies, style
 from tbopt.presentation.figures.courses import Course, course_from
@@ -20,7 +21,6 @@ from tbopt.studies.robust.result import Robust
 from tbopt.studies.saved.policies import replayed
 from tbopt.studies.scan.result import Scan
 from tbopt.studies.sensitivity import Sensitivity
-from tbopt.studies.simulate.result import Simulation, StochasticSimulation
 from tbopt.studies.strategies import Strategies
 from tbopt.studies.tradeoff import Tradeoff
 

@@ -12,13 +12,13 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from tbopt.arrays import Array
-from tbopt.choices import Show
+from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import chosen, picked
 from tbopt.problem import Problem
+from tbopt.results.choices import Show
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import figures_of, sought
 from tbopt.studies.scan.result import Scan, middle_of

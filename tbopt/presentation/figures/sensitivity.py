@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import picked
 from tbopt.presentation.figures.scan import OUTPUTS, quantities_shown, quantity_label, with_decisions
+from tbopt.results.choices import Show
 
 if TYPE_CHECKING:
     from tbopt.studies.sensitivity import Sensitivity

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.evaluation.over_draws import SimulationOverDraws
+from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import model_of
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
@@ -16,9 +17,8 @@ from tbopt.presentation.figures.courses import Course, course_from
 from tbopt.presentation.figures.curves import curves_figure, default_items, draw_bands
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.robust import draw_draws
+from tbopt.results.choices import Show
 from tbopt.simulation.series import series_of
-from tbopt.studies.simulate.over_draws import SimulationOverDraws
-from tbopt.studies.simulate.result import Simulation, StochasticSimulation
 
 
 def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total: bool) -> Figure:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.model import model_of
 from tbopt.presentation.figures import style
@@ -13,10 +13,10 @@ from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course, course_from
 from tbopt.presentation.figures.curves import curves_figure
 from tbopt.problem import Problem
+from tbopt.results.choices import Show
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.series import series_of
 from tbopt.solution import LocalOptimum, Solution
-from tbopt.status import Status
 from tbopt.trajectory import Policy
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.callouts import name_points
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import chosen, picked
 from tbopt.problem import Problem
-from tbopt.status import Status
+from tbopt.results.choices import Show
 from tbopt.studies.strategies import Strategies, Strategy
 
 _MOST_SHOWN = 32

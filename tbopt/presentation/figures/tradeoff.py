@@ -7,10 +7,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.choices import Show
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import chosen, picked
+from tbopt.results.choices import Show
 from tbopt.studies.tradeoff import Tradeoff
 
 _MOST_POLICIES = 6

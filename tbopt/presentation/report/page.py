@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jinja2
 from markupsafe import Markup
 
+from tbopt.common.status import Status
 from tbopt.presentation import html
 from tbopt.presentation.blocks import Tabular
 from tbopt.presentation.report import model_sections, result_sections
 from tbopt.presentation.report.pictures import Gallery, Part, drawing
-from tbopt.status import Status
 from tbopt.studies.report import Findings
 from tbopt.text.quoting import printable
 from tbopt.version import __version__

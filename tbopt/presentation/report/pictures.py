@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.presentation.blocks import Block, Numeral
 from tbopt.presentation.figures import style
 from tbopt.presentation.files import figure_bytes

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from tbopt.common.interrupts import interruptible
+from tbopt.common.progress import Advance, unwatched
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible
 from tbopt.presentation.files import writable_file, write_file
 from tbopt.presentation.report.page import page_of
 from tbopt.problem import Problem
-from tbopt.status import Status
-from tbopt.studies.forms import document_of
-from tbopt.studies.progress import Advance, unwatched
+from tbopt.results.forms import document_of
 from tbopt.studies.report import findings_of
 
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
+from tbopt.common.status import Status
 from tbopt.presentation.blocks import (
     Bullets,
     Heading,
@@ -23,7 +24,6 @@ from tbopt.presentation.views import strategies as subsets
 from tbopt.presentation.views import tradeoff as budgets
 from tbopt.problem import Problem, writer
 from tbopt.solution.sentences import on_controls
-from tbopt.status import Status
 from tbopt.studies.report import Findings
 from tbopt.studies.strategies import Strategies
 from tbopt.text.suggestions import listing

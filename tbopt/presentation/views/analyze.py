@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from tbopt.analysis import Analysis
+from tbopt.analysis.branches import Branches
+from tbopt.analysis.portrait import Portrait
 from tbopt.presentation.blocks import (
     Block,
     Bullets,
@@ -17,9 +20,6 @@ from tbopt.presentation.blocks import (
 from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
 from tbopt.problem import parse_expression
-from tbopt.studies.analyze import Analysis
-from tbopt.studies.analyze.branches import Branches
-from tbopt.studies.analyze.portrait import Portrait
 from tbopt.text.suggestions import listing
 
 R0 = Glyph("R0", r"\mathcal{R}_0", "<msub><mi>ℛ</mi><mn>0</mn></msub>")

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from tbopt.common.status import Status
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms
 from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
 from tbopt.problem import Problem
 from tbopt.solution import Solution
-from tbopt.status import Status
 from tbopt.studies.compare import Comparison
 from tbopt.text.digits import rounded
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from tbopt.fitting import Fit
 from tbopt.presentation.blocks import (
     Block,
     Entry,
@@ -14,7 +15,6 @@ from tbopt.presentation.blocks import (
 )
 from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
-from tbopt.studies.fit import Fit
 
 _MOST_ROWS_SHOWN = 40
 

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from tbopt.evaluation.trials import Risk
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views import solve
 from tbopt.presentation.wording import title
 from tbopt.studies.robust.result import Robust
-from tbopt.studies.robust.trials import Risk
 
 # A mean over draws is uncertain long before this digit.
 _DIGITS = 6

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from tbopt.evaluation.appraisal import KEPT
+from tbopt.evaluation.over_draws import SimulationOverDraws
+from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
 from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular
 from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import title
-from tbopt.studies.simulate.appraisal import KEPT
-from tbopt.studies.simulate.over_draws import SimulationOverDraws
-from tbopt.studies.simulate.result import Simulation, Spread, StochasticSimulation
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
+from tbopt.common.status import Status
 from tbopt.direct.sensitivity.sharpening import output_errors
 from tbopt.errors import ProblemError
-from tbopt.method import Settings
-from tbopt.plain import plain
 from tbopt.problem import Problem
+from tbopt.results.plain import plain
+from tbopt.search.sketches import sketch_of
+from tbopt.solution.method import Settings
 from tbopt.solving import Solver
-from tbopt.solving.sketches import sketch_of
-from tbopt.status import Status
 from tbopt.trajectory import Policy
 
 MOST_CASES = 200_000

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 
 from tbopt.errors import ProblemError
-from tbopt.method import Settings
 from tbopt.problem import Problem
+from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep, Row
 from tbopt.studies.batch.cluster import Cluster
 from tbopt.studies.batch.overlap import Serving

@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tbopt.method import Settings
 from tbopt.problem import Problem, schema
+from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case
 from tbopt.version import FORMAT, __version__
 

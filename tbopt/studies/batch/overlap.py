@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from tbopt.interrupts import whole
+from tbopt.common.interrupts import whole
 
 Serving = Generator[None, None, None]
 

@@ -15,9 +15,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from pathlib import Path
 from typing import Any
 
-from tbopt.interrupts import whole
-from tbopt.method import Settings
+from tbopt.common.interrupts import whole
 from tbopt.problem import Problem
+from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep
 from tbopt.studies.batch.overlap import Serving
 from tbopt.studies.batch.worker import prepare, solve_chunk, to_send

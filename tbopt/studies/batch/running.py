@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from tbopt.common.interrupts import interruptible
+from tbopt.common.progress import Advance, Progress, reporting
 from tbopt.errors import ProblemError, require_number
-from tbopt.interrupts import interruptible
-from tbopt.method import Settings
 from tbopt.problem import Problem
+from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, CaseSolver, Keep, Row, unsolved
 from tbopt.studies.batch.cluster import cluster, watched
 from tbopt.studies.batch.executors import solve_on_executor
@@ -20,7 +21,6 @@ from tbopt.studies.batch.identity import heading_of
 from tbopt.studies.batch.overlap import Overlap
 from tbopt.studies.batch.processes import available_cores, solve_in_processes
 from tbopt.studies.batch.store import Store
-from tbopt.studies.progress import Advance, Progress, reporting
 
 # Starting a process and building its solver is repaid by about this much work.
 _SECONDS_FOR_A_JOB = 1.5

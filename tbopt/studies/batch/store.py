@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.plain import plain
-from tbopt.status import Status
+from tbopt.results.plain import plain
 from tbopt.studies.batch.cases import STATUSES, Case, Row
 from tbopt.studies.batch.identity import WORDS, differences, same_values
 from tbopt.version import FORMAT

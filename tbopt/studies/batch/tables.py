@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tbopt.common.status import Status
 from tbopt.problem import Problem
-from tbopt.status import Status
 from tbopt.studies.batch.cases import Row
 
 _MOST_WARNINGS = 3

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.viewed import Viewed
 from tbopt.solution import Solution
-from tbopt.status import Status
 from tbopt.studies.compare.work_precision import WorkPrecision
-from tbopt.studies.forms import document_of
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

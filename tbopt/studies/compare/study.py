@@ -7,8 +7,10 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.common.interrupts import interruptible
+from tbopt.common.progress import Advance, unwatched
+from tbopt.common.status import Status
 from tbopt.errors import SolveError
-from tbopt.interrupts import interruptible
 from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.problem.rewriting import with_constant_bounds
@@ -16,10 +18,8 @@ from tbopt.problem.simplifying import simplified
 from tbopt.solution import Solution
 from tbopt.solving import solve
 from tbopt.solving.options import checked_settings
-from tbopt.status import Status
 from tbopt.studies.compare.result import Comparison
 from tbopt.studies.compare.work_precision import relative_gap, work_precision
-from tbopt.studies.progress import Advance, unwatched
 from tbopt.sweep import unsupported
 from tbopt.trajectory.nodes import gauss, merge, spread
 

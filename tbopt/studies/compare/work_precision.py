@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
-from tbopt.method import Settings
+from tbopt.common.progress import Advance
+from tbopt.common.status import Status
 from tbopt.problem import Problem
 from tbopt.solution import Solution
+from tbopt.solution.method import Settings
 from tbopt.solving.solver import Solver
-from tbopt.status import Status
-from tbopt.studies.progress import Advance
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 CONFIDENCE = 0.95
 # Fewer give a bootstrap too little to draw from.

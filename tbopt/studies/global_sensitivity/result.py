@@ -4,14 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
+from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.viewed import Viewed
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of, failures, quantities
-from tbopt.studies.forms import document_of
 from tbopt.studies.global_sensitivity.indices import CONFIDENCE, Correlation, Sobol
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

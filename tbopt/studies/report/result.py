@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
+from tbopt.analysis import Analysis
+from tbopt.common.status import Status
+from tbopt.evaluation.result import Simulation
 from tbopt.problem import Problem
 from tbopt.solution import Solution
-from tbopt.status import Status
-from tbopt.studies.analyze import Analysis
 from tbopt.studies.compare import Comparison
 from tbopt.studies.robust.result import Robust
 from tbopt.studies.sensitivity import Sensitivity
-from tbopt.studies.simulate.result import Simulation
 from tbopt.studies.strategies import Strategies
 from tbopt.studies.tradeoff import Tradeoff
 

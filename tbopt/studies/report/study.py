@@ -5,21 +5,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tbopt.deadline import Deadline
+from tbopt.analysis import analyze
+from tbopt.common.deadline import Deadline
+from tbopt.common.progress import Advance
 from tbopt.derivation import derive
 from tbopt.derivation.model_sheet import model_sheet
 from tbopt.errors import ProblemError, SolveError, require_number
+from tbopt.evaluation.study import simulate
 from tbopt.expressions.tree import walk
 from tbopt.problem import Problem, require_problem
 from tbopt.solving.holding import priced_hold
 from tbopt.solving.options import checked_search
-from tbopt.studies.analyze import analyze
 from tbopt.studies.compare.study import best_attempt, compared
-from tbopt.studies.progress import Advance
 from tbopt.studies.report.result import Findings
 from tbopt.studies.robust import robust
 from tbopt.studies.sensitivity import sensitivity
-from tbopt.studies.simulate.study import simulate
 from tbopt.studies.strategies import strategies
 from tbopt.studies.strategies.study import measures_of, weighed_outputs
 from tbopt.studies.tradeoff import tradeoff

@@ -5,18 +5,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from tbopt.arrays import Array
 from tbopt.checks import Check
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
-from tbopt.plain import plain
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
+from tbopt.evaluation.trials import Risk, table_of
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.plain import plain
+from tbopt.results.viewed import Viewed
 from tbopt.solution import Solution
-from tbopt.status import Status
-from tbopt.studies.forms import document_of
-from tbopt.studies.robust.trials import Risk, table_of
 from tbopt.text.digits import right_digits, to_digits
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

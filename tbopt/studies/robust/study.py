@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from tbopt import limits
-from tbopt.deadline import Deadline
+from tbopt.common import limits
+from tbopt.common.deadline import Deadline
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError, SolveError, require_number
-from tbopt.interrupts import interruptible
+from tbopt.evaluation.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
+from tbopt.evaluation.trials import Risk
 from tbopt.problem import Problem
 from tbopt.problem.stacking import stacked
 from tbopt.solving.options import checked_settings
-from tbopt.status import Status
 from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
-from tbopt.studies.robust.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
 from tbopt.studies.robust.result import Robust
 from tbopt.studies.robust.together import OutOfTime, Together
-from tbopt.studies.robust.trials import Risk
 from tbopt.text.suggestions import listing
 
 # There were too few draws if this share of the holdout breaks a limit, or if the same draws are worse by this

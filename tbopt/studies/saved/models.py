@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.studies.analyze.branches import Branches
-from tbopt.studies.analyze.portrait import Portrait
-from tbopt.studies.analyze.result import Analysis
-from tbopt.studies.fit import Fit, Observation
-from tbopt.studies.fit.bands import Band
+from tbopt.analysis.branches import Branches
+from tbopt.analysis.portrait import Portrait
+from tbopt.analysis.result import Analysis
+from tbopt.common.arrays import Array
+from tbopt.fitting import Fit, Observation
+from tbopt.fitting.bands import Band
 from tbopt.studies.saved.restoring import restored
 from tbopt.studies.saved.source import Source
 from tbopt.text.files import read_text

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, load, require_problem
 from tbopt.studies.batch.identity import is_of
 from tbopt.studies.saved import studies

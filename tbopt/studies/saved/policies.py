@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.model import model_of
 from tbopt.problem import Problem

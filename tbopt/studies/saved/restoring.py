@@ -10,7 +10,7 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 Result = TypeVar("Result")
 _hints = cache(get_type_hints)

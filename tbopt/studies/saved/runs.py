@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.method import Settings
+from tbopt.evaluation.over_draws import SimulationOverDraws
+from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
 from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.simulation.ensemble import LEVELS, Ensemble
@@ -17,16 +19,14 @@ from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series
 from tbopt.solution import LocalOptimum, Solution
+from tbopt.solution.method import Settings
 from tbopt.solution.phases import Phase
-from tbopt.status import Status
 from tbopt.studies.compare.result import Comparison
 from tbopt.studies.robust.result import Robust
 from tbopt.studies.saved.policies import columns_of, joined, policy_of, recorded, replayed
 from tbopt.studies.saved.restoring import restored, value_of
 from tbopt.studies.saved.source import Document, Source
 from tbopt.studies.sensitivity import Sensitivity
-from tbopt.studies.simulate.over_draws import SimulationOverDraws
-from tbopt.studies.simulate.result import Simulation, Spread, StochasticSimulation
 
 # A replay from a table is good to about five digits of the objective, so this gap means another problem.
 _SAME_OBJECTIVE = 1e-3

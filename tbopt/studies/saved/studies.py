@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.status import Status
 from tbopt.studies.batch import Row
 from tbopt.studies.global_sensitivity import GlobalSensitivity
 from tbopt.studies.saved.restoring import restored

@@ -11,10 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.method import Settings
+from tbopt.common.arrays import Array
 from tbopt.problem import Problem
-from tbopt.solving.sketches import ValleyTest
+from tbopt.search.sketches import ValleyTest
+from tbopt.solution.method import Settings
 from tbopt.studies.batch import Case, Row
 from tbopt.studies.batch.cases import CaseSolver
 

@@ -9,16 +9,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from tbopt.common.progress import Progress, reporting
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.method import Settings
+from tbopt.evaluation.constant_controls import constant_controls, given_controls
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
+from tbopt.solution.method import Settings
 from tbopt.solving.options import checked_settings
-from tbopt.status import Status
 from tbopt.studies.batch import Case, Row, Running, solve_all
 from tbopt.studies.batch.tables import warnings_of
-from tbopt.studies.constant_controls import constant_controls, given_controls
-from tbopt.studies.progress import Progress, reporting
 
 # The relative rounding that the search for the disease-free equilibrium may leave in R0.
 _R0_ACCURACY = 1e-9
@@ -54,7 +54,7 @@ class Measuring:
         self.settings: Settings | None = None if r0 == "only" else checked_settings(problem, **solving)
         self.r0: str | None = None
         if r0:
-            from tbopt.studies.analyze.r0 import checked_time, require_epidemiology
+            from tbopt.analysis.r0 import checked_time, require_epidemiology
 
             require_epidemiology(problem)
             self._time, self._cautions = checked_time(time), constant_controls(problem, controls)[1]
@@ -110,7 +110,7 @@ class Measuring:
         return tuple(rows)
 
     def _row(self, model: Model, values: Mapping[str, float]) -> Row:
-        from tbopt.studies.analyze.r0 import generations_of
+        from tbopt.analysis.r0 import generations_of
 
         assert self.r0 is not None
         problem = self._problem

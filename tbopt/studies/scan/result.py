@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
+from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.viewed import Viewed
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of, failures, quantities
-from tbopt.studies.forms import document_of
 from tbopt.studies.scan.crossings import Crossing
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

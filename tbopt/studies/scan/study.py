@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible
+from tbopt.evaluation.ordering import snake
 from tbopt.problem import Problem
 from tbopt.studies.batch import MOST_CASES, Case, Progress, Running
 from tbopt.studies.batch.names import check_grid_size, finite, varied
-from tbopt.studies.batch.ordering import snake
 from tbopt.studies.scan.crossings import crossings_of
 from tbopt.studies.scan.measuring import Measuring
 from tbopt.studies.scan.result import Scan, line_through_middle

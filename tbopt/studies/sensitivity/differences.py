@@ -12,13 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.deadline import Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving import Solver
-from tbopt.status import Status
 
 # The steps k: to both sides, or else to the one on which there are optima.
 _CENTRAL, _FORWARD, _BACKWARD = (0, 1, -1, 2, -2), (0, 1, 2, 3, 4), (0, -1, -2, -3, -4)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.choices import Show, Width
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.interrupts import interruptible
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import fields_of
+from tbopt.results.viewed import Viewed
 from tbopt.solution import Solution
-from tbopt.studies.forms import fields_of
 from tbopt.version import FORMAT
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, overload
 import casadi
 import numpy as np
 
-from tbopt.arrays import Array
-from tbopt.deadline import Deadline
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
+from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, one_or_many
-from tbopt.interrupts import interruptible
 from tbopt.model import Model
 from tbopt.model.inputs import dependent_numbers
+from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.solving import Solver
 from tbopt.solving.one_solve import verified
 from tbopt.solving.options import checked_settings
-from tbopt.solving.solver import ONE_AT_A_TIME
 from tbopt.solving.varying_bounds import applied_controls
 from tbopt.studies.sensitivity.result import Sensitivity, Switch
 from tbopt.text.suggestions import listing, suggestion

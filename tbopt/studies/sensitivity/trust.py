@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbopt.arrays import TINY, Array, Indices, Mask
+from tbopt.common.arrays import TINY, Array, Indices, Mask
 from tbopt.direct.sensitivity.derivatives import Derivatives
 from tbopt.solution import Solution
 from tbopt.studies.sensitivity.differences import Differences

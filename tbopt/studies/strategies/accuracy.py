@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 from tbopt.simulation.ode import step_tolerance
 from tbopt.studies.batch import Case, Row
 from tbopt.studies.batch.running import Session

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask
 
 # Options that agree to this share in both figures are tied. At the end of what solves can resolve, one figure
 # would show its difference and the other would not, which would pass for dominance.

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
-from tbopt.plain import plain
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.problem import Problem
-from tbopt.status import Status
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.plain import plain
+from tbopt.results.viewed import Viewed
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of
-from tbopt.studies.forms import document_of
 from tbopt.text.suggestions import listing
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

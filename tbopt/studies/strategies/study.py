@@ -14,14 +14,14 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, split_name
-from tbopt.interrupts import interruptible
-from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.problem.in_time import sample_times
+from tbopt.solution.method import Settings
 from tbopt.solving.options import checked_settings
-from tbopt.status import Status
 from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
 from tbopt.studies.batch.running import solving

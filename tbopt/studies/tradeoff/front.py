@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
+from tbopt.common.status import Status
 from tbopt.problem import Problem
-from tbopt.status import Status
 from tbopt.studies.batch import Case, Row
 from tbopt.studies.batch.cases import unsolved
 from tbopt.studies.batch.running import Session

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from tbopt.choices import Show, Width
-from tbopt.interrupts import interruptible
-from tbopt.plain import plain
+from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of, fields_of
+from tbopt.results.plain import plain
+from tbopt.results.viewed import Viewed
 from tbopt.studies.batch import Row
-from tbopt.studies.forms import document_of, fields_of
 from tbopt.text.digits import Errors, rounded
-from tbopt.viewed import Viewed
 
 if TYPE_CHECKING:
     import pandas as pd

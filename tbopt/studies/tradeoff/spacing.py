@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.arrays import Array
+from tbopt.common.arrays import Array
 
 # A stretch this narrow beside the spending that it lies at is a jump, and its place is known well enough.
 _NARROWEST = 0.02

@@ -10,11 +10,11 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError, require_number
-from tbopt.interrupts import interruptible
 from tbopt.problem import Problem, require_problem
 from tbopt.solving.options import checked_settings
-from tbopt.status import Status
 from tbopt.studies.batch import Progress, Running
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of

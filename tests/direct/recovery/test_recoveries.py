@@ -7,7 +7,7 @@ import pytest
 from control_problems import AT_REST, CART, FREE, lockdown, problem
 
 import tbopt
-from tbopt.deadline import Deadline
+from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.guess import resting_guess, simulated
@@ -15,9 +15,9 @@ from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.recovery import sequence
 from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import least_violation
-from tbopt.method import Settings, Survey
 from tbopt.model import model_of
 from tbopt.simulation.ode import IntegrationError, integrate
+from tbopt.solution.method import Settings, Survey
 from tbopt.trajectory import Policy
 
 FOREVER = Deadline(math.inf)

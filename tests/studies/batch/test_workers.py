@@ -16,8 +16,8 @@ import pytest
 from small_studies import assert_regulator_optima, regulator, regulator_file
 
 import tbopt
-from tbopt.interrupts import interruptible
-from tbopt.method import Settings
+from tbopt.common.interrupts import interruptible
+from tbopt.solution.method import Settings
 from tbopt.studies.batch import cases, cluster, processes, running, worker
 
 psutil = pytest.importorskip("psutil", reason="psutil comes with the cluster extra")

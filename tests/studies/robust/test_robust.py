@@ -11,10 +11,10 @@ from command_line import run
 from control_problems import CASES, case, changed, problem
 
 import tbopt
-from tbopt.status import Status
+from tbopt.common.status import Status
+from tbopt.evaluation.draws import draws_of
+from tbopt.evaluation.trials import Risk
 from tbopt.studies.robust import together
-from tbopt.studies.robust.draws import draws_of
-from tbopt.studies.robust.trials import Risk
 
 SIX = CASES / "uncertain-outbreak.csv"
 TARGETS = pd.DataFrame({"a": [0.0, 1, 2, 9]})

@@ -10,9 +10,9 @@ from control_problems import problem as small_problem
 from small_studies import assert_regulator_optima, regulator
 
 import tbopt
-from tbopt.method import Settings
+from tbopt.evaluation.ordering import by_neighbourhood, snake
+from tbopt.solution.method import Settings
 from tbopt.solving import Solver
-from tbopt.studies.batch.ordering import by_neighbourhood, snake
 
 
 def test_rows_are_in_grid_order_and_match_the_closed_form():

@@ -10,7 +10,7 @@ import pytest
 from command_line import run
 
 import tbopt
-from tbopt.status import Status
+from tbopt.common.status import Status
 from tbopt.studies.batch.cases import CaseSolver, unsolved
 from tbopt.studies.tradeoff.posing import LIMIT
 from tbopt.studies.tradeoff.spacing import Known, next_budgets

@@ -1,0 +1,126 @@
+"""The equilibria against one parameter p, by natural-parameter continuation.
+
+At each value, Newton's method for f(x; p) = 0 starts from the equilibria at its neighbour, on the way up and
+again on the way down. A branch found anywhere is so followed along its length. This does not turn a fold as
+arclength continuation would: random starts find the branch on its other side.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tbopt.analysis.equilibria import EquilibriumSearch
+from tbopt.analysis.stability import Equilibrium, equilibrium_table
+from tbopt.analysis.system import System
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.errors import ProblemError
+from tbopt.evaluation.constant_controls import constant_controls
+from tbopt.expressions.names import canonical
+from tbopt.model import model_of
+from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.viewed import Viewed
+from tbopt.text.suggestions import suggestion
+from tbopt.version import FORMAT
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from tbopt.presentation.blocks import Block
+
+_MOST_VALUES = 2_000
+# Neighbours supply most starts, so only every tenth value gets all the random ones, and the rest a quarter.
+_FULL_SEARCH_EVERY, _FEWER_STARTS = 10, 4
+
+
+@interruptible
+@dataclass(frozen=True, eq=False, repr=False)
+class Branches(Viewed):
+    """R0 and the equilibria found at each of the rising `values` of `name`."""
+
+    problem: Problem
+    name: str
+    values: tuple[float, ...]
+    r0: tuple[float | None, ...]
+    equilibria: tuple[tuple[Equilibrium, ...], ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each equilibrium, indexed by the value."""
+        import pandas as pd
+
+        counts = [len(found) for found in self.equilibria]
+        frame = equilibrium_table([equilibrium for found in self.equilibria for equilibrium in found])
+        frame.insert(0, "r0", np.repeat(np.array(self.r0, float), counts), allow_duplicates=True)
+        return frame.set_axis(pd.Index(np.repeat(self.values, counts), name=self.name))
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [
+            {"value": value, "r0": r0, "equilibria": [equilibrium.to_dict() for equilibrium in found]}
+            for value, r0, found in zip(self.values, self.r0, self.equilibria, strict=True)
+        ]
+        return {"format": FORMAT, "name": self.name, "rows": rows}
+
+    def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
+        """R0 and each state against the parameter: solid where stable, and dashed where not."""
+        from tbopt.presentation.figures.analyze import branches_figure
+        from tbopt.presentation.figures.canvas import Canvas
+
+        return branches_figure(self, show, Canvas(width, axes))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Branches of {self.problem.name!r}: {self.name} from {self.values[0]:g} to {self.values[-1]:g}>"
+        )
+
+    def _blocks(self) -> "Iterable[Block]":
+        from tbopt.presentation.views.analyze import stretches
+
+        return [stretches(self)]
+
+
+@np.errstate(all="ignore")
+def branches_of(
+    problem: Problem,
+    controls: Mapping[str, float],
+    name: str,
+    values: Iterable[float],
+    starts: int,
+    seed: int,
+    time: float | None,
+) -> Branches:
+    name, known = canonical(name), [*problem.parameters, *problem.states, *problem.controls]
+    if not (entries := problem._matching(name, known)):
+        message = f"cannot vary '{name}', which is not a parameter, a state or a control."
+        raise ProblemError(f"{problem.origin}: {message} {suggestion(name, known)}")
+    try:
+        levels = np.unique(np.array(list(values), float))
+    except (TypeError, ValueError):
+        levels = np.zeros(0)
+    if not (2 <= len(levels) <= _MOST_VALUES and np.isfinite(levels).all()):
+        raise ProblemError(f"To vary {name}, give from 2 to {_MOST_VALUES} different finite numbers.")
+
+    model, searches = model_of(problem), []
+    for level in levels.tolist():
+        varied = dict.fromkeys(entries, level)
+        changed = problem if entries[0] in problem.controls else problem.with_values(varied)
+        given = {**controls, **varied} if entries[0] in problem.controls else controls
+        system = System(model.with_problem(changed), constant_controls(changed, given)[0], time)
+        searches.append(EquilibriumSearch(system))
+    found: list[list[tuple[Array, Equilibrium]]] = []
+    for i, search in enumerate(searches):
+        guesses = [state for state, _ in found[-1]] if found else []
+        count = max(starts // _FEWER_STARTS, 1) if i % _FULL_SEARCH_EVERY else starts
+        found.append(search.equilibria(count, seed + i, guesses))
+    for i in range(len(searches) - 2, -1, -1):
+        found[i] = searches[i].equilibria(0, seed, [state for state, _ in found[i] + found[i + 1]])
+    return Branches(
+        problem,
+        name,
+        tuple(levels.tolist()),
+        tuple(search.generations.r0 if search.generations else None for search in searches),
+        tuple(tuple(equilibrium for _, equilibrium in pairs) for pairs in found),
+    )

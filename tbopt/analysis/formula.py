@@ -1,0 +1,246 @@
+"""R0 as a formula in the problem's own names.
+
+With F and V as in `reproduction`, K = F V^-1 is taken on the rows that new infections enter. Then
+
+    R0 = trace K                                         if F has rank 1
+    R0 = (a + d + sqrt((a - d)^2 + 4 b c)) / 2           if K = [[a, b], [c, d]]
+
+and a larger K gets no formula.
+
+SymPy has no bound on its time, so each step runs only on input that is known to be small, and sums of
+rates stay whole behind placeholders. A formula is given only if its value is the numeric R0.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from tbopt.analysis.reproduction import Generations
+from tbopt.analysis.system import System
+from tbopt.common.arrays import Mask
+from tbopt.derivation.symbolic import KINKS, NotRealError, Writer, to_sympy
+from tbopt.expressions.functions import FUNCTIONS
+from tbopt.expressions.printing import text
+from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, children
+from tbopt.expressions.typesetting import Notation
+from tbopt.expressions.typesetting.layout import Layout, joined
+
+# The largest model that goes to SymPy. A power's nodes count many times over, since it may be expanded.
+_MOST_NODES, _MOST_STATES, _POWER_WEIGHT = 6_000, 16, 20
+# The largest linear system that is solved. Its determinant's terms grow as a factorial.
+_MOST_UNKNOWNS, _MOST_ENTRIES, _MOST_DETERMINANT_TERMS = 8, 22, 12
+# The largest fraction that is factored, in terms and in its exponents.
+_MOST_TERMS, _HIGHEST_POWER = 200, 4
+# The longest formula that is worth reading, and the longest that tidying may still bring down to that.
+_MOST_OPERATIONS, _MOST_UNTIDY_OPERATIONS = 250, 1_000
+# Relative rounding: in a singular value, and between a formula's value and the numeric one.
+_SINGULAR, _AGREEMENT = 1e-12, 1e-8
+
+
+@dataclass(frozen=True)
+class Formula:
+    """In the syntax of problem files, and in LaTeX. A state's name stands for its disease-free value."""
+
+    text: str
+    latex: str
+
+
+def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | None, list[Formula | None]]:
+    """The formula of R0 and that of each strain's number; None for one that does not come quickly."""
+    system = generations.system
+    if not strains or system.active.sum() > _MOST_STATES or _size(system) > _MOST_NODES:
+        return None, [None] * len(strains)
+    problem = system.model.problem
+    writer = Writer([*problem.parameters, *problem.equations.series, *problem.controls, *problem.states], [])
+    try:
+        symbolic = _Symbolic(generations)
+        found = [symbolic.number_of(strain) for strain in strains]
+        trees = [None if number is None else writer(number) for number in found]
+    except NotRealError:
+        return None, [None] * len(strains)
+    layout = Layout(Notation(problem._names).symbols, math.inf)
+
+    def written(tree: Node | None) -> Formula | None:
+        return None if tree is None else Formula(text(tree), joined(layout.row(tree)).latex)
+
+    known = tuple(tree for tree in trees if tree is not None)
+    whole = None if len(known) < len(trees) else known[0] if len(known) == 1 else Call("max", known)
+    return written(whole), [written(tree) for tree in trees]
+
+
+class _Symbolic:
+    def __init__(self, generations: Generations) -> None:
+        self._generations, system = generations, generations.system
+        model, equations = system.model, system.model.problem.equations
+        problem = model.problem
+        time = problem.start_time + system.elapsed
+        names = (*model.state_names, *model.controls.names, *model.parameter_names, *equations.series)
+        names += ("t", "horizon")
+        levels = (float(series.at(time)) for series in equations.series.values())
+        numbers = (*generations.state, *system.controls, *model.parameters, *levels)
+        numbers += (time, problem.horizon_bounds[0])
+        scope = {
+            name: sympy.Symbol(name, real=True, positive=bool(value > 0) or None)
+            for name, value in zip(names, numbers, strict=True)
+        }
+        self._values = {scope[name]: sympy.Float(value) for name, value in zip(names, numbers, strict=True)}
+        self._states = [scope[name] for name in model.state_names]
+        for name, definition in equations.definitions.items():
+            scope[name] = self._frozen(to_sympy(definition.tree, scope))
+
+        def by_state(table: Mapping[str, Expression]) -> list[Any]:
+            trees = (table[name].tree if name in table else Number(0.0) for name in model.state_names)
+            return [self._frozen(to_sympy(tree, scope)) for tree in trees]
+
+        self._rates, self._gains = by_state(equations.dynamics), by_state(equations.new_infections)
+        if system.time is None and system.forced:
+            # The term with time has been switched off by a parameter that is 0.
+            off = {scope[name]: sympy.S.Zero for name, value in model.problem.parameters.items() if not value}
+            self._rates = [rate.xreplace(off) for rate in self._rates]
+            self._gains = [gain.xreplace(off) for gain in self._gains]
+        self._absent = {self._states[i]: sympy.S.Zero for i in np.flatnonzero(system.infected)}
+        self._resting = self._disease_free()
+
+    def _frozen(self, formula: Any) -> Any:
+        """With each step and floor at its value, which it keeps for all values near these."""
+
+        def level(call: Any) -> Any:
+            argument = call.args[0].xreplace(self._values)
+            if not argument.is_comparable:
+                return call
+            return sympy.Integer(int(FUNCTIONS[type(call).__name__].floats(float(argument))))
+
+        return formula.replace(lambda part: type(part).__name__ in ("step", "floor"), level)
+
+    def number_of(self, strain: Mask) -> Any:
+        members = np.flatnonzero(strain)
+
+        def slopes(rates: list[Any]) -> Any:
+            rows = [[rates[i].diff(self._states[j]).xreplace(self._absent) for j in members] for i in members]
+            return sympy.Matrix(rows).xreplace(self._resting).applyfunc(_tidy)
+
+        gains = slopes(self._gains)
+        moves = slopes([gain - rate for gain, rate in zip(self._gains, self._rates, strict=True)])
+        entered = [i for i in range(len(members)) if any(entry != 0 for entry in gains[i, :])]
+        durations = _solved(moves, sympy.eye(len(members))[:, entered]) if entered else None
+        if durations is None:
+            return None
+        matrix = gains[entered, :] * durations
+        # The trace is the spectral radius when the rank is 1, as where one force of infection is shared out.
+        number = matrix.trace()
+        if not self._has_rank_one(gains):
+            if len(entered) > 2:
+                return None
+            (a, b), (c, d) = matrix.tolist()
+            number = (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
+        if sympy.count_ops(number) > _MOST_UNTIDY_OPERATIONS or number.has(*KINKS, sympy.Abs):
+            return None
+        short = min(sympy.factor_terms(number), number, _tidy(number), key=sympy.count_ops)
+        right = self._equals(short, self._generations.number_of(strain))
+        return short if right and sympy.count_ops(short) <= _MOST_OPERATIONS else None
+
+    def _has_rank_one(self, gains: Any) -> bool:
+        """Judged at random values, since the problem's own might be a special case."""
+        random = np.random.default_rng(0)
+        values = gains.xreplace({symbol: sympy.Float(random.uniform(0.1, 0.3)) for symbol in self._values})
+        try:
+            return bool(np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=_SINGULAR) <= 1)
+        except (TypeError, np.linalg.LinAlgError):
+            return sum(any(entry != 0 for entry in row) for row in gains.tolist()) == 1
+
+    def _disease_free(self) -> Mapping[Any, Any]:
+        """The uninfected states at rest, solved where their equations are linear. Others keep their names."""
+        system, state = self._generations.system, self._generations.state
+        free = np.flatnonzero(system.uninfected)
+        unknowns = [self._states[i] for i in free]
+        if not unknowns:
+            return {}
+        rates = sympy.Matrix([self._rates[i].xreplace(self._absent) for i in free])
+        matrix = rates.jacobian(unknowns)
+        empty = {self._states[i]: sympy.S.Zero for i in free if state[i] == 0}
+        if matrix.has(*unknowns):
+            return empty
+        sources = -rates.xreplace(dict.fromkeys(unknowns, sympy.S.Zero))
+        slopes = self._generations.jacobian[np.ix_(free, free)]
+        singular = np.linalg.matrix_rank(slopes) < len(free)
+        # Where the states are free to choose, the largest keeps its name and the others follow from it.
+        kept = int(np.argmax(state[free]))
+        if singular:
+            matrix[kept, :] = sympy.eye(len(free))[kept, :]
+            sources[kept] = unknowns[kept]
+        solution = _solved(matrix.applyfunc(_tidy), sources)
+        if solution is None or not all(map(self._equals, solution, state[free])):
+            return empty
+        return dict(zip(unknowns, solution, strict=True))
+
+    def _equals(self, expression: Any, wanted: float) -> bool:
+        value = sympy.N(expression.xreplace(self._values))
+        real = bool(value.is_real and value.is_finite)
+        return real and math.isclose(float(value), wanted, rel_tol=_AGREEMENT)
+
+
+def _solved(matrix: Any, right: Any) -> Any:
+    """matrix^-1 right, with each entry behind a placeholder so that the polynomials stay short."""
+    if matrix.rows > _MOST_UNKNOWNS or sum(entry != 0 for entry in matrix) > _MOST_ENTRIES:
+        return None
+    placeholders: dict[Any, Any] = {}
+
+    def hidden(entry: Any) -> Any:
+        if entry.is_number and entry.is_Rational:
+            return entry
+        sign = -1 if entry.could_extract_minus_sign() else 1
+        return sign * placeholders.setdefault(sign * entry, sympy.Dummy())
+
+    matrix, right = matrix.applyfunc(hidden), right.applyfunc(hidden)
+    left, right = matrix.to_DM().unify(right.to_DM())
+    determinant = left.domain.to_sympy(left.det())
+    if determinant == 0 or len(sympy.Add.make_args(determinant)) > _MOST_DETERMINANT_TERMS:
+        return None
+    numerators, determinant = left.solve_den(right)
+    quotient = numerators.to_Matrix() / left.domain.to_sympy(determinant)
+    entries = {placeholder: entry for entry, placeholder in placeholders.items()}
+    return quotient.applyfunc(lambda entry: _tidy(entry).xreplace(entries))
+
+
+def _tidy(expression: Any) -> Any:
+    """`expression` factored, if that is sure to be quick and makes it no longer."""
+    if sum(_terms(expression)) > _MOST_TERMS or expression.has(sympy.Float):
+        return expression
+    return min(expression, sympy.factor(expression), key=sympy.count_ops)
+
+
+def _terms(expression: Any) -> tuple[int, int]:
+    """Bounds on the terms above and below the line once `expression` is one expanded fraction."""
+    parts = [_terms(argument) for argument in expression.args]
+    below = math.prod(part[1] for part in parts)
+    if expression.is_Add:
+        above = sum(part[0] * below // part[1] for part in parts)
+    elif expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= _HIGHEST_POWER:
+        base = parts[0] if expression.exp > 0 else parts[0][::-1]
+        above, below = (count ** abs(int(expression.exp)) for count in base)
+    elif expression.is_Mul or not parts:
+        above = math.prod(part[0] for part in parts)
+    else:
+        above = _MOST_TERMS
+    return min(above, _MOST_TERMS), min(below, _MOST_TERMS)
+
+
+def _size(system: System) -> int:
+    """The nodes in the model once its definitions are written out. Powers count for far more."""
+    equations, sizes = system.model.problem.equations, dict[str, int]()
+
+    def size(node: Node) -> int:
+        if isinstance(node, Name | Number):
+            return sizes.get(node.name, 1) if isinstance(node, Name) else 1
+        parts = [size(child) for child in children(node)]
+        nodes = _POWER_WEIGHT * math.prod(parts) if isinstance(node, Power) else 1 + sum(parts)
+        return min(nodes, _MOST_NODES + 1)
+
+    for name, definition in equations.definitions.items():
+        sizes[name] = size(definition.tree)
+    rates = (*equations.dynamics.values(), *equations.new_infections.values())
+    return sum(sizes.values()) + sum(size(rate.tree) for rate in rates)

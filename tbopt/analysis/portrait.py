@@ -1,0 +1,181 @@
+"""Runs from several starts, seen in two or three states."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import interpolate
+
+from tbopt.analysis.flow import MOST_STEPS, ROUNDING, follow
+from tbopt.analysis.stability import Equilibrium
+from tbopt.analysis.system import System
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.errors import ProblemError, require_number
+from tbopt.evaluation.constant_controls import named_numbers
+from tbopt.expressions.names import canonical, one_or_many
+from tbopt.model import model_of
+from tbopt.problem import Problem
+from tbopt.results.choices import Width
+from tbopt.results.forms import fields_of
+from tbopt.text.suggestions import listing, suggestion
+from tbopt.trajectory.nodes import subdivide
+from tbopt.version import FORMAT
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# These bound the time taken. A run to a given time may take far more steps than one that only seeks rest.
+_MOST_STARTS, _MOST_STEPS_UNTIL = 200, 50_000
+# Steps are too long to be joined by straight lines, so each is cut up along its Hermite cubic.
+_PARTS_PER_STEP = 3
+# Starts reach a little beyond the problem's own run, so that they surround it.
+_REACH = 1.2
+# As shares of the sizes: a run this near its end has stopped to the eye, and one this far has left the
+# picture.
+_AT_REST, _ESCAPED = 1e-4, 100
+
+
+@interruptible
+@dataclass(frozen=True, eq=False, repr=False)
+class Portrait:
+    """Each of `runs` maps "t" and each of `states` to its values. `starts` has all their initial values."""
+
+    problem: Problem
+    states: tuple[str, ...]
+    starts: tuple[Mapping[str, float], ...]
+    runs: tuple[Mapping[str, Array], ...]
+    equilibria: tuple[Equilibrium, ...]
+    warnings: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The runs one after another, indexed by run and time."""
+        import pandas as pd
+
+        return pd.concat(
+            {i: pd.DataFrame(dict(run)).set_index("t") for i, run in enumerate(self.runs, 1)}, names=["run"]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT, **fields_of(self, "states starts runs warnings")}
+
+    def plot(self, *, width: Width = None, axes: Any = None) -> "Figure":
+        """The runs with their starts and directions, and the equilibria."""
+        from tbopt.presentation.figures.analyze import portrait_figure
+        from tbopt.presentation.figures.canvas import Canvas
+
+        return portrait_figure(self, Canvas(width, axes))
+
+    def __repr__(self) -> str:
+        return f"<Portrait of {self.problem.name!r} in {listing(self.states)}: {len(self.runs)} runs>"
+
+
+@np.errstate(all="ignore")
+def portrait_of(
+    problem: Problem,
+    controls: Mapping[str, float],
+    equilibria: tuple[Equilibrium, ...],
+    states: Sequence[str] | None,
+    starts: int | Iterable[Mapping[str, float]],
+    until: float | None,
+    seed: int,
+    time: float | None,
+) -> Portrait:
+    if until is not None:
+        require_number("until", until, math.nextafter(problem.start_time + 1e-300, math.inf), 1e300)
+        until -= problem.start_time
+    system = System(model_of(problem), np.array(list(controls.values()), float), time)
+    shown = _shown(system, states)
+    columns = [system.names.index(name) for name in shown]
+    if isinstance(starts, numbers.Number) or not isinstance(starts, Iterable):
+        require_number("starts", starts, 1, _MOST_STARTS, whole=True)
+        points = _spread_starts(system, columns, int(starts), seed)  # type: ignore[arg-type]
+    else:
+        given = [starts] if isinstance(starts, Mapping) else list(starts)
+        require_number("The number of starts", len(given), 1, _MOST_STARTS)
+        points = [named_numbers(problem, start, problem.states, "starts", "state") for start in given]
+
+    runs, warnings = [], []
+    most_steps = MOST_STEPS if until is None else _MOST_STEPS_UNTIL
+    everything = np.ones_like(system.active)
+    for i, point in enumerate(points, 1):
+        times, values = follow(system, point, everything, until=until, most_steps=most_steps, digits=True)
+        if len(times) < 2 or (until is not None and not math.isclose(times[-1], until)):
+            warnings.append(
+                f"Run {i} of the portrait could not be followed beyond t = {problem._when(times[-1])}."
+            )
+        if until is None:
+            times, values = _until_rest(system, times, values)
+        drift = np.abs(system.totals @ (point - system.model.initial)).sum()
+        if drift > ROUNDING * (np.abs(system.totals) @ system.sizes).sum():
+            warnings.append(
+                f"Run {i} of the portrait starts at another conserved total than the equilibria have."
+            )
+        slopes = system.rates(values)[:, columns]
+        values = values[:, columns]
+        if len(times) > 1 and np.isfinite(slopes).all() and (np.diff(times) > 0).all():
+            curve = interpolate.CubicHermiteSpline(times, values, slopes)
+            times = subdivide(times, np.full(len(times) - 1, _PARTS_PER_STEP))
+            values = curve(times)
+        runs.append({"t": problem.start_time + times, **dict(zip(shown, values.T, strict=True))})
+    named = tuple(dict(zip(system.names, point.tolist(), strict=True)) for point in points)
+    return Portrait(problem, shown, named, tuple(runs), equilibria, tuple(warnings))
+
+
+def _shown(system: System, states: Sequence[str] | None) -> tuple[str, ...]:
+    where = system.model.problem.origin
+    if len(system.names) < 2:
+        raise ProblemError(f"{where}: a portrait needs two states, and this model has one. Use simulate.")
+    if states is None:
+        others = system.uninfected
+        if not (others.any() and system.infected.any()):
+            return system.names[:2]
+        force = np.nan_to_num(system.infection_jacobian(system.sizes)).sum(axis=0)
+        choices = (np.where(others, system.model.initial, -np.inf), np.where(system.infected, force, -np.inf))
+        return tuple(system.names[np.argmax(choice)] for choice in choices)
+    matching = system.model.problem._matching
+    shown = tuple(
+        own for name in one_or_many(states) for own in matching(name, system.names) or [canonical(name)]
+    )
+    for name in shown:
+        if name not in system.names:
+            raise ProblemError(
+                f"{where}: portrait: there is no state '{name}'. {suggestion(name, system.names)}"
+            )
+    if len(shown) not in (2, 3) or len(set(shown)) < len(shown):
+        raise ProblemError(f"{where}: a portrait takes two or three different states, not {listing(shown)}.")
+    return shown
+
+
+def _spread_starts(system: System, columns: list[int], count: int, seed: int) -> list[Array]:
+    """The problem's own start, then a Latin hypercube in the states shown, at the same conserved totals."""
+    random, initial = np.random.default_rng(seed), system.model.initial
+    shares = (np.array([random.permutation(count - 1) for _ in columns]).T + 0.5) / max(count - 1, 1)
+    points = [initial]
+    for share in shares:
+        point = initial.copy()
+        places = np.where(system.signed[columns], 2 * share - 1, share)
+        point[columns] = _REACH * system.sizes[columns] * places
+        for total in system.totals:
+            members = total != 0
+            hidden = members & ~np.isin(np.arange(len(point)), columns)
+            room = total @ initial - total @ (point * ~hidden)
+            if hidden.any() and room > 0 and (total >= 0).all():
+                point[hidden] = system.sizes[hidden] * room / (total @ (system.sizes * hidden))
+            elif total @ point != 0:
+                point[members] *= (total @ initial) / (total @ point)
+        points.append(point)
+    return points
+
+
+def _until_rest(system: System, times: Array, values: Array) -> tuple[Array, Array]:
+    """The run up to where it stays near its end, or has left the picture."""
+    scaled = (values / np.maximum(system.sizes, np.abs(values[0])))[:, system.active]
+    moving = np.abs(scaled - scaled[-1]).max(axis=1) > _AT_REST
+    escaped = np.abs(scaled).max(axis=1) > _ESCAPED
+    end = np.argmax(escaped) if escaped.any() else np.flatnonzero(moving).max(initial=0) + 2
+    return times[:end], values[:end]

@@ -1,0 +1,126 @@
+"""What `analyze` returns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from tbopt.analysis.branches import Branches, branches_of
+from tbopt.analysis.formula import Formula
+from tbopt.analysis.portrait import Portrait, portrait_of
+from tbopt.analysis.stability import Equilibrium, equilibrium_table
+from tbopt.analysis.thresholds import Threshold
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.problem import Problem
+from tbopt.results.choices import Show, Width
+from tbopt.results.forms import document_of
+from tbopt.results.viewed import Viewed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from tbopt.presentation.blocks import Block
+
+
+@dataclass(frozen=True)
+class Strain:
+    """Infected states that sustain their own chain of infection, and their reproduction number."""
+
+    states: tuple[str, ...]
+    r0: float
+    formula: Formula | None
+
+
+@dataclass(frozen=True)
+class Total:
+    """A weighted sum of states that never changes."""
+
+    weights: Mapping[str, float]
+    value: float
+
+
+@interruptible
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Analysis(Viewed):
+    """R0 and the equilibria at constant `controls`. Where `r0` is None, `warnings` or `notes` say why.
+
+    `next_generation` is F V^-1, with rows and columns in the order of `infected`. `conditions` tells
+    which of the method's conditions hold. An elasticity is None where it is not defined. Rates that depend on
+    time are frozen at `time`. `effective` is the effective reproduction number, if that was asked for.
+    The `decisions` have the values given, or else their baselines, and are parameters in `problem`.
+    """
+
+    problem: Problem
+    controls: Mapping[str, float]
+    infected: tuple[str, ...]
+    equilibria: tuple[Equilibrium, ...]
+    conditions: Mapping[str, bool]
+    totals: tuple[Total, ...]
+    accumulators: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    starts: int
+    seed: int
+    r0: float | None = None
+    time: float | None = None
+    effective: float | None = None
+    formula: Formula | None = None
+    next_generation: Array | None = None
+    strains: Mapping[str, Strain] = field(default_factory=dict)
+    elasticities: Mapping[str, float | None] = field(default_factory=dict)
+    thresholds: Mapping[str, Threshold] = field(default_factory=dict)
+    decisions: Mapping[str, float] = field(default_factory=dict)
+    # The controls that the caller gave. The others follow their baseline's formula.
+    _given: frozenset[str]
+
+    def branches(self, name: str, values: Iterable[float]) -> Branches:
+        """R0 and the equilibria at each of `values` of one parameter, initial value or control."""
+        given = {key: value for key, value in self.controls.items() if key in self._given}
+        return branches_of(self.problem, given, name, values, self.starts, self.seed, self.time)
+
+    def portrait(
+        self,
+        states: Sequence[str] | None = None,
+        *,
+        starts: int | Iterable[Mapping[str, float]] = 8,
+        until: float | None = None,
+    ) -> Portrait:
+        """Runs in the plane or space of two or three `states`, by default a susceptible and an infected one.
+
+        `starts` is how many to choose, or each one's initial values by name; states left out start as in
+        the problem. Each run lasts until it nears rest, or to the time `until`.
+        """
+        return portrait_of(
+            self.problem, self.controls, self.equilibria, states, starts, until, self.seed, self.time
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each equilibrium."""
+        return equilibrium_table(self.equilibria)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt analyze --json` prints. An eigenvalue is [real part, imaginary part]."""
+        fields = (
+            "controls r0 formula strains infected next_generation conditions elasticities thresholds totals "
+            "decisions time effective accumulators notes warnings starts seed"
+        )
+        equilibria = {"equilibria": [equilibrium.to_dict() for equilibrium in self.equilibria]}
+        return document_of(self, self.problem, fields) | equilibria
+
+    def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
+        """The elasticities of R0, and the eigenvalues of each equilibrium."""
+        from tbopt.presentation.figures.analyze import analysis_figure
+        from tbopt.presentation.figures.canvas import Canvas
+
+        return analysis_figure(self, show, Canvas(width, axes))
+
+    def __repr__(self) -> str:
+        r0 = "no R0" if self.r0 is None else f"R0 {self.r0:.7g}"
+        found = ", ".join(f"{found.kind} ({found.stability})" for found in self.equilibria[:6])
+        return f"<Analysis of {self.problem.name!r}: {r0}; {found or 'no equilibrium'}>"
+
+    def _blocks(self) -> "Iterable[Block]":
+        from tbopt.presentation.views import analyze
+
+        return analyze.blocks(self)

@@ -1,0 +1,224 @@
+"""The public `analyze`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tbopt.analysis.cure import Cure
+from tbopt.analysis.effective import effective_number
+from tbopt.analysis.elasticities import elasticities
+from tbopt.analysis.equilibria import EquilibriumSearch
+from tbopt.analysis.flow import ROUNDING
+from tbopt.analysis.formula import formulas
+from tbopt.analysis.r0 import checked_time, require_epidemiology
+from tbopt.analysis.reproduction import Generations
+from tbopt.analysis.result import Analysis, Strain, Total
+from tbopt.analysis.stability import Equilibrium
+from tbopt.analysis.system import System
+from tbopt.analysis.thresholds import threshold
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.errors import require_number
+from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.model import model_of
+from tbopt.problem import Problem, require_problem
+from tbopt.text.suggestions import listing
+
+_MOST_STARTS = 10_000
+
+
+# Trial states may lie where a rate has no value. Each step checks its own results for that.
+@interruptible
+@np.errstate(all="ignore")
+def analyze(
+    problem: Problem,
+    *,
+    controls: Mapping[str, float] | None = None,
+    time: float | None = None,
+    effective: bool = False,
+    starts: int = 16,
+    seed: int = 0,
+) -> Analysis:
+    """Find R0, the equilibria and their stability, with the controls held constant.
+
+    Args:
+        problem: From `load` or `Problem.from_dict`. R0 needs its `[epidemiology]` table.
+        controls: Values of controls and decisions by name. The others stay at their baseline.
+        time: Freezes the rates at this time. A model that depends on time needs it.
+        effective: Whether to give the effective number too: that of the population as it is at `time`, or
+            else at the start. R0 itself is always that of a fully susceptible population.
+        starts: How many random starts the search for equilibria takes, for each set of strains.
+        seed: Seeds those starts.
+
+    Raises:
+        ProblemError: An option is wrong, or the model depends on time and `time` is not given.
+    """
+    require_problem(problem)
+    require_number("starts", starts, 1, _MOST_STARTS, whole=True)
+    require_number("seed", seed, 0, math.inf, whole=True)
+    time = checked_time(time)
+    if effective:
+        require_epidemiology(problem)
+    values, warnings = constant_controls(problem, controls)
+    values, chosen = np.split(values, [len(problem.controls)])
+    decisions = dict(zip(problem.decisions, chosen.tolist(), strict=True))
+    problem, given = settled(problem, controls)
+    if problem.start_time and time is not None and time < problem.start_time:
+        warnings.append(f"The time {time:g} lies before the start_time of {problem.start_time:g}.")
+    system = System(model_of(problem), values, time)
+    search = EquilibriumSearch(system)
+    equilibria = tuple(equilibrium for _, equilibrium in search.equilibria(starts, seed))
+    generations = search.generations
+    breaches = generations.breaches() if generations else {}
+    warnings += [*filter(None, breaches.values()), *_doubts(search, equilibria)]
+    if not equilibria:
+        warnings.append("No equilibrium was found. Try more starts, or simulate to see where the model goes.")
+
+    notes = _notes(search, equilibria)
+    if decisions:
+        taken = ", ".join(f"{name} = {value:g}" for name, value in decisions.items())
+        notes.append(f"The decisions are taken as parameters: {taken}. --set gives other values.")
+    number = effective_number(system) if effective else None
+    if effective and number is None:
+        warnings.append("There is no effective number: at that time, infections have no end or no rate.")
+
+    reproduction: dict[str, Any] = {}
+    if generations is not None and generations.matrix is not None:
+        whole, parts = formulas(generations, list(search.strains.values()))
+        if whole is None and search.strains:
+            notes.append(
+                "No formula is given for R0: it is too large to derive or to read, or has no closed form. "
+                "The number does not rest on it, and --json has the next-generation matrix."
+            )
+        reproduction = {
+            "r0": generations.r0,
+            "formula": whole,
+            "next_generation": generations.matrix,
+            "strains": {
+                name: Strain(system.named(mask), generations.number_of(mask), formula)
+                for (name, mask), formula in zip(search.strains.items(), parts, strict=True)
+            },
+            "elasticities": elasticities(generations, [name not in given for name in problem.controls]),
+            "thresholds": {
+                name: threshold(system, generations.state, name, equilibria[0].isolated)
+                for name, control in problem.controls.items()
+                if not control.off
+            },
+        }
+    return Analysis(
+        problem=problem,
+        controls=dict(zip(problem.controls, values.tolist(), strict=True)),
+        decisions=decisions,
+        infected=system.named(system.infected),
+        equilibria=equilibria,
+        conditions={name: not breach for name, breach in breaches.items()},
+        totals=tuple(_total(system, row) for row in system.totals),
+        accumulators=system.named(~system.active),
+        notes=tuple(notes),
+        time=time,
+        effective=number,
+        warnings=(*problem.warnings, *warnings),
+        starts=int(starts),
+        seed=int(seed),
+        _given=frozenset(given),
+        **reproduction,
+    )
+
+
+def _total(system: System, weights: Array) -> Total:
+    named = dict(zip(system.named(weights != 0), weights[weights != 0].tolist(), strict=True))
+    return Total(named, float(weights @ system.model.initial))
+
+
+def _doubts(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> list[str]:
+    """Why there is no R0, where one would be expected."""
+    system = search.system
+    if not system.infected.any():
+        return []
+    if entered := system.named(search.imported):
+        return [
+            f"There is no disease-free equilibrium, and so no R0: people enter {listing(entered)} "
+            "even when nobody is infected. Set that inflow to 0, or add its source to epidemiology.infected."
+        ]
+    if search.state is None:
+        fate = "grows, dies out or cycles, so there is no disease-free equilibrium to take R0 at"
+    elif system.uninfected.any() and not any(equilibria[0].state.values()):
+        fate = "dies out, so R0 is taken where nobody is left"
+    else:
+        return []
+    doubt = f"Without disease the population {fate}. Check that births balance deaths."
+    if (at_start := Generations(system, Cure(system)(system.model.initial)).r0) is not None:
+        doubt += f" In the initial population, with nobody infected, the number is {at_start:.6g}."
+    return [doubt]
+
+
+def _immunity(system: System, state: Array, isolated: bool) -> list[str]:
+    """Who was counted as susceptible, where the disease-free state depends on that."""
+    initial, notes = system.model.initial, []
+    if isolated and len(system.totals) < 2:
+        return []
+    start = Cure(system)(initial)
+    if moved := system.named(system.uninfected & (initial != 0) & (start == 0)):
+        notes.append(
+            f"R0 is for a fully susceptible population, so the people in {listing(moved)} count as "
+            "susceptible. --effective gives the number with their immunity."
+        )
+    if (np.abs(system.totals @ (start - initial)) > ROUNDING * (np.abs(system.totals) @ system.sizes)).any():
+        notes.append(
+            "At these rates they would stay immune, so the disease-free equilibrium lies at other conserved "
+            "totals than the initial values and the other equilibria."
+        )
+    if len(kept := system.named(system.uninfected & (initial != 0) & (state != 0))) > 1:
+        notes.append(
+            f"R0 is taken with people in {listing(kept)}. If one of these holds people who were immune at "
+            "the start, move its initial value to the susceptible state."
+        )
+    return notes
+
+
+def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> list[str]:
+    """The choices made, which a reader of the results should know."""
+    system, notes = search.system, []
+    if not system.infected.any():
+        notes.append(
+            'For R0, add an [epidemiology] table, such as infected = ["I"] and '
+            'new_infections = { I = "beta*S*I/N" }.'
+        )
+    if len(system.totals):
+        notes.append(
+            "Equilibria and their stability are taken at the conserved totals of the initial values."
+        )
+    if not system.active.all():
+        notes.append(
+            f"No rate depends on {listing(system.named(~system.active))}. Such a state "
+            "only accumulates, and is left out of the eigenvalues and wherever it has no resting value."
+        )
+    if search.state is not None and not equilibria[0].isolated:
+        notes.append(
+            "The disease-free states form a continuum. The one taken is where the initial population "
+            "comes to rest when its infected and recovered are counted as susceptible."
+        )
+    if search.state is not None:
+        notes += _immunity(system, search.state, equilibria[0].isolated)
+    if system.time is not None and system.forced:
+        notes.append(
+            f"The rates are frozen at t = {system.time:g}. While they change, R0 at one time does not decide "
+            "whether the disease persists."
+        )
+    if any(not found.isolated and found.kind != "disease-free" for found in equilibria):
+        notes.append("Some equilibria form a continuum, of which one member is shown.")
+    r0 = search.generations.r0 if search.generations else None
+    endemic = [found for found in equilibria if found.kind == "endemic"]
+    if r0 is not None and r0 < 1 and any(found.stable for found in endemic):
+        notes.append(
+            "A stable endemic equilibrium exists although R0 is below 1, so that alone does not end the "
+            "disease."
+        )
+    if r0 is not None and r0 > 1 and not endemic:
+        notes.append(
+            "R0 is above 1, but no endemic equilibrium was found: an outbreak may burn out, as it does "
+            "without births."
+        )
+    return notes

@@ -1,0 +1,193 @@
+"""Draws of the uncertain values: from the problem's distributions, or from a user's table.
+
+A scrambled Sobol sequence gives points that fill the unit cube evenly, and each coordinate goes through the
+inverse of its distribution function. The mean over such draws settles far sooner than that over random ones.
+"""
+
+import contextlib
+import numbers
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.errors import ProblemError, require_number
+from tbopt.evaluation.ordering import by_neighbourhood
+from tbopt.expressions.names import canonical
+from tbopt.problem import Problem
+from tbopt.problem.uncertainty import Distribution
+from tbopt.text.suggestions import listing
+
+DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
+# New draws on which the policy is tried. They show a share of broken limits to about 1.5%.
+HOLDOUT = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Each draw's `values` by name, what a message calls it, and the problem with those values."""
+
+    values: tuple[dict[str, float], ...]
+    titles: tuple[str, ...]
+    problems: tuple[Problem, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def part(self, indices: Any) -> "Draws":
+        chosen = list(indices)
+        values, titles = tuple(self.values[i] for i in chosen), tuple(self.titles[i] for i in chosen)
+        problems = tuple(self.problems[i] for i in chosen) if self.problems else ()
+        return Draws(values, titles, problems, self.warnings)
+
+    def order(self) -> list[int]:
+        """The indices, so that each draw is near the one before by the ranks of its values."""
+        table = np.array([list(values.values()) for values in self.values])
+        return by_neighbourhood(table.argsort(axis=0).argsort(axis=0) / len(table))
+
+    def described(self, index: int) -> str:
+        values = listing(f"{name} = {value:.4g}" for name, value in self.values[index].items())
+        return f"{self.titles[index]} ({values})"
+
+
+def is_count(draws: Any) -> bool:
+    return draws is None or isinstance(draws, numbers.Number)
+
+
+def draws_of(problem: Problem, draws: Any, seed: int) -> Draws:
+    """`draws` is how many to take from [uncertainty], or else a file or a DataFrame. Each is a
+    possible one.
+    """
+    require_number("seed", seed, 0, np.inf, whole=True)
+    found = (
+        _sampled(problem, DEFAULT_DRAWS if draws is None else draws, seed)
+        if is_count(draws)
+        else _read(problem, draws)
+    )
+    found = replace(found, problems=tuple(_drawn(problem, found, i) for i in range(len(found))))
+    doubts = [_doubt(problem, found, i) for i in range(len(found))]
+    if doubtful := [doubt for doubt in doubts if doubt]:
+        more = f" So it is in {len(doubtful) - 1} more." if len(doubtful) > 1 else ""
+        advice = "If it is a rate, that is impossible: use a lognormal, or remove those rows."
+        found = replace(found, warnings=(*found.warnings, f"{doubtful[0]}{more} {advice}"))
+    return found
+
+
+def holdout_draws(problem: Problem, count: int, seed: int) -> Draws:
+    """New draws from [uncertainty], without any that are impossible."""
+    found, problems = _sampled(problem, count, seed, holdout=True), {}
+    for i in range(count):
+        with contextlib.suppress(ProblemError):
+            problems[i] = _drawn(problem, found, i)
+    return replace(found.part(problems), problems=tuple(problems.values()))
+
+
+def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) -> Draws:
+    """The `holdout` draws of a seed are independent of its others."""
+    from scipy.stats import qmc
+
+    require_number("draws", count, 1, MOST_DRAWS, whole=True)
+    uncertain = problem.equations.uncertainty
+    if not uncertain:
+        raise ProblemError(
+            f"{problem.origin}: nothing is uncertain. "
+            f"Add [uncertainty], as in beta = {{ lognormal = [1.2, 0.3] }}, "
+            "or give a file of draws with --draws."
+        )
+    with warnings.catch_warnings():
+        # SciPy prefers a power of 2, which balances the points best.
+        warnings.simplefilter("ignore")
+        shares = qmc.Sobol(len(uncertain), seed=np.random.default_rng([seed, holdout])).random(count)
+    columns = [
+        _quantiles(own, column).tolist() for own, column in zip(uncertain.values(), shares.T, strict=True)
+    ]
+    values = tuple(dict(zip(uncertain, row, strict=True)) for row in zip(*columns, strict=True))
+    return Draws(values, tuple(f"{'holdout ' * holdout}draw {number}" for number in range(1, count + 1)))
+
+
+def _quantiles(distribution: Distribution, shares: Array) -> Array:
+    from scipy import stats
+
+    kind, given = distribution.kind, distribution.numbers
+    if kind == "values":
+        return np.take(given, (shares * len(given)).astype(int))
+    low, width = given[0], given[-1] - given[0]
+    frozen = {
+        "lognormal": lambda: stats.lognorm(given[1], scale=given[0]),
+        "normal": lambda: stats.norm(*given),
+        "uniform": lambda: stats.uniform(low, width),
+        "triangular": lambda: stats.triang((given[1] - low) / width, low, width),
+    }
+    return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
+
+
+def _read(problem: Problem, source: Any) -> Draws:
+    from tbopt.data.draws import read_draws
+
+    known = dict.fromkeys([*problem.parameters, *problem.states])
+
+    def name_of(heading: str) -> str | None:
+        # ArviZ writes ('posterior', 'beta'), and Stan writes beta.2 for the second entry.
+        grouped = re.fullmatch(r"\('posterior', '([^']*)'.*\)|posterior (.*)", heading)
+        name = canonical(grouped[1] or grouped[2] if grouped else heading)
+        family, *places = name.split(".")
+        strata = [problem.strata[own] for own in problem.equations.strata.families.get(family, ())]
+        if (
+            strata
+            and len(strata) == len(places)
+            and all(p.isdecimal() and 0 < int(p) <= len(s) for p, s in zip(places, strata, strict=True))
+        ):
+            name = (
+                f"{family}[{','.join(labels[int(p) - 1] for p, labels in zip(places, strata, strict=True))}]"
+            )
+        return name if name in known else None
+
+    table = read_draws(source, name_of, listing(known))
+    notes = list(table.warnings)
+    # A DataFrame's own index is no column of the user's.
+    if unused := [heading for heading in table.unused if heading != "index"]:
+        notes.append(
+            f"{table.origin}: these columns name no parameter or state, and are passed over: "
+            f"{listing(unused)}."
+        )
+    if certain := [name for name in problem.equations.uncertainty if name not in table.names]:
+        notes.append(
+            f"{table.origin} has no column for {listing(certain)}, so the problem's own value is used."
+        )
+    values = tuple(dict(zip(table.names, row, strict=True)) for row in table.values.tolist())
+    titles = (f"draw {number}, in row {row} of {table.origin}" for number, row in enumerate(table.rows, 1))
+    return Draws(values, tuple(titles), warnings=tuple(notes))
+
+
+def _drawn(problem: Problem, draws: Draws, index: int) -> Problem:
+    """The problem in one draw, unless that is impossible."""
+    try:
+        drawn = problem.with_values(draws.values[index])
+    except ProblemError as error:
+        cause = str(error).removeprefix(f"{problem.origin}: ")
+        raise ProblemError(f"{problem.origin}: {draws.described(index)} is impossible: {cause}") from None
+    for name, value in drawn.states.items():
+        if value < 0 <= problem.states[name] and not _may_be_negative(problem, name):
+            raise ProblemError(
+                f"{problem.origin}: "
+                f"{draws.described(index)} is impossible, as it starts {name} at {value:.4g}. "
+                "Use a distribution that stays above 0, such as lognormal, or remove the row."
+            )
+    return drawn
+
+
+def _doubt(problem: Problem, draws: Draws, index: int) -> str:
+    for name, value in draws.values[index].items():
+        if value < 0 < problem.parameters.get(name, 0) and not _may_be_negative(problem, name):
+            return f"{name} is negative in {draws.described(index)}."
+    return ""
+
+
+def _may_be_negative(problem: Problem, name: str) -> bool:
+    """Whether the user has written a negative value into its distribution."""
+    own = problem.equations.uncertainty.get(name)
+    return own is not None and min(own.numbers) < 0

@@ -1,0 +1,100 @@
+"""One policy, run in each of many draws of the uncertain values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.common.interrupts import interruptible
+from tbopt.evaluation.draws import Draws
+from tbopt.evaluation.result import Simulation, Spread, spread_of
+from tbopt.evaluation.trials import TIMES, bands_of, run_in_each, table_of
+from tbopt.model import Model
+from tbopt.results.forms import fields_of
+from tbopt.solution.method import Settings
+from tbopt.trajectory import Policy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class DrawOutcome:
+    """`broken` names the constraints that are broken. The figures are NaN if the run broke down."""
+
+    values: Mapping[str, float]
+    objective: float
+    outputs: Mapping[str, float]
+    broken: tuple[str, ...]
+
+
+@interruptible
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SimulationOverDraws(Simulation):
+    """`rows` has each draw, and `bands` each state's quantiles by level at `band_time`.
+
+    `states`, `objective` and `outputs` remain those at the problem's own values, for comparison.
+    """
+
+    rows: tuple[DrawOutcome, ...]
+    band_time: Array
+    bands: Mapping[str, Mapping[float, Array]]
+
+    @property
+    def objective_spread(self) -> Spread | None:
+        return None if self.objective is None else spread_of(np.array([row.objective for row in self.rows]))
+
+    @property
+    def objective_mean(self) -> float | None:
+        spread = self.objective_spread
+        return None if spread is None else spread.mean
+
+    @property
+    def output_spreads(self) -> dict[str, Spread]:
+        return {name: spread_of(np.array([row.outputs[name] for row in self.rows])) for name in self.outputs}
+
+    @property
+    def broken_shares(self) -> dict[str, float]:
+        """For each constraint, the share of the draws that break it."""
+        return {
+            name: sum(name in row.broken for row in self.rows) / len(self.rows) for name in self.constraints
+        }
+
+    @property
+    def draws(self) -> "pd.DataFrame":
+        """A row for each draw, with its values, objective and outputs."""
+        own = () if self.objective is None else ("objective",)
+        return table_of(self.rows, own)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `tbopt simulate --draws N --json` prints."""
+        names = "objective_mean objective_spread output_spreads broken_shares rows band_time bands"
+        return super().to_dict() | fields_of(self, names)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, {len(self.rows)} draws>"
+
+
+def over_draws(
+    model: Model, policy: Policy, draws: Draws, allowed: float, warnings: list[str], /, **common: Any
+) -> SimulationOverDraws:
+    """`warnings` and `common` are those of the run at the problem's own values."""
+    problem, runs = model.problem, run_in_each(model, policy, draws, Settings().tolerance, allowed)
+    warnings = [*warnings, *draws.warnings]
+    if failed := [i for i, run in enumerate(runs) if run.message]:
+        warnings.append(
+            f"{len(failed)} of {len(runs)} draws broke down. "
+            "The statistics leave them out, and may be biased. "
+            f"The first is {draws.described(failed[0])}: {runs[failed[0]].message}"
+        )
+    unknown = 0.0 if problem.equations.has_objective else math.nan
+    return SimulationOverDraws(
+        **common,
+        warnings=tuple(warnings),
+        rows=tuple(DrawOutcome(r.values, r.objective + unknown, r.outputs, tuple(r.broken)) for r in runs),
+        band_time=problem.start_time + np.linspace(0, policy.horizon, TIMES),
+        bands=bands_of(runs, list(problem.states)),
+    )

@@ -1,0 +1,142 @@
+"""What a run follows: constants, rules in time and states, a table, or a solution's policy.
+
+A control with a rule becomes a definition, so the integrator closes the loop, and so does each random path.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tbopt.errors import ProblemError
+from tbopt.evaluation.constant_controls import constant_controls, given_controls
+from tbopt.evaluation.policy_table import Reading, read_policy
+from tbopt.expressions.tree import Expression
+from tbopt.model import Model
+from tbopt.problem import Problem, rules
+from tbopt.problem.frozen import FrozenMap
+from tbopt.problem.mistakes import Mistakes
+from tbopt.problem.reader import formula
+from tbopt.solution import Solution
+from tbopt.text.suggestions import listing
+from tbopt.trajectory import Piecewise, Policy
+
+# Two runs whose lengths differ by this share are the same but for rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`policy` is for the controls and decisions of `problem`, in which the `rules` are definitions."""
+
+    problem: Problem
+    policy: Policy
+    name: str
+    warnings: tuple[str, ...] = ()
+    rules: Mapping[str, str] = FrozenMap()
+
+    def aligned(self, model: Model) -> "Plan":
+        """With its jumps exactly on the breaks and periods of its problem's `model`."""
+        edges = model.aligned(self.policy.edges, self.policy.decisions)
+        return replace(self, policy=self.policy.with_edges(edges))
+
+
+def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Plan:
+    if table is None and reading != Reading():
+        option = next(name for name, value in vars(reading).items() if value is not None)
+        raise ProblemError(f"{option} says how a policy's table is read. Give policy too, or leave it out.")
+    # A robust policy and a sensitivity each hold a solution.
+    controls = getattr(controls, "solution", controls)
+    if isinstance(controls, Solution):
+        if table is not None:
+            raise ProblemError("A solution and a policy's table both choose the controls. Keep one of them.")
+        return _following(problem, controls)
+    given = given_controls(problem, controls)
+    texts = {name: text for name, text in given.items() if isinstance(text, str) and name in problem.controls}
+    closed = _with_rules(problem, texts)
+    constants = {name: value for name, value in given.items() if name not in texts}
+    if table is not None:
+        read = read_policy(problem, table, list(given), reading)
+        values = constant_controls(closed, {**read.decisions, **constants})[0]
+        coefficients = np.zeros((*read.curve.coefficients.shape[:2], len(values)))
+        coefficients[:, 0] = values
+        coefficients[:, :, [list(closed.controls).index(name) for name in read.names]] = (
+            read.curve.coefficients
+        )
+        policy = unbounded(Piecewise(read.curve.edges, coefficients))
+        return Plan(closed, policy, "table", read.warnings, texts)
+    values = constant_controls(closed, constants)[0]
+    if problem.horizon is None:
+        high = problem.horizon_bounds[1]
+        raise ProblemError(
+            f"the horizon is free, so a run has no end. Fix one with --set horizon={high:g} "
+            f"or with_values(horizon={high:g}), or follow the optimal policy with --optimal or "
+            "controls=solution.",
+            origin=problem.origin,
+        )
+    at_baseline = np.array_equal(values, constant_controls(closed, None)[0])
+    name = "rule" if texts else "baseline" if at_baseline else "constant"
+    return Plan(closed, Policy.constant(values, problem.horizon - problem.start_time), name, rules=texts)
+
+
+def unbounded(curve: Piecewise) -> Policy:
+    """A user's own policy is run as it is, also where it leaves the bounds."""
+    endless = np.full(curve.coefficients.shape[2], math.inf)
+    return Policy(curve, -endless, endless)
+
+
+def _with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
+    if not texts:
+        return problem
+    mistakes, equations = Mistakes(problem.origin), problem.equations
+    formulas: dict[str, Expression] = {}
+    for name, text in texts.items():
+        formulas[name] = formula(problem._for_entry(text, name), f"the rule for {name}", mistakes)
+        rules.Scope(equations, mistakes).check_known(formulas[name], f"the rule for {name}")
+    mistakes.raise_any()
+    closed = replace(
+        equations,
+        controls=FrozenMap({name: rule for name, rule in equations.controls.items() if name not in texts}),
+        definitions=FrozenMap({**equations.definitions, **formulas}),
+    )
+    try:
+        return problem._with(rules.in_order(closed, mistakes), mistakes)
+    except ProblemError as error:
+        raise ProblemError(
+            f"A rule may not use its own control, even through a definition. {error}"
+        ) from None
+
+
+def _following(problem: Problem, solution: Solution) -> Plan:
+    where, solved = f"{problem.origin}: controls", solution.problem
+    if solution._run is None:
+        raise ProblemError(f"{where}: that solve found no policy to follow. {solution.message}")
+    for kind in ("controls", "decisions"):
+        theirs, ours = (tuple(getattr(each, kind)) for each in (solved, problem))
+        if theirs != ours:
+            raise ProblemError(
+                f"{where}: the solution is for the {kind} {listing(theirs)}, and this problem has "
+                f"{listing(ours)}. Solve a problem with the same ones in the same order."
+            )
+    if solved.start_time != problem.start_time:
+        raise ProblemError(
+            f"{where}: the solution starts at t = {solved.start_time:.10g}, which is not this problem's "
+            "start_time. Give the two the same one."
+        )
+    policy = solution._run.policy
+    low, high = (end - problem.start_time for end in problem.horizon_bounds)
+    if not low * (1 - _ROUNDING) <= policy.horizon <= high * (1 + _ROUNDING):
+        raise ProblemError(
+            f"{where}: the solution ends at t = {solution.horizon:.10g}, which is not this "
+            "problem's horizon. Give the two the same horizon."
+        )
+    lower, upper = policy.lower.copy(), policy.upper.copy()
+    for column, decision in enumerate(problem.decisions.values(), len(problem.controls)):
+        if decision.off:
+            lower[column] = upper[column] = decision.baseline
+    policy = replace(policy, lower=lower, upper=upper)
+    if not solution.status.verified:
+        return Plan(problem, policy, "unverified", (f"The policy's solve ended as {solution.status}.",))
+    return Plan(problem, policy, solution.status)

@@ -1,0 +1,186 @@
+"""Reading a policy from a user's table, with a column of times and a column for each control."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.data.cells import Column
+from tbopt.data.numbers import read_numbers
+from tbopt.data.sheets import Worksheet, sheets_of
+from tbopt.data.table import DataTable, Request, no_header, table_from, table_in
+from tbopt.errors import ProblemError
+from tbopt.problem import Problem
+from tbopt.text.quoting import described
+from tbopt.text.suggestions import listing
+from tbopt.trajectory import Piecewise
+
+# As a share of the run. A table that misses an end by this little has only rounded its times.
+_ROUNDED = 1e-6
+# Each row is a piece of the integration.
+_MOST_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `simulate` that say how a table is read."""
+
+    time: str | None = None
+    between: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyTable:
+    """`curve` has a column for each of `names`, in the time since the start of the run."""
+
+    names: tuple[str, ...]
+    curve: Piecewise
+    decisions: Mapping[str, float]
+    warnings: tuple[str, ...]
+
+
+def read_policy(problem: Problem, source: Any, given: Sequence[str], reading: Reading) -> PolicyTable:
+    """The controls and decisions that are on, apart from those that are `given` in another way."""
+    if reading.between not in (None, "linear", "step"):
+        raise ProblemError(f'between must be "linear" or "step", not {described(reading.between)}.')
+    if reading.decimal not in (None, "point", "comma"):
+        raise ProblemError(f'decimal must be "point" or "comma", not {described(reading.decimal)}.')
+    names, choices = (
+        [name for name, rule in rules.items() if not rule.off and name not in given]
+        for rules in (problem.controls, problem.decisions)
+    )
+    sheets = list(sheets_of(source, sheet=reading.sheet, encoding=reading.encoding))
+    saved = _saved_decisions(source)
+    decisions = {name: saved[name] for name in choices if name in saved}
+    table = _table(problem, sheets, reading.time, [*names, *(name for name in choices if name not in saved)])
+    warnings, columns = list(table.warnings), []
+    idle = {name for name, rule in problem.controls.items() if rule.off and name not in given}
+    warnings += [
+        f"{column.name} is off, so it stays at its baseline and its column in the policy is not used."
+        for column in table.others()
+        if column.name in idle and len({cell.value for cell in column.cells}) > 1
+    ]
+    for column in table.columns:
+        values, doubts = read_numbers(
+            column, decimal=reading.decimal, separator=table.separator, elsewhere=table.decimal_marks
+        )
+        if np.isnan(values).any():
+            cell = column.cells[np.isnan(values).argmax()]
+            raise column.error(cell, "is no value, and a policy needs one in every row. Write 0 for none.")
+        columns.append(values)
+        warnings += doubts
+    rows = np.column_stack(columns)[_in_order(table.columns[0], columns[0])]
+    for name, values in zip([n for n in choices if n not in saved], rows.T[1 + len(names) :], strict=True):
+        if np.ptp(values):
+            raise ProblemError(
+                f"{table.origin}: {name} is a decision, so it needs the same value in every row."
+            )
+        decisions[name] = float(values[0])
+    stepped = [
+        reading.between == "step" if reading.between else bool(problem.controls[n].hold) for n in names
+    ]
+    duration = _duration(problem, table.origin, rows[:, 0], stepped=all(stepped))
+    curve = _curve(rows[:, 0] - problem.start_time, rows[:, 1 : 1 + len(names)], stepped, duration)
+    return PolicyTable(tuple(names), curve, decisions, tuple(warnings))
+
+
+def _saved_decisions(source: Any) -> dict[str, float]:
+    """A saved result has its decisions in the JSON file beside its table."""
+    with suppress(OSError, ValueError, TypeError, LookupError, AttributeError, RecursionError):
+        document = json.loads(Path(os.fspath(source)).with_suffix(".json").read_text("utf-8"))
+        return {name: float(value) for name, value in document["decisions"].items()}
+    return {}
+
+
+def _table(problem: Problem, sheets: Sequence[Worksheet], time: str | None, names: list[str]) -> DataTable:
+    unit = problem.time_unit
+    of_unit = [f"{start}{unit}{end}" for start in ("", "time ", "t ") for end in ("", "s")] if unit else []
+    usual = ["t", "time", *(of_unit or ["day", "week", "month", "year"])]
+    # Headings are matched whatever their case, but the state V is not the control v.
+    own = set(problem._names)
+    times = [time] if time else [name for name in usual if name not in own]
+    table = table_from(sheets, [Request([name], names, {}) for name in times], table_in, [])
+    if table is not None:
+        pairs = zip(names, table.columns[1:], strict=True)
+        lacking = [name for name, column in pairs if column.name != name and column.name in own]
+    else:
+        lacking = [n for n in names if not any(table_in(sheet, Request([n], [], {})) for sheet in sheets)]
+    if lacking and any(sheet.rows for sheet in sheets):
+        kind = "control" if lacking[0] in problem.controls else "decision"
+        raise ProblemError(
+            f"{sheets[0].origin}: the policy has no column for the {kind} {listing(lacking)}. Add one, "
+            f'give a value with --control "{lacking[0]}=VALUE", or keep it at its baseline with --off.'
+        )
+    if table is None:
+        cause = no_header(sheets, Request(times[:1], names, {}))
+        if time or not any(sheet.rows for sheet in sheets):
+            raise cause
+        raise ProblemError(f"{cause} Name the column of times with --time.")
+    if table.columns[0].name in own and not time:
+        raise ProblemError(f"{table.origin}: the policy has no column t. Name its times with --time.")
+    return table
+
+
+def _in_order(column: Column, times: Array) -> Any:
+    """The rows by time. A time that comes twice is a jump, so then the order must be the table's own."""
+    if len(times) > _MOST_ROWS:
+        raise ProblemError(f"{column.origin}: a policy may have {_MOST_ROWS:,} rows, not {len(times):,}.")
+    steps = np.diff(times)
+    if (steps < 0).any() and len(np.unique(times)) < len(times):
+        raise column.error(
+            column.cells[(steps < 0).argmax() + 1],
+            "goes back in time, and some times are repeated. Keep the rows of one policy, in order.",
+        )
+    if (thrice := (steps[1:] == 0) & (steps[:-1] == 0)).any() or (len(steps) > 2 and not steps[::2].any()):
+        raise column.error(
+            column.cells[thrice.argmax() + 2 if thrice.any() else 1],
+            "is repeated too often to be a jump, which has one row before it and one after. Keep the rows "
+            "of one policy.",
+        )
+    return np.argsort(times, kind="stable")
+
+
+def _duration(problem: Problem, origin: str, times: Array, *, stepped: bool) -> float:
+    """The length of the run. Where the horizon is free, the table ends it."""
+    start, (soonest, latest) = problem.start_time, problem.horizon_bounds
+    slack = _ROUNDED * (latest - start)
+    if times[0] > start + slack:
+        raise ProblemError(
+            f"{origin}: the policy starts late, at t = {times[0]:.10g}, and the run starts at {start:.10g}. "
+            "Add a row for the start, or shift the times."
+        )
+    # The last step lasts as long as the longest before it.
+    last = np.diff(times).max(initial=0.0) if stepped and problem.horizon is not None else 0.0
+    if times[-1] + last < soonest - slack or (times[-1] <= start and not last):
+        advice = "Its times must be the problem's own, such as calendar years."
+        if times[-1] > start:
+            advice = f"Add a row for the end, or shorten the run with --set horizon={times[-1]:.10g}."
+            if not stepped and times[-1] + np.diff(times).max(initial=0.0) >= soonest - slack:
+                advice += " If each value holds for a period, give --between step."
+        raise ProblemError(
+            f"{origin}: the policy ends early, at t = {times[-1]:.10g}, and the run goes on to "
+            f"{soonest:.10g}. {advice}"
+        )
+    return float(np.clip(times[-1], soonest, latest) - start)
+
+
+def _curve(times: Array, values: Array, stepped: Sequence[bool], duration: float) -> Piecewise:
+    slack = _ROUNDED * duration
+    edges = np.unique([0.0, duration, *times[(times > slack) & (times < duration - slack)]])
+    # Each piece lies between the last row before its middle and the next one.
+    after = np.searchsorted(times, (edges[:-1] + edges[1:]) / 2)
+    before, after = np.maximum(after - 1, 0), np.minimum(after, len(times) - 1)
+    spans = np.where(after > before, times[after] - times[before], np.inf)
+    shares = (np.column_stack([edges[:-1], edges[1:]]) - times[before, None]) / spans[:, None]
+    rises = (values[after] - values[before]) * ~np.array(stepped, bool)
+    ends = values[before, None] + np.clip(shares, 0, 1)[:, :, None] * rises[:, None]
+    return Piecewise.through(edges, np.array([0.0, 1.0]), ends)

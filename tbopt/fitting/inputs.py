@@ -1,0 +1,204 @@
+"""Checking what a fit is asked to observe and to estimate."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.errors import ProblemError, require_number
+from tbopt.expressions.names import canonical
+from tbopt.expressions.printing import expression_of
+from tbopt.expressions.tree import Expression, Name, Node, Sum, functionals_in
+from tbopt.fitting.likelihoods import LIKELIHOODS, Likelihood
+from tbopt.problem import Problem, parse_expression
+from tbopt.text.quoting import described
+from tbopt.text.suggestions import suggestion
+
+MOST_ESTIMATES = 100
+# A value near 0 takes this share of its usual magnitude as its size, so that steps and tolerances stay
+# finite.
+_LEAST_SIZE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """What is estimated. `given` has the problem's own values, which may lie outside the bounds."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    given: Array
+    far: Array
+    """The value about which an estimate matters, where `scales` finds it far from its own. Otherwise NaN."""
+
+    @property
+    def widths(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def start(self) -> Array:
+        """The problem's own values, brought within the bounds."""
+        return np.clip(self.given, self.lower, self.upper)
+
+    def named(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    @property
+    def usual(self) -> Array:
+        """A magnitude for each estimate, from the problem's own value and the bounds."""
+        widths = self.widths
+        own = np.where(self.given != 0, np.abs(self.given), np.where(np.isfinite(widths), widths, 1.0))
+        return np.asarray(np.minimum(own, widths))
+
+    def sizes(self, values: Array) -> Array:
+        """A magnitude for each value that does not vanish where the value does."""
+        return np.asarray(np.maximum(np.abs(values), _LEAST_SIZE * np.fmin(self.usual, np.abs(self.far))))
+
+
+def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
+    if isinstance(estimate, str):
+        estimate = [estimate]
+    if isinstance(estimate, Iterable) and not isinstance(estimate, Mapping):
+        estimate = dict.fromkeys(map(str, estimate))
+    if not isinstance(estimate, Mapping) or not estimate:
+        raise ProblemError('estimate must give names with their bounds, such as {"beta": (0, 5)}.')
+    known = {
+        **problem.parameters,
+        **problem.states,
+        **{n: own.baseline for n, own in problem.decisions.items()},
+    }
+    breadths: dict[str, int] = {}
+    rows: dict[str, tuple[float, float, float]] = {}
+    for key, bounds in estimate.items():
+        name = canonical(str(key).strip())
+        if not (entries := problem._matching(name, known)):
+            advice = suggestion(name, known)
+            if problem._matching(name, problem.controls):
+                advice = "It is a control: make its baseline a parameter, and estimate that."
+            elif problem._matching(name, problem.equations.series):
+                advice = "It is a series: multiply it by a parameter, and estimate that."
+            elif problem._matching(name, problem.equations.definitions):
+                advice = "It is a definition: estimate the parameters in it."
+            raise ProblemError(
+                f"{problem.origin}: estimate: {described(name)} is not a parameter or a state. {advice}"
+            )
+        for entry in entries:
+            # An entry's own bounds win over those of its bare name.
+            if breadths.get(entry) == len(entries):
+                raise ProblemError(f"estimate: '{entry}' is given twice. Keep one.")
+            if len(entries) < breadths.get(entry, math.inf):
+                own = problem.decisions.get(entry)
+                span = (own.lower, own.upper) if own and bounds is None else bounds
+                rows[entry], breadths[entry] = (
+                    (*_bounds(entry, span, known[entry]), known[entry]),
+                    len(entries),
+                )
+    if len(rows) > MOST_ESTIMATES:
+        raise ProblemError(f"estimate: {len(rows)} names are more than the limit of {MOST_ESTIMATES}.")
+    lower, upper, given = np.array(list(rows.values()), float).T
+    return Unknowns(tuple(rows), lower, upper, given, np.full(len(rows), np.nan))
+
+
+def _bounds(name: str, bounds: Any, value: float) -> tuple[float, float]:
+    if bounds is None:
+        return (0.0 if value >= 0 else -math.inf), math.inf
+    pair = list(bounds) if isinstance(bounds, Iterable) else []
+    if len(pair) != 2 or not all(isinstance(bound, Real) for bound in pair):
+        raise ProblemError(f"estimate: the bounds of '{name}' must be two numbers, not {bounds!r}.")
+    low, high = map(float, pair)
+    if not low < high:
+        raise ProblemError(
+            f"estimate: the bounds of '{name}' are {low:g} and {high:g}, and the first must be the lower. "
+            "To fix a value, use --set."
+        )
+    return low, high
+
+
+def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
+    """Each observed expression, by its text. The name of an output stands for that output.
+
+    A bare name or a pattern that stands alone is the sum of its entries.
+    """
+    if not isinstance(observe, Mapping) or not observe:
+        raise ProblemError('observe must map expressions to columns, such as {"I": "cases"}.')
+    equations = problem.equations
+    observed = {}
+    for text in map(str, observe):
+        name = canonical(text.strip())
+        parts: list[Node] = [Name(entry) for entry in problem._matching(name, problem._names)]
+        outputs = [] if parts else problem._matching(name, equations.outputs, "outputs.")
+        parts += [equations.outputs[entry].tree for entry in outputs]
+        if len(parts) > 1:
+            expression = expression_of(Sum(tuple(("+", part) for part in parts)))
+        elif parts:
+            expression = equations.outputs[outputs[0]] if outputs else expression_of(parts[0])
+        else:
+            expression = parse_expression(problem, text, "observe", functionals=True)
+        for call in functionals_in(expression.tree):
+            if call.function != "integral" or len(functionals_in(call)) > 1:
+                raise ProblemError(
+                    f"{problem.origin}: observe: {described(expression.text)} has no value row by row. "
+                    "Observe a plain expression such as I, or a count such as integral(infections)."
+                )
+        observed[text] = expression
+    return observed
+
+
+def is_count(expression: Expression) -> bool:
+    return bool(functionals_in(expression.tree))
+
+
+def checked_weights(given: Any, observed: Iterable[str]) -> dict[str, float]:
+    """The weight of each observed expression, 1 unless it is given."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ProblemError(f"weights must map observed expressions to numbers, not {described(given)}.")
+    weights = dict.fromkeys(observed, 1.0)
+    for key, value in (given or {}).items():
+        text = _observed_as("weights", key, weights)
+        require_number(f"The weight of {text}", value, 1e-100, 1e100)
+        weights[text] = float(value)
+    return weights
+
+
+def checked_likelihoods(given: Any, observe: Mapping[str, str]) -> dict[str, Likelihood]:
+    """The likelihoods that are given, by observed expression. A column's name stands for its expression."""
+    columns = {str(text): str(column) for text, column in observe.items()}
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(columns, given)
+    chosen: dict[str, Likelihood] = {}
+    for key, name in given.items():
+        require_choice("likelihood", name, LIKELIHOODS)
+        texts = [text for text, column in columns.items() if column == key and key not in columns]
+        chosen |= dict.fromkeys(texts or [_observed_as("likelihood", key, columns)], LIKELIHOODS[name])
+    return chosen
+
+
+def _observed_as(option: str, key: Any, observed: Mapping[str, Any]) -> str:
+    text = {"".join(text.split()): text for text in observed}.get("".join(str(key).split()))
+    if text is None:
+        raise ProblemError(f"{option}: {described(key)} is not observed. {suggestion(str(key), observed)}")
+    return text
+
+
+def checked_where(given: Any) -> dict[str, list[str]]:
+    """By column, the values to keep, as a table would show them."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ProblemError(
+            f'where must map columns to values, such as {{"region": "North"}}, not {described(given)}.'
+        )
+    where = {}
+    for column, value in (given or {}).items():
+        values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        if not values:
+            raise ProblemError(f"where: give {described(column)} at least one value.")
+        where[str(column)] = ["" if own is None else str(own).removesuffix(" 00:00:00") for own in values]
+    return where
+
+
+def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ProblemError(f"{option} must be one of {', '.join(choices)}, not {described(value)}.")

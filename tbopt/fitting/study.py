@@ -1,0 +1,324 @@
+"""`fit`: read the data, search, check the best point, and say how far to trust it."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.common.deadline import Deadline
+from tbopt.common.interrupts import interruptible
+from tbopt.data.numbers import MARKS
+from tbopt.data.reading import read_data
+from tbopt.data.stamps import KINDS
+from tbopt.data.timeline import COUNTS, Clock, Origin
+from tbopt.errors import ProblemError, SolveError, require_number
+from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.fitting import adequacy, inputs, least_squares, profiles, uncertainty
+from tbopt.fitting.bands import Outlook
+from tbopt.fitting.best_point import (
+    checked_residuals,
+    cut_short,
+    onto_bounds,
+    rival_warnings,
+    warnings_about,
+    why_nowhere,
+)
+from tbopt.fitting.dispersions import settle
+from tbopt.fitting.draws import MOST_DRAWS, Drawer, can_draw
+from tbopt.fitting.likelihoods import NORMAL
+from tbopt.fitting.misfit import Misfit
+from tbopt.fitting.observations import observations_of, series_of
+from tbopt.fitting.prediction import Predictor, observing_model
+from tbopt.fitting.reproduction import r0_quantity, r0_time
+from tbopt.fitting.result import Fit
+from tbopt.fitting.scales import with_far_scales
+from tbopt.problem import Problem, require_problem
+from tbopt.problem.frozen import FrozenMap
+from tbopt.text.suggestions import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("least-squares", "evolution")
+# More estimates make more valleys. The defaults grow with them, within limits that bound the time.
+_STARTS_PER_ESTIMATE, _FEWEST_STARTS, _MOST_STARTS, _GENERATIONS = 3, 8, 30, 100
+
+
+@interruptible
+def fit(
+    problem: Problem,
+    data: "str | os.PathLike[str] | pd.DataFrame",
+    *,
+    time: str | Sequence[str] | None = None,
+    observe: Mapping[str, str],
+    estimate: Mapping[str, tuple[float, float] | None] | Iterable[str],
+    where: Mapping[str, Any] | None = None,
+    likelihood: str | Mapping[str, str] | None = None,
+    draws: int | None = None,
+    profile: str = "auto",
+    method: str = "least-squares",
+    starts: int | None = None,
+    generations: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    weights: Mapping[str, float] | None = None,
+    controls: Mapping[str, float] | None = None,
+    origin: Origin = None,
+    time_unit: str | None = None,
+    counts: str | None = None,
+    period: float | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Fit:
+    """Estimate parameters and initial values so that the model follows the data.
+
+    `data` is a CSV, TSV or XLSX file, the name of an example, or a DataFrame, and `time` is its column of
+    times, or several to join, as "year,week". Without it the times are the headings, and a row's label names
+    it as a column. `where` keeps the rows with these values in these columns.
+    `observe` maps expressions to columns; `integral(...)` in one is a count over each row's period.
+    `estimate` maps parameters, states and decisions to their bounds. A bare name estimates each of its
+    entries.
+
+    `likelihood` is "normal" (the default), "poisson", "negative-binomial" or "lognormal", or maps expressions
+    or columns to these. An interval comes from the profile likelihood where the linearised one misleads, or
+    by `profile` for "all" or, with "off", for none. `draws` asks for that many seeded draws of the estimates.
+
+    Least squares runs from several `starts`: by default 3 for each estimate, from 8 to 30. The `method`
+    "evolution" adds the outcome of differential evolution, after at most 100 `generations`, to them.
+    `weights` multiply an expression's squared residuals. Controls stay at their baselines or at `controls`.
+    After `time_limit` seconds, if given, the fit returns what it has, and a warning says what was cut short.
+
+    `origin` is the time in the data at which the run starts: by default the problem's `start_time` if it
+    has one, and else the earliest. `time_unit` replaces the
+    problem's. A count covers the period "starting" at its row, or by `counts` the one "ending" there, or is
+    "cumulative" from t = 0; `period` is its length, by default the spacing of the rows.
+    `dates`, `decimal`, `sheet` and `encoding` settle what a file leaves in doubt.
+    """
+    began = perf_counter()
+    require_problem(problem)
+    if time_limit is not None:
+        require_number("time_limit", time_limit, 1e-9, math.inf)
+    deadline = Deadline(float(time_limit or math.inf))
+    if time_unit is not None:
+        problem = replace(problem, time_unit=str(time_unit))
+    unknowns, observed = inputs.checked_unknowns(problem, estimate), inputs.checked_observed(problem, observe)
+    starts, generations = _checked_search(method, starts, generations, unknowns)
+    require_number("seed", seed, 0, math.inf, whole=True)
+    control_warnings = constant_controls(problem, controls)[1]
+    # The other controls follow their baselines, which may depend on what is estimated.
+    users, (problem, levels) = problem, settled(problem, controls)
+    chosen = inputs.checked_likelihoods(likelihood, observe)
+    if weights and any(each is not NORMAL for each in chosen.values()):
+        raise ProblemError(
+            "weights are for the normal likelihood. The others weigh each column by its scatter."
+        )
+    weights = inputs.checked_weights(weights, observed)
+    inputs.require_choice("profile", profile, profiles.MODES)
+    if draws is not None:
+        require_number("draws", draws, 1, MOST_DRAWS, whole=True)
+    counted = [inputs.is_count(expression) for expression in observed.values()]
+    for option, value, choices in (("dates", dates, KINDS), ("decimal", decimal, MARKS)):
+        if value is not None:
+            inputs.require_choice(option, value, choices)
+    clock = Clock(
+        problem.time_unit, origin, _checked_counts(counts, period, any(counted)), period, problem.start_time
+    )
+    columns = [str(column) for column in observe.values()]
+    sheet = None if sheet is None else str(sheet)
+    times = [*map(str, time)] if isinstance(time, list | tuple) else None if time is None else str(time)
+    table = read_data(
+        data,
+        times,
+        columns,
+        clock,
+        where=inputs.checked_where(where),
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        dates=dates,
+    )
+
+    dated = origin is not None or bool(problem.start_time and table.timeline.time[0] > 0)
+    predictor = Predictor(observing_model(problem, observed), unknowns, levels, table.timeline)
+    # Trial points overflow as a matter of course, and are then passed over.
+    with np.errstate(all="ignore"):
+        # A state such as C may be the running total, but beside an integral it is a level.
+        running = [counts == "cumulative" and (own or not any(counted)) for own in counted]
+        series, notes = series_of(predictor, levels, table, chosen, weights, counted, running, dated=dated)
+        # The starts leave time for polishing the best of them.
+        misfit = Misfit(predictor, series, deadline.leaving(math.inf))
+        unknowns = predictor.unknowns = with_far_scales(misfit)
+        minima = least_squares.explore(misfit, starts, generations, seed)
+        if not minima:
+            late = f"{deadline.message} Raise --time-limit."
+            raise SolveError(late if deadline.ran_out else why_nowhere(predictor, levels))
+        misfit.deadline = deadline
+        minima = settle(misfit, minima)
+        best = onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
+        estimates = best.estimates
+        spread = uncertainty.uncertainty_of(misfit, estimates, checked_residuals(misfit, estimates))
+        search_warnings = warnings_about(misfit, best)
+        dispersions, log_likelihood = misfit.likeliest(estimates)
+        sparse_warnings = adequacy.sparse_warnings(misfit, estimates)
+        observations = observations_of(misfit, levels, estimates)
+
+        r0, r0_warnings = r0_quantity(problem, unknowns, levels, estimates)
+        quantities = [*profiles.estimate_quantities(unknowns), *([r0] if r0 else [])]
+        found = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
+        own = found[: len(estimates)]
+        intervals = np.array([interval.ends for interval in own])
+        rivals = rival_warnings(misfit, estimates, minima, intervals)
+        curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in own)
+        drawn, draw_warnings = _draws(misfit, estimates, spread, int(draws or 0), seed, curved=curved)
+    fitted, fitted_warnings = _with_estimates(users, unknowns.named(estimates))
+    warnings = [*table.warnings, *notes, *control_warnings, *search_warnings, *sparse_warnings]
+    for each, sparse in zip(series, misfit.sparse, strict=True):
+        share, values = spread.freedom / len(misfit.owners), observations[each.name].fitted
+        warnings += adequacy.scatter_warnings(each, values, share, chosen=each.name in chosen, sparse=sparse)
+    if untried := [q.name for q, interval in zip(quantities, found, strict=True) if interval.cut_short]:
+        outcome = f"the intervals of {listing(untried)} are only linearised"
+        warnings.append(cut_short(deadline.limit, "profiles", outcome))
+    warnings += [
+        *spread.warnings,
+        *(warning for interval in found for warning in interval.warnings),
+        *rivals,
+        *uncertainty.bound_warnings(unknowns, estimates),
+        *r0_warnings,
+        *draw_warnings,
+        *fitted_warnings,
+    ]
+
+    def ranges(lows: Array, highs: Array) -> dict[str, tuple[float, float]]:
+        return dict(zip(unknowns.names, zip(lows.tolist(), highs.tolist(), strict=True), strict=True))
+
+    named = unknowns.named
+    agreeing = 0 if spread.plateau else sum(least_squares.ties(minimum, best) for minimum in minima)
+    return Fit(
+        problem=fitted,
+        method=method,
+        converged=best.converged,
+        parameters=named(estimates),
+        intervals=ranges(*intervals.T),
+        profiles={q.name: each.profile for q, each in zip(quantities, found, strict=True) if each.profile},
+        likelihood={each.name: each.likelihood.name for each in series},
+        log_likelihood=log_likelihood,
+        aic=2 * (len(estimates) + sum(each.likelihood.dispersed for each in series) - log_likelihood),
+        dispersion={
+            s.name: k if s.likelihood.dispersed else None for s, k in zip(series, dispersions, strict=True)
+        },
+        r0=r0.value(estimates) if r0 else None,
+        r0_interval=found[-1].ends if r0 else None,
+        r0_time=r0_time(problem) if r0 else None,
+        standard_errors=named(spread.errors),
+        correlations=dict(zip(unknowns.names, map(named, spread.correlations), strict=True)),
+        bounds=ranges(unknowns.lower, unknowns.upper),
+        initial_parameters=named(unknowns.given),
+        indistinguishable=spread.entangled,
+        observations=observations,
+        degrees_of_freedom=spread.freedom,
+        time_column=table.time_column,
+        origin=table.timeline.origin,
+        controls={name: levels.get(name, control.baseline) for name, control in fitted.controls.items()},
+        starts=len(minima),
+        starts_at_best=max(1, agreeing),
+        seed=int(seed),
+        evaluations=misfit.evaluations,
+        seconds=perf_counter() - began,
+        warnings=tuple(warnings),
+        _outlook=Outlook(
+            problem=problem,
+            observed=observed,
+            unknowns=unknowns,
+            controls=levels,
+            timeline=table.timeline,
+            series=series,
+            weighing=misfit.dispersions,
+            dispersions=dispersions,
+            estimates=estimates,
+            spread=spread,
+            curved=curved,
+            draws=drawn,
+            seed=int(seed),
+            horizon=fitted.horizon_bounds[1] - fitted.start_time,
+            seconds=max(deadline.remaining, 0.0),
+        ),
+    )
+
+
+def _draws(
+    misfit: Misfit, estimates: Array, spread: uncertainty.Uncertainty, count: int, seed: int, *, curved: bool
+) -> tuple[Array | None, list[str]]:
+    if not count:
+        return None, []
+    if not can_draw(spread):
+        return None, ["There are no draws, since no value is left over to show how the data scatter."]
+    drawer, warnings = Drawer(misfit, estimates, spread, np.random.default_rng(seed), curved=curved), []
+    drawn = list(drawer.draws(count))
+    if len(drawn) < count:
+        warnings.append(cut_short(misfit.deadline.limit, "draws", f"there are {len(drawn)} of {count}"))
+    if drawer.poor:
+        warnings.append(
+            f"{drawer.poor} of the {len(drawn)} draws do not fit the data, even after being fitted again, so "
+            "the draws overstate the uncertainty. Estimate fewer, or narrow the bounds."
+        )
+    if np.isinf(spread.errors).any():
+        warnings.append("Where an estimate is not identifiable, its draws reflect its bounds, not the data.")
+    return np.array(drawn) if drawn else None, warnings
+
+
+def _with_estimates(problem: Problem, estimates: Mapping[str, float]) -> tuple[Problem, list[str]]:
+    """The fitted problem. A distribution from before the fit would put the old values back in each draw."""
+    fitted = problem.with_values(estimates)
+    equations, changed = fitted.equations, set(estimates)
+    for name, formula in (*equations.parameters.items(), *equations.initial.items()):
+        if not changed.isdisjoint(formula.names):
+            changed.add(name)
+    if not (outdated := [name for name in equations.uncertainty if name in changed]):
+        return fitted, []
+    kept = FrozenMap({name: own for name, own in equations.uncertainty.items() if name not in changed})
+    return replace(fitted, equations=replace(equations, uncertainty=kept)), [
+        f"The fitted problem has no [uncertainty] for {listing(outdated)}, since that was from before the "
+        "fit. To plan with the fit's own, save its --draws, and give that file to --draws of robust."
+    ]
+
+
+def _checked_search(
+    method: str, starts: int | None, generations: int | None, unknowns: inputs.Unknowns
+) -> tuple[int, int]:
+    """The number of starts, and of generations, which is 0 without evolution."""
+    inputs.require_choice("method", method, METHODS)
+    if starts is None:
+        starts = min(max(_FEWEST_STARTS, _STARTS_PER_ESTIMATE * len(unknowns.names)), _MOST_STARTS)
+    require_number("starts", starts, 1, 1_000, whole=True)
+    if method != "evolution":
+        if generations is not None:
+            raise ProblemError(
+                "generations is an option of the evolution method. Choose that, or leave it out."
+            )
+        return starts, 0
+    for name, width in zip(unknowns.names, unknowns.widths, strict=True):
+        if math.isinf(width):
+            raise ProblemError(f"estimate: evolution searches between finite bounds. Give '{name}' two.")
+    generations = _GENERATIONS if generations is None else generations
+    require_number("generations", generations, 1, 1e5, whole=True)
+    return starts, generations
+
+
+def _checked_counts(counts: str | None, period: float | None, any_counted: bool) -> str | None:
+    if not any_counted and counts != "cumulative":
+        if counts is not None or period is not None:
+            raise ProblemError("counts and period are for counts. Observe integral(...), or leave them out.")
+        return None
+    inputs.require_choice("counts", counts := "starting" if counts is None else counts, COUNTS)
+    if period is not None:
+        require_number("period", period, 1e-12, 1e12)
+        if counts == "cumulative":
+            raise ProblemError("Cumulative counts run from t = 0, and have no period. Leave it out.")
+    return counts
