@@ -1,4 +1,4 @@
-"""The types of arrays, and the smallest numbers."""
+"""The types of arrays, and the small numbers that mean the same throughout."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,10 @@ Mask = NDArray[np.bool_]
 TINY = 1e-300
 # A state below this has died out. It would soon underflow, and lose its digits and its sign.
 EXTINCT = 1e-280
+# Two times that differ by less than this share are the same but for rounding.
+SAME_TIME = 1e-12
+# A count of steps this little above a whole number is that number, and is not rounded up.
+WHOLE_STEPS = 1e-9
 
 
 def finite_or_zero(values: Array) -> Array:

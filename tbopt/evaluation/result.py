@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import SAME_TIME, Array
 from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.evaluation.appraisal import Gap, Limit
@@ -25,9 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from tbopt.presentation.blocks import Block
-
-# Two times that differ by less than this share are the same but for rounding.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -86,7 +83,7 @@ class Simulation(Viewed):
         except (TypeError, ValueError):
             asked = np.array([np.nan])
         start = self.problem.start_time
-        if not ((asked >= start) & (asked <= self.horizon + _ROUNDING * abs(self.horizon))).all():
+        if not ((asked >= start) & (asked <= self.horizon + SAME_TIME * abs(self.horizon))).all():
             raise ProblemError(f"Times must be numbers from {start:g} to {self.horizon:g}, not {times!r}.")
         # Taking off the start may leave a time just short of a jump.
         after = asked - start + self.problem._time_rounding

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from tbopt.common import limits
+from tbopt.common.arrays import SAME_TIME
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Expression, Number, evaluate
 from tbopt.problem.equations import ControlRule, Equations
@@ -47,8 +48,6 @@ class Numbers:
     """The lowest and highest final time, equal where it is fixed."""
 
 
-# Relative. A hold of exactly horizon / limit must not be refused for the rounding of that division.
-_ROUNDING = 1e-12
 _REWARDED = (
     "is rewarded: the higher it is, the better the objective. "
     "A peak can only be a cost, since raising one has "
@@ -202,7 +201,7 @@ def _hold_fault(hold: float, horizon: float | None) -> str | None:
     if hold <= 0:
         return f"must be above 0, not {hold:g}. Leave it out for a continuous control."
     periods, most = horizon / hold, limits.HOLD_PERIODS
-    if periods > most * (1 + _ROUNDING):
+    if periods > most * (1 + SAME_TIME):
         advice = f"Hold for at least {horizon / most:g}, or leave it out for a continuous control."
         return f"{hold:g} cuts the horizon into {periods:,.6g} periods, and the limit is {most:,}. {advice}"
     return None

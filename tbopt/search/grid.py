@@ -7,15 +7,13 @@ then the horizon. Arrays of policies are (policies, variables).
 
 import numpy as np
 
-from tbopt.common.arrays import Array, Mask
+from tbopt.common.arrays import WHOLE_STEPS, Array, Mask
 from tbopt.model import Model
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import gauss, merge, spread, subdivide
 
 # Enough to show when a measure starts or stops, and few enough for a descent to be cheap.
 STEPS = 32
-# It keeps a whole number of steps from being rounded up.
-_ROUNDING = 1e-9
 
 
 class StepGrid:
@@ -30,7 +28,7 @@ class StepGrid:
     def __init__(self, model: Model, horizon: float) -> None:
         self._model, self._horizon, controls = model, horizon, model.controls
         fixed = merge(controls.period_edges(horizon), model.forcing_edges(horizon))
-        self._edges = subdivide(fixed, np.ceil(np.diff(fixed) / horizon * STEPS - _ROUNDING))
+        self._edges = subdivide(fixed, np.ceil(np.diff(fixed) / horizon * STEPS - WHOLE_STEPS))
         self.shares = self._edges / horizon
         self.middles, self.widths = (self.shares[:-1] + self.shares[1:]) / 2, np.diff(self.shares)
         changes = np.ones((model.nu, len(self.middles)), bool)

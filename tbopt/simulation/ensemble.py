@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import SAME_TIME, Array
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
@@ -22,8 +22,6 @@ CAUSES = (
 )
 # Statistics cost a sort, so they are taken only this often, and at the policy's jumps.
 _MOST_INTERVALS = 400
-# A time that is wanted may lie this share beyond the step that stands for it.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def run_paths(model: Model, run: Run, times: Array, paths: int, seed: int, kept:
     stepper, generator = Stepper(model, run), np.random.default_rng(seed)
     recorded = np.zeros(len(times), bool)
     even = np.linspace(0, times[-1], _MOST_INTERVALS + 1)
-    recorded[np.searchsorted(times, np.append(even, run.policy.jumps()) * (1 - _ROUNDING))] = True
+    recorded[np.searchsorted(times, np.append(even, run.policy.jumps()) * (1 - SAME_TIME))] = True
     statistics, samples, broken = [], [], []
     negative = np.zeros((model.nx, paths), bool)
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tbopt.checks import Check
 from tbopt.checks.constraints import ConstraintReport
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import SAME_TIME, Array
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError, SolveError
@@ -43,9 +43,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from tbopt.presentation.blocks import Block
-
-# Two times that differ by less than this share are the same but for rounding.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -150,7 +147,7 @@ class Solution(Viewed):
         start, policy = self.problem.start_time, self._run.policy
         elapsed = asked - start
         outside = ~(
-            (elapsed >= 0) & (asked <= self.horizon + _ROUNDING * max(abs(self.horizon), policy.horizon))
+            (elapsed >= 0) & (asked <= self.horizon + SAME_TIME * max(abs(self.horizon), policy.horizon))
         )
         if outside.any():
             raise ProblemError(

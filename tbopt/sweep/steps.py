@@ -17,7 +17,7 @@ large is cut into about e^(1/4) parts. Both estimates are our own, and are array
 
 import numpy as np
 
-from tbopt.common.arrays import TINY, Array, Indices
+from tbopt.common.arrays import TINY, WHOLE_STEPS, Array, Indices
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.sweep.iterate import Sweep
@@ -32,8 +32,6 @@ _STABLE, _SAFELY_STABLE = 2.6, 2.0
 _MOST_PARTS_FOR_STABILITY, _MOST_PARTS_FOR_ACCURACY = 4, 8
 # A few more parts than the estimate asks for spare another grid.
 _SAFETY_FACTOR = 1.1
-# It keeps a whole number of parts from being rounded up.
-_ROUNDING = 1e-9
 # A variable below this share of all others, and of its effect on the objective, is 0 but for rounding.
 _NEGLIGIBLE = 1e-8
 # A corner within this share of a step from its edge gets no edge of its own.
@@ -61,7 +59,7 @@ def stable_edges(iterate: Sweep) -> Array | None:
     if not iterate.finite or not h_rate.max() < 2 * _STABLE:
         # Nothing after the first unstable step can be believed, so its new length serves for the rest.
         first = int(np.argmax(unstable))
-        parts[first:] = np.ceil(grid.lengths[first:] / grid.lengths[first] * parts[first] - _ROUNDING)
+        parts[first:] = np.ceil(grid.lengths[first:] / grid.lengths[first] * parts[first] - WHOLE_STEPS)
     return subdivide(grid.edges, np.clip(parts, 1, _MOST_PARTS_FOR_STABILITY))
 
 
