@@ -132,7 +132,7 @@ def interruptible(entry: Entry) -> Entry:
     return cast(Entry, watched)
 
 
-def whole(function: Entry) -> Entry:
+def uninterrupted(function: Entry) -> Entry:
     """Marks a short function that an interrupt waits for, when it runs under an `interruptible` one."""
     _WHOLE.add(function.__code__)
     return function

@@ -1,11 +1,29 @@
 """Dates in the forms that tables of cases use: days, weeks, months and quarters."""
 
 import re
-from datetime import UTC, datetime, timedelta
+import unicodedata
+from datetime import UTC, datetime, time, timedelta
 
-from tbopt.data.units import unaccented
-from tbopt.data.weeks import CALENDARS, first_day, week_in
-
+YEAR = 365.25
+DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
+MONTHS = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
+LENGTHS = DAYS | {unit: months * YEAR / 12 for unit, months in MONTHS.items()}
+_SHORT = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "mo": "month", "y": "year", "yr": "year"}
+# Words without accents, in the languages of `dates`. The shortest unit comes first, as in "week of year".
+_WORDS = {
+    "second": r"seconds|secs?",
+    "minute": r"minutes?|mins",
+    "hour": r"hours?|hrs?|hpi|horas?|heures?|stunden?",
+    "day": r"days?(num|no|number)?|doy|dpi|hari|dias?|jours?|tage?|日",
+    "week": r"\w*(week|woche)(s|n|num|no|nr|number|ending|starting|ofyear)?|(epi|year|yr)?wks?|kw|ew|se"
+    r"|minggu|pekan|semanas?|sem|semaines?|第?[週周]|주",
+    "fortnight": r"fortnights?|biweeks?",
+    "month": r"(year)?months?|bulan|mes|meses|mois|monate?|月|월",
+    "quarter": r"quarters?|qtr|triwulan|trimestres?|quartal",
+    "year": r"(epi|iso|mmwr|melde)?(years?|jahre?)|yrs?|tahun|anos?|annees?|年|년",
+}
+# A letter alone is a unit only in brackets or before a number: "time (d)", "W45".
+_LETTERS = {"h": "hour", "d": "day", "w": "week", "y": "year"}
 # The spreadsheet serial numbers of 1954 to 2064.
 SERIALS = (20_000, 60_000)
 ORDERS = ("day-first", "month-first")
@@ -29,6 +47,46 @@ _CLOCK = re.compile(r"[ ,t]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 # The marks of year, month and day in Chinese, Japanese and Korean, and a weekday in brackets.
 _EAST_ASIAN = re.compile(r"\([月火水木金土日월화수목금토일]\)|[年月日년월일]")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+CALENDARS = ("iso-weeks", "cdc-weeks")
+_ISO, _CDC = CALENDARS
+_WITH_YEAR = (
+    re.compile(r"(?P<year>[12]\d{3})(?P<mark>\D*)(?P<week>\d\d?)(?P<more>[週周주]?)\*?"),
+    re.compile(r"(?P<mark>\D*)(?P<week>\d\d?)(?P<more>\D+)(?P<year>[12]\d{3})\)?\*?"),
+)
+
+
+def unit_of(time_unit: str) -> str:
+    """A problem's unit as `LENGTHS` spells it, if it is there."""
+    name = time_unit.strip().lower().removesuffix("s")
+    return _SHORT.get(name, name)
+
+
+def unaccented(text: str) -> str:
+    marked = unicodedata.normalize("NFKD", text.lower())
+    return unicodedata.normalize("NFC", "".join(c for c in marked if not unicodedata.combining(c)))
+
+
+def words_in(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])))
+
+
+def stated_unit(name: str) -> str | None:
+    """The shortest unit that a name such as "epi_week" or "time (days)" mentions."""
+    if letter := re.search(r"[(\[]([hdwy])[)\]]", name.lower()):
+        return _LETTERS[letter[1]]
+    words = words_in(name)
+    if any(re.fullmatch(_WORDS["fortnight"], word) for word in words):
+        return "fortnight"
+    return next((unit for unit, form in _WORDS.items() if any(re.fullmatch(form, w) for w in words)), None)
+
+
+def numbered(text: str) -> tuple[str, int] | None:
+    """The unit and the number in a label such as "Week 5", "W05" or "第5週"."""
+    match = re.fullmatch(r"(\D{1,20})(\d{1,3})(\D{0,2})", text)
+    if not match:
+        return None
+    unit = stated_unit(match[1] + match[3]) or _LETTERS.get(match[1].strip().lower())
+    return (unit, int(match[2])) if unit else None
 
 
 def looks_like_date(text: str) -> bool:
@@ -118,3 +176,39 @@ def from_year(number: float) -> datetime:
     """The start of a year, or a share of the way through it."""
     start = datetime(int(number), 1, 1)
     return start + (start.replace(year=start.year + 1) - start) * (number % 1)
+
+
+def week_in(text: str, *, bare: bool) -> tuple[int, int] | None:
+    """The year and the week in 2020-W45 or "week 45, 2020", and with `bare` also in 2020-45 or 202045."""
+    lowered = unaccented(text[:60])
+    for form in _WITH_YEAR:
+        if match := form.fullmatch(lowered):
+            mark = f"{match['mark']} {match['more']}"
+            words = words_in(mark)
+            marked = stated_unit(mark) == "week" or words in (["w"], ["s"], ["w", "of"])
+            # As a number, 2020.10 has lost its last digit.
+            cut = match["mark"] in (".", "") and form is _WITH_YEAR[0] and len(match["week"]) == 1
+            if marked or (bare and not words and not cut):
+                return int(match["year"]), int(match["week"])
+    return None
+
+
+def first_day(year: int, week: int, calendar: str) -> datetime | None:
+    """None if that year has no such week."""
+    from epiweeks import Week
+
+    try:
+        return datetime.combine(Week(year, week, calendar.removesuffix("-weeks")).startdate(), time())
+    except ValueError:
+        return None
+
+
+def calendars_for(name: str) -> tuple[str, ...]:
+    """Those that a column of this name may follow, the likelier first."""
+    words = " ".join(words_in(name))
+    if re.search(r"\biso", words):
+        return (_ISO,)
+    if re.search(r"mmwr|\bcdc", words):
+        return (_CDC,)
+    # "Epidemiological week" means the CDC's in the Americas, but often ISO's elsewhere.
+    return (_CDC, _ISO) if re.search(r"\bepi|\b(se|ew)\b", words) else CALENDARS

@@ -10,7 +10,7 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.data.cells import Cell, Column, text_of
 from tbopt.data.sheets import CellValue
-from tbopt.text.typography import SUPERSCRIPTS
+from tbopt.text.quoting import SUPERSCRIPTS
 
 # By cell, its `readings`.
 _Readings = dict[Cell, dict[str, float]]

@@ -11,13 +11,13 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Indices
 from tbopt.data.cells import Column, holds_years, key_of
+from tbopt.data.dates import stated_unit
 from tbopt.data.groups import Where, advice_on, separating
 from tbopt.data.numbers import read_numbers
 from tbopt.data.sheets import ENCODINGS, Worksheet, other_encodings, sheets_of
 from tbopt.data.stamps import read_stamps
 from tbopt.data.table import DataTable, Request, is_time, no_header, table_from, table_in
 from tbopt.data.timeline import Clock, Timeline
-from tbopt.data.units import stated_unit
 from tbopt.data.wide import headings_of, no_label, wide_table_in
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable

@@ -16,9 +16,8 @@ from typing import Any
 from tbopt.data.workbook import Hidden, pages_of
 from tbopt.errors import ProblemError
 from tbopt.text.files import BUILT_IN_FOLDER, decode, read_bytes
-from tbopt.text.quoting import described, printable
+from tbopt.text.quoting import INVISIBLE, described, printable
 from tbopt.text.suggestions import closest, offer
-from tbopt.text.typography import INVISIBLE
 
 MOST_ROWS = 100_000
 MOST_CELLS = 2_000_000

@@ -7,12 +7,11 @@ from datetime import datetime
 from itertools import pairwise
 
 from tbopt.data.cells import Cell, Column, is_formula, key_of, text_of
-from tbopt.data.dates import looks_like_date
+from tbopt.data.dates import looks_like_date, numbered
 from tbopt.data.groups import Where, chosen_rows, filled_down
-from tbopt.data.joining import joined
 from tbopt.data.numbers import decimal_marks, is_missing, is_unknown, looks_like_number
 from tbopt.data.sheets import CellValue, Worksheet
-from tbopt.data.units import numbered
+from tbopt.data.stamps import joined
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import listing, suggestion

@@ -11,10 +11,20 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.data.cells import Column, text_of
-from tbopt.data.dates import ORDERS, SERIALS, from_year, naive, read_date
+from tbopt.data.dates import (
+    CALENDARS,
+    LENGTHS,
+    MONTHS,
+    ORDERS,
+    SERIALS,
+    first_day,
+    from_year,
+    naive,
+    read_date,
+    unit_of,
+    week_in,
+)
 from tbopt.data.stamps import Dates, Numbers
-from tbopt.data.units import LENGTHS, MONTHS, unit_of
-from tbopt.data.weeks import CALENDARS, first_day, week_in
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 

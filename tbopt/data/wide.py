@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from tbopt.data.cells import Cell, Column, holds_years, is_formula, key_of, text_of
+from tbopt.data.dates import stated_unit
 from tbopt.data.groups import advice_on, filled_down, matching, separating
-from tbopt.data.joining import joined
 from tbopt.data.numbers import decimal_marks, looks_like_number, readings
 from tbopt.data.sheets import CellValue, Worksheet
+from tbopt.data.stamps import joined
 from tbopt.data.table import (
     HEADER_WITHIN,
     SUMMARY,
@@ -21,7 +22,6 @@ from tbopt.data.table import (
     is_time,
     rows_where,
 )
-from tbopt.data.units import stated_unit
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import suggestion

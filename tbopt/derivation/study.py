@@ -18,20 +18,20 @@ from functools import cached_property
 
 from tbopt.common.interrupts import interruptible
 from tbopt.derivation.calculus import Calculus, definitions
-from tbopt.derivation.constants import Slopes
+from tbopt.derivation.decisions import Slopes
 from tbopt.derivation.laws import DerivedLaw, LawFinder
 from tbopt.derivation.model_sheet import Items, defining, sheet_of
 from tbopt.derivation.result import ControlLaw, Derivation
 from tbopt.derivation.symbolic import NotRealError, Symbolic, Writer
 from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names_in, walk
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout, joined
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.problem import Problem, require_problem
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.simplifying import simplified
 from tbopt.text.suggestions import listing
 

@@ -18,7 +18,7 @@ from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation.ordering import by_neighbourhood
 from tbopt.expressions.names import canonical
 from tbopt.problem import Problem
-from tbopt.problem.uncertainty import Distribution
+from tbopt.problem.equations import Distribution
 from tbopt.text.suggestions import listing
 
 DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000

@@ -13,10 +13,10 @@ import numpy as np
 from tbopt.errors import ProblemError
 from tbopt.evaluation.constant_controls import constant_controls, given_controls
 from tbopt.evaluation.policy_table import Reading, read_policy
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.model import Model
 from tbopt.problem import Problem, rules
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
 from tbopt.solution import Solution

@@ -39,7 +39,7 @@ class Function:
     """Whether it takes further arguments, as f(x, y, z) = f(f(x, y), z)."""
     kinked: bool = False
     """Whether it is continuous but its derivative jumps somewhere."""
-    jumps: bool = False
+    discontinuous: bool = False
     """Whether its value jumps somewhere. Such a function takes no state or control."""
     extremes: Callable[..., list[Any]] = lambda *_: []
     """`(numpy, f, x_low, x_high, y_low, y_high) -> values`, where f is the function on arrays. These and the
@@ -92,7 +92,7 @@ _ROWS = (
         lambda casadi, x: x >= 0,
         lambda f, x: [0 * x],
         r"\operatorname{step}",
-        jumps=True,
+        discontinuous=True,
     ),
     Function(
         "floor",
@@ -101,7 +101,7 @@ _ROWS = (
         "OP_FLOOR",
         lambda f, x: [0 * x],
         r"\operatorname{floor}",
-        jumps=True,
+        discontinuous=True,
     ),
     Function(
         "mod",
@@ -111,7 +111,7 @@ _ROWS = (
         lambda f, x, y: [1 + 0 * x, -f.floor(x / y)],
         r"\operatorname{mod}",
         arity=2,
-        jumps=True,
+        discontinuous=True,
         extremes=_sawtooth,
     ),
 )

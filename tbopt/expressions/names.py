@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
+from typing import Any, TypeVar
 
-from tbopt.text.typography import INVISIBLE, SUPERSCRIPTS, plain
+from tbopt.text.quoting import INVISIBLE, SUPERSCRIPTS, plain
 
 RESERVED = ("t", "horizon")
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -13,6 +14,7 @@ _FOREIGN = rf"[^\x00-\x7f{SUPERSCRIPTS}]"
 NAME = rf"(?:[A-Za-z_]|{_FOREIGN})(?:[A-Za-z_0-9]+|{_FOREIGN})*+"
 # One entry of an indexed name, or a pattern for several, as in I[port, 1] and I[town, stage].
 INDEXED = rf"({NAME})\[([^\[\]]*)\]"
+Value = TypeVar("Value")
 
 
 def normalise(name: str) -> str:
@@ -63,3 +65,43 @@ def one_or_many(names: object) -> list[str]:
     if isinstance(names, Iterable) and not isinstance(names, str):
         return [str(name) for name in names]
     return [] if names is None else [str(names)]
+
+
+class FrozenMap(Mapping[str, Value]):
+    """Keeps its order, and equals any mapping with the same items. Any spelling of a name finds it."""
+
+    __slots__ = ("_items",)
+
+    def __init__(self, items: Mapping[str, Value] | Iterable[tuple[str, Value]] = ()) -> None:
+        self._items: dict[str, Value] = dict(items)
+
+    def __getitem__(self, key: str) -> Value:
+        try:
+            return self._items[key]
+        except KeyError:
+            return self._items[canonical(key)]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._items or canonical(key) in self._items
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenMap, (self._items,)
+
+    # The dictionary's own views are read-only too, and far quicker than the inherited ones.
+    def items(self) -> ItemsView[str, Value]:
+        return self._items.items()
+
+    def values(self) -> ValuesView[Value]:
+        return self._items.values()

@@ -24,8 +24,7 @@ from tbopt.expressions.tree import (
     SumOver,
     children,
 )
-from tbopt.text.quoting import pointing_at
-from tbopt.text.typography import SUPERSCRIPTS, plain
+from tbopt.text.quoting import SUPERSCRIPTS, plain, pointing_at
 
 _GRAMMAR = rf"""
 ?sum: term

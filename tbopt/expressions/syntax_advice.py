@@ -5,8 +5,8 @@ import re
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 from tbopt.expressions.names import NAME, NUMBER, normalise
 from tbopt.expressions.tree import Call, Name, Number, SumOver
+from tbopt.text.quoting import SUPERSCRIPTS
 from tbopt.text.suggestions import closest
-from tbopt.text.typography import SUPERSCRIPTS
 
 # Characters read on each side of a mistake: room for a name, and a bound on the time that patterns take.
 _CONTEXT = 60

@@ -108,7 +108,7 @@ def evaluate(
             return algebra.power(value(node.base), value(node.exponent))
         if functional is not None and node.function not in FUNCTIONS:
             return functional(node)
-        if FUNCTIONS[node.function].jumps and node in scope:
+        if FUNCTIONS[node.function].discontinuous and node in scope:
             return scope[node]
         function, arguments = algebra.functions[node.function], map(value, node.arguments)
         return reduce(function, arguments) if FUNCTIONS[node.function].variadic else function(*arguments)

@@ -25,13 +25,13 @@ import numpy as np
 from tbopt.common.arrays import EXTINCT, Array, finite_or_zero
 from tbopt.data.timeline import Timeline
 from tbopt.errors import ProblemError
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.legs import Itinerary, Leg
 from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
-from tbopt.problem.frozen import FrozenMap
 from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
 from tbopt.simulation.stiff import attempt, cvodes_options
 from tbopt.trajectory.nodes import merge, subdivide

@@ -18,6 +18,7 @@ from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS, Clock, Origin
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.expressions.names import FrozenMap
 from tbopt.fitting import adequacy, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
 from tbopt.fitting.best_point import (
@@ -38,7 +39,6 @@ from tbopt.fitting.reproduction import r0_quantity, r0_time
 from tbopt.fitting.result import Fit
 from tbopt.fitting.scales import with_far_scales
 from tbopt.problem import Problem, require_problem
-from tbopt.problem.frozen import FrozenMap
 from tbopt.text.suggestions import listing
 
 if TYPE_CHECKING:

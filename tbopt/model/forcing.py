@@ -89,7 +89,7 @@ def _function(row: Function) -> Callable[..., _Interval]:
         corners = product(*zip(ends[::2], ends[1::2], strict=True))
         return [on_arrays(*corner) for corner in corners] + row.extremes(np, on_arrays, *ends)
 
-    return lambda first, *others: first.apply(rule, *others, watch=not row.jumps)
+    return lambda first, *others: first.apply(rule, *others, watch=not row.discontinuous)
 
 
 _ALGEBRA = Algebra(_number, {name: _function(row) for name, row in FUNCTIONS.items()}, _number(np.pi))

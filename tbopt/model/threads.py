@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
-from tbopt.common.interrupts import interruptible, whole
+from tbopt.common.interrupts import interruptible, uninterrupted
 
 Result = TypeVar("Result")
 Name = Literal["stdout", "stderr"]
@@ -26,7 +26,7 @@ class _Filter:
         self.stream = stream
         self.threads: list[int] = []
 
-    @whole
+    @uninterrupted
     def write(self, text: str) -> int:
         if self.stream is None or threading.get_ident() in self.threads:
             return len(text)
@@ -48,7 +48,7 @@ def muted(name: Name, function: Callable[..., Result], *arguments: Any) -> Resul
         _unmute(name, filters)
 
 
-@whole
+@uninterrupted
 def _mute(name: Name, filters: list[_Filter]) -> None:
     with _lock:
         stream = getattr(sys, name)
@@ -58,7 +58,7 @@ def _mute(name: Name, filters: list[_Filter]) -> None:
         setattr(sys, name, own)
 
 
-@whole
+@uninterrupted
 def _unmute(name: Name, filters: list[_Filter]) -> None:
     with _lock:
         for own in filters:

@@ -86,7 +86,11 @@ class Translation:
         if expression.names.isdisjoint(equations.timed):
             return
         for node in reversed(list(walk(expression.tree))):
-            jumps = isinstance(node, Call) and node.function in FUNCTIONS and FUNCTIONS[node.function].jumps
+            jumps = (
+                isinstance(node, Call)
+                and node.function in FUNCTIONS
+                and FUNCTIONS[node.function].discontinuous
+            )
             if (
                 isinstance(node, Call)
                 and jumps

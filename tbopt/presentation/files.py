@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from tbopt.common.interrupts import interruptible, whole
+from tbopt.common.interrupts import interruptible, uninterrupted
 from tbopt.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -198,7 +198,7 @@ def _replace_all(ready: Mapping[Path, bytes], stale: Iterable[Path]) -> None:
                 temporary.unlink()
 
 
-@whole
+@uninterrupted
 def _move_in(changes: Mapping[Path, Path | None], copies: dict[Path, Path]) -> None:
     """Put each new file in its place, or none: stopping half way would mix two runs."""
     done = []

@@ -3,7 +3,7 @@
 A file becomes a `Problem` in these steps. `loading.load` takes the first two, and `problem.build` the rest.
 
     loading   a name or a path  ->  text
-    toml      text              ->  nested dictionaries; `toml_*` quote keys, mend lines and look for LaTeX
+    toml      text              ->  nested dictionaries; `toml_repairs` quotes keys and mends lines
     schema    dictionaries      ->  one document, with known keys only and the scenarios merged over it
     indexed_keys  the document  ->  the same with a key for each entry of the `strata`; `external` reads files
     reader    the document      ->  `Equations`: each entry has the right type, and each formula is parsed

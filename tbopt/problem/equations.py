@@ -7,7 +7,6 @@ from functools import cached_property
 from tbopt.expressions.tree import Expression
 from tbopt.problem.series import TimeSeries
 from tbopt.problem.strata import Strata
-from tbopt.problem.uncertainty import Distribution
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,12 @@ class Constraint:
     relation: str
     right: Expression
     at_all_times: bool
+
+
+@dataclass(frozen=True)
+class Distribution:
+    kind: str
+    numbers: tuple[float, ...]
 
 
 @dataclass(frozen=True)

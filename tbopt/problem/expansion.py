@@ -31,8 +31,8 @@ from tbopt.expressions.tree import (
     rebuilt,
 )
 from tbopt.problem.strata import Labels, Strata, count_fault
+from tbopt.text.quoting import plain
 from tbopt.text.suggestions import suggestion
-from tbopt.text.typography import plain
 
 # For each index that has a value: its stratum, and its label. A key may have one stratum several times.
 Binding = Mapping[str, tuple[str, Labels]]

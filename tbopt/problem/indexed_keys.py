@@ -9,12 +9,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from tbopt.common import limits
-from tbopt.expressions.names import entry_name, label_of, split_name
+from tbopt.expressions.names import FrozenMap, entry_name, label_of, split_name
 from tbopt.problem.expansion import Binding, Expander
 from tbopt.problem.external import External
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
-from tbopt.problem.schema import DECLARING_TABLES, Entries
+from tbopt.problem.schema import DECLARING_TABLES, MOST_ENTRIES, Entries
 from tbopt.problem.strata import Labels, Strata, read_strata
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
@@ -24,7 +23,6 @@ OWN_NAMES = ("outputs", "constraints", "noise")
 # An entry of these is itself a table, and so is never spread over labels.
 _OF_TABLES = ("controls", "decisions", "series", "uncertainty")
 _UNBOUND: Binding = FrozenMap()
-_MOST = {"states": limits.STATES, "controls": limits.CONTROLS, "decisions": limits.CONTROLS}
 
 
 class _Entry(NamedTuple):
@@ -181,7 +179,7 @@ class _Tables:
         return found
 
     def _check_size(self, where: str, key: str, count: int) -> None:
-        if count > (limit := _MOST.get(where, limits.ENTRIES)):
+        if count > (limit := MOST_ENTRIES.get(where, limits.ENTRIES)):
             message = f"this makes {count:,} {where}, and the limit is {limit:,}. Merge some groups."
             raise self._mistakes.fatal(f"{where}.{key}", message)
 

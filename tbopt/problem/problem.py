@@ -10,19 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from tbopt.errors import ProblemError
-from tbopt.expressions.names import canonical, one_or_many, split_name
+from tbopt.expressions.names import FrozenMap, canonical, one_or_many, split_name
 from tbopt.expressions.tree import Expression
 from tbopt.problem import rules, schema, writer
 from tbopt.problem.equations import Equations
 from tbopt.problem.expansion import Expander
 from tbopt.problem.external import External
-from tbopt.problem.frozen import FrozenMap
-from tbopt.problem.in_time import values_in_time
 from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
 from tbopt.problem.unused import warnings_about
-from tbopt.problem.values import Numbers, time_rounding, work_out
+from tbopt.problem.values import Numbers, time_rounding, values_in_time, work_out
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT

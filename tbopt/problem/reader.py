@@ -3,27 +3,23 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from tbopt.common import limits
-from tbopt.expressions.names import INDEXED, RESERVED, normalise, split_name
+from tbopt.expressions.names import INDEXED, FrozenMap, normalise
 from tbopt.expressions.parser import ExpressionError, constant, parse
 from tbopt.expressions.syntax_advice import SWITCH_ADVICE
 from tbopt.expressions.tree import Expression, Number, functionals_in
-from tbopt.problem.equations import Constraint, ControlRule, Equations
+from tbopt.problem.equations import Constraint, ControlRule, Distribution, Equations
 from tbopt.problem.expansion import IndexedText, TooLargeError
 from tbopt.problem.external import External
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
-from tbopt.problem.schema import DECLARING_TABLES, TOP_KEYS, Entries, table
+from tbopt.problem.schema import TOP_KEYS, Entries, check_declarations, table
 from tbopt.problem.series import is_number, read_series
 from tbopt.problem.strata import Strata
-from tbopt.problem.uncertainty import Distribution, read_distribution
-from tbopt.text.quoting import described
+from tbopt.text.quoting import described, plain
 from tbopt.text.suggestions import closest, suggestion
-from tbopt.text.typography import plain
 
 # Takes the place of an entry whose mistake is already reported. Later checks pass over it.
 UNREADABLE = constant(math.nan)
@@ -32,6 +28,14 @@ _Formulas = Mapping[str, Expression]
 
 _RELATION = re.compile(r"([<>=!]=|=[<>]|[<>=≠])")
 _SENSES = {"minimize": False, "minimise": False, "maximize": True, "maximise": True}
+# For each kind: what its numbers are, and the test that they must pass with its words.
+_DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., bool], str]] = {
+    "lognormal": (("median", "sd of the log"), lambda median, sd: median > 0 and sd > 0, "both above 0"),
+    "normal": (("mean", "sd"), lambda _, sd: sd > 0, "with an sd above 0"),
+    "uniform": (("low", "high"), lambda low, high: low < high, "the lowest first"),
+    "triangular": (("low", "mode", "high"), lambda a, b, c: a <= b <= c and a < c, "in rising order"),
+    "values": ((), lambda *values: bool(values), "at least one number"),
+}
 
 
 def formula(value: Any, where: str, mistakes: Mistakes, *, functionals: bool = False) -> Expression:
@@ -84,8 +88,7 @@ def read_texts(entries: Entries, prefix: str, mistakes: Mistakes) -> dict[str, s
 
 def read_equations(document: Entries, strata: Strata, external: External, mistakes: Mistakes) -> Equations:
     """The formulas in the file's order. `rules.check` then looks at the names in them."""
-    _check_sizes(document, mistakes)
-    _check_declarations(document, strata, mistakes)
+    check_declarations(document, mistakes, stratified=bool(strata.labels))
 
     def formulas(key: str, functionals: bool = False) -> _Formulas:
         return _formulas(document.get(key, {}), key, mistakes, functionals)
@@ -158,9 +161,31 @@ def _uncertainty(entries: Entries, known: list[str], mistakes: Mistakes) -> Froz
             mistakes.add(
                 f"uncertainty.{name}", f"'{name}' is not a parameter or a state. {suggestion(name, known)}"
             )
-        elif distribution := read_distribution(entry, f"uncertainty.{name}", mistakes):
+        elif distribution := _distribution(entry, f"uncertainty.{name}", mistakes):
             found[name] = distribution
     return FrozenMap(found)
+
+
+def _distribution(entry: Any, where: str, mistakes: Mistakes) -> Distribution | None:
+    """None after a mistake, and for `false`, with which a scenario makes a value certain."""
+    if entry is False:
+        return None
+    if not isinstance(entry, Mapping) or len(entry) != 1:
+        mistakes.add(
+            where, f"must be one distribution, such as {{ uniform = [1, 2] }}, not {described(entry)}."
+        )
+        return None
+    ((kind, numbers),) = entry.items()
+    if kind not in _DISTRIBUTIONS:
+        mistakes.add(where, f"there is no distribution '{kind}'. {suggestion(kind, _DISTRIBUTIONS)}")
+        return None
+    meanings, valid, condition = _DISTRIBUTIONS[kind]
+    listed = isinstance(numbers, list) and all(map(is_number, numbers))
+    if not (listed and len(numbers) == (len(meanings) or len(numbers)) and valid(*numbers)):
+        given = str(numbers)[:60] if isinstance(numbers, list) else described(numbers)
+        mistakes.add(where, f"{kind} takes [{', '.join(meanings) or '...'}], {condition}, not {given}.")
+        return None
+    return Distribution(kind, tuple(map(float, numbers)))
 
 
 def _formulas(entries: Entries, key: str, mistakes: Mistakes, functionals: bool = False) -> _Formulas:
@@ -168,54 +193,6 @@ def _formulas(entries: Entries, key: str, mistakes: Mistakes, functionals: bool 
         (name, formula(value, f"{key}.{name}", mistakes, functionals=functionals))
         for name, value in entries.items()
     )
-
-
-def _check_sizes(document: Entries, mistakes: Mistakes) -> None:
-    for key, limit in (
-        ("states", limits.STATES),
-        ("controls", limits.CONTROLS),
-        ("decisions", limits.CONTROLS),
-    ):
-        count = len(document.get(key, ()))
-        if count > limit:
-            message = f"there are {count:,} {key}, and the limit is {limit:,}. Merge some groups."
-            raise mistakes.fatal(key, message)
-    if not document.get("states"):
-        message = "there are none. List each under [states] with its initial value, as in S = 990."
-        mistakes.add("states", message)
-
-
-def _name_fault(name: str, declared: Mapping[str, str]) -> str | None:
-    """`declared` has the table of each earlier name."""
-    if name == "horizon":
-        return "'horizon' is reserved for the final time. Set it above the first [table]."
-    if name in RESERVED:
-        return f"'{name}' is reserved for time. Choose another name."
-    if split_name(name)[1]:
-        return (
-            f'\'{name}\' has an index, but there are no strata. Add [strata], as in age = ["young", "old"].'
-        )
-    if not name.isidentifier():
-        advice = "Use letters, digits and _, with no digit first, as in S or beta_star."
-        return f"'{name}' cannot be a name. {advice}"
-    if name in declared:
-        return f"'{name}' is used twice: it is in [{declared[name]}] too. Rename one."
-    return None
-
-
-def _check_declarations(document: Entries, strata: Strata, mistakes: Mistakes) -> None:
-    declared: dict[str, str] = {}
-    for key in DECLARING_TABLES:
-        for name in document.get(key, ()):
-            if fault := _name_fault(split_name(name)[0] if strata.labels else name, declared):
-                mistakes.add(f"{key}.{name}", fault)
-            declared.setdefault(name, key)
-    if "objective" in document.get("outputs", ()):
-        mistakes.add("outputs.objective", "every result already reports its objective. Choose another name.")
-    for key in ("outputs", "constraints"):
-        for name in document.get(key, ()):
-            if not name.strip() or not name.isprintable():
-                mistakes.add(key, f"{described(name)} cannot be a name. Use visible characters on one line.")
 
 
 def _bounds(

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from tbopt.expressions.functions import WORST
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt, walk
 from tbopt.problem.equations import Constraint, ControlRule, Equations
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.problem import Problem
 from tbopt.problem.rules import in_order

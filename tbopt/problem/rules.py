@@ -6,19 +6,17 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
-from tbopt.expressions.names import NAME, split_name
+from tbopt.expressions.names import NAME, FrozenMap, split_name
 from tbopt.expressions.syntax_advice import position_of
 from tbopt.expressions.tree import Call, Expression, Name, children, functionals_in, names_in, walk
 from tbopt.problem.equations import Constraint, Equations
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
-from tbopt.text.quoting import pointing_at
+from tbopt.text.quoting import plain, pointing_at
 from tbopt.text.suggestions import closest
-from tbopt.text.typography import plain
 
 # The search for a product written without its signs is quadratic in the letters, so it stops here.
 _LONGEST_RUN_TOGETHER = 40
-_JUMPING = "|".join(name for name, row in FUNCTIONS.items() if row.jumps)
+_JUMPING = "|".join(name for name, row in FUNCTIONS.items() if row.discontinuous)
 
 
 def check(equations: Equations, mistakes: Mistakes) -> Equations:
@@ -121,7 +119,11 @@ class Scope:
             self._report(name, expression, where, self._unknown(name))
         if re.search(_JUMPING, expression.text) or not expression.text.isascii():
             for node in walk(expression.tree):
-                if isinstance(node, Call) and node.function in FUNCTIONS and FUNCTIONS[node.function].jumps:
+                if (
+                    isinstance(node, Call)
+                    and node.function in FUNCTIONS
+                    and FUNCTIONS[node.function].discontinuous
+                ):
                     self._check_jump(node, expression, where)
 
     def _check_jump(self, call: Call, expression: Expression, where: str) -> None:

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tbopt.expressions.names import NAME, canonical, normalise, one_or_many, split_name
+from tbopt.common import limits
+from tbopt.expressions.names import NAME, RESERVED, canonical, normalise, one_or_many, split_name
 from tbopt.problem.mistakes import Mistakes
-from tbopt.text.quoting import described
+from tbopt.text.quoting import described, plain
 from tbopt.text.suggestions import closest, offer, suggestion
-from tbopt.text.typography import plain
 from tbopt.version import FORMAT
 
 Entries = dict[str, Any]
@@ -21,6 +21,7 @@ FORMULA_TABLES = (*DECLARING_TABLES, *_USING_TABLES)
 _TABLES = ("strata", *FORMULA_TABLES, "uncertainty", "labels")
 _SCENARIO_KEYS = (*TEXTS, "start_time", "horizon", *_TABLES)
 TOP_KEYS = ("format", "default_scenario", *_SCENARIO_KEYS, "scenarios")
+MOST_ENTRIES = {"states": limits.STATES, "controls": limits.CONTROLS, "decisions": limits.CONTROLS}
 _FIXED_KEYS = {
     "objective": ("running", "terminal", "total", "sense"),
     "epidemiology": ("infected", "new_infections"),
@@ -228,3 +229,49 @@ def _copy(value: Any, prefix: str, mistakes: Mistakes, depth: int) -> Any:
         return [_copy(entry, prefix, mistakes, depth + 1) for entry in value]
     # NumPy's numbers, strings and arrays, without importing NumPy.
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _check_sizes(document: Entries, mistakes: Mistakes) -> None:
+    for key, limit in MOST_ENTRIES.items():
+        count = len(document.get(key, ()))
+        if count > limit:
+            message = f"there are {count:,} {key}, and the limit is {limit:,}. Merge some groups."
+            raise mistakes.fatal(key, message)
+    if not document.get("states"):
+        message = "there are none. List each under [states] with its initial value, as in S = 990."
+        mistakes.add("states", message)
+
+
+def _name_fault(name: str, declared: Mapping[str, str]) -> str | None:
+    """`declared` has the table of each earlier name."""
+    if name == "horizon":
+        return "'horizon' is reserved for the final time. Set it above the first [table]."
+    if name in RESERVED:
+        return f"'{name}' is reserved for time. Choose another name."
+    if split_name(name)[1]:
+        return (
+            f'\'{name}\' has an index, but there are no strata. Add [strata], as in age = ["young", "old"].'
+        )
+    if not name.isidentifier():
+        advice = "Use letters, digits and _, with no digit first, as in S or beta_star."
+        return f"'{name}' cannot be a name. {advice}"
+    if name in declared:
+        return f"'{name}' is used twice: it is in [{declared[name]}] too. Rename one."
+    return None
+
+
+def check_declarations(document: Entries, mistakes: Mistakes, *, stratified: bool) -> None:
+    """Check that the declared names are valid, distinct and not too many."""
+    _check_sizes(document, mistakes)
+    declared: dict[str, str] = {}
+    for key in DECLARING_TABLES:
+        for name in document.get(key, ()):
+            if fault := _name_fault(split_name(name)[0] if stratified else name, declared):
+                mistakes.add(f"{key}.{name}", fault)
+            declared.setdefault(name, key)
+    if "objective" in document.get("outputs", ()):
+        mistakes.add("outputs.objective", "every result already reports its objective. Choose another name.")
+    for key in ("outputs", "constraints"):
+        for name in document.get(key, ()):
+            if not name.strip() or not name.isprintable():
+                mistakes.add(key, f"{described(name)} cannot be a name. Use visible characters on one line.")

@@ -19,6 +19,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
 
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import (
     Call,
@@ -33,7 +34,6 @@ from tbopt.expressions.tree import (
     names_in,
     rebuilt,
 )
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.problem import Problem
 from tbopt.problem.totals import FLOATS
 

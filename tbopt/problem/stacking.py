@@ -10,11 +10,11 @@ from dataclasses import replace
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.functions import WORST
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt
 from tbopt.problem.equations import Equations
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.problem import Problem
 from tbopt.problem.rewriting import with_equations
 from tbopt.problem.strata import Strata

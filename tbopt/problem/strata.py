@@ -6,8 +6,7 @@ from itertools import product
 from typing import Any
 
 from tbopt.common import limits
-from tbopt.expressions.names import entry_name, label_of, split_name
-from tbopt.problem.frozen import FrozenMap
+from tbopt.expressions.names import FrozenMap, entry_name, label_of, split_name
 from tbopt.problem.mistakes import Mistakes
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion

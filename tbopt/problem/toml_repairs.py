@@ -4,10 +4,29 @@ import re
 import tomllib
 from collections.abc import Callable
 
+from tbopt.common import limits
 from tbopt.expressions.parser import ExpressionError, parse
-from tbopt.problem.toml_keys import INDEX, STRING, quote_keys
-from tbopt.problem.toml_latex import TEXT_KEYS
 
+# Strings and comments. An apostrophe after a letter or an index is a prime, as in S', and opens nothing.
+STRING = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{3,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{3,5}"
+    r'|(?<!\\)"(?:[^"\\\n]++|\\.)*+"'
+    r"|(?<![\w\]])'[^'\n]*+'"
+    r"|#[^\n]*",
+    re.DOTALL,
+)
+INDEX = r"""\[[^\[\]{}"'#\\\n]*+\]"""
+_PART = rf"""(?:[^\s.=,\[\]{{}}"'#\\“”‘’„]++(?:{INDEX})?+|"(?:[^"\\\n]++|\\.)*+"|'[^'\n]*+')"""
+_DOTTED = rf"[ \t]*+{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+[ \t]*+"
+# A heading, or a key with its equals sign. Strings and comments are matched so as to pass over them.
+_KEY = re.compile(
+    rf"(?P<key>^[ \t]*+\[\[?+{_DOTTED}(?=\]\]?+[ \t]*+(?:#|$))|(?<![^\n{{,]){_DOTTED}(?==))|{STRING.pattern}",
+    re.DOTALL | re.MULTILINE,
+)
+_DEEP = re.compile(rf"(?<![^\n{{,])[ \t\[]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
+# The keys whose text is prose or a file's name, and no formula.
+TEXT_KEYS = ("name", "description", "source", "time_unit", "file")
 # In characters. A longer line was not typed by hand, and the patterns below could be slow on it.
 _LONGEST_MENDED = 2_000
 _LITERALS = {"true": "true", "yes": "true", "false": "false", "no": "false", "inf": "inf", "infinity": "inf"}
@@ -19,6 +38,23 @@ _STARRED = rf"^(\s*\w+?)({_STAND_IN}?)\^?\*(\s*=)"
 _BACKSLASHED = r"""=(\s*)"([^"']*\\[^"']*)"(\s*(?:#.*)?)$"""
 
 Repair = Callable[[str], str]
+
+
+def quote_keys(text: str) -> str:
+    """`text` with quotes round each key that lacks them. Nothing else is added or taken away."""
+    return _KEY.sub(lambda found: re.sub(_PART, _quoted, found[0]) if found["key"] else found[0], text)
+
+
+def has_deep_key(text: str) -> bool:
+    """The standard library's parser takes quadratic time and memory over a key with very many dots."""
+    return bool(_DEEP.search(STRING.sub(lambda found: "" if found[0][0] == "#" else '""', text)))
+
+
+def _quoted(part: re.Match[str]) -> str:
+    word = part[0]
+    name = word.partition("[")[0]
+    wanted = re.fullmatch(r"[\w-]+\[.*", word) or not (name.isascii() or name[0].isdigit())
+    return f'"{word}"' if wanted and word[0] not in "\"'" else word
 
 
 def outside_strings(text: str, change: Repair) -> str:

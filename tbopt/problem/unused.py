@@ -10,9 +10,8 @@ from tbopt.problem.equations import Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.rules import constant_formulas, pointwise_formulas
 from tbopt.problem.schema import DECLARING_TABLES, FORMULA_TABLES, Entries
-from tbopt.text.quoting import printable
+from tbopt.text.quoting import plain, printable
 from tbopt.text.suggestions import closest, listing, suggestion
-from tbopt.text.typography import plain
 
 _LABELLED = (*DECLARING_TABLES, "outputs", "constraints")
 # Beyond this many of a kind, one warning lists them.

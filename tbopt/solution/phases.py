@@ -1,7 +1,9 @@
 """When each control is at its maximum, at its minimum or between."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +12,44 @@ from tbopt.common.arrays import Array
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.solution.arcs import BRIEF, Arc, ArcFinder
-from tbopt.solution.schedule import schedule_of
 from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread
 
+_STEPS = 10
+_MOST_PERIODS = 24
 # A control this close to a bound, as a share of its size, is at it.
 _NEAR = 1e-4
 # A brief phase is negligible if holding the value beside it would change the control's whole use by less than
 # this share. A short but heavy dose therefore stays.
 _NEGLIGIBLE = 1e-3
+
+
+class Schedule(NamedTuple):
+    """The `times` from the start of the run, and those at which each row is `read`, clear of any rounding."""
+
+    by_period: bool
+    times: Array
+    read: Array
+
+
+def schedule_of(model: Model, horizon: float) -> Schedule:
+    """The start of each period where the controls are held for a few, or else round times."""
+    controls, beside = model.controls, model.beside(horizon)
+    used = [j for j, own in enumerate(model.problem.controls.values()) if not own.off]
+    periods = (len(controls.hold_edges(j, horizon)) - 1 if controls.holds[j] else math.inf for j in used)
+    by_period = max(periods, default=math.inf) <= _MOST_PERIODS
+    if by_period:
+        times = controls.period_edges(horizon)[:-1]
+    else:
+        step = _round_step(horizon)
+        times = np.append(step * np.arange(math.ceil((horizon - beside) / step)), horizon)
+    return Schedule(by_period, times, np.minimum(times + beside, horizon))
+
+
+def _round_step(horizon: float) -> float:
+    """The least of 1, 2, 2.5 and 5 times a power of ten that gives not many more than `_STEPS`."""
+    rough = horizon / _STEPS
+    power = 10.0 ** math.floor(math.log10(rough))
+    return next(size * power for size in (1, 2, 2.5, 5, 10) if size * power >= 0.8 * rough)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class _Stage(NamedTuple):
     end: float
 
 
-def moments(times: Sequence[float], error: float, duration: float) -> list[str]:
+def format_times(times: Sequence[float], error: float, duration: float) -> list[str]:
     """Times that are right to `error` of a `duration`, with more digits only if needed to tell them apart."""
     for more in range(10):
         texts = [to_digits(t, right_digits(t, max(error, _FINEST), duration) + more) for t in times]
@@ -115,7 +115,7 @@ def _parts(courses: list[list[_Stage]], error: float, start: float) -> list[str]
     pronoun, duration = "its" if len(courses) == 1 else "their", courses[0][-1].end - start
     words = [own.format(pronoun) + "".join(rest) for (own, *rest), _ in courses[0]]
     earliest, latest = (
-        moments(
+        format_times(
             [start, *(pick(stage.end for stage in same) for same in zip(*courses, strict=True))],
             error,
             duration,

@@ -29,7 +29,7 @@ from tbopt.solution.sentences import (
     MEANINGS,
     RUNNER_UP,
     decision_digits,
-    moments,
+    format_times,
     on_controls,
     on_decisions,
 )
@@ -272,7 +272,7 @@ class Solution(Viewed):
         return rounded(objective, self._errors.objective)
 
     def _moments(self, times: list[float]) -> list[str]:
-        return moments(times, self._errors.shape, self.horizon - self.problem.start_time)
+        return format_times(times, self._errors.shape, self.horizon - self.problem.start_time)
 
     def _difference(self, change: float, share: float) -> str:
         """Against the objective of another solve, which is known to the tolerance."""

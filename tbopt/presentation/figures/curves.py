@@ -15,7 +15,7 @@ from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.quantities import Curve, Item, Quantity, expanded, items_of, quantity_of
 from tbopt.problem import Problem
-from tbopt.problem.in_time import sample_times
+from tbopt.problem.values import sample_times
 from tbopt.results.choices import Show
 
 # A bound further off than this many times the control's own span would flatten its curve.

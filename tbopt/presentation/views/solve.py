@@ -24,7 +24,7 @@ from tbopt.presentation.views.problem import by_stratum
 from tbopt.presentation.wording import time_heading, title
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.arcs import bridged
-from tbopt.solution.schedule import schedule_of
+from tbopt.solution.phases import schedule_of
 from tbopt.solution.sentences import decision_digits
 from tbopt.text.digits import right_digits
 from tbopt.trajectory.nodes import gauss

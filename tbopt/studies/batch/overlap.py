@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from tbopt.common.interrupts import whole
+from tbopt.common.interrupts import uninterrupted
 
 Serving = Generator[None, None, None]
 
@@ -43,11 +43,11 @@ class Overlap:
 def _beside(serving: Serving, work: Callable[[], object]) -> None:
     thread, finished = ThreadPoolExecutor(1, "tbopt"), threading.Event()
 
-    @whole
+    @uninterrupted
     def hand_over() -> Future[bool]:
         return thread.submit(any, (finished.is_set() for _ in serving))
 
-    @whole
+    @uninterrupted
     def take_back() -> None:
         finished.set()
         thread.shutdown()

@@ -15,7 +15,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from pathlib import Path
 from typing import Any
 
-from tbopt.common.interrupts import whole
+from tbopt.common.interrupts import uninterrupted
 from tbopt.problem import Problem
 from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep
@@ -60,7 +60,7 @@ class _Worker:
             )
             self.sent[self._pool.submit(os.getpid)] = None
 
-    @whole
+    @uninterrupted
     def send(self, point: Case) -> None:
         try:
             reply = self._pool.submit(solve_chunk, *self._study, [point])
@@ -121,7 +121,7 @@ def solve_in_processes(
     false_starts, first = 0, jobs()
     runs = [deque(points[len(points) * i // first : len(points) * (i + 1) // first]) for i in range(first)]
 
-    @whole
+    @uninterrupted
     def start(run: deque[Case]) -> None:
         # The system may have no semaphores, and a daemonic process is asserted to have no children.
         with contextlib.suppress(OSError, ImportError, NotImplementedError, AssertionError):

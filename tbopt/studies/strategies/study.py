@@ -19,7 +19,7 @@ from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, split_name
 from tbopt.problem import Problem
-from tbopt.problem.in_time import sample_times
+from tbopt.problem.values import sample_times
 from tbopt.solution.method import Settings
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running

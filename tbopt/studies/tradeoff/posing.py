@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from tbopt.errors import ProblemError
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, functionals_in, rebuilt
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint
-from tbopt.problem.frozen import FrozenMap
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.rewriting import epigraph_form
 from tbopt.problem.rules import Scope, in_order

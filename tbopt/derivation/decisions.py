@@ -41,7 +41,7 @@ class Slopes:
             node
             for formula in (formulas if free else ())
             for node in reversed(list(walk(formula.tree)))
-            if isinstance(node, Call) and FUNCTIONS[node.function].jumps
+            if isinstance(node, Call) and FUNCTIONS[node.function].discontinuous
         )
         moving: dict[Symbolic, None] = {}
         for call in calls:
