@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from tbopt.common import limits
-from tbopt.common.arrays import SAME_TIME
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import text
@@ -18,6 +17,9 @@ from tbopt.text.quoting import described
 
 # Even samples of the run, a prime number of them so that they do not fall in with a season.
 _SAMPLES = 10_007
+# A count of hold periods may exceed its limit by this share. It is not taken from `common.arrays`, so that
+# loading a problem does not import NumPy.
+_PERIODS_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,7 @@ def _hold_fault(hold: float, horizon: float | None) -> str | None:
     if hold <= 0:
         return f"must be above 0, not {hold:g}. Leave it out for a continuous control."
     periods, most = horizon / hold, limits.HOLD_PERIODS
-    if periods > most * (1 + SAME_TIME):
+    if periods > most * (1 + _PERIODS_ROUNDING):
         advice = f"Hold for at least {horizon / most:g}, or leave it out for a continuous control."
         return f"{hold:g} cuts the horizon into {periods:,.6g} periods, and the limit is {most:,}. {advice}"
     return None

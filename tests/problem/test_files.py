@@ -1,6 +1,8 @@
 """Files as people save them."""
 
 import codecs
+import subprocess
+import sys
 
 import pytest
 
@@ -109,3 +111,8 @@ def test_a_folder_does_not_hide_a_built_in_problem(tmp_path, monkeypatch):
     (tmp_path / "malang").mkdir()
     monkeypatch.chdir(tmp_path)
     assert load("malang").horizon == 40
+
+
+def test_loading_a_problem_does_not_import_numpy():
+    code = "import sys, tbopt; tbopt.load('two-strain'); sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
