@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbopt.analysis.equilibria import EquilibriumSearch
-from tbopt.analysis.stability import Equilibrium, equilibrium_table
+from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch, equilibrium_table
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible

@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import linalg
 
-from tbopt.analysis.cure import Cure
+from tbopt.analysis.disease_free import Cure
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System, new_infections
 from tbopt.common.arrays import Array

@@ -3,20 +3,51 @@
 Newton's method for f(x) = 0 starts from the problem's own run, and from random states. Those are drawn for
 each set of strains with the others held at 0, since an equilibrium without some strain lies on a face of the
 state space that random states would miss.
+
+An equilibrium's eigenvalues, characteristic polynomial and stability, at fixed conserved totals.
+
+Each conserved total would give the Jacobian J an eigenvalue of 0 that says nothing of stability. So one state
+is eliminated for each: with B (states, kept) spanning the directions that keep the totals, the eigenvalues
+are those of J[kept] B.
+
+    some real part > 0                                        unstable
+    all real parts < 0                                        stable
+    the rest are semisimple zeros along other equilibria      neutral
+    otherwise                                                 undecided
+
+The Routh-Hurwitz criterion is applied to the polynomial with those roots. Each row of Routh's table comes
+from the two above it, a and b, as c_i = a_(i+1) - (a_0 / b_0) b_(i+1), and each change of sign in the first
+column is a root of positive real part.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import combinations, pairwise, zip_longest
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tbopt.analysis.disease_free import disease_free
 from tbopt.analysis.flow import ROUNDING, at_rest, follow, newton
 from tbopt.analysis.reproduction import Generations
-from tbopt.analysis.stability import Equilibrium, judged
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array, Mask
+from tbopt.results.plain import plain
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Beyond this, a polynomial's coefficients in floating point no longer fix its roots.
+_HIGHEST_DEGREE = 20
+# A real part below this share of the fastest rate counts as 0.
+_ZERO = 1e-10
+# A defective eigenvalue's vectors differ by about the square root of the rounding.
+_PARALLEL = 1e-8
+# What is left of a cancellation to this many digits is the coefficients' rounding.
+_CANCELLED_DIGITS = 12
+# As shares of the sizes: the step along a null vector, and the range in which a neighbour must then be found.
+_STEP, _NEAREST, _FARTHEST = 1e-3, 1e-4, 1e-2
 # With more strains than this, only each one alone and all together are searched.
 _MOST_COMBINED = 3
 # The starts' infected shares fall from 1 to this: just above R0 = 1, an endemic state has few infected.
@@ -25,6 +56,127 @@ _LEAST_INFECTED = 1e-4
 _RUN_EVERY, _RUN_TOLERANCE, _RUN_STEPS = 4, 1e-4, 400
 # Equilibria within this share of each other are one. It is above the last step that `newton` accepts.
 _SAME = 1e-6
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A state at rest. Its `kind` is "disease-free", "endemic" or, without [epidemiology], "equilibrium".
+
+    `stability` is "stable", "unstable", "neutral" (it lies in a continuum of equilibria that attracts) or
+    "undecided" (the eigenvalues cannot tell). `stable` is True if stable or neutral, None if undecided.
+    `polynomial` starts with the highest power; `routh_hurwitz` is "stable", "unstable" or "critical".
+    Both are None above degree 20. `strains` names those that are present.
+    """
+
+    kind: str
+    state: Mapping[str, float]
+    stable: bool | None
+    stability: str
+    isolated: bool
+    strains: tuple[str, ...]
+    eigenvalues: tuple[complex, ...]
+    polynomial: tuple[float, ...] | None
+    routh_hurwitz: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**plain(self), "eigenvalues": [[root.real, root.imag] for root in self.eigenvalues]}
+
+
+def equilibrium_table(equilibria: Sequence[Equilibrium]) -> "pd.DataFrame":
+    """One row for each: its kind, its stability and its states."""
+    import pandas as pd
+
+    states = list(dict.fromkeys(name for found in equilibria for name in found.state))
+    rows = [(found.kind, found.stability, *map(found.state.get, states)) for found in equilibria]
+    return pd.DataFrame(rows, columns=["kind", "stability", *states])
+
+
+def judged(system: System, state: Array, strains: Mapping[str, Mask], known: Mask) -> Equilibrium:
+    """`known` marks the states whose values mean something, which most accumulators' do not."""
+    jacobian, basis = _reduced_jacobian(system, state)
+    roots, isolated, stability = np.zeros(0, complex), True, "undecided"
+    smooth = np.isfinite(jacobian).all()
+    if smooth:
+        roots, vectors = np.linalg.eig(jacobian)
+        zero = _ZERO * np.abs(roots).max(initial=system.rate)
+        real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (roots.real, roots.imag))
+        roots = real + 1j * imaginary
+        sliding = [_slides(system, state, basis @ vector.real) for vector in vectors.T[roots == 0]]
+        isolated = not any(sliding)
+        if (real > 0).any():
+            stability = "unstable"
+        elif (real < 0).all():
+            stability = "stable"
+        elif all(sliding) and (real == 0).sum() == np.linalg.matrix_rank(vectors[:, roots == 0], _PARALLEL):
+            stability = "neutral"
+        roots = roots[np.lexsort((-roots.imag, -roots.real))]
+    polynomial = _polynomial(roots) if smooth and len(roots) <= _HIGHEST_DEGREE else None
+    kind = "endemic" if state[system.infected].any() else "disease-free"
+    return Equilibrium(
+        kind=kind if system.infected.any() else "equilibrium",
+        state=dict(zip(system.named(known), state[known].tolist(), strict=True)),
+        stable=None if stability == "undecided" else stability != "unstable",
+        stability=stability,
+        isolated=isolated,
+        strains=tuple(name for name, strain in strains.items() if state[strain].any()),
+        eigenvalues=tuple(roots.tolist()),
+        polynomial=polynomial,
+        routh_hurwitz=None if polynomial is None else routh_hurwitz(polynomial),
+    )
+
+
+def _polynomial(roots: Array) -> tuple[float, ...] | None:
+    """The coefficients, or None if they overflow. Adding 0 turns -0.0 into 0.0."""
+    coefficients = np.atleast_1d(np.poly(roots)).real + 0.0
+    return tuple(coefficients.tolist()) if np.isfinite(coefficients).all() else None
+
+
+def routh_hurwitz(coefficients: Sequence[float]) -> str:
+    """The verdict of Routh's table, in exact arithmetic, on a polynomial whose first coefficient is 1."""
+    exact = [Fraction(value) for value in coefficients]
+    critical = exact[-1] == 0
+    while exact[-1] == 0:
+        exact.pop()
+    upper, lower = exact[::2], exact[1::2]
+    column = [upper[0]]
+    for degree in range(len(exact) - 1, 0, -1):
+        if not any(lower):
+            # The row above is then a factor whose roots mirror each other. Its derivative carries on.
+            critical = True
+            lower = [(degree - 2 * i) * value for i, value in enumerate(upper[: len(lower)])]
+        if lower[0] == 0:
+            return "unstable"
+        column.append(lower[0])
+        scaled = [upper[0] / lower[0] * value for value in lower[1:]]
+        pairs = zip_longest(upper[1:], scaled, fillvalue=Fraction(0))
+        row = [a - b if abs(a - b) * 10**_CANCELLED_DIGITS > abs(a) else Fraction(0) for a, b in pairs]
+        upper, lower = lower, row
+    if any(a * b < 0 for a, b in pairwise(column)):
+        return "unstable"
+    return "critical" if critical else "stable"
+
+
+def _reduced_jacobian(system: System, state: Array) -> tuple[Array, Array]:
+    """The Jacobian with one state given up for each total, and the directions that keep the totals."""
+    totals, kept = system.totals, system.active.copy()
+    own = [int(np.argmax((row == 1) & (np.count_nonzero(totals, axis=0) == 1))) for row in totals]
+    kept[own] = False
+    basis = np.eye(len(state))[:, kept]
+    basis[own] = -totals[:, kept]
+    with np.errstate(invalid="ignore"):
+        reduced = system.jacobian(state)[kept][:, system.active] @ basis[system.active]
+    sizes = system.sizes[kept]
+    return reduced * sizes / sizes[:, None], basis * sizes
+
+
+def _slides(system: System, state: Array, direction: Array) -> bool:
+    """Whether there are other equilibria a little way along `direction`, on either side."""
+    step = _STEP * direction / np.abs(direction / system.sizes).max()
+    for start in (state + step, state - step):
+        found = start if at_rest(system, start)[system.active].all() else newton(system, start, system.active)
+        if found is not None and _NEAREST < np.abs((found - state) / system.sizes).max() < _FARTHEST:
+            return True
+    return False
 
 
 class EquilibriumSearch:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import interpolate
 
+from tbopt.analysis.equilibria import Equilibrium
 from tbopt.analysis.flow import MOST_STEPS, ROUNDING, follow
-from tbopt.analysis.stability import Equilibrium
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible

@@ -9,14 +9,36 @@ That equilibrium is stable if R0 < 1 and unstable if R0 > 1, under the condition
 F >= 0, V has no positive entry off its diagonal and only eigenvalues of positive real part, nothing else
 feeds the infected states, and the equilibrium is stable without infection. A strain is a strongly connected
 component of the graph of F and V.
+
+R0 alone, for studies that need it at many values: no search for equilibria, and no formula.
+
+The effective reproduction number: that of the population as the run has left it at some time.
+
+It is the spectral radius of F V^-1 as in `reproduction`, with the uninfected states as they are. F and V are
+the rates for each infected person: in a term such as beta S I / N, only the factor that vanishes without
+infection is differentiated, and the others keep their values. That gives the usual R0 S / N, with the
+infected counted in N, and also where S is written as N - I.
 """
 
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
-from tbopt.analysis.system import System, reachable
+from tbopt.analysis.disease_free import disease_free
+from tbopt.analysis.flow import at_rest
+from tbopt.analysis.system import System, new_infections, reachable
 from tbopt.common.arrays import Array, Mask
+from tbopt.errors import ProblemError
+from tbopt.evaluation import simulate
+from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.model import Model, call, model_of
+from tbopt.problem import Problem
 from tbopt.text.suggestions import listing
 
 # Rounding, each as a share of what it is compared with: left in V by taking F from the Jacobian; in an
@@ -125,3 +147,128 @@ def next_generation(gains: Array, transitions: Array) -> Array | None:
 
 def radius(matrix: ArrayLike) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())
+
+
+def r0_function(
+    problem: Problem, controls: Mapping[str, float] | None = None, time: float | None = None
+) -> Callable[[Problem], float]:
+    """R0 of any problem that differs from this one in its numbers alone; NaN where there is none.
+
+    The controls stay at `controls`, or else at each problem's baselines. Rates that depend on time are
+    frozen at `time`, by default the start of the run.
+    """
+    require_epidemiology(problem)
+    constant_controls(problem, controls)
+    model, time = model_of(problem), checked_time(time)
+
+    def r0(changed: Problem) -> float:
+        try:
+            number = generations_of(model.with_problem(changed), controls, time).r0
+        except ProblemError:
+            return math.nan
+        return math.nan if number is None else number
+
+    return r0
+
+
+@np.errstate(all="ignore")
+def generations_of(model: Model, controls: Mapping[str, float] | None, time: float | None) -> Generations:
+    """F and V in the fully susceptible population, or a ProblemError that says why there is none."""
+    problem, controls = settled(model.problem, controls)
+    if problem is not model.problem:
+        model = model.cached("settled", lambda: model_of(problem)).with_problem(problem)
+    levels = constant_controls(problem, controls)[0]
+    try:
+        system = System(model, levels, problem.start_time if time is None else time, explored=False)
+        state = disease_free(system)
+        if state is None or (system.uninfected.any() and not state[system.uninfected].any()):
+            raise ProblemError(
+                "Without disease the population grows, dies out or cycles. Check that births balance deaths."
+            )
+        if entered := system.named(system.infected & ~at_rest(system, state)):
+            raise ProblemError(f"People enter {listing(entered)} even when nobody is infected.")
+        return Generations(system, state)
+    except np.linalg.LinAlgError:
+        raise ProblemError("The rates are too extreme for R0 to be worked out.") from None
+
+
+def require_epidemiology(problem: Problem) -> None:
+    if not problem.equations.infected:
+        raise ProblemError(
+            'R0 needs an [epidemiology] table, such as infected = ["I"] and '
+            'new_infections = { I = "beta*S*I/N" }.',
+            origin=problem.origin,
+        )
+
+
+def checked_time(time: float | None) -> float | None:
+    if time is None:
+        return None
+    if isinstance(time, bool) or not isinstance(time, numbers.Real) or not math.isfinite(time):
+        raise ProblemError(f"time must be a finite number, not {time!r}.")
+    return float(time)
+
+
+def effective_number(system: System) -> float | None:
+    """The number at the system's time, on the run under its controls; None where infections have no end."""
+    state, infected = _state_of_run(system), system.infected
+    function = system.model.cached("for each infected", lambda: _for_each_infected(system.model, infected))
+    slopes = call(function, *system.point(state * ~infected), state)
+    gains, changes = (slope.reshape(len(state), -1).T[np.ix_(infected, infected)] for slope in slopes)
+    matrix = next_generation(gains, gains - changes)
+    return None if matrix is None else radius(matrix)
+
+
+def _state_of_run(system: System) -> Array:
+    model, time = system.model, system.time
+    if time is None or not system.elapsed:
+        return model.initial
+    if model.problem.horizon is None or not model.problem.start_time < time <= model.problem.horizon:
+        raise ProblemError(
+            f"the effective number at time {time:g} needs a run that covers that time. Give a time within "
+            "the run, or fix a later horizon with --set horizon=VALUE.",
+            origin=model.problem.origin,
+        )
+    run = simulate(model.problem, controls=dict(zip(model.controls.names, system.controls, strict=True)))._run
+    return np.asarray(run.states(np.array([system.elapsed]))[0])
+
+
+def _for_each_infected(model: Model, infected: Mask) -> Any:
+    """The Jacobians of the new infections and of the rates, with a second state in the factors kept."""
+    actual = casadi.SX.sym("actual", model.nx)
+    rates = (
+        _with_factors_kept(each, model.point.x, actual, infected)
+        for each in (new_infections(model), model.dynamics)
+    )
+    slopes = [casadi.densify(casadi.jacobian(each, model.point.x)) for each in rates]
+    return casadi.Function("for_each_infected", [*model.point, actual], slopes)
+
+
+class _Forms(NamedTuple):
+    """Part of a rate: as it is differentiated, at the actual state, and with nobody infected."""
+
+    mixed: Any
+    actual: Any
+    absent: Any
+
+
+def _with_factors_kept(rates: Any, x: Any, actual: Any, infected: Mask) -> Any:
+    """`rates`, rebuilt from its leaves with `actual` in whatever multiplies or divides the infected."""
+    done = {
+        state.element_hash(): _Forms(state, actual[i], casadi.SX(0) if infected[i] else state)
+        for i, state in enumerate(x.elements())
+    }
+    waiting = list(rates.elements())
+    while waiting:
+        node = waiting[-1]
+        operands = [node.dep(i) for i in range(node.n_dep())]
+        if missing := [operand for operand in operands if operand.element_hash() not in done]:
+            waiting += missing
+            continue
+        parts = [done[operand.element_hash()] for operand in operands]
+        if node.op() in (casadi.OP_MUL, casadi.OP_DIV) and any(part.absent.is_zero() for part in parts):
+            parts = [part if part.absent.is_zero() else part._replace(mixed=part.actual) for part in parts]
+        build = casadi.SX.binary if len(parts) == 2 else casadi.SX.unary
+        forms = [build(node.op(), *each) for each in zip(*parts, strict=True)] or [node] * 3
+        done.setdefault(waiting.pop().element_hash(), _Forms(*forms))
+    return casadi.vcat([done[rate.element_hash()].mixed for rate in rates.elements()])

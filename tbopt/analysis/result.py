@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from tbopt.analysis.branches import Branches, branches_of
+from tbopt.analysis.equilibria import Equilibrium, equilibrium_table
 from tbopt.analysis.formula import Formula
 from tbopt.analysis.portrait import Portrait, portrait_of
-from tbopt.analysis.stability import Equilibrium, equilibrium_table
 from tbopt.analysis.thresholds import Threshold
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.analysis.cure import Cure
-from tbopt.analysis.effective import effective_number
+from tbopt.analysis.disease_free import Cure
 from tbopt.analysis.elasticities import elasticities
-from tbopt.analysis.equilibria import EquilibriumSearch
+from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch
 from tbopt.analysis.flow import ROUNDING
 from tbopt.analysis.formula import formulas
-from tbopt.analysis.r0 import checked_time, require_epidemiology
-from tbopt.analysis.reproduction import Generations
+from tbopt.analysis.reproduction import Generations, checked_time, effective_number, require_epidemiology
 from tbopt.analysis.result import Analysis, Strain, Total
-from tbopt.analysis.stability import Equilibrium
 from tbopt.analysis.system import System
 from tbopt.analysis.thresholds import threshold
 from tbopt.common.arrays import Array

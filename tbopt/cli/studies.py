@@ -8,7 +8,7 @@ import numpy as np
 
 from tbopt.cli.options import assignments, numbers_by_name, together
 from tbopt.errors import ProblemError
-from tbopt.studies.batch.names import check_grid_size, finite
+from tbopt.studies.batch.cases import check_grid_size, finite
 
 GRID_FORM = "NAME=LOW:HIGH:COUNT, NAME=LOW:HIGH:COUNT:log or NAME=A,B,C"
 RANGE_FORM = "NAME=LOW:HIGH or NAME=LOW:HIGH:log"

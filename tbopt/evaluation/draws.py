@@ -2,6 +2,8 @@
 
 A scrambled Sobol sequence gives points that fill the unit cube evenly, and each coordinate goes through the
 inverse of its distribution function. The mean over such draws settles far sooner than that over random ones.
+
+Orders of work in which each point lies near the one before, so that its optimum is a good start.
 """
 
 import contextlib
@@ -15,7 +17,6 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, require_number
-from tbopt.evaluation.ordering import by_neighbourhood
 from tbopt.expressions.names import canonical
 from tbopt.problem import Problem
 from tbopt.problem.equations import Distribution
@@ -191,3 +192,10 @@ def _may_be_negative(problem: Problem, name: str) -> bool:
     """Whether the user has written a negative value into its distribution."""
     own = problem.equations.uncertainty.get(name)
     return own is not None and min(own.numbers) < 0
+
+
+def by_neighbourhood(shares: Array) -> list[int]:
+    """The indices of scattered points (points, names) of the unit cube, cell by cell of a k-d tree."""
+    from scipy.spatial import KDTree
+
+    return [int(index) for index in KDTree(shares, leafsize=1).indices]

@@ -16,8 +16,8 @@ from tbopt.expressions.tree import Expression
 from tbopt.fitting import draws as drawing
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.misfit import Misfit
+from tbopt.fitting.observations import Series
 from tbopt.fitting.prediction import FAIR, Predictor, observing_model
-from tbopt.fitting.series import Series
 from tbopt.fitting.uncertainty import CONFIDENCE, Uncertainty
 from tbopt.problem import Problem
 

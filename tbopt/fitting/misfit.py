@@ -17,8 +17,8 @@ from tbopt.common.arrays import Array, Mask
 from tbopt.common.deadline import Deadline
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.likelihoods import size_of
+from tbopt.fitting.observations import Series
 from tbopt.fitting.prediction import FINE, Predictor
-from tbopt.fitting.series import Series
 
 # Squares of residuals beyond this would overflow.
 _HOPELESS = 1e60

@@ -11,20 +11,27 @@ standard errors, so the linearised interval is kept if tau at its two ends is cl
 A point of the profile comes from one more residual that pulls g(q) towards a target. Wherever that descent
 ends, no q with the same g costs less, so the point is exact though it falls short of its target. R0 is dear
 to compute, so the descent pulls on the tangent of g, and is repeated while g ends far from that tangent.
+
+R0 as a function of the estimates.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from tbopt.analysis.reproduction import r0_function
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
+from tbopt.errors import ProblemError, SolveError
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.least_squares import Minimum, descend, nearby_gain
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR
 from tbopt.fitting.uncertainty import Uncertainty
+from tbopt.problem import Problem
 
 MODES = ("auto", "all", "off")
 # A linearised end misleads if tau there is off by this share. Within it, that side's 2.5% is 1.7% to 3.6%.
@@ -49,6 +56,10 @@ _STRAIGHT, _MOST_ADDED = 0.02, 3
 _LEAST_NOISE = 10 * FAIR
 # A profile has found a better fit if tau^2 falls below minus this.
 _BETTER = 0.1
+# The step of a difference, as a share of an estimate's size: about the square root of R0's own error.
+_STEP = 1e-5
+# A difference below this share of R0 is the error of its disease-free state, not an effect.
+_NOISE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -261,3 +272,45 @@ def _crossing(values: Array, heights: Array, quantile: float) -> float:
         return float(curve(np.sign(span) * (begin + share * span)))
 
     return float(begin + span * (brentq(excess, 0.0, 1.0) if excess(0.0) < 0 < excess(1.0) else 1.0))
+
+
+def r0_time(problem: Problem) -> float | None:
+    """The time that R0 is for, where the rates depend on time."""
+    equations = problem.equations
+    names = equations.reached([*equations.dynamics.values(), *equations.new_infections.values()])
+    return None if names.isdisjoint(["t", *equations.series]) else problem.start_time
+
+
+def r0_quantity(
+    problem: Problem, unknowns: Unknowns, controls: Mapping[str, float], estimates: Array
+) -> tuple[Quantity | None, list[str]]:
+    """R0 under the controls of the fit, or else why there is none though the problem asks for it."""
+    if not problem.equations.infected:
+        return None, []
+    try:
+        r0_of = r0_function(problem.with_values(unknowns.named(estimates)), controls)
+    except (ProblemError, SolveError) as error:
+        return None, [f"R0 is not given. {error}"]
+
+    @cache
+    def at(point: tuple[float, ...]) -> float:
+        try:
+            return r0_of(problem.with_values(unknowns.named(np.array(point))))
+        except ProblemError:
+            return math.nan
+
+    def value(point: Array) -> float:
+        return at(tuple(point))
+
+    def gradient(point: Array) -> Array:
+        slopes, middle = np.zeros(len(point)), value(point)
+        steps = _STEP * np.minimum(unknowns.sizes(point), unknowns.widths)
+        for i, step in enumerate(np.diag(np.where(point + steps > unknowns.upper, -steps, steps))):
+            change = value(point + step) - middle
+            if not abs(change) <= _NOISE * abs(middle):
+                slopes[i] = change / step[i]
+        return slopes
+
+    if not np.isfinite([value(estimates), *gradient(estimates)]).all():
+        return None, ["R0 is not given, since the fitted model has none. `analyze` says why."]
+    return Quantity("R0", value, gradient, 0.0, math.inf), []

@@ -15,28 +15,21 @@ from tbopt.common.interrupts import interruptible
 from tbopt.data.numbers import MARKS
 from tbopt.data.reading import read_data
 from tbopt.data.stamps import KINDS
-from tbopt.data.timeline import COUNTS, Clock, Origin
+from tbopt.data.timeline import COUNTS, Clock, Origin, Timeline
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.constant_controls import constant_controls, settled
 from tbopt.expressions.names import FrozenMap
-from tbopt.fitting import adequacy, inputs, least_squares, profiles, uncertainty
+from tbopt.fitting import diagnostics, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
-from tbopt.fitting.best_point import (
-    checked_residuals,
-    cut_short,
-    onto_bounds,
-    rival_warnings,
-    warnings_about,
-    why_nowhere,
-)
+from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.dispersions import settle
 from tbopt.fitting.draws import MOST_DRAWS, Drawer, can_draw
 from tbopt.fitting.likelihoods import NORMAL
 from tbopt.fitting.misfit import Misfit
-from tbopt.fitting.observations import observations_of, series_of
-from tbopt.fitting.prediction import Predictor, observing_model
-from tbopt.fitting.reproduction import r0_quantity, r0_time
-from tbopt.fitting.result import Fit
+from tbopt.fitting.observations import series_of
+from tbopt.fitting.prediction import FAIR, FINE, Predictor, observing_model
+from tbopt.fitting.profiles import r0_quantity, r0_time
+from tbopt.fitting.result import Fit, Observation
 from tbopt.fitting.scales import with_far_scales
 from tbopt.problem import Problem, require_problem
 from tbopt.text.suggestions import listing
@@ -47,6 +40,7 @@ if TYPE_CHECKING:
 METHODS = ("least-squares", "evolution")
 # More estimates make more valleys. The defaults grow with them, within limits that bound the time.
 _STARTS_PER_ESTIMATE, _FEWEST_STARTS, _MOST_STARTS, _GENERATIONS = 3, 8, 30, 100
+_CURVE_POINTS = 400
 
 
 @interruptible
@@ -158,15 +152,17 @@ def fit(
         minima = least_squares.explore(misfit, starts, generations, seed)
         if not minima:
             late = f"{deadline.message} Raise --time-limit."
-            raise SolveError(late if deadline.ran_out else why_nowhere(predictor, levels))
+            raise SolveError(late if deadline.ran_out else diagnostics.why_nowhere(predictor, levels))
         misfit.deadline = deadline
         minima = settle(misfit, minima)
-        best = onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
+        best = diagnostics.onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
         estimates = best.estimates
-        spread = uncertainty.uncertainty_of(misfit, estimates, checked_residuals(misfit, estimates))
-        search_warnings = warnings_about(misfit, best)
+        spread = uncertainty.uncertainty_of(
+            misfit, estimates, diagnostics.checked_residuals(misfit, estimates)
+        )
+        search_warnings = diagnostics.warnings_about(misfit, best)
         dispersions, log_likelihood = misfit.likeliest(estimates)
-        sparse_warnings = adequacy.sparse_warnings(misfit, estimates)
+        sparse_warnings = diagnostics.sparse_warnings(misfit, estimates)
         observations = observations_of(misfit, levels, estimates)
 
         r0, r0_warnings = r0_quantity(problem, unknowns, levels, estimates)
@@ -174,14 +170,16 @@ def fit(
         found = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
         own = found[: len(estimates)]
         intervals = np.array([interval.ends for interval in own])
-        rivals = rival_warnings(misfit, estimates, minima, intervals)
+        rivals = diagnostics.rival_warnings(misfit, estimates, minima, intervals)
         curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in own)
         drawn, draw_warnings = _draws(misfit, estimates, spread, int(draws or 0), seed, curved=curved)
     fitted, fitted_warnings = _with_estimates(users, unknowns.named(estimates))
     warnings = [*table.warnings, *notes, *control_warnings, *search_warnings, *sparse_warnings]
     for each, sparse in zip(series, misfit.sparse, strict=True):
         share, values = spread.freedom / len(misfit.owners), observations[each.name].fitted
-        warnings += adequacy.scatter_warnings(each, values, share, chosen=each.name in chosen, sparse=sparse)
+        warnings += diagnostics.scatter_warnings(
+            each, values, share, chosen=each.name in chosen, sparse=sparse
+        )
     if untried := [q.name for q, interval in zip(quantities, found, strict=True) if interval.cut_short]:
         outcome = f"the intervals of {listing(untried)} are only linearised"
         warnings.append(cut_short(deadline.limit, "profiles", outcome))
@@ -322,3 +320,29 @@ def _checked_counts(counts: str | None, period: float | None, any_counted: bool)
         if counts == "cumulative":
             raise ProblemError("Cumulative counts run from t = 0, and have no period. Leave it out.")
     return counts
+
+
+def observations_of(misfit: Misfit, levels: Mapping[str, float], estimates: Array) -> dict[str, Observation]:
+    predictor = misfit.predictor
+    line, unknowns = predictor.timeline, predictor.unknowns
+    fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.given))
+    dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
+    smooth = Predictor(predictor.model, unknowns, levels, Timeline(dense, dense, dense, line.origin))
+    curves = smooth.values(estimates, FAIR)
+    observations, start = {}, predictor.model.problem.start_time
+    for each, weight in zip(misfit.series, misfit.weights, strict=True):
+        time, periods, values = start + line.time[each.rows], each.periods(line), each.predicted(fitted)
+        observations[each.name] = Observation(
+            column=each.column,
+            weight=weight,
+            time=time,
+            periods=None if periods is None else start + periods,
+            increments=each.by_increments,
+            observed=each.values,
+            fitted=values,
+            initial=each.predicted(initial),
+            curve=np.column_stack(
+                [start + dense, curves[:, each.place]] if periods is None else [time, values]
+            ),
+        )
+    return observations

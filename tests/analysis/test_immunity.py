@@ -10,7 +10,7 @@ import pytest
 from analysis_models import groups, model, sir
 
 import tbopt
-from tbopt.analysis.r0 import r0_function
+from tbopt.analysis.reproduction import r0_function
 
 
 def reinfection(sigma=0.2, mu=0.0, w=0.0, people="S + I + R"):

@@ -8,7 +8,7 @@ import pytest
 from analysis_models import backward, competing, groups, model, seir, sir
 
 import tbopt
-from tbopt.analysis.stability import routh_hurwitz
+from tbopt.analysis.equilibria import routh_hurwitz
 
 
 def open_sis(infection="b*S*I", extra="", new=None, **parameters):

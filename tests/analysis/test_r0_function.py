@@ -6,7 +6,7 @@ import pytest
 from analysis_models import groups, model, seir, sir
 
 import tbopt
-from tbopt.analysis.r0 import r0_function
+from tbopt.analysis.reproduction import r0_function
 
 
 @pytest.mark.parametrize("people", [1e-3, 1e3, 1e9])

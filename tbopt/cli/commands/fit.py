@@ -20,7 +20,7 @@ from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS
 from tbopt.errors import ProblemError
 from tbopt.fitting import fit
-from tbopt.fitting.best_point import cut_short
+from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.likelihoods import LIKELIHOODS
 from tbopt.fitting.profiles import MODES
 from tbopt.fitting.study import METHODS

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbopt.analysis.branches import Branches
+from tbopt.analysis.equilibria import Equilibrium
 from tbopt.analysis.portrait import Portrait
 from tbopt.analysis.result import Analysis
-from tbopt.analysis.stability import Equilibrium
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas

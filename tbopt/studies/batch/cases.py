@@ -1,7 +1,11 @@
-"""One point of a study, the row that it yields, and the solver that goes from point to point."""
+"""One point of a study, the row that it yields, and the solver that goes from point to point.
+
+The names that a study varies, and the numbers that it may give them.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +15,9 @@ from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.direct.sensitivity.sharpening import output_errors
 from tbopt.errors import ProblemError
+from tbopt.expressions.names import canonical
 from tbopt.problem import Problem
+from tbopt.problem.problem import cannot_set
 from tbopt.results.plain import plain
 from tbopt.search.sketches import sketch_of
 from tbopt.solution.method import Settings
@@ -166,3 +172,37 @@ def _curves(problem: Problem, policy: Policy) -> tuple[Array, dict[str, Array]]:
     jumps = policy.jumps()
     time = np.union1d(time, [*(jumps - _BEFORE_JUMP * policy.horizon), *jumps])
     return problem.start_time + time, dict(zip(problem.controls, policy(time).T, strict=False))
+
+
+def varied(problem: Problem, vary: Any, example: str, also: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
+    """Each name of `vary` as the problem spells it, with what was given for it. It may be one of `also`.
+
+    A bare name stays one name, whose value all its entries take.
+    """
+    if not hasattr(vary, "items") or not len(vary):
+        raise ProblemError(f"vary needs at least one name, as in {example}.")
+    seen: set[str] = set()
+    known = [*problem.parameters, *problem.states, *problem.decisions, "horizon", *also]
+    for key, given in vary.items():
+        name = canonical(key)
+        if not (entries := problem._matching(name, known)):
+            raise ProblemError(f"{problem.origin}: vary: {cannot_set(problem, name)}")
+        if twice := [entry for entry in entries if entry in seen]:
+            raise ProblemError(f"vary: '{twice[0]}' is given twice. Give each name once.")
+        seen.update(entries)
+        yield name, given
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ProblemError(f"vary: the values of '{name}' must be finite numbers, not {value!r}.")
+    return float(value)
+
+
+def check_grid_size(counts: Sequence[int]) -> None:
+    """Refuse a grid with these numbers of values if it has too many points."""
+    if math.prod(counts) > MOST_CASES:
+        raise ProblemError(
+            f"vary: the grid has more than the limit of {MOST_CASES:,} points. Take fewer values, or study "
+            "many names at once by global sensitivity."
+        )

@@ -19,8 +19,7 @@ from tbopt.common.interrupts import uninterrupted
 from tbopt.problem import Problem
 from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep
-from tbopt.studies.batch.overlap import Serving
-from tbopt.studies.batch.worker import prepare, solve_chunk, to_send
+from tbopt.studies.batch.worker import Serving, prepare, solve_chunk, to_send
 
 # A worker may die by chance. A point that kills this many is itself the cause.
 _ATTEMPTS = 3

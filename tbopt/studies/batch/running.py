@@ -1,26 +1,31 @@
-"""Running a study: what is saved already, where the rest is solved, and who hears of each row."""
+"""Running a study: what is saved already, where the rest is solved, and who hears of each row.
+
+Doing a study's other work while its workers solve.
+
+A loop that serves workers is a generator, and yields before each wait. So a thread can take it over for a
+while, and give it back. The other work stays in the caller's thread, where Ctrl-C reaches it.
+"""
 
 import contextlib
 import logging
 import math
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
-from tbopt.common.interrupts import interruptible
+from tbopt.common.interrupts import interruptible, uninterrupted
 from tbopt.common.progress import Advance, Progress, reporting
 from tbopt.errors import ProblemError, require_number
 from tbopt.problem import Problem
 from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, CaseSolver, Keep, Row, unsolved
-from tbopt.studies.batch.cluster import cluster, watched
-from tbopt.studies.batch.executors import solve_on_executor
-from tbopt.studies.batch.identity import heading_of
-from tbopt.studies.batch.overlap import Overlap
+from tbopt.studies.batch.executors import cluster, solve_on_executor, watched
 from tbopt.studies.batch.processes import available_cores, solve_in_processes
-from tbopt.studies.batch.store import Store
+from tbopt.studies.batch.store import Store, heading_of
+from tbopt.studies.batch.worker import Serving
 
 # Starting a process and building its solver is repaid by about this much work.
 _SECONDS_FOR_A_JOB = 1.5
@@ -182,3 +187,49 @@ def _solve_while_short(solver: CaseSolver, points: Sequence[Case], keep: Keep) -
             if jobs > 1:
                 return jobs
     return 1
+
+
+class Overlap:
+    """`work` is done the first time that workers are served, or else by `alone`."""
+
+    def __init__(self, work: Callable[[], object] | None) -> None:
+        self._work = work
+
+    @property
+    def cores(self) -> int:
+        """How many the work still needs."""
+        return int(self._work is not None)
+
+    def alone(self) -> None:
+        if self._work is not None:
+            self._work()
+
+    def serve(self, serving: Serving) -> None:
+        with contextlib.closing(serving):
+            if self._work is not None:
+                # Workers start from here. One that was forked during the work would inherit its locks.
+                next(serving, None)
+                _beside(serving, self._work)
+                self._work = None
+            for _ in serving:
+                pass
+
+
+def _beside(serving: Serving, work: Callable[[], object]) -> None:
+    thread, finished = ThreadPoolExecutor(1, "tbopt"), threading.Event()
+
+    @uninterrupted
+    def hand_over() -> Future[bool]:
+        return thread.submit(any, (finished.is_set() for _ in serving))
+
+    @uninterrupted
+    def take_back() -> None:
+        finished.set()
+        thread.shutdown()
+
+    try:
+        served = hand_over()
+        work()
+    finally:
+        take_back()
+    served.result()

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from tbopt.errors import ProblemError
@@ -18,6 +18,9 @@ from tbopt.problem import Problem
 from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, CaseSolver, Row
 from tbopt.version import __version__
+
+# A loop that serves workers. It yields before each wait, so a thread can take it over and give it back.
+Serving = Generator[None, None, None]
 
 _PARENT_SECONDS = 0.2
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, SolveError, require_number
-from tbopt.evaluation.ordering import by_neighbourhood
+from tbopt.evaluation.draws import by_neighbourhood
 from tbopt.problem import Problem
 from tbopt.studies.batch import MOST_CASES, Case, Progress, Running
-from tbopt.studies.batch.names import finite, varied
+from tbopt.studies.batch.cases import finite, varied
 from tbopt.studies.batch.tables import figures_of
 from tbopt.studies.global_sensitivity import indices
 from tbopt.studies.global_sensitivity.result import GlobalSensitivity, Index, Indices, Span

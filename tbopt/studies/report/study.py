@@ -17,11 +17,12 @@ from tbopt.problem import Problem, require_problem
 from tbopt.solving.holding import priced_hold
 from tbopt.solving.options import checked_search
 from tbopt.studies.compare.study import best_attempt, compared
+from tbopt.studies.outputs import weighed_outputs
 from tbopt.studies.report.result import Findings
 from tbopt.studies.robust import robust
 from tbopt.studies.sensitivity import sensitivity
 from tbopt.studies.strategies import strategies
-from tbopt.studies.strategies.study import measures_of, weighed_outputs
+from tbopt.studies.strategies.study import measures_of
 from tbopt.studies.tradeoff import tradeoff
 from tbopt.sweep import unsupported
 

@@ -9,7 +9,7 @@ from typing import Any
 from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem, load, require_problem
-from tbopt.studies.batch.identity import is_of
+from tbopt.studies.batch.store import is_of
 from tbopt.studies.saved import studies
 from tbopt.studies.saved.kinds import KINDS, kinds_of
 from tbopt.studies.saved.source import UNVERIFIED, Document, Source, journal

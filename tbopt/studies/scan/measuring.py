@@ -54,7 +54,7 @@ class Measuring:
         self.settings: Settings | None = None if r0 == "only" else checked_settings(problem, **solving)
         self.r0: str | None = None
         if r0:
-            from tbopt.analysis.r0 import checked_time, require_epidemiology
+            from tbopt.analysis.reproduction import checked_time, require_epidemiology
 
             require_epidemiology(problem)
             self._time, self._cautions = checked_time(time), constant_controls(problem, controls)[1]
@@ -110,7 +110,7 @@ class Measuring:
         return tuple(rows)
 
     def _row(self, model: Model, values: Mapping[str, float]) -> Row:
-        from tbopt.analysis.r0 import generations_of
+        from tbopt.analysis.reproduction import generations_of
 
         assert self.r0 is not None
         problem = self._problem

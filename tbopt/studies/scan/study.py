@@ -13,14 +13,13 @@ import numpy as np
 
 from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.evaluation.ordering import snake
 from tbopt.problem import Problem
 from tbopt.studies.batch import MOST_CASES, Case, Progress, Running
-from tbopt.studies.batch.names import check_grid_size, finite, varied
+from tbopt.studies.batch.cases import check_grid_size, finite, varied
+from tbopt.studies.outputs import weighted_outputs
 from tbopt.studies.scan.crossings import crossings_of
 from tbopt.studies.scan.measuring import Measuring
 from tbopt.studies.scan.result import Scan, line_through_middle
-from tbopt.studies.scan.weights import weighted_outputs
 
 # Curves take far more room than a row's numbers, and a figure can show only so many.
 _MOST_TRACED, _TRACED_ON_A_LINE = 500, 50
@@ -116,3 +115,13 @@ def _traced(axes: Sequence[Sequence[float]]) -> set[int]:
         return set(range(size))
     lines = [line_through_middle(axes, along) for along in range(len(axes))]
     return {line[round(at)] for line in lines for at in np.linspace(0, len(line) - 1, _TRACED_ON_A_LINE)}
+
+
+def snake(axes: Sequence[Sequence[float]]) -> list[int]:
+    """A grid's row-major indices, walked to and fro so that each step moves one name by one value."""
+    walk = [0]
+    for axis in axes:
+        rising = np.argsort(axis, kind="stable").tolist()
+        ways = (rising, rising[::-1])
+        walk = [outer * len(axis) + inner for turn, outer in enumerate(walk) for inner in ways[turn % 2]]
+    return walk

@@ -17,7 +17,7 @@ import numpy as np
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
-from tbopt.expressions.names import canonical, split_name
+from tbopt.expressions.names import split_name
 from tbopt.problem import Problem
 from tbopt.problem.values import sample_times
 from tbopt.solution.method import Settings
@@ -26,10 +26,10 @@ from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
+from tbopt.studies.outputs import weighed_outputs
 from tbopt.studies.strategies.accuracy import settled
 from tbopt.studies.strategies.dominance import standings
 from tbopt.studies.strategies.result import Strategies, Strategy
-from tbopt.text.suggestions import suggestion
 
 # That is 4,096 solves.
 _MOST_CONTROLS = 12
@@ -151,28 +151,6 @@ def _with_sums(row: Row, entries: Mapping[str, list[str]]) -> Row:
         }
 
     return replace(row, outputs=summed(row.outputs), _errors=summed(row._errors))
-
-
-def weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
-    """The outputs that are the cost and the burden. None if neither is named and a default is lacking.
-
-    Either may be the bare name of an indexed output.
-    """
-    outputs = problem.equations.outputs
-    chosen = (
-        "cost" if cost is None else canonical(cost),
-        "cases" if burden is None else canonical(burden),
-    )
-    for option, name in zip(("--cost", "--burden"), chosen, strict=True):
-        if not problem._matching(name, outputs, "outputs."):
-            if cost is None and burden is None:
-                return None
-            raise ProblemError(
-                f"{problem.origin}: {option}: there is no '{name}' in [outputs]. {suggestion(name, outputs)}"
-            )
-    if chosen[0] == chosen[1]:
-        raise ProblemError(f"--cost and --burden are both '{chosen[0]}'. Name two different outputs.")
-    return chosen
 
 
 def _unconstrained(problem: Problem, settings: Settings) -> Row:

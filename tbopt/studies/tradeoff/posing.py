@@ -23,7 +23,7 @@ from tbopt.problem.rewriting import epigraph_form
 from tbopt.problem.rules import Scope, in_order
 from tbopt.problem.totals import peak_effects
 from tbopt.studies.batch import Row
-from tbopt.studies.dependence import names_behind
+from tbopt.studies.outputs import names_behind
 
 # The parameter that is the limit, and the constraint. With its space, no user's name can be the same.
 LIMIT = "the limit"

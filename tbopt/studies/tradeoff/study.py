@@ -18,7 +18,7 @@ from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Progress, Running
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
-from tbopt.studies.strategies.study import weighed_outputs
+from tbopt.studies.outputs import weighed_outputs
 from tbopt.studies.tradeoff.front import Front
 from tbopt.studies.tradeoff.posing import Least, check_output, with_total
 from tbopt.studies.tradeoff.result import Purchase, Tradeoff

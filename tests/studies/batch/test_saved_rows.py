@@ -10,7 +10,7 @@ from small_studies import assert_regulator_optima, regulator
 import tbopt
 from tbopt.solution.method import Settings
 from tbopt.studies.batch import store
-from tbopt.studies.batch.identity import heading_of
+from tbopt.studies.batch.store import heading_of
 
 GRID = {"w": [0.5, 1, 2, 4]}
 

@@ -18,7 +18,7 @@ from small_studies import assert_regulator_optima, regulator, regulator_file
 import tbopt
 from tbopt.common.interrupts import interruptible
 from tbopt.solution.method import Settings
-from tbopt.studies.batch import cases, cluster, processes, running, worker
+from tbopt.studies.batch import cases, executors, processes, running, worker
 
 psutil = pytest.importorskip("psutil", reason="psutil comes with the cluster extra")
 
@@ -238,7 +238,7 @@ def test_a_dask_cluster_that_loses_a_worker_loses_no_row(tmp_path, caplog):
 
 def test_a_cluster_without_workers_or_with_another_tbopt_is_reported(tmp_path, caplog, monkeypatch):
     distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
-    monkeypatch.setattr(cluster, "_CHECK_SECONDS", 0.1)
+    monkeypatch.setattr(executors, "_CHECK_SECONDS", 0.1)
     (tmp_path / "tbopt").mkdir()
     (tmp_path / "tbopt" / "__init__.py").write_text(f"__version__ = {tbopt.__version__!r}")
     local = {
@@ -271,7 +271,7 @@ def test_no_row_is_taken_from_a_worker_with_other_code(monkeypatch):
 
 def test_a_scheduler_that_does_not_answer_is_explained(monkeypatch, tmp_path):
     pytest.importorskip("distributed", reason="needs the cluster extra")
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as closed, pytest.raises(tbopt.ProblemError, match="no Dask scheduler answers"):
         closed.bind(("127.0.0.1", 0))
         tbopt.scan(regulator(), GRID, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}", out=tmp_path)

@@ -10,9 +10,10 @@ from control_problems import problem as small_problem
 from small_studies import assert_regulator_optima, regulator
 
 import tbopt
-from tbopt.evaluation.ordering import by_neighbourhood, snake
+from tbopt.evaluation.draws import by_neighbourhood
 from tbopt.solution.method import Settings
 from tbopt.solving import Solver
+from tbopt.studies.scan.study import snake
 
 
 def test_rows_are_in_grid_order_and_match_the_closed_form():

@@ -1,0 +1,64 @@
+"""Which names a formula depends on.
+
+Outputs that a scanned weight distorts.
+
+As a weight w rises the policy does less, yet an output such as integral(w*u^2) may rise with it. Its rows
+then price their policies differently, and a trade-off drawn from them can run backwards.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from tbopt.errors import ProblemError
+from tbopt.expressions.names import canonical
+from tbopt.expressions.tree import Expression
+from tbopt.problem import Problem
+from tbopt.text.suggestions import listing, suggestion
+
+
+def names_behind(problem: Problem, formulas: Iterable[Expression]) -> set[str]:
+    """The names that `formulas` use, directly or through definitions and parameters."""
+    names = problem.equations.reached(formulas)
+    for name, formula in reversed(list(problem.equations.parameters.items())):
+        if name in names:
+            names |= formula.names
+    return names
+
+
+def weighted_outputs(problem: Problem, grid: Mapping[str, Sequence[float]]) -> list[str]:
+    """A warning for each varied name that is in the objective and in an output, but not in the model."""
+    equations = problem.equations
+    model = names_behind(problem, [*equations.dynamics.values(), *equations.initial.values()])
+    weights = names_behind(problem, equations.costs.values()) - model
+    behind = {name: names_behind(problem, [formula]) for name, formula in equations.outputs.items()}
+    warnings = []
+    for weight, values in grid.items():
+        outputs = [name for name in behind if weight in behind[name]]
+        if outputs and weight in weights and weight in problem.parameters and len(set(values)) > 1:
+            warnings.append(
+                f"The scanned weight {weight} is part of {listing(outputs)} in [outputs], so each row prices "
+                "its policy differently, and a trade-off between the rows may run backwards. Leave the "
+                "weight out of the output, or use tradeoff."
+            )
+    return warnings
+
+
+def weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
+    """The outputs that are the cost and the burden. None if neither is named and a default is lacking.
+
+    Either may be the bare name of an indexed output.
+    """
+    outputs = problem.equations.outputs
+    chosen = (
+        "cost" if cost is None else canonical(cost),
+        "cases" if burden is None else canonical(burden),
+    )
+    for option, name in zip(("--cost", "--burden"), chosen, strict=True):
+        if not problem._matching(name, outputs, "outputs."):
+            if cost is None and burden is None:
+                return None
+            raise ProblemError(
+                f"{problem.origin}: {option}: there is no '{name}' in [outputs]. {suggestion(name, outputs)}"
+            )
+    if chosen[0] == chosen[1]:
+        raise ProblemError(f"--cost and --burden are both '{chosen[0]}'. Name two different outputs.")
+    return chosen
