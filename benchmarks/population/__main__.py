@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
 from functools import partial
 from unittest.mock import patch
 
@@ -18,6 +19,8 @@ from benchmarks.population.outbreaks import LIMITS
 from benchmarks.population.plans import RETURNS
 from benchmarks.population.problems import SIZE
 from tbopt.direct.recovery import sequence
+from tbopt.rewrites import Stage
+from tbopt.rewrites.pipeline import REWRITES
 
 _LEAST_VERIFIED = 0.99
 
@@ -58,17 +61,23 @@ def main(
     click.echo(table(_HEADINGS, list(_rows(results))))
     if recoveries:
         needy = [result.number for result in results if result.recoveries]
-        rows = [[step.__name__, _unverified_without(step, needy, seed)] for step in sequence.RECOVERIES]
+        rows = [[name, _unverified_without(off, needy, seed)] for name, off in _switches()]
         click.echo(table(["switched off", f"not verified, of the {len(needy)} that tried a recovery"], rows))
     verified = sum(result.status == "optimal" for result in results)
     sys.exit(verified < _LEAST_VERIFIED * len(results) or not all(result.sound for result in results))
 
 
-def _unverified_without(step: sequence.Step, numbers: Sequence[int], seed: int) -> str:
+def _switches() -> Iterator[tuple[str, AbstractContextManager]]:
+    """Each recovery's name, with the patch that switches it off."""
+    for kind in REWRITES:
+        if kind.stage in (Stage.RECOVERY, Stage.LOGARITHMS):
+            yield kind.__name__, patch.object(kind, "apply", return_value=None)
+    yield "a finer mesh", patch.object(sequence, "finer_in_logarithms", return_value=[])
+
+
+def _unverified_without(switch: AbstractContextManager, numbers: Sequence[int], seed: int) -> str:
     # A problem that tried no recovery goes the same way without any of them.
-    with patch.object(
-        sequence, "RECOVERIES", tuple(other for other in sequence.RECOVERIES if other is not step)
-    ):
+    with switch:
         return str(sum(judged(number, None, seed).status != "optimal" for number in numbers))
 
 

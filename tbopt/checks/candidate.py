@@ -1,12 +1,13 @@
 """What a method claims, before it is checked."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.common.arrays import Array
-from tbopt.model import Model
+from tbopt.model import Model, Point
+from tbopt.model.compartments import SOME_SHARES
 from tbopt.model.hamiltonian import EndGradient, end_gradient
 from tbopt.simulation.ode import Run
 from tbopt.trajectory import Measure, Piecewise, Policy, Trajectory
@@ -27,7 +28,7 @@ class Candidate(Trajectory):
     peaks: ArrayLike = ()
 
     @classmethod
-    def unpriced(
+    def without_costates(
         cls,
         model: Model,
         policy: Policy,
@@ -42,10 +43,10 @@ class Candidate(Trajectory):
 
     @classmethod
     def of_run(cls, model: Model, run: Run) -> "Candidate":
-        return cls.unpriced(model, run.policy, run.states, run.integrals, run.objective, run.peaks)
+        return cls.without_costates(model, run.policy, run.states, run.integrals, run.objective, run.peaks)
 
     @property
-    def priced(self) -> bool:
+    def has_costates(self) -> bool:
         """Whether it has costates, as a solution has and a mere simulation has not."""
         return bool(self.costates.coefficients.any())
 
@@ -56,15 +57,12 @@ class Candidate(Trajectory):
     def end_gradient(self, model: Model) -> EndGradient:
         return end_gradient(model, self.ending(model), self.integrals, self.end_multipliers, self.peaks)
 
-    def prices(self, model: Model, times: Array) -> tuple[Array, Array]:
+    def adjoints(self, model: Model, times: Array) -> tuple[Array, Array]:
         """The costates and the multipliers that the Hamiltonian takes, just before `times`."""
         of_integrals = np.tile(self.end_gradient(model).prices, (len(times), 1))
         density = self.path_measure(model).density(times, from_left=True)
         return self.costates(times), np.hstack([density, of_integrals])
 
-    def restricted_to(self, model: Model) -> "Candidate":
-        """Without the controls and constraints that a reformulation has beyond those of `model`."""
-        if len(self.policy.lower) == model.nu:
-            return self
-        policy, mu = self.policy.first_columns(model.nu), self.path_multipliers
-        return replace(self, policy=policy, path_multipliers=mu and mu.first_columns(len(model.path)))
+    def probes(self, model: Model) -> Point:
+        """Take the model's point at a few times, at which to probe its formulas."""
+        return self.at(model, self.policy.horizon * SOME_SHARES)

@@ -29,7 +29,7 @@ _SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
 _MOST_TURNS = 3
 # A curvature that is worth so many times H over a control's range is that at a norm's apex.
 _AT_AN_APEX = 1e20
-# A lifted corner's bound within this share of its largest value stands for 0.
+# An auxiliary control's bound within this share of its largest value stands for 0.
 _NEAR_ZERO = 1e-2
 # The gain takes the curvature of H for that of the objective, which can be the flatter one. So it is doubled.
 GAIN_MARGIN = 2
@@ -75,15 +75,14 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
         # The minimum condition holds for a held control against small changes only, so concavity is ignored.
         slope[:, j] = at.period_mean(slope[:, j], period)
         curvature[:, j] = np.maximum(at.period_mean(curvature[:, j], period), 0.0)
-    # Likewise a control that `model.corners` has put in for a kink is not free to go elsewhere. Only its
-    # slope has to vanish.
-    lifted = np.arange(model.nu) >= model.declared
-    curvature[:, lifted] = np.maximum(curvature[:, lifted], 0.0)
+    # Likewise an auxiliary control is not free to go elsewhere. Only its slope has to vanish.
+    auxiliary = model.auxiliary
+    curvature[:, auxiliary] = np.maximum(curvature[:, auxiliary], 0.0)
 
     down, up = _room(model, at.point.u)
     steps, gains = best_of_parabola(slope, curvature, down, up)
     # The parabola is only a model of these. At a corner of a held control it is not even that.
-    by_trial = movable & ~hamiltonian.quadratic & ~lifted & (continuous | model.kinked)
+    by_trial = movable & ~hamiltonian.quadratic & ~auxiliary & (continuous | model.kinked)
     for j in np.flatnonzero(by_trial).tolist():
         trials = [share * steps[:, j] for share in _SHARES_OF_A_STEP]
         if continuous[j]:
@@ -92,9 +91,9 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
 
     total = gains.sum(axis=1)
     if hamiltonian.coupled and continuous.sum() > 1 and np.isfinite(total).all():
-        # A lifted corner may only move where H has the huge curvature of a norm's apex.
+        # An auxiliary control may only move where H has the huge curvature of a norm's apex.
         apex = curvature * (up - down) ** 2 > _AT_AN_APEX * np.abs(value).max()
-        free = continuous & (~lifted | apex) & np.where(slope > 0, down < 0, up > 0)
+        free = continuous & (~auxiliary | apex) & np.where(slope > 0, down < 0, up > 0)
         joint = _joint_step(model, at, np.nan_to_num(slope), free, up - down)
         # From there H is linear along each ray, so Newton's step has the right direction and no length.
         reach = np.abs(joint / np.where(up > down, up - down, 1.0)).max(axis=1, keepdims=True)
@@ -135,11 +134,11 @@ def _room(model: Model, controls: Array) -> tuple[Array, Array]:
     reach[reach == 0] = 1.0
     down = np.where(np.isfinite(lower), lower - controls, -reach)
     up = np.where(np.isfinite(upper), upper - controls, reach)
-    # A lifted corner's bound is arbitrary, unless it is near 0, and excuses nothing.
-    lifted = np.arange(model.nu) >= model.declared
+    # An auxiliary control's bound is arbitrary, unless it is near 0, and excuses nothing.
+    auxiliary = model.auxiliary
     return (
-        np.where(lifted & (np.abs(lower) > _NEAR_ZERO * reach), np.minimum(down, -reach), down),
-        np.where(lifted & (np.abs(upper) > _NEAR_ZERO * reach), np.maximum(up, reach), up),
+        np.where(auxiliary & (np.abs(lower) > _NEAR_ZERO * reach), np.minimum(down, -reach), down),
+        np.where(auxiliary & (np.abs(upper) > _NEAR_ZERO * reach), np.maximum(up, reach), up),
     )
 
 

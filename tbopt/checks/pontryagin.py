@@ -147,7 +147,9 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
     # Where a control is linear or a limit has a price, the costates' error counts at first order.
-    first_order = hamiltonian.linear.any() or candidate.path_multipliers is not None or not candidate.priced
+    first_order = (
+        hamiltonian.linear.any() or candidate.path_multipliers is not None or not candidate.has_costates
+    )
     first_order |= model.controls.decided.any()
     for corrections in range(_MOST_CORRECTIONS if first_order else 1):
         if corrections:

@@ -32,7 +32,7 @@ from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout, joined
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.problem import Problem, require_problem
-from tbopt.problem.simplifying import simplified
+from tbopt.rewrites.simplification import simplified
 from tbopt.text.suggestions import listing
 
 # The problem's own step takes the place of the one that differentiating min and max gives.

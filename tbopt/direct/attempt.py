@@ -11,24 +11,24 @@ from tbopt.direct.adaptation.round import Round, Task
 from tbopt.direct.adaptation.scheme import scheme_for
 from tbopt.direct.advice import accepting_tolerance, bottomless, obstacle, remedy
 from tbopt.direct.continuation import Continuation
-from tbopt.direct.guess import Guess, resting_guess, simulated
+from tbopt.direct.guess import Guess, carried, resting_guess, simulated
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import broken_at_start, least_violation, undefined_derivative
 from tbopt.direct.recovery.sequence import Situation, recoveries
-from tbopt.direct.reformulation import reformulated
 from tbopt.direct.sensitivity.sharpening import sharpened
+from tbopt.method import Outcome, Settings, Start, Survey
 from tbopt.model import Model
+from tbopt.rewrites import Context, Exactness, Rewrite, Stage, applicable
 from tbopt.simulation.ode import IntegrationError
-from tbopt.solution.method import Outcome, Settings, Start
 
 # A feasible policy this near to the optimum is in the right place, and another beginning would not help.
 _NEARLY_THERE = 1e-3
-# A first round with a larger error suggests that a reformulation has not the real model's optimum.
+# A first round with a larger error suggests that a rewritten model has not the original's optimum.
 _FAR_OFF = 0.1
-# Under chords, such an error may only be that of a jump which has no knot yet. The real model must do this
-# many times better, since IPOPT seldom gets further on a concave one.
-_OVER_CHORDS = 10
+# On a surrogate, such an error may only be that of a switch which has no knot yet. The original must do this
+# many times better, since IPOPT seldom gets further on a model that needed a surrogate.
+_OVER_A_SURROGATE = 10
 # With a larger error, and no screened policy that is feasible, the constraints may be beyond reach.
 _PERHAPS_INFEASIBLE = 1e-2
 # In a narrow valley the first mesh is this many times finer, so that the mesh's error does not hide it.
@@ -39,22 +39,22 @@ class DirectAttempt:
     """An `Attempt`. Its `finish` may be called again, and then goes on where the time ran out."""
 
     def __init__(self, model: Model, settings: Settings, start: Start) -> None:
-        self._task, self._start = Task(model, model, settings), start
+        self._task, self._start = Task(Rewrite(model, model), settings), start
         self._tried: list[RefinementLoop] = []
         self._recoveries: list[str] = []
-        self._continuation: Continuation | None = start.neighbour.memory if start.neighbour else None
+        self._continuation: Continuation | None = start.neighbour.warm_start if start.neighbour else None
         self._infeasibility = broken_at_start(model, settings.tolerance)
         self._model_fault = ""
         self._simulation: Guess | None = None
 
-    def first_look(self, deadline: Deadline) -> Outcome:
+    def coarse_solve(self, deadline: Deadline) -> Outcome:
         if not self._tried and not self._infeasibility and not deadline.passed:
             self._tried.append(self._from_neighbour(deadline) or self._from_start(deadline))
         timed_out = not self._tried or self._tried[0].stop is Stop.OUT_OF_TIME
         return replace(self._outcome(self._best), timed_out=timed_out and not self._infeasibility)
 
     def finish(self, deadline: Deadline) -> Outcome:
-        self.first_look(deadline)
+        self.coarse_solve(deadline)
         if self._tried:
             self._tried[0].finish(deadline)
             if self._continuation and not self._settled(deadline):
@@ -65,7 +65,7 @@ class DirectAttempt:
         if best is not None and best.passed:
             *coarser, best = sharpened(self._task, best, deadline) if self._task.settings.sharpen else [best]
             continuation = self._continuation or Continuation((), best.mesh.intervals)
-            return replace(self._outcome(best), memory=continuation.extended(best, coarser))
+            return replace(self._outcome(best), warm_start=continuation.extended(best, coarser))
         return self._unverified(best, deadline)
 
     @property
@@ -75,7 +75,7 @@ class DirectAttempt:
     @property
     def _guess(self) -> Guess:
         if self._simulation is None:
-            given = (self._task.real, self._start.policy, self._start.survey.control_sizes)
+            given = (self._task.model, self._start.policy, self._start.survey.control_sizes)
             try:
                 self._simulation = simulated(*given)
             except IntegrationError as error:
@@ -98,18 +98,20 @@ class DirectAttempt:
         return None
 
     def _from_start(self, deadline: Deadline, guess: Guess | None = None) -> RefinementLoop:
-        """The first round, on an easier model that should have the same optimum, or else on the real one."""
-        real, guess = self._task.real, guess or self._guess
-        loop = self._begun(*reformulated(real, guess), deadline)
-        if loop.task.model is not real and loop.error > _FAR_OFF and not deadline.passed:
-            other = self._begun(real, guess, deadline)
-            return (
-                other if other.error * (_OVER_CHORDS if loop.task.model.chorded else 1) < loop.error else loop
-            )
-        return loop
+        """Solve the first round on a rewritten model, or on the original if none applies or does well."""
+        task, guess, survey = self._task, guess or self._guess, self._start.survey
+        rewrite = next(applicable(Stage.COLLOCATION, task.model, Context(simulation=guess.candidate)), None)
+        if rewrite is None:
+            return self._begun(task, guess, survey, deadline)
+        rewritten = self._begun(task.on(rewrite), *carried(rewrite, guess, survey), deadline)
+        if rewritten.error <= _FAR_OFF or deadline.passed:
+            return rewritten
+        original = self._begun(task, guess, survey, deadline)
+        margin = _OVER_A_SURROGATE if rewrite.exactness is Exactness.SURROGATE else 1
+        return original if original.error * margin < rewritten.error else rewritten
 
-    def _begun(self, model: Model, guess: Guess, deadline: Deadline) -> RefinementLoop:
-        scheme = scheme_for(model, self._task.settings, guess.candidate, self._start.survey)
+    def _begun(self, task: Task, guess: Guess, survey: Survey, deadline: Deadline) -> RefinementLoop:
+        scheme = scheme_for(task.model, task.settings, guess.candidate, survey)
         approaches, finer = [Approach.FRESH], 1
         if self._start.narrow:
             approaches, finer = [Approach.GENTLE], _FINER_IF_NARROW
@@ -117,7 +119,7 @@ class DirectAttempt:
             # The usual barrier can move the time at which a compartment is used up by far, or do away with
             # it.
             approaches = [Approach.GENTLE, Approach.FRESH]
-        loop = loop_from(self._task.on(model), guess, scheme, *approaches, finer=finer)
+        loop = loop_from(task, guess, scheme, *approaches, finer=finer)
         loop.begin(deadline)
         return loop
 
@@ -134,11 +136,11 @@ class DirectAttempt:
             return
         best = self._best
         error = best.error if best else np.inf
-        # Finer meshes do little for a corner that no reformulation has removed.
-        cornered = task.real.kinked and (best is None or best.model.nu == task.real.nu)
-        if error < _NEARLY_THERE and not cornered and self._tried[0].failure is None:
+        # Finer meshes do little for a kink that no auxiliary control has taken over.
+        kinked = task.model.kinked and (best is None or not best.model.auxiliary.any())
+        if error < _NEARLY_THERE and not kinked and self._tried[0].failure is None:
             return
-        if task.real.constrained and not survey.feasible and error > _PERHAPS_INFEASIBLE:
+        if task.model.constrained and not survey.feasible and error > _PERHAPS_INFEASIBLE:
             self._note("meeting the constraints first", self._feasibility_first(deadline), deadline)
         for recovery in recoveries(Situation(task, self._guess, survey)):
             if self._settled(deadline):
@@ -160,7 +162,7 @@ class DirectAttempt:
         yield self._guess
         for policy in self._start.survey.extremes:
             try:
-                yield simulated(self._task.real, policy, self._start.survey.control_sizes)
+                yield simulated(self._task.model, policy, self._start.survey.control_sizes)
             except IntegrationError:
                 continue
 
@@ -179,13 +181,15 @@ class DirectAttempt:
         every = not_beaten([one for loop in self._tried for one in loop.done])
         reached, returned = backed_off(self._task, every, deadline) or (best, best)
         if returned is not None and returned.passed:
-            return replace(self._outcome(returned), memory=Continuation((returned,), returned.mesh.intervals))
+            return replace(
+                self._outcome(returned), warm_start=Continuation((returned,), returned.mesh.intervals)
+            )
         fault = ""
         if best is None and self._tried and not timed_out:
-            fault = self._model_fault or undefined_derivative(self._task.real, self._guess.candidate)
+            fault = self._model_fault or undefined_derivative(self._task.model, self._guess.candidate)
         accuracy = max(reached.error, returned.error) if reached and returned else np.inf
         tolerance = accepting_tolerance(accuracy)
-        advice = fault or ("" if tolerance else remedy(self._task.real, self._tried, timed_out=timed_out))
+        advice = fault or ("" if tolerance else remedy(self._task.model, self._tried, timed_out=timed_out))
         return replace(
             self._outcome(returned),
             message=f"{cause} {advice}".strip(),
@@ -204,7 +208,4 @@ class DirectAttempt:
         )
         if solved is None:
             return outcome
-        candidate = solved.collocation.candidate.restricted_to(self._task.real)
-        unknown = np.where(solved.model.emptied, np.nan, candidate.costates.coefficients)
-        candidate = replace(candidate, costates=replace(candidate.costates, coefficients=unknown))
-        return replace(outcome, candidate=candidate, verdict=solved.verdict, converged=True)
+        return replace(outcome, candidate=solved.answer, verdict=solved.verdict, converged=True)

@@ -10,8 +10,10 @@ from tbopt.checks.pontryagin import Residuals
 from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.mesh import clear_of
 from tbopt.direct.nlp.scaling import growth_ahead
+from tbopt.method import GUESS_DEGREE, Start, Survey
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.rewrites import Rewrite
 from tbopt.simulation.ode import integrate
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread, subdivide
@@ -20,8 +22,8 @@ from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread, subdivide
 _FIRST_INTERVALS, _RESTING_INTERVALS = 10, 30
 # The first and the last interval are cut at this share, where states settle and controls let go.
 _BOUNDARY_LAYER = 0.25
-# A guess follows its states to this relative error, with polynomials of this degree.
-_RESOLUTION, GUESS_DEGREE = 3e-3, 4
+# A guess follows its states to this relative error.
+_RESOLUTION = 3e-3
 # The integrator's tolerance for each step, which leaves its error well below that resolution.
 _STEP_TOLERANCE = 1e-5
 # Another valley of the Hamiltonian is this share of a control's size away, and has this share of the gain.
@@ -50,13 +52,13 @@ def resting_guess(model: Model, policy: Policy, control_sizes: Array) -> Guess:
     """States that stay where they start, for a model that runs away under `policy`."""
     edges = policy.horizon * chebyshev(_RESTING_INTERVALS)
     states = Piecewise(edges, np.tile(model.start(policy.decisions), (len(edges) - 1, 1, 1)))
-    return unpriced(model, policy, states, np.zeros(model.nq), control_sizes)
+    return without_costates(model, policy, states, np.zeros(model.nq), control_sizes)
 
 
 def simulated(model: Model, policy: Policy, control_sizes: Array) -> Guess:
     edges = first_edges(model, policy)
     run = integrate(model, policy, tolerance=_STEP_TOLERANCE, resolution=_RESOLUTION, edges=edges)
-    return unpriced(model, policy, _coarsened(model, run.states, edges), run.integrals, control_sizes)
+    return without_costates(model, policy, _coarsened(model, run.states, edges), run.integrals, control_sizes)
 
 
 def _coarsened(model: Model, states: Piecewise, edges: Array) -> Piecewise:
@@ -76,33 +78,29 @@ def _coarsened(model: Model, states: Piecewise, edges: Array) -> Piecewise:
     return states
 
 
-def unpriced(
+def without_costates(
     model: Model, policy: Policy, states: Piecewise, integrals: Array, control_sizes: Array
 ) -> Guess:
     """A guess without multipliers."""
-    candidate = Candidate.unpriced(model, policy, states, integrals)
+    candidate = Candidate.without_costates(model, policy, states, integrals)
     return Guess(candidate, np.where(control_sizes > 0, control_sizes, 1.0))
 
 
-def with_exact_corners(lifted: Model, candidate: Candidate) -> Policy:
-    """The candidate's own controls, and then the true value of each corner that `lifted` has lifted."""
-    assert lifted.corners is not None
-    policy, nodes, count = candidate.policy, chebyshev(GUESS_DEGREE), lifted.declared
-    edges = merge(policy.edges, candidate.states.edges)
-    point = candidate.on(lifted, edges, nodes)
-    own = point.u[:, :, :count]
-    exact = lifted.corners(*point._replace(u=own))[0]
-    values = np.concatenate([own, exact.reshape(*own.shape[:2], -1)], axis=2)
-    return Policy(Piecewise.through(edges, nodes, values), *lifted.controls.bounds)
+def carried(rewrite: Rewrite, guess: Guess, survey: Survey) -> tuple[Guess, Survey]:
+    """Carry a guess without costates into a rewritten model, and simulate it again if its states differ."""
+    start = rewrite.carry(Start(guess.candidate.policy, survey, simulation=guess.candidate))
+    model, simulation, sizes = rewrite.model, start.simulation, start.survey.control_sizes
+    if simulation is None:
+        return simulated(model, start.policy, sizes), start.survey
+    return without_costates(model, start.policy, simulation.states, simulation.integrals, sizes), start.survey
 
 
-def improved(model: Model, guess: Guess, measured: Residuals) -> Guess:
+def improved(rewrite: Rewrite, guess: Guess, measured: Residuals) -> Guess:
     """Move each control to the far valley of its Hamiltonian wherever that is lower. IPOPT never would."""
+    model = rewrite.model
     guess = _across_breaks(model, guess, measured) if model.breaks else guess
+    guess = guess.with_policy(rewrite.consistent_policy(guess.candidate))
     hamiltonian, policy = Hamiltonian.of(model), guess.candidate.policy
-    if model.corners is not None:
-        # The barrier can leave a lifted corner far off, where a cost that levels out no longer pulls it back.
-        return guess.with_policy(with_exact_corners(model, guess.candidate))
     if hamiltonian.quadratic.all() or model.kinked:
         return guess
     # The Hamiltonian speaks for small changes of a held control alone, and shows no other valley for it.

@@ -11,7 +11,7 @@ from tbopt.common.arrays import Array
 from tbopt.expressions.names import canonical, split_name
 from tbopt.problem import Problem
 from tbopt.problem.mistakes import Mistakes
-from tbopt.problem.rewriting import with_decisions_as_parameters
+from tbopt.rewrites.posing import with_decisions_as_parameters
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 

@@ -12,9 +12,9 @@ from tbopt.common.interrupts import interruptible
 from tbopt.evaluation.draws import Draws
 from tbopt.evaluation.result import Simulation, Spread, spread_of
 from tbopt.evaluation.trials import TIMES, bands_of, run_in_each, table_of
+from tbopt.method import Settings
 from tbopt.model import Model
 from tbopt.results.forms import fields_of
-from tbopt.solution.method import Settings
 from tbopt.trajectory import Policy
 
 if TYPE_CHECKING:

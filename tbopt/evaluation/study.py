@@ -18,6 +18,7 @@ from tbopt.evaluation.policy_table import Reading
 from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
+from tbopt.rewrites.bounds import applied_curve
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
 from tbopt.simulation.ode import IntegrationError, Run, integrate
@@ -26,7 +27,6 @@ from tbopt.simulation.series import Series, final_time, series_of
 from tbopt.simulation.warnings import doubtful_states, ruled_by_rounding
 from tbopt.solution import Solution
 from tbopt.solving import solve
-from tbopt.solving.varying_bounds import applied_curve
 from tbopt.text.suggestions import listing
 
 if TYPE_CHECKING:

@@ -118,5 +118,5 @@ _ROWS = (
 FUNCTIONS = {row.name: row for row in _ROWS}
 # These turn a whole trajectory into one number, so only constraints, outputs and a total may use them.
 FUNCTIONALS = ("integral", "final", "peak")
-# worst(m, a, b, ...) is the mean of the m largest of a, b, ... No file has it: `problem.stacking` makes it.
+# worst(m, a, b, ...) is the mean of the m largest of a, b, ... No file has it: `rewrites.stacking` makes it.
 WORST = "mean of the worst"

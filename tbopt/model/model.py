@@ -10,11 +10,11 @@ Each formula may also use the parameters p, the modes of `breaks`, and the horiz
 between bounds. Here time counts from the user's `start_time`, so T is the length of the run. The decisions
 are controls that never change, and are the only ones in `terminal`, `end` and `start`. In `terminal` and
 `end`, T stands wherever the user wrote `t`. No method takes `peaks`, the largest values of `peaked`: see
-`solving.epigraph`.
+`rewrites.epigraph`.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -89,12 +89,6 @@ class Model:
     # Translates any further formula of the problem.
     translate: Callable[[Node], Term]
 
-    # The marks that `reformulations` leave: the states kept at 0, whether chords replace some formulas, and
-    # the exact values of the corners that have become controls.
-    emptied: Mask | bool = False
-    chorded: bool = False
-    corners: Batch | None = None
-
     _cache: dict[Hashable, Any] = field(default_factory=dict)
     _times: dict[Hashable, Array] = field(default_factory=dict, init=False)
 
@@ -128,6 +122,11 @@ class Model:
     def declared(self) -> int:
         """How many of the controls are the problem's own controls and decisions."""
         return len(self.problem.controls) + len(self.problem.decisions)
+
+    @property
+    def auxiliary(self) -> Mask:
+        """The controls after the `declared` ones. Constraints tie each to a formula that it stands for."""
+        return np.arange(self.nu) >= self.declared
 
     @property
     def has_terminal(self) -> bool:
@@ -288,11 +287,8 @@ class Model:
         return self._times[key]
 
     def with_problem(self, problem: Problem) -> "Model":
-        """The model of a problem that was made from ours by other values, holds or controls that are off.
-
-        It shares all that was built, unless the change has altered a formula.
-        """
-        if _formulas_of(problem) != _formulas_of(self.problem):
+        """Make the model of another problem. With the same `fingerprint`, it shares all that was built."""
+        if fingerprint(problem) != fingerprint(self.problem):
             from tbopt.model.building import model_of
 
             return model_of(problem)
@@ -333,9 +329,20 @@ def _decided_formulas(problem: Problem) -> list[dict[str, Expression]]:
     ]
 
 
-def _formulas_of(problem: Problem) -> tuple[object, ...]:
-    """What of a model's formulas a change of values, or a rewriting after one, can alter."""
+def fingerprint(problem: Problem) -> dict[str, object]:
+    """Gather all of a problem that its model's formulas depend on, which is all but `numbers_of` it.
+
+    Each field of `Equations` counts whole and in its order, unless it is named here. So a new one is safe.
+    """
     equations = problem.equations
-    names = (list(table) for table in (problem.controls, problem.decisions))
-    tables = (equations.definitions, equations.dynamics, equations.costs, equations.constraints)
-    return *names, *(list(table.items()) for table in tables), _decided_formulas(problem)
+    structure = {entry.name: getattr(equations, entry.name) for entry in fields(equations)}
+    structure |= {
+        "parameters": list(problem.parameters),
+        "initial": list(problem.states),
+        "controls": list(problem.controls),
+        "decisions": list(problem.decisions),
+        "decided": _decided_formulas(problem),
+        "horizon": problem.horizon is None,
+        "uncertainty": None,
+    }
+    return {key: list(part.items()) if isinstance(part, Mapping) else part for key, part in structure.items()}

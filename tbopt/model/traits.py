@@ -11,7 +11,6 @@ they are unknown, so those of `price_signs` stand in, and a curvature that could
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property, partial
 
 import casadi
@@ -19,8 +18,8 @@ import numpy as np
 
 from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.model.algebra import ALGEBRA, Term, number
-from tbopt.model.building import model_of
 from tbopt.model.hamiltonian import Hamiltonian
+from tbopt.model.kinks import with_functions
 from tbopt.model.model import Model
 from tbopt.model.point import Point
 from tbopt.model.price_signs import probing_prices
@@ -141,7 +140,4 @@ def _without_caps(model: Model) -> Model:
         # Unequal shares, or the branches of max(u, -u) would cancel.
         return (a + number(np.e) * b) / number(1 + np.e) if steered else exact
 
-    functions = dict(ALGEBRA.functions)
-    functions |= {kind: partial(mixed, kind) for kind in ("min", "max")}
-    algebra = replace(ALGEBRA, functions=functions)
-    return model_of(model.problem, algebra, (model.point, model.breaks))
+    return with_functions(model, min=partial(mixed, "min"), max=partial(mixed, "max"))

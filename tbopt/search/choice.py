@@ -10,12 +10,12 @@ import numpy as np
 
 from tbopt.checks import Candidate, verify
 from tbopt.common.deadline import Deadline
+from tbopt.method import Outcome
 from tbopt.model import Model
 from tbopt.search.landscape import Landscape
 from tbopt.search.mixing import feasible_mix
 from tbopt.search.valleys import ROUGH, Valley
 from tbopt.simulation.ode import IntegrationError, Run, integrate
-from tbopt.solution.method import Outcome
 from tbopt.trajectory import Policy
 
 # Optima are the same if their objectives agree within their errors and this share...
@@ -135,5 +135,5 @@ def superseded(outcome: Outcome, better: Outcome) -> Outcome:
         infeasible=False,
         message=f"{cause} The policy returned is the best feasible one that the search met.".strip(),
         accepting_tolerance=tolerance,
-        memory=None,
+        warm_start=None,
     )

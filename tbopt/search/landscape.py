@@ -18,6 +18,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
+from tbopt.method import Survey
 from tbopt.model import Model
 from tbopt.search.screen import Screen, TrialPolicy, is_stiff
 from tbopt.search.shapes import (
@@ -29,7 +30,6 @@ from tbopt.search.shapes import (
     without_absurd_values,
 )
 from tbopt.search.stepping import IMPLICIT
-from tbopt.solution.method import Survey
 from tbopt.trajectory import Policy
 
 # Breaking a limit by a tenth counts as much as the whole objective. Few limits have a higher price.

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.common.deadline import Deadline
+from tbopt.method import WORK_TO_SET_UP, Method, Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.search.choice import best_valley, better_feasible_policy, same_optimum, superseded, unfinished
 from tbopt.search.starts import Starts
 from tbopt.search.valleys import InitialGuess, Valley
-from tbopt.solution.method import WORK_TO_SET_UP, Method, Outcome, Settings, Start
 from tbopt.trajectory import Policy
 
 
@@ -48,7 +48,7 @@ class Search:
         self._model, self._settings, self._method, self._deadline = model, settings, method, deadline
         self._searching = settings.search == "on"
         looks = earlier.looks if earlier else ()
-        self._neighbours = {one: one.run.policy for one in looks if one.run and one.memory}
+        self._neighbours = {one: one.run.policy for one in looks if one.run and one.warm_start}
         self._starts = Starts(model, settings, deadline, earlier.starts if earlier else None)
         self._landscape = self._starts.landscape
         self._queue: list[Valley] = []

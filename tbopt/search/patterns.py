@@ -9,13 +9,13 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Mask
 from tbopt.common.deadline import Deadline
+from tbopt.method import Outcome
 from tbopt.model.traits import Traits
 from tbopt.search.descent import Descent
 from tbopt.search.exploration import DESCENTS, Exploration
 from tbopt.search.landscape import Landscape
 from tbopt.search.neighbours import OtherPatterns
 from tbopt.search.screen import TrialPolicy
-from tbopt.solution.method import Outcome
 
 # Hops end after so many in a row without gain, and so many more for each period of each control.
 _PATIENCE, _PATIENCE_FOR_A_PERIOD = 10, 0.5
@@ -53,9 +53,9 @@ def curved_downwards(landscape: Landscape, look: Outcome) -> Mask:
     best = landscape.ranked[0]
     times = grid.shares[1:] * best.horizon
     traits = Traits(model, model.at(times, best.states, best.variables[grid.places.T], best.horizon))
-    if candidate is None or not candidate.priced or not traits.downwards[held].any():
+    if candidate is None or not candidate.has_costates or not traits.downwards[held].any():
         return held & traits.downwards
-    priced = Traits(model, candidate.at(model, times, from_left=True), candidate.prices(model, times))
+    priced = Traits(model, candidate.at(model, times, from_left=True), candidate.adjoints(model, times))
     return held & (traits.concave | priced.wells)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbopt.common.arrays import TINY, Array
 from tbopt.common.deadline import Deadline
+from tbopt.method import Outcome, Settings
 from tbopt.model import Model
 from tbopt.search.exploration import DESCENTS, Exploration
 from tbopt.search.landscape import Landscape
@@ -20,7 +21,6 @@ from tbopt.search.patterns import curved_downwards, explored_patterns
 from tbopt.search.screen import TrialPolicy
 from tbopt.search.stepping import IMPLICIT
 from tbopt.search.valleys import InitialGuess
-from tbopt.solution.method import Outcome, Settings
 from tbopt.trajectory import Policy
 
 # The method gets at most so many valleys, or so many patterns.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.common.deadline import Deadline
-from tbopt.solution.method import Attempt, Outcome
+from tbopt.method import Attempt, Outcome
 from tbopt.trajectory import Policy
 
 # An estimated error above this says only that the outcome is rough, and nothing about its objective.
@@ -38,7 +38,7 @@ class Valley:
 
     def look(self, attempt: Attempt, deadline: Deadline) -> None:
         before = deadline.spent
-        self.attempt, self.outcome = attempt, attempt.first_look(deadline)
+        self.attempt, self.outcome = attempt, attempt.coarse_solve(deadline)
         self.work = deadline.spent - before
 
     def finish(self, deadline: Deadline, *, as_extra: bool) -> None:

@@ -17,7 +17,7 @@ from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Expression, functionals_in
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
-from tbopt.problem.simplifying import simplified
+from tbopt.rewrites.simplification import simplified
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import gauss, spread
 

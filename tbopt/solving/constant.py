@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from tbopt.common.deadline import Deadline
 from tbopt.common.status import Status
-from tbopt.problem.rewriting import with_constant_controls
+from tbopt.method import Settings
+from tbopt.rewrites.posing import with_constant_controls
 from tbopt.solution import BestConstant, Solution
-from tbopt.solution.method import Settings
 from tbopt.solving.solver import Solver
 
 

@@ -23,11 +23,11 @@ from tbopt.checks.constraints import report_constraints
 from tbopt.common.arrays import Mask
 from tbopt.common.deadline import Deadline
 from tbopt.common.limits import LOOSEST_TOLERANCE
+from tbopt.method import Method, Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.traits import Traits
 from tbopt.simulation.ode import IntegrationError, integrate
-from tbopt.solution.method import Method, Outcome, Settings, Start
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import gauss, merge
 
@@ -58,9 +58,9 @@ class Existence:
         self._start, self._tolerance = start.policy, settings.tolerance
         self._settled: Outcome | None = None
 
-    def first_look(self, deadline: Deadline) -> Outcome:
+    def coarse_solve(self, deadline: Deadline) -> Outcome:
         """What shows already ends the attempt, since finer meshes would only chase it."""
-        outcome = self._attempt.first_look(deadline)
+        outcome = self._attempt.coarse_solve(deadline)
         self._settled = self._along_a_ray(outcome, finished=False) or self._flickering(outcome)
         return self._settled or outcome
 
@@ -93,10 +93,10 @@ class Existence:
         model, candidate = self._model, outcome.candidate
         # With a peak, the costates are those of the epigraph form.
         has_hamiltonian = not model.controls.decided[control] and not model.peaks.numel()
-        if has_hamiltonian and candidate is not None and candidate.priced:
+        if has_hamiltonian and candidate is not None and candidate.has_costates:
             policy = candidate.policy
             middles, widths = (policy.edges[:-1] + policy.edges[1:]) / 2, np.diff(policy.edges)
-            point, prices = candidate.at(model, middles), candidate.prices(model, middles)
+            point, prices = candidate.at(model, middles), candidate.adjoints(model, middles)
             step = side * (policy.curve.sizes()[control] or 1.0) * np.eye(model.nu)[control]
             moved = (point._replace(u=point.u + far * step) for far in _FAR)
             by_control = Hamiltonian.of(model).by_control
@@ -179,7 +179,7 @@ class Existence:
         edges = candidate.policy.edges
         middles = (edges[:-1] + edges[1:]) / 2
         point = candidate.at(model, middles)
-        curvatures = Hamiltonian.of(model).by_control(*point, *candidate.prices(model, middles))[2]
+        curvatures = Hamiltonian.of(model).by_control(*point, *candidate.adjoints(model, middles))[2]
         room = np.minimum(point.u - controls.lower, controls.upper - point.u)
         # Where H is a parabola, this is what jumping between the bounds would gain.
         gains = -curvatures * (point.u - controls.lower) * (controls.upper - point.u) / 2
@@ -216,7 +216,7 @@ def _without_optimum(outcome: Outcome, message: str) -> Outcome:
         converged=False,
         message=message,
         accepting_tolerance=None,
-        memory=None,
+        warm_start=None,
         timed_out=False,
     )
 

@@ -12,7 +12,7 @@ from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
-from tbopt.problem.simplifying import simplified
+from tbopt.rewrites.simplification import simplified
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.warnings import outside_varying_bounds

@@ -9,8 +9,8 @@ import numpy as np
 
 from tbopt.common import limits
 from tbopt.errors import ProblemError, require_number
+from tbopt.method import Settings
 from tbopt.problem import Problem, require_problem
-from tbopt.solution.method import Settings
 
 _ONLY_FOR = {
     "direct": ("mesh", "degree", "ipopt"),

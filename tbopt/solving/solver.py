@@ -14,22 +14,19 @@ from tbopt.common import limits
 from tbopt.common.deadline import Deadline
 from tbopt.direct import DirectAttempt
 from tbopt.errors import ProblemError
+from tbopt.method import Method, Outcome, Settings
 from tbopt.model import Model, model_of
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
-from tbopt.problem.rewriting import has_epigraph_form, with_constant_bounds
-from tbopt.problem.simplifying import simplified
+from tbopt.rewrites import Pipeline
 from tbopt.search.optima import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
 from tbopt.simulation.warnings import doubtful_states, idle_controls
 from tbopt.solution import LocalOptimum, Solution
-from tbopt.solution.method import Method, Outcome, Settings
-from tbopt.solving.epigraph import InEpigraphForm
 from tbopt.solving.existence import Existence
 from tbopt.solving.status import status_of, why_not_optimal
-from tbopt.solving.varying_bounds import in_users_controls
 from tbopt.trajectory import Policy
 
 
@@ -49,10 +46,8 @@ class Solver:
         self.settings, self._differentiable = settings, differentiable
         with ONE_AT_A_TIME:
             self.model = like.with_problem(problem) if like else model_of(problem)
-        # The model that is searched, simplified and with constant bounds, and the one that the method gets,
-        # with no peak.
-        self.searched = self.optimised = self.model
-        # What the latest search found, in the controls of the searched model.
+        # The latest solve's rewrites, and what its search found for the rewritten model.
+        self.pipeline: Pipeline | None = None
         self.found: SearchResult | None = None
 
     def solve(
@@ -68,15 +63,14 @@ class Solver:
             deadline = deadline or Deadline(self.settings.time_limit)
             started = time.perf_counter()
             self.model = self.model.with_problem(problem)
-            before = self.optimised
-            self._rewrite(problem)
-            method = self._method()
-            if has_epigraph_form(self.searched.problem):
-                method = lifted = InEpigraphForm(method, self.searched, before if self.found else None)
-                self.optimised = lifted.model
-            earlier = self.found if before.dynamics is self.optimised.dynamics else None
+            before, pipeline = self.pipeline, Pipeline(self.model, differentiable=self._differentiable)
+            self.pipeline, method = pipeline, partial(pipeline.attempt, self._method(pipeline.searched))
+            similar = before and before.optimised.dynamics is pipeline.optimised.dynamics
             with deadline.enforced():
-                search = Search(self.searched, self.settings, partial(Existence, method), deadline, earlier)
+                earlier = self.found if similar else None
+                search = Search(
+                    pipeline.searched, self.settings, partial(Existence, method), deadline, earlier
+                )
                 self.found = found = search.run(runners_up=extras, scouted=scouted)
                 solution = self._solution(found.best, found.warnings, baseline=extras)
                 solution = replace(solution, patterns=found.starts.patterns)
@@ -95,12 +89,6 @@ class Solver:
         )
         return [look.run.policy for look in looks if look.run]
 
-    def _rewrite(self, problem: Problem) -> None:
-        rewritten = with_constant_bounds(simplified(problem, differentiable=self._differentiable))
-        self.searched = self.optimised = (
-            self.model if rewritten is problem else self.searched.with_problem(rewritten)
-        )
-
     def _local_optimum(
         self, outcome: Outcome, starts: int, best: Outcome, answer: Solution, baseline: bool
     ) -> LocalOptimum:
@@ -108,12 +96,12 @@ class Solver:
         solution = self._solution(outcome, (), baseline=baseline) if beaten else answer
         return LocalOptimum._of(solution, starts, beaten=beaten)
 
-    def _method(self) -> Method:
+    def _method(self, model: Model) -> Method:
         if self.settings.method == "direct":
             return DirectAttempt
         from tbopt.sweep import SweepAttempt, unsupported
 
-        if reason := unsupported(self.searched):
+        if reason := unsupported(model):
             raise ProblemError(f"{self.model.problem.origin}: {reason}")
         return SweepAttempt
 
@@ -124,7 +112,8 @@ class Solver:
         return integrate(self.model, policy, tolerance=tolerance, resolution=None, step_counts=step_counts)
 
     def _solution(self, outcome: Outcome, of_search: Sequence[str], *, baseline: bool) -> Solution:
-        outcome = in_users_controls(self.model, self.searched, outcome)
+        assert self.pipeline is not None
+        outcome = self.pipeline.restore(outcome, self.settings.tolerance)
         model, verdict, run = self.model, outcome.verdict, outcome.run
         horizon = run.policy.horizon if run else model.duration or math.nan
         chosen = run.policy.decisions[model.controls.decided] if run else [math.nan] * model.nu

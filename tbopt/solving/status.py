@@ -21,7 +21,7 @@ Only `holding.sample_and_hold` changes a status afterwards, when it makes an `op
 import math
 
 from tbopt.common.status import Status
-from tbopt.solution.method import Outcome
+from tbopt.method import Outcome
 
 _FAULTS = {
     "resimulation": "a re-run of the policy gives an objective that differs by",

@@ -5,8 +5,8 @@ from typing import Any
 import casadi
 import numpy as np
 
+from tbopt.method import Settings
 from tbopt.simulation.ode import integrate
-from tbopt.solution.method import Settings
 from tbopt.sweep.iterate import Sweep
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Policy

@@ -18,9 +18,9 @@ import numpy as np
 from tbopt.checks import verify
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
+from tbopt.method import Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError
-from tbopt.solution.method import Outcome, Settings, Start
 from tbopt.sweep import advice
 from tbopt.sweep.iterate import Sweep
 from tbopt.sweep.passes import STAGES, Grid
@@ -66,14 +66,14 @@ class SweepAttempt:
         self._given = model, settings, start.policy
         self._outcome: Outcome | None = None
 
-    def first_look(self, deadline: Deadline) -> Outcome:
+    def coarse_solve(self, deadline: Deadline) -> Outcome:
         if self._outcome is None:
             with np.errstate(all="ignore"):
                 self._outcome = _Sweeper(*self._given, deadline).run()
         return self._outcome
 
     def finish(self, deadline: Deadline) -> Outcome:
-        return self.first_look(deadline)
+        return self.coarse_solve(deadline)
 
 
 class _Sweeper:

@@ -9,9 +9,9 @@ from control_problems import FREE, problem, unverified, vaccination
 import tbopt
 from tbopt.checks import Candidate, costates, verify
 from tbopt.checks.pontryagin import residuals
+from tbopt.method import Settings
 from tbopt.model import model_of
 from tbopt.simulation.ode import integrate
-from tbopt.solution.method import Settings
 from tbopt.solving import Solver
 from tbopt.trajectory import Piecewise, Policy
 

@@ -9,7 +9,7 @@ from control_problems import problem
 from scipy.optimize import brentq
 
 import tbopt
-from tbopt.solution.method import Settings
+from tbopt.method import Settings
 from tbopt.solving import Solver
 
 

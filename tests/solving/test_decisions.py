@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 import tbopt
 from tbopt.checks import verify
-from tbopt.solution.method import Settings
+from tbopt.method import Settings
 from tbopt.solving import Solver
 
 

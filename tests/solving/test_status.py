@@ -8,8 +8,8 @@ from control_problems import problem
 import tbopt
 from tbopt.checks import Check, Verdict
 from tbopt.common.deadline import Deadline
+from tbopt.method import Outcome
 from tbopt.search.choice import superseded, unfinished
-from tbopt.solution.method import Outcome
 from tbopt.solving.status import status_of, why_not_optimal
 
 

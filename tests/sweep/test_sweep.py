@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tbopt
+from tbopt.method import Settings
 from tbopt.model import model_of
-from tbopt.solution.method import Settings
 from tbopt.solving import Solver
 from tbopt.sweep import unsupported
 

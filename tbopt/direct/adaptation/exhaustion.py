@@ -20,7 +20,7 @@ from tbopt.common.arrays import Array
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.mesh import Mesh, Saturation, clear_of
 from tbopt.model import Model
-from tbopt.model.compartments import SOME_SHARES, compartments
+from tbopt.model.compartments import compartments
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.trajectory import Piecewise
@@ -50,7 +50,7 @@ def saturation(model: Model, guess: Candidate) -> Saturation | None:
     rows, columns = by_state.pattern(2)
     steepest = np.nan_to_num(model.rates(*along)[0]).argmin(axis=0)
     poles, corners = np.full(model.nx, np.inf), np.full(model.nx, np.nan)
-    for i in np.flatnonzero(compartments(model, guess.at(model, guess.policy.horizon * SOME_SHARES))):
+    for i in np.flatnonzero(compartments(model, guess.probes(model))):
         point, levels = guess.at(model, along.t[[steepest[i]]]), along.x[:, i].max() * _SHARES
         states = np.where(np.arange(model.nx) == i, levels[:, None], point.x)
         terms, _, jacobian = by_state(

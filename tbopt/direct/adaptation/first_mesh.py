@@ -6,8 +6,8 @@ from tbopt.common import limits
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
 from tbopt.errors import ProblemError
+from tbopt.method import Settings
 from tbopt.model import Model
-from tbopt.solution.method import Settings
 from tbopt.trajectory.nodes import merge, subdivide
 
 # Controls that jump or follow a limit show their arcs only if the horizon has about this many intervals.

@@ -17,6 +17,7 @@ from tbopt.common.arrays import Array, Mask
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.mesh import Mesh, clear_of
+from tbopt.rewrites import Exactness
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import gauss, spread
 
@@ -50,8 +51,8 @@ def with_jumps(last: Round, finer: Mesh, errors: ErrorEstimate | None = None) ->
     if not len(new):
         return None
     if errors:
-        # Chords hide what a ramp costs, and only the checks on the real model show it.
-        hidden = last.error / errors.tolerance if last.model.chorded else 0.0
+        # A surrogate may hide what a ramp costs, so that only the checks on the original model show it.
+        hidden = last.error / errors.tolerance if last.rewrite.exactness is Exactness.SURROGATE else 0.0
         if errors.optimality[~beside].sum() > max(errors.optimality.sum(), hidden) / JUMP_GAIN:
             return None
     # The intervals at a jump were only split for want of a knot.

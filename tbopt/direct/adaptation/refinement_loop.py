@@ -11,7 +11,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tbopt.checks import Verdict, verify
+from tbopt.checks import Verdict
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
 from tbopt.direct.adaptation.exhaustion import anchored
@@ -23,7 +23,7 @@ from tbopt.direct.guess import Guess, improved
 from tbopt.direct.nlp.ipopt import IpoptResult
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
-from tbopt.model import Model
+from tbopt.rewrites import Rewrite
 
 # The first aim is the default tolerance, and the last is near what rounding allows.
 FIRST_AIM, _AIM_STEP, _LAST_AIM = 1e-6, 100, 1e-12
@@ -106,12 +106,12 @@ class RefinementLoop:
                 self.stop = self.stop if self.best and self.best.passed else None
         return self.best
 
-    def judged_by(self, real: Model, tolerance: float) -> Verdict:
-        """Keep the best round alone, with the verdict of another model than the loop has checked it on."""
+    def judged_through(self, rewrite: Rewrite, tolerance: float) -> Verdict:
+        """Keep the best round alone, checked anew as a solution of `rewrite`, whose model the loop solved."""
         best = self.best
         assert best is not None
-        verdict = verify(real, best.collocation.candidate, tolerance, best.residuals)
-        self.done = [replace(best, verdict=verdict)]
+        answer, verdict = rewrite.verified(best.collocation.candidate, tolerance, best.residuals)
+        self.done = [replace(best, rewrite=rewrite, answer=answer, verdict=verdict)]
         return verdict
 
     def _reason_to_stop(self, deadline: Deadline) -> Stop | None:
@@ -144,8 +144,8 @@ class RefinementLoop:
             # Where a finer mesh has not helped, what IPOPT left undone may be the error.
             self._precision = min(self._precision * _PRECISION_STEP, _MOST_PRECISION)
         errors = self._errors(last)
-        finer = refine(self.task.real, errors, last.verdict, prune=self._inherited, stalled=fruitless)
-        finer = enforcing(finer, self.task.real, last)
+        finer = refine(self.task.original, errors, last.verdict, prune=self._inherited, stalled=fruitless)
+        finer = enforcing(finer, self.task.original, last)
         if self._jump_tries < _JUMP_TRIES and (sharp := with_jumps(last, finer, errors)) is not None:
             self._jump_tries += 1
             tried = self._with_exact_jumps(sharp, last, deadline)
@@ -171,7 +171,7 @@ class RefinementLoop:
             allowed *= _INHERITED_LEEWAY if self._inherited else 1
             if errors.controls.sum() <= allowed and not last.mesh.collapsed:
                 break
-            finer = refine(self.task.real, errors, last.verdict, prune=self._inherited)
+            finer = refine(self.task.original, errors, last.verdict, prune=self._inherited)
             # IPOPT is slow when the finer mesh moves the optimum far along a nearly level floor, as where a
             # pulse can slide. That is just where the checks understate the error, so it gets a second try.
             polished = self._solve_on(finer, last, deadline, Approach.WARM, Approach.CAUTIOUS)
@@ -213,7 +213,7 @@ class RefinementLoop:
             deadline = deadline.leaving(_SPARE_SOLVES * best.work)
         if deadline.passed:
             return Stop.OUT_OF_TIME
-        guess = improved(last.model, last.guess, last.residuals)
+        guess = improved(last.rewrite, last.guess, last.residuals)
         mesh, guess = anchored(last.model, mesh.following(last.model, guess.candidate.policy), guess)
         program = self.task.prepare(
             mesh, guess, self._aim, *approaches, error=error or last.error, precision=self._precision

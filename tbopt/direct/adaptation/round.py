@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.checks import Candidate, Verdict, verify
+from tbopt.checks import Candidate, Verdict
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.checks.scales import NO_SCALE
 from tbopt.common.arrays import Array
@@ -20,8 +20,9 @@ from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import scales_for
 from tbopt.direct.nlp.start import to_iterate
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
+from tbopt.method import Settings
 from tbopt.model import Model
-from tbopt.solution.method import Settings
+from tbopt.rewrites import Rewrite
 
 # The barrier with which IPOPT goes on from a solution: its range, and its value where no control is rough.
 _LEAST_BARRIER, _MOST_BARRIER = 1e-9, 1e-3
@@ -34,16 +35,21 @@ _HEADROOM, _MOST_SHRINKING = 3, 1e-3
 class Round:
     """A converged program, with all that is needed to differentiate it or to start another from it.
 
-    `model` was optimised, and may be a reformulation. `verdict` is that of the real one.
+    The `answer` and the `verdict` are for the original model of the `rewrite`, and all else for its `model`.
     """
 
-    model: Model
+    rewrite: Rewrite
     solver: Ipopt
     iterate: Iterate
     collocation: Collocation
     residuals: Residuals
+    answer: Candidate
     verdict: Verdict
     work: float
+
+    @property
+    def model(self) -> Model:
+        return self.rewrite.model
 
     @property
     def mesh(self) -> Mesh:
@@ -82,16 +88,23 @@ class Prepared:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What the rounds of one attempt share. `model` is optimised, and the user's `real` one is checked."""
+    """What the rounds of one attempt share. They optimise `model`, as a rewrite of the `original`."""
 
-    real: Model
-    model: Model
+    rewrite: Rewrite
     settings: Settings
     # A row for each run of IPOPT. Only `_recorded` and `solve` write to it.
     history: list[dict[str, Any]] = field(default_factory=list)
 
-    def on(self, reformulation: Model) -> "Task":
-        return replace(self, model=reformulation)
+    @property
+    def original(self) -> Model:
+        return self.rewrite.original
+
+    @property
+    def model(self) -> Model:
+        return self.rewrite.model
+
+    def on(self, rewrite: Rewrite) -> "Task":
+        return replace(self, rewrite=rewrite)
 
     def prepare(
         self,
@@ -151,17 +164,15 @@ class Task:
         if measured.objective_scale == NO_SCALE:
             # With nothing to gain, all true multipliers are 0, and IPOPT's are its barrier's noise.
             own = collocation.candidate
-            free = Candidate.unpriced(self.model, own.policy, own.states, own.integrals, own.objective)
+            free = Candidate.without_costates(
+                self.model, own.policy, own.states, own.integrals, own.objective
+            )
             collocation, measured = replace(collocation, candidate=free), residuals(self.model, free)
         step_counts = like.verdict.run.step_counts if like and like.verdict.run else None
         # The re-run is never coarser than the aim, so that it guides the next mesh alike at any tolerance.
         strictest = min(solver.aim, self.settings.tolerance)
-        # The chords of `model.reformulations` do not bound a Hamiltonian that is concave only in places, so
-        # no verdict rests on them.
-        known = None if self.model.chorded else measured
-        answer = collocation.candidate.restricted_to(self.real)
-        verdict = verify(self.real, answer, strictest, known, step_counts).at(self.settings.tolerance)
-        self.history[-1] |= {"objective": self.real.sign * answer.objective, "error": verdict.accuracy}
-        return Round(
-            self.model, solver, result.iterate, collocation, measured, verdict, deadline.spent - before
-        )
+        answer, verdict = self.rewrite.verified(collocation.candidate, strictest, measured, step_counts)
+        verdict = verdict.at(self.settings.tolerance)
+        self.history[-1] |= {"objective": self.original.sign * answer.objective, "error": verdict.accuracy}
+        work = deadline.spent - before
+        return Round(self.rewrite, solver, result.iterate, collocation, measured, answer, verdict, work)

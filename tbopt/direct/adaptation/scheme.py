@@ -9,10 +9,10 @@ from tbopt.checks import Candidate
 from tbopt.common.arrays import Mask
 from tbopt.direct.adaptation.exhaustion import saturation
 from tbopt.direct.nlp.mesh import Scheme
+from tbopt.method import Settings, Survey
 from tbopt.model import Model
-from tbopt.model.compartments import SOME_SHARES, compartments
+from tbopt.model.compartments import compartments
 from tbopt.model.traits import Traits
-from tbopt.solution.method import Settings, Survey
 
 # With four points an interval, the states have order 7. More gain little between the corners of a control.
 _DEGREE = 4
@@ -25,25 +25,18 @@ _FASTEST_GROWTH = 2e3
 
 
 def scheme_for(model: Model, settings: Settings, guess: Candidate, survey: Survey) -> Scheme:
-    # A reformulation's further constraints are there to bind.
-    enforced = np.append(survey.violated, np.ones(len(model.path) - len(survey.violated), bool))
     logged = survey.fast_growing & (survey.fast_growing.any() and having_logarithms(model, guess))
     if logged.any():
         logged &= ~(_filled_by_a_control(model, guess, logged) | _refilled(model, guess))
     saturating = saturation(model, guess) if survey.stiff else None
-    return Scheme(
-        settings.degree or _DEGREE, traits_along(model, guess).switching, logged, enforced, saturating
-    )
-
-
-def traits_along(model: Model, guess: Candidate) -> Traits:
-    return Traits(model, guess.at(model, guess.policy.horizon * SOME_SHARES))
+    switching = Traits(model, guess.probes(model)).switching
+    return Scheme(settings.degree or _DEGREE, switching, logged, survey.violated, saturating)
 
 
 def having_logarithms(model: Model, guess: Candidate) -> Mask:
     """The compartments that start positive, and do not die out."""
     alive = (model.initial > 0) & (guess.states.last != 0)
-    return np.asarray(alive & compartments(model, guess.at(model, guess.policy.horizon * SOME_SHARES)))
+    return np.asarray(alive & compartments(model, guess.probes(model)))
 
 
 def _filled_by_a_control(model: Model, guess: Candidate, chosen: Mask) -> Mask:
@@ -51,7 +44,7 @@ def _filled_by_a_control(model: Model, guess: Candidate, chosen: Mask) -> Mask:
 
     The rate of such a state's logarithm is inflow/state, and a control gains from chattering on it.
     """
-    point = guess.at(model, guess.policy.horizon * SOME_SHARES)
+    point = guess.probes(model)
     states = point.x * np.where(chosen, _ALMOST_EMPTY, 1.0)
     emptied, usual = (np.abs(model.effects(*point._replace(x=x))[0]).max(axis=0) for x in (states, point.x))
     rows, columns = model.effects.pattern(0)

@@ -14,10 +14,10 @@ from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
 from tbopt.errors import ProblemError
+from tbopt.method import Settings
 from tbopt.model.calls import call_with_buffer
 from tbopt.model.model import Model
 from tbopt.model.threads import muted
-from tbopt.solution.method import Settings
 
 if TYPE_CHECKING:
     from tbopt.direct.nlp.condensed import Condensed

@@ -10,7 +10,7 @@ import numpy as np
 from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.direct.nlp.bernstein import bernstein_basis
 from tbopt.model.breaks import apart
-from tbopt.model.corners import corner_times
+from tbopt.model.kinks import kink_times
 from tbopt.model.model import Model
 from tbopt.model.point import Point
 from tbopt.trajectory import Policy
@@ -106,7 +106,7 @@ class Mesh:
         knots = merge(model.controls.period_edges(horizon), model.break_times(horizon))
         if model.path.in_time and model.duration is not None:
             # No polynomial follows a limit round a corner.
-            corners = corner_times(model, horizon)
+            corners = kink_times(model, horizon)
             knots = merge(
                 knots, corners[apart(knots, corners, _SHARED * horizon)] if model.breaks else corners
             )

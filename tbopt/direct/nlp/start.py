@@ -44,7 +44,7 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     initial = np.nan_to_num(program.initial(model, mesh.decisions), neginf=np.log(TINY))
     variables[program.starts] = (initial / program.initial_units)[model.decided_states]
     rows, pressures = np.zeros(program.rows), np.zeros(program.variables)
-    if not guess.priced:
+    if not guess.has_costates:
         return Iterate(variables, rows, pressures)
 
     costates, measure = guess.costates(times), guess.path_measure(model)

@@ -24,7 +24,7 @@ def backed_off(task: Task, rounds: Sequence[Round], deadline: Deadline) -> tuple
         if original.verdict.feasible:
             return original, original
         in_time = original.verdict.run is not None and not deadline.passed
-        if in_time and (feasible := _tightened(task.on(original.model), original, deadline)) is not None:
+        if in_time and (feasible := _tightened(task.on(original.rewrite), original, deadline)) is not None:
             return original, feasible
     return None
 

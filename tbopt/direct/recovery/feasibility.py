@@ -20,10 +20,11 @@ from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
 from tbopt.direct.adaptation.refinement_loop import FIRST_AIM
 from tbopt.direct.adaptation.round import Task
-from tbopt.direct.guess import GUESS_DEGREE, Guess, unpriced
+from tbopt.direct.guess import Guess, without_costates
 from tbopt.direct.nlp.collocation import to_collocation
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Mesh, Scheme
+from tbopt.method import GUESS_DEGREE
 from tbopt.model import Model
 from tbopt.simulation.breakdown import describe_point
 from tbopt.text.suggestions import listing
@@ -149,7 +150,9 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
     blamed &= worst.max() > max(task.settings.tolerance, _NO_SLACK)
     involved = {names[i]: worst[i] for i in np.flatnonzero(blamed)}
     # The elastic program's multipliers price violation, and would mislead the real one.
-    nearest = unpriced(model, candidate.policy, candidate.states, candidate.integrals, guess.control_sizes)
+    nearest = without_costates(
+        model, candidate.policy, candidate.states, candidate.integrals, guess.control_sizes
+    )
     return _Nearest(float(worst.max()), solved.mesh, nearest, involved)
 
 

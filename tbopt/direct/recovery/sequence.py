@@ -1,5 +1,6 @@
 """The other starts that are tried in turn, when the first refinement loop does not pass the checks."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,24 +11,20 @@ from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.adaptation.scheme import having_logarithms, scheme_for
-from tbopt.direct.guess import Guess, simulated
+from tbopt.direct.guess import Guess, carried
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Scheme
-from tbopt.direct.recovery.smoothing import corner_sizes, smoothing
-from tbopt.model import Model
-from tbopt.model.reformulations import empty_states, without_states
+from tbopt.method import Survey
+from tbopt.rewrites import Context, Homotopy, Rewrite, Stage, applicable
 from tbopt.simulation.ode import IntegrationError
-from tbopt.solution.method import Survey
-from tbopt.text.suggestions import listing
 
-# A trough is below this share of the peak before it. A seed is this share of what the first interval brings,
-# and the re-run of the real model bounds its effect.
-_TROUGH, _SEED = 1e-6, 1e-7
+# Each model of a homotopy is solved to its bias over `_WITHIN_BIAS`, and to `_ROUGH_TOLERANCE` at least.
+_WITHIN_BIAS, _ROUGH_TOLERANCE = 30, 1e-3
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """`run` gives a finished loop."""
+    """Another way to solve: the words for the user, and the function that gives a finished loop."""
 
     description: str
     run: Callable[[Deadline], RefinementLoop]
@@ -35,7 +32,7 @@ class Recovery:
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """What a recovery starts from. `guess` is a simulation of the real model."""
+    """What a recovery starts from. `guess` and `survey` are for the task's model."""
 
     task: Task
     guess: Guess
@@ -43,63 +40,66 @@ class Situation:
 
     @cached_property
     def scheme(self) -> Scheme:
-        """That of the first rounds, with every limit in the program."""
-        first = scheme_for(self.task.real, self.task.settings, self.guess.candidate, self.survey)
-        return replace(first, enforced=np.ones(len(self.task.real.path), bool))
+        """The scheme of the first rounds, with every constraint in the program."""
+        first = scheme_for(self.task.model, self.task.settings, self.guess.candidate, self.survey)
+        return replace(first, enforced=np.ones(len(self.task.model.path), bool))
 
-    def afresh(self, model: Model, scheme: Scheme, finer: int, deadline: Deadline) -> RefinementLoop:
-        approaches = Approach.FRESH, Approach.CAUTIOUS
-        loop = loop_from(self.task.on(model), self.guess, scheme, *approaches, finer=finer)
+    def rewrites(self, stage: Stage) -> Iterator[Rewrite]:
+        return applicable(stage, self.task.model, Context(simulation=self.guess.candidate))
+
+    def on(self, rewrite: Rewrite) -> "Situation":
+        """Carry the guess into a rewritten model."""
+        return Situation(self.task.on(rewrite), *carried(rewrite, self.guess, self.survey))
+
+    def afresh(self, scheme: Scheme, finer: int, deadline: Deadline) -> RefinementLoop:
+        """Run a whole refinement loop from the guess, on a first mesh that is so many times `finer`."""
+        loop = loop_from(self.task, self.guess, scheme, Approach.FRESH, Approach.CAUTIOUS, finer=finer)
         loop.finish(deadline)
         return loop
 
 
-def empty_states_left_out(given: Situation) -> Recovery | None:
-    """An absent disease is an unstable state at rest, in which any rounding error starts an epidemic."""
-    model = given.task.real
-    if not (empty := empty_states(model, given.guess.candidate.policy.horizon)).any():
-        return None
-    names = listing(np.array(model.state_names)[empty].tolist())
-    return Recovery(
-        f"leaving out what stays at 0 ({names}), whose costates are then unknown",
-        partial(given.afresh, without_states(model, empty), given.scheme, 1),
-    )
+def recoveries(situation: Situation) -> Iterator[Recovery]:
+    """Yield the recoveries that apply: the rewrites of that stage, and then a finer mesh."""
+    for rewrite in situation.rewrites(Stage.RECOVERY):
+        rewritten = situation.on(rewrite)
+        if isinstance(rewrite, Homotopy):
+            yield Recovery(rewrite.description, partial(_follow_homotopy, rewritten, rewrite))
+        else:
+            yield Recovery(rewrite.description, partial(rewritten.afresh, rewritten.scheme, 1))
+    yield from finer_in_logarithms(situation)
 
 
-def rounded_corners(given: Situation) -> Recovery | None:
-    if not corner_sizes(given.task.real, given.guess).any():
-        return None
-    run = partial(smoothing, given.task, given.guess, given.survey)
-    return Recovery("rounding off the model's corners", run)
-
-
-def finer_in_logarithms(given: Situation) -> Recovery | None:
-    """A coarse mesh can profit from negative people, which a logarithm rules out."""
-    model, given = _with_seeds(given)
-    logged = having_logarithms(model, given.guess.candidate)
+def finer_in_logarithms(situation: Situation) -> Iterator[Recovery]:
+    """Halve the first mesh, and take logarithms, since a coarse mesh can profit from negative people."""
+    if rewrite := next(situation.rewrites(Stage.LOGARITHMS), None):
+        with contextlib.suppress(IntegrationError):
+            situation = situation.on(rewrite)
+    logged = having_logarithms(situation.task.model, situation.guess.candidate)
     description = "a finer mesh" + (", with the logarithms of all compartments" if logged.any() else "")
-    return Recovery(description, partial(given.afresh, model, replace(given.scheme, logged=logged), 2))
+    yield Recovery(description, partial(situation.afresh, replace(situation.scheme, logged=logged), 2))
 
 
-def _with_seeds(given: Situation) -> tuple[Model, Situation]:
-    """A compartment that starts empty and later passes through a trough starts just above 0 instead."""
-    model, guess = given.task.real, given.guess
-    states = guess.candidate.states(guess.edges)
-    peaks = np.maximum.accumulate(states)
-    seeded = (model.initial == 0) & (states[1:] > 0).all(axis=0) & (states < _TROUGH * peaks).any(axis=0)
-    if not seeded.any():
-        return model, given
-    near = replace(model, given_initial=model.given_initial + seeded * _SEED * states[1])
-    try:
-        return near, replace(given, guess=simulated(near, guess.candidate.policy, guess.control_sizes))
-    except IntegrationError:
-        return model, given
-
-
-# Gives its recovery where that applies.
-Step = Callable[[Situation], Recovery | None]
-RECOVERIES: tuple[Step, ...] = (empty_states_left_out, rounded_corners, finer_in_logarithms)
-
-
-def recoveries(given: Situation) -> Iterator[Recovery]:
-    return filter(None, (step(given) for step in RECOVERIES))
+def _follow_homotopy(situation: Situation, rewrite: Homotopy, deadline: Deadline) -> RefinementLoop:
+    """Solve ever closer approximations, each by itself, until the re-run on the original model agrees."""
+    task, guess, tolerance = situation.task, situation.guess, situation.task.settings.tolerance
+    previous, bias = None, 1.0
+    while True:
+        model, rough_tolerance = rewrite.model, max(tolerance, min(bias / _WITHIN_BIAS, _ROUGH_TOLERANCE))
+        inner = replace(
+            task.on(Rewrite(model, model)), settings=replace(task.settings, tolerance=rough_tolerance)
+        )
+        if previous is None or (last := previous.best) is None:
+            scheme = scheme_for(model, inner.settings, guess.candidate, situation.survey)
+            loop = loop_from(inner, guess, scheme, Approach.FRESH)
+        else:
+            approaches = Approach.WARM, Approach.CAUTIOUS
+            program = inner.prepare(last.mesh, last.guess, last.solver.aim, *approaches, error=bias)
+            loop = RefinementLoop(inner, program)
+        if loop.finish(deadline) is None:
+            return previous or loop
+        verdict = loop.judged_through(rewrite, tolerance)
+        previous, bias = loop, verdict.checks["resimulation"].value
+        # The bias shows once in the re-run, and may hide as much again in the policy.
+        if (verdict.passed and bias < tolerance / 2) or deadline.passed or not (closer := rewrite.closer()):
+            return loop
+        rewrite = closer

@@ -130,8 +130,8 @@ def differentiate(
     doubtful = np.any(list(sided.values()), axis=0) | (peak_at_corner or is_rough(model, solved))
     # This one is right for the side that adds no period.
     sided["a hold period ends with another or with the horizon"] = parting_holds
-    # A state that was left out for staying at 0 would not stay there after some changes.
-    unknown = np.where(np.any(solved.model.emptied), np.nan, 1.0)
+    # Without a state's costate, nothing says what a change would do that moves that state.
+    unknown = np.where(np.isnan(solved.answer.costates.coefficients).any(), np.nan, 1.0)
     inner = np.isin(mesh.knots, mesh.switches)
     return Derivatives(
         objective=unknown * model.sign * response.objective / program.objective_factor,

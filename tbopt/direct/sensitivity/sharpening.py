@@ -37,7 +37,7 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
     The program takes a point either to be on a bound or to be free. That places a corner only to within the
     points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
     """
-    task, first_edges, rounds = task.on(solved.model), solved.mesh.edges, [solved]
+    task, first_edges, rounds = task.on(solved.rewrite), solved.mesh.edges, [solved]
     for number in range(_ROUNDS):
         mesh, corners = solved.mesh, _clear_corners(solved, first_edges)
         if number and not len(corners):
@@ -70,15 +70,15 @@ def _clear_corners(solved: Round, edges: Array) -> Array:
     return np.asarray(corners[bends.max(axis=1) * widths > _RIPPLE])
 
 
-def output_errors(model: Model, solved: Round, coarser: Sequence[Round]) -> dict[str, float]:
+def output_errors(solved: Round, coarser: Sequence[Round]) -> dict[str, float]:
     """How far each output may lie from that of the exact optimum, judged by how far sharpening moved it.
 
     A junction or a kink can stay on the same wrong edge of all these meshes. The objective is flat, so an
     accuracy a then leaves the outputs an error of up to sqrt(a).
     """
+    model = solved.rewrite.original
     runs = [one.verdict.run for one in (solved, *reversed(coarser))]
     last, *earlier = (np.array(list(outputs_of(model, run).values())) for run in runs if run)
-    last[np.isinf(last)] = np.nan
     last = np.where(np.isfinite(last), last, np.nan)
     moves = [np.abs(outputs - last) / _GAIN**age for age, outputs in enumerate(earlier)]
     if not coarser or (has_junctions(model, solved) and solved.error > _JUNCTIONS_PLACED):

@@ -10,8 +10,8 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem
-from tbopt.problem.rewriting import with_decisions_as_parameters
 from tbopt.problem.values import values_in_time
+from tbopt.rewrites.posing import with_decisions_as_parameters
 from tbopt.simulation.series import Series
 from tbopt.solution.solution import by_name
 

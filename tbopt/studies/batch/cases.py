@@ -16,11 +16,11 @@ from tbopt.common.status import Status
 from tbopt.direct.sensitivity.sharpening import output_errors
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical
+from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.problem.problem import cannot_set
 from tbopt.results.plain import plain
 from tbopt.search.sketches import sketch_of
-from tbopt.solution.method import Settings
 from tbopt.solving import Solver
 from tbopt.trajectory import Policy
 
@@ -147,8 +147,8 @@ class CaseSolver:
             time, curves = solution.time, solution.controls
         prices = {name: own.shadow_price for name, own in solution.constraints.items() if point.posed}
         if self._settings.sharpen and self._solver.found:
-            memory = self._solver.found.best.memory
-            errors = output_errors(self._solver.optimised, memory.last, memory.coarser)
+            memory = self._solver.found.best.warm_start
+            errors = output_errors(memory.last, memory.coarser)
             work |= {"_errors": errors, "_accuracy": memory.last.error}
         return Row(
             point.values,

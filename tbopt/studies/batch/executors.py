@@ -14,8 +14,8 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
 from tbopt.errors import ProblemError
+from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep, Row
 from tbopt.studies.batch.processes import WAIT_SECONDS
 from tbopt.studies.batch.worker import Serving, release, solve_chunk_with, to_send, wrong_release

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from tbopt.common.interrupts import uninterrupted
+from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, Keep
 from tbopt.studies.batch.worker import Serving, prepare, solve_chunk, to_send
 

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 from tbopt.common.interrupts import interruptible, uninterrupted
 from tbopt.common.progress import Advance, Progress, reporting
 from tbopt.errors import ProblemError, require_number
+from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, CaseSolver, Keep, Row, unsolved
 from tbopt.studies.batch.executors import cluster, solve_on_executor, watched
 from tbopt.studies.batch.processes import available_cores, solve_in_processes

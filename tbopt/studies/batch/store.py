@@ -19,9 +19,9 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
+from tbopt.method import Settings
 from tbopt.problem import Problem, schema
 from tbopt.results.plain import plain
-from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import STATUSES, Case, Row
 from tbopt.version import FORMAT, __version__
 

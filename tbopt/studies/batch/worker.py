@@ -14,8 +14,8 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from tbopt.errors import ProblemError
+from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.solution.method import Settings
 from tbopt.studies.batch.cases import Case, CaseSolver, Row
 from tbopt.version import __version__
 

@@ -13,8 +13,7 @@ from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.model import model_of
 from tbopt.problem import Problem
-from tbopt.problem.rewriting import with_constant_bounds
-from tbopt.problem.simplifying import simplified
+from tbopt.rewrites import Pipeline
 from tbopt.solution import Solution
 from tbopt.solving import solve
 from tbopt.solving.options import checked_settings
@@ -86,7 +85,7 @@ def comparison_of(
     """As `compare`, but a comparison comes back even if neither method is verified."""
     shared = {"tolerance": tolerance, "time_limit": time_limit, "search": search}
     checked_settings(problem, method="sweep", **shared, **sweep_options)
-    refusal = unsupported(model_of(with_constant_bounds(simplified(problem))))
+    refusal = unsupported(Pipeline(model_of(problem)).searched)
     # Loading IPOPT happens once in a process, and is no part of the direct method's time.
     casadi.has_nlpsol("ipopt")
     direct = best_attempt(problem, **shared)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from tbopt.common.progress import Advance
 from tbopt.common.status import Status
+from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.solution import Solution
-from tbopt.solution.method import Settings
 from tbopt.solving.solver import Solver
 
 if TYPE_CHECKING:

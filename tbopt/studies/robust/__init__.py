@@ -1,7 +1,7 @@
 """One policy for many draws of the parameters and initial values.
 
-`study` solves the problem of `problem.stacking` as any other is solved. `evaluation.draws` makes or reads the
-draws, and `evaluation.trials` runs a policy in each.
+`study` solves the problem of `rewrites.stacking` as any other is solved. `evaluation.draws` makes or reads
+the draws, and `evaluation.trials` runs a policy in each.
 """
 
 from tbopt.studies.robust.study import robust

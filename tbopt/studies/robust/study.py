@@ -19,7 +19,7 @@ from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
 from tbopt.evaluation.trials import Risk
 from tbopt.problem import Problem
-from tbopt.problem.stacking import stacked
+from tbopt.rewrites.stacking import stacked
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
 from tbopt.studies.robust.result import Robust

@@ -10,14 +10,14 @@ from tbopt.common.deadline import Deadline
 from tbopt.common.status import Status
 from tbopt.evaluation.draws import HOLDOUT, Draws
 from tbopt.evaluation.trials import TIMES, DrawRun, Risk, bands_of, broken_share, run_in_each
+from tbopt.method import WORK_TO_SET_UP, Settings
 from tbopt.model import Model
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
-from tbopt.problem.stacking import stacked
+from tbopt.rewrites.stacking import stacked
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.solution import Solution
-from tbopt.solution.method import WORK_TO_SET_UP, Settings
 from tbopt.solving import Solver
 from tbopt.studies.robust.result import DrawRow, Holdout, Robust
 from tbopt.trajectory import Policy

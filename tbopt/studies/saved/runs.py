@@ -12,6 +12,7 @@ from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
+from tbopt.method import Settings
 from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.simulation.ensemble import LEVELS, Ensemble
@@ -19,7 +20,6 @@ from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series
 from tbopt.solution import LocalOptimum, Solution
-from tbopt.solution.method import Settings
 from tbopt.solution.phases import Phase
 from tbopt.studies.compare.result import Comparison
 from tbopt.studies.robust.result import Robust

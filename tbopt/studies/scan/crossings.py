@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 
 from tbopt.common.arrays import Array
+from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.search.sketches import ValleyTest
-from tbopt.solution.method import Settings
 from tbopt.studies.batch import Case, Row
 from tbopt.studies.batch.cases import CaseSolver
 

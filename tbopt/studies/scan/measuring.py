@@ -13,9 +13,9 @@ from tbopt.common.progress import Progress, reporting
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.evaluation.constant_controls import constant_controls, given_controls
+from tbopt.method import Settings
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
-from tbopt.solution.method import Settings
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Row, Running, solve_all
 from tbopt.studies.batch.tables import warnings_of

@@ -47,7 +47,7 @@ class Differences:
         self._solution, self._deadline = solution, deadline
         self._work = max(_SHARE_OF_WORK * deadline.spent, _LEAST_WORK)
         self._tolerances = list(_TOLERANCES)
-        last = self._found.best.memory.last
+        last = self._found.best.warm_start.last
         self._switches = len(last.mesh.switches)
         self._apart = _OTHER_OPTIMUM * max(_TOLERANCES[-1], self._settings.tolerance) * last.verdict.scale
         self._centres: dict[float, Array | None] = {}
@@ -106,7 +106,7 @@ class Differences:
     def _vector(self, solution: Solution) -> Array:
         assert solution._run is not None and self._solver.found is not None
         problem, times = solution.problem, self._solution.time
-        switches = self._solver.found.best.memory.last.mesh.switches
+        switches = self._solver.found.best.warm_start.last.mesh.switches
         if len(switches) != self._switches:
             switches = np.full(self._switches, np.nan)
         # A repeated time is first the moment before a jump, then the moment after it.

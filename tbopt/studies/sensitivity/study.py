@@ -18,11 +18,11 @@ from tbopt.model import Model
 from tbopt.model.inputs import dependent_numbers
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
+from tbopt.rewrites.bounds import applied_controls
 from tbopt.solution import Solution
 from tbopt.solving import Solver
 from tbopt.solving.one_solve import verified
 from tbopt.solving.options import checked_settings
-from tbopt.solving.varying_bounds import applied_controls
 from tbopt.studies.sensitivity.result import Sensitivity, Switch
 from tbopt.text.suggestions import listing, suggestion
 
@@ -110,8 +110,8 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     from tbopt.studies.sensitivity.differences import Differences
     from tbopt.studies.sensitivity.trust import Trust
 
-    assert solver.found is not None
-    problem, model, memory = solution.problem, solver.optimised, solver.found.best.memory
+    assert solver.found is not None and solver.pipeline is not None
+    problem, model, memory = solution.problem, solver.pipeline.optimised, solver.found.best.warm_start
     # A value that follows a decision is that of the optimum.
     values = _values(problem.with_values(solution.decisions) if problem.decisions else problem, names)
     applied, sizes = applied_controls(solver.model, model), np.array(list(values.values()))
@@ -124,15 +124,13 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
         differentiate(model, one, names, sizes, solution.time[:1], applied) for one in memory.coarser[-1:]
     ]
     warnings = [*solution.warnings, *found.warnings]
-    if unknown := _weights_of_idle_peaks(solver, names):
-        warnings.append(
-            f"A peak has a weight of 0, so there are no derivatives by {listing(unknown)}. "
-            "Give it a small one."
-        )
+    lost = solver.pipeline.lost_derivatives(names)
+    warnings += lost
+    if unknown := [name for group in lost.values() for name in group]:
         for part in (found.objective, found.outputs, found.controls, found.horizon, found.switch_moves):
             part[..., np.isin(names, unknown)] = np.nan
 
-    blur = output_errors(model, memory.last, memory.coarser)
+    blur = output_errors(memory.last, memory.coarser)
     trust = Trust(solution, values, sizes, blur, found, Differences(solver, solution, deadline))
     slopes = trust.slopes(before[0] if before else None)
     if slopes.withheld.any():
@@ -206,19 +204,6 @@ def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, floa
             )
         values |= {entry: known[entry] for entry in entries}
     return values
-
-
-def _weights_of_idle_peaks(solver: Solver, names: Sequence[str]) -> list[str]:
-    """Those of `names` that weigh peaks, if one of those costs nothing and so was left out of the solve."""
-    model = solver.searched
-    if model.peaks.numel() <= solver.optimised.nu - model.nu:
-        return []
-    shifts = casadi.SX.sym("shift", len(names))
-    parameters = dependent_numbers(model, names, as_shifts=True)(shifts)[0]
-    prices = casadi.substitute(casadi.gradient(model.terminal, model.peaks), model.point.p, parameters)
-    return [
-        name for name, shift in zip(names, shifts.elements(), strict=True) if casadi.depends_on(prices, shift)
-    ]
 
 
 def _weights(model: Model, names: Sequence[str]) -> tuple[str, ...]:

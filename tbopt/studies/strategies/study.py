@@ -18,9 +18,9 @@ from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_name
+from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.problem.values import sample_times
-from tbopt.solution.method import Settings
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver

@@ -2,7 +2,7 @@
 
     minimise f   subject to   g <= limit,   and the file's own constraints
 
-A peak in g gives way to a further decision that lies above it, as in `problem.rewriting`.
+A peak in g gives way to a further decision that lies above it, as in `rewrites.epigraph`.
 """
 
 import math
@@ -19,9 +19,9 @@ from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint
 from tbopt.problem.mistakes import Mistakes
-from tbopt.problem.rewriting import epigraph_form
 from tbopt.problem.rules import Scope, in_order
 from tbopt.problem.totals import peak_effects
+from tbopt.rewrites.epigraph import epigraph_form
 from tbopt.studies.batch import Row
 from tbopt.studies.outputs import names_behind
 

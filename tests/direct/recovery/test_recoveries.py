@@ -15,9 +15,10 @@ from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.recovery import sequence
 from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import least_violation
+from tbopt.method import Settings, Survey
 from tbopt.model import model_of
+from tbopt.rewrites import Rewrite
 from tbopt.simulation.ode import IntegrationError, integrate
-from tbopt.solution.method import Settings, Survey
 from tbopt.trajectory import Policy
 
 FOREVER = Deadline(math.inf)
@@ -36,34 +37,35 @@ def situation(given, make_guess=simulated, **settings):
     sizes, policy = np.ones(model.nu), Policy.constant(model.controls.rest, given.horizon)
     survey = Survey(sizes, np.zeros(model.nx, bool), np.ones(len(model.path), bool), False, ())
     return sequence.Situation(
-        Task(model, model, Settings(**settings)), make_guess(model, policy, sizes), survey
+        Task(Rewrite(model, model), Settings(**settings)), make_guess(model, policy, sizes), survey
     )
 
 
-def recovered(step, given):
-    best = step(situation(given)).run(FOREVER).best
-    assert best.passed
+def recovered(words, given):
+    first = next(sequence.recoveries(situation(given)))
+    best = first.run(FOREVER).best
+    assert words in first.description and best.passed
     return best
 
 
 def test_states_that_stay_empty_are_left_out():
-    best = recovered(sequence.empty_states_left_out, lockdown("I + (u - 0.2)^2 + 1", 0, 400))
-    assert best.verdict.run.objective == pytest.approx(400) and best.model.emptied.tolist() == [False, True]
+    best = recovered("stays at 0", lockdown("I + (u - 0.2)^2 + 1", 0, 400))
+    assert best.verdict.run.objective == pytest.approx(400)
+    assert np.isnan(best.answer.costates.first).tolist() == [False, True]
 
 
 def test_rounded_corners_are_sharpened_until_the_exact_model_agrees():
     target = problem(1, {"x": 0}, {"u": [-3, 3]}, {"x": "u"}, "u^2", "5*abs(x - 1)")
-    assert recovered(sequence.rounded_corners, target).verdict.run.objective == pytest.approx(1, rel=1e-6)
+    assert recovered("rounding off", target).verdict.run.objective == pytest.approx(1, rel=1e-6)
 
 
 def test_compartments_become_logarithms():
-    best = recovered(sequence.finer_in_logarithms, GROWTH)
+    best = recovered("logarithms", GROWTH)
     assert best.mesh.scheme.logged.all() and best.verdict.run.objective == pytest.approx(5.25, rel=1e-7)
 
 
-@pytest.mark.parametrize("step", [sequence.empty_states_left_out, sequence.rounded_corners])
-def test_a_recovery_that_does_not_apply_is_passed_over(step):
-    assert step(situation(GROWTH)) is None
+def test_a_recovery_that_does_not_apply_is_passed_over():
+    assert len(list(sequence.recoveries(situation(GROWTH)))) == 1
 
 
 def test_states_at_rest_serve_where_the_guess_blows_up():
@@ -71,7 +73,7 @@ def test_states_at_rest_serve_where_the_guess_blows_up():
     with pytest.raises(IntegrationError):
         situation(explosive)
     given = situation(explosive, resting_guess)
-    best = given.afresh(given.task.real, given.scheme, 1, FOREVER).best
+    best = given.afresh(given.scheme, 1, FOREVER).best
     assert best.passed and best.verdict.run.objective == pytest.approx(2 / 3 * 2**1.5, rel=1e-5)
 
 
@@ -81,7 +83,7 @@ def test_the_least_violation_tells_what_can_be_reached(horizon, reachable):
     given = situation(problem(horizon, {"x": 1, "v": 0}, {"u": [-1, 1]}, CART, "u^2", constraints=AT_REST))
     found = least_violation(given.task, [given.guess], given.scheme, FOREVER)
     if reachable:
-        final = integrate(given.task.real, found.guess.candidate.policy).final
+        final = integrate(given.task.model, found.guess.candidate.policy).final
         assert not found.impossible and final == pytest.approx([0, 0], abs=0.01)
     else:
         assert found.guess is None and "place (final(x) == 0) cannot be met" in found.impossible

@@ -8,7 +8,7 @@ import pytest
 from small_studies import assert_regulator_optima, regulator
 
 import tbopt
-from tbopt.solution.method import Settings
+from tbopt.method import Settings
 from tbopt.studies.batch import store
 from tbopt.studies.batch.store import heading_of
 

@@ -17,7 +17,7 @@ from small_studies import assert_regulator_optima, regulator, regulator_file
 
 import tbopt
 from tbopt.common.interrupts import interruptible
-from tbopt.solution.method import Settings
+from tbopt.method import Settings
 from tbopt.studies.batch import cases, executors, processes, running, worker
 
 psutil = pytest.importorskip("psutil", reason="psutil comes with the cluster extra")

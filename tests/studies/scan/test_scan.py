@@ -11,7 +11,7 @@ from small_studies import assert_regulator_optima, regulator
 
 import tbopt
 from tbopt.evaluation.draws import by_neighbourhood
-from tbopt.solution.method import Settings
+from tbopt.method import Settings
 from tbopt.solving import Solver
 from tbopt.studies.scan.study import snake
 
@@ -47,7 +47,7 @@ def test_a_mesh_that_follows_moving_corners_stays_small():
     for limit in np.linspace(0.08, 0.14, 22):
         solution = solver.solve(wall.with_values(limit=limit))
         assert solution.objective == pytest.approx(4 / (9 * limit), rel=1e-6)
-    assert solver.found.best.memory.last.mesh.intervals < 80
+    assert solver.found.best.warm_start.last.mesh.intervals < 80
 
 
 def test_a_long_scan_follows_a_free_horizon():

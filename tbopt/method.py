@@ -16,6 +16,8 @@ from tbopt.trajectory import Policy
 # CasADi cannot be interrupted while it builds and differentiates a model. That is about so much work for each
 # operation of the rates, and the solve that follows takes several times as long.
 WORK_TO_SET_UP = 1e5
+# The simulation of a start has polynomials of this degree.
+GUESS_DEGREE = 4
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Start:
     survey: Survey
     neighbour: "Outcome | None" = None
     narrow: bool = False
+    # The policy with its states, once a method has simulated it.
+    simulation: Candidate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,7 @@ class Outcome:
     accepting_tolerance: float | None = None
     history: tuple[dict[str, Any], ...] = ()
     recoveries: tuple[str, ...] = ()
-    memory: Any = None
+    warm_start: Any = None
 
     @property
     def optimal(self) -> bool:
@@ -136,7 +140,7 @@ class Outcome:
 class Attempt(Protocol):
     """A method's way down from one start. A search looks at several, and finishes those that differ."""
 
-    def first_look(self, deadline: Deadline) -> Outcome:
+    def coarse_solve(self, deadline: Deadline) -> Outcome:
         """A rough optimum, at a small part of the cost."""
 
     def finish(self, deadline: Deadline) -> Outcome:

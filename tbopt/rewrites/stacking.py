@@ -16,9 +16,9 @@ from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt
 from tbopt.problem.equations import Equations
 from tbopt.problem.problem import Problem
-from tbopt.problem.rewriting import with_equations
 from tbopt.problem.strata import Strata
 from tbopt.problem.totals import separated
+from tbopt.rewrites.posing import with_equations
 
 
 def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float | None) -> Problem:
@@ -52,13 +52,13 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
     else:
         whole = _as_total(equations)
         costs["total"] = expression_of(Call(WORST, (Number(worst), *(copy(whole).tree for copy in copies))))
-    rewritten = replace(
-        equations,
+    return with_equations(
+        problem,
         parameters=table(equations.parameters, drawn=True),
         initial=table(equations.initial, drawn=True),
         definitions=table(equations.definitions),
         dynamics=table(equations.dynamics),
-        constraints=FrozenMap(constraints),
+        constraints=constraints,
         running=costs["running"],
         terminal=costs["terminal"],
         total=costs["total"],
@@ -69,7 +69,6 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
         uncertainty=FrozenMap(),
         strata=Strata(),
     )
-    return with_equations(problem, rewritten)
 
 
 class _Copy:

@@ -17,7 +17,7 @@ Those forms lose the derivatives by p and c. The `differentiable` ones keep them
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of
@@ -34,8 +34,10 @@ from tbopt.expressions.tree import (
     names_in,
     rebuilt,
 )
+from tbopt.model import Model
 from tbopt.problem.problem import Problem
 from tbopt.problem.totals import FLOATS
+from tbopt.rewrites.rewrite import Context, Rewrite, Stage
 
 Formula = TypeVar("Formula", Expression, Expression | None)
 
@@ -45,6 +47,15 @@ _NUDGE = Number(1e-100)
 _FOOT = Number(1e-12)
 # An exponent this near to a whole number is one but for rounding, as the middle of a scan's grid may be.
 _ROUNDING = 1e-14
+
+
+class Simplification(Rewrite):
+    stage = Stage.SEARCH
+
+    @classmethod
+    def apply(cls, model: Model, context: Context) -> Self | None:
+        problem = simplified(model.problem, differentiable=context.differentiable)
+        return None if problem is model.problem else cls.to_problem(model, problem)
 
 
 def simplified(problem: Problem, *, differentiable: bool = False) -> Problem:

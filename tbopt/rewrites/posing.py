@@ -1,0 +1,40 @@
+"""Problems that pose another question of the user's model, such as that of the best constant policy."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from tbopt.expressions.names import FrozenMap
+from tbopt.expressions.parser import constant
+from tbopt.problem import Problem
+from tbopt.problem.mistakes import Mistakes
+from tbopt.problem.rules import in_order
+
+
+def with_equations(problem: Problem, **changes: Any) -> Problem:
+    """Replace some fields of a problem's `Equations`, and work out its numbers anew.
+
+    A name that is made up should have a space in it, so that no user's name can be the same.
+    """
+    changes = {key: FrozenMap(value) if isinstance(value, dict) else value for key, value in changes.items()}
+    mistakes = Mistakes(problem.origin)
+    return problem._with(in_order(replace(problem.equations, **changes), mistakes), mistakes)
+
+
+def with_constant_controls(problem: Problem) -> Problem:
+    """Hold each control for the whole run, however long that is."""
+    rules, for_ever = problem.equations.controls, constant(math.inf)
+    return with_equations(problem, controls={name: replace(rules[name], hold=for_ever) for name in rules})
+
+
+def with_decisions_as_parameters(problem: Problem, values: Mapping[str, float] = FrozenMap()) -> Problem:
+    """Fix each decision at its entry of `values`, or else at its baseline."""
+    equations = problem.equations
+    if not equations.decisions:
+        return problem
+    fixed = {
+        name: constant(values[name]) if name in values else rule.baseline
+        for name, rule in equations.decisions.items()
+    }
+    return with_equations(problem, parameters={**equations.parameters, **fixed}, decisions={})
