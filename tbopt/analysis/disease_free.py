@@ -1,16 +1,14 @@
 """The disease-free equilibrium: where the problem's population comes to rest if nobody is infected.
 
 It solves f(x) = 0 with the infected states at 0, and is the limit of a run from the fully susceptible
-population x0 that `Cure` gives. Where f is then linear, with the Jacobian J, and the rows of L span the left
-null space of J, the limit is x0 + dx without a run:
+population x0 that `FullySusceptible` gives. Where f is then linear, with the Jacobian J, and the rows of L
+span the left null space of J, the limit is x0 + dx without a run:
 
     J dx = -f(x0),        L dx = 0.
 
-The fully susceptible population: the initial values had nobody ever been infected or vaccinated.
-
-Where the disease-free states form a continuum, as without births, this decides which one R0 is taken at.
-The part that each state plays is read from the Jacobian J of the rates and the Jacobian G of the new
-infections, by rules of our own:
+x0 has the initial values had nobody ever been infected or vaccinated. Where the disease-free states form a
+continuum, as without births, it decides which one R0 is taken at. The part that each state plays is read from
+the Jacobian J of the rates and the Jacobian G of the new infections, by rules of our own:
 
     j is at risk      there are new infections when j is the only uninfected state with people in it
     j moves to i      0 < (J - G)_ij <= -(J - G)_jj
@@ -29,59 +27,55 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from tbopt.analysis.flow import NOTHING, ROUNDING, at_rest, follow, newton
+from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, ZERO_STATE, at_rest, follow, newton
 from tbopt.analysis.system import System, reachable
 from tbopt.common.arrays import TINY, Array, Mask, finite_or_zero
 
 # In a continuum Newton's method cannot correct the run's error, so the run itself must be accurate.
-_TOLERANCE = 1e-10
-# Rounding, as a share of the Jacobian's largest entry: in a singular value, and between two Jacobians.
-_ROUNDING = 1e-13
+_RUN_TOLERANCE = 1e-10
+# The rates are linear if their Jacobians at two states agree to this share of the largest entry.
+_SAME_JACOBIAN = 1e-13
 # Infected states get this share of their size: enough to show who is infected, and too little to saturate.
 _FEW_INFECTED = 1e-6
 # The population is closed if its rates cancel to this share of their sum.
-_CLOSED = 1e-12
+_CLOSED_POPULATION = 1e-12
 # Weights that count only where all others are 0: of an empty susceptible state, then of any uninfected one.
 _IF_EMPTY, _LAST_RESORT = 1e-30, 1e-40
 # Stands for a parameter or a control that is 0. It is small, so that a factor such as 1 - u keeps its sign.
 _SWITCHED_ON = 1e-3
 # A campaign that has not begun, or has ended, is looked for at this many times of the run.
-_TIMES = 9
+_CAMPAIGN_TIMES = 9
 
 
 def disease_free(system: System) -> Array | None:
     """Where the uninfected states come to rest with the infected ones held at 0; None if they do not."""
-    start = Cure(system)(system.model.initial)
+    start = FullySusceptible(system)(system.model.initial)
     if at_rest(system, start)[~system.infected].all():
         return start
     # Only a run fills the accumulators, which an analysis reports and R0 does not need.
     if not system.explored and (resting := _linear_limit(system, start)) is not None:
         return resting
-    resting = follow(system, start, ~system.infected, tolerance=_TOLERANCE)[1][-1]
+    resting = follow(system, start, ~system.infected, tolerance=_RUN_TOLERANCE)[1][-1]
     return newton(system, resting, system.uninfected, totals_of=start)
 
 
 def _linear_limit(system: System, start: Array) -> Array | None:
+    """The limit of the run from `start` if the uninfected states' rates are linear and stable, or None."""
     free, sizes = system.uninfected, system.sizes[system.uninfected]
-
-    def slopes(state: Array) -> Array:
-        return np.asarray(system.jacobian(state)[np.ix_(free, free)] * sizes / sizes[:, None])
-
-    jacobian, rates = slopes(start), system.rates(start)[free] / sizes
+    jacobian, rates = system.scaled_jacobian(start, free), system.rates(start)[free] / sizes
     if not (jacobian.any() and np.isfinite(jacobian).all() and np.isfinite(rates).all()):
         return None
     scale = np.abs(jacobian).max()
     left, singular, _ = np.linalg.svd(jacobian / scale)
-    null = left[:, singular <= _ROUNDING].T
-    if (np.linalg.eigvals(jacobian / scale).real < -_ROUNDING).sum() + len(null) != len(sizes):
+    null = left[:, singular <= RANK_TOLERANCE].T
+    if (np.linalg.eigvals(jacobian / scale).real < -RANK_TOLERANCE).sum() + len(null) != len(sizes):
         return None
     right = np.append(-rates / scale, np.zeros(len(null)))
     state = start.copy()
     state[free] += sizes * np.linalg.lstsq(np.vstack([jacobian / scale, null]), right)[0]
-    state[np.abs(state) < NOTHING * system.sizes] = 0.0
-    linear = all(
-        np.abs(slopes(x) - jacobian).max() <= _ROUNDING * scale for x in (state, (start + state) / 2)
-    )
+    state[np.abs(state) < ZERO_STATE * system.sizes] = 0.0
+    changes = (system.scaled_jacobian(x, free) - jacobian for x in (state, (start + state) / 2))
+    linear = all(np.abs(change).max() <= _SAME_JACOBIAN * scale for change in changes)
     return state if linear and at_rest(system, state)[free].all() else None
 
 
@@ -93,7 +87,7 @@ class _Links(NamedTuple):
     possible: Mask
 
 
-class Cure:
+class FullySusceptible:
     """Turns initial values into those of the same population with everybody susceptible.
 
     The infected and the recovered go back to the `susceptible` states from which they came, and then so do
@@ -116,7 +110,7 @@ class Cure:
         everyone = system.totals if active.all() else system.conserved(np.ones_like(active))
         counted = np.count_nonzero(everyone, axis=0) > 0
         rates = system.rates(probe)[counted]
-        closed = counted.any() and abs(rates.sum()) <= _CLOSED * np.abs(rates).sum()
+        closed = counted.any() and abs(rates.sum()) <= _CLOSED_POPULATION * np.abs(rates).sum()
         holding = active | (counted & closed)
         self._emptied: Mask = emptied & holding
         self._people: Mask = self._emptied & (counted | ~counted[self.susceptible].any())
@@ -133,10 +127,10 @@ class Cure:
             spread = system.totals * (weights + _LAST_RESORT * system.sizes * system.uninfected)
             spread /= np.maximum(np.abs(spread).max(axis=1, keepdims=True), TINY)
             state += np.linalg.lstsq(system.totals @ spread.T, system.totals @ (initial - state))[0] @ spread
-        # These do leave a total: while nobody is vaccinated, the vaccinated are one of their own.
+        # Moving the protected may change a total: while nobody is vaccinated, their number is conserved.
         if (protected := self._protection.any(axis=1)).any():
-            own = np.diag(self.susceptible & ~protected) + origins * system.infected[:, None]
-            origins = _inherited(own, self._protection * (np.abs(state) + _IF_EMPTY * system.sizes))
+            sources = np.diag(self.susceptible & ~protected) + origins * system.infected[:, None]
+            origins = _inherited(sources, self._protection * (np.abs(state) + _IF_EMPTY * system.sizes))
             moved = state * (protected & origins.any(axis=1))
             state += moved @ origins - moved
         return state
@@ -165,8 +159,8 @@ def _moves(system: System, probe: Array) -> Array:
         gains = finite_or_zero(system.infection_jacobian(state))
         moves = finite_or_zero(system.jacobian(state)) - gains
         # More than a state loses cannot be people who move: it is shedding, or a count.
-        real = (moves > ROUNDING * np.abs(gains)) & (moves <= -np.diag(moves) * (1 + ROUNDING))
-        return np.where(real, moves, 0.0)
+        possible = moves <= -np.diag(moves) * (1 + NEGLIGIBLE_SHARE)
+        return np.where(possible & (moves > NEGLIGIBLE_SHARE * np.abs(gains)), moves, 0.0)
 
     # The two kinds of state are filled in turn. Together they infect, which can hide a recovery, and makes
     # each share of a denominator such as N look like a move.
@@ -174,14 +168,15 @@ def _moves(system: System, probe: Array) -> Array:
 
 
 def _links(system: System, probe: Array, moves: Mask) -> _Links:
-    model, other, found = system.model, copy.copy(system), [moves]
-    other.controls = np.where(system.controls == 0, _SWITCHED_ON, system.controls)
+    """The `moves` as they are, then with every control switched on, then with every parameter too."""
+    model, probed, stages = system.model, copy.copy(system), [moves]
+    probed.controls = np.where(system.controls == 0, _SWITCHED_ON, system.controls)
     for parameters in (model.parameters, np.where(model.parameters == 0, _SWITCHED_ON, model.parameters)):
-        other.model = replace(model, parameters=parameters)
-        for other.time in system.times(_TIMES):
-            moves = moves | (_moves(other, probe) > 0)
-        found.append(moves)
-    return _Links(*found)
+        probed.model = replace(model, parameters=parameters)
+        for probed.time in system.times(_CAMPAIGN_TIMES):
+            moves = moves | (_moves(probed, probe) > 0)
+        stages.append(moves)
+    return _Links(*stages)
 
 
 def _partly_immune(system: System, probe: Array, risks: Array, links: _Links) -> Mask:
@@ -192,7 +187,7 @@ def _partly_immune(system: System, probe: Array, risks: Array, links: _Links) ->
     leads = _leads(links.actual | (risks > 0))
     # Births count here as well as moves.
     drifts = _leads((system.jacobian(probe * healthy) > 0) & healthy & healthy[:, None])
-    safer = risk[:, None] < risk * (1 - ROUNDING)
+    safer = risk[:, None] < risk * (1 - NEGLIGIBLE_SHARE)
     # Recovery into a state that is no safer has the same equations as the vaccinated recovering into the
     # susceptible. Unless a campaign vaccinates, only the order of the states tells them apart.
     later = ~(leads | _leads(links.by_campaign)).T & np.tri(len(risk), k=-1, dtype=bool)
@@ -209,7 +204,7 @@ def _protection(system: System, risks: Array, links: _Links) -> Mask:
     fates = _leads(links.actual | (risks > 0))[system.active].astype(float)
     apart = (fates.T @ fates == 0) & (risk > 0)[:, None] & ~links.by_campaign
     regrouping = (entries.T @ idle @ entries > 0) | apart
-    safer = (risk[:, None] < risk * (1 - ROUNDING)) | (risk == 0)[:, None]
+    safer = (risk[:, None] < risk * (1 - NEGLIGIBLE_SHARE)) | (risk == 0)[:, None]
     protecting = links.possible & safer & ~regrouping & ~system.infected[:, None]
     protected = reachable(protecting, (protecting & idle).any(axis=1))
     return np.asarray(protecting & protected[:, None])

@@ -13,7 +13,8 @@ import casadi
 import numpy as np
 from scipy import linalg
 
-from tbopt.analysis.disease_free import Cure
+from tbopt.analysis.disease_free import FullySusceptible
+from tbopt.analysis.flow import LOOSE_RANK_TOLERANCE
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System, new_infections
 from tbopt.common.arrays import Array
@@ -21,11 +22,9 @@ from tbopt.model import call
 from tbopt.model.inputs import dependent_numbers
 
 # Eigenvalues within this share of R0 are tied with it. An elasticity below the second is rounding.
-_TIED, _ZERO = 1e-9, 1e-10
-# Singular values below this share of the largest count as 0.
-_SINGULAR = 1e-12
+_TIED_EIGENVALUE, _ZERO_ELASTICITY = 1e-9, 1e-10
 # The relative step of a central difference, whose error is about its square.
-_STEP = 1e-4
+_DIFFERENCE_STEP = 1e-4
 # Births and deaths stay balanced to this share of a parameter's effect, plus this share of the fastest rate.
 _BALANCED, _BALANCED_FLOOR = 1e-8, 1e-13
 
@@ -42,9 +41,9 @@ def elasticities(generations: Generations, at_baseline: list[bool]) -> dict[str,
         return undefined
     # SciPy's stubs give this call two results, though it has three.
     roots, left, right = linalg.eig(generations.F, generations.V, left=True)  # type: ignore[misc]
-    dominant = np.flatnonzero(np.abs(roots - generations.r0) <= _TIED * generations.r0)
+    dominant = np.flatnonzero(np.abs(roots - generations.r0) <= _TIED_EIGENVALUE * generations.r0)
     if len(dominant) != 1:
-        # Where two strains tie, R0 has a corner.
+        # Where two strains tie, R0 has a kink.
         return undefined
     w, v = np.zeros((2, model.nx))
     w[system.infected], v[system.infected] = left[:, dominant[0]].real, right[:, dominant[0]].real
@@ -59,7 +58,7 @@ def elasticities(generations: Generations, at_baseline: list[bool]) -> dict[str,
         if movement is None:
             return undefined
         values, defined = values + movement[0], movement[1]
-    values[np.abs(values) < _ZERO] = 0.0
+    values[np.abs(values) < _ZERO_ELASTICITY] = 0.0
     defined &= np.isfinite(values)
     return undefined | {names[i]: float(values[i]) for i in np.flatnonzero(defined)}
 
@@ -73,8 +72,7 @@ def _through_equilibrium(
     states' Jacobian J, and G its group inverse, it moves by -G df + P (dx0 + dJ G (x - x0)).
     """
     model, free = system.model, system.uninfected
-    sizes = system.sizes[free]
-    jacobian = system.jacobian(state)[np.ix_(free, free)] * sizes / sizes[:, None]
+    sizes, jacobian = system.sizes[free], system.scaled_jacobian(state, free)
     if not np.isfinite(jacobian).all():
         return None
     symbols = casadi.vcat([model.point.p, model.point.u])
@@ -84,9 +82,9 @@ def _through_equilibrium(
 
     rate = np.abs(np.diag(jacobian)).max() or system.rate
     left, singular, right = np.linalg.svd(jacobian)
-    null = singular <= _SINGULAR * max(singular[0], rate)
+    null = singular <= LOOSE_RANK_TOLERANCE * max(singular[0], rate)
     left, right = left[:, null].T, right[null].T
-    if null.any() and np.linalg.svd(left @ right, compute_uv=False).min() < _SINGULAR:
+    if null.any() and np.linalg.svd(left @ right, compute_uv=False).min() < LOOSE_RANK_TOLERANCE:
         return None
     projector = right @ np.linalg.solve(left @ right, left)
     inverse = np.linalg.inv(jacobian + rate * projector) - projector / rate
@@ -94,15 +92,16 @@ def _through_equilibrium(
     if not null.any():
         return values, np.ones(len(values), bool)
 
-    cure = Cure(system)
+    susceptible = FullySusceptible(system)
     along, travelled = np.zeros((2, model.nx))
     along[free] = gradient @ projector / sizes
-    travelled[free] = inverse @ ((state - cure(model.initial))[free] / sizes) * sizes
+    travelled[free] = inverse @ ((state - susceptible(model.initial))[free] / sizes) * sizes
     values += _gradient(system, state, along, np.zeros(model.nx), travelled)[1] @ numbers
     for i in np.flatnonzero(initial.any(axis=0)):
-        # The cure is linear but for how it shares people among several susceptible states.
-        step = _STEP * initial[:, i]
-        values[i] += along @ (cure(model.initial + step) - cure(model.initial - step)) / (2 * _STEP)
+        # That map is linear but for how it shares people among several susceptible states.
+        step = _DIFFERENCE_STEP * initial[:, i]
+        change = susceptible(model.initial + step) - susceptible(model.initial - step)
+        values[i] += along @ change / (2 * _DIFFERENCE_STEP)
     # A parameter that unbalances births and deaths leaves no equilibrium nearby.
     allowed = _BALANCED * np.abs(forcing).max(axis=0) + _BALANCED_FLOOR * rate
     return values, np.abs(left @ forcing).max(axis=0) <= allowed

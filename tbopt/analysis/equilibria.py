@@ -1,14 +1,12 @@
-"""The search for equilibria from several starts. It cannot prove that it has found them all.
+"""Equilibria: a search from several starts, which cannot prove that it has found all, and their stability.
 
 Newton's method for f(x) = 0 starts from the problem's own run, and from random states. Those are drawn for
 each set of strains with the others held at 0, since an equilibrium without some strain lies on a face of the
 state space that random states would miss.
 
-An equilibrium's eigenvalues, characteristic polynomial and stability, at fixed conserved totals.
-
-Each conserved total would give the Jacobian J an eigenvalue of 0 that says nothing of stability. So one state
-is eliminated for each: with B (states, kept) spanning the directions that keep the totals, the eigenvalues
-are those of J[kept] B.
+Stability is judged at fixed conserved totals, each of which would give the Jacobian J a meaningless
+eigenvalue of 0. So one state is eliminated for each: with B (states, rest) spanning the directions that keep
+the totals, the eigenvalues are those of J[rest] B.
 
     some real part > 0                                        unstable
     all real parts < 0                                        stable
@@ -29,7 +27,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tbopt.analysis.disease_free import disease_free
-from tbopt.analysis.flow import ROUNDING, at_rest, follow, newton
+from tbopt.analysis.flow import NEGLIGIBLE_SHARE, at_rest, follow, newton
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array, Mask
@@ -41,13 +39,13 @@ if TYPE_CHECKING:
 # Beyond this, a polynomial's coefficients in floating point no longer fix its roots.
 _HIGHEST_DEGREE = 20
 # A real part below this share of the fastest rate counts as 0.
-_ZERO = 1e-10
+_ZERO_REAL_PART = 1e-10
 # A defective eigenvalue's vectors differ by about the square root of the rounding.
-_PARALLEL = 1e-8
+_PARALLEL_VECTORS = 1e-8
 # What is left of a cancellation to this many digits is the coefficients' rounding.
 _CANCELLED_DIGITS = 12
 # As shares of the sizes: the step along a null vector, and the range in which a neighbour must then be found.
-_STEP, _NEAREST, _FARTHEST = 1e-3, 1e-4, 1e-2
+_NEIGHBOUR_STEP, _NEAREST, _FARTHEST = 1e-3, 1e-4, 1e-2
 # With more strains than this, only each one alone and all together are searched.
 _MOST_COMBINED = 3
 # The starts' infected shares fall from 1 to this: just above R0 = 1, an endemic state has few infected.
@@ -55,7 +53,7 @@ _LEAST_INFECTED = 1e-4
 # A run costs far more than Newton's method, so only every fourth start gets one, and that is short and rough.
 _RUN_EVERY, _RUN_TOLERANCE, _RUN_STEPS = 4, 1e-4, 400
 # Equilibria within this share of each other are one. It is above the last step that `newton` accepts.
-_SAME = 1e-6
+_SAME_EQUILIBRIUM = 1e-6
 
 
 @dataclass(frozen=True)
@@ -83,38 +81,39 @@ class Equilibrium:
 
 
 def equilibrium_table(equilibria: Sequence[Equilibrium]) -> "pd.DataFrame":
-    """One row for each: its kind, its stability and its states."""
+    """A row for each equilibrium, with its kind, its stability and its states."""
     import pandas as pd
 
-    states = list(dict.fromkeys(name for found in equilibria for name in found.state))
-    rows = [(found.kind, found.stability, *map(found.state.get, states)) for found in equilibria]
+    states = list(dict.fromkeys(name for point in equilibria for name in point.state))
+    rows = [(point.kind, point.stability, *map(point.state.get, states)) for point in equilibria]
     return pd.DataFrame(rows, columns=["kind", "stability", *states])
 
 
-def judged(system: System, state: Array, strains: Mapping[str, Mask], known: Mask) -> Equilibrium:
-    """`known` marks the states whose values mean something, which most accumulators' do not."""
+def _classified(system: System, state: Array, strains: Mapping[str, Mask], reported: Mask) -> Equilibrium:
+    """The equilibrium at `state` with its stability. `reported` marks the states with a resting value."""
     jacobian, basis = _reduced_jacobian(system, state)
     roots, isolated, stability = np.zeros(0, complex), True, "undecided"
     smooth = np.isfinite(jacobian).all()
     if smooth:
         roots, vectors = np.linalg.eig(jacobian)
-        zero = _ZERO * np.abs(roots).max(initial=system.rate)
+        zero = _ZERO_REAL_PART * np.abs(roots).max(initial=system.rate)
         real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (roots.real, roots.imag))
         roots = real + 1j * imaginary
-        sliding = [_slides(system, state, basis @ vector.real) for vector in vectors.T[roots == 0]]
-        isolated = not any(sliding)
+        null_vectors = vectors[:, roots == 0]
+        continuous = [_in_continuum(system, state, basis @ vector.real) for vector in null_vectors.T]
+        isolated = not any(continuous)
         if (real > 0).any():
             stability = "unstable"
         elif (real < 0).all():
             stability = "stable"
-        elif all(sliding) and (real == 0).sum() == np.linalg.matrix_rank(vectors[:, roots == 0], _PARALLEL):
+        elif all(continuous) and (real == 0).sum() == np.linalg.matrix_rank(null_vectors, _PARALLEL_VECTORS):
             stability = "neutral"
         roots = roots[np.lexsort((-roots.imag, -roots.real))]
     polynomial = _polynomial(roots) if smooth and len(roots) <= _HIGHEST_DEGREE else None
     kind = "endemic" if state[system.infected].any() else "disease-free"
     return Equilibrium(
         kind=kind if system.infected.any() else "equilibrium",
-        state=dict(zip(system.named(known), state[known].tolist(), strict=True)),
+        state=dict(zip(system.named(reported), state[reported].tolist(), strict=True)),
         stable=None if stability == "undecided" else stability != "unstable",
         stability=stability,
         isolated=isolated,
@@ -126,7 +125,7 @@ def judged(system: System, state: Array, strains: Mapping[str, Mask], known: Mas
 
 
 def _polynomial(roots: Array) -> tuple[float, ...] | None:
-    """The coefficients, or None if they overflow. Adding 0 turns -0.0 into 0.0."""
+    """The coefficients with these roots, or None if they overflow. Adding 0 turns -0.0 into 0.0."""
     coefficients = np.atleast_1d(np.poly(roots)).real + 0.0
     return tuple(coefficients.tolist()) if np.isfinite(coefficients).all() else None
 
@@ -158,29 +157,30 @@ def routh_hurwitz(coefficients: Sequence[float]) -> str:
 
 def _reduced_jacobian(system: System, state: Array) -> tuple[Array, Array]:
     """The Jacobian with one state given up for each total, and the directions that keep the totals."""
-    totals, kept = system.totals, system.active.copy()
-    own = [int(np.argmax((row == 1) & (np.count_nonzero(totals, axis=0) == 1))) for row in totals]
-    kept[own] = False
-    basis = np.eye(len(state))[:, kept]
-    basis[own] = -totals[:, kept]
+    totals, rest = system.totals, system.active.copy()
+    eliminated = [int(np.argmax((row == 1) & (np.count_nonzero(totals, axis=0) == 1))) for row in totals]
+    rest[eliminated] = False
+    basis = np.eye(len(state))[:, rest]
+    basis[eliminated] = -totals[:, rest]
     with np.errstate(invalid="ignore"):
-        reduced = system.jacobian(state)[kept][:, system.active] @ basis[system.active]
-    sizes = system.sizes[kept]
+        reduced = system.jacobian(state)[rest][:, system.active] @ basis[system.active]
+    sizes = system.sizes[rest]
     return reduced * sizes / sizes[:, None], basis * sizes
 
 
-def _slides(system: System, state: Array, direction: Array) -> bool:
+def _in_continuum(system: System, state: Array, direction: Array) -> bool:
     """Whether there are other equilibria a little way along `direction`, on either side."""
-    step = _STEP * direction / np.abs(direction / system.sizes).max()
+    step = _NEIGHBOUR_STEP * direction / np.abs(direction / system.sizes).max()
     for start in (state + step, state - step):
-        found = start if at_rest(system, start)[system.active].all() else newton(system, start, system.active)
-        if found is not None and _NEAREST < np.abs((found - state) / system.sizes).max() < _FARTHEST:
+        resting = at_rest(system, start)[system.active].all()
+        root = start if resting else newton(system, start, system.active)
+        if root is not None and _NEAREST < np.abs((root - state) / system.sizes).max() < _FARTHEST:
             return True
     return False
 
 
 class EquilibriumSearch:
-    """A system's disease-free `state`, its `generations` and its `strains`, where it has them."""
+    """The search for a system's equilibria. `state` is the disease-free one, if there is any."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -197,31 +197,33 @@ class EquilibriumSearch:
     def equilibria(
         self, starts: int, seed: int, guesses: Sequence[Array] = ()
     ) -> list[tuple[Array, Equilibrium]]:
-        """The disease-free equilibrium first, then the others by their infected. `guesses` are tried too."""
+        """The equilibria and their states, the disease-free one first. `guesses` are further starts."""
         system = self.system
-        found: list[tuple[Array, Equilibrium]] = []
+        equilibria: list[tuple[Array, Equilibrium]] = []
         seen: list[Array] = []
         for state in self._candidates(starts, np.random.default_rng(seed), guesses):
             if state is None or not at_rest(system, state)[system.active].all():
                 continue
-            if any(_same(system, state, other) for other in seen):
+            if any(_coincide(system, state, earlier) for earlier in seen):
                 continue
             seen.append(state)
             # One member stands for a continuum: the first, which the problem's own start leads to.
-            in_continuum = self.state is not None and found and not found[0][1].isolated
+            in_continuum = self.state is not None and equilibria and not equilibria[0][1].isolated
             if in_continuum and not state[system.infected].any():
                 continue
-            known = at_rest(system, state) if state is self.state else system.active
-            new = judged(system, state, self.strains, known)
-            alike = [old for _, old in found if (old.kind, old.strains) == (new.kind, new.strains)]
+            reported = at_rest(system, state) if state is self.state else system.active
+            new = _classified(system, state, self.strains, reported)
+            alike = [old for _, old in equilibria if (old.kind, old.strains) == (new.kind, new.strains)]
             if new.isolated or not any(not old.isolated or old.kind == "disease-free" for old in alike):
-                found.append((state, new))
+                equilibria.append((state, new))
+        # The others come by their numbers of infected.
         counted = system.infected if system.infected.any() else system.active
-        return sorted(found, key=lambda pair: (pair[0] is not self.state, pair[0][counted].sum()))
+        return sorted(equilibria, key=lambda pair: (pair[0] is not self.state, pair[0][counted].sum()))
 
     def _candidates(
         self, starts: int, random: np.random.Generator, guesses: Sequence[Array]
     ) -> Iterator[Array | None]:
+        """Where Newton's method ends from each start, or None where it fails."""
         system = self.system
         yield self.state
         for guess in (system.course[-1], system.course[len(system.course) // 2], *guesses):
@@ -266,6 +268,6 @@ class EquilibriumSearch:
         return np.asarray(start)
 
 
-def _same(system: System, first: Array, second: Array) -> bool:
-    near = np.abs(first - second) <= _SAME * np.abs(first) + ROUNDING * system.sizes
+def _coincide(system: System, first: Array, second: Array) -> bool:
+    near = np.abs(first - second) <= _SAME_EQUILIBRIUM * np.abs(first) + NEGLIGIBLE_SHARE * system.sizes
     return bool(near[system.active].all())

@@ -12,6 +12,8 @@ least-squares solution of least norm.
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,21 +25,31 @@ if TYPE_CHECKING:
     from tbopt.analysis.system import System
 
 # A run that oscillates for ever is stopped by its steps, and any other by its time, in units of 1/rate.
-MOST_STEPS, _LONGEST = 1_500, 1e11
+MOST_STEPS, _LONGEST_RUN = 1_500, 1e11
 # Errors are relative down to this share of a state's size, since an outbreak can start from little.
-_ABSOLUTE = 1e-7
+_ERROR_FLOOR = 1e-7
 # As shares of its size: a state below the first is 0, and one above the second has diverged.
-NOTHING, _DIVERGED = 1e-11, 1e15
+ZERO_STATE, _DIVERGED = 1e-11, 1e15
 # A rate, a change or a total's drift below this share of its terms is their rounding.
-ROUNDING = 1e-9
-# Enough for the linear convergence at a double root, where each iteration only halves the error.
-_MOST_ITERATIONS = 60
-# Relative steps of Newton's method: the longest taken, that at which it stops, and the longest last one.
-_LONGEST_STEP, _CONVERGED, _ACCEPTED = 10, 1e-13, 1e-7
-# Singular values below this share of the largest count as 0.
-_SINGULAR = 1e-13
-# A state that would cross 0 is divided by one of these instead: less if it is sought away from 0.
-_SHRINK, _SHRINK_IF_PRESENT = 1000, 10
+NEGLIGIBLE_SHARE = 1e-9
+# Singular values below this share of the largest count as 0. The second is for R0's derivatives and formula.
+RANK_TOLERANCE, LOOSE_RANK_TOLERANCE = 1e-13, 1e-12
+
+
+@dataclass(frozen=True)
+class _Newton:
+    """The tuning of Newton's method. Steps are relative to the states' sizes."""
+
+    most_iterations: int = 60  # Enough at a double root, where each iteration only halves the error.
+    longest_step: int = 10  # A longer one is cut to this.
+    converged_step: float = 1e-13  # The iteration stops here.
+    accepted_step: float = 1e-7  # The longest last step of a root.
+    shrink: int = 1000  # A state that would cross 0 is divided by this instead,
+    shrink_if_present: int = 10  # or by this if it is sought away from 0.
+
+
+_NEWTON = _Newton()
+_least_norm = partial(linalg.lstsq, lapack_driver="gelsy", check_finite=False)
 
 
 def follow(
@@ -57,7 +69,7 @@ def follow(
     free = free & ~system.staying_empty(start)
     if not free.any():
         return np.zeros(1), start[None]
-    sizes, block = system.sizes[free], np.ix_(free, free)
+    sizes, floor = system.sizes[free], _ERROR_FLOOR * tolerance
     exact = (digits & system.infected & (start > 0))[free]
 
     def state_of(scaled: Array) -> Array:
@@ -69,10 +81,10 @@ def follow(
         lambda _, y: system.rates(state_of(y))[free] / sizes / system.rate,
         0.0,
         start[free] / sizes,
-        _LONGEST if until is None else until * system.rate,
+        _LONGEST_RUN if until is None else until * system.rate,
         rtol=tolerance,
-        atol=np.where(exact, EXTINCT, _ABSOLUTE * tolerance),
-        jac=lambda _, y: system.jacobian(state_of(y))[block] * sizes / sizes[:, None] / system.rate,
+        atol=np.where(exact, EXTINCT, floor),
+        jac=lambda _, y: system.scaled_jacobian(state_of(y), free) / system.rate,
     )
     times, states = [0.0], [start]
     checked, earlier, watched = 1.0, solver.y.copy(), system.active[free]
@@ -85,13 +97,10 @@ def follow(
             times.append(solver.t / system.rate)
             states.append(state_of(solver.y))
             # The steps through a trough are many, and show no oscillation.
-            most_steps += bool(exact.any() and EXTINCT < np.abs(solver.y[exact]).max() < _ABSOLUTE)
-            # Rest is tested at each decade of time. Going on would let rounding creep along a conserved
-            # total.
+            most_steps += bool(exact.any() and EXTINCT < np.abs(solver.y[exact]).max() < _ERROR_FLOOR)
+            # Rest is tested at each decade of time. Going on would let rounding creep along a total.
             if until is None and solver.t > 10 * checked:
-                if np.allclose(
-                    solver.y[watched], earlier[watched], rtol=ROUNDING, atol=_ABSOLUTE * tolerance
-                ):
+                if np.allclose(solver.y[watched], earlier[watched], NEGLIGIBLE_SHARE, floor):
                     break
                 checked, earlier = solver.t, solver.y.copy()
     return np.array(times), np.array(states)
@@ -117,9 +126,9 @@ def newton(
         return state
     state[free & ~system.signed & (state < 0)] = 0.0
     bounded, moved = ~system.signed[free], np.inf
-    shrink = _SHRINK_IF_PRESENT if present else _SHRINK
+    shrink = _NEWTON.shrink_if_present if present else _NEWTON.shrink
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_NEWTON.most_iterations):
             rates, jacobian = system.rates(state), system.jacobian(state)
             for group in present:
                 weights = group / system.sizes
@@ -134,21 +143,23 @@ def newton(
             norms = np.abs(matrix).max(axis=1)
             norms[norms == 0] = 1.0
             matrix, residual = matrix / norms[:, None], residual / norms
-            step = linalg.lstsq(matrix, -residual, _SINGULAR, lapack_driver="gelsy", check_finite=False)[0]
-            new = state[free] + scale * step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
-            new = np.where(bounded & (new <= 0), state[free] / shrink, new)
-            moved = np.abs((new - state[free]) / scale).max()
-            state[free] = new
-            if moved < _CONVERGED or not np.abs(state / system.sizes).max() < _DIVERGED:
+            step = _least_norm(matrix, -residual, RANK_TOLERANCE)[0]
+            trial = state[free] + scale * step / max(1.0, np.abs(step).max() / _NEWTON.longest_step)
+            trial = np.where(bounded & (trial <= 0), state[free] / shrink, trial)
+            moved = np.abs((trial - state[free]) / scale).max()
+            state[free] = trial
+            if moved < _NEWTON.converged_step or not np.abs(state / system.sizes).max() < _DIVERGED:
                 break
-    state[free & (np.abs(state) < NOTHING * system.sizes)] = 0.0
+    state[free & (np.abs(state) < ZERO_STATE * system.sizes)] = 0.0
     drift = np.abs(totals @ (state - initial))
-    kept = (drift <= ROUNDING * (np.abs(totals) @ system.sizes)).all()
-    return state if moved < _ACCEPTED and kept and at_rest(system, state)[free].all() else None
+    conserved = (drift <= NEGLIGIBLE_SHARE * (np.abs(totals) @ system.sizes)).all()
+    return (
+        state if moved < _NEWTON.accepted_step and conserved and at_rest(system, state)[free].all() else None
+    )
 
 
 def at_rest(system: "System", state: Array) -> Mask:
     """Which rates are 0, to the rounding of the flows that they are the sums of."""
     flows = np.abs(finite_or_zero(system.jacobian(state))) @ np.abs(state)
     gains = np.abs(np.nan_to_num(system.infections(state)))
-    return np.asarray(np.abs(system.rates(state)) <= ROUNDING * (flows + gains))
+    return np.asarray(np.abs(system.rates(state)) <= NEGLIGIBLE_SHARE * (flows + gains))

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from tbopt.analysis.flow import LOOSE_RANK_TOLERANCE
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Mask
@@ -29,21 +30,32 @@ from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, 
 from tbopt.expressions.typesetting import Notation
 from tbopt.expressions.typesetting.layout import Layout, joined
 
-# The largest model that goes to SymPy. A power's nodes count many times over, since it may be expanded.
-_MOST_NODES, _MOST_STATES, _POWER_WEIGHT = 6_000, 16, 20
-# The largest linear system that is solved. Its determinant's terms grow as a factorial.
-_MOST_UNKNOWNS, _MOST_ENTRIES, _MOST_DETERMINANT_TERMS = 8, 22, 12
-# The largest fraction that is factored, in terms and in its exponents.
-_MOST_TERMS, _HIGHEST_POWER = 200, 4
-# The longest formula that is worth reading, and the longest that tidying may still bring down to that.
-_MOST_OPERATIONS, _MOST_UNTIDY_OPERATIONS = 250, 1_000
-# Relative rounding: in a singular value, and between a formula's value and the numeric one.
-_SINGULAR, _AGREEMENT = 1e-12, 1e-8
+# A formula's value must agree with the numeric one to this share.
+_AGREEMENT = 1e-8
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """The largest input that each step gives to SymPy."""
+
+    states: int = 16
+    nodes: int = 6_000  # Of the model's formulas.
+    power_weight: int = 20  # A power's nodes count many times over, since it may be expanded.
+    unknowns: int = 8  # Of a linear system. Its determinant's terms grow as a factorial.
+    entries: int = 22
+    determinant_terms: int = 12
+    terms: int = 200  # Of a fraction that is factored.
+    exponent: int = 4
+    operations: int = 250  # Of the longest formula that is worth reading,
+    untidy_operations: int = 1_000  # and of one that tidying may still bring down to that.
+
+
+_MOST = _Limits()
 
 
 @dataclass(frozen=True)
 class Formula:
-    """In the syntax of problem files, and in LaTeX. A state's name stands for its disease-free value."""
+    """A formula in the syntax of problem files and in LaTeX. A state stands for its disease-free value."""
 
     text: str
     latex: str
@@ -52,14 +64,14 @@ class Formula:
 def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | None, list[Formula | None]]:
     """The formula of R0 and that of each strain's number; None for one that does not come quickly."""
     system = generations.system
-    if not strains or system.active.sum() > _MOST_STATES or _size(system) > _MOST_NODES:
+    if not strains or system.active.sum() > _MOST.states or _size(system) > _MOST.nodes:
         return None, [None] * len(strains)
     problem = system.model.problem
     writer = Writer([*problem.parameters, *problem.equations.series, *problem.controls, *problem.states], [])
     try:
         symbolic = _Symbolic(generations)
-        found = [symbolic.number_of(strain) for strain in strains]
-        trees = [None if number is None else writer(number) for number in found]
+        numbers = [symbolic.number_of(strain) for strain in strains]
+        trees = [None if number is None else writer(number) for number in numbers]
     except NotRealError:
         return None, [None] * len(strains)
     layout = Layout(Notation(problem._names).symbols, math.inf)
@@ -67,12 +79,14 @@ def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | N
     def written(tree: Node | None) -> Formula | None:
         return None if tree is None else Formula(text(tree), joined(layout.row(tree)).latex)
 
-    known = tuple(tree for tree in trees if tree is not None)
-    whole = None if len(known) < len(trees) else known[0] if len(known) == 1 else Call("max", known)
+    derived = tuple(tree for tree in trees if tree is not None)
+    whole = None if len(derived) < len(trees) else derived[0] if len(derived) == 1 else Call("max", derived)
     return written(whole), [written(tree) for tree in trees]
 
 
 class _Symbolic:
+    """The model in SymPy, with the numbers at which its formulas are checked."""
+
     def __init__(self, generations: Generations) -> None:
         self._generations, system = generations, generations.system
         model, equations = system.model, system.model.problem.equations
@@ -106,7 +120,7 @@ class _Symbolic:
         self._resting = self._disease_free()
 
     def _frozen(self, formula: Any) -> Any:
-        """With each step and floor at its value, which it keeps for all values near these."""
+        """`formula` with each step and floor at its value, which it keeps for all values near these."""
 
         def level(call: Any) -> Any:
             argument = call.args[0].xreplace(self._values)
@@ -117,6 +131,7 @@ class _Symbolic:
         return formula.replace(lambda part: type(part).__name__ in ("step", "floor"), level)
 
     def number_of(self, strain: Mask) -> Any:
+        """The strain's reproduction number, or None if it has no short formula with the right value."""
         members = np.flatnonzero(strain)
 
         def slopes(rates: list[Any]) -> Any:
@@ -137,18 +152,20 @@ class _Symbolic:
                 return None
             (a, b), (c, d) = matrix.tolist()
             number = (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
-        if sympy.count_ops(number) > _MOST_UNTIDY_OPERATIONS or number.has(*KINKS, sympy.Abs):
+        if sympy.count_ops(number) > _MOST.untidy_operations or number.has(*KINKS, sympy.Abs):
             return None
         short = min(sympy.factor_terms(number), number, _tidy(number), key=sympy.count_ops)
-        right = self._equals(short, self._generations.number_of(strain))
-        return short if right and sympy.count_ops(short) <= _MOST_OPERATIONS else None
+        correct = self._equals(short, self._generations.number_of(strain))
+        return short if correct and sympy.count_ops(short) <= _MOST.operations else None
 
     def _has_rank_one(self, gains: Any) -> bool:
-        """Judged at random values, since the problem's own might be a special case."""
+        """Whether F has rank 1 at random values, since the problem's own might be a special case."""
         random = np.random.default_rng(0)
         values = gains.xreplace({symbol: sympy.Float(random.uniform(0.1, 0.3)) for symbol in self._values})
         try:
-            return bool(np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=_SINGULAR) <= 1)
+            return bool(
+                np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=LOOSE_RANK_TOLERANCE) <= 1
+            )
         except (TypeError, np.linalg.LinAlgError):
             return sum(any(entry != 0 for entry in row) for row in gains.tolist()) == 1
 
@@ -168,24 +185,24 @@ class _Symbolic:
         slopes = self._generations.jacobian[np.ix_(free, free)]
         singular = np.linalg.matrix_rank(slopes) < len(free)
         # Where the states are free to choose, the largest keeps its name and the others follow from it.
-        kept = int(np.argmax(state[free]))
+        largest = int(np.argmax(state[free]))
         if singular:
-            matrix[kept, :] = sympy.eye(len(free))[kept, :]
-            sources[kept] = unknowns[kept]
+            matrix[largest, :] = sympy.eye(len(free))[largest, :]
+            sources[largest] = unknowns[largest]
         solution = _solved(matrix.applyfunc(_tidy), sources)
         if solution is None or not all(map(self._equals, solution, state[free])):
             return empty
         return dict(zip(unknowns, solution, strict=True))
 
-    def _equals(self, expression: Any, wanted: float) -> bool:
+    def _equals(self, expression: Any, number: float) -> bool:
         value = sympy.N(expression.xreplace(self._values))
         real = bool(value.is_real and value.is_finite)
-        return real and math.isclose(float(value), wanted, rel_tol=_AGREEMENT)
+        return real and math.isclose(float(value), number, rel_tol=_AGREEMENT)
 
 
 def _solved(matrix: Any, right: Any) -> Any:
     """matrix^-1 right, with each entry behind a placeholder so that the polynomials stay short."""
-    if matrix.rows > _MOST_UNKNOWNS or sum(entry != 0 for entry in matrix) > _MOST_ENTRIES:
+    if matrix.rows > _MOST.unknowns or sum(entry != 0 for entry in matrix) > _MOST.entries:
         return None
     placeholders: dict[Any, Any] = {}
 
@@ -198,7 +215,7 @@ def _solved(matrix: Any, right: Any) -> Any:
     matrix, right = matrix.applyfunc(hidden), right.applyfunc(hidden)
     left, right = matrix.to_DM().unify(right.to_DM())
     determinant = left.domain.to_sympy(left.det())
-    if determinant == 0 or len(sympy.Add.make_args(determinant)) > _MOST_DETERMINANT_TERMS:
+    if determinant == 0 or len(sympy.Add.make_args(determinant)) > _MOST.determinant_terms:
         return None
     numerators, determinant = left.solve_den(right)
     quotient = numerators.to_Matrix() / left.domain.to_sympy(determinant)
@@ -208,7 +225,7 @@ def _solved(matrix: Any, right: Any) -> Any:
 
 def _tidy(expression: Any) -> Any:
     """`expression` factored, if that is sure to be quick and makes it no longer."""
-    if sum(_terms(expression)) > _MOST_TERMS or expression.has(sympy.Float):
+    if sum(_terms(expression)) > _MOST.terms or expression.has(sympy.Float):
         return expression
     return min(expression, sympy.factor(expression), key=sympy.count_ops)
 
@@ -219,14 +236,14 @@ def _terms(expression: Any) -> tuple[int, int]:
     below = math.prod(part[1] for part in parts)
     if expression.is_Add:
         above = sum(part[0] * below // part[1] for part in parts)
-    elif expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= _HIGHEST_POWER:
+    elif expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= _MOST.exponent:
         base = parts[0] if expression.exp > 0 else parts[0][::-1]
         above, below = (count ** abs(int(expression.exp)) for count in base)
     elif expression.is_Mul or not parts:
         above = math.prod(part[0] for part in parts)
     else:
-        above = _MOST_TERMS
-    return min(above, _MOST_TERMS), min(below, _MOST_TERMS)
+        above = _MOST.terms
+    return min(above, _MOST.terms), min(below, _MOST.terms)
 
 
 def _size(system: System) -> int:
@@ -237,8 +254,8 @@ def _size(system: System) -> int:
         if isinstance(node, Name | Number):
             return sizes.get(node.name, 1) if isinstance(node, Name) else 1
         parts = [size(child) for child in children(node)]
-        nodes = _POWER_WEIGHT * math.prod(parts) if isinstance(node, Power) else 1 + sum(parts)
-        return min(nodes, _MOST_NODES + 1)
+        nodes = _MOST.power_weight * math.prod(parts) if isinstance(node, Power) else 1 + sum(parts)
+        return min(nodes, _MOST.nodes + 1)
 
     for name, definition in equations.definitions.items():
         sizes[name] = size(definition.tree)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import interpolate
 
 from tbopt.analysis.equilibria import Equilibrium
-from tbopt.analysis.flow import MOST_STEPS, ROUNDING, follow
+from tbopt.analysis.flow import MOST_STEPS, NEGLIGIBLE_SHARE, follow
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
@@ -111,7 +111,7 @@ def portrait_of(
         if until is None:
             times, values = _until_rest(system, times, values)
         drift = np.abs(system.totals @ (point - system.model.initial)).sum()
-        if drift > ROUNDING * (np.abs(system.totals) @ system.sizes).sum():
+        if drift > NEGLIGIBLE_SHARE * (np.abs(system.totals) @ system.sizes).sum():
             warnings.append(
                 f"Run {i} of the portrait starts at another conserved total than the equilibria have."
             )

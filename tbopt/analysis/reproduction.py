@@ -10,14 +10,11 @@ F >= 0, V has no positive entry off its diagonal and only eigenvalues of positiv
 feeds the infected states, and the equilibrium is stable without infection. A strain is a strongly connected
 component of the graph of F and V.
 
-R0 alone, for studies that need it at many values: no search for equilibria, and no formula.
-
-The effective reproduction number: that of the population as the run has left it at some time.
-
-It is the spectral radius of F V^-1 as in `reproduction`, with the uninfected states as they are. F and V are
-the rates for each infected person: in a term such as beta S I / N, only the factor that vanishes without
-infection is differentiated, and the others keep their values. That gives the usual R0 S / N, with the
-infected counted in N, and also where S is written as N - I.
+The effective reproduction number is that of the population as the run has left it at some time: the same
+spectral radius, with the uninfected states as they are. F and V are then the rates for each infected person.
+In a term such as beta S I / N, only the factor that vanishes without infection is differentiated, and the
+others keep their values. That gives the usual R0 S / N, with the infected counted in N, and also where S is
+written as N - I.
 """
 
 import math
@@ -36,7 +33,7 @@ from tbopt.analysis.system import System, new_infections, reachable
 from tbopt.common.arrays import Array, Mask
 from tbopt.errors import ProblemError
 from tbopt.evaluation import simulate
-from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.model import Model, call, model_of
 from tbopt.problem import Problem
 from tbopt.text.suggestions import listing
@@ -62,7 +59,7 @@ class Generations:
         self._links = (self.F != 0) | (self.V != 0)
         self.smooth = bool(np.isfinite(self.V).all())
         self.matrix = next_generation(self.F, self.V)
-        self.r0 = None if self.matrix is None else radius(self.matrix)
+        self.r0 = None if self.matrix is None else spectral_radius(self.matrix)
 
     def strains(self) -> list[Mask]:
         """The sets of infected states that each sustain their own chain of infection."""
@@ -75,7 +72,7 @@ class Generations:
     def number_of(self, strain: Mask) -> float:
         """The strain's own reproduction number. R0 is the largest of these."""
         block = np.ix_(*[strain[self.system.infected]] * 2)
-        return radius(np.linalg.solve(self.V[block], self.F[block]))
+        return spectral_radius(np.linalg.solve(self.V[block], self.F[block]))
 
     def fed_by(self, states: Mask) -> Mask:
         """`states` and every infected state to which they lead."""
@@ -84,19 +81,19 @@ class Generations:
     def breaches(self) -> dict[str, str]:
         """For each condition under which R0 is a threshold: how it fails, or nothing where it holds."""
         system, names = self.system, np.array(self.system.named(self.system.infected))
-        others = system.uninfected
+        uninfected = system.uninfected
         if not (self.smooth and np.isfinite(self.jacobian[np.ix_(system.active, system.active)]).all()):
             return {
                 "differentiable": "The rates have no derivative at the disease-free equilibrium, so R0 "
                 "is not defined. Look for 0/0, or a power below 1 of an infected state."
             }
-        flows = np.abs(self.jacobian[np.ix_(system.infected, others)]) * system.sizes[others]
+        flows = np.abs(self.jacobian[np.ix_(system.infected, uninfected)]) * system.sizes[uninfected]
         flowing = flows > _NO_FLOW * system.rate * system.sizes[system.infected, None]
-        feeding = np.array(system.named(others))[flowing.any(axis=0)]
+        feeding = np.array(system.named(uninfected))[flowing.any(axis=0)]
         negative = names[(self.F < 0).any(axis=1)]
         removed = names[(self.V - np.diag(np.diag(self.V)) > 0).any(axis=1)]
         stuck = listing(names[np.diag(self.V) <= 0] if (np.diag(self.V) <= 0).any() else names)
-        growth = np.linalg.eigvals(self.jacobian[np.ix_(others, others)]).real.max(initial=0.0)
+        growth = np.linalg.eigvals(self.jacobian[np.ix_(uninfected, uninfected)]).real.max(initial=0.0)
         failures = {
             "differentiable": (False, ""),
             "no_infection_without_infected": (
@@ -130,6 +127,7 @@ class Generations:
         return {name: message if failed else "" for name, (failed, message) in failures.items()}
 
     def _widened(self, among_infected: Mask) -> Mask:
+        """A mask over the infected states, as one over all states."""
         mask = self.system.infected.copy()
         mask[self.system.infected] = among_infected
         return mask
@@ -145,14 +143,14 @@ def next_generation(gains: Array, transitions: Array) -> Array | None:
     return np.asarray(np.linalg.solve(transitions.T, gains.T).T, float)
 
 
-def radius(matrix: ArrayLike) -> float:
+def spectral_radius(matrix: ArrayLike) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())
 
 
 def r0_function(
     problem: Problem, controls: Mapping[str, float] | None = None, time: float | None = None
 ) -> Callable[[Problem], float]:
-    """R0 of any problem that differs from this one in its numbers alone; NaN where there is none.
+    """A function that gives R0 alone, or NaN, for any problem that differs from this one in its numbers.
 
     The controls stay at `controls`, or else at each problem's baselines. Rates that depend on time are
     frozen at `time`, by default the start of the run.
@@ -174,7 +172,7 @@ def r0_function(
 @np.errstate(all="ignore")
 def generations_of(model: Model, controls: Mapping[str, float] | None, time: float | None) -> Generations:
     """F and V in the fully susceptible population, or a ProblemError that says why there is none."""
-    problem, controls = settled(model.problem, controls)
+    problem, controls = with_decisions_fixed(model.problem, controls)
     if problem is not model.problem:
         model = model.cached("settled", lambda: model_of(problem)).with_problem(problem)
     levels = constant_controls(problem, controls)[0]
@@ -210,16 +208,19 @@ def checked_time(time: float | None) -> float | None:
 
 
 def effective_number(system: System) -> float | None:
-    """The number at the system's time, on the run under its controls; None where infections have no end."""
+    """The effective reproduction number at the system's time; None where infections have no end."""
     state, infected = _state_of_run(system), system.infected
-    function = system.model.cached("for each infected", lambda: _for_each_infected(system.model, infected))
+    function = system.model.cached(
+        "for each infected", lambda: _per_infected_jacobians(system.model, infected)
+    )
     slopes = call(function, *system.point(state * ~infected), state)
     gains, changes = (slope.reshape(len(state), -1).T[np.ix_(infected, infected)] for slope in slopes)
     matrix = next_generation(gains, gains - changes)
-    return None if matrix is None else radius(matrix)
+    return None if matrix is None else spectral_radius(matrix)
 
 
 def _state_of_run(system: System) -> Array:
+    """The state at the system's time, on the run from the initial values."""
     model, time = system.model, system.time
     if time is None or not system.elapsed:
         return model.initial
@@ -233,14 +234,12 @@ def _state_of_run(system: System) -> Array:
     return np.asarray(run.states(np.array([system.elapsed]))[0])
 
 
-def _for_each_infected(model: Model, infected: Mask) -> Any:
-    """The Jacobians of the new infections and of the rates, with a second state in the factors kept."""
+def _per_infected_jacobians(model: Model, infected: Mask) -> Any:
+    """The Jacobians of the new infections and of the rates, with a second state in the frozen factors."""
     actual = casadi.SX.sym("actual", model.nx)
-    rates = (
-        _with_factors_kept(each, model.point.x, actual, infected)
-        for each in (new_infections(model), model.dynamics)
-    )
-    slopes = [casadi.densify(casadi.jacobian(each, model.point.x)) for each in rates]
+    columns = (new_infections(model), model.dynamics)
+    frozen = (_with_factors_frozen(rates, model.point.x, actual, infected) for rates in columns)
+    slopes = [casadi.densify(casadi.jacobian(rates, model.point.x)) for rates in frozen]
     return casadi.Function("for_each_infected", [*model.point, actual], slopes)
 
 
@@ -252,9 +251,9 @@ class _Forms(NamedTuple):
     absent: Any
 
 
-def _with_factors_kept(rates: Any, x: Any, actual: Any, infected: Mask) -> Any:
+def _with_factors_frozen(rates: Any, x: Any, actual: Any, infected: Mask) -> Any:
     """`rates`, rebuilt from its leaves with `actual` in whatever multiplies or divides the infected."""
-    done = {
+    forms_of = {
         state.element_hash(): _Forms(state, actual[i], casadi.SX(0) if infected[i] else state)
         for i, state in enumerate(x.elements())
     }
@@ -262,13 +261,13 @@ def _with_factors_kept(rates: Any, x: Any, actual: Any, infected: Mask) -> Any:
     while waiting:
         node = waiting[-1]
         operands = [node.dep(i) for i in range(node.n_dep())]
-        if missing := [operand for operand in operands if operand.element_hash() not in done]:
+        if missing := [operand for operand in operands if operand.element_hash() not in forms_of]:
             waiting += missing
             continue
-        parts = [done[operand.element_hash()] for operand in operands]
+        parts = [forms_of[operand.element_hash()] for operand in operands]
         if node.op() in (casadi.OP_MUL, casadi.OP_DIV) and any(part.absent.is_zero() for part in parts):
             parts = [part if part.absent.is_zero() else part._replace(mixed=part.actual) for part in parts]
         build = casadi.SX.binary if len(parts) == 2 else casadi.SX.unary
-        forms = [build(node.op(), *each) for each in zip(*parts, strict=True)] or [node] * 3
-        done.setdefault(waiting.pop().element_hash(), _Forms(*forms))
-    return casadi.vcat([done[rate.element_hash()].mixed for rate in rates.elements()])
+        forms = [build(node.op(), *arguments) for arguments in zip(*parts, strict=True)] or [node] * 3
+        forms_of.setdefault(waiting.pop().element_hash(), _Forms(*forms))
+    return casadi.vcat([forms_of[rate.element_hash()].mixed for rate in rates.elements()])

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.analysis.disease_free import Cure
+from tbopt.analysis.disease_free import FullySusceptible
 from tbopt.analysis.elasticities import elasticities
 from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch
-from tbopt.analysis.flow import ROUNDING
+from tbopt.analysis.flow import NEGLIGIBLE_SHARE
 from tbopt.analysis.formula import formulas
 from tbopt.analysis.reproduction import Generations, checked_time, effective_number, require_epidemiology
 from tbopt.analysis.result import Analysis, Strain, Total
@@ -18,7 +18,7 @@ from tbopt.analysis.thresholds import threshold
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.errors import require_number
-from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.model import model_of
 from tbopt.problem import Problem, require_problem
 from tbopt.text.suggestions import listing
@@ -61,7 +61,7 @@ def analyze(
     values, warnings = constant_controls(problem, controls)
     values, chosen = np.split(values, [len(problem.controls)])
     decisions = dict(zip(problem.decisions, chosen.tolist(), strict=True))
-    problem, given = settled(problem, controls)
+    problem, fixed = with_decisions_fixed(problem, controls)
     if problem.start_time and time is not None and time < problem.start_time:
         warnings.append(f"The time {time:g} lies before the start_time of {problem.start_time:g}.")
     system = System(model_of(problem), values, time)
@@ -83,21 +83,21 @@ def analyze(
 
     reproduction: dict[str, Any] = {}
     if generations is not None and generations.matrix is not None:
-        whole, parts = formulas(generations, list(search.strains.values()))
-        if whole is None and search.strains:
+        r0_formula, strain_formulas = formulas(generations, list(search.strains.values()))
+        if r0_formula is None and search.strains:
             notes.append(
                 "No formula is given for R0: it is too large to derive or to read, or has no closed form. "
                 "The number does not rest on it, and --json has the next-generation matrix."
             )
         reproduction = {
             "r0": generations.r0,
-            "formula": whole,
+            "formula": r0_formula,
             "next_generation": generations.matrix,
             "strains": {
                 name: Strain(system.named(mask), generations.number_of(mask), formula)
-                for (name, mask), formula in zip(search.strains.items(), parts, strict=True)
+                for (name, mask), formula in zip(search.strains.items(), strain_formulas, strict=True)
             },
-            "elasticities": elasticities(generations, [name not in given for name in problem.controls]),
+            "elasticities": elasticities(generations, [name not in fixed for name in problem.controls]),
             "thresholds": {
                 name: threshold(system, generations.state, name, equilibria[0].isolated)
                 for name, control in problem.controls.items()
@@ -119,7 +119,7 @@ def analyze(
         warnings=(*problem.warnings, *warnings),
         starts=int(starts),
         seed=int(seed),
-        _given=frozenset(given),
+        _given=frozenset(fixed),
         **reproduction,
     )
 
@@ -130,7 +130,7 @@ def _total(system: System, weights: Array) -> Total:
 
 
 def _doubts(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> list[str]:
-    """Why there is no R0, where one would be expected."""
+    """Warnings that say why there is no R0, where one would be expected."""
     system = search.system
     if not system.infected.any():
         return []
@@ -146,37 +146,38 @@ def _doubts(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> l
     else:
         return []
     doubt = f"Without disease the population {fate}. Check that births balance deaths."
-    if (at_start := Generations(system, Cure(system)(system.model.initial)).r0) is not None:
+    if (at_start := Generations(system, FullySusceptible(system)(system.model.initial)).r0) is not None:
         doubt += f" In the initial population, with nobody infected, the number is {at_start:.6g}."
     return [doubt]
 
 
 def _immunity(system: System, state: Array, isolated: bool) -> list[str]:
-    """Who was counted as susceptible, where the disease-free state depends on that."""
+    """Notes on who was counted as susceptible, where the disease-free state depends on that."""
     initial, notes = system.model.initial, []
     if isolated and len(system.totals) < 2:
         return []
-    start = Cure(system)(initial)
+    start = FullySusceptible(system)(initial)
     if moved := system.named(system.uninfected & (initial != 0) & (start == 0)):
         notes.append(
             f"R0 is for a fully susceptible population, so the people in {listing(moved)} count as "
             "susceptible. --effective gives the number with their immunity."
         )
-    if (np.abs(system.totals @ (start - initial)) > ROUNDING * (np.abs(system.totals) @ system.sizes)).any():
+    drift = np.abs(system.totals @ (start - initial))
+    if (drift > NEGLIGIBLE_SHARE * (np.abs(system.totals) @ system.sizes)).any():
         notes.append(
             "At these rates they would stay immune, so the disease-free equilibrium lies at other conserved "
             "totals than the initial values and the other equilibria."
         )
-    if len(kept := system.named(system.uninfected & (initial != 0) & (state != 0))) > 1:
+    if len(peopled := system.named(system.uninfected & (initial != 0) & (state != 0))) > 1:
         notes.append(
-            f"R0 is taken with people in {listing(kept)}. If one of these holds people who were immune at "
+            f"R0 is taken with people in {listing(peopled)}. If one of these holds people who were immune at "
             "the start, move its initial value to the susceptible state."
         )
     return notes
 
 
 def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> list[str]:
-    """The choices made, which a reader of the results should know."""
+    """Notes on the choices made, which a reader of the results should know."""
     system, notes = search.system, []
     if not system.infected.any():
         notes.append(
@@ -204,11 +205,11 @@ def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> li
             f"The rates are frozen at t = {system.time:g}. While they change, R0 at one time does not decide "
             "whether the disease persists."
         )
-    if any(not found.isolated and found.kind != "disease-free" for found in equilibria):
+    if any(not point.isolated and point.kind != "disease-free" for point in equilibria):
         notes.append("Some equilibria form a continuum, of which one member is shown.")
     r0 = search.generations.r0 if search.generations else None
-    endemic = [found for found in equilibria if found.kind == "endemic"]
-    if r0 is not None and r0 < 1 and any(found.stable for found in endemic):
+    endemic = [point for point in equilibria if point.kind == "endemic"]
+    if r0 is not None and r0 < 1 and any(point.stable for point in endemic):
         notes.append(
             "A stable endemic equilibrium exists although R0 is below 1, so that alone does not end the "
             "disease."

@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import linalg
 
-from tbopt.analysis.flow import follow
+from tbopt.analysis.flow import RANK_TOLERANCE, follow
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model, Point, call
@@ -28,20 +28,20 @@ _MOST_GROWTH = 1e6
 _CLEARLY_NEGATIVE = 1e-3
 # Random points span this many orders of magnitude, so that a fast flow does not hide a slow leak in all.
 _DECADES = 4
-# Rounding, in a singular value relative to the largest; in a weight that is 0; in one that is whole.
-_SINGULAR, _ZERO_WEIGHT, _WHOLE_WEIGHT = 1e-13, 1e-10, 1e-8
+# Rounding in a conserved total's weights: in one that is 0, and relatively in one that is whole.
+_ZERO_WEIGHT, _WHOLE_WEIGHT = 1e-10, 1e-8
 
 
 class System:
-    """dx/dt = f(x). Vectors and masks cover every state.
+    """The autonomous system dx/dt = f(x). Vectors and masks cover every state.
 
     `active` leaves out the accumulators, such as cumulative cases, on which no rate depends, and so does
     `uninfected`. `sizes` are the states' magnitudes in the user's units. `signed` marks those that may be
     negative. `course` is the run (times, states) from the initial values, and `rate` its scale of speed.
 
     The model has no decisions. Rates that depend on time are frozen at the user's `time`, and are refused
-    without it. Unless the system is
-    `explored`, its course is the start alone: that is enough for R0, but not for a search for equilibria.
+    without it. Unless the system is `explored`, its course is the start alone: that is enough for R0, but not
+    for a search for equilibria.
     """
 
     def __init__(
@@ -63,10 +63,10 @@ class System:
         self.sizes = np.where(peaks > 0, peaks, peaks[self.active].max() or 1.0)
 
     def with_controls(self, controls: Array) -> "System":
-        other = copy.copy(self)
-        other.controls = controls
-        vars(other).pop("totals", None)
-        return other
+        changed = copy.copy(self)
+        changed.controls = controls
+        vars(changed).pop("totals", None)
+        return changed
 
     def point(self, state: Array) -> Point:
         return self.model.at(self.elapsed, state, self.controls, self.horizon, within=self._inside)
@@ -78,7 +78,7 @@ class System:
 
     @property
     def _inside(self) -> float:
-        """At a break, the rates are those that begin there, however the time was rounded."""
+        """A time just after `elapsed`, so that the rates at a break are those that begin there."""
         return float(self.elapsed + self.model.beside(self.horizon))
 
     def times(self, count: int) -> list[float]:
@@ -98,19 +98,24 @@ class System:
         return model.cached("forced rates", lambda: _has_time(model, model.dynamics))
 
     def rates(self, state: Array) -> Array:
-        """f at one state, or (points, states) at several."""
-        batch = self.model.batch("dynamics", lambda: [self.model.dynamics])
-        point = self.point(state)
-        return call(batch.function, *point)[0] if state.ndim == 1 else batch(*point)[0]
+        """The right-hand side f at one state, or (points, states) at several."""
+        return self._evaluate("dynamics", lambda: [self.model.dynamics], state)
 
     def jacobian(self, state: Array) -> Array:
         model = self.model
         return self.matrix("jacobian", lambda: casadi.jacobian(model.dynamics, model.point.x), state)
 
+    def scaled_jacobian(self, state: Array, free: Mask) -> Array:
+        """The Jacobian of the `free` states, each in units of its size."""
+        sizes = self.sizes[free]
+        return np.asarray(self.jacobian(state)[np.ix_(free, free)] * sizes / sizes[:, None])
+
     def infections(self, state: Array) -> Array:
         """The rate of new infections into each state, in the shapes of `rates`."""
-        batch = self.model.batch("infections", lambda: [casadi.densify(new_infections(self.model))])
-        point = self.point(state)
+        return self._evaluate("infections", lambda: [casadi.densify(new_infections(self.model))], state)
+
+    def _evaluate(self, name: str, expressions: Any, state: Array) -> Array:
+        batch, point = self.model.batch(name, expressions), self.point(state)
         return call(batch.function, *point)[0] if state.ndim == 1 else batch(*point)[0]
 
     def infection_jacobian(self, state: Array) -> Array:
@@ -146,7 +151,7 @@ class System:
         return self.conserved(self.active)
 
     def conserved(self, among: Mask) -> Array:
-        """The conserved sums of the states `among`. Each has a state of its own, with weight 1."""
+        """(totals, states): the conserved sums of the states `among`, in reduced echelon form."""
         count = int(among.sum())
         # Far more points than states, since a rate may have no value at some.
         exponents = np.random.default_rng(0).uniform(-_DECADES, 0, (3 * count + 30, len(among)))
@@ -157,12 +162,12 @@ class System:
         norms = np.abs(rates).max(axis=0)
         norms[norms == 0] = 1.0
         _, singular, directions = np.linalg.svd(rates / norms, full_matrices=False)
-        null = directions[singular <= _SINGULAR * singular[0]]
+        null = directions[singular <= RANK_TOLERANCE * singular[0]]
         weights = np.zeros((len(null), len(among)))
         if len(null):
-            own = linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]
-            reduced = np.linalg.solve(null[:, own], null)
-            reduced = np.where(np.abs(reduced) < _ZERO_WEIGHT, 0.0, reduced) / norms * norms[own, None]
+            pivots = linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]
+            reduced = np.linalg.solve(null[:, pivots], null)
+            reduced = np.where(np.abs(reduced) < _ZERO_WEIGHT, 0.0, reduced) / norms * norms[pivots, None]
             whole = np.round(reduced)
             weights[:, among] = np.where(
                 np.abs(reduced - whole) < _WHOLE_WEIGHT * np.abs(whole), whole, reduced
@@ -232,6 +237,7 @@ def reachable(links: Mask, start: Mask) -> Mask:
 
 
 def _active(model: Model, infected: Mask) -> Mask:
+    """The infected states and all those on which a rate depends, which leaves out the accumulators."""
     uses = np.zeros((model.nx, model.nx), bool)
     uses[casadi.jacobian_sparsity(model.dynamics, model.point.x).get_triplet()] = True
     active = np.ones(model.nx, bool)

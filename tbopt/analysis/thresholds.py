@@ -23,9 +23,9 @@ _BRACKETS = 12
 # In place of an infinite bound, these distances are tried: a control may be in any units.
 _REACHES = 10.0 ** np.arange(-6, 10)
 # Brent's method goes to rounding, which bisection alone would reach within these iterations.
-_ROUNDING, _MOST_ITERATIONS = 1e-14, 60
-# A jump of R0 shows as a root that misses 1 by this, or as R0 = 0 at this share of the first bracket.
-_JUMP = 1e-6
+_LEVEL_TOLERANCE, _MOST_ITERATIONS = 1e-14, 60
+# A discontinuity shows as a root that misses 1 by this, or as R0 = 0 at this share of the first bracket.
+_DISCONTINUITY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Threshold:
 
 
 def threshold(system: System, state: Array, name: str, isolated: bool) -> Threshold:
-    """`state` is the disease-free equilibrium, and `isolated` says that it is not part of a continuum."""
+    """The threshold of the control `name`, given the disease-free `state` and whether that is `isolated`."""
     index, problem = system.model.controls.names.index(name), system.model.problem
     bounds = problem.controls[name].lower, problem.controls[name].upper
     if problem.equations.varies(problem.equations.controls[name]):
@@ -54,35 +54,36 @@ def threshold(system: System, state: Array, name: str, isolated: bool) -> Thresh
         controls = system.controls.copy()
         controls[index] = level
         changed = system.with_controls(controls)
-        found: Array | None = state
+        resting: Array | None = state
         # In a continuum, a state that stays at rest need not be the one that the start now leads to.
         same_flows = np.array_equal(changed.jacobian(state)[block], system.jacobian(state)[block])
         if not (at_rest(changed, state)[system.active].all() and (isolated or same_flows)):
-            found = newton(changed, state, free, totals_of=state) if isolated and level else None
-            found = disease_free(changed) if found is None else found
-        if found is None or not at_rest(changed, found)[system.infected].all():
+            resting = newton(changed, state, free, totals_of=state) if isolated and level else None
+            resting = disease_free(changed) if resting is None else resting
+        if resting is None or not at_rest(changed, resting)[system.infected].all():
             return math.nan
-        r0 = Generations(changed, found).r0
+        r0 = Generations(changed, resting).r0
         return math.nan if r0 is None else r0
 
     brent = partial(optimize.brentq, maxiter=_MOST_ITERATIONS, disp=False)
     levels = _levels(*map(float, bounds))
-    known = [value for value in map(r0_at, levels) if math.isfinite(value)] or [math.nan]
+    sampled = [value for value in map(r0_at, levels) if math.isfinite(value)] or [math.nan]
     for low, high in pairwise(levels):
         if (r0_at(low) - 1) * (r0_at(high) - 1) <= 0:
             # Without births, any vaccination at all makes R0 jump to 0. A search would close in on that.
-            if not isolated and low == 0 and r0_at(_JUMP * high) == 0:
+            if not isolated and low == 0 and r0_at(_DISCONTINUITY * high) == 0:
                 continue
             try:
-                level = brent(lambda u: r0_at(u) - 1, low, high, xtol=_ROUNDING * (high - low))
+                level = brent(lambda u: r0_at(u) - 1, low, high, xtol=_LEVEL_TOLERANCE * (high - low))
             except ValueError:
                 continue
-            if abs(r0_at(level) - 1) < _JUMP:
-                return Threshold(float(level), min(known), max(known))
-    return Threshold(None, min(known), max(known))
+            if abs(r0_at(level) - 1) < _DISCONTINUITY:
+                return Threshold(float(level), min(sampled), max(sampled))
+    return Threshold(None, min(sampled), max(sampled))
 
 
 def _levels(lower: float, upper: float) -> list[float]:
+    """The levels at which R0 is sampled."""
     if math.isfinite(upper - lower):
         return list(np.linspace(lower, upper, _BRACKETS + 1).tolist())
     anchor = lower if math.isfinite(lower) else upper if math.isfinite(upper) else 0.0

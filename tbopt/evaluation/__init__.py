@@ -1,4 +1,12 @@
-"""The model under given controls, with or without noise."""
+"""Running a given policy, and judging it. `study.simulate` builds on these in turn:
+
+constant_controls, policy_table   the user's values of the controls, and a table of them over time
+plan                              either of those, a rule or a solution, as one policy to integrate
+appraisal                         the limits that the run breaks, and its loss against the optimum
+draws, trials, over_draws         draws of the uncertain values, a run in each, and their result
+
+`analysis`, `fitting` and `studies` also take constant controls and draws from here.
+"""
 
 from tbopt.evaluation.result import Simulation
 from tbopt.evaluation.study import simulate

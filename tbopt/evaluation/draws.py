@@ -2,8 +2,6 @@
 
 A scrambled Sobol sequence gives points that fill the unit cube evenly, and each coordinate goes through the
 inverse of its distribution function. The mean over such draws settles far sooner than that over random ones.
-
-Orders of work in which each point lies near the one before, so that its optimum is a good start.
 """
 
 import contextlib
@@ -22,7 +20,7 @@ from tbopt.problem import Problem
 from tbopt.problem.equations import Distribution
 from tbopt.text.suggestions import listing
 
-DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
+_DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
 # New draws on which the policy is tried. They show a share of broken limits to about 1.5%.
 HOLDOUT = 200
 
@@ -60,35 +58,32 @@ def is_count(draws: Any) -> bool:
 
 
 def draws_of(problem: Problem, draws: Any, seed: int) -> Draws:
-    """`draws` is how many to take from [uncertainty], or else a file or a DataFrame. Each is a
-    possible one.
-    """
+    """Take so many `draws` from [uncertainty], or read them from a table. An impossible one is refused."""
     require_number("seed", seed, 0, np.inf, whole=True)
-    found = (
-        _sampled(problem, DEFAULT_DRAWS if draws is None else draws, seed)
-        if is_count(draws)
-        else _read(problem, draws)
-    )
-    found = replace(found, problems=tuple(_drawn(problem, found, i) for i in range(len(found))))
-    doubts = [_doubt(problem, found, i) for i in range(len(found))]
+    if is_count(draws):
+        drawn = _sampled(problem, _DEFAULT_DRAWS if draws is None else draws, seed)
+    else:
+        drawn = _read(problem, draws)
+    drawn = replace(drawn, problems=tuple(_problem_in(problem, drawn, i) for i in range(len(drawn))))
+    doubts = [_sign_warning(problem, drawn, i) for i in range(len(drawn))]
     if doubtful := [doubt for doubt in doubts if doubt]:
         more = f" So it is in {len(doubtful) - 1} more." if len(doubtful) > 1 else ""
         advice = "If it is a rate, that is impossible: use a lognormal, or remove those rows."
-        found = replace(found, warnings=(*found.warnings, f"{doubtful[0]}{more} {advice}"))
-    return found
+        drawn = replace(drawn, warnings=(*drawn.warnings, f"{doubtful[0]}{more} {advice}"))
+    return drawn
 
 
 def holdout_draws(problem: Problem, count: int, seed: int) -> Draws:
     """New draws from [uncertainty], without any that are impossible."""
-    found, problems = _sampled(problem, count, seed, holdout=True), {}
+    drawn, problems = _sampled(problem, count, seed, holdout=True), {}
     for i in range(count):
         with contextlib.suppress(ProblemError):
-            problems[i] = _drawn(problem, found, i)
-    return replace(found.part(problems), problems=tuple(problems.values()))
+            problems[i] = _problem_in(problem, drawn, i)
+    return replace(drawn.part(problems), problems=tuple(problems.values()))
 
 
 def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) -> Draws:
-    """The `holdout` draws of a seed are independent of its others."""
+    """Sobol draws from [uncertainty]. The `holdout` draws of a seed are independent of its others."""
     from scipy.stats import qmc
 
     require_number("draws", count, 1, MOST_DRAWS, whole=True)
@@ -103,9 +98,7 @@ def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) 
         # SciPy prefers a power of 2, which balances the points best.
         warnings.simplefilter("ignore")
         shares = qmc.Sobol(len(uncertain), seed=np.random.default_rng([seed, holdout])).random(count)
-    columns = [
-        _quantiles(own, column).tolist() for own, column in zip(uncertain.values(), shares.T, strict=True)
-    ]
+    columns = [quantiles.tolist() for quantiles in map(_quantiles, uncertain.values(), shares.T)]
     values = tuple(dict(zip(uncertain, row, strict=True)) for row in zip(*columns, strict=True))
     return Draws(values, tuple(f"{'holdout ' * holdout}draw {number}" for number in range(1, count + 1)))
 
@@ -113,41 +106,37 @@ def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) 
 def _quantiles(distribution: Distribution, shares: Array) -> Array:
     from scipy import stats
 
-    kind, given = distribution.kind, distribution.numbers
+    kind, parameters = distribution.kind, distribution.numbers
     if kind == "values":
-        return np.take(given, (shares * len(given)).astype(int))
-    low, width = given[0], given[-1] - given[0]
+        return np.take(parameters, (shares * len(parameters)).astype(int))
+    low, width = parameters[0], parameters[-1] - parameters[0]
     frozen = {
-        "lognormal": lambda: stats.lognorm(given[1], scale=given[0]),
-        "normal": lambda: stats.norm(*given),
+        "lognormal": lambda: stats.lognorm(parameters[1], scale=parameters[0]),
+        "normal": lambda: stats.norm(*parameters),
         "uniform": lambda: stats.uniform(low, width),
-        "triangular": lambda: stats.triang((given[1] - low) / width, low, width),
+        "triangular": lambda: stats.triang((parameters[1] - low) / width, low, width),
     }
     return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
 
 
 def _read(problem: Problem, source: Any) -> Draws:
+    """The draws in a file or a DataFrame, with a column for each value that varies."""
     from tbopt.data.draws import read_draws
 
-    known = dict.fromkeys([*problem.parameters, *problem.states])
+    names = dict.fromkeys([*problem.parameters, *problem.states])
 
     def name_of(heading: str) -> str | None:
         # ArviZ writes ('posterior', 'beta'), and Stan writes beta.2 for the second entry.
         grouped = re.fullmatch(r"\('posterior', '([^']*)'.*\)|posterior (.*)", heading)
         name = canonical(grouped[1] or grouped[2] if grouped else heading)
         family, *places = name.split(".")
-        strata = [problem.strata[own] for own in problem.equations.strata.families.get(family, ())]
-        if (
-            strata
-            and len(strata) == len(places)
-            and all(p.isdecimal() and 0 < int(p) <= len(s) for p, s in zip(places, strata, strict=True))
-        ):
-            name = (
-                f"{family}[{','.join(labels[int(p) - 1] for p, labels in zip(places, strata, strict=True))}]"
-            )
-        return name if name in known else None
+        strata = [problem.strata[key] for key in problem.equations.strata.families.get(family, ())]
+        pairs = list(zip(places, strata, strict=True)) if len(strata) == len(places) else []
+        if pairs and all(place.isdecimal() and 0 < int(place) <= len(labels) for place, labels in pairs):
+            name = f"{family}[{','.join(labels[int(place) - 1] for place, labels in pairs)}]"
+        return name if name in names else None
 
-    table = read_draws(source, name_of, listing(known))
+    table = read_draws(source, name_of, listing(names))
     notes = list(table.warnings)
     # A DataFrame's own index is no column of the user's.
     if unused := [heading for heading in table.unused if heading != "index"]:
@@ -164,7 +153,7 @@ def _read(problem: Problem, source: Any) -> Draws:
     return Draws(values, tuple(titles), warnings=tuple(notes))
 
 
-def _drawn(problem: Problem, draws: Draws, index: int) -> Problem:
+def _problem_in(problem: Problem, draws: Draws, index: int) -> Problem:
     """The problem in one draw, unless that is impossible."""
     try:
         drawn = problem.with_values(draws.values[index])
@@ -181,7 +170,7 @@ def _drawn(problem: Problem, draws: Draws, index: int) -> Problem:
     return drawn
 
 
-def _doubt(problem: Problem, draws: Draws, index: int) -> str:
+def _sign_warning(problem: Problem, draws: Draws, index: int) -> str:
     for name, value in draws.values[index].items():
         if value < 0 < problem.parameters.get(name, 0) and not _may_be_negative(problem, name):
             return f"{name} is negative in {draws.described(index)}."
@@ -190,12 +179,12 @@ def _doubt(problem: Problem, draws: Draws, index: int) -> str:
 
 def _may_be_negative(problem: Problem, name: str) -> bool:
     """Whether the user has written a negative value into its distribution."""
-    own = problem.equations.uncertainty.get(name)
-    return own is not None and min(own.numbers) < 0
+    distribution = problem.equations.uncertainty.get(name)
+    return distribution is not None and min(distribution.numbers) < 0
 
 
 def by_neighbourhood(shares: Array) -> list[int]:
-    """The indices of scattered points (points, names) of the unit cube, cell by cell of a k-d tree."""
+    """An order of the (points, names) in the unit cube, by a k-d tree, in which each is near the last."""
     from scipy.spatial import KDTree
 
     return [int(index) for index in KDTree(shares, leafsize=1).indices]

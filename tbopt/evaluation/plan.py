@@ -24,12 +24,12 @@ from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
 
 # Two runs whose lengths differ by this share are the same but for rounding.
-_ROUNDING = 1e-9
+_SAME_LENGTH = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`policy` is for the controls and decisions of `problem`, in which the `rules` are definitions."""
+    """What a run follows: a `policy` for `problem`, in which the `rules` have become definitions."""
 
     problem: Problem
     policy: Policy
@@ -38,12 +38,13 @@ class Plan:
     rules: Mapping[str, str] = FrozenMap()
 
     def aligned(self, model: Model) -> "Plan":
-        """With its jumps exactly on the breaks and periods of its problem's `model`."""
+        """The plan with its switches exactly on the breaks and periods of its problem's `model`."""
         edges = model.aligned(self.policy.edges, self.policy.decisions)
         return replace(self, policy=self.policy.with_edges(edges))
 
 
 def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Plan:
+    """The plan that the options `controls` and `policy` of `simulate` describe."""
     if table is None and reading != Reading():
         option = next(name for name, value in vars(reading).items() if value is not None)
         raise ProblemError(f"{option} says how a policy's table is read. Give policy too, or leave it out.")
@@ -53,21 +54,20 @@ def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Pl
         if table is not None:
             raise ProblemError("A solution and a policy's table both choose the controls. Keep one of them.")
         return _following(problem, controls)
-    given = given_controls(problem, controls)
-    texts = {name: text for name, text in given.items() if isinstance(text, str) and name in problem.controls}
-    closed = _with_rules(problem, texts)
-    constants = {name: value for name, value in given.items() if name not in texts}
+    named = given_controls(problem, controls)
+    texts = {name: text for name, text in named.items() if isinstance(text, str) and name in problem.controls}
+    closed_loop = _with_rules(problem, texts)
+    constants = {name: value for name, value in named.items() if name not in texts}
     if table is not None:
-        read = read_policy(problem, table, list(given), reading)
-        values = constant_controls(closed, {**read.decisions, **constants})[0]
-        coefficients = np.zeros((*read.curve.coefficients.shape[:2], len(values)))
+        tabulated = read_policy(problem, table, list(named), reading)
+        values = constant_controls(closed_loop, {**tabulated.decisions, **constants})[0]
+        coefficients = np.zeros((*tabulated.curve.coefficients.shape[:2], len(values)))
         coefficients[:, 0] = values
-        coefficients[:, :, [list(closed.controls).index(name) for name in read.names]] = (
-            read.curve.coefficients
-        )
-        policy = unbounded(Piecewise(read.curve.edges, coefficients))
-        return Plan(closed, policy, "table", read.warnings, texts)
-    values = constant_controls(closed, constants)[0]
+        columns = [list(closed_loop.controls).index(name) for name in tabulated.names]
+        coefficients[:, :, columns] = tabulated.curve.coefficients
+        policy = unbounded(Piecewise(tabulated.curve.edges, coefficients))
+        return Plan(closed_loop, policy, "table", tabulated.warnings, texts)
+    values = constant_controls(closed_loop, constants)[0]
     if problem.horizon is None:
         high = problem.horizon_bounds[1]
         raise ProblemError(
@@ -76,18 +76,19 @@ def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Pl
             "controls=solution.",
             origin=problem.origin,
         )
-    at_baseline = np.array_equal(values, constant_controls(closed, None)[0])
+    at_baseline = np.array_equal(values, constant_controls(closed_loop, None)[0])
     name = "rule" if texts else "baseline" if at_baseline else "constant"
-    return Plan(closed, Policy.constant(values, problem.horizon - problem.start_time), name, rules=texts)
+    return Plan(closed_loop, Policy.constant(values, problem.horizon - problem.start_time), name, rules=texts)
 
 
 def unbounded(curve: Piecewise) -> Policy:
-    """A user's own policy is run as it is, also where it leaves the bounds."""
+    """`curve` as a policy without bounds, since a user's own is run as it is."""
     endless = np.full(curve.coefficients.shape[2], math.inf)
     return Policy(curve, -endless, endless)
 
 
 def _with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
+    """The closed loop: the problem with the formulas in `texts` as definitions in place of controls."""
     if not texts:
         return problem
     mistakes, equations = Mistakes(problem.origin), problem.equations
@@ -110,15 +111,16 @@ def _with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
 
 
 def _following(problem: Problem, solution: Solution) -> Plan:
+    """The plan that follows a solution's policy, if that fits the problem."""
     where, solved = f"{problem.origin}: controls", solution.problem
     if solution._run is None:
         raise ProblemError(f"{where}: that solve found no policy to follow. {solution.message}")
     for kind in ("controls", "decisions"):
-        theirs, ours = (tuple(getattr(each, kind)) for each in (solved, problem))
-        if theirs != ours:
+        solved_names, names = (tuple(getattr(source, kind)) for source in (solved, problem))
+        if solved_names != names:
             raise ProblemError(
-                f"{where}: the solution is for the {kind} {listing(theirs)}, and this problem has "
-                f"{listing(ours)}. Solve a problem with the same ones in the same order."
+                f"{where}: the solution is for the {kind} {listing(solved_names)}, and this problem has "
+                f"{listing(names)}. Solve a problem with the same ones in the same order."
             )
     if solved.start_time != problem.start_time:
         raise ProblemError(
@@ -127,7 +129,7 @@ def _following(problem: Problem, solution: Solution) -> Plan:
         )
     policy = solution._run.policy
     low, high = (end - problem.start_time for end in problem.horizon_bounds)
-    if not low * (1 - _ROUNDING) <= policy.horizon <= high * (1 + _ROUNDING):
+    if not low * (1 - _SAME_LENGTH) <= policy.horizon <= high * (1 + _SAME_LENGTH):
         raise ProblemError(
             f"{where}: the solution ends at t = {solution.horizon:.10g}, which is not this "
             "problem's horizon. Give the two the same horizon."

@@ -22,7 +22,7 @@ from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
 
 # As a share of the run. A table that misses an end by this little has only rounded its times.
-_ROUNDED = 1e-6
+_ROUNDED_TIME = 1e-6
 # Each row is a piece of the integration.
 _MOST_ROWS = 100_000
 
@@ -40,7 +40,7 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class PolicyTable:
-    """`curve` has a column for each of `names`, in the time since the start of the run."""
+    """A policy as read. `curve` has a column for each of `names`, in the time since the start of the run."""
 
     names: tuple[str, ...]
     curve: Piecewise
@@ -48,22 +48,23 @@ class PolicyTable:
     warnings: tuple[str, ...]
 
 
-def read_policy(problem: Problem, source: Any, given: Sequence[str], reading: Reading) -> PolicyTable:
-    """The controls and decisions that are on, apart from those that are `given` in another way."""
+def read_policy(problem: Problem, source: Any, overridden: Sequence[str], reading: Reading) -> PolicyTable:
+    """Read the controls and decisions that are on, apart from those `overridden` by another option."""
     if reading.between not in (None, "linear", "step"):
         raise ProblemError(f'between must be "linear" or "step", not {described(reading.between)}.')
     if reading.decimal not in (None, "point", "comma"):
         raise ProblemError(f'decimal must be "point" or "comma", not {described(reading.decimal)}.')
-    names, choices = (
-        [name for name, rule in rules.items() if not rule.off and name not in given]
+    names, decided = (
+        [name for name, rule in rules.items() if not rule.off and name not in overridden]
         for rules in (problem.controls, problem.decisions)
     )
     sheets = list(sheets_of(source, sheet=reading.sheet, encoding=reading.encoding))
     saved = _saved_decisions(source)
-    decisions = {name: saved[name] for name in choices if name in saved}
-    table = _table(problem, sheets, reading.time, [*names, *(name for name in choices if name not in saved)])
+    decisions = {name: saved[name] for name in decided if name in saved}
+    unsaved = [name for name in decided if name not in saved]
+    table = _table(problem, sheets, reading.time, [*names, *unsaved])
     warnings, columns = list(table.warnings), []
-    idle = {name for name, rule in problem.controls.items() if rule.off and name not in given}
+    idle = {name for name, rule in problem.controls.items() if rule.off and name not in overridden}
     warnings += [
         f"{column.name} is off, so it stays at its baseline and its column in the policy is not used."
         for column in table.others()
@@ -79,22 +80,21 @@ def read_policy(problem: Problem, source: Any, given: Sequence[str], reading: Re
         columns.append(values)
         warnings += doubts
     rows = np.column_stack(columns)[_in_order(table.columns[0], columns[0])]
-    for name, values in zip([n for n in choices if n not in saved], rows.T[1 + len(names) :], strict=True):
+    for name, values in zip(unsaved, rows.T[1 + len(names) :], strict=True):
         if np.ptp(values):
             raise ProblemError(
                 f"{table.origin}: {name} is a decision, so it needs the same value in every row."
             )
         decisions[name] = float(values[0])
-    stepped = [
-        reading.between == "step" if reading.between else bool(problem.controls[n].hold) for n in names
-    ]
+    held = [bool(problem.controls[name].hold) for name in names]
+    stepped = [reading.between == "step"] * len(names) if reading.between else held
     duration = _duration(problem, table.origin, rows[:, 0], stepped=all(stepped))
     curve = _curve(rows[:, 0] - problem.start_time, rows[:, 1 : 1 + len(names)], stepped, duration)
     return PolicyTable(tuple(names), curve, decisions, tuple(warnings))
 
 
 def _saved_decisions(source: Any) -> dict[str, float]:
-    """A saved result has its decisions in the JSON file beside its table."""
+    """The decisions in the JSON file that a saved result has beside its table, if there is one."""
     with suppress(OSError, ValueError, TypeError, LookupError, AttributeError, RecursionError):
         document = json.loads(Path(os.fspath(source)).with_suffix(".json").read_text("utf-8"))
         return {name: float(value) for name, value in document["decisions"].items()}
@@ -102,16 +102,17 @@ def _saved_decisions(source: Any) -> dict[str, float]:
 
 
 def _table(problem: Problem, sheets: Sequence[Worksheet], time: str | None, names: list[str]) -> DataTable:
+    """The table with a column of times and one for each of `names`, or a ProblemError on what is lacking."""
     unit = problem.time_unit
     of_unit = [f"{start}{unit}{end}" for start in ("", "time ", "t ") for end in ("", "s")] if unit else []
     usual = ["t", "time", *(of_unit or ["day", "week", "month", "year"])]
     # Headings are matched whatever their case, but the state V is not the control v.
-    own = set(problem._names)
-    times = [time] if time else [name for name in usual if name not in own]
+    model_names = set(problem._names)
+    times = [time] if time else [name for name in usual if name not in model_names]
     table = table_from(sheets, [Request([name], names, {}) for name in times], table_in, [])
     if table is not None:
         pairs = zip(names, table.columns[1:], strict=True)
-        lacking = [name for name, column in pairs if column.name != name and column.name in own]
+        lacking = [name for name, column in pairs if column.name != name and column.name in model_names]
     else:
         lacking = [n for n in names if not any(table_in(sheet, Request([n], [], {})) for sheet in sheets)]
     if lacking and any(sheet.rows for sheet in sheets):
@@ -125,13 +126,13 @@ def _table(problem: Problem, sheets: Sequence[Worksheet], time: str | None, name
         if time or not any(sheet.rows for sheet in sheets):
             raise cause
         raise ProblemError(f"{cause} Name the column of times with --time.")
-    if table.columns[0].name in own and not time:
+    if table.columns[0].name in model_names and not time:
         raise ProblemError(f"{table.origin}: the policy has no column t. Name its times with --time.")
     return table
 
 
 def _in_order(column: Column, times: Array) -> Any:
-    """The rows by time. A time that comes twice is a jump, so then the order must be the table's own."""
+    """The order of the rows by time. A time that comes twice is a switch, and then no row may move."""
     if len(times) > _MOST_ROWS:
         raise ProblemError(f"{column.origin}: a policy may have {_MOST_ROWS:,} rows, not {len(times):,}.")
     steps = np.diff(times)
@@ -152,7 +153,7 @@ def _in_order(column: Column, times: Array) -> Any:
 def _duration(problem: Problem, origin: str, times: Array, *, stepped: bool) -> float:
     """The length of the run. Where the horizon is free, the table ends it."""
     start, (soonest, latest) = problem.start_time, problem.horizon_bounds
-    slack = _ROUNDED * (latest - start)
+    slack = _ROUNDED_TIME * (latest - start)
     if times[0] > start + slack:
         raise ProblemError(
             f"{origin}: the policy starts late, at t = {times[0]:.10g}, and the run starts at {start:.10g}. "
@@ -174,7 +175,8 @@ def _duration(problem: Problem, origin: str, times: Array, *, stepped: bool) -> 
 
 
 def _curve(times: Array, values: Array, stepped: Sequence[bool], duration: float) -> Piecewise:
-    slack = _ROUNDED * duration
+    """The piecewise linear curve through the rows, or for a `stepped` column the piecewise constant one."""
+    slack = _ROUNDED_TIME * duration
     edges = np.unique([0.0, duration, *times[(times > slack) & (times < duration - slack)]])
     # Each piece lies between the last row before its middle and the next one.
     after = np.searchsorted(times, (edges[:-1] + edges[1:]) / 2)

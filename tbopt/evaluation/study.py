@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, overload
 import numpy as np
 
 from tbopt.common.interrupts import interruptible
-from tbopt.errors import ProblemError, SolveError, require_number
+from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation import appraisal
 from tbopt.evaluation.draws import draws_of
 from tbopt.evaluation.over_draws import SimulationOverDraws, over_draws
@@ -26,7 +26,6 @@ from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, final_time, series_of
 from tbopt.simulation.warnings import doubtful_states, ruled_by_rounding
 from tbopt.solution import Solution
-from tbopt.solving import solve
 from tbopt.text.suggestions import listing
 
 if TYPE_CHECKING:
@@ -113,37 +112,36 @@ def simulate(
         )
     _check_options(model, paths, seed, steps, samples)
     plan = plan_of(problem, controls, policy, Reading(time, between, sheet, decimal, encoding))
-    closed = model_of(plan.problem) if plan.rules else model
-    plan = plan.aligned(closed)
+    closed_loop = model_of(plan.problem) if plan.rules else model
+    plan = plan.aligned(closed_loop)
     try:
-        run = integrate(closed, plan.policy)
+        run = integrate(closed_loop, plan.policy)
     except IntegrationError as error:
         raise IntegrationError(str(error), origin=problem.origin) from None
-    shown = _with_rules_applied(model, closed, run) if plan.rules else run
-    outputs = outputs_of(closed, run)
+    reported = _with_rules_applied(model, closed_loop, run) if plan.rules else run
+    outputs = outputs_of(closed_loop, run)
     objective = float(model.sign * run.objective) if problem.equations.has_objective else None
 
     tolerance = controls.settings["tolerance"] if isinstance(controls, Solution) else 0.0
-    allowed = max(appraisal.KEPT, tolerance)
-    limits = appraisal.limits_of(closed, run, allowed)
-    faults = [*appraisal.outside_bounds(model, shown), *appraisal.unheld(model, shown)]
+    allowed = max(appraisal.LIMIT_TOLERANCE, tolerance)
+    limits = appraisal.limits_of(closed_loop, run, allowed)
+    faults = [*appraisal.outside_bounds(model, reported), *appraisal.unheld(model, reported)]
     faults += [appraisal.broken_in_words(problem, *named) for named in limits.items() if not named[1].kept]
-    warnings = [*problem.warnings, *plan.warnings, *faults, *doubtful_states(closed, run)]
-    warnings += ruled_by_rounding(closed, run)
-    warnings += [
-        f"outputs.{key} has no finite value in this run."
-        for key in outputs
-        if not math.isfinite(outputs[key])
-    ]
-    found = _gap(problem, gap, objective) if gap else None
-    if found and found.loss < -appraisal.KEPT * abs(found.optimal_objective):
+    warnings = [*problem.warnings, *plan.warnings, *faults, *doubtful_states(closed_loop, run)]
+    warnings += ruled_by_rounding(closed_loop, run)
+    undefined = [key for key, value in outputs.items() if not math.isfinite(value)]
+    warnings += [f"outputs.{key} has no finite value in this run." for key in undefined]
+    optimality_gap = appraisal.gap_to_optimum(problem, gap, objective) if gap else None
+    if optimality_gap and optimality_gap.loss < -appraisal.LIMIT_TOLERANCE * abs(
+        optimality_gap.optimal_objective
+    ):
         warnings.append(
             "The policy beats the optimum only by breaking a limit."
             if faults
             else "The policy beats the optimum that was found. Check that it uses no control that is off "
             "and no baseline outside its bounds, and solve with more --starts."
         )
-    chosen = shown.policy.decisions[model.controls.decided].tolist()
+    chosen = reported.policy.decisions[model.controls.decided].tolist()
     common: dict[str, Any] = {
         "problem": problem,
         "policy": plan.name,
@@ -154,50 +152,37 @@ def simulate(
         "rules": dict(plan.rules),
         "constraints": limits,
         "feasible": not faults,
-        "gap": found,
-        "_run": shown,
+        "gap": optimality_gap,
+        "_run": reported,
     }
     if draws is not None:
-        drawn, series = draws_of(closed.problem, draws, seed), series_of(model, shown)
-        return over_draws(closed, plan.policy, drawn, allowed, warnings, **common, _series=series)
+        drawn, series = draws_of(closed_loop.problem, draws, seed), series_of(model, reported)
+        return over_draws(closed_loop, plan.policy, drawn, allowed, warnings, **common, _series=series)
     if paths is None:
-        return Simulation(**common, warnings=tuple(warnings), _series=series_of(model, shown))
-    times = sde.step_times(closed, run, steps)
-    ensemble = run_paths(closed, run, times, paths, seed, samples)
+        return Simulation(**common, warnings=tuple(warnings), _series=series_of(model, reported))
+    times = sde.step_times(closed_loop, run, steps)
+    ensemble = run_paths(closed_loop, run, times, paths, seed, samples)
     elapsed = ensemble.time
     return StochasticSimulation(
         **common,
-        warnings=(*warnings, *_warnings_about(model, ensemble)),
+        warnings=(*warnings, *_path_warnings(model, ensemble)),
         paths=int(paths),
         seed=int(seed),
         steps=len(times) - 1,
         scheme=sde.SCHEME,
         _series=Series(
             np.append(problem.start_time + elapsed[:-1], common["horizon"]),
-            np.vstack([closed.start(run.policy.decisions), run.states(elapsed[1:])]),
-            shown.policy(elapsed)[:, : len(problem.controls)],
+            np.vstack([closed_loop.start(run.policy.decisions), run.states(elapsed[1:])]),
+            reported.policy(elapsed)[:, : len(problem.controls)],
         ),
         _ensemble=ensemble,
     )
 
 
-def _with_rules_applied(model: Model, closed: Model, run: Run) -> Run:
-    """The run of the `closed` model, with all the user's controls as curves."""
-    curve = applied_curve(model, closed, run)
+def _with_rules_applied(model: Model, closed_loop: Model, run: Run) -> Run:
+    """The run of the `closed_loop` model, with all the user's controls as curves."""
+    curve = applied_curve(model, closed_loop, run)
     return replace(run, policy=unbounded(curve), states=run.states.split(curve.edges))
-
-
-def _gap(problem: Problem, optimum: object, objective: float | None) -> appraisal.Gap:
-    if objective is None:
-        raise ProblemError(f"{problem.origin}: a gap to the optimum needs an [objective].")
-    if optimum is True:
-        try:
-            optimum = solve(problem)
-        except SolveError as error:
-            raise SolveError(f"There is no optimum to measure the gap to. {error}", error.solution) from None
-    if not isinstance(optimum, Solution):
-        raise ProblemError(f"gap must be True, False or a Solution, not {optimum!r}.")
-    return appraisal.gap_to(optimum, problem, objective)
 
 
 def _check_options(model: Model, paths: int | None, seed: int, steps: int | None, samples: int) -> None:
@@ -207,15 +192,11 @@ def _check_options(model: Model, paths: int | None, seed: int, steps: int | None
             raise ProblemError("steps is an option of random paths. Give paths too, or leave it out.")
         return
     if not model.problem.equations.noise:
-        offered = model.problem.scenarios
+        scenarios, state = model.problem.scenarios, model.state_names[0]
+        offer = f", or choose a scenario that has one. The scenarios are: {listing(scenarios)}"
         raise ProblemError(
             f"{model.problem.origin}: random paths need noise. Add a [noise] table with a term such as "
-            f'{model.state_names[0]} = "0.1*{model.state_names[0]}"'
-            + (
-                f", or choose a scenario that has one. The scenarios are: {listing(offered)}."
-                if offered
-                else "."
-            )
+            f'{state} = "0.1*{state}"{offer if scenarios else ""}.'
         )
     carried = model.nx + model.all_integrands.numel() + model.peaked.numel() + model.outputs.peaked.numel()
     require_number("paths", paths, 1, _MOST_NUMBERS // carried, whole=True)
@@ -224,7 +205,7 @@ def _check_options(model: Model, paths: int | None, seed: int, steps: int | None
         require_number("steps", steps, 1, sde.MOST_STEPS, whole=True)
 
 
-def _warnings_about(model: Model, ensemble: Ensemble) -> list[str]:
+def _path_warnings(model: Model, ensemble: Ensemble) -> list[str]:
     paths, broken = ensemble.totals.shape[1], int(ensemble.broken[-1])
     warnings = [
         f"{name} goes negative on {count} of {paths} paths. If it is a compartment, its noise and its "

@@ -26,15 +26,16 @@ if TYPE_CHECKING:
 # Enough for a figure, and for quantiles over thousands of draws to stay small.
 TIMES = 201
 # A curve is drawn from this resolution, and a limit or a peak is read from the second.
-_TO_DRAW, _TO_READ = 1e-3, 1e-7
+_CURVE_RESOLUTION, _PEAK_RESOLUTION = 1e-3, 1e-7
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 # With fewer blocks a standard error is itself too uncertain. More would be too short to be evenly spread.
-_BLOCKS = 8
+_JACKKNIFE_BLOCKS = 8
+_TAIL = r"tail *= *([0-9]*\.?[0-9]+(?:e-?[0-9]+)?)"
 
 
 @dataclass(frozen=True)
 class Risk:
-    """The mean over the worst `share` of the draws. A share of 0 is the worst case."""
+    """A measure of risk: the mean over the worst `share` of the draws (CVaR). 0 is the worst case."""
 
     share: float
 
@@ -42,16 +43,13 @@ class Risk:
     def named(cls, text: Any) -> "Risk":
         if isinstance(text, str) and text in ("mean", "worst"):
             return cls(float(text == "mean"))
-        found = (
-            re.fullmatch(r"tail *= *([0-9]*\.?[0-9]+(?:e-?[0-9]+)?)", text) if isinstance(text, str) else None
-        )
-        if found is None or not 0 < float(found[1]) <= 1:
+        match = re.fullmatch(_TAIL, text) if isinstance(text, str) else None
+        if match is None or not 0 < float(match[1]) <= 1:
             raise ProblemError(
                 'risk must be "mean", "worst" or "tail=SHARE" with a share above 0 and up to 1, not '
-                f"{text!r}. "
-                '"tail=0.1" is the mean of the worst tenth.'
+                f'{text!r}. "tail=0.1" is the mean of the worst tenth.'
             )
-        return cls(float(found[1]))
+        return cls(float(match[1]))
 
     @property
     def name(self) -> str:
@@ -66,31 +64,27 @@ class Risk:
         return max(round(self.share * draws, 9), 1.0)
 
     def of(self, objectives: Sequence[float], sign: float) -> float:
-        """`sign` is -1 where the objectives are maximised. It is NaN if any is."""
+        """The measure of `objectives`, or NaN if any is. `sign` is -1 where they are maximised."""
         count, worst_first = self.count(len(objectives)), -np.sort(-sign * np.array(objectives))
         return float(sign * worst_first @ np.clip(count - np.arange(len(objectives)), 0, 1) / count)
 
-    def error_of_gap(self, one: Sequence[float], other: Sequence[float], sign: float) -> float:
+    def error_of_gap(self, first: Sequence[float], second: Sequence[float], sign: float) -> float:
         """The standard error of the difference between two policies' measures in the same draws.
 
         With the difference d_i when block i of k is left out, it is sqrt((k - 1) var(d)), the jackknife. The
         blocks are of successive draws, since neither a Sobol sequence nor a Markov chain is independent.
         """
-        if len(one) < 2:
+        if len(first) < 2:
             return math.nan
-        blocks = np.array_split(np.arange(len(one)), min(_BLOCKS, len(one)))
-        gaps = [
-            self.of(np.delete(one, block).tolist(), sign) - self.of(np.delete(other, block).tolist(), sign)
-            for block in blocks
-        ]
+        blocks = np.array_split(np.arange(len(first)), min(_JACKKNIFE_BLOCKS, len(first)))
+        left_in = [np.delete([first, second], block, axis=1).tolist() for block in blocks]
+        gaps = [self.of(rest[0], sign) - self.of(rest[1], sign) for rest in left_in]
         return float(np.sqrt((len(blocks) - 1) * np.var(gaps)))
 
 
 @dataclass(frozen=True, eq=False)
 class DrawRun:
-    """What a policy does in one draw. `broken` has the relative violation of each constraint that
-    it breaks.
-    """
+    """What a policy does in one draw. `broken` has the relative violation of each broken constraint."""
 
     values: Mapping[str, float]
     objective: float
@@ -109,7 +103,8 @@ def run_in_each(
     allowed: float,
     deadline: Deadline | None = None,
 ) -> list[DrawRun]:
-    """A constraint is broken if its relative violation exceeds `allowed`.
+    """Run `policy` in each draw. A constraint is broken if its relative violation exceeds `allowed`.
+
 
     A draw that cannot be followed to the horizon has NaN for its figures, and the reason as `message`.
     """
@@ -121,28 +116,27 @@ def run_in_each(
         try:
             if deadline and deadline.passed:
                 raise IntegrationError(deadline.message)
-            own = model = model.with_problem(draws.problems[index])
+            model = model.with_problem(draws.problems[index])
             run = integrate(
-                own,
+                model,
                 policy,
-                tolerance=step_tolerance(tolerance, constrained=own.constrained),
-                resolution=_TO_READ if exact else _TO_DRAW,
+                tolerance=step_tolerance(tolerance, constrained=model.constrained),
+                resolution=_PEAK_RESOLUTION if exact else _CURVE_RESOLUTION,
                 step_counts=step_counts,
             )
-            if lost := died_out_too_soon(own, run):
+            if lost := died_out_too_soon(model, run):
                 raise IntegrationError(lost[0])
         except IntegrationError as error:
             unknown = dict.fromkeys(model.outputs.names, math.nan)
             trials[index] = DrawRun(values, math.nan, unknown, {}, str(error))
             continue
         step_counts = run.step_counts
-        reports = report_constraints(own, Candidate.of_run(own, run), run, np.abs(run.integrals)).reports
-        broken = {
-            name: report.violation for name, report in reports.items() if not report.violation <= allowed
-        }
+        reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
+        violations = {name: report.violation for name, report in reports.items()}
+        broken = {name: violation for name, violation in violations.items() if not violation <= allowed}
         states = run.states(np.linspace(0, run.policy.horizon, TIMES))
-        objective = float(own.sign * run.objective)
-        trials[index] = DrawRun(values, objective, outputs_of(own, run), broken, states=states)
+        objective = float(model.sign * run.objective)
+        trials[index] = DrawRun(values, objective, outputs_of(model, run), broken, states=states)
     return [trials[index] for index in range(len(draws))]
 
 
@@ -150,14 +144,12 @@ def broken_share(runs: Sequence[DrawRun]) -> float:
     return sum(bool(run.broken) for run in runs) / len(runs)
 
 
-def table_of(rows: Sequence[Any], own: Sequence[str]) -> "pd.DataFrame":
-    """Each row's values, its attributes `own`, and its outputs. An output whose name is taken is
-    "output(name)".
-    """
+def table_of(rows: Sequence[Any], attributes: Sequence[str]) -> "pd.DataFrame":
+    """A table of the rows' values, `attributes` and outputs. A clashing output is called output(name)."""
     import pandas as pd
 
     def record(row: Any) -> dict[str, Any]:
-        first = {**row.values, **{name: getattr(row, name) for name in own}}
+        first = {**row.values, **{name: getattr(row, name) for name in attributes}}
         return first | {f"output({name})" if name in first else name: x for name, x in row.outputs.items()}
 
     return pd.DataFrame(map(record, rows), index=pd.RangeIndex(1, len(rows) + 1, name="draw"))

@@ -17,7 +17,7 @@ from tbopt.data.reading import read_data
 from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS, Clock, Origin, Timeline
 from tbopt.errors import ProblemError, SolveError, require_number
-from tbopt.evaluation.constant_controls import constant_controls, settled
+from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.expressions.names import FrozenMap
 from tbopt.fitting import diagnostics, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
@@ -107,7 +107,7 @@ def fit(
     require_number("seed", seed, 0, math.inf, whole=True)
     control_warnings = constant_controls(problem, controls)[1]
     # The other controls follow their baselines, which may depend on what is estimated.
-    users, (problem, levels) = problem, settled(problem, controls)
+    users, (problem, levels) = problem, with_decisions_fixed(problem, controls)
     chosen = inputs.checked_likelihoods(likelihood, observe)
     if weights and any(each is not NORMAL for each in chosen.values()):
         raise ProblemError(

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from tbopt.evaluation.appraisal import KEPT
+from tbopt.evaluation.appraisal import LIMIT_TOLERANCE
 from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
 from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular
@@ -39,8 +39,8 @@ def appraisal(run: Simulation) -> Iterator[Block]:
         yield Tabular("The constraints", ["Constraint", "Left side at its worst", "Verdict"], rows, digits=6)
     if gap := run.gap:
         verdict = f"{'loses' if gap.loss > 0 else 'gains'} {abs(gap.loss):.4g} ({abs(gap.relative_loss):.2%})"
-        if abs(gap.relative_loss) < KEPT:
-            verdict = f"comes within {KEPT:.2%} of it"
+        if abs(gap.relative_loss) < LIMIT_TOLERANCE:
+            verdict = f"comes within {LIMIT_TOLERANCE:.2%} of it"
         yield Paragraph(f"The optimum is {to_digits(gap.optimal_objective, 6)}, and this policy {verdict}.")
 
 
