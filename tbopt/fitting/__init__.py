@@ -2,11 +2,14 @@
 
 `study.fit` takes these steps:
 
-    inputs, series           what is estimated, and what each column is compared with
-    prediction, likelihoods  the model's value for each row, and how the data scatter about it
-    misfit, scales           the residuals, and the order of magnitude at which each estimate moves them
-    least_squares            the search for their smallest sum of squares; `dispersions` weighs the series
-    best_point, observations the checks on the best estimates, and the data beside the model that they give
+    inputs, observations     what is estimated, and what each column of the data is compared with
+    prediction, segments     the model's value for each row, and its derivatives, also across breaks
+    likelihoods, misfit      how the data scatter about the model, and the residuals that follow
+    scales, least_squares    where to start, and the search for the smallest sum of squares
+    dispersions              how much each column scatters, which weighs the columns against each other
+    uncertainty, profiles    linearised intervals, and better ones where those mislead, also for R0
+    diagnostics              the checks on the best fit, and on whether the likelihood suits the data
+    draws, bands             draws of the estimates, and the bands that they give
     uncertainty, profiles    linearised intervals, and better ones where those mislead; `reproduction` adds R0
     adequacy                 whether the likelihood suits the data
     draws, bands             draws of the estimates, and the bands that they give

@@ -1,7 +1,4 @@
-"""The best point of a search: putting it on its bounds and checking it, or saying why there is none.
-
-Whether the data scatter as their likelihood assumes. If not, the intervals cannot be trusted.
-"""
+"""Checks on the best fit: its accuracy, its rivals, and whether its likelihood suits the data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +11,7 @@ from tbopt.evaluation.constant_controls import constant_controls
 from tbopt.fitting import least_squares, uncertainty
 from tbopt.fitting.likelihoods import LEAST_COUNT, NEGATIVE_BINOMIAL, POISSON
 from tbopt.fitting.misfit import Misfit
-from tbopt.fitting.observations import Series, all_whole
+from tbopt.fitting.observations import ObservedColumn, all_whole
 from tbopt.fitting.prediction import FINE, Predictor
 from tbopt.problem import Problem
 from tbopt.simulation.ode import IntegrationError, integrate
@@ -33,13 +30,13 @@ _AS_WELL, _NEARLY_AS_WELL = 0.05, 1.92
 # A test warns at this chance of a false alarm.
 _SIGNIFICANCE = 0.005
 # Fewer values than the first show no pattern, and Spearman's test is only approximate below the second.
-_FEWEST, _FEWEST_RANKS = 12, 20
+_FEWEST_VALUES, _FEWEST_RANKS = 12, 20
 # Whole numbers that span this factor differ as much in variance if they are counts, however few they are.
-_WIDE = 20
+_WIDE_RANGE = 20
 # Residuals below this share of the data are those of a perfect fit.
-_PERFECT = 1e-6
+_PERFECT_FIT = 1e-6
 # The residuals of a running total are a random walk, whose neighbours correlate by more than this.
-_WALK = 0.5
+_RANDOM_WALK = 0.5
 # Pearson's statistic needs expected counts of about this much.
 _LEAST_EXPECTED = 1.0
 # With fewer degrees of freedom, a variance is estimated at under half its size in over a tenth of all fits.
@@ -49,7 +46,7 @@ _UNEXPLAINED, _FEW_CASES = 3, 10
 _FOR_COUNTS = "--likelihood negative-binomial, or poisson"
 
 
-def why_nowhere(predictor: Predictor, levels: Mapping[str, float]) -> str:
+def why_no_fit(predictor: Predictor, levels: Mapping[str, float]) -> str:
     """Why no trial point gave residuals, as far as the problem's own values show."""
     unknowns, model = predictor.unknowns, predictor.model
     cause = "An observed expression is not a finite number in some row, or is vastly larger than the data."
@@ -67,7 +64,7 @@ def why_nowhere(predictor: Predictor, levels: Mapping[str, float]) -> str:
 
 
 def onto_bounds(problem: Problem, misfit: Misfit, best: least_squares.Minimum) -> least_squares.Minimum:
-    """The search only approaches a bound. Report 0 and not 1e-72, if the problem can take it."""
+    """Put estimates that have approached a bound on it, 0 and not 1e-72, if the problem can take it."""
     unknowns = misfit.unknowns
     # A far scale may be a false one, so the cost has the last word on all that is near by its usual size.
     near = uncertainty.AT_BOUND * unknowns.usual
@@ -89,7 +86,8 @@ def checked_residuals(misfit: Misfit, estimates: Array) -> Array:
     residuals = misfit.residuals(estimates, FINE)
     for tolerance in (FINE / 10, FINE * 10):
         gap = np.linalg.norm(misfit.residuals(estimates, tolerance) - residuals)
-        if gap <= _INTEGRATION_ERROR * max(1.0, float(np.linalg.norm(residuals))) < np.inf:
+        allowed = _INTEGRATION_ERROR * max(1.0, float(np.linalg.norm(residuals)))
+        if gap <= allowed and np.isfinite(allowed):
             return residuals
     values = ", ".join(f"{n} = {v:.6g}" for n, v in misfit.unknowns.named(estimates).items())
     if misfit.deadline.ran_out:
@@ -104,7 +102,7 @@ def cut_short(limit: float, work: str, outcome: str) -> str:
     return f"The time limit of {limit:g} s cut the {work} short, so {outcome}. Raise --time-limit."
 
 
-def warnings_about(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
+def search_warnings(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
     warnings = []
     if misfit.deadline.ran_out:
         outcome = (
@@ -134,9 +132,9 @@ def warnings_about(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
 def rival_warnings(
     misfit: Misfit, best: Array, minima: Sequence[least_squares.Minimum], intervals: Array
 ) -> list[str]:
-    """A fit as likely as the best but far from it, as when two rates can swap. No local measure shows it."""
+    """A warning of a distant fit that is as likely, as when two rates can swap. No local measure shows it."""
 
-    def height(estimates: Array) -> float:
+    def log_likelihood(estimates: Array) -> float:
         # Perfect fits differ only by the integrator's error.
         return misfit.likeliest(estimates, _INTEGRATION_ERROR)[1]
 
@@ -147,8 +145,8 @@ def rival_warnings(
     others = [minimum.estimates for minimum in minima if differing(minimum.estimates).any()]
     if not others:
         return []
-    rival = max(others, key=height)
-    if not (fall := height(best) - height(rival)) <= _NEARLY_AS_WELL:
+    rival = max(others, key=log_likelihood)
+    if not (fall := log_likelihood(best) - log_likelihood(rival)) <= _NEARLY_AS_WELL:
         return []
     values = listing(f"{misfit.unknowns.names[i]} = {rival[i]:.6g}" for i in np.flatnonzero(differing(rival)))
     how = "as well" if fall <= _AS_WELL else f"nearly as well: its log-likelihood is only {fall:.2g} lower"
@@ -160,97 +158,97 @@ def rival_warnings(
 
 def sparse_warnings(misfit: Misfit, estimates: Array) -> list[str]:
     warnings = []
-    for i, (series, least) in enumerate(zip(misfit.series, misfit.least_scatters(estimates), strict=True)):
-        if not (misfit.sparse[i] and series.likelihood.dispersed):
+    for i, (column, least) in enumerate(zip(misfit.columns, misfit.least_scatters(estimates), strict=True)):
+        if not (misfit.sparse[i] and column.likelihood.dispersed):
             continue
         warnings.append(
-            f"Column {described(series.column)} has too few values to show how much they scatter, so they "
+            f"Column {described(column.heading)} has too few values to show how much they scatter, so they "
             f"are taken to scatter by at least {100 * least:.2g}% of their size, going by the other columns. "
             "If they are less exact than that, the intervals that rest on them are too narrow."
         )
-        if misfit.weights[i] != series.weight:
+        if misfit.weights[i] != column.weight:
             warnings[-1] += f" So that its size does not rule the fit, its weight is {misfit.weights[i]:.3g}."
     return warnings
 
 
-def scatter_warnings(series: Series, fitted: Array, share: float, *, chosen: bool, sparse: bool) -> list[str]:
-    """`share` is the degrees of freedom for each value, and `chosen` that the user named the likelihood."""
-    column, values = f"Column {described(series.column)}", series.values
+def scatter_warnings(
+    column: ObservedColumn, fitted: Array, share: float, *, chosen: bool, sparse: bool
+) -> list[str]:
+    """Warnings that a column does not scatter as its likelihood assumes, so that the intervals mislead.
+
+    `share` is the degrees of freedom for each value, and `chosen` that the user named the likelihood.
+    """
+    label, values = f"Column {described(column.heading)}", column.values
     counts = all_whole(values) and values.min() >= 0
     warnings = []
-    if series.running and series.since[0] < 0 and values[0] > _UNEXPLAINED * max(fitted[0], _FEW_CASES):
+    if column.running and column.since[0] < 0 and values[0] > _UNEXPLAINED * max(fitted[0], _FEW_CASES):
         warnings.append(
-            f"{column} begins at {values[0]:g}, but the model counts only {fitted[0]:.3g} from the origin to "
+            f"{label} begins at {values[0]:g}, but the model counts only {fitted[0]:.3g} from the origin to "
             "then. If that total includes earlier cases, leave out --origin, or make it the first row's time."
         )
-    if series.running and series.plain:
+    if column.running and column.normal:
         better = _FOR_COUNTS if counts else "--likelihood lognormal"
         return [
             *warnings,
-            f"{column} is a running total of counts, whose errors add up from row to row, so these intervals "
+            f"{label} is a running total of counts, whose errors add up from row to row, so these intervals "
             f"are far too narrow. Give {better}, to fit its increments.",
         ]
-    if not series.running and _looks_running(values, fitted):
+    if not column.running and _looks_running(values, fitted):
         warnings.append(
-            f"{column} never falls, and stays on one side of the fit for long stretches. If it is a running "
+            f"{label} never falls, and stays on one side of the fit for long stretches. If it is a running "
             f"total of counts, these results are wrong or too sure: give --counts cumulative and "
             f"{_FOR_COUNTS}."
         )
-    if series.plain and not chosen:
-        telling = series.counted or len(values) >= _FEWEST or values.max() > _WIDE * max(values.min(), 1)
+    if column.normal and not chosen:
+        wide = values.max() > _WIDE_RANGE * max(values.min(), 1)
+        telling = column.counted or len(values) >= _FEWEST_VALUES or wide
         if counts and telling and np.ptp(values) > 0:
             warnings.append(
-                f"{column} looks like counts, which scatter more where they are larger. The normal "
+                f"{label} looks like counts, which scatter more where they are larger. The normal "
                 f"likelihood ignores that, so these intervals may be too narrow. Give {_FOR_COUNTS}."
             )
         elif _scatter_grows(values, fitted):
             warnings.append(
-                f"{column} scatters more where it is larger, as counts and rates do, so these intervals may "
+                f"{label} scatters more where it is larger, as counts and rates do, so these intervals may "
                 "be too narrow. Give --likelihood lognormal, or fit the counts with negative-binomial."
             )
-    if not series.plain and (impossible := (fitted <= LEAST_COUNT * values) & (values > 0)).any():
+    if not column.normal and (impossible := (fitted <= LEAST_COUNT * values) & (values > 0)).any():
         warnings.append(
-            f"{column} has {values[impossible][0]:g} where the fitted model has next to nothing, which may "
+            f"{label} has {values[impossible][0]:g} where the fitted model has next to nothing, which may "
             "distort the whole fit. Check the initial values, or add a background rate to what is observed."
         )
-    if series.likelihood.name == POISSON.name and (ratio := _overdispersion(values, fitted, share)):
+    if column.likelihood.name == POISSON.name and (ratio := _overdispersion(values, fitted, share)):
         warnings.append(
-            f"{column} has {ratio:.3g} times the variance of Poisson counts about the fit, so these "
+            f"{label} has {ratio:.3g} times the variance of Poisson counts about the fit, so these "
             "intervals are too narrow. Give --likelihood negative-binomial."
         )
-    if (
-        series.likelihood.name == NEGATIVE_BINOMIAL.name
-        and share * len(values) < _FEWEST_FOR_K
-        and not sparse
-    ):
+    few = share * len(values) < _FEWEST_FOR_K
+    if column.likelihood.name == NEGATIVE_BINOMIAL.name and few and not sparse:
         warnings.append(
-            f"{column} has too few values to show how much they scatter, so the dispersion is a rough guess, "
+            f"{label} has too few values to show how much they scatter, so the dispersion is a rough guess, "
             "and the intervals may be too narrow."
         )
     return warnings
 
 
 def _has_pattern(values: Array, fitted: Array) -> bool:
-    return len(values) >= _FEWEST and bool(
-        np.linalg.norm(values - fitted) > _PERFECT * np.linalg.norm(values)
-    )
+    imperfect = np.linalg.norm(values - fitted) > _PERFECT_FIT * np.linalg.norm(values)
+    return len(values) >= _FEWEST_VALUES and bool(imperfect)
 
 
 def _looks_running(values: Array, fitted: Array) -> bool:
     residuals = values - fitted
     rising = (np.diff(values) >= 0).all() and values[-1] > values[0]
-    walks = residuals[1:] @ residuals[:-1] > _WALK * (residuals @ residuals)
+    walks = residuals[1:] @ residuals[:-1] > _RANDOM_WALK * (residuals @ residuals)
     return bool(rising and walks and _has_pattern(values, fitted))
 
 
 def _scatter_grows(values: Array, fitted: Array) -> bool:
-    """By Spearman's correlation of the residuals' size with the fitted value."""
+    """Whether the residuals grow with the fitted value, by Spearman's rank correlation."""
     from scipy.stats import spearmanr
 
     sizes = np.abs(values - fitted)
-    if not (
-        len(values) >= _FEWEST_RANKS and _has_pattern(values, fitted) and np.ptp(fitted) and np.ptp(sizes)
-    ):
+    if len(values) < _FEWEST_RANKS or not (_has_pattern(values, fitted) and np.ptp(fitted) and np.ptp(sizes)):
         return False
     return bool(spearmanr(np.abs(fitted), sizes, alternative="greater").pvalue < _SIGNIFICANCE)
 

@@ -19,19 +19,18 @@ from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 
 MOST_ESTIMATES = 100
-# A value near 0 takes this share of its usual magnitude as its size, so that steps and tolerances stay
-# finite.
+# A value near 0 takes this share of its usual magnitude as its size, to keep steps and tolerances finite.
 _LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """What is estimated. `given` has the problem's own values, which may lie outside the bounds."""
+    """What is estimated. `initial` has the problem's own values, which may lie outside the bounds."""
 
     names: tuple[str, ...]
     lower: Array
     upper: Array
-    given: Array
+    initial: Array
     far: Array
     """The value about which an estimate matters, where `scales` finds it far from its own. Otherwise NaN."""
 
@@ -42,7 +41,7 @@ class Unknowns:
     @property
     def start(self) -> Array:
         """The problem's own values, brought within the bounds."""
-        return np.clip(self.given, self.lower, self.upper)
+        return np.clip(self.initial, self.lower, self.upper)
 
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
@@ -51,8 +50,8 @@ class Unknowns:
     def usual(self) -> Array:
         """A magnitude for each estimate, from the problem's own value and the bounds."""
         widths = self.widths
-        own = np.where(self.given != 0, np.abs(self.given), np.where(np.isfinite(widths), widths, 1.0))
-        return np.asarray(np.minimum(own, widths))
+        fallback = np.where(np.isfinite(widths), widths, 1.0)
+        return np.asarray(np.minimum(np.where(self.initial != 0, np.abs(self.initial), fallback), widths))
 
     def sizes(self, values: Array) -> Array:
         """A magnitude for each value that does not vanish where the value does."""
@@ -60,23 +59,21 @@ class Unknowns:
 
 
 def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
+    """The option `estimate`, with bare names written out and bounds filled in."""
     if isinstance(estimate, str):
         estimate = [estimate]
     if isinstance(estimate, Iterable) and not isinstance(estimate, Mapping):
         estimate = dict.fromkeys(map(str, estimate))
     if not isinstance(estimate, Mapping) or not estimate:
         raise ProblemError('estimate must give names with their bounds, such as {"beta": (0, 5)}.')
-    known = {
-        **problem.parameters,
-        **problem.states,
-        **{n: own.baseline for n, own in problem.decisions.items()},
-    }
+    baselines = {name: decision.baseline for name, decision in problem.decisions.items()}
+    values = {**problem.parameters, **problem.states, **baselines}
     breadths: dict[str, int] = {}
     rows: dict[str, tuple[float, float, float]] = {}
     for key, bounds in estimate.items():
         name = canonical(str(key).strip())
-        if not (entries := problem._matching(name, known)):
-            advice = suggestion(name, known)
+        if not (entries := problem._matching(name, values)):
+            advice = suggestion(name, values)
             if problem._matching(name, problem.controls):
                 advice = "It is a control: make its baseline a parameter, and estimate that."
             elif problem._matching(name, problem.equations.series):
@@ -91,16 +88,14 @@ def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
             if breadths.get(entry) == len(entries):
                 raise ProblemError(f"estimate: '{entry}' is given twice. Keep one.")
             if len(entries) < breadths.get(entry, math.inf):
-                own = problem.decisions.get(entry)
-                span = (own.lower, own.upper) if own and bounds is None else bounds
-                rows[entry], breadths[entry] = (
-                    (*_bounds(entry, span, known[entry]), known[entry]),
-                    len(entries),
-                )
+                decision = problem.decisions.get(entry)
+                span = (decision.lower, decision.upper) if decision and bounds is None else bounds
+                rows[entry] = (*_bounds(entry, span, values[entry]), values[entry])
+                breadths[entry] = len(entries)
     if len(rows) > MOST_ESTIMATES:
         raise ProblemError(f"estimate: {len(rows)} names are more than the limit of {MOST_ESTIMATES}.")
-    lower, upper, given = np.array(list(rows.values()), float).T
-    return Unknowns(tuple(rows), lower, upper, given, np.full(len(rows), np.nan))
+    lower, upper, initial = np.array(list(rows.values()), float).T
+    return Unknowns(tuple(rows), lower, upper, initial, np.full(len(rows), np.nan))
 
 
 def _bounds(name: str, bounds: Any, value: float) -> tuple[float, float]:
@@ -152,25 +147,25 @@ def is_count(expression: Expression) -> bool:
     return bool(functionals_in(expression.tree))
 
 
-def checked_weights(given: Any, observed: Iterable[str]) -> dict[str, float]:
+def checked_weights(option: Any, observed: Iterable[str]) -> dict[str, float]:
     """The weight of each observed expression, 1 unless it is given."""
-    if given is not None and not isinstance(given, Mapping):
-        raise ProblemError(f"weights must map observed expressions to numbers, not {described(given)}.")
+    if option is not None and not isinstance(option, Mapping):
+        raise ProblemError(f"weights must map observed expressions to numbers, not {described(option)}.")
     weights = dict.fromkeys(observed, 1.0)
-    for key, value in (given or {}).items():
+    for key, value in (option or {}).items():
         text = _observed_as("weights", key, weights)
         require_number(f"The weight of {text}", value, 1e-100, 1e100)
         weights[text] = float(value)
     return weights
 
 
-def checked_likelihoods(given: Any, observe: Mapping[str, str]) -> dict[str, Likelihood]:
+def checked_likelihoods(option: Any, observe: Mapping[str, str]) -> dict[str, Likelihood]:
     """The likelihoods that are given, by observed expression. A column's name stands for its expression."""
     columns = {str(text): str(column) for text, column in observe.items()}
-    if not isinstance(given, Mapping):
-        given = {} if given is None else dict.fromkeys(columns, given)
+    if not isinstance(option, Mapping):
+        option = {} if option is None else dict.fromkeys(columns, option)
     chosen: dict[str, Likelihood] = {}
-    for key, name in given.items():
+    for key, name in option.items():
         require_choice("likelihood", name, LIKELIHOODS)
         texts = [text for text, column in columns.items() if column == key and key not in columns]
         chosen |= dict.fromkeys(texts or [_observed_as("likelihood", key, columns)], LIKELIHOODS[name])
@@ -178,24 +173,25 @@ def checked_likelihoods(given: Any, observe: Mapping[str, str]) -> dict[str, Lik
 
 
 def _observed_as(option: str, key: Any, observed: Mapping[str, Any]) -> str:
+    """The observed expression that `key` means, whatever its spacing."""
     text = {"".join(text.split()): text for text in observed}.get("".join(str(key).split()))
     if text is None:
         raise ProblemError(f"{option}: {described(key)} is not observed. {suggestion(str(key), observed)}")
     return text
 
 
-def checked_where(given: Any) -> dict[str, list[str]]:
+def checked_where(option: Any) -> dict[str, list[str]]:
     """By column, the values to keep, as a table would show them."""
-    if given is not None and not isinstance(given, Mapping):
+    if option is not None and not isinstance(option, Mapping):
         raise ProblemError(
-            f'where must map columns to values, such as {{"region": "North"}}, not {described(given)}.'
+            f'where must map columns to values, such as {{"region": "North"}}, not {described(option)}.'
         )
     where = {}
-    for column, value in (given or {}).items():
+    for column, value in (option or {}).items():
         values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
         if not values:
             raise ProblemError(f"where: give {described(column)} at least one value.")
-        where[str(column)] = ["" if own is None else str(own).removesuffix(" 00:00:00") for own in values]
+        where[str(column)] = ["" if item is None else str(item).removesuffix(" 00:00:00") for item in values]
     return where
 
 

@@ -12,56 +12,48 @@ descent with a finer integration. At the misfit's deadline each gives what it ha
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, takewhile
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from tbopt.common.arrays import Array, Mask
-from tbopt.common.deadline import Deadline
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR, FINE, ROUGH
-from tbopt.fitting.scales import scatter
+from tbopt.fitting.scales import starting_points
 
-# A candidate costs one rough run, and a descent dozens with sensitivities, so many are screened for each.
-_CANDIDATES_PER_START, _FEWEST_CANDIDATES = 12, 48
-# Evaluations in a descent. A start need only show its valley.
-_STEPS_PER_START, _STEPS_PER_POLISH = 40, 100
-# How many unfinished starts go on, and how often the best is polished. Both bound the time in a flat valley.
-_SECOND_CHANCES, _MOST_POLISHES = 3, 6
-# A polish that gains less than this share of the cost has converged.
-_LEAST_GAIN = 1e-6
-# A descent stops at a gain of this many integrator tolerances, and a polish at this fraction of one.
-_GAIN_FACTOR = 100
-# The test of the gradient is all but off, since a plateau would pass it.
-_FLAT = 1e-15
-# The scale is linear below the knee. That is an estimate's size over the first, or times the second.
-_LOGARITHMIC_KNEE, _LINEAR_KNEE = 10, 1e3
-# Steps are in proportion to the distance from a bound, so a start keeps this share of its size away.
-_OFF_BOUND = 1e-2
-# Evolution need only find the valley, so it stops once its members' costs agree to `_SPREAD`. Rates act
-# together, so a trial takes most of them from its mutant.
-_MEMBERS_PER_ESTIMATE, _FEWEST_MEMBERS, _SPREAD, _RECOMBINATION = 10, 20, 1e-3, 0.9
-# In chi-square. A descent that starts near its end has far less than its last gain left to make.
-_NEARBY_GAIN = 0.02
 # Costs tie within this share, which an unpolished descent may lack, plus this floor for a perfect fit.
-_TIE, _TIE_FLOOR = 1e-4, 1e-12
+_TIED_COST, _TIE_FLOOR = 1e-4, 1e-12
 # Values that differ by this share of their size belong to different fits.
-_APART = 0.05
+_DIFFERENT_FIT = 0.05
 
 
-class Squares(Protocol):
-    """A sum of squares to descend on."""
+@dataclass(frozen=True)
+class _Tuning:
+    """How the search spends its effort. Steps are evaluations in a descent."""
 
-    @property
-    def unknowns(self) -> Unknowns: ...
+    # A candidate costs one rough run, and a descent dozens with sensitivities, so many are screened for each.
+    candidates_per_start: int = 12
+    fewest_candidates: int = 48
+    steps_per_start: int = 40  # A start need only show its basin.
+    steps_per_polish: int = 100
+    second_chances: int = 3  # So many unfinished starts go on,
+    most_polishes: int = 6  # and the best is polished this often. Both bound the time in a flat basin.
+    least_gain: float = 1e-6  # A polish that gains less than this share of the cost has converged.
+    gain_factor: int = 100  # A descent stops at a gain of so many tolerances, and a polish at one over that.
+    nearby_gain: float = 0.02  # In chi-square. A descent from near its end has far less left than its last.
+    gradient_tolerance: float = 1e-15  # This test is all but off, since a plateau would pass it.
+    logarithmic_knee: int = 10  # The scale is linear below the knee: an estimate's size over this,
+    linear_knee: float = 1e3  # or times this.
+    # Steps are in proportion to the distance from a bound, so a start keeps this share of its size away.
+    off_bound: float = 1e-2
+    members_per_estimate: int = 10  # Of differential evolution.
+    fewest_members: int = 20
+    spread: float = 1e-3  # Evolution need only find the basin, so it stops once its costs agree to this.
+    recombination: float = 0.9  # Rates act together, so a trial takes most of them from its mutant.
 
-    @property
-    def deadline(self) -> Deadline: ...
 
-    def residuals(self, estimates: Array, tolerance: float) -> Array: ...
-
-    def jacobian(self, estimates: Array, tolerance: float) -> Array: ...
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +69,8 @@ class _Scale:
     def __init__(self, unknowns: Unknowns, start: Array, *, linear: bool = False) -> None:
         self._lower, self._upper = unknowns.lower, unknowns.upper
         sizes = unknowns.sizes(start)
-        smaller = np.fmin(np.minimum(sizes, unknowns.sizes(unknowns.given)), np.abs(unknowns.far))
-        self._knees = _LINEAR_KNEE * sizes if linear else smaller / _LOGARITHMIC_KNEE
+        smaller = np.fmin(np.minimum(sizes, unknowns.sizes(unknowns.initial)), np.abs(unknowns.far))
+        self._knees = _TUNING.linear_knee * sizes if linear else smaller / _TUNING.logarithmic_knee
         self.bounds = (self.places(self._lower), self.places(self._upper))
 
     def places(self, values: Array) -> Array:
@@ -99,8 +91,8 @@ def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Mi
         minima += _by_evolution(misfit, generations, rng)
     minima.sort(key=lambda minimum: minimum.cost)
     # The most promising of those that ran out of steps may yet overtake the best.
-    for i in [i for i, minimum in enumerate(minima) if not minimum.converged][:_SECOND_CHANCES]:
-        further = descend(misfit, minima[i].estimates, FAIR, _STEPS_PER_POLISH)
+    for i in [i for i, minimum in enumerate(minima) if not minimum.converged][: _TUNING.second_chances]:
+        further = descend(misfit, minima[i].estimates, FAIR, _TUNING.steps_per_polish)
         minima[i] = min(further, minima[i], key=lambda minimum: minimum.cost)
     return sorted(minima, key=lambda minimum: minimum.cost)
 
@@ -113,13 +105,14 @@ def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[
         points.append(np.where(np.isnan(unknowns.far), unknowns.start, unknowns.far))
     points = [point for point in points if np.isfinite(misfit.cost(point, FAIR))]
     minima = [from_start(misfit, off_bounds(unknowns, point)) for point in points]
-    if (wanted := starts - len(points)) > 0:
-        candidates = scatter(unknowns, max(_CANDIDATES_PER_START * starts, _FEWEST_CANDIDATES), rng)
+    if (missing := starts - len(points)) > 0:
+        count = max(_TUNING.candidates_per_start * starts, _TUNING.fewest_candidates)
+        candidates = starting_points(unknowns, count, rng)
         costs = np.array([misfit.cost(candidate, ROUGH) for candidate in _in_time(misfit, candidates)])
         finite = np.flatnonzero(np.isfinite(costs))
         # The best candidates may all sit on one plateau, such as no outbreak at all, so half are unranked.
-        best = finite[np.argsort(costs[finite])][: (wanted + 1) // 2]
-        others = candidates[list(dict.fromkeys([*best, *finite]))[:wanted]]
+        best = finite[np.argsort(costs[finite])][: (missing + 1) // 2]
+        others = candidates[list(dict.fromkeys([*best, *finite]))[:missing]]
         # Even with no time left to descend, the best candidate is a result.
         for point in chain(others[:1], _in_time(misfit, others[1:])):
             minima.append(from_start(misfit, off_bounds(unknowns, point)))
@@ -131,7 +124,7 @@ def _in_time(misfit: Misfit, points: Array) -> Iterator[Array]:
 
 
 def from_start(misfit: Misfit, start: Array) -> Minimum:
-    return descend(misfit, start, FAIR, _STEPS_PER_START)
+    return descend(misfit, start, FAIR, _TUNING.steps_per_start)
 
 
 def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> list[Minimum]:
@@ -139,7 +132,8 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
     from scipy.optimize import Bounds, differential_evolution
 
     unknowns = misfit.unknowns
-    population = scatter(unknowns, max(_FEWEST_MEMBERS, _MEMBERS_PER_ESTIMATE * len(unknowns.names)), rng)
+    members = max(_TUNING.fewest_members, _TUNING.members_per_estimate * len(unknowns.names))
+    population = starting_points(unknowns, members, rng)
     population[0] = unknowns.start
     scale = _Scale(unknowns, population[0])
 
@@ -155,9 +149,9 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
         Bounds(*scale.bounds),
         init=scale.places(population),
         strategy="randtobest1bin",
-        recombination=_RECOMBINATION,
+        recombination=_TUNING.recombination,
         maxiter=generations,
-        tol=_SPREAD,
+        tol=_TUNING.spread,
         atol=ROUGH**2,
         polish=False,
         rng=rng,
@@ -168,51 +162,62 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
 
 
 def ties(minimum: Minimum, best: Minimum) -> bool:
-    return bool(minimum.cost <= best.cost * (1 + _TIE) + _TIE_FLOOR)
+    """Whether `minimum` costs no more than `best`, but for an unfinished descent."""
+    return bool(minimum.cost <= best.cost * (1 + _TIED_COST) + _TIE_FLOOR)
 
 
 def apart(unknowns: Unknowns, estimates: Array, others: Array) -> Mask:
-    return np.asarray(np.abs(others - estimates) > _APART * unknowns.sizes(estimates))
+    """Which of the `others` are so far from the `estimates` that they belong to another fit."""
+    return np.asarray(np.abs(others - estimates) > _DIFFERENT_FIT * unknowns.sizes(estimates))
 
 
 def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
     """Descend at the fine tolerance until a fresh descent gains no more."""
-    for attempt in range(_MOST_POLISHES):
-        # A valley along which a sum is constant is straight in one scale, and one of a product in the other.
+    for attempt in range(_TUNING.most_polishes):
+        # A ridge along which a sum is constant is straight in one scale, and one of a product in the other.
         before = minimum
-        minimum = descend(misfit, before.estimates, FINE, _STEPS_PER_POLISH, linear=attempt % 2 == 0)
+        minimum = descend(misfit, before.estimates, FINE, _TUNING.steps_per_polish, linear=attempt % 2 == 0)
         if not np.isfinite(minimum.cost):
             return Minimum(before.estimates, before.cost, converged=False)
         if not minimum.converged and misfit.deadline.passed:
             break
         # The first cost came from a looser integration, so it is no measure of the gain.
-        if attempt and before.cost - minimum.cost <= _LEAST_GAIN * minimum.cost + FAIR**2:
+        if attempt and before.cost - minimum.cost <= _TUNING.least_gain * minimum.cost + FAIR**2:
             return Minimum(minimum.estimates, minimum.cost, converged=True)
     return minimum
 
 
 def descend(
-    misfit: Squares,
+    misfit: Misfit,
     start: Array,
     tolerance: float,
     steps: int,
     *,
     linear: bool = False,
-    gain: float | None = None,
+    nearby: bool = False,
+    shift: Array | float = 0.0,
+    penalty: tuple[Array, float] | None = None,
 ) -> Minimum:
-    """It stops at a step that gains less than the share `gain` of the cost."""
+    """One trust-region descent from `start`, which stops sooner if that is `nearby` the best fit.
+
+    `shift` is taken off the residuals, and a `penalty` (a, b) adds the residual a'q - b.
+    """
     from scipy.optimize import least_squares
 
     scale = _Scale(misfit.unknowns, start, linear=linear)
+    gain = _TUNING.gain_factor * tolerance if tolerance > FINE else FINE / _TUNING.gain_factor
 
     def residuals(places: Array) -> Array:
-        return misfit.residuals(scale.values(places), tolerance)
+        estimates = scale.values(places)
+        shifted = misfit.residuals(estimates, tolerance) - shift
+        return np.append(shifted, penalty[0] @ estimates - penalty[1]) if penalty else shifted
 
     def jacobian(places: Array) -> Array:
         # It is asked for at each point that SciPy accepts, which is the best so far.
         if misfit.deadline.passed:
             raise TimeoutError(places)
-        return misfit.jacobian(scale.values(places), tolerance) * scale.slopes(places)
+        slopes = misfit.jacobian(scale.values(places), tolerance)
+        return (np.vstack([slopes, penalty[0]]) if penalty else slopes) * scale.slopes(places)
 
     try:
         result = least_squares(
@@ -220,9 +225,10 @@ def descend(
             scale.places(start),
             jacobian,
             bounds=scale.bounds,
-            ftol=gain or (_GAIN_FACTOR * tolerance if tolerance > FINE else FINE / _GAIN_FACTOR),
+            # Near the best fit, the cost is about 1 for each value.
+            ftol=_TUNING.nearby_gain / len(misfit.column_of) if nearby else gain,
             xtol=tolerance,
-            gtol=_FLAT,
+            gtol=_TUNING.gradient_tolerance,
             max_nfev=steps,
         )
     except TimeoutError as stopped:
@@ -234,11 +240,6 @@ def descend(
     return Minimum(scale.values(result.x), 2 * result.cost, converged=result.status > 0)
 
 
-def nearby_gain(misfit: Misfit) -> float:
-    """The gain at which a descent near the best fit may stop. The cost there is about 1 for each value."""
-    return _NEARBY_GAIN / len(misfit.owners)
-
-
 def off_bounds(unknowns: Unknowns, point: Array) -> Array:
-    margin = _OFF_BOUND * np.minimum(unknowns.sizes(point), unknowns.widths)
+    margin = _TUNING.off_bound * np.minimum(unknowns.sizes(point), unknowns.widths)
     return np.clip(point, unknowns.lower + margin, unknowns.upper - margin)

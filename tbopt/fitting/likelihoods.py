@@ -22,11 +22,11 @@ LEAST_COUNT = 1e-6
 # k is sought from the first number up to the second times the largest count, which is as good as Poisson.
 _LEAST_K, _POISSON_K = 1e-3, 1e3
 # Below this size of r, its slope is taken at the limit m = y, since the exact form divides 0 by 0.
-_NEAR = 1e-4
+_SMALL_RESIDUAL = 1e-4
 
 
 class Likelihood(ABC):
-    """One way of scattering. Where there is no dispersion, it is NaN."""
+    """A distribution of values about the model's. Its dispersion is NaN if it has none."""
 
     name: str
     whole = False
@@ -39,11 +39,11 @@ class Likelihood(ABC):
 
     @abstractmethod
     def dispersion_at(self, scatter: float, y: Array) -> float:
-        """The one at which values scatter by this share of their size."""
+        """The dispersion at which values scatter by this share of their size."""
 
     @abstractmethod
     def dispersion(self, m: Array, y: Array, least: float) -> float:
-        """The one of greatest likelihood, among those with a scatter of at least `least`."""
+        """The dispersion of greatest likelihood, among those with a scatter of at least `least`."""
 
     @abstractmethod
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array: ...
@@ -53,15 +53,15 @@ class Likelihood(ABC):
         """The square root of Fisher's information on each m."""
 
     def slopes(self, m: Array, y: Array, dispersion: float) -> Array:
-        """dr/dm."""
+        """The derivatives dr/dm of the residuals."""
         return self.precisions(m, y, dispersion)
 
     @abstractmethod
     def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float: ...
 
     @abstractmethod
-    def sample(self, m: Array, dispersion: float, doubt: Array, rng: np.random.Generator) -> Array:
-        """New values about m, of any shape. `doubt` multiplies a standard deviation that was estimated."""
+    def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
+        """New values about m, of any shape. `t_factor` multiplies a standard deviation that was estimated."""
 
 
 class _Normal(Likelihood):
@@ -83,8 +83,8 @@ class _Normal(Likelihood):
         squares = float(np.sum(self.residuals(m, y, dispersion) ** 2))
         return -squares / 2 - len(y) * math.log(dispersion * math.sqrt(2 * math.pi))
 
-    def sample(self, m: Array, dispersion: float, doubt: Array, rng: np.random.Generator) -> Array:
-        return m + dispersion * doubt * rng.standard_normal(m.shape)
+    def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
+        return m + dispersion * t_factor * rng.standard_normal(m.shape)
 
 
 class _Lognormal(_Normal):
@@ -106,8 +106,8 @@ class _Lognormal(_Normal):
     def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
         return super().log_likelihood(m, y, dispersion) - float(np.log(y).sum())
 
-    def sample(self, m: Array, dispersion: float, doubt: Array, rng: np.random.Generator) -> Array:
-        return np.asarray(m * np.exp(dispersion * doubt * rng.standard_normal(m.shape)))
+    def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(m * np.exp(dispersion * t_factor * rng.standard_normal(m.shape)))
 
 
 class _Poisson(Likelihood):
@@ -142,7 +142,7 @@ class _Poisson(Likelihood):
 
     def slopes(self, m: Array, y: Array, dispersion: float) -> Array:
         mean, r = _positive(m), self.residuals(m, y, dispersion)
-        near = np.abs(r) < _NEAR
+        near = np.abs(r) < _SMALL_RESIDUAL
         pearson = (mean - y) / np.sqrt(self._variances(mean, dispersion))
         return self.precisions(m, y, dispersion) * np.where(near, 1.0, pearson / np.where(near, 1.0, r))
 
@@ -152,7 +152,7 @@ class _Poisson(Likelihood):
         m = _positive(m)
         return float(np.sum(y * np.log(m) - m - gammaln(y + 1)))
 
-    def sample(self, m: Array, dispersion: float, doubt: Array, rng: np.random.Generator) -> Array:
+    def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
         # NumPy refuses a mean near the largest integer, where the scatter is far too small to see.
         usable = m < 1 / np.finfo(float).eps
         return np.where(usable, rng.poisson(np.where(usable, np.maximum(m, 0), 0)), m)
@@ -192,14 +192,12 @@ class _NegativeBinomial(_Poisson):
         ways = -betaln(k, y + 1) - np.log(k + y)
         return float(np.sum(ways - k * np.log1p(m / k) - y * np.log1p(k / m)))
 
-    def sample(self, m: Array, dispersion: float, doubt: Array, rng: np.random.Generator) -> Array:
-        return super().sample(m * rng.gamma(dispersion, 1 / dispersion, m.shape), dispersion, doubt, rng)
+    def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
+        return super().sample(m * rng.gamma(dispersion, 1 / dispersion, m.shape), dispersion, t_factor, rng)
 
 
 NORMAL, POISSON, NEGATIVE_BINOMIAL, LOGNORMAL = _Normal(), _Poisson(), _NegativeBinomial(), _Lognormal()
-LIKELIHOODS: dict[str, Likelihood] = {
-    each.name: each for each in (NORMAL, POISSON, NEGATIVE_BINOMIAL, LOGNORMAL)
-}
+LIKELIHOODS = {likelihood.name: likelihood for likelihood in (NORMAL, POISSON, NEGATIVE_BINOMIAL, LOGNORMAL)}
 
 
 def _positive(m: Array) -> Array:

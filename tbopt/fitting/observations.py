@@ -1,8 +1,6 @@
-"""The observed columns: as the likelihoods take them, and beside the fitted model.
+"""The observations that are fitted in each column: its values as they stand, or a running total's increments.
 
-What is compared with the model in each column: its values as they stand, or a running total's increments.
-
-With P the model's value on each row of the timeline, a series' value i is compared with
+With P the model's value on each row of the timeline, a column's value i is compared with
 
     P[rows_i] - P[since_i] + offset,        where P[-1] stands for 0.
 """
@@ -21,16 +19,17 @@ from tbopt.fitting.prediction import FAIR, Predictor
 from tbopt.text.quoting import described
 
 # A count this near a whole number is one. A spreadsheet's arithmetic leaves such differences.
-_ROUNDING = 1e-6
+_WHOLE_COUNT = 1e-6
+_FOR_ZEROS = "The lognormal likelihood needs values above 0: for counts, give --likelihood negative-binomial."
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ObservedColumn:
     """One observed expression, the `place`-th, with the values that it is fitted to."""
 
     name: str
     place: int
-    column: str
+    heading: str
     likelihood: Likelihood
     weight: float
     counted: bool
@@ -43,24 +42,24 @@ class Series:
     offset: float = 0.0
 
     @property
-    def plain(self) -> bool:
+    def normal(self) -> bool:
         """Whether the likelihood is the normal one."""
         return self.likelihood.name == NORMAL.name
 
     @property
     def by_increments(self) -> bool:
-        return self.running and not self.plain
+        return self.running and not self.normal
 
     def changes(self, table: Array) -> Array:
-        """This series' part of (rows, expressions, ...), without the offset."""
-        own = table[:, self.place]
-        return np.asarray(own[self.rows] - np.concatenate([own, np.zeros_like(own[:1])])[self.since])
+        """This column's part of (rows, expressions, ...), without the offset."""
+        values = table[:, self.place]
+        return np.asarray(values[self.rows] - np.concatenate([values, np.zeros_like(values[:1])])[self.since])
 
     def predicted(self, table: Array) -> Array:
         return self.changes(table) + self.offset
 
     def periods(self, line: Timeline) -> Array | None:
-        """(values, 2): where each value's period starts and ends, if it has one."""
+        """(values, 2): where each value's period starts and ends; None unless the values are counts."""
         if not (self.counted or self.running):
             return None
         starts = np.where(self.since < 0, line.start[self.rows], line.end[self.since])
@@ -68,29 +67,31 @@ class Series:
 
 
 def all_whole(values: Array) -> bool:
-    return bool((np.abs(values - np.round(values)) <= _ROUNDING).all())
+    return bool((np.abs(values - np.round(values)) <= _WHOLE_COUNT).all())
 
 
-def prepared(series: Series, table: Data, *, dated: bool, from_zero: bool) -> tuple[Series, list[str]]:
-    """The series as its likelihood takes it, and warnings.
+def _prepared(
+    column: ObservedColumn, table: Data, *, dated: bool, from_zero: bool
+) -> tuple[ObservedColumn, list[str]]:
+    """The column as its likelihood takes it, and warnings.
 
     `dated` says that the user gave the origin, and `from_zero` that the expression is 0 at t = 0.
     """
-    source = table.sources[series.place]
-    _check_values(series, source)
-    if series.likelihood.whole:
-        series = replace(series, values=np.round(series.values))
-    if not series.running:
-        return series, []
-    first, total = series.rows[0], float(series.values[0])
+    source = table.sources[column.place]
+    _check_values(column, source)
+    if column.likelihood.whole:
+        column = replace(column, values=np.round(column.values))
+    if not column.running:
+        return column, []
+    first, total = column.rows[0], float(column.values[0])
     # Only an origin before the table says when the counting began.
     begun = table.cut or table.timeline.time[first] == 0
-    if series.by_increments:
+    if column.by_increments:
         anchored = begun or not dated
-        fitted, warnings = _increments(series, table, anchored)
+        fitted, warnings = _increments(column, table, anchored)
     else:
         anchored = begun and from_zero and (total != 0 or table.cut)
-        fitted, warnings = _totals(series, source, anchored)
+        fitted, warnings = _totals(column, source, anchored)
     if anchored and total and not dated:
         statement = (
             "is the first total. It is taken as counted already, and only what is added to it is fitted. "
@@ -102,9 +103,12 @@ def prepared(series: Series, table: Data, *, dated: bool, from_zero: bool) -> tu
     return fitted, warnings
 
 
-def _check_values(series: Series, source: Column) -> None:
-    name = series.likelihood.name
-    for row, value in zip(series.rows, series.values, strict=True) if not series.plain else ():
+def _check_values(column: ObservedColumn, source: Column) -> None:
+    """Refuse values that the column's likelihood cannot give."""
+    if column.normal:
+        return
+    name = column.likelihood.name
+    for row, value in zip(column.rows, column.values, strict=True):
         cell = source.cells[row]
         if value < 0:
             raise source.error(
@@ -112,61 +116,60 @@ def _check_values(series: Series, source: Column) -> None:
                 f"is negative, which the {name} likelihood does not allow. If it corrects earlier rows, "
                 "take it from them, and otherwise write NA.",
             )
-        if series.likelihood.whole and not all_whole(value):
+        if column.likelihood.whole and not all_whole(value):
             raise source.error(
                 cell,
                 f"is not a whole number, which the {name} likelihood needs. Fit the counts themselves, or "
                 "give --likelihood lognormal for rates and averages.",
             )
-        if value == 0 and name == LOGNORMAL.name and not series.running:
+        if value == 0 and name == LOGNORMAL.name and not column.running:
             raise source.error(cell, f"has no logarithm. {_FOR_ZEROS}")
 
 
-_FOR_ZEROS = "The lognormal likelihood needs values above 0: for counts, give --likelihood negative-binomial."
-
-
-def _totals(series: Series, source: Column, anchored: bool) -> tuple[Series, list[str]]:
+def _totals(column: ObservedColumn, source: Column, anchored: bool) -> tuple[ObservedColumn, list[str]]:
+    """A running total as it stands, and warnings. If `anchored`, the model adds to the first total."""
     warnings = []
-    if len(falls := np.flatnonzero(np.diff(series.values) < 0)):
+    if len(falls := np.flatnonzero(np.diff(column.values) < 0)):
         statement = (
             "is below the total before it, and is fitted as it stands. With --likelihood negative-binomial "
             "or poisson, a revision does not affect the later rows."
         )
-        warnings.append(source.about(source.cells[series.rows[falls[0] + 1]], statement))
+        warnings.append(source.about(source.cells[column.rows[falls[0] + 1]], statement))
     if anchored:
-        since = np.full(len(series.rows) - 1, series.rows[0])
-        offset = float(series.values[0])
-        series = replace(series, rows=series.rows[1:], since=since, values=series.values[1:], offset=offset)
-    return series, warnings
+        since = np.full(len(column.rows) - 1, column.rows[0])
+        offset = float(column.values[0])
+        column = replace(column, rows=column.rows[1:], since=since, values=column.values[1:], offset=offset)
+    return column, warnings
 
 
-def _increments(series: Series, table: Data, anchored: bool) -> tuple[Series, list[str]]:
-    source, rows = table.sources[series.place], series.rows
+def _increments(column: ObservedColumn, table: Data, anchored: bool) -> tuple[ObservedColumn, list[str]]:
+    """A running total's increments, and warnings. If `anchored`, the first total is not one of them."""
+    source, rows = table.sources[column.place], column.rows
     if len(repeats := np.flatnonzero(np.diff(table.timeline.time[rows]) == 0)):
         raise source.error(
             source.cells[rows[repeats[0] + 1]],
             f"is a second total for one time, so the rows have no increments. {table.on_repeats}",
         )
-    increments = np.diff(series.values, prepend=0.0)
+    increments = np.diff(column.values, prepend=0.0)
     # A fall does not show which of its two totals is wrong, so no increment that uses either is kept.
     falls = increments < 0
-    kept = np.convolve(falls, np.ones(3))[1:-1] == 0
-    kept[0] &= not anchored
+    usable = np.convolve(falls, np.ones(3))[1:-1] == 0
+    usable[0] &= not anchored
     warnings = []
     if falls.any():
         others = f", as are {falls.sum() - 1} later ones" if falls.sum() > 1 else ""
         statement = (
             f"is below the total before it{others}. A fall is taken as a revision: it is left out, with the "
-            f"increment on each side of it. The other increments of {described(series.column)} are fitted."
+            f"increment on each side of it. The other increments of {described(column.heading)} are fitted."
         )
         warnings.append(source.about(source.cells[rows[falls][0]], statement))
-    if series.likelihood.name == LOGNORMAL.name and (flat := kept & (increments == 0)).any():
+    if column.likelihood.name == LOGNORMAL.name and (flat := usable & (increments == 0)).any():
         raise source.error(source.cells[rows[flat][0]], f"adds nothing to the total before it. {_FOR_ZEROS}")
     since = np.append(-1, rows[:-1])
-    return replace(series, rows=rows[kept], since=since[kept], values=increments[kept]), warnings
+    return replace(column, rows=rows[usable], since=since[usable], values=increments[usable]), warnings
 
 
-def series_of(
+def observed_columns(
     predictor: Predictor,
     levels: Mapping[str, float],
     table: Data,
@@ -176,7 +179,7 @@ def series_of(
     running: Sequence[bool],
     *,
     dated: bool,
-) -> tuple[list[Series], list[str]]:
+) -> tuple[list[ObservedColumn], list[str]]:
     """Each column as its likelihood takes it, and warnings."""
     from_zero = np.zeros(len(weights), bool)
     if any(running):
@@ -185,13 +188,13 @@ def series_of(
         first = Predictor(predictor.model, unknowns, levels, Timeline(zero, zero, zero, 0))
         points = (unknowns.start, unknowns.start + unknowns.sizes(unknowns.start))
         from_zero = ~np.any([first.values(point, FAIR)[0] for point in points], axis=0)
-    series, warnings = [], []
+    columns, warnings = [], []
     for i, (name, weight) in enumerate(weights.items()):
         rows = np.flatnonzero(~np.isnan(table.values[:, i]))
-        published = Series(
+        published = ObservedColumn(
             name=name,
             place=i,
-            column=table.columns[i],
+            heading=table.columns[i],
             likelihood=likelihoods.get(name, NORMAL),
             weight=weight,
             counted=counted[i],
@@ -200,7 +203,7 @@ def series_of(
             since=np.full(len(rows), -1),
             values=table.values[rows, i],
         )
-        own, notes = prepared(published, table, dated=dated, from_zero=bool(from_zero[i]))
-        series.append(own)
+        column, notes = _prepared(published, table, dated=dated, from_zero=bool(from_zero[i]))
+        columns.append(column)
         warnings += notes
-    return series, warnings
+    return columns, warnings

@@ -11,7 +11,7 @@ the same error control. An observed h(t, y, q) then has the derivative (dh/dy) S
 A state that becomes tiny keeps its digits, by `with_digits`. Its sensitivities shrink with it and obey the
 same linear equation there, so the steps that suit it keep their digits too.
 
-A model with breaks is integrated afresh over each of its `legs`. Times count from the start of the run.
+A model with breaks is integrated afresh over each of its `segments`. Times count from the start of the run.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.fitting.inputs import Unknowns
-from tbopt.fitting.legs import Itinerary, Leg
+from tbopt.fitting.segments import Segment, Segmenter
 from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
@@ -41,14 +41,12 @@ ROUGH, FAIR, FINE = 1e-5, 1e-8, 1e-10
 # An exploding trial point is given up after this many steps between two rows, and sooner while exploring.
 _MOST_STEPS, _MOST_ROUGH_STEPS = 20_000, 1_500
 # A state below this share of its start is small, and needs care to keep its digits.
-_SMALL = 1e-3
+_SMALL_STATE = 1e-3
 # A run is looked at this often at least, so that a trough between two rows is seen.
 _FEWEST_STOPS = 32
-# A sensitivity's unit is this many of its state's, per estimate's size: it only steers, so needs fewer
-# digits.
+# A sensitivity's unit is this many of its state's, per estimate's size. It only steers, so needs few digits.
 _SENSITIVITY_UNIT = 1e3
-# Times that agree to this many digits are one. A period's end and the next one's start may differ by
-# rounding.
+# Times that agree to this many digits are one, as a period's end and the next one's start should be.
 _TIME_DIGITS = 12
 # A larger system is factorised as a sparse one.
 _LARGEST_DENSE = 200
@@ -95,7 +93,7 @@ class Predictor:
         numbers = dependent_numbers(model, unknowns.names)(values=self._estimates)
         levels = [controls.get(name, numbers["lower"][i]) for i, name in enumerate(model.controls.names)]
         duration, modes = numbers["horizon"][1] - model.problem.start_time, model.point.m
-        self._itinerary = Itinerary(model, self._estimates, casadi.vcat([numbers["parameters"], duration]))
+        self._segmenter = Segmenter(model, self._estimates, casadi.vcat([numbers["parameters"], duration]))
         self._rates, self._outputs = casadi.substitute(
             [casadi.vcat([model.dynamics, model.outputs.integrands]), model.outputs.formulas],
             [model.point.u, model.point.p, model.point.T],
@@ -104,9 +102,8 @@ class Predictor:
         self._vector = casadi.vcat([model.point.x, model.outputs.integrals])
         start = casadi.vcat([numbers["initial"], casadi.SX.zeros(model.outputs.integrals.numel())])
         self._start = Batch("start", [self._estimates], [start, self._slopes_of(start, self._estimates)])
-        self._observe = Batch(
-            "observe", [model.point.t, modes, self._vector, self._estimates], [self._outputs]
-        )
+        arguments = [model.point.t, modes, self._vector, self._estimates]
+        self._observe = Batch("observe", arguments, [self._outputs])
         stiffness = casadi.substitute(casadi.jacobian(self._rates, self._vector), self._vector, start)
         self._first_jacobian = Batch("jacobian", [model.point.t, modes, self._estimates], [stiffness])
         self._integrators: dict[tuple[_Method, tuple[float, ...]], Any] = {}
@@ -125,14 +122,13 @@ class Predictor:
         self._at, self._from, self._to = places[1:].reshape(3, -1)
 
     def values(self, estimates: Array, tolerance: float) -> Array:
-        """(rows, expressions)."""
+        """(rows, expressions): the model's value for each row."""
         path = self.path(estimates, tolerance)
-        return self._observe(*self._moments(estimates), self._by_row(path), estimates)[0] + _nan_if_failed(
-            path
-        )
+        (values,) = self._observe(*self._moments(estimates), self._by_row(path), estimates)
+        return values + _nan_if_failed(path)
 
     def derivatives(self, estimates: Array, tolerance: float) -> Array:
-        """(rows, expressions, estimates)."""
+        """(rows, expressions, estimates): the derivatives of `values`."""
         size, count = self._vector.numel(), len(estimates)
         path = self._integrate(estimates, tolerance, sensitive=True)
         rows = self._by_row(path.reshape(len(path), count + 1, size))
@@ -156,7 +152,7 @@ class Predictor:
 
     def _moments(self, estimates: Array) -> tuple[Array, Array]:
         """The rows' times and modes."""
-        return self.timeline.time, self._itinerary.modes(estimates, self.timeline.time)
+        return self.timeline.time, self._segmenter.modes(estimates, self.timeline.time)
 
     def _by_row(self, path: Array) -> Array:
         """The states at each row's time, beside the integrals over its period."""
@@ -183,8 +179,8 @@ class Predictor:
         inputs = [point.t, point.m, self._vector, self._estimates, casadi.vec(self._sensitivities)]
         return Batch("slopes", inputs, [self._chain(self._outputs)])
 
-    def _on_a_leg(self, sensitive: bool) -> tuple[Any, Any, Any]:
-        """The time s of a leg, its inputs, and the rates by s with those of the sensitivities below them."""
+    def _on_a_segment(self, sensitive: bool) -> tuple[Any, Any, Any]:
+        """A segment's time s, its inputs, and the rates by s above those of the sensitivities."""
         sym, point, count = casadi.SX.sym, self.model.point, self._estimates.numel()
         along, ends, moves = sym("s"), sym("begin_and_pace", 2), sym("move", count, 2)
         rates = ends[1] * casadi.substitute(self._rates, point.t, ends[0] + ends[1] * along)
@@ -193,11 +189,13 @@ class Predictor:
             rates = casadi.vcat([rates, self._chain(rates) + moved])
         return along, casadi.vcat([ends, point.m, casadi.vec(moves)]), rates
 
-    def _scaled(self, sensitive: bool) -> tuple[Any, bool]:
-        """The equations for the integrator, and whether they depend on time."""
+    def _equations_of(self, sensitive: bool) -> tuple[Any, bool]:
+        """The scaled equations for the integrator, and whether they depend on time."""
+        if sensitive in self._equations:
+            return self._equations[sensitive]
         vector = casadi.vcat([self._vector, *[casadi.vec(self._sensitivities)] * sensitive])
         if self.model.breaks:
-            time, inputs, rates = self._on_a_leg(sensitive)
+            time, inputs, rates = self._on_a_segment(sensitive)
         else:
             time, inputs = self.model.point.t, casadi.SX.sym("stop")
             rates = casadi.vcat([self._rates, self._chain(self._rates)]) if sensitive else self._rates
@@ -209,20 +207,16 @@ class Predictor:
             "p": casadi.vcat([self._estimates, units]),
             "ode": casadi.substitute(rates, vector, scaled * units) / units,
         }
-        return equations, casadi.depends_on(rates, time)
-
-    def _equations_of(self, sensitive: bool) -> tuple[Any, bool]:
-        if sensitive not in self._equations:
-            self._equations[sensitive] = self._scaled(sensitive)
+        self._equations[sensitive] = equations, casadi.depends_on(rates, time)
         return self._equations[sensitive]
 
     def _integrator(self, method: _Method, times: tuple[float, ...]) -> Any:
-        """From the first of `times`, with an output at each of the others."""
+        """The integrator from the first of `times`, with an output at each of the others."""
         if (key := (method, times)) not in self._integrators:
             if len(self._integrators) >= _MOST_INTEGRATORS:
                 self._integrators.clear()
             equations, forced = self._equations_of(method.sensitive)
-            # On a leg from 0 to 1, the unit of time is about the gap between two stops.
+            # On a segment from 0 to 1, the unit of time is about the gap between two stops.
             span = len(self._stops) if self.model.breaks and times == (0, 1) else self.grid[-1]
             most_steps = _MOST_STEPS if method.tolerance < ROUGH else _MOST_ROUGH_STEPS
             options = cvodes_options(method.tolerance, most_steps, span if forced else None)
@@ -231,42 +225,40 @@ class Predictor:
             options["linear_solver"] = "csparse" if sparse else "qr"
             # Newton's method needs the Jacobian, which sqrt(I) does not have at I = 0.
             options["nonlinear_solver_iteration"] = "newton" if method.smooth else "functional"
-            self._integrators[key] = casadi.integrator(
-                "fit", "cvodes", equations, times[0], times[1:], options
-            )
+            start, *outputs = times
+            self._integrators[key] = casadi.integrator("fit", "cvodes", equations, start, outputs, options)
         return self._integrators[key]
 
     @cached_property
-    def _leg_rates(self) -> Batch:
+    def _segment_rates(self) -> Batch:
         equations = self._equations_of(False)[0]
         return Batch("rates", [equations[key] for key in "txup"], [casadi.densify(equations["ode"])])
 
-    def _legs(self, estimates: Array) -> list[Leg]:
+    def _segments(self, estimates: Array) -> list[Segment]:
         if not self.model.breaks:
             # The integrator stops wherever its input changes.
             stops = self._stops[1:]
-            return [Leg(stops[:, None] * self.model.forced, tuple(stops.tolist()), True)]
-        return list(
-            self._itinerary.legs(estimates, self.unknowns.sizes(estimates), self._stops, self._pauses)
-        )
+            return [Segment(stops[:, None] * self.model.forced, tuple(stops.tolist()), True)]
+        sizes = self.unknowns.sizes(estimates)
+        return list(self._segmenter.segments(estimates, sizes, self._stops, self._pauses))
 
     def _at_stops(self, method: _Method, start: Array, estimates: Array, units: Array) -> Array | None:
-        """The vector at each stop."""
+        """The integrated vector at each stop, or None if the run breaks down."""
         try:
-            legs = self._legs(estimates)
+            segments = self._segments(estimates)
         except ProblemError:
             # A trial period near 0 makes more breaks than the limit.
             return None
         rows, careful = [start[None]], True
-        for leg in legs:
+        for segment in segments:
             done = 0
-            while done < len(leg.stops):
-                times, inputs = (0.0, *leg.stops)[done:], leg.inputs[done:]
+            while done < len(segment.stops):
+                times, inputs = (0.0, *segment.stops)[done:], segment.inputs[done:]
                 reached, careful = self._advance(method, times, inputs, start, estimates, units, careful)
                 if reached is None:
                     return None
                 start, done = reached[-1], done + len(reached)
-                rows += [reached] * leg.ends_at_a_stop
+                rows += [reached] * segment.ends_at_a_stop
         return np.vstack(rows)
 
     def _advance(
@@ -284,47 +276,50 @@ class Predictor:
         states, small = start[:nx], units[:nx]
         runs: dict[bytes, Array | None] = {}
 
-        def run(own: Array) -> tuple[Array, Array] | None:
-            if (key := own.tobytes()) not in runs:
-                used = np.append(own, units[nx:])
-                integrator = self._integrator(method._replace(lopsided=bool((own < small).any())), times)
+        def run(state_units: Array) -> tuple[Array, Array] | None:
+            if (key := state_units.tobytes()) not in runs:
+                used = np.append(state_units, units[nx:])
+                lopsided = bool((state_units < small).any())
+                integrator = self._integrator(method._replace(lopsided=lopsided), times)
                 result = attempt(integrator, start / used, np.append(estimates, used), inputs)
                 runs[key] = None if result is None else result[0].reshape(-1, len(start)) * used
             return None if (rows := runs[key]) is None else (rows[:, :nx], rows[:, nx:])
 
         def least(rows: Array) -> Array:
-            return self._rounding(times, inputs[0], estimates, rows, small) * times[-1] / method.tolerance
+            rounding = self._rate_rounding(times, inputs[0], estimates, rows, small)
+            return rounding * times[-1] / method.tolerance
 
-        kept = with_digits(run, states, small, least) if careful else None
-        if careful and kept is None and run(small) is None:
+        accurate = with_digits(run, states, small, least) if careful else None
+        if careful and accurate is None and run(small) is None:
             # The error of a small state may itself have broken the run.
             deep = np.where(states != 0, np.maximum(DEEPEST_FALL * small, EXTINCT), small)
-            kept = with_digits(run, states, deep, least)
-        if (result := kept or run(small)) is None:
+            accurate = with_digits(run, states, deep, least)
+        if (result := accurate or run(small)) is None:
             return None, False
-        return np.hstack([result[0] * (np.abs(result[0]) > EXTINCT), result[1]]), kept is not None
+        return np.hstack([result[0] * (np.abs(result[0]) > EXTINCT), result[1]]), accurate is not None
 
-    def _rounding(
+    def _rate_rounding(
         self, times: tuple[float, ...], inputs: Array, estimates: Array, rows: Array, small: Array
     ) -> Array:
-        """What rounding can do to the rates of a leg, in `rows` of states at the first few of its `times`."""
+        """What rounding can do to a segment's rates, in `rows` of states at its first few `times`."""
         nx, size = self.model.nx, self._vector.numel()
 
         def rates(along: Any, states: Array) -> Array:
             vectors, constants = np.pad(states, ((0, 0), (0, size - nx))), np.append(estimates, np.ones(size))
-            return self._leg_rates(along, vectors, inputs, constants)[0][:, :nx]
+            return self._segment_rates(along, vectors, inputs, constants)[0][:, :nx]
 
         begin, pace = inputs[:2] if self.model.breaks else (0.0, 1.0)
         span = (-begin / pace, (self.grid[-1] - begin) / pace) if self._equations_of(False)[1] else None
         return rounding_of(rates, np.array(times[: len(rows)]), rows, small, span)
 
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
+        """The vector at each time of `grid`, with its sensitivities if `sensitive`; NaN on failure."""
         start, slopes = (part[0] for part in self._start(estimates))
         # An estimated initial value may come very near 0, and must not drag the tolerance down with it.
         scales = self.unknowns.sizes(estimates)
-        sizes = np.fmax(np.abs(start), _SMALL * scales @ np.abs(slopes).reshape(len(estimates), -1))
+        sizes = np.fmax(np.abs(start), _SMALL_STATE * scales @ np.abs(slopes).reshape(len(estimates), -1))
         smallest = sizes[sizes > 0].min(initial=1.0)
-        strict = _SMALL * np.where(sizes > 0, sizes, smallest)
+        strict = _SMALL_STATE * np.where(sizes > 0, sizes, smallest)
         # Rounding can put that out of reach for a quantity that hovers at 0.
         lenient = np.full(len(sizes), max(sizes.max(), smallest))
         if sensitive:
@@ -333,7 +328,7 @@ class Predictor:
             strict, lenient = np.outer(per_estimate, strict).ravel(), np.outer(per_estimate, lenient).ravel()
         if len(self.grid) == 1:
             return np.array([start])
-        modes = self._itinerary.modes(estimates, np.zeros(1))
+        modes = self._segmenter.modes(estimates, np.zeros(1))
         smooth = bool(np.isfinite(self._first_jacobian(0.0, modes, estimates)[0]).all())
         attempts = (strict, lenient) if tolerance < ROUGH else (strict,)
         for units in attempts if np.isfinite(start).all() else ():

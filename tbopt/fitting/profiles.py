@@ -1,6 +1,6 @@
 """Profile-likelihood intervals, for an estimate or for any function g of the estimates, such as R0.
 
-The profile at a value v is the least cost among the estimates q with g(q) = v. Its height is
+The profile at a value v is the least cost among the estimates q with g(q) = v. It is measured by
 
     tau(v) = sqrt((cost(v) - best cost) / c),        c = standard error^2 / (g' (J'J)^-1 g),
 
@@ -11,8 +11,6 @@ standard errors, so the linearised interval is kept if tau at its two ends is cl
 A point of the profile comes from one more residual that pulls g(q) towards a target. Wherever that descent
 ends, no q with the same g costs less, so the point is exact though it falls short of its target. R0 is dear
 to compute, so the descent pulls on the tangent of g, and is repeated while g ends far from that tangent.
-
-R0 as a function of the estimates.
 """
 
 import math
@@ -24,42 +22,44 @@ import numpy as np
 
 from tbopt.analysis.reproduction import r0_function
 from tbopt.common.arrays import Array
-from tbopt.common.deadline import Deadline
 from tbopt.errors import ProblemError, SolveError
 from tbopt.fitting.inputs import Unknowns
-from tbopt.fitting.least_squares import Minimum, descend, nearby_gain
+from tbopt.fitting.least_squares import Minimum, descend
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR
 from tbopt.fitting.uncertainty import Uncertainty
 from tbopt.problem import Problem
 
 MODES = ("auto", "all", "off")
-# A linearised end misleads if tau there is off by this share. Within it, that side's 2.5% is 1.7% to 3.6%.
-_MISLEADING = 0.08
-# The rise of tau that a step aims at, and the most that is accepted before the step is tried shorter.
-_RISE, _MOST_RISE = 0.5, 1.0
-# A step is at most this many times the one before. In `_MOST_STEPS`, a flat profile goes 1e9 steps far.
-_GROWTH, _MOST_STEPS = 3.0, 20
-# The profile is followed to this many times the quantile, so that its figure shows the crossing.
-_BEYOND = 1.15
-# Missing the target by a whole step weighs as much as this tau, so a point falls short by about 1%.
-_PULL = 10.0
-# A point that gets less than this share of its step further has met a bound.
-_STALLED = 1e-3
-# Evaluations in a descent, which starts next to its end.
-_STEPS = 25
-# A descent is repeated, up to this many in all, if g is off its tangent by this share of the step.
-_TANGENTS, _BENT = 5, 0.01
-# An end is settled once a chord and a cubic agree on tau there to this, or after this many more points.
-_STRAIGHT, _MOST_ADDED = 0.02, 3
-# Noise below this share of the data is the integrator's own, and a profile would trace only that.
-_LEAST_NOISE = 10 * FAIR
-# A profile has found a better fit if tau^2 falls below minus this.
-_BETTER = 0.1
 # The step of a difference, as a share of an estimate's size: about the square root of R0's own error.
-_STEP = 1e-5
+_R0_STEP = 1e-5
 # A difference below this share of R0 is the error of its disease-free state, not an effect.
-_NOISE = 1e-11
+_R0_NOISE = 1e-11
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """When a profile is traced, and in what steps."""
+
+    # A linearised end misleads if tau is off by this share. Within it, that side's 2.5% is 1.7% to 3.6%.
+    misleading: float = 0.08
+    least_noise: float = 10 * FAIR  # Below this share of the data, a profile would trace the integrator's.
+    rise: float = 0.5  # The rise of tau that a step aims at,
+    most_rise: float = 1.0  # and the most that is accepted before the step is tried shorter.
+    growth: float = 3.0  # A step is at most this many times the one before.
+    most_steps: int = 20  # In these, a flat profile goes 1e9 times as far as its first step.
+    beyond: float = 1.15  # It is followed to this many quantiles, so that its figure shows the crossing.
+    pull: float = 10.0  # Missing the target by a step weighs as this tau, so a point falls about 1% short.
+    stalled: float = 1e-3  # A point that gets less than this share of its step further has met a bound.
+    evaluations: int = 25  # In a descent, which starts next to its end.
+    most_descents: int = 5  # A descent is repeated, up to this many in all,
+    bent: float = 0.01  # while g is off its tangent by this share of the step.
+    straight: float = 0.02  # An end is settled once a chord and a cubic agree on tau there to this,
+    most_added: int = 3  # or after this many more points.
+    better: float = 0.1  # A profile has found a better fit if tau^2 falls below minus this.
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True)
@@ -106,62 +106,46 @@ def estimate_quantities(unknowns: Unknowns) -> list[Quantity]:
 
 
 def interval_of(
-    quantity: Quantity, misfit: Misfit, best: Minimum, spread: Uncertainty, mode: str
+    quantity: Quantity, misfit: Misfit, best: Minimum, uncertainty: Uncertainty, mode: str
 ) -> Interval:
     """The linearised interval, or the profile's if that misleads or `mode` is "all"."""
     centre, gradient = quantity.value(best.estimates), quantity.gradient(best.estimates)
-    error = spread.error_of(gradient)
-    reach = spread.quantile * error
+    error = uncertainty.error_of(gradient)
+    reach = uncertainty.quantile * error
     linearised = max(centre - reach, quantity.lower), min(centre + reach, quantity.upper)
     if mode == "off" or not 0 < error < np.inf:
         return Interval(linearised)
-    noise = float(error / np.sqrt(gradient @ spread.inverse @ gradient))
-    if noise < _LEAST_NOISE:
+    noise = float(error / np.sqrt(gradient @ uncertainty.inverse @ gradient))
+    if noise < _TUNING.least_noise:
         return Interval(linearised)
     if misfit.deadline.passed:
         return Interval(linearised, cut_short=True)
-    direction = spread.inverse @ gradient / (gradient @ spread.inverse @ gradient)
+    direction = uncertainty.inverse @ gradient / (gradient @ uncertainty.inverse @ gradient)
     tracer = _Tracer(quantity, misfit, best.estimates, direction, error, noise)
     try:
         if mode == "auto" and all(tracer.confirms(end) for end in linearised):
             return Interval(linearised)
-        sides = [tracer.side(sign, spread.quantile) for sign in (-1, 1)]
+        sides = [tracer.side(sign, uncertainty.quantile) for sign in (-1, 1)]
     except TimeoutError:
         return Interval(linearised, cut_short=True)
     (low, *_), (high, *_) = sides
     warnings = [
         f"The data set no {word} limit on {quantity.name}: its profile likelihood stays within the 95% level "
         f"as far as {values[-1]:.6g}."
-        for word, (_, values, heights) in zip(("lower", "upper"), sides, strict=True)
-        if heights.max() < spread.quantile and len(values) > 1
+        for word, (_, values, taus) in zip(("lower", "upper"), sides, strict=True)
+        if taus.max() < uncertainty.quantile and len(values) > 1
     ]
-    if tracer.lowest < -_BETTER:
+    if tracer.lowest < -_TUNING.better:
         warnings.append(
             f"The profile of {quantity.name} met a better fit than the one reported. Give more --starts."
         )
-    values, heights = (np.concatenate([a[:0:-1], b]) for a, b in zip(sides[0][1:], sides[1][1:], strict=True))
-    return Interval((low, high), Profile(values, heights**2, spread.quantile**2, linearised), tuple(warnings))
-
-
-@dataclass(frozen=True)
-class _Pulled:
-    """The misfit with the residual pull'q - target."""
-
-    misfit: Misfit
-    unknowns: Unknowns
-    deadline: Deadline
-    pull: Array
-    target: float
-
-    def residuals(self, estimates: Array, tolerance: float) -> Array:
-        return np.append(self.misfit.residuals(estimates, tolerance), self.pull @ estimates - self.target)
-
-    def jacobian(self, estimates: Array, tolerance: float) -> Array:
-        return np.vstack([self.misfit.jacobian(estimates, tolerance), self.pull])
+    values, taus = (np.concatenate([a[:0:-1], b]) for a, b in zip(sides[0][1:], sides[1][1:], strict=True))
+    profile = Profile(values, taus**2, uncertainty.quantile**2, linearised)
+    return Interval((low, high), profile, tuple(warnings))
 
 
 class _Tracer:
-    """`direction` is dq/dg along the profile at the best fit, and `noise` is sqrt(c)."""
+    """Traces one quantity's profile. `direction` is its dq/dg at the best fit, and `noise` is sqrt(c)."""
 
     def __init__(
         self, quantity: Quantity, misfit: Misfit, best: Array, direction: Array, error: float, noise: float
@@ -175,98 +159,93 @@ class _Tracer:
     def _point(self, last: Array, target: float, direction: Array, step: float) -> tuple[Array, float, float]:
         """The estimates, g and tau near `target`, which is `step` further on than `last`."""
         quantity, misfit, unknowns = self._quantity, self._misfit, self._misfit.unknowns
-        strength = _PULL * self._noise / step
+        strength = _TUNING.pull * self._noise / step
         # A guess stops short of a bound, since a descent cannot leave one quickly.
-        found = np.clip(last + step * direction, (last + unknowns.lower) / 2, (last + unknowns.upper) / 2)
-        if not misfit.cost(found, FAIR) < misfit.cost(last, FAIR) + (strength * step) ** 2:
-            found = last
-        value = quantity.value(found)
-        for _ in range(_TANGENTS):
-            gradient = quantity.gradient(found)
-            intercept = value - gradient @ found
-            aim = float(strength * (target - intercept))
-            pulled = _Pulled(misfit, unknowns, misfit.deadline, strength * gradient, aim)
-            found = descend(pulled, found, FAIR, _STEPS, gain=nearby_gain(misfit)).estimates
+        point = np.clip(last + step * direction, (last + unknowns.lower) / 2, (last + unknowns.upper) / 2)
+        if not misfit.cost(point, FAIR) < misfit.cost(last, FAIR) + (strength * step) ** 2:
+            point = last
+        value = quantity.value(point)
+        for _ in range(_TUNING.most_descents):
+            gradient = quantity.gradient(point)
+            intercept = value - gradient @ point
+            penalty = strength * gradient, float(strength * (target - intercept))
+            point = descend(misfit, point, FAIR, _TUNING.evaluations, nearby=True, penalty=penalty).estimates
             if misfit.deadline.passed:
                 raise TimeoutError
-            value = quantity.value(found)
-            if not abs(value - intercept - gradient @ found) > _BENT * abs(step):
+            value = quantity.value(point)
+            if not abs(value - intercept - gradient @ point) > _TUNING.bent * abs(step):
                 break
-        square = (misfit.cost(found, FAIR) - self._least) / self._noise**2
+        square = (misfit.cost(point, FAIR) - self._least) / self._noise**2
         self.lowest = min(self.lowest, square)
-        return found, quantity.value(found), float(np.sqrt(max(square, 0.0)))
+        return point, quantity.value(point), float(np.sqrt(max(square, 0.0)))
 
     def confirms(self, end: float) -> bool:
         """Whether tau near this end of the linearised interval is what the linearisation says."""
         step = end - self._centre
-        if abs(step) <= _STALLED * self._error:
+        if abs(step) <= _TUNING.stalled * self._error:
             return True
-        _, value, height = self._point(self._best, end, self._direction, step)
+        _, value, tau = self._point(self._best, end, self._direction, step)
         expected = abs(value - self._centre) / self._error
-        arrived = abs(value - end) <= _MISLEADING * abs(step)
-        return arrived and abs(height - expected) <= _MISLEADING * max(expected, 1.0)
+        arrived = abs(value - end) <= _TUNING.misleading * abs(step)
+        return arrived and abs(tau - expected) <= _TUNING.misleading * max(expected, 1.0)
 
     def side(self, sign: int, quantile: float) -> tuple[float, Array, Array]:
         """The interval's end on one side, and g and tau from the best fit outwards."""
         limit = self._quantity.upper if sign > 0 else self._quantity.lower
-        last, direction, step = self._best, self._direction, _RISE * self._error
-        points, values, heights, end = [last], [self._centre], [0.0], limit
-        for _ in range(_MOST_STEPS):
+        last, direction, step = self._best, self._direction, _TUNING.rise * self._error
+        points, values, taus, end = [last], [self._centre], [0.0], limit
+        for _ in range(_TUNING.most_steps):
             room = abs(limit - values[-1])
-            if heights[-1] > _BEYOND * quantile or room <= _STALLED * min(step, self._error):
+            if taus[-1] > _TUNING.beyond * quantile or room <= _TUNING.stalled * min(step, self._error):
                 break
             step = min(step, room)
-            found, value, height = self._point(last, values[-1] + sign * step, direction, sign * step)
-            rise, moved = height - heights[-1], sign * (value - values[-1])
-            if not (rise <= _MOST_RISE and np.isfinite(value)):
-                step /= _GROWTH
+            point, value, tau = self._point(last, values[-1] + sign * step, direction, sign * step)
+            rise, moved = tau - taus[-1], sign * (value - values[-1])
+            if not (rise <= _TUNING.most_rise and np.isfinite(value)):
+                step /= _TUNING.growth
                 continue
-            if not moved > _STALLED * step:
+            if not moved > _TUNING.stalled * step:
                 # The bounds of the estimates hold g here.
                 end = values[-1] if np.isinf(limit) or room > step else limit
                 break
-            last, direction = found, (found - last) / (sign * moved)
-            points.append(found)
+            last, direction = point, (point - last) / (sign * moved)
+            points.append(point)
             values.append(value)
-            heights.append(height)
-            step *= _RISE / max(rise, _RISE / _GROWTH)
-        if max(heights) >= quantile:
-            end = self._end(points, values, heights, quantile)
-        return end, np.array(values), np.array(heights)
+            taus.append(tau)
+            step *= _TUNING.rise / max(rise, _TUNING.rise / _TUNING.growth)
+        if max(taus) >= quantile:
+            end = self._end(points, values, taus, quantile)
+        return end, np.array(values), np.array(taus)
 
-    def _end(self, points: list[Array], values: list[float], heights: list[float], quantile: float) -> float:
+    def _end(self, points: list[Array], values: list[float], taus: list[float], quantile: float) -> float:
         """Where tau reaches the quantile. Where the profile bends there, points are added to the lists."""
-        for _ in range(_MOST_ADDED):
-            after = int(np.argmax(np.array(heights) >= quantile))
-            end, span = (
-                _crossing(np.array(values), np.array(heights), quantile),
-                values[after] - values[after - 1],
-            )
+        for _ in range(_TUNING.most_added):
+            after = int(np.argmax(np.array(taus) >= quantile))
+            end = _crossing(np.array(values), np.array(taus), quantile)
+            span = values[after] - values[after - 1]
             share = (end - values[after - 1]) / span
-            if (
-                abs(heights[after - 1] + share * (heights[after] - heights[after - 1]) - quantile)
-                <= _STRAIGHT
-            ):
+            chord = taus[after - 1] + share * (taus[after] - taus[after - 1])
+            if abs(chord - quantile) <= _TUNING.straight:
                 return end
             direction = (points[after] - points[after - 1]) / span
-            found, value, height = self._point(points[after - 1], end, direction, share * span)
-            if not (0 < (value - values[after - 1]) / span < 1 and np.isfinite(height)):
+            point, value, tau = self._point(points[after - 1], end, direction, share * span)
+            if not (0 < (value - values[after - 1]) / span < 1 and np.isfinite(tau)):
                 return end
-            points.insert(after, found)
+            points.insert(after, point)
             values.insert(after, value)
-            heights.insert(after, height)
-        return _crossing(np.array(values), np.array(heights), quantile)
+            taus.insert(after, tau)
+        return _crossing(np.array(values), np.array(taus), quantile)
 
 
-def _crossing(values: Array, heights: Array, quantile: float) -> float:
+def _crossing(values: Array, taus: Array, quantile: float) -> float:
     """Where tau first reaches the quantile, on a monotone cubic through the points."""
     from scipy.interpolate import PchipInterpolator
     from scipy.optimize import brentq
 
-    after = int(np.argmax(heights >= quantile))
+    after = int(np.argmax(taus >= quantile))
     begin, span = values[after - 1], values[after] - values[after - 1]
     # Points crowd towards a bound, where their distances from any other value would round to the same.
-    curve = PchipInterpolator(np.sign(span) * values, heights - quantile)
+    curve = PchipInterpolator(np.sign(span) * values, taus - quantile)
 
     def excess(share: float) -> float:
         return float(curve(np.sign(span) * (begin + share * span)))
@@ -304,10 +283,10 @@ def r0_quantity(
 
     def gradient(point: Array) -> Array:
         slopes, middle = np.zeros(len(point)), value(point)
-        steps = _STEP * np.minimum(unknowns.sizes(point), unknowns.widths)
+        steps = _R0_STEP * np.minimum(unknowns.sizes(point), unknowns.widths)
         for i, step in enumerate(np.diag(np.where(point + steps > unknowns.upper, -steps, steps))):
             change = value(point + step) - middle
-            if not abs(change) <= _NOISE * abs(middle):
+            if not abs(change) <= _R0_NOISE * abs(middle):
                 slopes[i] = change / step[i]
         return slopes
 

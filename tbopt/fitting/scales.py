@@ -2,7 +2,7 @@
 
 Neither the problem's value nor the bounds need show it: with head counts, the rate of beta*S*I is near 1/S.
 Far from there the model is saturated or inert, and a descent has no slope to follow. So each estimate is
-taken up and down a ladder of powers of ten, and the predictions m of each series are measured as
+taken up and down a ladder of powers of ten, and the predictions m of each column are measured as
 
     z = m / (|m| + rms of the data),
 
@@ -14,7 +14,7 @@ span. Once a far scale is found, the others are tried again beside it. These rul
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -25,42 +25,43 @@ from tbopt.fitting.likelihoods import size_of
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import ROUGH
 
-# An infinite bound is taken to lie this many times the problem's own value from it.
-_REACH = 10
-# From a bound of 0, starts go down to the problem's own value over the first, or the upper bound over the
-# second.
-_BELOW_OWN, _BELOW_UPPER = 1e3, 1e6
-# Few of those starts lie further than this factor below the problem's own value, or below the upper bound.
-_FAR_BELOW = 100
-# Steps of the ladder each way: enough for a rate per pair of people, or per cell, that was guessed as 1.
-_RUNGS = 20
-# A change of z below this is no effect. Once changes have faded to the second share of the largest, the
-# ladder has left the scale behind.
-_LEAST_CHANGE, _FADED = 0.01, 0.01
-# A rate is far too high if it would turn a state over this many times.
-_TOO_FAST = 1e3
-# Each round may uncover scales that another estimate hid. Longer chains than this are left to the starts.
-_ROUNDS = 3
-# An outbreak's size is exponential in its rate, so a power of ten is too coarse. These leave a factor of 1.3.
-_HALVINGS = 3
-# Starts lie within this factor of a far scale.
-_ABOUT_SCALE = 10.0
+
+@dataclass(frozen=True)
+class _Tuning:
+    """Where the starts lie, and how the ladders are climbed. Distances are factors."""
+
+    reach: int = 10  # An infinite bound is taken to lie this many times the problem's own value from it.
+    below_value: float = 1e3  # From a bound of 0, starts go down to the problem's own value over this,
+    below_upper: float = 1e6  # or to the upper bound over this.
+    far_below: int = 100  # Few of those starts lie further than this below either.
+    about_scale: float = 10.0  # Starts lie within this factor of a far scale.
+    rungs: int = 20  # Each way: enough for a rate per pair of people, or per cell, that was guessed as 1.
+    least_change: float = 0.01  # A change of z below this is no effect.
+    faded: float = 0.01  # Once changes are this share of the largest, the ladder has left the scale behind.
+    too_fast: float = 1e3  # A rate is far too high if it would turn a state over this many times.
+    # Each round may uncover scales that another estimate hid. Longer chains are left to the starts.
+    rounds: int = 3
+    # An outbreak's size is exponential in its rate, so a power of ten is too coarse. These leave 1.3.
+    halvings: int = 3
+
+
+_TUNING = _Tuning()
 
 
 def with_far_scales(misfit: Misfit) -> Unknowns:
     """The unknowns, with the scale of each that the usual starts would miss."""
     unknowns = misfit.unknowns
     start, lower, upper = unknowns.start, unknowns.lower, unknowns.upper
-    own = np.where(start != 0, start, np.clip(np.where(upper > 0, 1, -1) * unknowns.usual, lower, upper))
+    guess = np.where(start != 0, start, np.clip(np.where(upper > 0, 1, -1) * unknowns.usual, lower, upper))
     # The usual starts crowd between `least` and `most`, and between `high` and the bound.
-    least, most = np.abs(own) / _FAR_BELOW, _REACH * np.abs(own)
-    high = np.abs(np.where(own > 0, upper, lower)) / _FAR_BELOW
+    least, most = np.abs(guess) / _TUNING.far_below, _TUNING.reach * np.abs(guess)
+    high = np.abs(np.where(guess > 0, upper, lower)) / _TUNING.far_below
     wide = (np.abs(np.clip(0, lower, upper)) < least) | (most < high)
-    turnovers = np.abs(own) * misfit.predictor.turnovers(own)
-    slowed = wide & (turnovers > _TOO_FAST)
-    first = np.where(slowed, np.clip(own / turnovers, lower, upper), own)
-    base, far = np.where(slowed, first, start), np.full(len(own), np.nan)
-    for _ in range(_ROUNDS):
+    turnovers = np.abs(guess) * misfit.predictor.turnovers(guess)
+    slowed = wide & (turnovers > _TUNING.too_fast)
+    first = np.where(slowed, np.clip(guess / turnovers, lower, upper), guess)
+    base, far = np.where(slowed, first, start), np.full(len(guess), np.nan)
+    for _ in range(_TUNING.rounds):
         for i in np.flatnonzero(wide & np.isnan(far)).tolist():
             scale = _steepest(misfit, base, i, first[i])
             far[i] = scale if abs(scale) < least[i] or most[i] < abs(scale) < high[i] else np.nan
@@ -77,8 +78,7 @@ def _steepest(misfit: Misfit, base: Array, place: int, first: float) -> float:
     def measured(value: float) -> list[Array]:
         point = base.copy()
         point[place] = value
-        pairs = zip(misfit.series, misfit.predicted(point, ROUGH), strict=True)
-        return [m / (np.abs(m) + size_of(series.values)) for series, m in pairs]
+        return [m / (np.abs(m) + size_of(column.values)) for column, m in misfit.predicted(point, ROUGH)]
 
     def change(step: tuple[float, float]) -> float:
         return max(math.sqrt(np.mean((a - b) ** 2)) for a, b in zip(*map(measured, step), strict=True))
@@ -87,26 +87,27 @@ def _steepest(misfit: Misfit, base: Array, place: int, first: float) -> float:
         return math.copysign(math.sqrt(step[0] * step[1]), first)
 
     lower, upper = misfit.unknowns.lower[place], misfit.unknowns.upper[place]
-    largest, steepest = _LEAST_CHANGE, None
+    largest, steepest = _TUNING.least_change, None
     for factor in (10.0, 0.1):
         step = (first, first)
-        for _ in range(_RUNGS):
+        for _ in range(_TUNING.rungs):
             step = step[1], min(max(factor * step[1], lower), upper)
             if step[0] == step[1] or misfit.deadline.passed:
                 break
+            faded = steepest and change(step) < _TUNING.faded * largest
             if change(step) > largest:
                 largest, steepest = change(step), step
-            elif (steepest and change(step) < _FADED * largest) or (factor > 1 and math.isnan(change(step))):
+            elif faded or (factor > 1 and math.isnan(change(step))):
                 break
     if steepest is None:
         return math.nan
-    for _ in range(_HALVINGS):
+    for _ in range(_TUNING.halvings):
         steepest = max((steepest[0], middle(steepest)), (middle(steepest), steepest[1]), key=change)
     return middle(steepest)
 
 
-def scatter(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
-    """(count, estimates) across the bounds: spread evenly, evenly in the logarithm, or about a far scale."""
+def starting_points(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
+    """(count, estimates) within the bounds: spread evenly, evenly in the logarithm, or about a far scale."""
     from scipy.stats import qmc
 
     def chosen(columns: int, power: float) -> Mask:
@@ -116,18 +117,18 @@ def scatter(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Array:
 
     shares = qmc.LatinHypercube(len(unknowns.names), rng=rng).random(count)
     centre = unknowns.start
-    reach = _REACH * np.where(centre != 0, np.abs(centre), 1.0)
+    reach = _TUNING.reach * np.where(centre != 0, np.abs(centre), 1.0)
     low = np.where(np.isfinite(unknowns.lower), unknowns.lower, centre - reach)
     high = np.where(np.isfinite(unknowns.upper), unknowns.upper, centre + reach)
     points = low + shares * (high - low)
     positive = low >= 0
-    floor = np.minimum(np.where(centre > 0, centre, high) / _BELOW_OWN, high / _BELOW_UPPER)
+    floor = np.minimum(np.where(centre > 0, centre, high) / _TUNING.below_value, high / _TUNING.below_upper)
     least, most = np.where(low > 0, low, floor)[positive], high[positive]
     spread = least * (most / least) ** shares[:, positive]
     # Two thirds are logarithmic on average.
     points[:, positive] = np.where(chosen(len(least), 0.5), spread, points[:, positive])
     if (far := ~np.isnan(unknowns.far)).any():
         # Only half, since a scale may be the result of another estimate's being far off.
-        about = unknowns.far[far] * _ABOUT_SCALE ** (2 * shares[:, far] - 1)
+        about = unknowns.far[far] * _TUNING.about_scale ** (2 * shares[:, far] - 1)
         points[:, far] = np.where(chosen(far.sum(), 1.0), about, points[:, far])
     return np.asarray(np.clip(points, unknowns.lower, unknowns.upper))

@@ -22,11 +22,11 @@ from tbopt.expressions.names import FrozenMap
 from tbopt.fitting import diagnostics, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
 from tbopt.fitting.diagnostics import cut_short
-from tbopt.fitting.dispersions import settle
-from tbopt.fitting.draws import MOST_DRAWS, Drawer, can_draw
+from tbopt.fitting.dispersions import with_dispersions
+from tbopt.fitting.draws import MOST_DRAWS, Sampler, can_draw
 from tbopt.fitting.likelihoods import NORMAL
 from tbopt.fitting.misfit import Misfit
-from tbopt.fitting.observations import series_of
+from tbopt.fitting.observations import observed_columns
 from tbopt.fitting.prediction import FAIR, FINE, Predictor, observing_model
 from tbopt.fitting.profiles import r0_quantity, r0_time
 from tbopt.fitting.result import Fit, Observation
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("least-squares", "evolution")
-# More estimates make more valleys. The defaults grow with them, within limits that bound the time.
+# More estimates make more basins. The defaults grow with them, within limits that bound the time.
 _STARTS_PER_ESTIMATE, _FEWEST_STARTS, _MOST_STARTS, _GENERATIONS = 3, 8, 30, 100
 _CURVE_POINTS = 400
 
@@ -90,8 +90,8 @@ def fit(
     After `time_limit` seconds, if given, the fit returns what it has, and a warning says what was cut short.
 
     `origin` is the time in the data at which the run starts: by default the problem's `start_time` if it
-    has one, and else the earliest. `time_unit` replaces the
-    problem's. A count covers the period "starting" at its row, or by `counts` the one "ending" there, or is
+    has one, and else the earliest. `time_unit` replaces the problem's.
+    A count covers the period "starting" at its row, or by `counts` the one "ending" there, or is
     "cumulative" from t = 0; `period` is its length, by default the spacing of the rows.
     `dates`, `decimal`, `sheet` and `encoding` settle what a file leaves in doubt.
     """
@@ -107,12 +107,11 @@ def fit(
     require_number("seed", seed, 0, math.inf, whole=True)
     control_warnings = constant_controls(problem, controls)[1]
     # The other controls follow their baselines, which may depend on what is estimated.
-    users, (problem, levels) = problem, with_decisions_fixed(problem, controls)
+    original, (problem, levels) = problem, with_decisions_fixed(problem, controls)
     chosen = inputs.checked_likelihoods(likelihood, observe)
-    if weights and any(each is not NORMAL for each in chosen.values()):
-        raise ProblemError(
-            "weights are for the normal likelihood. The others weigh each column by its scatter."
-        )
+    if weights and any(kind is not NORMAL for kind in chosen.values()):
+        message = "weights are for the normal likelihood. The others weigh each column by its scatter."
+        raise ProblemError(message)
     weights = inputs.checked_weights(weights, observed)
     inputs.require_choice("profile", profile, profiles.MODES)
     if draws is not None:
@@ -121,16 +120,15 @@ def fit(
     for option, value, choices in (("dates", dates, KINDS), ("decimal", decimal, MARKS)):
         if value is not None:
             inputs.require_choice(option, value, choices)
-    clock = Clock(
-        problem.time_unit, origin, _checked_counts(counts, period, any(counted)), period, problem.start_time
-    )
-    columns = [str(column) for column in observe.values()]
+    counting = _checked_counts(counts, period, any(counted))
+    clock = Clock(problem.time_unit, origin, counting, period, problem.start_time)
+    headings = [str(heading) for heading in observe.values()]
     sheet = None if sheet is None else str(sheet)
     times = [*map(str, time)] if isinstance(time, list | tuple) else None if time is None else str(time)
     table = read_data(
         data,
         times,
-        columns,
+        headings,
         clock,
         where=inputs.checked_where(where),
         sheet=sheet,
@@ -144,48 +142,50 @@ def fit(
     # Trial points overflow as a matter of course, and are then passed over.
     with np.errstate(all="ignore"):
         # A state such as C may be the running total, but beside an integral it is a level.
-        running = [counts == "cumulative" and (own or not any(counted)) for own in counted]
-        series, notes = series_of(predictor, levels, table, chosen, weights, counted, running, dated=dated)
+        running = [counts == "cumulative" and (integral or not any(counted)) for integral in counted]
+        columns, notes = observed_columns(
+            predictor, levels, table, chosen, weights, counted, running, dated=dated
+        )
         # The starts leave time for polishing the best of them.
-        misfit = Misfit(predictor, series, deadline.leaving(math.inf))
+        misfit = Misfit(predictor, columns, deadline.leaving(math.inf))
         unknowns = predictor.unknowns = with_far_scales(misfit)
         minima = least_squares.explore(misfit, starts, generations, seed)
         if not minima:
             late = f"{deadline.message} Raise --time-limit."
-            raise SolveError(late if deadline.ran_out else diagnostics.why_nowhere(predictor, levels))
+            raise SolveError(late if deadline.ran_out else diagnostics.why_no_fit(predictor, levels))
         misfit.deadline = deadline
-        minima = settle(misfit, minima)
+        minima = with_dispersions(misfit, minima)
         best = diagnostics.onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
         estimates = best.estimates
         spread = uncertainty.uncertainty_of(
             misfit, estimates, diagnostics.checked_residuals(misfit, estimates)
         )
-        search_warnings = diagnostics.warnings_about(misfit, best)
+        search_warnings = diagnostics.search_warnings(misfit, best)
         dispersions, log_likelihood = misfit.likeliest(estimates)
         sparse_warnings = diagnostics.sparse_warnings(misfit, estimates)
-        observations = observations_of(misfit, levels, estimates)
+        observations = _observations(misfit, levels, estimates)
 
         r0, r0_warnings = r0_quantity(problem, unknowns, levels, estimates)
         quantities = [*profiles.estimate_quantities(unknowns), *([r0] if r0 else [])]
-        found = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
-        own = found[: len(estimates)]
-        intervals = np.array([interval.ends for interval in own])
-        rivals = diagnostics.rival_warnings(misfit, estimates, minima, intervals)
-        curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in own)
+        intervals = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
+        of_estimates = intervals[: len(estimates)]
+        ends = np.array([interval.ends for interval in of_estimates])
+        rivals = diagnostics.rival_warnings(misfit, estimates, minima, ends)
+        curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in of_estimates)
         drawn, draw_warnings = _draws(misfit, estimates, spread, int(draws or 0), seed, curved=curved)
-    fitted, fitted_warnings = _with_estimates(users, unknowns.named(estimates))
+    fitted, fitted_warnings = _with_estimates(original, unknowns.named(estimates))
     warnings = [*table.warnings, *notes, *control_warnings, *search_warnings, *sparse_warnings]
-    for each, sparse in zip(series, misfit.sparse, strict=True):
-        share, values = spread.freedom / len(misfit.owners), observations[each.name].fitted
-        warnings += diagnostics.scatter_warnings(
-            each, values, share, chosen=each.name in chosen, sparse=sparse
-        )
-    if untried := [q.name for q, interval in zip(quantities, found, strict=True) if interval.cut_short]:
+    for column, sparse in zip(columns, misfit.sparse, strict=True):
+        share, values = spread.freedom / len(misfit.column_of), observations[column.name].fitted
+        explicit = column.name in chosen
+        warnings += diagnostics.scatter_warnings(column, values, share, chosen=explicit, sparse=sparse)
+    by_name = list(zip((quantity.name for quantity in quantities), intervals, strict=True))
+    if untried := [name for name, interval in by_name if interval.cut_short]:
         outcome = f"the intervals of {listing(untried)} are only linearised"
         warnings.append(cut_short(deadline.limit, "profiles", outcome))
     warnings += [
         *spread.warnings,
-        *(warning for interval in found for warning in interval.warnings),
+        *(warning for interval in intervals for warning in interval.warnings),
         *rivals,
         *uncertainty.bound_warnings(unknowns, estimates),
         *r0_warnings,
@@ -203,22 +203,23 @@ def fit(
         method=method,
         converged=best.converged,
         parameters=named(estimates),
-        intervals=ranges(*intervals.T),
-        profiles={q.name: each.profile for q, each in zip(quantities, found, strict=True) if each.profile},
-        likelihood={each.name: each.likelihood.name for each in series},
+        intervals=ranges(*ends.T),
+        profiles={name: interval.profile for name, interval in by_name if interval.profile},
+        likelihood={column.name: column.likelihood.name for column in columns},
         log_likelihood=log_likelihood,
-        aic=2 * (len(estimates) + sum(each.likelihood.dispersed for each in series) - log_likelihood),
+        aic=2 * (len(estimates) + sum(column.likelihood.dispersed for column in columns) - log_likelihood),
         dispersion={
-            s.name: k if s.likelihood.dispersed else None for s, k in zip(series, dispersions, strict=True)
+            column.name: dispersion if column.likelihood.dispersed else None
+            for column, dispersion in zip(columns, dispersions, strict=True)
         },
         r0=r0.value(estimates) if r0 else None,
-        r0_interval=found[-1].ends if r0 else None,
+        r0_interval=intervals[-1].ends if r0 else None,
         r0_time=r0_time(problem) if r0 else None,
         standard_errors=named(spread.errors),
         correlations=dict(zip(unknowns.names, map(named, spread.correlations), strict=True)),
         bounds=ranges(unknowns.lower, unknowns.upper),
-        initial_parameters=named(unknowns.given),
-        indistinguishable=spread.entangled,
+        initial_parameters=named(unknowns.initial),
+        indistinguishable=spread.confounded,
         observations=observations,
         degrees_of_freedom=spread.freedom,
         time_column=table.time_column,
@@ -236,11 +237,11 @@ def fit(
             unknowns=unknowns,
             controls=levels,
             timeline=table.timeline,
-            series=series,
-            weighing=misfit.dispersions,
+            columns=columns,
+            held_dispersions=misfit.dispersions,
             dispersions=dispersions,
             estimates=estimates,
-            spread=spread,
+            uncertainty=spread,
             curved=curved,
             draws=drawn,
             seed=int(seed),
@@ -253,18 +254,19 @@ def fit(
 def _draws(
     misfit: Misfit, estimates: Array, spread: uncertainty.Uncertainty, count: int, seed: int, *, curved: bool
 ) -> tuple[Array | None, list[str]]:
+    """`count` draws of the estimates, or None, and warnings."""
     if not count:
         return None, []
     if not can_draw(spread):
         return None, ["There are no draws, since no value is left over to show how the data scatter."]
-    drawer, warnings = Drawer(misfit, estimates, spread, np.random.default_rng(seed), curved=curved), []
-    drawn = list(drawer.draws(count))
+    sampler, warnings = Sampler(misfit, estimates, spread, np.random.default_rng(seed), curved=curved), []
+    drawn = list(sampler.draws(count))
     if len(drawn) < count:
         warnings.append(cut_short(misfit.deadline.limit, "draws", f"there are {len(drawn)} of {count}"))
-    if drawer.poor:
+    if sampler.poor:
         warnings.append(
-            f"{drawer.poor} of the {len(drawn)} draws do not fit the data, even after being fitted again, so "
-            "the draws overstate the uncertainty. Estimate fewer, or narrow the bounds."
+            f"{sampler.poor} of the {len(drawn)} draws do not fit the data, even after being fitted again, "
+            "so the draws overstate the uncertainty. Estimate fewer, or narrow the bounds."
         )
     if np.isinf(spread.errors).any():
         warnings.append("Where an estimate is not identifiable, its draws reflect its bounds, not the data.")
@@ -272,7 +274,7 @@ def _draws(
 
 
 def _with_estimates(problem: Problem, estimates: Mapping[str, float]) -> tuple[Problem, list[str]]:
-    """The fitted problem. A distribution from before the fit would put the old values back in each draw."""
+    """The fitted problem, and warnings. It drops distributions that would put old values back in a draw."""
     fitted = problem.with_values(estimates)
     equations, changed = fitted.equations, set(estimates)
     for name, formula in (*equations.parameters.items(), *equations.initial.items()):
@@ -280,8 +282,8 @@ def _with_estimates(problem: Problem, estimates: Mapping[str, float]) -> tuple[P
             changed.add(name)
     if not (outdated := [name for name in equations.uncertainty if name in changed]):
         return fitted, []
-    kept = FrozenMap({name: own for name, own in equations.uncertainty.items() if name not in changed})
-    return replace(fitted, equations=replace(equations, uncertainty=kept)), [
+    current = {name: prior for name, prior in equations.uncertainty.items() if name not in changed}
+    return replace(fitted, equations=replace(equations, uncertainty=FrozenMap(current))), [
         f"The fitted problem has no [uncertainty] for {listing(outdated)}, since that was from before the "
         "fit. To plan with the fit's own, save its --draws, and give that file to --draws of robust."
     ]
@@ -297,9 +299,8 @@ def _checked_search(
     require_number("starts", starts, 1, 1_000, whole=True)
     if method != "evolution":
         if generations is not None:
-            raise ProblemError(
-                "generations is an option of the evolution method. Choose that, or leave it out."
-            )
+            message = "generations is an option of the evolution method. Choose that, or leave it out."
+            raise ProblemError(message)
         return starts, 0
     for name, width in zip(unknowns.names, unknowns.widths, strict=True):
         if math.isinf(width):
@@ -322,27 +323,28 @@ def _checked_counts(counts: str | None, period: float | None, any_counted: bool)
     return counts
 
 
-def observations_of(misfit: Misfit, levels: Mapping[str, float], estimates: Array) -> dict[str, Observation]:
+def _observations(misfit: Misfit, levels: Mapping[str, float], estimates: Array) -> dict[str, Observation]:
+    """Each column beside the fitted model, and beside the model at the problem's own values."""
     predictor = misfit.predictor
     line, unknowns = predictor.timeline, predictor.unknowns
-    fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.given))
+    fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.initial))
     dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
     smooth = Predictor(predictor.model, unknowns, levels, Timeline(dense, dense, dense, line.origin))
     curves = smooth.values(estimates, FAIR)
     observations, start = {}, predictor.model.problem.start_time
-    for each, weight in zip(misfit.series, misfit.weights, strict=True):
-        time, periods, values = start + line.time[each.rows], each.periods(line), each.predicted(fitted)
-        observations[each.name] = Observation(
-            column=each.column,
+    for column, weight in zip(misfit.columns, misfit.weights, strict=True):
+        time, periods, values = start + line.time[column.rows], column.periods(line), column.predicted(fitted)
+        observations[column.name] = Observation(
+            column=column.heading,
             weight=weight,
             time=time,
             periods=None if periods is None else start + periods,
-            increments=each.by_increments,
-            observed=each.values,
+            increments=column.by_increments,
+            observed=column.values,
             fitted=values,
-            initial=each.predicted(initial),
+            initial=column.predicted(initial),
             curve=np.column_stack(
-                [start + dense, curves[:, each.place]] if periods is None else [time, values]
+                [start + dense, curves[:, column.place]] if periods is None else [time, values]
             ),
         )
     return observations

@@ -1,15 +1,15 @@
 """How well the data determine the estimates, from the Jacobian at the best fit.
 
 These are the linearised intervals of nonlinear regression (Seber and Wild 1989), with a noise variance for
-each observed series. The Jacobian J (values, estimates) has its columns scaled to length 1, and is cut to its
-numerical rank k as U S V'. With J+ = V S^-1 U', n values and the leverages h_i = sum_j U_ij^2,
+each column of the data. The Jacobian J (values, estimates) is scaled to length 1 for each estimate, and cut
+to its numerical rank k as U S V'. With J+ = V S^-1 U', n values and the leverages h_i = sum_j U_ij^2,
 
-    variance of a series = sum r_i^2 / sum (1 - h_i)        over its values
+    variance of a column = sum r_i^2 / sum (1 - h_i)        over its values
     covariance           = J+ diag(variances) J+'           scaled back
     interval             = estimate +- t(n - k) * standard error,  cut off at the bounds.
 
-A sparse series has at least the variance that `Misfit.least_scatters` gives it, with the same allowance for
-the estimates as the series that lend it. For one series the covariance is the usual s^2 (J'J)^-1. An estimate
+A sparse column has at least the variance that `Misfit.least_scatters` gives it, with the same allowance for
+the estimates as the `pooled` columns. For one column the covariance is the usual s^2 (J'J)^-1. An estimate
 with a part in the null space I - V V' is not identifiable, and its error is infinite.
 
 Counts have the variance that their likelihood gives, so the sum of r_i^2 is replaced by what it is expected
@@ -31,38 +31,37 @@ from tbopt.text.suggestions import listing
 
 CONFIDENCE = 0.95
 # Below this share of the largest, a singular value of the Jacobian is the integrator's noise.
-_SINGULAR = 1e-6
+_NOISY_SINGULAR_VALUE = 1e-6
 # An estimate has no effect where changing it by its whole size moves the fit by this share of the data.
 _NO_EFFECT = 1e-9
-# An estimate is entangled where the others widen its interval this many times.
+# An estimate is confounded where the others widen its interval this many times.
 _INFLATION = 10.0
 # It is named only if its interval reaches this share of it, along with those correlated with it this closely.
 _VAGUE, _CORRELATED = 0.5, 0.9
 # An entry of the projector on the null space that is larger than this is not noise.
-_UNSEEN = 1e-6
+_NULL_NOISE = 1e-6
 # With fewer spare values than this, the noise variance is itself a guess.
 FEWEST_SPARE = 3
 # Within this share of its size from a bound, an estimate lies on it.
 AT_BOUND = 1e-5
-# An estimate is on a plateau where changing it by its whole size moves each series by less than this share
+# An estimate is on a plateau where changing it by its whole size moves each column by less than this share
 # of what it misses. That changes the cost by too little to tell the ends of two starts apart.
 _PLATEAU = 0.01
-# So are estimates that can move together freely, if a series is missed by this share of its size.
-_ASTRAY = 0.5
+# So are estimates that can move together freely, if a column is missed by this share of its size.
+_POOR_FIT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """`errors` are infinite for estimates that the data leave free. `intervals` is (estimates, 2)."""
+    """The linearised uncertainty of a fit. `errors` are infinite for estimates that the data leave free."""
 
     errors: Array
-    intervals: Array
     correlations: Array
     freedom: int
-    entangled: tuple[tuple[str, ...], ...]
+    confounded: tuple[tuple[str, ...], ...]
     warnings: tuple[str, ...]
-    known: bool
-    """Whether the variance of every series is known, and not estimated."""
+    variance_known: bool
+    """Whether the variance of every column is known, and not estimated."""
     quantile: float
     covariance: Array
     """Of the directions that the data determine."""
@@ -73,14 +72,14 @@ class Uncertainty:
     plateau: bool
     """Whether the fit hardly depends on some estimate there, so that a descent stops wherever it is."""
     _norms: Array
-    _unseen: Array
+    _null_projector: Array
     _idle: Mask
 
     def error_of(self, gradient: Array) -> float:
         """The standard error of a function of the estimates."""
         scaled = np.where(self._idle, 0.0, gradient / self._norms)
-        free = gradient[self._idle].any() or scaled @ self._unseen @ scaled > _UNSEEN * (scaled @ scaled)
-        if free or (not self.freedom and not self.known):
+        unseen = scaled @ self._null_projector @ scaled > _NULL_NOISE * (scaled @ scaled)
+        if gradient[self._idle].any() or unseen or (not self.freedom and not self.variance_known):
             return np.inf
         return float(np.sqrt(np.maximum(gradient @ self.covariance @ gradient, 0.0)))
 
@@ -88,23 +87,23 @@ class Uncertainty:
 def _decomposed(
     unknowns: Unknowns, estimates: Array, jacobian: Array
 ) -> tuple[Mask, Array, Array, Array, Array]:
-    """The estimates with no effect, the lengths of the columns, and U, S and V'."""
+    """The estimates with no effect, the norm of each one's derivatives, and the truncated U, S and V'."""
     norms = np.linalg.norm(jacobian, axis=0)
     idle = norms * np.maximum(unknowns.sizes(estimates), finite_or_zero(unknowns.widths)) < _NO_EFFECT
     norms[idle] = 1.0
     left, singular, right = np.linalg.svd(np.where(idle, 0.0, jacobian / norms), full_matrices=False)
-    rank = int(np.sum(singular > _SINGULAR * singular[0]))
+    rank = int(np.sum(singular > _NOISY_SINGULAR_VALUE * singular[0]))
     return idle, norms, left[:, :rank], singular[:rank], right[:rank]
 
 
 def spare_values(misfit: Misfit, estimates: Array) -> Array:
-    """By series, the degrees of freedom that the fit leaves it."""
+    """The degrees of freedom that the fit leaves each column of the data."""
     jacobian = misfit.jacobian(estimates, FINE, expected=True)
     return _spare(misfit, _decomposed(misfit.unknowns, estimates, jacobian)[2])
 
 
 def _spare(misfit: Misfit, left: Array) -> Array:
-    return np.bincount(misfit.owners, 1 - np.sum(left**2, axis=1)).astype(float)
+    return np.bincount(misfit.column_of, 1 - np.sum(left**2, axis=1)).astype(float)
 
 
 def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncertainty:
@@ -114,23 +113,22 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
     names, (points, count) = np.array(unknowns.names), jacobian.shape
     idle, norms, left, singular, right = _decomposed(unknowns, estimates, jacobian)
     # The projection on the directions in which the fit does not change.
-    unseen = np.eye(count) - right.T @ right
-    free = np.diag(unseen) > _UNSEEN
+    null_projector = np.eye(count) - right.T @ right
+    free = np.diag(null_projector) > _NULL_NOISE
 
     freedom = points - len(singular)
     response = (right.T / singular) @ left.T
     variances = _variances(misfit, estimates, residuals, _spare(misfit, left))
     covariance = (response * variances) @ response.T / np.outer(norms, norms)
-    known = not any(series.likelihood.dispersed for series in misfit.series)
-    errors = np.where(free | (freedom == 0 and not known), np.inf, np.sqrt(np.diag(covariance)))
+    variance_known = not any(column.likelihood.dispersed for column in misfit.columns)
+    errors = np.where(free | (freedom == 0 and not variance_known), np.inf, np.sqrt(np.diag(covariance)))
     level = (1 + CONFIDENCE) / 2
-    quantile = float(ndtri(level) if known else stdtrit(max(freedom, 1), level))
+    quantile = float(ndtri(level) if variance_known else stdtrit(max(freedom, 1), level))
     reach = errors * quantile
-    intervals = np.clip([estimates - reach, estimates + reach], unknowns.lower, unknowns.upper).T
     finite = np.where(np.isfinite(errors) & (errors > 0), errors, np.nan)
     correlations = np.clip(covariance / np.outer(finite, finite), -1, 1)
 
-    exact = _groups(free & ~idle, np.abs(unseen) > _UNSEEN)
+    exact = _groups(free & ~idle, np.abs(null_projector) > _NULL_NOISE)
     vague = np.isfinite(errors) & (reach > _VAGUE * np.abs(estimates))
     inflated = np.linalg.norm(response, axis=1) > _INFLATION
     links = np.abs(correlations) > _CORRELATED
@@ -141,21 +139,22 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
         f"{name} has no effect on what is observed, so it is not identifiable: its estimate is arbitrary."
         for name in names[idle]
     ]
-    flat = (_flat(misfit, estimates, residuals, jacobian) | (free & _astray(misfit, estimates))) & ~idle
+    poor = (misfit.scatters(estimates) > _POOR_FIT).any()
+    flat = (_flat(misfit, estimates, residuals, jacobian) | (free & poor)) & ~idle
     if flat.any():
-        values = _both([f"{names[i]} = {estimates[i]:.6g}" for i in np.flatnonzero(flat)])
+        values = _in_words([f"{names[i]} = {estimates[i]:.6g}" for i in np.flatnonzero(flat)])
         warnings.append(
             f"The search ended on a plateau: the fit hardly changes around {values}, so starts that end "
             "there confirm nothing. Check that the bounds allow the order of magnitude that the model needs."
         )
     warnings += [
-        f"The data cannot tell {_both(names[group])} apart: other values of them fit just as well, so these "
-        "are not identifiable. Fix some, or observe something more."
+        f"The data cannot tell {_in_words(names[group])} apart: other values of them fit just as well, "
+        "so these are not identifiable. Fix some, or observe something more."
         for group in exact
     ]
     warnings += [
-        f"The data cannot tell {_both(names[group])} apart with any precision: a change in one is nearly "
-        "made up for by the rest. Fix some, or observe something more."
+        f"The data cannot tell {_in_words(names[group])} apart with any precision: a change in one is "
+        "nearly made up for by the rest. Fix some, or observe something more."
         for group in nearly
     ]
     loose = np.isfinite(errors) & (reach > np.abs(estimates)) & ~at_bounds(unknowns, estimates).any(axis=0)
@@ -163,30 +162,30 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
         loose[group] = False
     if loose.any():
         warnings.append(
-            f"The data say little of {_both(names[loose])}: the uncertainty exceeds the estimate."
+            f"The data say little of {_in_words(names[loose])}: the uncertainty exceeds the estimate."
         )
-    entangled = tuple(tuple(names[group].tolist()) for group in exact + nearly)
+    confounded = tuple(tuple(names[group].tolist()) for group in exact + nearly)
     return Uncertainty(
         errors=errors,
-        intervals=intervals,
         correlations=correlations,
         freedom=freedom,
-        entangled=entangled,
+        confounded=confounded,
         warnings=tuple(warnings),
-        known=known,
+        variance_known=variance_known,
         quantile=quantile,
         covariance=covariance,
         inverse=response @ response.T / np.outer(norms, norms),
         variances=variances,
         plateau=bool((flat | idle).any()),
         _norms=norms,
-        _unseen=unseen,
+        _null_projector=null_projector,
         _idle=idle,
     )
 
 
 def _flat(misfit: Misfit, estimates: Array, residuals: Array, jacobian: Array) -> Mask:
-    unknowns, parts = misfit.unknowns, misfit.owners == np.arange(len(misfit.series))[:, None]
+    """The estimates that lie on a plateau."""
+    unknowns, parts = misfit.unknowns, misfit.column_of == np.arange(len(misfit.columns))[:, None]
     # An estimate at 0 has no size of its own, and the problem's value may be a token one.
     reach = np.maximum(unknowns.usual, finite_or_zero(unknowns.widths))
     sizes = np.maximum(np.abs(estimates), np.where(np.isnan(unknowns.far), reach, np.abs(unknowns.far)))
@@ -194,36 +193,30 @@ def _flat(misfit: Misfit, estimates: Array, residuals: Array, jacobian: Array) -
     return np.asarray((moves <= _PLATEAU**2 * misses[:, None]).all(axis=0))
 
 
-def _astray(misfit: Misfit, estimates: Array) -> bool:
-    pairs = zip(misfit.series, misfit.predicted(estimates, FINE), strict=True)
-    return any(series.likelihood.scatter(m, series.values) > _ASTRAY for series, m in pairs)
-
-
 def _variances(misfit: Misfit, estimates: Array, residuals: Array, spare: Array) -> Array:
-    """Each residual's variance: its series' sum of squares over the freedom that the fit leaves it."""
-    unit, lenders, variances = misfit.size**-2, misfit.lenders, []
-    allowance = np.bincount(misfit.owners)[lenders].sum() / max(spare[lenders].sum(), 1.0)
-    for i, (series, least) in enumerate(zip(misfit.series, misfit.least_scatters(estimates), strict=True)):
-        kind, own = series.likelihood, residuals[misfit.owners == i]
-        squares = len(own) * unit if kind.whole else own @ own
-        ratio = (
-            misfit.sparse[i]
-            if kind.whole
-            else kind.dispersion_at(least, series.values) / misfit.dispersions[i]
-        )
+    """Each residual's variance: its column's sum of squares over the freedom that the fit leaves it."""
+    unit, pooled, variances = misfit.size**-2, misfit.pooled, []
+    allowance = np.bincount(misfit.column_of)[pooled].sum() / max(spare[pooled].sum(), 1.0)
+    for i, (column, least) in enumerate(zip(misfit.columns, misfit.least_scatters(estimates), strict=True)):
+        likelihood, part = column.likelihood, residuals[misfit.column_of == i]
+        squares = len(part) * unit if likelihood.whole else part @ part
+        ratio = misfit.sparse[i]
+        if not likelihood.whole:
+            ratio = likelihood.dispersion_at(least, column.values) / misfit.dispersions[i]
         estimated = max(squares / max(spare[i], 1.0), allowance * ratio**2 * unit)
-        variances.append(estimated if kind.dispersed else unit)
-    return np.array(variances)[misfit.owners]
+        variances.append(estimated if likelihood.dispersed else unit)
+    return np.array(variances)[misfit.column_of]
 
 
 def _groups(members: Mask, links: Mask) -> list[Indices]:
+    """The sets of two or more `members` that `links` connect."""
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(links & np.outer(members, members), directed=False)
     return [group for label in range(count) if len(group := np.flatnonzero(labels == label)) > 1]
 
 
-def _both(names: Sequence[str] | NDArray[np.str_]) -> str:
+def _in_words(names: Sequence[str] | NDArray[np.str_]) -> str:
     *others, last = map(str, names)
     return f"{', '.join(others)} and {last}" if others else last
 
@@ -245,11 +238,11 @@ def at_bounds(unknowns: Unknowns, estimates: Array) -> Mask:
 
 def bound_warnings(unknowns: Unknowns, estimates: Array) -> list[str]:
     lower, upper = at_bounds(unknowns, estimates)
-    found = [f"{unknowns.names[i]} (lower, {unknowns.lower[i]:g})" for i in np.flatnonzero(lower)]
-    found += [f"{unknowns.names[i]} (upper, {unknowns.upper[i]:g})" for i in np.flatnonzero(upper)]
-    if not found:
+    places = [f"{unknowns.names[i]} (lower, {unknowns.lower[i]:g})" for i in np.flatnonzero(lower)]
+    places += [f"{unknowns.names[i]} (upper, {unknowns.upper[i]:g})" for i in np.flatnonzero(upper)]
+    if not places:
         return []
     return [
-        f"At a bound: {listing(found)}. There the bound sets the estimate, not the data, and the intervals "
+        f"At a bound: {listing(places)}. There the bound sets the estimate, not the data, and the intervals "
         "are only a rough guide. Widen the bounds if values beyond them make sense."
     ]

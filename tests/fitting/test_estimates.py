@@ -247,9 +247,8 @@ def test_warns_of_a_bound_of_too_few_data_and_of_a_negative_state():
 
 
 def test_a_search_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(least_squares, "_STEPS_PER_START", 1)
-    monkeypatch.setattr(least_squares, "_STEPS_PER_POLISH", 2)
-    monkeypatch.setattr(least_squares, "_MOST_POLISHES", 2)
+    hasty = least_squares._Tuning(steps_per_start=1, steps_per_polish=2, most_polishes=2)
+    monkeypatch.setattr(least_squares, "_TUNING", hasty)
     result = fit_x(model({"a": 2}, {"x": 1}, x="a*x"), np.exp(0.1 * TIMES), ["a"], starts=1)
     assert not result.converged
     assert said(result, "did not converge")

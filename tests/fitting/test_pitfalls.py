@@ -169,7 +169,7 @@ def test_draws_fit_the_data_along_a_curved_valley(profile):
 
 
 def test_draws_that_do_not_fit_are_warned_of(monkeypatch):
-    monkeypatch.setattr(draws.Drawer, "_refit", lambda self, step, far: self._best * 2)
+    monkeypatch.setattr(draws.Sampler, "_refit", lambda self, step, far: self._best * 2)
     assert said(curved_fit()[0], "draws do not fit the data")
 
 
