@@ -69,9 +69,9 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Where a method begins. `neighbour` is its own optimum in the same valley of a similar problem.
+    """Where a method begins. `neighbour` is its own optimum in the same basin of a similar problem.
 
-    The method must take care not to leave a `narrow` valley, such as one that all other starts have missed.
+    The method must take care not to leave a `narrow` basin, such as one that all other starts have missed.
     """
 
     policy: Policy
@@ -88,8 +88,8 @@ class Outcome:
 
     It is optimal only if the method `converged` and the verdict passed. Otherwise `message` gives the
     cause and a remedy, unless the remedy is the `accepting_tolerance`, at which the solve would pass.
-    `history` has one row of plain values for each mesh or each sweep. `memory` is the
-    method's own, for starting from this outcome or differentiating it.
+    `history` has one row of plain values for each mesh or each sweep. `warm_start` is what the method keeps
+    for starting from this outcome or differentiating it.
     """
 
     candidate: Candidate | None = None
@@ -119,7 +119,7 @@ class Outcome:
 
     @property
     def objective(self) -> float:
-        """That of the re-run, as minimised; infinite without one."""
+        """The re-run's objective, as minimised; infinite without a re-run."""
         return self.run.objective if self.run else np.inf
 
     @property
@@ -138,13 +138,13 @@ class Outcome:
 
 
 class Attempt(Protocol):
-    """A method's way down from one start. A search looks at several, and finishes those that differ."""
+    """A method's way down from one start. A search solves several coarsely, and finishes the best."""
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
-        """A rough optimum, at a small part of the cost."""
+        """Find a rough optimum, at a small part of the cost."""
 
     def finish(self, deadline: Deadline) -> Outcome:
-        """The best that the method can do."""
+        """Do the best that the method can."""
 
 
 # Begins an attempt.

@@ -37,7 +37,7 @@ class Candidate(Trajectory):
         objective: float = 0.0,
         peaks: ArrayLike = (),
     ) -> "Candidate":
-        """A mere simulation, with no costates or multipliers."""
+        """Make a candidate of a mere simulation, with costates and multipliers of 0."""
         costates = Piecewise(states.edges[[0, -1]], np.zeros((1, 1, model.nx)))
         return cls(policy, states, costates, objective, None, np.zeros(len(model.end)), integrals, peaks)
 
@@ -51,14 +51,14 @@ class Candidate(Trajectory):
         return bool(self.costates.coefficients.any())
 
     def path_measure(self, model: Model) -> Measure:
-        """The `path_multipliers`, or 0 if there are none."""
+        """Take the `path_multipliers`, or a measure of 0 if there are none."""
         return self.path_multipliers or Measure.zero(self.policy.horizon, len(model.path))
 
     def end_gradient(self, model: Model) -> EndGradient:
         return end_gradient(model, self.ending(model), self.integrals, self.end_multipliers, self.peaks)
 
     def adjoints(self, model: Model, times: Array) -> tuple[Array, Array]:
-        """The costates and the multipliers that the Hamiltonian takes, just before `times`."""
+        """Evaluate the costates and the multipliers that the Hamiltonian takes, just before `times`."""
         of_integrals = np.tile(self.end_gradient(model).prices, (len(times), 1))
         density = self.path_measure(model).density(times, from_left=True)
         return self.costates(times), np.hstack([density, of_integrals])

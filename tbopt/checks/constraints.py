@@ -20,12 +20,12 @@ from tbopt.trajectory.nodes import chebyshev, spread
 
 # A constraint with less relative room than this is reported as binding: ten times the default tolerance.
 _TIGHT = 1e-5
-# A budget with a price binds with up to this much room.
-_LOOSEST = 1e-3
+# A budget with a shadow price binds with up to this much room.
+_MOST_ROOM = 1e-3
 # Where scales and binding times are sampled in each piece of a run, whose polynomials have degree 6 at most.
 _NODES = chebyshev(16)
-# A relative excess that varies by less than this is level but for rounding, and has no summit to search for.
-_LEVEL = 1e-13
+# A relative excess that varies by less than this is flat but for rounding, and has no summit to search for.
+_FLAT = 1e-13
 
 Spans = tuple[tuple[float, float], ...]
 
@@ -60,6 +60,7 @@ class ConstraintFindings(NamedTuple):
 def report_constraints(
     model: Model, candidate: Candidate, run: Run, integral_sizes: Array
 ) -> ConstraintFindings:
+    """Report on each constraint along a run, with the shadow prices of `candidate`."""
     if not model.constrained:
         return ConstraintFindings({}, 0.0, 0.0)
     path = path_values(model, run.on(model, run.states.edges, _NODES))
@@ -69,7 +70,7 @@ def report_constraints(
     (left,), (excess,), scale = end_values(model, ending, run.integrals, sizes)
     prices = -model.sign * model.end.direction * candidate.end_multipliers
     # The barrier leaves more room under a limit the lower its price is. Of the two, the larger one is real.
-    room = np.maximum(_TIGHT, np.minimum(np.abs(prices) * scale / (abs(run.objective) + TINY), _LOOSEST))
+    room = np.maximum(_TIGHT, np.minimum(np.abs(prices) * scale / (abs(run.objective) + TINY), _MOST_ROOM))
     for name, value, relative, price, within in zip(
         model.end.names, left, model.end.violation(excess) / scale, prices, room, strict=True
     ):
@@ -81,13 +82,13 @@ def report_constraints(
 
 
 def largest_violation(model: Model, run: Run) -> float:
-    """The largest relative violation of any constraint; 0 if all are kept."""
+    """Find the largest relative violation of any constraint; 0 if all are kept."""
     reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
     return float(np.nan_to_num(np.max([0.0, *(report.violation for report in reports.values())]), nan=np.inf))
 
 
 def path_violations(model: Model, run: Run, scale: Array | None = None) -> tuple[Array, Array]:
-    """Both (pieces of the run, constraints): the largest relative excess in each piece, and its time."""
+    """Find the largest relative excess in each piece of a run, and its time, as (pieces, constraints)."""
     excess = run.sampler(model, model.path.excesses)
     if scale is None:
         scale = path_values(model, run.on(model, run.states.edges, _NODES)).scale
@@ -95,7 +96,7 @@ def path_violations(model: Model, run: Run, scale: Array | None = None) -> tuple
     def relative(pieces: Indices, times: Array) -> Array:
         return model.path.violation(excess(pieces, times) / scale)
 
-    return piece_maxima(relative, run.states.edges, level=_LEVEL)
+    return piece_maxima(relative, run.states.edges, level=_FLAT)
 
 
 def _path_reports(

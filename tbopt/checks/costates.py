@@ -35,7 +35,7 @@ _MANY_STATES, _DENSE = 100, 0.1
 def adjoint_defects(
     costates: Piecewise, edges: Array, weights: Array, by_state: Array, jumps: Array
 ) -> Array:
-    """(pieces, states): what `costates` miss of the adjoint equation over each piece."""
+    """Integrate what `costates` miss of the adjoint equation over each piece, as (pieces, states)."""
     starts = costates.on(edges, chebyshev(1))[:, 0]
     following = np.vstack([starts[1:], np.zeros(starts.shape[1])])
     return np.asarray(np.einsum("kn,knx->kx", weights, by_state) + jumps + following - starts)
@@ -44,7 +44,7 @@ def adjoint_defects(
 def costate_correction(
     model: Model, edges: Array, states: Array, costates: Array, by_state: Array, jumps: Array, jacobian: Array
 ) -> Array:
-    """One correction of `costates`.
+    """Compute one deferred correction of `costates`.
 
     They, the `states` and `by_state`, which is dH/dx, are (pieces, nodes, states). `jumps` (pieces, states)
     come at each piece's end. `jacobian` (points, nonzeros) is that of the dynamics.
@@ -69,16 +69,16 @@ def costate_correction(
 
 
 def _units(states: Array, costates: Array) -> Array:
-    """(pieces, states). Between two waves a case can be worth 1e28, whose rounding would swamp the others."""
-    sizes, prices = np.abs(states), np.abs(costates)
+    """Choose each costate's unit in each piece, since between two waves a case can be worth 1e28."""
+    sizes, magnitudes = np.abs(states), np.abs(costates)
     peaks = sizes.max(axis=(0, 1))
-    usual = ((sizes * prices).max() or 1.0) / np.where(peaks > 0, peaks, peaks.max() or 1.0)
-    return np.asarray(np.maximum(prices.max(axis=1) / usual, 1.0))
+    usual = ((sizes * magnitudes).max() or 1.0) / np.where(peaks > 0, peaks, peaks.max() or 1.0)
+    return np.asarray(np.maximum(magnitudes.max(axis=1) / usual, 1.0))
 
 
 @cache
 def _between_nodes(count: int) -> Array:
-    """(count + 1, count): from values at the Gauss nodes to the integrals between 0, those nodes and 1."""
+    """Make the matrix from values at the Gauss nodes to the integrals between 0, those nodes and 1."""
     nodes = 2 * gauss(count)[0] - 1
     antiderivatives = legint(np.linalg.inv(legvander(nodes, count - 1)))
     at_stops = legvander(np.concatenate([[-1], nodes, [1]]), count) @ antiderivatives
@@ -86,6 +86,7 @@ def _between_nodes(count: int) -> Array:
 
 
 def _backward_step(model: Model) -> Any:
+    """Make the function of one implicit Euler step for the error e."""
     pattern = Hamiltonian.of(model).by_state.function.sparsity_out(2)
     after, inputs = casadi.MX.sym("error", model.nx), casadi.MX.sym("inputs", pattern.nnz() + 2 * model.nx)
     entries, source, units = casadi.vertsplit(

@@ -27,11 +27,11 @@ from tbopt.trajectory import Piecewise
 # As a share of the horizon: breaks that are closer than this count as lying on one another.
 TOUCHING = 1e-6
 # The gain is looked for within this many times a decision's own size, or else this share of its range.
-_OWN_SIZES, _OF_THE_RANGE = 10, 1e-2
+_REACH_IN_SIZES, _REACH_IN_RANGES = 10, 1e-2
 
 
 class Atoms(NamedTuple):
-    """What the point masses of mu add: to the costates at each piece's end and at t = 0, and so on."""
+    """What the point masses of mu add to the conditions. `jumps` are the costates' at each piece's end."""
 
     jumps: Array
     first_jump: Array
@@ -60,7 +60,7 @@ class Sides:
         held_at: Array | None = None,
         decisions: Array | None = None,
     ) -> Quadrature:
-        """The limits at `times` of the pieces in which the times `side` lie, with the modes at `modes_at`.
+        """Take the limits at `times` from the pieces that hold the times `side`, with modes at `modes_at`.
 
         Held controls are those at `held_at`, if that is given, and the modes are for other `decisions`.
         """
@@ -88,7 +88,7 @@ def _limits(curve: Piecewise, times: Array, side: Array) -> Array:
 
 
 def decision_gains(sides: Sides, at: Quadrature, end: EndGradient, atoms: Atoms) -> tuple[float, Array]:
-    """What other decisions could gain, and the step to that in each control."""
+    """Estimate what other decisions could gain, and the step to that in each control."""
     model, values = sides.model, sides.candidate.policy.decisions
     controls, chosen = model.controls, model.controls.decided & model.controls.movable
     slopes, curvatures = (at.weights @ part for part in Hamiltonian.of(model).by_control(*at.arguments())[1:])
@@ -100,7 +100,7 @@ def decision_gains(sides: Sides, at: Quadrature, end: EndGradient, atoms: Atoms)
         by_decision = starts(*sides.candidate.at(model, np.zeros(1)))[0].reshape(model.nu, -1)
         slopes += by_decision @ (sides.costates.first + atoms.first_jump)[model.decided_states]
     ranges = np.where(np.isfinite(controls.widths), controls.widths, 0.0)
-    reach = np.maximum(_OWN_SIZES * np.abs(values), _OF_THE_RANGE * ranges)
+    reach = np.maximum(_REACH_IN_SIZES * np.abs(values), _REACH_IN_RANGES * ranges)
     reach, curvatures = np.where(reach > 0, reach, 1.0), np.maximum(curvatures + end.curvatures, 0.0)
     gains, steps = np.zeros(model.nu), np.zeros(model.nu)
     for direction, bounds in zip((-1, 1), controls.bounds, strict=True):
@@ -114,9 +114,7 @@ def decision_gains(sides: Sides, at: Quadrature, end: EndGradient, atoms: Atoms)
 
 
 def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) -> float:
-    """The change of the objective for each unit by which a decision moves in a direction, through
-    its breaks.
-    """
+    """Differentiate the objective by a decision in one direction, through the breaks that it moves."""
     model, policy = sides.model, sides.candidate.policy
     breaks, horizon, values = model.breaks, policy.horizon, policy.decisions
     if not breaks.moving.any():
@@ -124,8 +122,8 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
 
     def rates(times: Array, jumps: Indices, decisions: Array) -> Array:
         _, by_time, by_rest = breaks.slopes(model.at(times, (), decisions, horizon, times))
-        own = np.arange(len(times)), jumps
-        return np.asarray(-direction * by_rest[(*own, control - breaks.decided[0])] / by_time[own])
+        entries = np.arange(len(times)), jumps
+        return np.asarray(-direction * by_rest[(*entries, control - breaks.decided[0])] / by_time[entries])
 
     # The step in the decision takes its fastest break, wherever that is, twice as far as `TOUCHING`.
     probes = np.meshgrid(np.linspace(0, horizon, 9), np.flatnonzero(breaks.moving))
@@ -135,12 +133,12 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
     shift = 2 * TOUCHING * horizon / fastest
     moved = values + direction * shift * (np.arange(model.nu) == control)
     times, jumps = breaks.roots(model.at(0.0, (), moved, horizon), horizon)
-    own = np.append(breaks.moving, False)[jumps] & (times > 0) & (times < horizon)
+    moving = np.append(breaks.moving, False)[jumps] & (times > 0) & (times < horizon)
     # Two steps with the same root make one sliver.
-    own &= np.diff(times, prepend=-np.inf) > model.same_break(horizon)
-    if not own.any():
+    moving &= np.diff(times, prepend=-np.inf) > model.same_break(horizon)
+    if not moving.any():
         return 0.0
-    times, speeds = times[own], rates(times[own], jumps[own], moved)
+    times, speeds = times[moving], rates(times[moving], jumps[moving], moved)
     origins, half = np.clip(times - speeds * shift, 0, horizon), speeds * shift / 2
     ahead, behind = origins + half, np.clip(origins - half, 0, horizon)
     sliver = sides.hamiltonian(sides.at(origins, behind, ahead, held_at=ahead, decisions=moved))
@@ -150,7 +148,7 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
 
 
 def stretch_at_breaks(sides: Sides) -> tuple[float, float]:
-    """What the breaks add to dJ/dlog(T) as a free horizon shrinks, and as it grows.
+    """Find what the breaks add to dJ/dlog(T) as a free horizon shrinks, and as it grows.
 
     They stay where they are while all else stretches, which adds t (H+ - H-) for each. One at the horizon
     itself counts only for a longer run.

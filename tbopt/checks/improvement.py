@@ -21,7 +21,7 @@ from tbopt.model.hamiltonian import Hamiltonian
 _SHARES_OF_A_STEP = (1.0, 0.5, 0.1, 1e-2, 1e-3, 1e-4)
 # A step in all controls together is already kept within their ranges, and needs fewer.
 _SHARES_OF_A_JOINT_STEP = _SHARES_OF_A_STEP[:4]
-# These shares of a control's range are tried too, to find a second valley of H.
+# These shares of a control's range are tried too, to find a second well of H.
 _SHARES_OF_A_RANGE = np.linspace(0, 1, 9)
 # Where H has no slope or curvature, as u^0.5 and u^1.2 at 0, its secants over these shares of the room serve.
 _SHARES_OF_A_SECANT = (1e-4, 1e-6, 1e-8)
@@ -45,11 +45,11 @@ class Quadrature:
     multipliers: Array
 
     def arguments(self, change: Array | float = 0.0) -> tuple[Array, ...]:
-        """Those of the Hamiltonian, after a change of the controls."""
+        """Give the Hamiltonian's arguments, after a change of the controls."""
         return (*self.point._replace(u=self.point.u + change), self.costates, self.multipliers)
 
     def period_mean(self, values: Array, period: Indices) -> Array:
-        """At each point, the mean of `values` over all the points of its `period`."""
+        """Average `values` over each point's `period`."""
         means = np.bincount(period, values * self.weights)[period] / np.bincount(period, self.weights)[period]
         return np.asarray(means)
 
@@ -63,6 +63,7 @@ class Improvement(NamedTuple):
 
 
 def improvement(model: Model, at: Quadrature) -> Improvement:
+    """Minimise H over the controls at each point."""
     hamiltonian = Hamiltonian.of(model)
     movable, continuous = model.controls.movable & ~model.controls.decided, model.controls.continuous
     value, slope, curvature = hamiltonian.by_control(*at.arguments())
@@ -110,17 +111,17 @@ def with_best_multipliers(model: Model, at: Quadrature, excess: Array) -> Quadra
     method's own are arbitrary wherever such a constraint binds together with the controls' bounds.
     """
     path, continuous = model.path, ~model.controls.held
-    chosen = np.flatnonzero(path.on_controls_alone & ~path.involving(~continuous))
+    rows = np.flatnonzero(path.on_controls_alone & ~path.involving(~continuous))
     _, slope, curvature = Hamiltonian.of(model).by_control(*at.arguments())
     normals = path.slopes(*at.point)[1].reshape(len(slope), -1, model.nu)
     multipliers, (down, up) = at.multipliers.copy(), _room(model, at.point.u)
-    for i in np.tile(chosen, min(len(chosen), _MOST_TURNS)):
-        unpriced = slope - multipliers[:, i, None] * normals[:, i]
+    for i in np.tile(rows, min(len(rows), _MOST_TURNS)):
+        unconstrained = slope - multipliers[:, i, None] * normals[:, i]
         # The best value is the method's own, or is 0, or leaves some control indifferent.
-        indifferent = (-unpriced / normals[:, i]).T[path.involves[i]]
-        trials = np.vstack([multipliers[:, i], 0 * unpriced[:, 0], indifferent])
+        indifferent = (-unconstrained / normals[:, i]).T[path.involves[i]]
+        trials = np.vstack([multipliers[:, i], 0 * unconstrained[:, 0], indifferent])
         trials = np.nan_to_num(trials if path.equal[i] else np.maximum(trials, 0.0), posinf=0.0, neginf=0.0)
-        slopes = unpriced + trials[:, :, None] * normals[:, i]
+        slopes = unconstrained + trials[:, :, None] * normals[:, i]
         _, gains = best_of_parabola(slopes, curvature, down, up)
         losses = GAIN_MARGIN * gains[..., continuous].sum(axis=2) + np.abs(trials * excess[:, i])
         best = losses.argmin(axis=0), np.arange(len(slope))
@@ -129,7 +130,7 @@ def with_best_multipliers(model: Model, at: Quadrature, excess: Array) -> Quadra
 
 
 def _room(model: Model, controls: Array) -> tuple[Array, Array]:
-    """How far each control can go down and up. Without a bound, as far again as it reaches itself."""
+    """Find how far each control can go down and up. Without a bound, as far again as it reaches itself."""
     (lower, upper), reach = model.controls.bounds, np.abs(controls).max(axis=0)
     reach[reach == 0] = 1.0
     down = np.where(np.isfinite(lower), lower - controls, -reach)
@@ -143,7 +144,7 @@ def _room(model: Model, controls: Array) -> tuple[Array, Array]:
 
 
 def best_of_parabola(slope: Array, curvature: Array, down: Array, up: Array) -> tuple[Array, Array]:
-    """The step s between `down` and `up` that makes slope*s + curvature*s^2/2 lowest, and how much lower."""
+    """Minimise slope*s + curvature*s^2/2 between `down` and `up`, and give the step s and its gain."""
     with np.errstate(all="ignore"):
         vertex = np.fmin(np.fmax(np.where(curvature > 0, -slope / curvature, 0.0), down), up)
         trials = np.stack(np.broadcast_arrays(vertex, down, up))
@@ -155,7 +156,7 @@ def best_of_parabola(slope: Array, curvature: Array, down: Array, up: Array) -> 
 def _best_trial(
     model: Model, at: Quadrature, value: Array, control: int, trials: Array, period: Indices | None
 ) -> tuple[Array, Array]:
-    """Of the `trials` (trials, points) for one control, the step that lowers H most, and its gain."""
+    """Choose among the `trials` (trials, points) for one control the best step, and give its gain too."""
     gains = np.zeros(trials.shape)
     for gain, trial in zip(gains, trials, strict=True):
         change = np.zeros(at.point.u.shape)
@@ -174,7 +175,7 @@ def _best_trial(
 
 
 def _by_secants(model: Model, at: Quadrature, value: Array, control: int, period: Indices) -> Array:
-    """(2, points) the slope and the curvature of H just above a control's lower bound, and NaN elsewhere.
+    """Estimate the slope and the curvature of H just above a control's lower bound; NaN elsewhere.
 
     An infinite slope would excuse a period at 0 however small the price of the root is. A secant does not.
     """
@@ -191,13 +192,13 @@ def _by_secants(model: Model, at: Quadrature, value: Array, control: int, period
 
 
 def _gain(model: Model, at: Quadrature, value: Array, change: Array) -> Array:
-    """How much a change of the controls lowers H from `value`."""
+    """Evaluate how much a change of the controls lowers H from `value`."""
     changed = Hamiltonian.of(model).by_control(*at.arguments(change))[0]
     return np.nan_to_num((value - changed)[:, 0], nan=-np.inf)
 
 
 def _joint_step(model: Model, at: Quadrature, slope: Array, free: Mask, widths: Array) -> Array:
-    """Newton's step in all free controls together, which sees a valley that no single control follows.
+    """Take Newton's step in all free controls together, along a trough that no single control follows.
 
     Along each eigenvector of d2H/du2 it is at most one of the `widths` long, and it always goes downhill.
     """

@@ -109,9 +109,9 @@ class Residuals:
 
     @cached_property
     def felt_sizes(self) -> Array:
-        """For each state, the change that would be worth the whole objective at its costate's price."""
-        prices = np.nan_to_num(np.abs(self.costates)).max(axis=(0, 1))
-        return np.asarray(self.objective_scale / (prices + TINY))
+        """For each state, the change that its costate values at the whole objective."""
+        costates = np.nan_to_num(np.abs(self.costates)).max(axis=(0, 1))
+        return np.asarray(self.objective_scale / (costates + TINY))
 
     @cached_property
     def state_sizes(self) -> Array:
@@ -121,6 +121,7 @@ class Residuals:
 
 
 def residuals(model: Model, candidate: Candidate) -> Residuals:
+    """Measure how far a candidate is from the conditions (1) to (4)."""
     hamiltonian, mu, end = Hamiltonian.of(model), candidate.path_measure(model), candidate.end_gradient(model)
     edges = merge(merge(candidate.policy.edges, candidate.states.edges), mu.edges)
     edges = merge(edges, model.break_times(candidate.policy.horizon, candidate.policy.decisions))
@@ -146,7 +147,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     atoms = _atoms(model, candidate, mu, edges)
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
-    # Where a control is linear or a limit has a price, the costates' error counts at first order.
+    # Where a control is linear or a limit has a multiplier, the costates' error counts at first order.
     first_order = (
         hamiltonian.linear.any() or candidate.path_multipliers is not None or not candidate.has_costates
     )
@@ -159,9 +160,9 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         )
 
     # (2) The minimum condition.
-    points = given = Quadrature(point, weights.ravel(), flat(costates), multipliers)
+    points = uncorrected = Quadrature(point, weights.ravel(), flat(costates), multipliers)
     if model.path.on_controls_alone.any():
-        points = with_best_multipliers(model, given, flat(excess))
+        points = with_best_multipliers(model, uncorrected, flat(excess))
     gain, steps, curvatures = improvement(model, points)
     sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.prices)
     decided = (
@@ -207,14 +208,14 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         decision_gain=np.inf if model.peaks.numel() or model.draw_objectives.numel() else decided[0],
         decision_steps=decided[1],
         slackness=slackness,
-        stretch=_horizon_slope(sides, given, end.by_horizon, atoms.stretch),
+        stretch=_horizon_slope(sides, uncorrected, end.by_horizon, atoms.stretch),
         wrong_sign=wrong_sign,
         objective_scale=scale,
     )
 
 
 def _horizon_slope(sides: Sides, at: Quadrature, of_end: float, of_atoms: float) -> float:
-    """(4): dJ/dlog(T), or 0 where the horizon cannot move downhill. `of_end` is dPhi/dT."""
+    """Evaluate dJ/dlog(T) for (4), or 0 where the horizon cannot move downhill. `of_end` is dPhi/dT."""
     model = sides.model
     if model.duration is not None:
         return 0.0
@@ -240,10 +241,12 @@ def _atoms(model: Model, candidate: Candidate, mu: Measure, edges: Array) -> Ato
     tighter = np.argmax([model.path.excesses(*side)[0] for side in sides], axis=0) if len(sides) > 1 else 0
     rows = np.searchsorted((edges[:-1] + edges[1:]) / 2, times)
     for number, point in enumerate(sides):
-        own = masses * (tighter == number)
-        excess, by_state, of_controls, of_time, by_stretch = Hamiltonian.of(model).by_atom(*point, own)
+        on_this_side = masses * (tighter == number)
+        excess, by_state, of_controls, of_time, by_stretch = Hamiltonian.of(model).by_atom(
+            *point, on_this_side
+        )
         np.add.at(jumps, rows, by_state)
-        np.add.at(slackness, np.maximum(rows, 1), np.abs(own * excess).sum(axis=1))
+        np.add.at(slackness, np.maximum(rows, 1), np.abs(on_this_side * excess).sum(axis=1))
         by_control, by_time = by_control + of_controls.sum(axis=0), by_time + of_time[:, 0]
         stretch += float(by_stretch.sum())
     return Atoms(jumps[1:], jumps[0], slackness[1:], by_control, stretch, times, by_time)

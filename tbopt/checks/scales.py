@@ -28,7 +28,7 @@ NO_SCALE = TINY
 def objective_scale(
     model: Model, point: Point, weights: Array, running: Array, candidate: Candidate, terminal: float
 ) -> float:
-    """The size of the objective, from the `running` cost at quadrature points, unless that size is 0."""
+    """Find the size of the objective from the `running` cost at quadrature points, or else a yardstick."""
     magnitudes = weights @ np.abs(running) + abs(terminal)
     size = max(abs(weights @ running + terminal), _CANCELLED * magnitudes)
     # Each variable is nudged by another share, so that no difference of two stays 0.
@@ -38,8 +38,8 @@ def objective_scale(
     )
     control_nudge = np.where(control_nudge > 0, control_nudge, _NUDGE * np.minimum(model.controls.widths, 1))
     nudged, ending = (
-        own._replace(x=own.x + state_nudge, u=own.u - control_nudge)
-        for own in (point, candidate.ending(model))
+        before._replace(x=before.x + state_nudge, u=before.u - control_nudge)
+        for before in (point, candidate.ending(model))
     )
     off_terminal = model.terminal_cost(*ending, candidate.integrals, candidate.peaks)[0].item()
     change = weights @ np.abs(model.costs(*nudged)[0][:, 0] - running) + abs(off_terminal - terminal)
@@ -55,20 +55,20 @@ class ConstraintValues(NamedTuple):
 
 
 def path_values(model: Model, point: Point) -> ConstraintValues:
-    """The constraints that hold at all times."""
+    """Evaluate the constraints that hold at all times, with their scales."""
     sizes = [np.abs(values.reshape(len(point.t), -1)).max(axis=0) for values in (point.x, point.u)]
     return _measure(model, model.path, point, np.zeros(model.nq), np.concatenate(sizes))
 
 
 def end_values(model: Model, ending: Point, integrals: Array, sizes: Array) -> ConstraintValues:
-    """Budgets and end conditions. `sizes` are those of the states, then of the integrals."""
+    """Evaluate budgets and end conditions. `sizes` are those of the states, then of the integrals."""
     ending = ending._replace(t=np.atleast_1d(ending.t))
     decisions = np.abs(np.atleast_2d(ending.u)).max(axis=0)[model.controls.decided]
     return _measure(model, model.end, ending, integrals, np.append(sizes, decisions))
 
 
 def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Array) -> ConstraintValues:
-    """With the variables z and the excess g: `offset` is g - g_z z, and `reach` is |g_z| sizes."""
+    """Evaluate and scale constraints. For variables z, `offset` is g - g_z z and `reach` is |g_z| sizes."""
     if not len(rules):
         return ConstraintValues(np.zeros((len(point.t), 0)), np.zeros((len(point.t), 0)), np.zeros(0))
     at_all_times = rules is model.path

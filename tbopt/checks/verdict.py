@@ -11,7 +11,8 @@ states x, and the candidate's own J' and x', the checks and their limits are
 
 Here |J| and the sizes are those of `scales`, taken along the candidate. The states' error has a weight, which
 falls from 1 to 1/100 once no state matters to the objective any more. The first two checks show that the
-policy does what is claimed, and the third that it meets Pontryagin's necessary conditions.
+policy does what is claimed, and the third that it meets Pontryagin's necessary conditions. For a rewritten
+problem, `rewrites.Exactness` says on which model each check is made.
 """
 
 from dataclasses import dataclass, field, replace
@@ -57,10 +58,11 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`run` is the independent re-run of the policy. Where that broke down, `breakdown` says how.
+    """The results of all checks on one candidate.
 
-    `scale` is the size of the objective, to which its errors are relative. `borrowed` is what the objective
-    owes to breaking constraints, if only within the tolerance.
+    `run` is the independent re-run of the policy. Where that broke down, `breakdown` says how. `scale` is the
+    size of the objective, to which its errors are relative. `borrowed` is what the objective owes to breaking
+    constraints, if only within the tolerance.
     """
 
     checks: dict[str, Check]
@@ -77,8 +79,8 @@ class Verdict:
     @property
     def feasible(self) -> bool:
         """Whether the re-run reached the horizon and kept every bound and constraint."""
-        kept = (self.checks[name].passed for name in ("bounds", "constraints") if name in self.checks)
-        return self.run is not None and all(kept)
+        passed = (self.checks[name].passed for name in ("bounds", "constraints") if name in self.checks)
+        return self.run is not None and all(passed)
 
     @property
     def accuracy(self) -> float:
@@ -99,7 +101,7 @@ class Verdict:
         return bool(self.run.objective + self.borrowed < other.run.objective - margin)
 
     def at(self, tolerance: float) -> "Verdict":
-        """The same measurements, held to another tolerance."""
+        """Hold the same measurements to another tolerance."""
         limits = {name: tolerance**power for name, power in _POWERS.items()}
         return replace(self, checks={n: Check(c.value, limits.get(n, 0.0)) for n, c in self.checks.items()})
 
@@ -123,7 +125,8 @@ def _verify(
     model: Model, candidate: Candidate, tolerance: float, measured: Residuals, step_counts: Array | None
 ) -> Verdict:
     bounds, scale = inadmissibility(model, candidate.policy), measured.objective_scale
-    sizes = np.minimum(measured.state_sizes, measured.felt_sizes)
+    # The residuals may be those of a rewritten model, which has further states.
+    sizes = np.minimum(measured.state_sizes, measured.felt_sizes)[: model.nx]
     read_from_curve = len(model.path) or model.outputs.peaked.numel()
     try:
         run = integrate(
@@ -154,9 +157,9 @@ def _verify(
 
 
 def _state_error(candidate: Candidate, run: Run, measured: Residuals) -> float:
-    """It counts less at times after which no state matters much to the objective, as under discounting."""
+    """Compare the states with the re-run's, less strictly once none matters much to the objective."""
     edges, sizes = candidate.states.edges, measured.state_sizes
-    errors = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes
+    errors = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes[: len(run.final)]
     worth = (np.abs(measured.costates).max(axis=1) * sizes / measured.objective_scale).max(axis=1)
     worth_ahead = np.maximum.accumulate(worth[::-1])[::-1]
     pieces = np.clip(np.searchsorted(measured.edges, edges) - 1, 0, len(worth) - 1)
@@ -164,7 +167,7 @@ def _state_error(candidate: Candidate, run: Run, measured: Residuals) -> float:
 
 
 def inadmissibility(model: Model, policy: Policy) -> float:
-    """How far a policy leaves its bounds, or moves within a period in which it is held."""
+    """Measure how far a policy leaves its bounds, or moves within a period in which it is held."""
     controls, values = model.controls, policy.on(policy.edges, chebyshev(6))
     worst = np.maximum(values - controls.upper, controls.lower - values).max(initial=0.0)
     middles = (policy.edges[:-1] + policy.edges[1:]) / 2

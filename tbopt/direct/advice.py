@@ -13,12 +13,13 @@ from tbopt.model import Model
 from tbopt.text.suggestions import listing
 
 # The program's objective is taken to have no floor once it falls below minus this many times its own size.
-_BOTTOMLESS = 1e6
+_UNBOUNDED = 1e6
 # The checks' own figures move by a little from one tolerance to another.
 _TOLERANCE_MARGIN = 1.2
 
 
 def obstacle(loop: RefinementLoop, deadline: Deadline) -> str:
+    """Say why a refinement loop stopped."""
     return {
         Stop.IPOPT_FAILED: f"IPOPT stopped with {loop.failure and loop.failure.status}.",
         Stop.MESH_FIXED: "The mesh is fixed: give a finer one, or none.",
@@ -29,11 +30,11 @@ def obstacle(loop: RefinementLoop, deadline: Deadline) -> str:
 
 
 def remedy(model: Model, tried: Sequence[RefinementLoop], *, timed_out: bool) -> str:
-    """What to do where no tolerance would accept the result."""
+    """Say what to do where no tolerance would accept the result."""
     if timed_out:
         return "Raise --time-limit."
     unbounded = np.array(model.controls.names)[np.isinf(model.controls.widths)].tolist()
-    if unbounded and any(bottomless(loop) for loop in tried):
+    if unbounded and any(seems_unbounded(loop) for loop in tried):
         names = listing(unbounded)
         return f"The objective seems to fall without limit, and then there is no optimum: bound {names}."
     if any(loop.stop is Stop.MESH_FIXED for loop in tried):
@@ -41,12 +42,12 @@ def remedy(model: Model, tried: Sequence[RefinementLoop], *, timed_out: bool) ->
     return "See whether `tbopt simulate` behaves, and try `tbopt solve` with --starts."
 
 
-def bottomless(loop: RefinementLoop) -> bool:
-    return loop.failure is not None and loop.failure.objective < -_BOTTOMLESS * OBJECTIVE_SIZE
+def seems_unbounded(loop: RefinementLoop) -> bool:
+    return loop.failure is not None and loop.failure.objective < -_UNBOUNDED * OBJECTIVE_SIZE
 
 
 def accepting_tolerance(accuracy: float) -> float | None:
-    """The next of 1, 2 and 5 times a power of ten at which that accuracy passes; None if none is allowed."""
+    """Round an accuracy up to 1, 2 or 5 times a power of ten; None if no such tolerance is allowed."""
     needed = _TOLERANCE_MARGIN * accuracy
     if not 0 < needed <= limits.LOOSEST_TOLERANCE:
         return None

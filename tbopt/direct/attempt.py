@@ -1,15 +1,15 @@
 """The direct method from one start: its first rounds, the recoveries after them, and what to say."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tbopt.common.deadline import Deadline
+from tbopt.direct.adaptation.first_mesh import scheme_for
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, Stop, best_round, loop_from, not_beaten
 from tbopt.direct.adaptation.round import Round, Task
-from tbopt.direct.adaptation.scheme import scheme_for
-from tbopt.direct.advice import accepting_tolerance, bottomless, obstacle, remedy
+from tbopt.direct.advice import accepting_tolerance, obstacle, remedy, seems_unbounded
 from tbopt.direct.continuation import Continuation
 from tbopt.direct.guess import Guess, carried, resting_guess, simulated
 from tbopt.direct.nlp.ipopt_options import Approach
@@ -22,21 +22,29 @@ from tbopt.model import Model
 from tbopt.rewrites import Context, Exactness, Rewrite, Stage, applicable
 from tbopt.simulation.ode import IntegrationError
 
-# A feasible policy this near to the optimum is in the right place, and another beginning would not help.
-_NEARLY_THERE = 1e-3
-# A first round with a larger error suggests that a rewritten model has not the original's optimum.
-_FAR_OFF = 0.1
-# On a surrogate, such an error may only be that of a switch which has no knot yet. The original must do this
-# many times better, since IPOPT seldom gets further on a model that needed a surrogate.
-_OVER_A_SURROGATE = 10
-# With a larger error, and no screened policy that is feasible, the constraints may be beyond reach.
-_PERHAPS_INFEASIBLE = 1e-2
-# In a narrow valley the first mesh is this many times finer, so that the mesh's error does not hide it.
-_FINER_IF_NARROW = 3
+
+@dataclass(frozen=True)
+class _Tuning:
+    """When an attempt tries something else. The errors are relative ones of the objective."""
+
+    # A feasible policy this near to the optimum is in the right place, and another beginning would not help.
+    nearly_there: float = 1e-3
+    # A first round with a larger error suggests that a rewritten model has not the original's optimum.
+    far_off: float = 0.1
+    # On a surrogate, such an error may only be that of a switch which has no knot yet. The original must do
+    # this many times better, since IPOPT seldom gets further on a model that needed a surrogate.
+    over_a_surrogate: float = 10
+    # With a larger error, and no screened policy that is feasible, the constraints may be beyond reach.
+    perhaps_infeasible: float = 1e-2
+    # In a narrow basin the first mesh is this many times finer, so that the mesh's error does not hide it.
+    finer_if_narrow: int = 3
+
+
+_TUNING = _Tuning()
 
 
 class DirectAttempt:
-    """An `Attempt`. Its `finish` may be called again, and then goes on where the time ran out."""
+    """The direct method's `Attempt`. A second `finish` goes on where the time ran out."""
 
     def __init__(self, model: Model, settings: Settings, start: Start) -> None:
         self._task, self._start = Task(Rewrite(model, model), settings), start
@@ -57,7 +65,7 @@ class DirectAttempt:
         self.coarse_solve(deadline)
         if self._tried:
             self._tried[0].finish(deadline)
-            if self._continuation and not self._settled(deadline):
+            if self._continuation and not self._is_settled(deadline):
                 self._continuation, self._tried = None, [self._from_start(deadline)]
                 self._tried[0].finish(deadline)
             self._recover(deadline)
@@ -75,15 +83,16 @@ class DirectAttempt:
     @property
     def _guess(self) -> Guess:
         if self._simulation is None:
-            given = (self._task.model, self._start.policy, self._start.survey.control_sizes)
+            arguments = (self._task.model, self._start.policy, self._start.survey.control_sizes)
             try:
-                self._simulation = simulated(*given)
+                self._simulation = simulated(*arguments)
             except IntegrationError as error:
-                self._model_fault, self._simulation = str(error), resting_guess(*given)
+                self._model_fault, self._simulation = str(error), resting_guess(*arguments)
                 self._recoveries.append("The first guess broke down. Tried states at rest.")
         return self._simulation
 
     def _from_neighbour(self, deadline: Deadline) -> RefinementLoop | None:
+        """Solve the first round from a similar problem's optimum; None if that does not suit or fails."""
         task, continuation = self._task, self._continuation
         if continuation is not None and continuation.last.model.nu == task.model.nu:
             scheme = scheme_for(
@@ -104,17 +113,17 @@ class DirectAttempt:
         if rewrite is None:
             return self._begun(task, guess, survey, deadline)
         rewritten = self._begun(task.on(rewrite), *carried(rewrite, guess, survey), deadline)
-        if rewritten.error <= _FAR_OFF or deadline.passed:
+        if rewritten.error <= _TUNING.far_off or deadline.passed:
             return rewritten
         original = self._begun(task, guess, survey, deadline)
-        margin = _OVER_A_SURROGATE if rewrite.exactness is Exactness.SURROGATE else 1
+        margin = _TUNING.over_a_surrogate if rewrite.exactness is Exactness.SURROGATE else 1
         return original if original.error * margin < rewritten.error else rewritten
 
     def _begun(self, task: Task, guess: Guess, survey: Survey, deadline: Deadline) -> RefinementLoop:
         scheme = scheme_for(task.model, task.settings, guess.candidate, survey)
         approaches, finer = [Approach.FRESH], 1
         if self._start.narrow:
-            approaches, finer = [Approach.GENTLE], _FINER_IF_NARROW
+            approaches, finer = [Approach.GENTLE], _TUNING.finer_if_narrow
         elif scheme.saturation:
             # The usual barrier can move the time at which a compartment is used up by far, or do away with
             # it.
@@ -123,7 +132,7 @@ class DirectAttempt:
         loop.begin(deadline)
         return loop
 
-    def _settled(self, deadline: Deadline) -> bool:
+    def _is_settled(self, deadline: Deadline) -> bool:
         """Whether there is no point in trying anything else."""
         best, last = self._best, self._tried[-1]
         if self._infeasibility or deadline.passed or last.stop is Stop.OUT_OF_TIME:
@@ -132,29 +141,29 @@ class DirectAttempt:
 
     def _recover(self, deadline: Deadline) -> None:
         task, survey = self._task, self._start.survey
-        if self._settled(deadline):
+        if self._is_settled(deadline):
             return
         best = self._best
         error = best.error if best else np.inf
         # Finer meshes do little for a kink that no auxiliary control has taken over.
         kinked = task.model.kinked and (best is None or not best.model.auxiliary.any())
-        if error < _NEARLY_THERE and not kinked and self._tried[0].failure is None:
+        if error < _TUNING.nearly_there and not kinked and self._tried[0].failure is None:
             return
-        if task.model.constrained and not survey.feasible and error > _PERHAPS_INFEASIBLE:
-            self._note("meeting the constraints first", self._feasibility_first(deadline), deadline)
+        if task.model.constrained and not survey.feasible and error > _TUNING.perhaps_infeasible:
+            self._record("meeting the constraints first", self._feasibility_first(deadline), deadline)
         for recovery in recoveries(Situation(task, self._guess, survey)):
-            if self._settled(deadline):
+            if self._is_settled(deadline):
                 break
-            self._note(recovery.description, recovery.run(deadline), deadline)
+            self._record(recovery.description, recovery.run(deadline), deadline)
 
     def _feasibility_first(self, deadline: Deadline) -> RefinementLoop | None:
         task = self._task
         scheme = Situation(task, self._guess, self._start.survey).scheme
-        found = least_violation(task, self._guesses(), scheme, deadline)
-        self._infeasibility = found.impossible
-        if found.guess is None:
+        nearest = least_violation(task, self._guesses(), scheme, deadline)
+        self._infeasibility = nearest.impossible
+        if nearest.guess is None:
             return None
-        loop = self._from_start(deadline, found.guess)
+        loop = self._from_start(deadline, nearest.guess)
         loop.finish(deadline)
         return loop
 
@@ -166,20 +175,22 @@ class DirectAttempt:
             except IntegrationError:
                 continue
 
-    def _note(self, description: str, loop: RefinementLoop | None, deadline: Deadline) -> None:
+    def _record(self, description: str, loop: RefinementLoop | None, deadline: Deadline) -> None:
+        """Keep a recovery's loop, and a sentence on it for the user."""
         result = "solved it" if loop and loop.best and loop.best.passed else "did not solve it"
         cause = obstacle(self._tried[-1], deadline)
         self._recoveries.append(f"{cause} Tried {description}. That {result}.".strip())
         self._tried += [loop] if loop else []
 
     def _unverified(self, best: Round | None, deadline: Deadline) -> Outcome:
+        """Report that no round has passed: a feasible policy if possible, the cause and a remedy."""
         if self._infeasibility:
             return replace(self._outcome(None), infeasible=True, message=self._infeasibility)
         timed_out = deadline.passed or any(loop.stop is Stop.OUT_OF_TIME for loop in self._tried)
         source = next((loop for loop in self._tried if loop.best is best), None)
         cause = deadline.message if timed_out or source is None else obstacle(source, deadline)
-        every = not_beaten([one for loop in self._tried for one in loop.done])
-        reached, returned = backed_off(self._task, every, deadline) or (best, best)
+        unbeaten = not_beaten([solved for loop in self._tried for solved in loop.done])
+        reached, returned = backed_off(self._task, unbeaten, deadline) or (best, best)
         if returned is not None and returned.passed:
             return replace(
                 self._outcome(returned), warm_start=Continuation((returned,), returned.mesh.intervals)
@@ -195,7 +206,7 @@ class DirectAttempt:
             message=f"{cause} {advice}".strip(),
             accepting_tolerance=tolerance,
             timed_out=timed_out,
-            unbounded=best is None and any(map(bottomless, self._tried)),
+            unbounded=best is None and any(map(seems_unbounded, self._tried)),
         )
 
     def _outcome(self, solved: Round | None) -> Outcome:

@@ -31,7 +31,7 @@ _OFF_THE_LINE, _LEAST_SPACING = 1e-3, 0.4
 
 @dataclass(frozen=True, eq=False)
 class Continuation:
-    """The last few optima along one valley, and how many intervals the first of them needed.
+    """The last few optima along one basin, and how many intervals the first of them needed.
 
     If the last was sharpened, `coarser` has that optimum on each mesh before.
     """
@@ -48,54 +48,54 @@ class Continuation:
         return Continuation((*self.rounds, solved)[-_REMEMBERED:], self.first_intervals, tuple(coarser))
 
     def prepared_for(self, model: Model, scheme: Scheme) -> Prepared | None:
-        """The last program, started where the optimum of `model` is expected; None if it does not suit."""
-        last, own = self.last, self.last.mesh.scheme
-        rough = own.in_form(last.model, Form.BERNSTEIN).any() and not len(last.mesh.switches)
+        """Start the last program where the optimum of `model` is expected; None if it does not suit."""
+        last, before = self.last, self.last.mesh.scheme
+        rough = before.in_form(last.model, Form.BERNSTEIN).any() and not len(last.mesh.switches)
         most = _MOST_ROUGH_INTERVALS if rough else _MOST_GROWTH * self.first_intervals
         if not _alike(last.model, model) or last.mesh.intervals > most:
             return None
-        if (own.switching != scheme.switching).any() or (own.logged & ~(model.initial > 0)).any():
+        if (before.switching != scheme.switching).any() or (before.logged & ~(model.initial > 0)).any():
             return None
-        if (scheme.logged & ~own.logged).any() or (scheme.enforced & ~own.enforced).any():
+        if (scheme.logged & ~before.logged).any() or (scheme.enforced & ~before.enforced).any():
             return None
         predicted = _extrapolated(model, [solved for solved in self.rounds if solved.solver is last.solver])
         approaches = (Approach.PREDICTED, Approach.WARM) if predicted else (Approach.WARM,)
         return Prepared(last.solver, predicted or last.iterate, approaches)
 
 
-def _alike(one: Model, other: Model) -> bool:
+def _alike(model: Model, other: Model) -> bool:
     """Whether two models can share a transcription."""
-    horizons = one.duration, other.duration
+    horizons = model.duration, other.duration
     return (
-        one.dynamics is other.dynamics
-        and one.nu == other.nu
-        and (not one.breaks or _same_breaks(one, other))
-        and one.controls.holds == other.controls.holds
-        and np.array_equal(one.controls.movable, other.controls.movable)
-        and np.array_equal(np.isinf(one.controls.widths), np.isinf(other.controls.widths))
-        and (horizons[0] == horizons[1] or not (any(one.controls.holds) or None in horizons))
+        model.dynamics is other.dynamics
+        and model.nu == other.nu
+        and (not model.breaks or _same_breaks(model, other))
+        and model.controls.holds == other.controls.holds
+        and np.array_equal(model.controls.movable, other.controls.movable)
+        and np.array_equal(np.isinf(model.controls.widths), np.isinf(other.controls.widths))
+        and (horizons[0] == horizons[1] or not (any(model.controls.holds) or None in horizons))
     )
 
 
-def _same_breaks(one: Model, other: Model) -> bool:
-    """A transcription has the modes built in, and its knots are the breaks."""
-    if one.breaks.moving.any() or one.duration is None or one.duration != other.duration:
+def _same_breaks(model: Model, other: Model) -> bool:
+    """Whether two models have the same breaks and modes, which a transcription has built in."""
+    if model.breaks.moving.any() or model.duration is None or model.duration != other.duration:
         return False
-    breaks, rest = one.break_times(one.duration), one.controls.rest
+    breaks, rest = model.break_times(model.duration), model.controls.rest
     # The last piece has no length, and gives the modes at the final time.
-    edges = np.concatenate([[0.0], breaks, [one.duration] * 2])
-    alike = np.array_equal(one.modes_between(edges, rest), other.modes_between(edges, rest))
-    return alike and np.array_equal(breaks, other.break_times(one.duration))
+    edges = np.concatenate([[0.0], breaks, [model.duration] * 2])
+    alike = np.array_equal(model.modes_between(edges, rest), other.modes_between(edges, rest))
+    return alike and np.array_equal(breaks, other.break_times(model.duration))
 
 
 def _extrapolated(model: Model, recent: list[Round]) -> Iterate | None:
-    """A start from the polynomial through the latest optima, if they lie on a line with `model`."""
+    """Predict a start by the polynomial through the latest optima, if they lie on a line with `model`."""
     program = recent[-1].solver.transcription
     models = (*(solved.model for solved in recent), model)
     numbers = np.array([np.concatenate([program.constants(m), *m.controls.bounds]) for m in models])
     numbers[~np.isfinite(numbers)] = 0.0
-    known, wanted = numbers[:-1], numbers[-1]
-    offsets = (known - wanted) / (np.abs(wanted) + np.abs(known[-1]) + TINY)
+    earlier, target = numbers[:-1], numbers[-1]
+    offsets = (earlier - target) / (np.abs(target) + np.abs(earlier[-1]) + TINY)
     step = offsets[-1]
     places = offsets @ step / (step @ step + TINY)
     on_line = np.abs(offsets - places[:, None] * step).max(axis=1) < _OFF_THE_LINE * np.abs(step).max()

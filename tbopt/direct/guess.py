@@ -26,10 +26,10 @@ _BOUNDARY_LAYER = 0.25
 _RESOLUTION = 3e-3
 # The integrator's tolerance for each step, which leaves its error well below that resolution.
 _STEP_TOLERANCE = 1e-5
-# Another valley of the Hamiltonian is this share of a control's size away, and has this share of the gain.
-_FAR, _OF_THE_GAIN = 0.2, 0.5
+# Another well of the Hamiltonian is this share of a control's size away, and has this share of the gain.
+_OTHER_WELL, _OF_THE_GAIN = 0.2, 0.5
 # A decision or a horizon is taken past a break by this share of its size, which is far beyond `TOUCHING`.
-_ACROSS = 1e-3
+_PAST_A_BREAK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Guess:
 
     @property
     def edges(self) -> Array:
-        """Intervals that follow its states."""
+        """The edges of intervals that follow its states."""
         return self.candidate.states.edges
 
     def with_policy(self, policy: Policy) -> "Guess":
@@ -49,20 +49,21 @@ class Guess:
 
 
 def resting_guess(model: Model, policy: Policy, control_sizes: Array) -> Guess:
-    """States that stay where they start, for a model that runs away under `policy`."""
+    """Guess that the states stay where they start, for a model that runs away under `policy`."""
     edges = policy.horizon * chebyshev(_RESTING_INTERVALS)
     states = Piecewise(edges, np.tile(model.start(policy.decisions), (len(edges) - 1, 1, 1)))
     return without_costates(model, policy, states, np.zeros(model.nq), control_sizes)
 
 
 def simulated(model: Model, policy: Policy, control_sizes: Array) -> Guess:
-    edges = first_edges(model, policy)
+    """Make a guess by running `policy`."""
+    edges = _first_edges(model, policy)
     run = integrate(model, policy, tolerance=_STEP_TOLERANCE, resolution=_RESOLUTION, edges=edges)
     return without_costates(model, policy, _coarsened(model, run.states, edges), run.integrals, control_sizes)
 
 
 def _coarsened(model: Model, states: Piecewise, edges: Array) -> Piecewise:
-    """`states` on as few halvings of `edges` as show their course, whatever steps the policy has."""
+    """Refit `states` on as few halvings of `edges` as show their course, whatever the policy's steps."""
     nodes, between, sizes = chebyshev(GUESS_DEGREE), gauss(GUESS_DEGREE + 2)[0], states.sizes() + TINY
 
     def sampled(nodes: Array) -> Array:
@@ -81,7 +82,7 @@ def _coarsened(model: Model, states: Piecewise, edges: Array) -> Piecewise:
 def without_costates(
     model: Model, policy: Policy, states: Piecewise, integrals: Array, control_sizes: Array
 ) -> Guess:
-    """A guess without multipliers."""
+    """Make a guess whose costates and multipliers are 0."""
     candidate = Candidate.without_costates(model, policy, states, integrals)
     return Guess(candidate, np.where(control_sizes > 0, control_sizes, 1.0))
 
@@ -96,16 +97,18 @@ def carried(rewrite: Rewrite, guess: Guess, survey: Survey) -> tuple[Guess, Surv
 
 
 def improved(rewrite: Rewrite, guess: Guess, measured: Residuals) -> Guess:
-    """Move each control to the far valley of its Hamiltonian wherever that is lower. IPOPT never would."""
+    """Move each control to the far well of its Hamiltonian wherever that is lower. IPOPT never would."""
     model = rewrite.model
     guess = _across_breaks(model, guess, measured) if model.breaks else guess
     guess = guess.with_policy(rewrite.consistent_policy(guess.candidate))
     hamiltonian, policy = Hamiltonian.of(model), guess.candidate.policy
     if hamiltonian.quadratic.all() or model.kinked:
         return guess
-    # The Hamiltonian speaks for small changes of a held control alone, and shows no other valley for it.
+    # The Hamiltonian speaks for small changes of a held control alone, and shows no other well for it.
     far = (
-        (np.abs(measured.steps) > _FAR * guess.control_sizes) & ~hamiltonian.quadratic & ~model.controls.held
+        (np.abs(measured.steps) > _OTHER_WELL * guess.control_sizes)
+        & ~hamiltonian.quadratic
+        & ~model.controls.held
     )
     if (measured.gain * far.any(axis=2)).sum() < _OF_THE_GAIN * measured.gain.sum():
         return guess
@@ -126,17 +129,20 @@ def _across_breaks(model: Model, guess: Guess, measured: Residuals) -> Guess:
         knots = np.sort(np.append(model.controls.period_edges(horizon), times))
         at_the_start = (model.modes_between(np.array([-gap, 0, gap]), policy.decisions).std(axis=0) > 0).any()
         if at_the_start or (np.diff(knots) < gap).any():
-            longest = _ACROSS * np.minimum(model.controls.widths, np.maximum(guess.control_sizes, horizon))
+            longest = _PAST_A_BREAK * np.minimum(
+                model.controls.widths, np.maximum(guess.control_sizes, horizon)
+            )
             coefficients = policy.curve.coefficients.copy()
             coefficients[:, 0] += np.clip(measured.decision_steps, -longest, longest)
             policy = replace(policy, curve=Piecewise(policy.edges, coefficients))
     if measured.stretch and (np.abs(model.break_times(horizon + gap) - horizon) < gap).any():
-        other = np.clip(horizon * (1 - _ACROSS * np.sign(measured.stretch)), *model.durations)
+        other = np.clip(horizon * (1 - _PAST_A_BREAK * np.sign(measured.stretch)), *model.durations)
         policy = replace(policy, curve=Piecewise(policy.edges * (other / horizon), policy.curve.coefficients))
     return guess.with_policy(policy)
 
 
-def first_edges(model: Model, policy: Policy) -> Array:
+def _first_edges(model: Model, policy: Policy) -> Array:
+    """Space the first edges as Chebyshev points, with a boundary layer and the forcing's edges."""
     shares, horizon = chebyshev(_FIRST_INTERVALS), policy.horizon
     layer = _BOUNDARY_LAYER * shares[1]
     edges = horizon * merge(shares, np.array([layer, 1 - layer]))

@@ -23,7 +23,7 @@ from tbopt.problem.totals import separated
 def model_of(
     problem: Problem, algebra: Algebra = ALGEBRA, earlier: tuple[Point, Breaks] | None = None
 ) -> Model:
-    """The formulas are read in `algebra`, and in the symbols of an `earlier` model or else in new ones."""
+    """Read a problem's formulas in `algebra`, in the symbols of an `earlier` model or else in new ones."""
     equations, translate = separated(problem.equations), Translation(problem, algebra, earlier)
     point, sign = translate.point, -1.0 if equations.maximize else 1.0
     dynamics = column(translate(equations.dynamics[name].tree) for name in problem.states)
@@ -97,21 +97,19 @@ class _Functionals:
         return self._symbols[node.function].setdefault(argument, Term(casadi.SX.sym(node.function)))
 
     def columns(self, function: str) -> tuple[Any, Any]:
-        """The symbols for one function, and the arguments that they are taken of."""
+        """Give the symbols for one function, and the arguments that they are taken of."""
         symbols = self._symbols[function]
         return column(symbols.values()), column(map(self._translate, symbols))
 
 
 def _mean_of_the_largest(values: Any, count: float) -> Any:
-    """A sorted list of the largest so far takes in each value in turn. A fraction of `count`
-    weighs its last.
-    """
-    kept = math.ceil(count)
-    largest = casadi.SX(casadi.DM(np.full(kept, -np.inf)))
+    """Average the `count` largest values, by insertion into a sorted list. A fraction weighs the last."""
+    length = math.ceil(count)
+    largest = casadi.SX(casadi.DM(np.full(length, -np.inf)))
     for value in values.elements():
-        above = casadi.vertcat(np.inf, largest[: kept - 1, :])
+        above = casadi.vertcat(np.inf, largest[: length - 1, :])
         largest = casadi.fmax(largest, casadi.fmin(above, value))
-    return casadi.dot(largest, np.minimum(count - np.arange(kept), 1.0)) / count
+    return casadi.dot(largest, np.minimum(count - np.arange(length), 1.0)) / count
 
 
 def _constraints(
@@ -134,14 +132,14 @@ def _constraints(
 
 
 def _has_kinks(equations: Equations) -> bool:
-    """Whether the optimiser can move a corner, as of `abs` or `max`. One in time alone it cannot."""
+    """Whether the optimiser can move a kink, as of `abs` or `max`. One in time alone it cannot."""
     steered = equations.evolving | equations.decided
     used = [*equations.definitions.values(), *equations.dynamics.values(), *equations.costs.values()]
     used += [
         *equations.constraint_sides,
-        *(own for name, own in equations.parameters.items() if name in steered),
+        *(formula for name, formula in equations.parameters.items() if name in steered),
     ]
     kinked = {name for name, function in FUNCTIONS.items() if function.kinked}
     nodes = (node for expression in used for node in walk(expression.tree))
-    corners = (node for node in nodes if isinstance(node, Call) and node.function in kinked)
-    return any(isinstance(node, Name) and node.name in steered for corner in corners for node in walk(corner))
+    kinks = (node for node in nodes if isinstance(node, Call) and node.function in kinked)
+    return any(isinstance(node, Name) and node.name in steered for kink in kinks for node in walk(kink))

@@ -2,7 +2,7 @@
 
 A state that starts at 0 or above stays there if its rate is not negative whenever it is 0. That is tried with
 the controls at each of their bounds, and with either sign for the states that fail it. It is no proof. It
-guides the screen and the collocation, and tells `corners.lifted` which minima cannot be negative.
+guides the screen and the collocation, and tells `rewrites.kinks` which minima cannot be negative.
 """
 
 import casadi
@@ -17,10 +17,10 @@ SOME_SHARES = np.array([0.11, 0.37, 0.83])
 
 
 def compartments(model: Model, along: Point) -> Mask:
-    """The states that nothing drains once they are empty, at the magnitudes of the points `along` a run."""
-    chosen, groups = model.initial >= 0, model.cached("unlinked", lambda: _unlinked_groups(model))
+    """Mark the states that nothing drains once they are empty, at the magnitudes `along` a run."""
+    candidates, groups = model.initial >= 0, model.cached("unlinked", lambda: _unlinked_groups(model))
     # Each row has one group of states at 0.
-    kept = groups != np.arange(groups.max() + 1)[:, None]
+    filled = groups != np.arange(groups.max() + 1)[:, None]
     sizes = np.abs(along.x)
     sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
     while True:
@@ -28,16 +28,16 @@ def compartments(model: Model, along: Point) -> Mask:
         for time, size, control in zip(along.t, sizes, along.u, strict=True):
             for bound, side in zip(model.controls.bounds, (-1, 1), strict=True):
                 extreme = np.where(np.isfinite(bound), bound, control + side * (1 + np.abs(control)))
-                for signs in (1,) if chosen.all() else (1, np.where(chosen, 1, -1)):
-                    rates = model.rates(*model.at(time, size * signs * kept, extreme, along.T))[0]
+                for signs in (1,) if candidates.all() else (1, np.where(candidates, 1, -1)):
+                    rates = model.rates(*model.at(time, size * signs * filled, extreme, along.T))[0]
                     drained |= rates[groups, np.arange(model.nx)] < 0
-        if not (chosen & drained).any():
-            return chosen
-        chosen = chosen & ~drained
+        if not (candidates & drained).any():
+            return candidates
+        candidates = candidates & ~drained
 
 
 def _unlinked_groups(model: Model) -> Indices:
-    """A group for each state, such that no rate has two states of one group. Those can be probed at once."""
+    """Group the states so that no rate has two of one group, which can then be probed at once."""
     links = casadi.jacobian_sparsity(model.dynamics, model.point.x) + casadi.Sparsity.diag(model.nx)
     states, colours = links.uni_coloring().get_triplet()
     return np.array(colours, np.intp)[np.argsort(states)]

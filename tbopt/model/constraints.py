@@ -40,7 +40,7 @@ class Constraints:
         return len(self.names)
 
     def violation(self, excess: Array) -> Array:
-        """From excesses (..., constraints): positive where one is broken, and negative where it has room."""
+        """Turn excesses (..., constraints) into violations, which are negative where there is room."""
         return np.where(self.equal, np.abs(excess), excess)
 
     @cached_property
@@ -52,7 +52,7 @@ class Constraints:
         return involves & ~each_depends_on(self.point.u, self.decisions)
 
     def involving(self, controls: Mask) -> Mask:
-        """Those that mention any of some controls."""
+        """Mark those that mention any of some controls."""
         return np.asarray((self.involves & controls).any(axis=1))
 
     @property
@@ -67,7 +67,7 @@ class Constraints:
         return ~self.depending_on(others)
 
     def level(self, continuous: Mask) -> Mask:
-        """Those on held controls whose excess stays the same from one knot of a mesh to the next."""
+        """Mark those on held controls whose excess stays the same from one knot of a mesh to the next."""
         return self.mixed & ~self.involving(continuous) & ~self._varying
 
     @cached_property

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.common.arrays import Array, Indices, Mask
+from tbopt.common.arrays import SAME_TIME, Array, Indices, Mask
 from tbopt.problem import Problem
 
-# Shares of the horizon within which two times differ by rounding alone. Without the first, 0.3 / 0.1 would
-# give a last period of no length. The second joins the same time as two holds reach it.
-_ROUNDING_OF_A_QUOTIENT, _ROUNDING_OF_A_TIME = 1e-12, 1e-13
+# As a share of the horizon: the same time as two holds reach it, which differs by rounding alone.
+_SAME_EDGE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +79,18 @@ class Controls:
         return np.clip(values, *self.bounds)
 
     def hold_edges(self, control: int, horizon: float) -> Array:
-        """The times from 0 to the horizon between which a held control is constant."""
+        """List the times from 0 to the horizon between which a held control is constant."""
         hold = min(self.holds[control] or horizon, horizon)
-        periods = max(1, int(np.ceil((horizon - self.rounding) / hold * (1 - _ROUNDING_OF_A_QUOTIENT))))
+        # Without the allowance, 0.3 / 0.1 would give a last period of no length.
+        periods = max(1, int(np.ceil((horizon - self.rounding) / hold * (1 - SAME_TIME))))
         return np.append(np.arange(periods) * hold, horizon)
 
     def period_of(self, control: int, times: Array, horizon: float) -> Indices:
-        """The number of the hold period in which each time lies."""
+        """Number the hold period in which each time lies."""
         return np.searchsorted(self.hold_edges(control, horizon)[1:-1], times)
 
     def period_edges(self, horizon: float) -> Array:
-        """0, the horizon, and every time between at which some held control may change."""
+        """List 0, the horizon, and every time between at which some held control may change."""
         times = (time for j in range(len(self.names)) for time in self.hold_edges(j, horizon))
         edges = np.unique([0.0, horizon, *times])
-        return np.asarray(edges[np.diff(edges, append=np.inf) > _ROUNDING_OF_A_TIME * horizon])
+        return np.asarray(edges[np.diff(edges, append=np.inf) > _SAME_EDGE * horizon])

@@ -67,14 +67,12 @@ class Hamiltonian:
 
     @cached_property
     def by_atom(self) -> Batch:
-        """Of `point` and a point mass m of mu: the excesses g, and the slopes of m . g by x, u, t
-        and log(T).
-        """
+        """For a point mass m of mu: the excesses g, and the slopes of m . g by x, u, t and log(T)."""
         model = self._model
         masses = casadi.SX.sym("mass", len(model.path))
-        priced = casadi.dot(masses, model.path.excess)
-        slopes = [casadi.gradient(priced, by) for by in (model.point.x, model.point.u, model.point.t)]
-        outputs = [model.path.excess, *slopes, self._stretched(priced, 0)]
+        weighted = casadi.dot(masses, model.path.excess)
+        slopes = [casadi.gradient(weighted, by) for by in (model.point.x, model.point.u, model.point.t)]
+        outputs = [model.path.excess, *slopes, self._stretched(weighted, 0)]
         return Batch("by_atom", [*model.point, masses], [casadi.densify(output) for output in outputs])
 
     def _stretched(self, term: Any, by_duration: Any) -> Any:
@@ -108,7 +106,7 @@ class EndGradient(NamedTuple):
 def end_gradient(
     model: Model, ending: Point, integrals: Array, nu: Array, peaks: ArrayLike = ()
 ) -> EndGradient:
-    """The transversality conditions at the final point, with the multipliers `nu` of the end constraints."""
+    """Evaluate the transversality conditions at the final point, with the end multipliers `nu`."""
     if not model.has_terminal and not len(model.end):
         return EndGradient(0.0, np.zeros(model.nx), np.zeros(model.nq), 0.0, *np.zeros((2, model.nu)))
 

@@ -11,7 +11,7 @@ from tbopt.model.model import Model
 
 
 def dependent_numbers(model: Model, names: Sequence[str], *, as_shifts: bool = False) -> Any:
-    """A CasADi function from the named values, those that a user may set, to the model's numbers.
+    """Make the CasADi function from the named values, which a user may set, to the model's numbers.
 
     Its outputs are `parameters`, `initial`, `lower`, `upper`, `horizon` (lowest and highest) and `holds`
     (0 for none). Its input replaces each named value. With `as_shifts` it is added to each instead, so
@@ -19,17 +19,17 @@ def dependent_numbers(model: Model, names: Sequence[str], *, as_shifts: bool = F
     follows a decision leaves out its formula.
     """
     equations = model.problem.equations
-    given = {name: Term(casadi.SX.sym(name)) for name in names}
+    symbols = {name: Term(casadi.SX.sym(name)) for name in names}
     scope: dict[str, Term] = {}
 
     def value(expression: Expression, name: str | None = None) -> Term:
         if "horizon" in expression.names and "horizon" not in scope:
             scope["horizon"] = value(equations.horizon[0], "horizon")
         follows = not expression.names.isdisjoint(equations.decided)
-        own: Term = number(0.0) if follows else evaluate(expression.tree, scope, ALGEBRA)
-        if name is None or name not in given:
-            return own
-        return own + given[name] if as_shifts else given[name]
+        term: Term = number(0.0) if follows else evaluate(expression.tree, scope, ALGEBRA)
+        if name is None or name not in symbols:
+            return term
+        return term + symbols[name] if as_shifts else symbols[name]
 
     for name, expression in equations.parameters.items():
         scope[name] = value(expression, name)
@@ -49,5 +49,5 @@ def dependent_numbers(model: Model, names: Sequence[str], *, as_shifts: bool = F
         "holds": column(number(0.0) if r.off or r.hold is None else value(r.hold) for r in rules.values()),
     }
     return casadi.Function(
-        "numbers", [column(given.values())], list(outputs.values()), ["values"], [*outputs]
+        "numbers", [column(symbols.values())], list(outputs.values()), ["values"], [*outputs]
     )

@@ -83,7 +83,7 @@ class Model:
     decided_starts: Any
     breaks: Breaks
     outputs: Outputs
-    # Whether a pointwise formula mentions time, and whether the optimiser can move a corner of one.
+    # Whether a pointwise formula mentions time, and whether the optimiser can move a kink of one.
     forced: bool
     kinked: bool
     # Translates any further formula of the problem.
@@ -102,9 +102,7 @@ class Model:
 
     @cached_property
     def initial(self) -> Array:
-        """The initial state. Where that follows decisions it is a typical one, and `start` gives
-        the true one.
-        """
+        """The initial state, under typical decisions if it follows any. `start` has the true one."""
         return self.start(self.controls.typical)
 
     @property
@@ -171,7 +169,7 @@ class Model:
 
     @property
     def operations(self) -> int:
-        """How many it takes to evaluate the `rates` once."""
+        """The number of operations in one evaluation of the `rates`."""
         return int(self.rates.function.n_instructions())
 
     @property
@@ -187,7 +185,7 @@ class Model:
         horizon: ArrayLike,
         within: ArrayLike | None = None,
     ) -> Point:
-        """Numbers for the symbols of `point`, with the modes that hold at the times `within`.
+        """Put numbers for the symbols of `point`, with the modes that hold at the times `within`.
 
         By default those are just before `times`, so that a point at a break has the limit from the left.
         """
@@ -200,26 +198,26 @@ class Model:
         return point._replace(m=self.breaks.modes(point._replace(t=within)))
 
     def same_break(self, horizon: Any) -> Any:
-        """Two breaks this close are one."""
+        """Give the distance within which two breaks are one."""
         return _SAME_BREAK * horizon + self.problem._time_rounding
 
     def beside(self, horizon: Any) -> Any:
-        """A point this far from a break is on its side of it."""
+        """Give a distance from a break at which a point is surely on its side of it."""
         return 3 * self.same_break(horizon)
 
     def at_end(self, states: ArrayLike, controls: ArrayLike, horizon: ArrayLike) -> Point:
-        """The same at the final time."""
+        """Put numbers for the symbols of `point` at the final time."""
         return self.at(horizon, states, controls, horizon, within=horizon)
 
     def modes_between(self, edges: Array, controls: Array) -> Array:
-        """(pieces, modes), for edges from 0 to the horizon that include the breaks."""
+        """Evaluate the modes (pieces, modes) between edges from 0 to the horizon that include the breaks."""
         middles = (edges[:-1] + edges[1:]) / 2
         return np.reshape(
             self.at(middles, (), controls, edges[-1], middles).m, (len(middles), self.point.m.numel())
         )
 
     def start(self, controls: Array) -> Array:
-        """The initial state under the decisions among `controls`."""
+        """Work out the initial state under the decisions among `controls`."""
         if not self.decided_states.any():
             return self.given_initial
         point, initial = (
@@ -230,15 +228,15 @@ class Model:
         return initial
 
     def constants(self, horizon: float) -> Array:
-        """Numbers for `point.constants`, in one vector."""
+        """Put the numbers for `point.constants` in one vector."""
         return np.append(self.parameters, horizon)
 
     def expressions(self, expressions: Iterable[Expression]) -> Any:
-        """Any of the problem's pointwise expressions, as a column in the symbols of `point`."""
+        """Translate any of the problem's pointwise expressions into a column in the symbols of `point`."""
         return column(self.translate(expression.tree) for expression in expressions)
 
     def break_times(self, horizon: float, controls: Array | None = None) -> Array:
-        """The breaks inside a run. Without `controls`, those that follow decisions are left out.
+        """Find the breaks inside a run. Without `controls`, those that follow decisions are left out.
 
         One that lies on the edge of a hold period but for rounding is put exactly there.
         """
@@ -247,16 +245,16 @@ class Model:
             point = self.at(0.0, (), self.controls.rest if controls is None else controls, horizon)
             times, jumps = self.breaks.roots(point, horizon)
             follows, gap = np.append(self.breaks.moving, False)[jumps], self.same_break(horizon)
-            periods, found = self.controls.period_edges(horizon), np.array([0.0, horizon])
-            for own in (times[~follows], times[follows & (controls is not None)]):
-                own = snapped(own, periods, gap)
-                found = np.union1d(found, own[apart(found, own, gap)])
-            return found[1:-1]
+            periods, edges = self.controls.period_edges(horizon), np.array([0.0, horizon])
+            for roots in (times[~follows], times[follows & (controls is not None)]):
+                roots = snapped(roots, periods, gap)
+                edges = np.union1d(edges, roots[apart(edges, roots, gap)])
+            return edges[1:-1]
 
         return self._remembered("breaks", horizon, controls, find) if self.breaks else np.zeros(0)
 
     def aligned(self, edges: Array, controls: Array | None = None) -> Array:
-        """`edges` from 0 to the horizon. One that only rounding parts from a break or a period is put on it.
+        """Move each of `edges` that only rounding parts from a break or a period's end onto it.
 
         The sliver between the two would pair a control with the wrong side of a step.
         """
@@ -266,7 +264,7 @@ class Model:
         return moved if (np.diff(moved) > 0).all() else edges
 
     def forcing_edges(self, horizon: float, controls: Array | None = None) -> Array:
-        """Times from 0 to the horizon that a grid needs, so as to see all that the model does with `t`."""
+        """Find the times from 0 to the horizon that a grid needs to see all that the model does with `t`."""
 
         def find() -> Array:
             edges = np.concatenate([[0.0], self.break_times(horizon, controls), [horizon]])
@@ -295,22 +293,22 @@ class Model:
         return replace(self, **numbers_of(problem))
 
     def with_formulas(self, **changes: Any) -> "Model":
-        """A model with other formulas, which therefore shares nothing that was built."""
+        """Make a model with other formulas, which therefore shares nothing that was built."""
         return replace(self, _cache={}, **changes)
 
     def cached(self, key: Hashable, build: Callable[[], Built]) -> Built:
-        """What `build` returns, built once. It must not depend on the problem's numbers."""
+        """Call `build` once for each key. What it returns must not depend on the problem's numbers."""
         if key not in self._cache:
             self._cache[key] = build()
         return cast(Built, self._cache[key])
 
     def batch(self, name: str, outputs: Callable[[], Sequence[Any]]) -> Batch:
-        """A cached function of `point`."""
+        """Make a cached function of `point`."""
         return self.cached(name, lambda: Batch(name, self.point, outputs()))
 
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
-    """The fields of a model that follow from a problem's numbers."""
+    """Work out the fields of a model that follow from a problem's numbers."""
     parameters, initial = _decided_formulas(problem)
     return {
         "problem": problem,
@@ -321,11 +319,12 @@ def numbers_of(problem: Problem) -> dict[str, Any]:
 
 
 def _decided_formulas(problem: Problem) -> list[dict[str, Expression]]:
-    """The parameters that follow decisions, and the initial values that do."""
+    """Pick the parameters that follow decisions, and the initial values that do."""
     equations, decided = problem.equations, problem.equations.decided
     tables = (equations.parameters, equations.initial) if decided else ({}, {})
     return [
-        {name: own for name, own in table.items() if not own.names.isdisjoint(decided)} for table in tables
+        {name: formula for name, formula in table.items() if not formula.names.isdisjoint(decided)}
+        for table in tables
     ]
 
 

@@ -1,6 +1,6 @@
 """What each control is like, from how the Hamiltonian H depends on it.
 
-    switching  d2H/du2 never > 0    it jumps between its bounds, or follows a singular arc
+    switching  d2H/du2 never > 0    it switches between its bounds, or follows a singular arc
     concave    d2H/du2 < 0          it is best at a bound, as with economies of scale
     mixed      either sign          it has several wells, as with a start-up cost
     steep      its cost, and never its benefit, has an infinite slope at the lower bound, as a root has
@@ -30,18 +30,17 @@ _LEVELS = np.array([1e-3, 0.01, 0.07, 0.25, 0.55, 0.93])
 # the range than at the second. That catches every power up to 0.97.
 _NEAR_A_BOUND, _STEEPER = np.array([1e-14, 1e-6]), 1.5
 # A curvature below this share of each control's own is none, and nor is a fall of the slope by this share.
-_LEVEL = 1e-4
+_FLAT = 1e-4
 
 
 class Traits:
-    """At the points `along` a run, with its costates and multipliers there if those are known.
+    """The traits (controls,) at the points `along` a run, with its costates and multipliers if known."""
 
-    Each trait is (controls,).
-    """
-
-    def __init__(self, model: Model, along: Point, prices: tuple[Array, Array] | None = None) -> None:
+    def __init__(self, model: Model, along: Point, adjoints: tuple[Array, Array] | None = None) -> None:
         self._model, self._along, self._hamiltonian = model, along, Hamiltonian.of(model)
-        self._prices: Iterable[tuple[Array, Array]] = [prices] if prices else list(probing_prices(model))
+        self._adjoints: Iterable[tuple[Array, Array]] = (
+            [adjoints] if adjoints else list(probing_prices(model))
+        )
 
     @property
     def concave(self) -> Mask:
@@ -62,8 +61,8 @@ class Traits:
     def switching(self) -> Mask:
         """The continuous controls that have a direction in which no costate curves H upwards."""
         flat = np.ones(self._model.nu, bool)
-        for prices, curvatures in zip(self._prices, self._probed[1], strict=True):
-            level = self._hamiltonian.coupled and self._on_a_level_line(prices)
+        for adjoints, curvatures in zip(self._adjoints, self._probed[1], strict=True):
+            level = self._hamiltonian.coupled and self._on_a_level_line(adjoints)
             flat &= level | ~(curvatures > 0).any(axis=(0, 1))
         return flat & self._model.controls.continuous
 
@@ -77,20 +76,20 @@ class Traits:
 
     @cached_property
     def idle(self) -> Mask:
-        """It takes the probing prices, of which the first are 0. A control that saturates is not idle."""
-        idle = _unpriced(self._probed[0])
+        """Those on which no state depends. It takes the probing adjoints, of which the first are 0."""
+        idle = _same_for_all_adjoints(self._probed[0])
         if idle.any():
             # A wide range can put every level past the point at which an effect levels off.
             points = [self._along, *map(self._at, [*_NEAR_A_BOUND, *_LEVELS])]
             model = _without_caps(self._model) if self._model.kinked else self._model
-            idle &= _unpriced(self._derivatives(points, Hamiltonian.of(model))[0])
+            idle &= _same_for_all_adjoints(self._derivatives(points, Hamiltonian.of(model))[0])
         return idle
 
     def _bends(self, side: int) -> Mask:
-        """(prices, points, controls): where H curves upwards for 1, and downwards for -1, at some level."""
+        """Mark (adjoints, points, controls) where H curves upwards for 1, or downwards for -1."""
         slopes, curvatures = side * self._probed
-        # A corner has no second derivative to show.
-        kinks = self._model.kinked & (np.diff(slopes, axis=1) > _LEVEL * np.abs(slopes[:, 1:])).any(axis=1)
+        # A kink has no second derivative to show.
+        kinks = self._model.kinked & (np.diff(slopes, axis=1) > _FLAT * np.abs(slopes[:, 1:])).any(axis=1)
         return np.asarray(((curvatures > 0).any(axis=1) | kinks) & ~self._hamiltonian.linear)
 
     @cached_property
@@ -103,36 +102,38 @@ class Traits:
         return self._derivatives([self._at(level) for level in levels], self._hamiltonian)
 
     def _derivatives(self, points: list[Point], hamiltonian: Hamiltonian) -> Array:
-        """(dH/du and d2H/du2, prices, levels, points, controls)."""
-        each = [[hamiltonian.by_control(*point, *prices)[1:] for point in points] for prices in self._prices]
-        return np.moveaxis(np.array(each), 2, 0)
+        """Evaluate (dH/du and d2H/du2, adjoints, levels, points, controls)."""
+        derivatives = [
+            [hamiltonian.by_control(*point, *adjoints)[1:] for point in points] for adjoints in self._adjoints
+        ]
+        return np.moveaxis(np.array(derivatives), 2, 0)
 
     def _at(self, level: float) -> Point:
-        """A control without bounds stays beside its own values."""
-        controls, own = self._model.controls, self._along.u
+        """Put each control at a share of its range, or beside its values if it has no bounds."""
+        controls, values = self._model.controls, self._along.u
         between = controls.lower + level * controls.widths
-        return self._along._replace(u=np.where(np.isfinite(between), between, controls.clip(own + level)))
+        return self._along._replace(u=np.where(np.isfinite(between), between, controls.clip(values + level)))
 
-    def _on_a_level_line(self, prices: tuple[Array, Array]) -> Mask:
-        """The controls that can move together without curvature, as those under a norm can along a ray."""
+    def _on_a_level_line(self, adjoints: tuple[Array, Array]) -> Mask:
+        """Mark the controls that can move together without curvature, as those under a norm can."""
         count, continuous = self._model.nu, self._model.controls.continuous
         curvatures = np.array(
-            [self._hamiltonian.curvature(*self._at(level), *prices)[0] for level in _LEVELS[2:]]
+            [self._hamiltonian.curvature(*self._at(level), *adjoints)[0] for level in _LEVELS[2:]]
         )
         matrices = np.nan_to_num(curvatures).reshape(-1, count, count) * np.outer(continuous, continuous)
         units = np.sqrt(np.abs(np.einsum("pii->pi", matrices))) + np.sqrt(TINY)
         values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
-        in_null_space = (vectors**2 * (np.abs(values) < _LEVEL)[:, None, :]).sum(axis=2)
-        return np.asarray((in_null_space > _LEVEL).all(axis=0))
+        in_null_space = (vectors**2 * (np.abs(values) < _FLAT)[:, None, :]).sum(axis=2)
+        return np.asarray((in_null_space > _FLAT).all(axis=0))
 
 
-def _unpriced(slopes: Array) -> Mask:
-    """The controls whose slopes, where they exist, are the same at all prices."""
+def _same_for_all_adjoints(slopes: Array) -> Mask:
+    """Mark the controls whose slopes, where they exist, do not change with the adjoints."""
     return np.asarray(~(np.abs(slopes - slopes[0]) > 0).any(axis=(0, 1, 2)))
 
 
 def _without_caps(model: Model) -> Model:
-    """Each `min` and `max` of a control as a mix of both its branches, so that neither hides the other."""
+    """Read each `min` and `max` of a control as a mix of both branches, so that neither hides the other."""
 
     def mixed(kind: str, a: Term, b: Term) -> Term:
         exact: Term = ALGEBRA.functions[kind](a, b)

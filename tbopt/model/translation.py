@@ -10,18 +10,15 @@ import numpy as np
 
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, names_in, walk
-from tbopt.model.algebra import Term, column, number, power_in
+from tbopt.model.algebra import Norms, Term, column, number, power_in
 from tbopt.model.breaks import Breaks, modes_of
-from tbopt.model.norms import Norms
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 from tbopt.problem.equations import Equations
 
 
 class Translation:
-    """Reads formulas in `algebra`: in new symbols, or in the `point` and the `breaks` of an
-    earlier reading.
-    """
+    """Reads formulas in `algebra`: in new symbols, or in the `point` and `breaks` of an earlier reading."""
 
     def __init__(self, problem: Problem, algebra: Algebra, earlier: tuple[Point, Breaks] | None) -> None:
         equations = problem.equations
@@ -36,8 +33,8 @@ class Translation:
         t, x, u, p, end = symbols
         self._scope: dict[str | Call, Term] = {
             name: Term(symbol)
-            for group, own in zip(names, symbols, strict=True)
-            for name, symbol in zip(group, own.elements(), strict=True)
+            for group, entries in zip(names, symbols, strict=True)
+            for name, symbol in zip(group, entries.elements(), strict=True)
         }
         scope = self._scope
         self.norms = Norms(replace(algebra, power=partial(power_in, (x, u))), u)
@@ -48,7 +45,7 @@ class Translation:
                 # The parameter's own symbol is then 0, and is kept for derivatives by it.
                 scope[name] = self(expression.tree) + scope[name]
 
-        self._modes, self._jumps = list[Term](), list[tuple[Term, bool]]()
+        self._modes, self._discontinuities = list[Term](), list[tuple[Term, bool]]()
         self._terms: dict[str | Call, Term] = dict(earlier[1].terms) if earlier else {}
         for name, series in () if earlier else equations.series.items():
             self._modes += [_symbol(name) for _ in range(modes_of(series))]
@@ -56,10 +53,10 @@ class Translation:
             self._terms[name] = level + line[0] * (Term(t) - line[1]) if line else level
         scope |= self._terms
         for name, definition in equations.definitions.items():
-            self._find_jumps(definition, equations)
+            self._find_discontinuities(definition, equations)
             scope[name] = self(definition.tree)
         for expression in _other_formulas(equations):
-            self._find_jumps(expression, equations)
+            self._find_discontinuities(expression, equations)
 
         self.point = earlier[0] if earlier else Point(*symbols, m=column(self._modes))  # type: ignore[misc]
         decided = np.arange(len(problem.controls), u.numel())
@@ -72,8 +69,8 @@ class Translation:
                 decided=decided,
                 start_time=problem.start_time,
                 series=tuple(equations.series.values()),
-                arguments=column(argument for argument, _ in self._jumps),
-                floors=np.array([is_floor for _, is_floor in self._jumps], bool),
+                arguments=column(argument for argument, _ in self._discontinuities),
+                floors=np.array([is_floor for _, is_floor in self._discontinuities], bool),
                 terms=self._terms,
             )
         )
@@ -81,7 +78,7 @@ class Translation:
     def __call__(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
         return cast(Term, evaluate(node, self._scope, self.norms.algebra, functional))
 
-    def _find_jumps(self, expression: Expression, equations: Equations) -> None:
+    def _find_discontinuities(self, expression: Expression, equations: Equations) -> None:
         """Give a mode to each new step, floor and mod in time, the inner ones first."""
         if expression.names.isdisjoint(equations.timed):
             return
@@ -99,7 +96,9 @@ class Translation:
             ):
                 mode, (first, *divisor) = _symbol(node.function), map(self, node.arguments)
                 self._modes.append(mode)
-                self._jumps.append((first / divisor[0] if divisor else first, node.function != "step"))
+                self._discontinuities.append(
+                    (first / divisor[0] if divisor else first, node.function != "step")
+                )
                 self._scope[node] = self._terms[node] = first - divisor[0] * mode if divisor else mode
 
 

@@ -43,6 +43,10 @@ class Pipeline:
         self._before_search, self.searched = _chained(Stage.SEARCH, model, context)
         self._before_method, self.optimised = _chained(Stage.METHOD, self.searched, context)
 
+    def continues(self, earlier: "Pipeline | None") -> bool:
+        """Whether an earlier pipeline ended in the same formulas, so that its optima can serve as starts."""
+        return earlier is not None and earlier.optimised.dynamics is self.optimised.dynamics
+
     def attempt(self, method: Method, model: Model, settings: Settings, start: Start) -> Attempt:
         """Begin an attempt at the `searched` model, which `method` makes at the `optimised` one."""
         for rewrite in self._before_method:

@@ -36,7 +36,7 @@ class Exactness(Enum):
 
     # The same problem in other terms. All checks are made on the rewritten model.
     EXACT = auto()
-    # A relaxation or a small perturbation, with the same states and integrals. The policy is run again on the
+    # A relaxation or a small perturbation, with the same integrals. The policy is run again on the
     # original, whose objective and states must agree. The Pontryagin residual is the rewritten model's.
     APPROXIMATE = auto()
     # It is only expected to have the same optimum. All checks are made on the original.

@@ -46,10 +46,12 @@ _NUDGE = Number(1e-100)
 # d above. A root's slope at 0 is then below 1/d, which a bound that binds is stiff enough to withstand.
 _FOOT = Number(1e-12)
 # An exponent this near to a whole number is one but for rounding, as the middle of a scan's grid may be.
-_ROUNDING = 1e-14
+_WHOLE_EXPONENT = 1e-14
 
 
 class Simplification(Rewrite):
+    """The same problem, with the same names."""
+
     stage = Stage.SEARCH
 
     @classmethod
@@ -59,7 +61,7 @@ class Simplification(Rewrite):
 
 
 def simplified(problem: Problem, *, differentiable: bool = False) -> Problem:
-    """`problem` itself, if that changes nothing. The outputs stay as they are, since they steer nothing."""
+    """Simplify all but the outputs, which steer nothing. If nothing changes, `problem` itself returns."""
     equations, simplify = problem.equations, _Simplifier(problem, differentiable)
     rules = {
         name: replace(rule, left=simplify(rule.left), right=simplify(rule.right))
@@ -88,10 +90,12 @@ class _Simplifier:
         self._chosen = equations.dependants(levers) | equations.decided
         self._steered = self._chosen | equations.evolving
         self._never_negative = {
-            Name(name) for name, own in levers.items() if (own.baseline if own.off else own.lower) >= 0
+            Name(name)
+            for name, lever in levers.items()
+            if (lever.baseline if lever.off else lever.lower) >= 0
         }
         self._constants = {name: x for name, x in problem.parameters.items() if name not in equations.decided}
-        self._constants |= {name: own.baseline for name, own in problem.decisions.items() if own.off}
+        self._constants |= {name: lever.baseline for name, lever in problem.decisions.items() if lever.off}
         self._constants |= {} if problem.horizon is None else {"horizon": problem.horizon}
         if "pi" in problem._names:
             # A user's own pi, such as a control, must not pass for the number.
@@ -132,7 +136,7 @@ class _Simplifier:
         return node
 
     def _unnested(self, node: Node) -> Node:
-        """|u| and powers of powers of u, from the outside in."""
+        """Resolve |u| and powers of powers of u, from the outside in."""
         if isinstance(node, Call) and node.function == "abs" and node.arguments[0] in self._never_negative:
             return node.arguments[0]
         outer = _as_power(node)
@@ -143,7 +147,7 @@ class _Simplifier:
 
     def _with_whole_power(self, node: Power) -> Node:
         value = _value(node.exponent, self._constants)
-        if value is None or abs(value - round(value)) > _ROUNDING:
+        if value is None or abs(value - round(value)) > _WHOLE_EXPONENT:
             return node
         if names_in(node.base).isdisjoint(self._steered):
             return node
@@ -169,7 +173,7 @@ class _Simplifier:
         return isinstance(node, Name) and node.name in self._zeros
 
     def _with_finite_slopes(self, node: Node) -> Node:
-        """Definitions are written out, since other formulas need them as they are."""
+        """Give each root a finite slope. Definitions are written out, since others need them as they are."""
         if isinstance(node, Name) and node.name in self._chosen and node.name in self.definitions:
             return self._with_finite_slopes(self.definitions[node.name].tree)
         node = rebuilt(node, self._with_finite_slopes)
@@ -181,20 +185,20 @@ class _Simplifier:
 
 
 def _fixed_at_zero(problem: Problem, differentiable: bool) -> set[str]:
-    """The controls and decisions that cannot leave 0, and by which no derivative can be asked."""
+    """Name the controls and decisions that cannot leave 0, and by which no derivative can be asked."""
     equations, zeros = problem.equations, set()
     rules = {**equations.controls, **({} if differentiable else equations.decisions)}
     for name, rule in rules.items():
-        own = problem.controls.get(name) or problem.decisions[name]
-        values = (own.baseline,) if own.off else (own.lower, own.upper)
-        formulas = (rule.baseline,) if own.off else (rule.lower, rule.upper)
+        lever = problem.controls.get(name) or problem.decisions[name]
+        values = (lever.baseline,) if lever.off else (lever.lower, lever.upper)
+        formulas = (rule.baseline,) if lever.off else (rule.lower, rule.upper)
         if not any(values) and not (differentiable and any(formula.names for formula in formulas)):
             zeros.add(name)
     return zeros
 
 
 def _value(node: Node, constants: Mapping[str, float]) -> float | None:
-    """None unless it is a finite constant."""
+    """Evaluate a finite constant, or return None for anything else."""
     try:
         value = float(evaluate(node, constants, FLOATS))
     except (KeyError, ArithmeticError, ValueError, TypeError):

@@ -22,16 +22,16 @@ from tbopt.rewrites.posing import with_equations
 
 
 def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float | None) -> Problem:
-    """`worst` is m, or None for the mean of all. It has no outputs, which each draw's own run gives."""
+    """Stack the draws into one problem, without outputs. `worst` is m, or None for the mean of all."""
     equations = separated(problem.equations)
-    own = _differing(equations, draws[0])
-    _require_one_policy(problem, own)
-    copies = [_Copy(own, number) for number in range(1, len(draws) + 1)]
+    differing = _differing(equations, draws[0])
+    _require_one_policy(problem, differing)
+    copies = [_Copy(differing, number) for number in range(1, len(draws) + 1)]
 
     def table(formulas: Mapping[str, Expression], *, drawn: bool = False) -> FrozenMap[Expression]:
-        entries = {name: formula for name, formula in formulas.items() if name not in own}
+        entries = {name: formula for name, formula in formulas.items() if name not in differing}
         for copy, values in zip(copies, draws, strict=True):
-            for name in filter(own.__contains__, formulas):
+            for name in filter(differing.__contains__, formulas):
                 entries[copy.name(name)] = (
                     constant(values[name]) if drawn and name in values else copy(formulas[name])
                 )
@@ -39,7 +39,7 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
 
     constraints = {}
     for name, rule in equations.constraints.items():
-        if own.isdisjoint(rule.left.names | rule.right.names):
+        if differing.isdisjoint(rule.left.names | rule.right.names):
             constraints[name] = rule
         else:
             constraints |= {
@@ -74,11 +74,11 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
 class _Copy:
     """Gives formulas the names of one draw."""
 
-    def __init__(self, own: set[str], number: int) -> None:
-        self._own, self.number = own, number
+    def __init__(self, differing: set[str], number: int) -> None:
+        self._differing_names, self.number = differing, number
 
     def name(self, name: str) -> str:
-        return f"{name} in draw {self.number}" if name in self._own else name
+        return f"{name} in draw {self.number}" if name in self._differing_names else name
 
     def __call__(self, formula: Expression) -> Expression:
         return Expression(formula.text, self._renamed(formula.tree), frozenset(map(self.name, formula.names)))
@@ -88,21 +88,21 @@ class _Copy:
 
 
 def _differing(equations: Equations, drawn: Iterable[str]) -> set[str]:
-    """The names that each draw has for itself."""
-    own = {*drawn, *equations.initial}
+    """Find the names that each draw has for itself."""
+    differing = {*drawn, *equations.initial}
     for name, formula in equations.parameters.items():
-        own |= set() if own.isdisjoint(formula.names) else {name}
-    return equations.dependants(own)
+        differing |= set() if differing.isdisjoint(formula.names) else {name}
+    return equations.dependants(differing)
 
 
-def _require_one_policy(problem: Problem, own: set[str]) -> None:
+def _require_one_policy(problem: Problem, differing: set[str]) -> None:
     equations = problem.equations
     shared: dict[str, tuple[Expression, ...]] = {"the horizon": equations.horizon}
     for name, rule in {**equations.controls, **equations.decisions}.items():
         parts = (rule.baseline,) if rule.off else (rule.lower, rule.upper, rule.hold or rule.lower)
         shared[f"the bounds or the hold of {name}"] = parts
     for what, formulas in shared.items():
-        if uncertain := sorted(own & {name for formula in formulas for name in formula.names}):
+        if uncertain := sorted(differing & {name for formula in formulas for name in formula.names}):
             raise ProblemError(
                 f"{uncertain[0]} differs between the draws, and sets {what}, which one policy shares "
                 "among all. "
@@ -119,7 +119,7 @@ def _mean(terms: list[Node]) -> Expression:
 
 
 def _as_total(equations: Equations) -> Expression:
-    """The whole objective as one number."""
+    """Write the whole objective as one number."""
     functionals = {"running": "integral", "terminal": "final"}
     parts = (
         Call(functionals[key], (cost.tree,)) if key in functionals else cost.tree

@@ -5,7 +5,7 @@ here:
 
     a ray        a control without a bound does better the further it goes
     an impulse   it does as well with the same dose in an ever shorter time
-    flicker      a control in which H is concave lies between its bounds, so that it would gain by jumping
+    chattering   a control in which H is concave lies between its bounds, so that it would gain by jumping
                  between them ever faster
 
 The first two are shown by running such policies. The third breaks the condition of Legendre and Clebsch, that
@@ -32,11 +32,11 @@ from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import gauss, merge
 
 # A ray is followed to these multiples of the control's largest value.
-_FAR = np.array([1e1, 1e3, 1e5])
+_MULTIPLES = np.array([1e1, 1e3, 1e5])
 # The tolerance of those runs, and the share of the objective below which their differences mean nothing.
-_TOLERANCE, _NOISE = 1e-9, 1e-8
+_RUN_TOLERANCE, _NOISE = 1e-9, 1e-8
 # A ray from the start must come within this share of what the method has found.
-_NEAR = 1e-3
+_NEAR_THE_METHOD = 1e-3
 # The objective has no limit if the last stretch of a ray gains this share of what the one before did. A
 # logarithm gains the same in both.
 _UNDIMINISHED = 0.5
@@ -45,9 +45,9 @@ _UNDIMINISHED = 0.5
 _SPIKE, _SQUEEZED, _SPREAD = 5, 1e-3, 0.05
 # A control is between its bounds if this share of its range parts it from both. That is no ramp of a jump if
 # it lasts for the second share of the horizon, which is more than two intervals of a first mesh.
-_INSIDE, _LONGEST_RAMP = 0.01, 0.1
+_OFF_A_BOUND, _LONGEST_RAMP = 0.01, 0.1
 # IPOPT's barrier can keep a control there that is worth less than this share of the objective.
-_WORTH_FLICKERING = 1e-4
+_WORTH_CHATTERING = 1e-4
 
 
 class Existence:
@@ -56,23 +56,23 @@ class Existence:
     def __init__(self, method: Method, model: Model, settings: Settings, start: Start) -> None:
         self._model, self._attempt = model, method(model, settings, start)
         self._start, self._tolerance = start.policy, settings.tolerance
-        self._settled: Outcome | None = None
+        self._proven: Outcome | None = None
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
-        """What shows already ends the attempt, since finer meshes would only chase it."""
+        """Solve coarsely. A ray or chattering ends the attempt at once, since finer meshes would chase it."""
         outcome = self._attempt.coarse_solve(deadline)
-        self._settled = self._along_a_ray(outcome, finished=False) or self._flickering(outcome)
-        return self._settled or outcome
+        self._proven = self._on_a_ray(outcome, finished=False) or self._chattering(outcome)
+        return self._proven or outcome
 
     def finish(self, deadline: Deadline) -> Outcome:
-        if self._settled:
-            return self._settled
+        if self._proven:
+            return self._proven
         outcome = self._attempt.finish(deadline)
         with deadline.with_overtime().enforced():
-            found = self._along_a_ray(outcome, finished=True)
-            return found or self._impulsive(outcome) or self._flickering(outcome) or outcome
+            on_a_ray = self._on_a_ray(outcome, finished=True)
+            return on_a_ray or self._impulsive(outcome) or self._chattering(outcome) or outcome
 
-    def _along_a_ray(self, outcome: Outcome, *, finished: bool) -> Outcome | None:
+    def _on_a_ray(self, outcome: Outcome, *, finished: bool) -> Outcome | None:
         if outcome.infeasible or outcome.unbounded:
             return None
         model = self._model
@@ -82,25 +82,27 @@ class Existence:
         for side, bound in zip((-1, 1), model.controls.bounds, strict=True):
             for j in np.flatnonzero(np.isinf(bound)).tolist():
                 for policy, pieces in self._rays(outcome, j, side, finished=finished):
-                    if found := self._followed(outcome, policy, j, pieces, side, least):
-                        return found
+                    if proven := self._along(outcome, policy, j, pieces, side, least):
+                        return proven
         return None
 
     def _rays(
         self, outcome: Outcome, control: int, side: int, *, finished: bool
     ) -> Iterator[tuple[Policy, Mask]]:
-        """Policies, each with the pieces in which the control is to move."""
+        """Yield the policies at which rays begin, each with the pieces in which the control is to move."""
         model, candidate = self._model, outcome.candidate
         # With a peak, the costates are those of the epigraph form.
         has_hamiltonian = not model.controls.decided[control] and not model.peaks.numel()
         if has_hamiltonian and candidate is not None and candidate.has_costates:
             policy = candidate.policy
             middles, widths = (policy.edges[:-1] + policy.edges[1:]) / 2, np.diff(policy.edges)
-            point, prices = candidate.at(model, middles), candidate.adjoints(model, middles)
+            point, adjoints = candidate.at(model, middles), candidate.adjoints(model, middles)
             step = side * (policy.curve.sizes()[control] or 1.0) * np.eye(model.nu)[control]
-            moved = (point._replace(u=point.u + far * step) for far in _FAR)
+            moved = (point._replace(u=point.u + multiple * step) for multiple in _MULTIPLES)
             by_control = Hamiltonian.of(model).by_control
-            slopes = side * np.array([by_control(*one, *prices)[1][:, control] for one in moved])
+            slopes = side * np.array(
+                [by_control(*far_point, *adjoints)[1][:, control] for far_point in moved]
+            )
             if model.controls.held[control]:
                 periods = model.controls.period_of(control, middles, policy.horizon)
                 slopes = np.array([np.bincount(periods, row * widths)[periods] for row in slopes])
@@ -110,34 +112,34 @@ class Existence:
             policy = outcome.run.policy if outcome.run and outcome.optimal else self._start
             yield policy, np.ones(len(policy.edges) - 1, bool)
 
-    def _followed(
+    def _along(
         self, outcome: Outcome, policy: Policy, control: int, pieces: Mask, side: int, least: float
     ) -> Outcome | None:
-        """None unless each stretch of the ray gains more than the `least` share of the objective."""
+        """Follow a ray, as long as each stretch gains more than the `least` share of the objective."""
         values = [self._objective(policy)[0]]
         size = abs(values[0]) or 1.0
-        for step in side * _FAR * (policy.curve.sizes()[control] or 1.0):
-            value, kept = self._objective(_shifted(policy, control, pieces, step))
-            if not (kept and value < values[-1] - least * size):
+        for step in side * _MULTIPLES * (policy.curve.sizes()[control] or 1.0):
+            value, feasible = self._objective(_shifted(policy, control, pieces, step))
+            if not (feasible and value < values[-1] - least * size):
                 return None
             values.append(value)
-        if outcome.feasible and values[-1] > outcome.objective + _NEAR * size:
+        if outcome.feasible and values[-1] > outcome.objective + _NEAR_THE_METHOD * size:
             return None
         gains = -np.diff(values) / size
         if not gains.min() > _NOISE:
             # Gains too small to see are real only if the control matters at all.
             resting = _at_rest(policy, control, pieces, self._model.controls.rest[control])
-            if not self._objective(resting)[0] > values[0] + _NEAR * abs(values[0]):
+            if not self._objective(resting)[0] > values[0] + _NEAR_THE_METHOD * abs(values[0]):
                 return None
-        return self._beyond(outcome, control, side, gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE))
+        return self._endless(outcome, control, side, gains[-1] > max(_UNDIMINISHED * gains[-2], _NOISE))
 
-    def _beyond(self, outcome: Outcome, control: int, side: int, limitless: bool) -> Outcome:
+    def _endless(self, outcome: Outcome, control: int, side: int, limitless: bool) -> Outcome:
         name, move = self._model.controls.names[control], "grows" if side > 0 else "falls"
         remedy = f"so there is no optimum. Bound {name}, give it a cost, or add a constraint that limits it."
         if limitless:
             message = f"The objective improves without limit as {name} {move}, {remedy}"
-            kept = {field: getattr(outcome, field) for field in ("iterations", "history", "recoveries")}
-            return Outcome(unbounded=True, without_optimum=True, message=message, **kept)
+            effort = {field: getattr(outcome, field) for field in ("iterations", "history", "recoveries")}
+            return Outcome(unbounded=True, without_optimum=True, message=message, **effort)
         return _without_optimum(outcome, f"The objective keeps improving however far {name} {move}, {remedy}")
 
     def _impulsive(self, outcome: Outcome) -> Outcome | None:
@@ -159,17 +161,19 @@ class Existence:
 
     def _best_at_once(self, policy: Policy, spike: "_Spike") -> bool:
         """Whether the dose does as well in a far shorter time, but not in a longer one, as in a tie."""
-        own, width = self._objective(policy)[0], spike.end - spike.start
+        objective, width = self._objective(policy)[0], spike.end - spike.start
 
         def as_good(length: float, shares: Sequence[float]) -> bool:
             firsts = np.clip(spike.start + np.array(shares) * (width - length), 0.0, policy.horizon - length)
             results = (self._objective(_given_within(policy, spike, first, length)) for first in firsts)
-            return any(kept and value <= own + _NOISE * abs(own) for value, kept in results)
+            return any(
+                feasible and value <= objective + _NOISE * abs(objective) for value, feasible in results
+            )
 
         spread = min(2 * width + _SPREAD * policy.horizon, policy.horizon)
         return as_good(_SQUEEZED * width, (0.0, 0.5, 1.0)) and not as_good(spread, (0.0, 1.0))
 
-    def _flickering(self, outcome: Outcome) -> Outcome | None:
+    def _chattering(self, outcome: Outcome) -> Outcome | None:
         model, candidate, controls = self._model, outcome.candidate, self._model.controls
         free = controls.continuous & np.isfinite(controls.widths) & ~model.path.involves.any(axis=0)
         # With a peak, the costates are those of the epigraph form.
@@ -183,12 +187,14 @@ class Existence:
         room = np.minimum(point.u - controls.lower, controls.upper - point.u)
         # Where H is a parabola, this is what jumping between the bounds would gain.
         gains = -curvatures * (point.u - controls.lower) * (controls.upper - point.u) / 2
-        inside = (room > _INSIDE * controls.widths) & (curvatures < 0) & free
+        inside = (room > _OFF_A_BOUND * controls.widths) & (curvatures < 0) & free
         for j in np.flatnonzero(inside.any(axis=0)).tolist():
             stretches, widths = np.cumsum(~inside[:, j]), np.diff(edges) * inside[:, j]
-            lengths, worth = (np.bincount(stretches, widths * own) for own in (1, np.nan_to_num(gains[:, j])))
+            lengths, worth = (
+                np.bincount(stretches, widths * density) for density in (1, np.nan_to_num(gains[:, j]))
+            )
             if (
-                (lengths > _LONGEST_RAMP * edges[-1]) & (worth > _WORTH_FLICKERING * abs(candidate.objective))
+                (lengths > _LONGEST_RAMP * edges[-1]) & (worth > _WORTH_CHATTERING * abs(candidate.objective))
             ).any():
                 name = controls.names[j]
                 return _without_optimum(
@@ -199,10 +205,10 @@ class Existence:
         return None
 
     def _objective(self, policy: Policy) -> tuple[float, bool]:
-        """It, and whether the constraints are kept. It is NaN if the policy cannot be run."""
+        """Run a policy for its objective, NaN if it breaks down, and whether it keeps the constraints."""
         model, resolution = self._model, self._tolerance if len(self._model.path) else None
         try:
-            run = integrate(model, policy, tolerance=_TOLERANCE, resolution=resolution, digits=False)
+            run = integrate(model, policy, tolerance=_RUN_TOLERANCE, resolution=resolution, digits=False)
         except IntegrationError:
             return np.nan, False
         reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
@@ -222,10 +228,10 @@ def _without_optimum(outcome: Outcome, message: str) -> Outcome:
 
 
 def _shifted(policy: Policy, control: int, pieces: Mask, step: float) -> Policy:
-    """A constant policy has its values as its bounds, so the control loses those."""
-    coefficients, own = policy.curve.coefficients.copy(), np.arange(len(policy.lower)) == control
+    """Add `step` to a control in some pieces, and drop its bounds: a constant policy's are its values."""
+    coefficients, column = policy.curve.coefficients.copy(), np.arange(len(policy.lower)) == control
     coefficients[pieces, 0, control] += step
-    lower, upper = np.where(own, -np.inf, policy.lower), np.where(own, np.inf, policy.upper)
+    lower, upper = np.where(column, -np.inf, policy.lower), np.where(column, np.inf, policy.upper)
     return Policy(Piecewise(policy.edges, coefficients), lower, upper)
 
 
@@ -236,7 +242,7 @@ def _at_rest(policy: Policy, control: int, pieces: Mask, rest: float) -> Policy:
 
 
 class _Spike(NamedTuple):
-    """The `dose` is the integral from `start` to `end` of the `control` less its value at `rest`."""
+    """A stretch from `start` to `end`. Its `dose` is the integral of the `control` less its `rest`."""
 
     control: int
     rest: float
@@ -246,25 +252,25 @@ class _Spike(NamedTuple):
 
 
 def _spike(policy: Policy, control: int, rest: float) -> _Spike | None:
-    """The highest, if there is any."""
+    """Find a control's highest spike, if it has any."""
     (nodes, weights), widths = gauss(4), np.diff(policy.edges)
     values = policy.on(policy.edges, nodes)[:, :, control] - rest
     heights = np.abs(values).max(axis=1)
     high = heights > _SPIKE * widths @ (np.abs(values) @ weights) / policy.horizon
     lows_before = np.cumsum(~high)
-    if not len(own := np.flatnonzero(high & (lows_before == lows_before[heights.argmax()]))):
+    if not len(pieces := np.flatnonzero(high & (lows_before == lows_before[heights.argmax()]))):
         return None
     return _Spike(
         control,
         rest,
-        policy.edges[own[0]],
-        policy.edges[own[-1] + 1],
-        float(widths[own] @ values[own] @ weights),
+        policy.edges[pieces[0]],
+        policy.edges[pieces[-1] + 1],
+        float(widths[pieces] @ values[pieces] @ weights),
     )
 
 
 def _given_within(policy: Policy, spike: _Spike, first: float, length: float) -> Policy:
-    """With the spike taken away, and its dose added evenly over so long a time from the `first`."""
+    """Take a spike away, and add its dose evenly over a `length` of time from the `first`."""
     curve = policy.curve.split(merge(policy.edges, np.array([first, first + length])))
     middles = (curve.edges[:-1] + curve.edges[1:]) / 2
     before = (middles > spike.start) & (middles < spike.end)

@@ -11,8 +11,7 @@ from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.problem import Problem
 from tbopt.solution import Solution
-from tbopt.solving.constant import with_best_constant
-from tbopt.solving.holding import priced_hold, sample_and_hold
+from tbopt.solving.holding import sample_and_hold, with_best_constant, with_cost_of_holding
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
 
@@ -49,7 +48,7 @@ def solve(
         constant: Also find the best policy whose controls never change, and say what varying them gains.
         price_hold: Whether to solve the problem without its holds too, and say what they cost. By default
             that is done where it is cheap.
-        search: "on" screens many cheap policies, solves from each valley that they show, and returns the
+        search: "on" screens many cheap policies, solves from each basin that they show, and returns the
             best optimum. "off" solves from one start.
         starts: Above 1, this many random starts are tried as well.
         seed: Seeds those starts.
@@ -76,14 +75,14 @@ def solve(
     if solution.status == Status.OPTIMAL and sampled:
         solution = sample_and_hold(held_model, solution, settings.tolerance)
     elif solution.status == Status.OPTIMAL and price_hold is not False:
-        solution = priced_hold(solution, deadline, asked=bool(price_hold))
+        solution = with_cost_of_holding(solution, deadline, asked=bool(price_hold))
     if constant and solution.status.verified:
         solution = with_best_constant(solution, settings, deadline)
     return verified(replace(solution, seconds=time.perf_counter() - started)._with_model(held_model))
 
 
 def verified(solution: Solution) -> Solution:
-    """`solution`, or a SolveError that carries it."""
+    """Return `solution` if it is verified, and else raise a `SolveError` that carries it."""
     if not solution.status.verified:
         raise SolveError(f"{solution.problem.origin}: {solution._failure()}", solution)
     return solution

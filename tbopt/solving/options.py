@@ -32,10 +32,10 @@ _RANGES = {
 
 
 def checked_settings(problem: Problem, **options: Any) -> Settings:
-    """The settings for solving `problem`, or a ProblemError that names the option and its remedy."""
-    known = [field.name for field in fields(Settings)]
-    if unknown := [name for name in options if name not in known]:
-        raise ProblemError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
+    """Make the settings for solving `problem`, or raise a `ProblemError` that names the option."""
+    allowed = [field.name for field in fields(Settings)]
+    if unknown := [name for name in options if name not in allowed]:
+        raise ProblemError(f"There is no option {unknown[0]!r}. The options are {', '.join(allowed)}.")
     settings = Settings(**{name: value for name, value in options.items() if value is not None})
     if settings.method not in _ONLY_FOR:
         raise ProblemError(f'method must be "direct" or "sweep", not {settings.method!r}.')

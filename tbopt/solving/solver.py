@@ -33,13 +33,13 @@ from tbopt.trajectory import Policy
 class Solver:
     """Solves a problem, and then others that differ from it in their numbers alone.
 
-    Each later solve reuses what was built and starts from the last optima. None raises `SolveError`.
+    Each later solve reuses what was built and starts from the last optima. No solve raises `SolveError`.
     """
 
     def __init__(
         self, problem: Problem, settings: Settings, like: Model | None = None, *, differentiable: bool = False
     ) -> None:
-        """What was built for the model of a problem `like` this one is reused.
+        """Build the model of `problem`, reusing what was built for a model `like` it.
 
         Only if it is `differentiable` does the optimised model have its derivatives by every parameter.
         """
@@ -58,28 +58,23 @@ class Solver:
         deadline: Deadline | None = None,
         scouted: Sequence[Policy] = (),
     ) -> Solution:
-        """Without `extras`, runners-up and the run without control are spared. `Search` takes `scouted`."""
+        """Search for the optimum of `problem`, and report it whatever its status.
+
+        Without `extras`, runners-up and the run without control are spared. `Search` takes `scouted`.
+        """
         with ONE_AT_A_TIME, np.errstate(all="ignore"):
             deadline = deadline or Deadline(self.settings.time_limit)
             started = time.perf_counter()
             self.model = self.model.with_problem(problem)
-            before, pipeline = self.pipeline, Pipeline(self.model, differentiable=self._differentiable)
-            self.pipeline, method = pipeline, partial(pipeline.attempt, self._method(pipeline.searched))
-            similar = before and before.optimised.dynamics is pipeline.optimised.dynamics
+            pipeline = Pipeline(self.model, differentiable=self._differentiable)
+            method = partial(Existence, partial(pipeline.attempt, self._method(pipeline.searched)))
+            earlier = self.found if pipeline.continues(self.pipeline) else None
             with deadline.enforced():
-                earlier = self.found if similar else None
-                search = Search(
-                    pipeline.searched, self.settings, partial(Existence, method), deadline, earlier
-                )
-                self.found = found = search.run(runners_up=extras, scouted=scouted)
-                solution = self._solution(found.best, found.warnings, baseline=extras)
-                solution = replace(solution, patterns=found.starts.patterns)
-                listed = [
-                    self._local_optimum(one, starts, found.best, solution, extras)
-                    for one, starts in found.optima
-                ]
+                search = Search(pipeline.searched, self.settings, method, deadline, earlier)
+                self.pipeline, self.found = pipeline, search.run(runners_up=extras, scouted=scouted)
+                solution = self._reported(pipeline, self.found, baseline=extras)
             seconds = time.perf_counter() - started
-            optima = tuple(replace(one, seconds=seconds) for one in listed)
+            optima = tuple(replace(optimum, seconds=seconds) for optimum in solution.local_optima)
             return replace(solution, seconds=seconds, local_optima=optima)._with_model(self.model)
 
     def valleys(self) -> list[Policy]:
@@ -89,12 +84,18 @@ class Solver:
         )
         return [look.run.policy for look in looks if look.run]
 
-    def _local_optimum(
-        self, outcome: Outcome, starts: int, best: Outcome, answer: Solution, baseline: bool
-    ) -> LocalOptimum:
-        beaten = outcome.run is not best.run
-        solution = self._solution(outcome, (), baseline=baseline) if beaten else answer
-        return LocalOptimum._of(solution, starts, beaten=beaten)
+    def _reported(self, pipeline: Pipeline, found: SearchResult, *, baseline: bool) -> Solution:
+        """Put the search's answer and its local optima in the user's terms."""
+        best = pipeline.restore(found.best, self.settings.tolerance)
+        answer = self._solution(best, found.warnings, baseline=baseline)
+        answer, optima = replace(answer, patterns=found.starts.patterns), []
+        for outcome, starts in found.optima:
+            beaten = outcome.run is not found.best.run
+            restored = pipeline.restore(outcome, self.settings.tolerance) if beaten else best
+            if restored.verdict and restored.verdict.passed:
+                solution = self._solution(restored, (), baseline=baseline) if beaten else answer
+                optima.append(LocalOptimum._of(solution, starts, beaten=beaten))
+        return replace(answer, local_optima=tuple(optima))
 
     def _method(self, model: Model) -> Method:
         if self.settings.method == "direct":
@@ -111,13 +112,11 @@ class Solver:
         step_counts = similar.step_counts if similar else None
         return integrate(self.model, policy, tolerance=tolerance, resolution=None, step_counts=step_counts)
 
-    def _solution(self, outcome: Outcome, of_search: Sequence[str], *, baseline: bool) -> Solution:
-        assert self.pipeline is not None
-        outcome = self.pipeline.restore(outcome, self.settings.tolerance)
+    def _solution(self, outcome: Outcome, search_warnings: Sequence[str], *, baseline: bool) -> Solution:
         model, verdict, run = self.model, outcome.verdict, outcome.run
         horizon = run.policy.horizon if run else model.duration or math.nan
-        chosen = run.policy.decisions[model.controls.decided] if run else [math.nan] * model.nu
-        warnings = [*model.problem.warnings, *of_search]
+        decisions = run.policy.decisions[model.controls.decided] if run else [math.nan] * model.nu
+        warnings = [*model.problem.warnings, *search_warnings]
         baseline_objective = math.nan
         if baseline and math.isfinite(horizon):
             try:
@@ -133,7 +132,7 @@ class Solver:
             objective=float(model.sign * run.objective) if run else math.nan,
             baseline_objective=float(baseline_objective),
             horizon=final_time(model, horizon),
-            decisions=dict(zip(model.problem.decisions, map(float, chosen), strict=False)),
+            decisions=dict(zip(model.problem.decisions, map(float, decisions), strict=False)),
             outputs=outputs_of(model, run) if run else dict.fromkeys(model.outputs.names, math.nan),
             checks=verdict.checks if verdict else {},
             constraints=verdict.constraints if verdict else {},
@@ -153,7 +152,7 @@ class Solver:
 
 
 def _accuracy(verdict: Verdict | None) -> float | None:
-    """The verdict's accuracy, as a tolerance that a user may give."""
+    """Express a verdict's accuracy as a tolerance that a user may give."""
     if verdict is None or not verdict.accuracy <= limits.LOOSEST_TOLERANCE:
         return None
     return max(verdict.accuracy, limits.TIGHTEST_TOLERANCE)

@@ -42,7 +42,7 @@ def status_of(outcome: Outcome) -> Status:
 
 
 def why_not_optimal(outcome: Outcome) -> str:
-    """The causes and a remedy, or nothing if the outcome is optimal."""
+    """Word the causes and a remedy, or nothing if the outcome is optimal."""
     if outcome.optimal:
         return ""
     sentences = [outcome.message]

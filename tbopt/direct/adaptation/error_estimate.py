@@ -18,7 +18,7 @@ and the same for the constraints' integrals, at their prices. The other estimate
                  and times the factor by which the state has yet to grow
 
 The integrals are taken at the Gauss nodes of the checks. Each estimate is (intervals,), and is in units of
-the aim, here called `tolerance`. They only place the intervals: the checks decide when to stop.
+the `target` accuracy. They only place the intervals: the checks decide when to stop.
 """
 
 from dataclasses import dataclass, replace
@@ -46,13 +46,13 @@ _LARGEST_TOTAL = 1e9
 
 @dataclass(frozen=True, eq=False)
 class ErrorEstimate:
-    """Each interval's share of several errors, as multiples of what the tolerance allows."""
+    """Each interval's share of several errors, as multiples of what the target allows."""
 
     model: Model
     solved: Collocation
     measured: Residuals
     control_sizes: Array
-    tolerance: float
+    target: float
 
     @cached_property
     def objective(self) -> Array:
@@ -62,7 +62,7 @@ class ErrorEstimate:
     @cached_property
     def optimality(self) -> Array:
         """The Pontryagin residual that the method's own costates show."""
-        lost = GAIN_MARGIN * self._own_gain + self.measured.slackness
+        lost = GAIN_MARGIN * self._inherent_gain + self.measured.slackness
         return np.fmin(self._sums(lost) / self._allowed, _HOPELESS)
 
     @cached_property
@@ -70,7 +70,7 @@ class ErrorEstimate:
         """The rest of that residual, put where the costates' error arose and not where it shows."""
         damping = self._damped.sum(axis=1) / np.diff(self.measured.edges)[:, None]
         defects = self._sums((self.measured.costate_defects * damping)[:, None]) * self.measured.state_sizes
-        rest = GAIN_MARGIN * (self.measured.gain - self._own_gain).sum() / self._allowed
+        rest = GAIN_MARGIN * (self.measured.gain - self._inherent_gain).sum() / self._allowed
         return np.fmin(scaled_to(np.nan_to_num(np.abs(defects).sum(axis=1)), rest), _HOPELESS)
 
     @cached_property
@@ -82,7 +82,7 @@ class ErrorEstimate:
         ranges = np.where(np.isfinite(model.controls.widths), model.controls.widths, 0.0)
         steps = np.where(smooth, measured.steps / np.maximum(self.control_sizes, _LEAST_SIZE * ranges), 0.0)
         shares = np.maximum(measured.weights / mesh.horizon, _LEAST_SHARE)[:, :, None]
-        return np.asarray(np.fmin(self._sums(steps**2 * shares).max(axis=1) / self.tolerance, _HOPELESS))
+        return np.asarray(np.fmin(self._sums(steps**2 * shares).max(axis=1) / self.target, _HOPELESS))
 
     @cached_property
     def breaks(self) -> Array:
@@ -99,18 +99,18 @@ class ErrorEstimate:
         defects = self._sums(measured.state_defects * self._damped) / measured.state_sizes
         defects *= growth_ahead(self.solved.candidate.states(self.solved.mesh.edges), self.model.initial)
         both = np.hstack([defects, self._missed_integrals / (measured.integral_sizes + TINY)])
-        return np.asarray(np.fmin(np.abs(both).max(axis=1) / self.tolerance, _HOPELESS))
+        return np.asarray(np.fmin(np.abs(both).max(axis=1) / self.target, _HOPELESS))
 
     @property
     def _allowed(self) -> float:
-        return self.tolerance * self.measured.objective_scale
+        return self.target * self.measured.objective_scale
 
     @cached_property
     def _missed(self) -> Array:
         measured = self.measured
         # To first order, a defect in the dynamics moves the objective by itself times the costate.
-        priced = measured.running + (measured.costates * measured.state_defects).sum(axis=2)
-        costs = self._sums(priced * measured.weights) - self.solved.costs
+        weighted = measured.running + (measured.costates * measured.state_defects).sum(axis=2)
+        costs = self._sums(weighted * measured.weights) - self.solved.costs
         return costs + self._missed_integrals @ measured.integral_prices
 
     @cached_property
@@ -119,13 +119,17 @@ class ErrorEstimate:
         return self._sums(measured.integrands * measured.weights[:, :, None]) - self.solved.integrals
 
     @cached_property
-    def _own_gain(self) -> Array:
+    def _inherent_gain(self) -> Array:
         """The gain that is there under the method's own costates too, and so is not their fault."""
         measured = self.measured
-        if not measured.suboptimality > self.tolerance:
+        if not measured.suboptimality > self.target:
             return measured.gain
-        own = replace(measured.points, costates=self.solved.candidate.costates(measured.points.point.t))
-        return np.minimum(measured.gain, improvement(self.model, own).gain.reshape(measured.gain.shape))
+        uncorrected = replace(
+            measured.points, costates=self.solved.candidate.costates(measured.points.point.t)
+        )
+        return np.minimum(
+            measured.gain, improvement(self.model, uncorrected).gain.reshape(measured.gain.shape)
+        )
 
     @cached_property
     def _damped(self) -> Array:
@@ -139,10 +143,10 @@ class ErrorEstimate:
         return np.minimum(np.searchsorted((edges[:-1] + edges[1:]) / 2, mesh.edges[:-1]), len(edges) - 2)
 
     def _sums(self, values: Array) -> Array:
-        """From (pieces, nodes, ...) to (intervals, ...)."""
+        """Sum (pieces, nodes, ...) to (intervals, ...)."""
         return np.add.reduceat(values.sum(axis=1), self._first_pieces)
 
 
 def scaled_to(shape: Array, total: float) -> Array:
-    """`total`, shared among the intervals in proportion to `shape`."""
+    """Share `total` among the intervals in proportion to `shape`."""
     return np.asarray(shape * (min(total, _LARGEST_TOTAL) / shape.sum())) if shape.sum() > 0 else shape

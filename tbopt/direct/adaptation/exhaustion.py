@@ -5,7 +5,7 @@ steps over the pole, or cannot move the corner out of the short intervals that r
 
 - keeps the state above -K/2, and
 - has a movable knot at which the state is fixed at the level of the corner. The short intervals around that
-  anchor then move with the corner, as they do with a jump of a control.
+  anchor then move with the corner, as they do with a switch of a control.
 
 Neither binds at a true solution, and the checks know of neither. The levels are found by probing the
 Jacobian with one state at a time between its peak and 0. The rules are our own.
@@ -43,7 +43,7 @@ _BLOCKED = 0.5
 
 
 def saturation(model: Model, guess: Candidate) -> Saturation | None:
-    """None if no compartment has a rate that saturates far below its peak along `guess`."""
+    """Find the compartments whose rates saturate far below their peaks along `guess`; None for none."""
     if model.nx > _MOST_STATES:
         return None
     along, by_state = guess.at(model, guess.states.edges), Hamiltonian.of(model).by_state
@@ -61,14 +61,14 @@ def saturation(model: Model, guess: Candidate) -> Saturation | None:
         if not flat.any() or not np.isfinite(slopes[-1]).all():
             continue
         poles[i] = levels[flat.sum()]
-        rates, own = terms[:, 1 + i], jacobian[:, (rows == i) & (columns == i)].sum(axis=1)
-        elastic = np.abs(levels * own) > _SATURATED * np.abs(rates - rates[-1])
+        rates, diagonal = terms[:, 1 + i], jacobian[:, (rows == i) & (columns == i)].sum(axis=1)
+        elastic = np.abs(levels * diagonal) > _SATURATED * np.abs(rates - rates[-1])
         corners[i] = next(iter(levels[elastic & ~np.logical_and.accumulate(elastic)]), np.nan)
     return Saturation(poles, corners) if np.isfinite(poles).any() else None
 
 
 def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
-    """With an anchor at each sharp corner of the guess. A new one needs states that resolve its corner."""
+    """Put an anchor at each sharp corner of the guess. A new one needs states that resolve its corner."""
     if mesh.scheme.saturation is None:
         return mesh, guess
     candidate, levels = guess.candidate, mesh.scheme.saturation.corners
@@ -84,33 +84,35 @@ def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
         corners, mesh = _corners(model, mesh, guess.candidate, levels), mesh.with_anchors({})
     anchors = {}
     for state, time, length in corners:
-        if (known := _anchor_of(mesh, state, time, length)) is None:
+        if (existing := _anchor_of(mesh, state, time, length)) is None:
             around = time + length * _AROUND
             around = around[np.abs(around - time) < mesh.widths[mesh.interval_of(around)]]
             around = np.sort(np.append(around[(around > 0) & (around < mesh.horizon)], time))
             mesh = mesh.with_edges(np.append(clear_of(mesh.edges, around), around))
-        anchors[known or time] = state
+        anchors[existing or time] = state
     return mesh.with_anchors(anchors), guess
 
 
 def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> list[tuple[int, float, float]]:
-    """Each with its state, its time and the time that it takes."""
-    found, curve = [], candidate.states
+    """List the sharp corners, each with its state, its time and the time that it takes."""
+    corners, curve = [], candidate.states
     for i in np.flatnonzero(np.isfinite(levels) & ~mesh.scheme.logged).tolist():
-        own = Piecewise(curve.edges, curve.coefficients[:, :, [i]])
+        state = Piecewise(curve.edges, curve.coefficients[:, :, [i]])
         # Rounding can hide a crossing at an edge from the pieces at both sides.
         at_anchors = mesh.knots[mesh.anchors == i]
         times = np.sort(
-            np.append(own.crossings(levels[[i]]), at_anchors[np.isclose(own(at_anchors)[:, 0], levels[i])])
+            np.append(
+                state.crossings(levels[[i]]), at_anchors[np.isclose(state(at_anchors)[:, 0], levels[i])]
+            )
         )
-        high, before = curve.edges[own(curve.edges)[:, 0] > _FROM_ABOVE * levels[i]], -1.0
+        high, before = curve.edges[state(curve.edges)[:, 0] > _FROM_ABOVE * levels[i]], -1.0
         for time in times.tolist():
             length = -levels[i] / model.rates(*candidate.at(model, np.array([time]), from_left=True))[0][0, i]
             free = np.abs(mesh.knots[~mesh.movable] - time).min() > _BLOCKED * length
             if ((high > before) & (high < time)).any() and 0 < length < _SHARP * mesh.horizon and free:
-                found.append((i, time, float(length)))
+                corners.append((i, time, float(length)))
             before = time
-    return found
+    return corners
 
 
 def _anchor_of(mesh: Mesh, state: int, time: float, length: float) -> float | None:

@@ -1,12 +1,12 @@
 """The refinement loop: solve, check, estimate the errors and refine, until the checks pass or nothing helps.
 
-The tolerance only says when to stop. The meshes follow from an accuracy of their own, the aim, which starts
-at 1e-6 and falls a hundredfold whenever it is met. A solve at a looser tolerance therefore goes through the
-very same rounds, and an accuracy that one solve reached is a tolerance at which the next one passes.
+The tolerance only says when to stop. The meshes follow from a target accuracy, which starts at 1e-6 and falls
+a hundredfold whenever it is met. A solve at a looser tolerance therefore goes through the very same rounds,
+and an accuracy that one solve reached is a tolerance at which the next one passes.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -16,33 +16,48 @@ from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
 from tbopt.direct.adaptation.exhaustion import anchored
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
-from tbopt.direct.adaptation.jumps import JUMP_GAIN, with_jumps
 from tbopt.direct.adaptation.refinement_rule import enforcing, refine
 from tbopt.direct.adaptation.round import Prepared, Round, Task
+from tbopt.direct.adaptation.switches import SWITCH_GAIN, with_new_switches
 from tbopt.direct.guess import Guess, improved
 from tbopt.direct.nlp.ipopt import IpoptResult
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
 from tbopt.rewrites import Rewrite
 
-# The first aim is the default tolerance, and the last is near what rounding allows.
-FIRST_AIM, _AIM_STEP, _LAST_AIM = 1e-6, 100, 1e-12
-# A round makes progress if it divides the error by this. With the most rounds, that comes to over 1e7.
-_PROGRESS, _MOST_ROUNDS = 2, 25
-# Rounds in a row that may make no progress, and by what factor the mesh may grow in them.
-_PATIENCE, _FRUITLESS_GROWTH = 4, 3
-# A mesh this small is cheap enough to grow in vain.
-_SMALL_MESH = 200
-# Meshes that are spent on a flat control's accuracy once the checks are met.
-_POLISHING_ROUNDS = 3
-# An inherited mesh may leave this many times more error there, as a scan's next point needs another anyway.
-_INHERITED_LEEWAY = 25
-# Tries at exact jumps before the checks are met.
-_JUMP_TRIES = 2
-# Time is kept back for this many solves that make a policy feasible.
-_SPARE_SOLVES = 2
-# By how much IPOPT's own tolerances are tightened after a fruitless round, and at most.
-_PRECISION_STEP, _MOST_PRECISION = 30, 1e3
+# The first target accuracy is the default tolerance.
+FIRST_TARGET = 1e-6
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """How long the loop goes on, and what it tries."""
+
+    # The target falls by this factor, down to near what rounding allows.
+    target_step: float = 100
+    last_target: float = 1e-12
+    # A round makes progress if it divides the error by this. With the most rounds, that comes to over 1e7.
+    progress: float = 2
+    most_rounds: int = 25
+    # Rounds in a row that may make no progress, and by what factor the mesh may grow in them.
+    patience: int = 4
+    fruitless_growth: int = 3
+    # A mesh this small is cheap enough to grow in vain.
+    small_mesh: int = 200
+    # Meshes that are spent on a flat control's accuracy once the checks are met.
+    polishing_rounds: int = 3
+    # An inherited mesh may leave this many times more error there, as a scan's next point needs another.
+    inherited_leeway: float = 25
+    # Tries at exact switching times before the checks are met.
+    switch_tries: int = 2
+    # Time is kept back for this many solves that make a policy feasible.
+    spare_solves: int = 2
+    # By how much IPOPT's tolerances are tightened after a fruitless round, and at most.
+    precision_step: float = 30
+    most_precision: float = 1e3
+
+
+_TUNING = _Tuning()
 
 
 class Stop(Enum):
@@ -57,27 +72,30 @@ class Stop(Enum):
 
 
 def not_beaten(rounds: Sequence[Round]) -> list[Round]:
-    return [one for one in rounds if not any(other.verdict.beats(one.verdict) for other in rounds)]
+    return [solved for solved in rounds if not any(other.verdict.beats(solved.verdict) for other in rounds)]
 
 
 def best_round(rounds: Sequence[Round]) -> Round | None:
-    """Of the rounds that no other beats: the last that passed, or else the one with the least error."""
+    """Choose among the unbeaten rounds the last that passed, or else that with the least error."""
     unbeaten = not_beaten(rounds)
-    passed = [one for one in unbeaten if one.passed]
-    return passed[-1] if passed else min(unbeaten, key=lambda one: one.error, default=None)
+    passed = [solved for solved in unbeaten if solved.passed]
+    return passed[-1] if passed else min(unbeaten, key=lambda solved: solved.error, default=None)
 
 
 class RefinementLoop:
-    """`done` are the rounds so far. Once they have ended, `stop` says why, and `failure` how IPOPT failed."""
+    """The rounds on ever finer meshes, from a `first` program that may be that of a `neighbour` in a scan.
 
-    def __init__(self, task: Task, first: Prepared, like: Round | None = None) -> None:
+    `done` are the rounds so far. Once they have ended, `stop` says why, and `failure` how IPOPT failed.
+    """
+
+    def __init__(self, task: Task, first: Prepared, neighbour: Round | None = None) -> None:
         self.task = task
         self.done: list[Round] = []
         self.stop: Stop | None = None
         self.failure: IpoptResult | None = None
-        self._first, self._like = first, like
-        self._aim = first.solver.aim
-        self._jump_tries, self._precision = 0, 1.0
+        self._first, self._neighbour = first, neighbour
+        self._target = first.solver.aim
+        self._switch_tries, self._precision = 0, 1.0
 
     @property
     def best(self) -> Round | None:
@@ -88,11 +106,12 @@ class RefinementLoop:
         return self.best.error if self.best else np.inf
 
     def begin(self, deadline: Deadline) -> None:
-        """The first round alone."""
+        """Solve the first round alone."""
         if not self.done and self.stop is None:
-            self._keep(self.task.solve(self._first, deadline, self._like))
+            self._keep(self.task.solve(self._first, deadline, self._neighbour))
 
     def finish(self, deadline: Deadline) -> Round | None:
+        """Refine until there is a reason to stop, and return the best round."""
         self.begin(deadline)
         if self.stop is Stop.OUT_OF_TIME and self.done and not deadline.passed:
             self.stop, self.failure = None, None
@@ -102,7 +121,7 @@ class RefinementLoop:
                 self._refine_and_solve(deadline)
             elif self.stop is Stop.PASSED and self.task.settings.mesh is None:
                 self._polish(deadline)
-                # An exact jump can show that the policy which passed was not the best after all.
+                # An exact switch can show that the policy which passed was not the best after all.
                 self.stop = self.stop if self.best and self.best.passed else None
         return self.best
 
@@ -122,34 +141,41 @@ class RefinementLoop:
         if deadline.passed:
             return Stop.OUT_OF_TIME
         mark = 0  # The last round that made progress.
-        for number, one in enumerate(self.done):
-            if self._gains(one, self.done[mark], _PROGRESS):
+        for number, solved in enumerate(self.done):
+            if self._gains(solved, self.done[mark], _TUNING.progress):
                 mark = number
         fruitless = len(self.done) - 1 - mark
-        largest = max(_FRUITLESS_GROWTH * self.done[mark].mesh.intervals, _SMALL_MESH)
+        largest = max(_TUNING.fruitless_growth * self.done[mark].mesh.intervals, _TUNING.small_mesh)
         overgrown = fruitless > 1 and self.done[-1].mesh.intervals > largest
-        return Stop.STALLED if fruitless >= _PATIENCE or overgrown or len(self.done) >= _MOST_ROUNDS else None
+        return (
+            Stop.STALLED
+            if fruitless >= _TUNING.patience or overgrown or len(self.done) >= _TUNING.most_rounds
+            else None
+        )
 
-    def _gains(self, one: Round, before: Round, factor: float) -> bool:
+    def _gains(self, solved: Round, before: Round, factor: float) -> bool:
         """Whether a round has an error that many times smaller, or is plainly the better policy."""
-        new, old = one.verdict.at(self._aim), before.verdict.at(self._aim)
-        return one.error < before.error / factor or new.beats(old)
+        new, old = solved.verdict.at(self._target), before.verdict.at(self._target)
+        return solved.error < before.error / factor or new.beats(old)
 
     def _refine_and_solve(self, deadline: Deadline) -> None:
         last = self.done[-1]
-        while last.error <= self._aim > _LAST_AIM:
-            self._aim /= _AIM_STEP
-        fruitless = len(self.done) > 1 and not self._gains(last, self.done[-2], _PROGRESS)
+        while last.error <= self._target and self._target > _TUNING.last_target:
+            self._target /= _TUNING.target_step
+        fruitless = len(self.done) > 1 and not self._gains(last, self.done[-2], _TUNING.progress)
         if fruitless:
             # Where a finer mesh has not helped, what IPOPT left undone may be the error.
-            self._precision = min(self._precision * _PRECISION_STEP, _MOST_PRECISION)
+            self._precision = min(self._precision * _TUNING.precision_step, _TUNING.most_precision)
         errors = self._errors(last)
         finer = refine(self.task.original, errors, last.verdict, prune=self._inherited, stalled=fruitless)
         finer = enforcing(finer, self.task.original, last)
-        if self._jump_tries < _JUMP_TRIES and (sharp := with_jumps(last, finer, errors)) is not None:
-            self._jump_tries += 1
-            tried = self._with_exact_jumps(sharp, last, deadline)
-            if tried and self._gains(tried, last, JUMP_GAIN):
+        if (
+            self._switch_tries < _TUNING.switch_tries
+            and (switched := with_new_switches(last, finer, errors)) is not None
+        ):
+            self._switch_tries += 1
+            tried = self._with_exact_switches(switched, last, deadline)
+            if tried and self._gains(tried, last, SWITCH_GAIN):
                 return self._keep(tried)
         if len(finer.switches):
             finer = replace(finer, pins=None) if fruitless else finer
@@ -164,11 +190,11 @@ class RefinementLoop:
         return self._keep(self._solve_on(finer, last, deadline, *bold, Approach.WARM, Approach.CAUTIOUS))
 
     def _polish(self, deadline: Deadline) -> None:
-        """Rounds for what the checks hardly feel: the digits of a flat control, and the times of jumps."""
-        for _ in range(_POLISHING_ROUNDS):
+        """Spend rounds on what the checks hardly feel: the digits of a flat control, and switching times."""
+        for _ in range(_TUNING.polishing_rounds):
             last, errors = self.done[-1], self._errors(self.done[-1])
-            allowed = max(self.task.settings.tolerance / self._aim, 1)
-            allowed *= _INHERITED_LEEWAY if self._inherited else 1
+            allowed = max(self.task.settings.tolerance / self._target, 1)
+            allowed *= _TUNING.inherited_leeway if self._inherited else 1
             if errors.controls.sum() <= allowed and not last.mesh.collapsed:
                 break
             finer = refine(self.task.original, errors, last.verdict, prune=self._inherited)
@@ -180,15 +206,15 @@ class RefinementLoop:
             self.done.append(polished)
         best = self.best
         assert best is not None
-        if (sharp := with_jumps(best, best.mesh)) is not None:
-            self.done += filter(None, [self._with_exact_jumps(sharp, best, deadline)])
+        if (switched := with_new_switches(best, best.mesh)) is not None:
+            self.done += filter(None, [self._with_exact_switches(switched, best, deadline)])
 
-    def _with_exact_jumps(self, sharp: Mesh, last: Round, deadline: Deadline) -> Round | None:
-        if not isinstance(pinned := self._solve_on(sharp, last, deadline, Approach.TRIAL), Round):
+    def _with_exact_switches(self, switched: Mesh, last: Round, deadline: Deadline) -> Round | None:
+        if not isinstance(pinned := self._solve_on(switched, last, deadline, Approach.TRIAL), Round):
             return None
-        if not last.model.constrained or pinned.error < max(last.error, self._aim):
+        if not last.model.constrained or pinned.error < max(last.error, self._target):
             return pinned
-        # Pins can leave a constraint's multiplier undetermined. Without them, the jumps now stay in place.
+        # Pins can leave a constraint's multiplier undetermined. Without them, the switches now stay in place.
         unpinned = replace(pinned.mesh, pins=None)
         freed = self._solve_on(unpinned, pinned, deadline, Approach.TRIAL, error=last.error)
         return freed if isinstance(freed, Round) else None
@@ -196,11 +222,11 @@ class RefinementLoop:
     @property
     def _inherited(self) -> bool:
         """Whether the mesh is still that of a neighbouring problem."""
-        return self._like is not None and len(self.done) == 1
+        return self._neighbour is not None and len(self.done) == 1
 
     def _errors(self, last: Round) -> ErrorEstimate:
         return ErrorEstimate(
-            last.model, last.collocation, last.residuals, last.guess.control_sizes, self._aim
+            last.model, last.collocation, last.residuals, last.guess.control_sizes, self._target
         )
 
     def _solve_on(
@@ -210,13 +236,13 @@ class RefinementLoop:
             return Stop.MESH_TOO_LARGE
         best = self.best
         if best is not None and not best.verdict.feasible and best.verdict.run is not None:
-            deadline = deadline.leaving(_SPARE_SOLVES * best.work)
+            deadline = deadline.leaving(_TUNING.spare_solves * best.work)
         if deadline.passed:
             return Stop.OUT_OF_TIME
         guess = improved(last.rewrite, last.guess, last.residuals)
         mesh, guess = anchored(last.model, mesh.following(last.model, guess.candidate.policy), guess)
         program = self.task.prepare(
-            mesh, guess, self._aim, *approaches, error=error or last.error, precision=self._precision
+            mesh, guess, self._target, *approaches, error=error or last.error, precision=self._precision
         )
         return self.task.solve(program, deadline, last)
 
@@ -232,9 +258,9 @@ class RefinementLoop:
 def loop_from(
     task: Task, guess: Guess, scheme: Scheme, *approaches: Approach, finer: int = 1
 ) -> RefinementLoop:
-    """A loop that has yet to begin, on the first mesh with each interval cut into `finer` parts."""
+    """Set a loop up on the first mesh, with each interval cut into `finer` parts."""
     mesh = first_mesh(task.model, task.settings, scheme, guess, finer)
     if task.settings.mesh is None:
         mesh, guess = anchored(task.model, mesh, guess)
-    aim = FIRST_AIM if task.settings.mesh is None else min(FIRST_AIM, task.settings.tolerance)
-    return RefinementLoop(task, task.prepare(mesh, guess, aim, *approaches))
+    target = FIRST_TARGET if task.settings.mesh is None else min(FIRST_TARGET, task.settings.tolerance)
+    return RefinementLoop(task, task.prepare(mesh, guess, target, *approaches))

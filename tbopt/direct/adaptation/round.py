@@ -68,7 +68,7 @@ class Round:
         return Guess(self.collocation.candidate, self._control_sizes())
 
     def _control_sizes(self) -> Array:
-        """Each control's range or, where it uses but a small part of that, a few times its own size."""
+        """Take each control's range or, where it uses but a small part of that, a few times its size."""
         reached, before = self.collocation.control_sizes, self.solver.transcription.scales.controls
         sizes = np.minimum(self.model.controls.widths, np.where(reached > 0, _HEADROOM * reached, before))
         # Magnifying a control beyond what the objective can feel would only magnify the solver's noise.
@@ -110,25 +110,26 @@ class Task:
         self,
         mesh: Mesh,
         guess: Guess,
-        aim: float,
+        target: float,
         *approaches: Approach,
         error: float = 1.0,
         elastic: bool = False,
         precision: float = 1.0,
     ) -> Prepared:
-        """The program on `mesh`, started from a guess whose relative `error` is known."""
+        """Write the program on `mesh`, started from a guess whose relative `error` is known."""
         model = self.model
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
         barrier = _SMOOTH_BARRIER
         if mesh.scheme.in_form(model, Form.BERNSTEIN).any():
             # The barrier's share of the objective is then the error that is left to remove.
-            each = error * OBJECTIVE_SIZE / transcription.controls.size
-            barrier = float(np.clip(each, _LEAST_BARRIER, _MOST_BARRIER))
+            per_value = error * OBJECTIVE_SIZE / transcription.controls.size
+            barrier = float(np.clip(per_value, _LEAST_BARRIER, _MOST_BARRIER))
         start = to_iterate(model, transcription, guess.candidate, barrier)
-        return Prepared(Ipopt(transcription, self.settings, aim, barrier, precision), start, approaches)
+        return Prepared(Ipopt(transcription, self.settings, target, barrier, precision), start, approaches)
 
     def run_ipopt(self, program: Prepared, deadline: Deadline, backoff: Array | None = None) -> IpoptResult:
+        """Try the program's approaches in turn, until one converges or the time runs out."""
         solver, model = program.solver, self.model
         for approach in program.approaches:
             # IPOPT looks at the clock only between its iterations.
@@ -153,7 +154,7 @@ class Task:
     def solve(
         self, program: Prepared, deadline: Deadline, like: Round | None = None, backoff: Array | None = None
     ) -> Round | IpoptResult:
-        """The checked solution, or IPOPT's failure. The re-run takes its first steps from that of `like`."""
+        """Solve and check a program, or return IPOPT's failure. The re-run tries the steps of `like`."""
         before, solver = deadline.spent, program.solver
         result = self.run_ipopt(program, deadline, backoff)
         if not result.converged:
@@ -163,13 +164,13 @@ class Task:
         measured = residuals(self.model, collocation.candidate)
         if measured.objective_scale == NO_SCALE:
             # With nothing to gain, all true multipliers are 0, and IPOPT's are its barrier's noise.
-            own = collocation.candidate
-            free = Candidate.without_costates(
-                self.model, own.policy, own.states, own.integrals, own.objective
+            noisy = collocation.candidate
+            cleared = Candidate.without_costates(
+                self.model, noisy.policy, noisy.states, noisy.integrals, noisy.objective
             )
-            collocation, measured = replace(collocation, candidate=free), residuals(self.model, free)
+            collocation, measured = replace(collocation, candidate=cleared), residuals(self.model, cleared)
         step_counts = like.verdict.run.step_counts if like and like.verdict.run else None
-        # The re-run is never coarser than the aim, so that it guides the next mesh alike at any tolerance.
+        # The re-run is never coarser than the target, so that it guides the next mesh alike at any tolerance.
         strictest = min(solver.aim, self.settings.tolerance)
         answer, verdict = self.rewrite.verified(collocation.candidate, strictest, measured, step_counts)
         verdict = verdict.at(self.settings.tolerance)

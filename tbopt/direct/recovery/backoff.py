@@ -15,12 +15,12 @@ _OVERTIME = 0.5
 
 
 def backed_off(task: Task, rounds: Sequence[Round], deadline: Deadline) -> tuple[Round, Round] | None:
-    """The most accurate of `rounds` that is feasible or can be made so in time, and its feasible version.
+    """Find the most accurate of `rounds` that is or can be made feasible, and its feasible version.
 
     A re-run breaks a limit by the mesh's error. That hardly changes when the limit is tightened by as much.
     """
     deadline = deadline.with_overtime(_OVERTIME)
-    for original in sorted(rounds, key=lambda one: one.error):
+    for original in sorted(rounds, key=lambda solved: solved.error):
         if original.verdict.feasible:
             return original, original
         in_time = original.verdict.run is not None and not deadline.passed

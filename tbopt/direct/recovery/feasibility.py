@@ -18,7 +18,7 @@ from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
-from tbopt.direct.adaptation.refinement_loop import FIRST_AIM
+from tbopt.direct.adaptation.refinement_loop import FIRST_TARGET
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.guess import Guess, without_costates
 from tbopt.direct.nlp.collocation import to_collocation
@@ -37,7 +37,7 @@ _NO_SLACK = 1e-7
 # A constraint is to blame if its multiplier is at least this share of the largest.
 _TO_BLAME = 1e-4
 # The elastic solution is only a start, and is read to this tolerance.
-_ROUGHLY = 1e-3
+_START_TOLERANCE = 1e-3
 # Where each piece of a guess is looked at. Its start is the end of the piece before.
 _PROBES = chebyshev(GUESS_DEGREE)[1:]
 
@@ -60,7 +60,7 @@ class _Nearest:
 
 
 def broken_at_start(model: Model, tolerance: float) -> str:
-    """Names a constraint that the initial state breaks whatever the controls do; empty if there is none."""
+    """Name a constraint that the initial state breaks whatever the controls do, if there is one."""
     if not len(model.path) or model.duration is None or model.decided_states.any():
         return ""
     start = model.at(np.zeros(1), model.initial, model.controls.rest, model.duration)
@@ -78,7 +78,7 @@ def broken_at_start(model: Model, tolerance: float) -> str:
 
 
 def least_violation(task: Task, guesses: Iterable[Guess], scheme: Scheme, deadline: Deadline) -> Feasibility:
-    """Whether the constraints can be met.
+    """Find out whether the constraints can be met.
 
     A coarse mesh or a poor start can make a sound problem look infeasible. So the verdict stands only if
     the least violation survives finer meshes and other starts.
@@ -86,11 +86,11 @@ def least_violation(task: Task, guesses: Iterable[Guess], scheme: Scheme, deadli
     nearest: _Nearest | None = None
     for guess in guesses:
         mesh = first_mesh(task.model, replace(task.settings, mesh=None), scheme, guess, finer=2)
-        found = _minimise_violation(task, mesh, guess, deadline)
-        if found is not None and not found.involved:
-            return Feasibility(found.guess)
-        if found is not None and (nearest is None or found.violation < nearest.violation):
-            nearest = found
+        reached = _minimise_violation(task, mesh, guess, deadline)
+        if reached is not None and not reached.involved:
+            return Feasibility(reached.guess)
+        if reached is not None and (nearest is None or reached.violation < nearest.violation):
+            nearest = reached
     for _ in range(_HALVINGS):
         if nearest is None:
             break
@@ -111,18 +111,18 @@ def least_violation(task: Task, guesses: Iterable[Guess], scheme: Scheme, deadli
 def _stopped(model: Model, nearest: _Nearest) -> bool:
     """Whether a decision inside its bounds moves a break, on a mesh with fixed knots that it cannot pass."""
     values, controls = nearest.guess.candidate.policy.decisions, model.controls
-    room = np.minimum(values - controls.lower, controls.upper - values) > _ROUGHLY * controls.widths
+    room = np.minimum(values - controls.lower, controls.upper - values) > _START_TOLERANCE * controls.widths
     inner_knots = len(nearest.mesh.knots) > 2 + (nearest.mesh.ties >= 0).sum()
     return bool(model.breaks.moving.any() and inner_knots and (room & controls.decided).any())
 
 
 def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline) -> _Nearest | None:
-    """None if IPOPT fails."""
+    """Solve the elastic program on one mesh; None if IPOPT fails."""
     if deadline.passed or too_large(task.model, mesh):
         return None
     model = task.model
     elastic = task.prepare(
-        mesh.following(model, guess.candidate.policy), guess, FIRST_AIM, Approach.CAUTIOUS, elastic=True
+        mesh.following(model, guess.candidate.policy), guess, FIRST_TARGET, Approach.CAUTIOUS, elastic=True
     )
     result = task.run_ipopt(elastic, deadline)
     if not result.converged:
@@ -131,7 +131,7 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
     breaches = np.zeros(program.rows)
     breaches[program.breakable_rows] = result.iterate.variables[program.breaches].sum(axis=0)
     worst = np.append(breaches[program.path_rows].max(axis=(0, 1)), breaches[program.end_rows])
-    solved = to_collocation(model, program, result.iterate, _ROUGHLY)
+    solved = to_collocation(model, program, result.iterate, _START_TOLERANCE)
     candidate, times = solved.candidate, solved.mesh.times.ravel()
     # The rows ask for a little more than the constraints do, and that is no reason to call them infeasible.
     point = solved.mesh.points(model, solved.states, candidate.policy(times, from_left=True))
@@ -139,17 +139,17 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
     seen = model.path.violation(excess).max(axis=0) / scale
     worst[: len(seen)] = np.minimum(worst[: len(seen)], np.maximum(seen, 0.0))
     np.maximum.at(worst, program.opened[1], breaches[program.opening_rows])
-    prices = np.abs(result.iterate.row_multipliers)
-    priced = np.append(prices[program.path_rows].sum(axis=(0, 1)), prices[program.end_rows])
-    np.add.at(priced, program.opened[1], prices[program.opening_rows])
+    multipliers = np.abs(result.iterate.row_multipliers)
+    totals = np.append(multipliers[program.path_rows].sum(axis=(0, 1)), multipliers[program.end_rows])
+    np.add.at(totals, program.opened[1], multipliers[program.opening_rows])
     names = (*model.path.names, *model.end.names)
-    # A constraint that repeats a bound shares its price, without being to blame.
+    # A constraint that repeats a bound shares its multiplier, without being to blame.
     like_bounds = model.path.on_controls_alone & (model.path.involves.sum(axis=1) == 1)
     innocent = np.append(like_bounds, np.zeros(len(model.end), bool)) & (worst <= _NO_SLACK)
-    blamed = (priced > _TO_BLAME * priced.max()) & ~innocent
+    blamed = (totals > _TO_BLAME * totals.max()) & ~innocent
     blamed &= worst.max() > max(task.settings.tolerance, _NO_SLACK)
     involved = {names[i]: worst[i] for i in np.flatnonzero(blamed)}
-    # The elastic program's multipliers price violation, and would mislead the real one.
+    # The elastic program's multipliers are for the violation, and would mislead the real one.
     nearest = without_costates(
         model, candidate.policy, candidate.states, candidate.integrals, guess.control_sizes
     )
@@ -157,6 +157,7 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
 
 
 def _blame(model: Model, nearest: Candidate, involved: dict[str, float]) -> str:
+    """Say which constraints cannot be met, and how near the policy comes."""
     name, *others = sorted(involved, key=involved.__getitem__, reverse=True)
     if name in model.end.names:
         sizes = np.append(nearest.states.sizes(), np.abs(nearest.integrals))
@@ -180,7 +181,7 @@ def _quoted(model: Model, name: str) -> str:
 
 
 def undefined_derivative(model: Model, guess: Candidate) -> str:
-    """Names an equation with no finite slope along the guess, of which IPOPT would give only the row."""
+    """Name an equation with no finite slope along the guess, of which IPOPT would give only the row."""
     keys = [*(f"dynamics.{name}" for name in model.state_names), "objective.running"]
     keys += [f"constraints.{name}" for name in model.path.names]
     formulas = casadi.vcat([model.dynamics, model.running, model.path.excess])

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from tbopt.common.deadline import Deadline
+from tbopt.direct.adaptation.first_mesh import having_logarithms, scheme_for
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
-from tbopt.direct.adaptation.scheme import having_logarithms, scheme_for
 from tbopt.direct.guess import Guess, carried
 from tbopt.direct.nlp.ipopt_options import Approach
 from tbopt.direct.nlp.mesh import Scheme

@@ -28,8 +28,8 @@ from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import radau
 
-# As shares of the horizon: two times that differ by rounding, and a peak that lies at a corner.
-_SAME_TIME, _AT_A_CORNER = 1e-11, 1e-4
+# As shares of the horizon: a knot that ends a period but for rounding, and a peak that lies at a corner.
+_ON_A_PERIOD_END, _AT_A_CORNER = 1e-11, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class _Motion:
         return np.column_stack([np.interp(times, self.mesh.knots, moves) for moves in self.knots.T])
 
     def of_point(self, times: Array, *, from_left: bool = True) -> Array:
-        """(times, entries of the model's `point`, names)."""
+        """Give the moves as (times, entries of the model's `point`, names)."""
         count = self.knots.shape[1]
         states, controls = (
             c(times, from_left=from_left).reshape(len(times), -1, count) for c in (self.states, self.controls)
@@ -78,7 +78,7 @@ class _Motion:
 def differentiate(
     model: Model, solved: Round, names: Sequence[str], sizes: Array, times: Array, applied: Any
 ) -> Derivatives:
-    """`sizes` are those of the `names`. The controls' derivatives are given at the user's `times`.
+    """Differentiate an optimum by `names` of these `sizes`, and its controls at the user's `times`.
 
     `applied` is a column of the user's controls and decisions, in the symbols of `model`, without states.
     """
@@ -150,7 +150,7 @@ def differentiate(
 
 
 def _control_moves(model: Model, run: Run, motion: _Motion, times: Array, applied: Any) -> Array:
-    """(times, `applied`, names), at fixed times."""
+    """Differentiate the `applied` controls at fixed times, as (times, controls, names)."""
     edges, count, start = run.policy.edges, motion.knots.shape[1], model.problem.start_time
     # Taking off the start may leave a time just beside a jump.
     times = snapped(times - start, edges, model.problem._time_rounding)
@@ -175,31 +175,31 @@ def _control_moves(model: Model, run: Run, motion: _Motion, times: Array, applie
 def _knot_moves(
     model: Model, mesh: Mesh, parameters: Array, horizon: Array, holds: Array
 ) -> tuple[Array, Mask, Mask]:
-    """How the knots move, and by which names a break or a hold period's end would part from another knot."""
+    """Find how the knots move, and by which names a break or a period's end would part from another."""
     count = parameters.shape[1]
     moves, claimed = np.zeros((len(mesh.knots), count)), np.zeros(len(mesh.knots), bool)
     moves[-1], claimed[-1] = horizon[0], True
     parting_breaks, parting_holds = np.zeros((2, count), bool)
-    for time, wanted in _break_moves(model, mesh, parameters, horizon[0]):
+    for time, move in _break_moves(model, mesh, parameters, horizon[0]):
         knot = np.abs(mesh.knots - time).argmin()
         # A break may leave an end of the run, or part from another.
         fixed = claimed[knot] or knot == 0
-        parting_breaks |= fixed & ~np.isclose(moves[knot], wanted)
-        moves[knot], claimed[knot] = moves[knot] if fixed else wanted, True
+        parting_breaks |= fixed & ~np.isclose(moves[knot], move)
+        moves[knot], claimed[knot] = moves[knot] if fixed else move, True
     for hold, change in zip(model.controls.holds, holds, strict=True):
         if hold is not None and hold < np.inf:
             periods = np.round(mesh.knots / hold)
-            own = (np.abs(mesh.knots - periods * hold) < _SAME_TIME * mesh.knots[-1]) & ~mesh.movable
-            wanted = periods[:, None] * change
-            parting_holds |= ~np.isclose(moves, wanted)[own & claimed].all(axis=0)
-            moves[own & ~claimed], claimed = wanted[own & ~claimed], claimed | own
+            period_ends = (
+                np.abs(mesh.knots - periods * hold) < _ON_A_PERIOD_END * mesh.knots[-1]
+            ) & ~mesh.movable
+            move = periods[:, None] * change
+            parting_holds |= ~np.isclose(moves, move)[period_ends & claimed].all(axis=0)
+            moves[period_ends & ~claimed], claimed = move[period_ends & ~claimed], claimed | period_ends
     return moves, parting_breaks, parting_holds
 
 
 def _break_moves(model: Model, mesh: Mesh, parameters: Array, horizon: Array) -> list[tuple[float, Array]]:
-    """The time and the move of each break that follows no decision. The others are variables of
-    the program.
-    """
+    """List the time and the move of each break that follows no decision, and so is no variable."""
     breaks, moves = model.breaks, list[tuple[float, Array]]()
     if not breaks:
         return moves
@@ -224,14 +224,14 @@ def _break_moves(model: Model, mesh: Mesh, parameters: Array, horizon: Array) ->
 
 
 def _output_moves(model: Model, run: Run, motion: _Motion) -> tuple[Array, bool]:
-    """(outputs, names), and whether a peak lies on a control's corner, where it has no one slope in time."""
+    """Differentiate the outputs, and say whether a peak lies on a corner, where it has no one slope."""
     mesh, horizon, rough = motion.mesh, run.policy.horizon, False
     point = casadi.vcat(model.point)
 
     def changes(
         name: str, expressions: object, times: Array, *, from_left: bool = True
     ) -> tuple[Array, Array]:
-        """The expressions' values (times, expressions), and their derivatives (times, expressions, names)."""
+        """Evaluate some expressions (times, expressions), and differentiate them (..., names)."""
         batch = model.batch(name, lambda: [casadi.densify(expressions), casadi.jacobian(expressions, point)])
         values, entries = batch(*run.at(model, times, from_left=from_left))
         moves = motion.of_point(times, from_left=from_left)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tbopt.common.arrays import Array, Mask
-from tbopt.direct.adaptation.jumps import with_jumps
 from tbopt.direct.adaptation.round import Round
+from tbopt.direct.adaptation.switches import with_new_switches
 from tbopt.direct.sensitivity.kkt import Response
 from tbopt.direct.sensitivity.sharpening import has_junctions
 from tbopt.expressions.functions import FUNCTIONS
@@ -13,37 +13,39 @@ from tbopt.model import Model
 
 # A derivative is called one-sided if the binding set changes within this relative step.
 _SMALL_STEP = 1e-3
-# As shares of the horizon: an arc is longer than a jump's interval, and a stretch near a bound is more than a
-# corner's neighbourhood.
+# As shares of the horizon: an arc is longer than a switch's interval, and a stretch near a bound is more than
+# a corner's neighbourhood.
 _ARC, _STRETCH = 0.02, 0.05
 # The program moves a state to within rounding of its size, which leaves few digits below this share of it.
 _VANISHED = 1e-10
 
 
 def verges(model: Model, solved: Round, response: Response, sizes: Array) -> dict[str, Mask]:
-    """For each bound or constraint that may change sides, the names whose small change would make it."""
+    """Find for each bound or constraint the names whose small change would start or end its binding."""
     program, mesh = solved.solver.transcription, solved.collocation.mesh
     shares = mesh.weights / mesh.horizon
     near_bounds, near_rows = (
         reach < _SMALL_STEP * sizes for reach in (response.bound_reach, response.row_reach)
     )
     # A corner always moves a little. It is another matter when a whole stretch is about to change sides.
-    edgy = {}
+    reasons = {}
     for j, name in enumerate(model.controls.names):
         lasting = np.einsum("kp,kpn->n", shares, near_bounds[program.controls[:, :, j]])
-        edgy[f"{name} is on the verge of a bound"] = lasting > (0.0 if model.controls.holds[j] else _STRETCH)
+        reasons[f"{name} is on the verge of a bound"] = lasting > (
+            0.0 if model.controls.holds[j] else _STRETCH
+        )
     for i, name in enumerate(model.end.names):
-        edgy[f"the constraint {name} is on the verge of binding"] = near_rows[program.end_rows[i]]
-    return {reason: flags for reason, flags in edgy.items() if flags.any()}
+        reasons[f"the constraint {name} is on the verge of binding"] = near_rows[program.end_rows[i]]
+    return {reason: flags for reason, flags in reasons.items() if flags.any()}
 
 
 def is_rough(model: Model, solved: Round) -> bool:
     """Whether something would slide with the numbers that the program pins to its points.
 
-    That is a junction, a kink of the model or of an output, a singular arc, or a jump without a knot. Nor
+    That is a junction, a kink of the model or of an output, a singular arc, or a switch without a knot. Nor
     does the program resolve the outputs of a state that has all but vanished.
     """
-    if has_junctions(model, solved) or with_jumps(solved, solved.mesh) is not None:
+    if has_junctions(model, solved) or with_new_switches(solved, solved.mesh) is not None:
         return True
     run = solved.verdict.run
     assert run is not None

@@ -54,6 +54,7 @@ class Response:
 
 
 def respond(solved: Round, directions: Directions) -> Response:
+    """Solve the linearised KKT system of a round for each of the `directions`."""
     program, iterate = solved.solver.transcription, solved.iterate
     w, multipliers, pressures = iterate.variables, iterate.row_multipliers, iterate.bound_multipliers
     constants = program.constants(solved.model)
@@ -98,7 +99,7 @@ def respond(solved: Round, directions: Directions) -> Response:
 def _mixed_derivatives(
     problem: Any, w: Array, constants: Array, multipliers: Array, seeds: Array
 ) -> list[Array]:
-    """Along each seed of the constants: how the Lagrangian's gradient, the rows and the Lagrangian move."""
+    """Differentiate the Lagrangian's gradient, the rows and the Lagrangian along each seed."""
     x, p = casadi.MX.sym("w", len(w)), casadi.MX.sym("p", len(constants))
     objective, rows = problem(x, p)
     lagrangian = objective + casadi.dot(casadi.DM(multipliers), rows)

@@ -26,13 +26,13 @@ _RIPPLE = 1e-3
 # IPOPT goes this many times further than the tolerance needs, since its barrier blurs the derivatives.
 _EXTRA_PRECISION = 1e5
 # A round divides the outputs' errors at least by this: halving a mesh of order 4 would by 16.
-_GAIN = 10
+_GAIN_PER_ROUND = 10
 # No mesh passes the checks at this accuracy unless it was refined around every junction.
 _JUNCTIONS_PLACED = 1e-10
 
 
 def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
-    """`solved`, then the same optimum on finer meshes, which are much finer around each corner of a control.
+    """Solve an optimum again on meshes that are much finer around each corner, and list all the rounds.
 
     The program takes a point either to be on a bound or to be free. That places a corner only to within the
     points' spacing, which the objective barely feels but the outputs' derivatives feel at first order.
@@ -49,10 +49,10 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
         finer = mesh.with_edges(np.append(clear_of(edges, np.sort(around.ravel())), around))
         if too_large(solved.model, finer) or deadline.passed:
             break
-        aim = min(solved.solver.aim, task.settings.tolerance)
+        target = min(solved.solver.aim, task.settings.tolerance)
         approaches = (Approach.WARM, Approach.CAUTIOUS)
         program = task.prepare(
-            finer, solved.guess, aim, *approaches, error=solved.error, precision=_EXTRA_PRECISION
+            finer, solved.guess, target, *approaches, error=solved.error, precision=_EXTRA_PRECISION
         )
         again = task.solve(program, deadline, solved)
         if not (isinstance(again, Round) and again.passed):
@@ -62,7 +62,7 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
 
 
 def _clear_corners(solved: Round, edges: Array) -> Array:
-    """Without those of a control that ripples along its bound, which may be hundreds."""
+    """Find the controls' corners, less the hundreds that one may have by rippling along its bound."""
     policy = solved.collocation.candidate.policy
     corners, slopes = policy.corners(), policy.curve.derivative()
     bends = np.abs(slopes(corners) - slopes(corners, from_left=True)) / solved.guess.control_sizes
@@ -71,16 +71,16 @@ def _clear_corners(solved: Round, edges: Array) -> Array:
 
 
 def output_errors(solved: Round, coarser: Sequence[Round]) -> dict[str, float]:
-    """How far each output may lie from that of the exact optimum, judged by how far sharpening moved it.
+    """Estimate each output's distance from that of the exact optimum, by how far sharpening moved it.
 
     A junction or a kink can stay on the same wrong edge of all these meshes. The objective is flat, so an
     accuracy a then leaves the outputs an error of up to sqrt(a).
     """
     model = solved.rewrite.original
-    runs = [one.verdict.run for one in (solved, *reversed(coarser))]
+    runs = [version.verdict.run for version in (solved, *reversed(coarser))]
     last, *earlier = (np.array(list(outputs_of(model, run).values())) for run in runs if run)
     last = np.where(np.isfinite(last), last, np.nan)
-    moves = [np.abs(outputs - last) / _GAIN**age for age, outputs in enumerate(earlier)]
+    moves = [np.abs(outputs - last) / _GAIN_PER_ROUND**age for age, outputs in enumerate(earlier)]
     if not coarser or (has_junctions(model, solved) and solved.error > _JUNCTIONS_PLACED):
         moves.append(Errors.at(solved.error).shape * np.abs(last))
     return dict(zip(model.outputs.names, np.max(moves, axis=0).tolist(), strict=True))

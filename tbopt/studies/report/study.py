@@ -14,7 +14,7 @@ from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.study import simulate
 from tbopt.expressions.tree import walk
 from tbopt.problem import Problem, require_problem
-from tbopt.solving.holding import priced_hold
+from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
 from tbopt.studies.compare.study import best_attempt, compared
 from tbopt.studies.outputs import weighed_outputs
@@ -116,7 +116,7 @@ def _solved(found: Findings) -> Findings:
     found = _attempt(found, "sensitivity", _sensitivity)
     solution = found.solution or best_attempt(found.problem, **found.options)
     if found.sensitivity is not None:
-        solution = priced_hold(solution, Deadline(found.time_limit), asked=False)
+        solution = with_cost_of_holding(solution, Deadline(found.time_limit), asked=False)
     return replace(found, solution=solution)
 
 
