@@ -17,7 +17,9 @@ STEPS = 32
 
 
 class StepGrid:
-    """Hold periods and pulses do not stretch with a free horizon, but `horizon` is then a guess anyway.
+    """The steps of a policy, and the map between their values and its variables.
+
+    Hold periods and pulses do not stretch with a free horizon, but `horizon` is then a guess anyway.
 
     Attributes:
         places: (controls, steps) the variable that each value is.
@@ -48,13 +50,13 @@ class StepGrid:
         return np.asarray(np.append(by_control, of_horizon)[self.owners])
 
     def policies(self, values: Array, horizons: Array | float) -> Array:
-        """The admissible ones nearest to `values` (policies, steps, controls)."""
+        """The admissible policies nearest to `values` (policies, steps, controls)."""
         means = self.summed(np.swapaxes(values, 1, 2) * self.widths) / self.durations[:-1]
         policies = np.column_stack([means, horizons + np.zeros(len(values))])
         return np.clip(policies, *map(self.spread, self._model.controls.bounds, self._model.durations))
 
     def nearest(self, policy: Policy) -> Array:
-        """(variables,) for any policy, as of a similar problem."""
+        """(variables,) the step policy nearest to any `policy`, such as that of a similar problem."""
         return np.asarray(self.policies(step_means(policy, self.shares)[None], policy.horizon)[0])
 
     def policy(self, variables: Array) -> Policy:

@@ -1,15 +1,15 @@
-"""What the screened policies show of the objective: where it is low, and where ridges part its valleys.
+"""What the screened policies show of the objective: where it is low, and where ridges part its basins.
 
 Policies are compared by an exact penalty function, in which `scale` is the size of the objective:
 
-    merit = objective + _PENALTY * scale * largest relative violation.
+    merit = objective + _VIOLATION_PENALTY * scale * largest relative violation.
 
-The hill-valley test (Ursem 1999, section 3.1) puts two policies a and b in different valleys if, at some s of
+The hill-valley test (Ursem 1999, section 3.1) puts two policies a and b in different basins if, at some s of
 `ALONG_A_LINE`,
 
     merit(a + s*(b - a)) > max(merit(a), merit(b)).
 
-`has_ridge` asks this of every two points on the line, since a and b need not be at the bottom yet.
+`has_ridge` asks this of every two points on the line, since a and b need not be minima yet.
 """
 
 from functools import cached_property
@@ -32,18 +32,18 @@ from tbopt.search.shapes import (
 from tbopt.search.stepping import IMPLICIT
 from tbopt.trajectory import Policy
 
-# Breaking a limit by a tenth counts as much as the whole objective. Few limits have a higher price.
-_PENALTY = 10.0
+# Breaking a limit by a tenth counts as much as the whole objective. Few limits have a larger multiplier.
+_VIOLATION_PENALTY = 10.0
 # A rise by less than this share of the objective may be the screen's own error.
 _LEAST_RIDGE = 1e-4
 # A state counts as fast growing if it grows by this factor within some run.
 _FAST_GROWTH = 100.0
-# A smaller relative violation is rounding, as in a total that is conserved.
-_ROUNDING = 1e-9
+# A smaller relative violation, as of a total that is conserved, or a smaller squared distance is rounding.
+_ROUNDING_LEVEL = 1e-9
 # Where on the line between two policies a ridge is looked for.
 ALONG_A_LINE = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0])
-# So many starts are simply the furthest from the others, since good trials tend to share one valley.
-_FURTHEST = 2
+# So many starts are simply the furthest from the others, since good trials tend to share one basin.
+_FAR_STARTS = 2
 # The levels of the survey's extreme policies. An interior-point method needs them inside the bounds.
 _EXTREME_LEVELS = (0.95, 0.0, -0.95)
 # The factors by which a free horizon is varied, which span a decade.
@@ -77,7 +77,7 @@ class Landscape:
             self.screened(along_decisions(self.box, grid, self.ranked[0], model.controls.decided), deadline)
 
     def screened(self, policies: Array, deadline: Deadline) -> list[TrialPolicy]:
-        """Their trials, which are kept."""
+        """Simulate `policies`, and add their trials to the landscape."""
         trials = self.screen.run(policies, deadline)
         self._trials += trials
         return trials
@@ -99,14 +99,14 @@ class Landscape:
             states = np.array([np.vstack([model.initial, trial.states]) for trial in trials])
             grown = (states > _FAST_GROWTH * np.minimum.accumulate(states, axis=1)).any(axis=(0, 1))
             fast_growing[:] = grown & (states > 0).all(axis=(0, 1))
-            violated[:] = np.array([trial.excesses[:paths] for trial in trials]).max(axis=0) > _ROUNDING
+            violated[:] = np.array([trial.excesses[:paths] for trial in trials]).max(axis=0) > _ROUNDING_LEVEL
         extremes = tuple(map(self.constant, _EXTREME_LEVELS))
-        feasible = any(trial.violation <= _ROUNDING for trial in trials)
+        feasible = any(trial.violation <= _ROUNDING_LEVEL for trial in trials)
         stiff = any(is_stiff(trial.substeps) for trial in self._trials)
         return Survey(self.box.high - self.box.low, fast_growing, violated, feasible, extremes, stiff)
 
     def merit(self, trial: TrialPolicy) -> float:
-        return trial.objective + _PENALTY * self.scale * trial.violation
+        return trial.objective + _VIOLATION_PENALTY * self.scale * trial.violation
 
     def policy(self, trial: TrialPolicy) -> Policy:
         return self.screen.grid.policy(trial.variables)
@@ -115,11 +115,11 @@ class Landscape:
         return Policy.constant(self.box.values(np.full(self.model.nu, level)), self.box.horizon)
 
     def random_trials(self, random: np.random.Generator, deadline: Deadline) -> list[TrialPolicy]:
-        """One, if there is time for it."""
+        """The trial of one random shape, or none if there is no time for it."""
         shape = random_shape(self.box, self.screen.grid.middles, random)
         return self._add(shape[None], random.choice(_HORIZON_FACTORS) * self.box.horizon, deadline)
 
-    def spread_out(self, count: int) -> list[TrialPolicy]:
+    def diverse_trials(self, count: int) -> list[TrialPolicy]:
         """The best trial, those furthest from it, and then those furthest from any better one.
 
         The distance is the root mean square over time in units of the box, with the horizon's logarithm.
@@ -135,23 +135,22 @@ class Landscape:
         standing, chosen = np.linspace(1, 0, len(ranked), endpoint=False) ** 2, [0]
         while len(chosen) < count:
             to_chosen = distances[chosen].min(axis=0)
-            scores = to_chosen if len(chosen) <= _FURTHEST else np.minimum(to_chosen, to_better) * standing
-            if scores.max() < _ROUNDING:
+            scores = to_chosen if len(chosen) <= _FAR_STARTS else np.minimum(to_chosen, to_better) * standing
+            if scores.max() < _ROUNDING_LEVEL:
                 break
             chosen.append(int(scores.argmax()))
         return [ranked[i] for i in chosen]
 
-    def ridge_between(self, one: Policy, other: Policy, deadline: Deadline) -> bool:
+    def ridge_between(self, policy: Policy, rival: Policy, deadline: Deadline) -> bool:
         """The hill-valley test. A line that there is no time to screen has no ridge."""
-        first, last = map(self.screen.grid.nearest, (one, other))
+        first, last = map(self.screen.grid.nearest, (policy, rival))
         line = self.screen.run(first + ALONG_A_LINE[:, None] * (last - first), deadline)
         merits = np.array([self.merit(trial) for trial in line])
         return len(line) == len(ALONG_A_LINE) and has_ridge(merits / self.scale)
 
     def _add_constants(self, deadline: Deadline) -> None:
-        for horizon in np.unique(
-            np.clip(self.box.horizon * np.array(_HORIZON_FACTORS), *self.model.durations)
-        ):
+        horizons = np.clip(self.box.horizon * np.array(_HORIZON_FACTORS), *self.model.durations)
+        for horizon in np.unique(horizons):
             self._add(constants(self.box, len(self.screen.grid.middles)), horizon, deadline)
 
     def _add(self, shapes: Array, horizon: float, deadline: Deadline) -> list[TrialPolicy]:

@@ -22,20 +22,21 @@ from tbopt.model.compartments import SOME_SHARES, compartments
 from tbopt.search.grid import StepGrid
 from tbopt.search.stepping import IMPLICIT, Stepping
 
-# The estimate is that of a formula one order below the one in use. A single substep may have so many times
-# more, as in a transient that soon dies away.
-_STEP_ERROR, _IN_A_TRANSIENT = 5e-3, 50
-# A state that starts at 0 has no digits to keep below this share of its largest value.
-_FROM_ZERO = 1e-2
-# A policy that needs more explicit substeps than the first in all has made the model stiff, or blown it up.
-# A small model may take up to the second, while that is no more work than the third.
-_MOST_SUBSTEPS, _MOST_IF_SMALL, _WORK_IF_SMALL = 2_048, 16_384, 4e6
-# From so many substeps in a step, a policy counts as stiff.
-_STIFF_FROM = 16
-# No error estimate sees that of averaging a step over the substep in which it moves, so those are short.
-_SUBSTEPS_OVER_A_BREAK = 8
-# Policies are taken in groups of about this much work, between which the clock is read.
-_WORK_AT_ONCE = 3e7
+
+@dataclass(frozen=True)
+class _Tuning:
+    step_error: float = 5e-3  # As estimated, by a formula one order below the one in use.
+    in_a_transient: float = 50  # One substep may err so many times more, as in a transient that dies away.
+    from_zero: float = 1e-2  # A state that starts at 0 has no digits to keep below this share of its peak.
+    most_substeps: int = 2_048  # A policy that needs more in all has made the model stiff, or blown it up.
+    most_if_small: int = 16_384  # A small model may take so many,
+    work_if_small: float = 4e6  # while that is no more work than this.
+    stiff_from: int = 16  # From so many substeps in a step, a policy counts as stiff.
+    substeps_over_a_break: int = 8  # Short ones, since no estimate sees the error of averaging a moving step.
+    work_at_once: float = 3e7  # The work in a group of policies. The clock is read between groups.
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,19 +66,19 @@ class TrialPolicy:
 
 
 def is_stiff(substeps: int) -> bool:
-    return substeps == IMPLICIT or substeps >= _STIFF_FROM
+    return substeps == IMPLICIT or substeps >= _TUNING.stiff_from
 
 
 class Screen:
-    """`constraint_scales` are the sizes to which the first trials' excesses were relative, and so all are."""
+    """Simulates step policies. The first trials fix the `constraint_scales` of all relative excesses."""
 
     def __init__(self, model: Model, horizon: float) -> None:
         self.model, self._horizon, self.grid = model, horizon, StepGrid(model, horizon)
-        self.substeps = _SUBSTEPS_OVER_A_BREAK if model.breaks.moving.any() else 1
+        self.substeps = _TUNING.substeps_over_a_break if model.breaks.moving.any() else 1
         self.constraint_scales = np.zeros(0)
 
     def stepping(self, substeps: int) -> Stepping:
-        cutting = substeps == IMPLICIT or substeps * len(self.grid.middles) > _MOST_SUBSTEPS
+        cutting = substeps == IMPLICIT or substeps * len(self.grid.middles) > _TUNING.most_substeps
         cut_off = self._compartments if cutting else np.zeros(self.model.nx, bool)
         return Stepping.of(self.model, len(self.grid.middles), substeps, cut_off)
 
@@ -88,23 +89,24 @@ class Screen:
         return compartments(model, model.at(SOME_SHARES * self._horizon, states, controls, self._horizon))
 
     def arguments(self, policies: Array) -> tuple[Array, ...]:
-        """Those of `Stepping`."""
+        """The arguments with which the functions of `Stepping` run `policies`."""
         model, grid = self.model, self.grid
         controls, horizons, modes = policies[:, grid.places.T], policies[:, -1], np.zeros(0)
         if model.breaks:
-            each = horizons if model.duration is None else horizons[:1]
-            modes = np.array([model.modes_between(grid.shares * own, controls[0, 0]) for own in each])
+            distinct = horizons if model.duration is None else horizons[:1]
+            modes = np.array([model.modes_between(grid.shares * end, controls[0, 0]) for end in distinct])
         return controls, modes, horizons, grid.shares, model.parameters, model.given_initial
 
     def run(self, policies: Array, deadline: Deadline) -> list[TrialPolicy]:
         """The trials of the first policies, as many as there is time for."""
         trials: list[TrialPolicy] = []
         while len(trials) < len(policies) and not deadline.passed:
-            count = int(_WORK_AT_ONCE / self.stepping(self.substeps).work) + 1
+            count = int(_TUNING.work_at_once / self.stepping(self.substeps).work) + 1
             trials += self._trials(policies[len(trials) : len(trials) + count], deadline)
         return trials
 
     def _trials(self, policies: Array, deadline: Deadline) -> list[TrialPolicy]:
+        """Run `policies`, and again with more substeps those whose error is too large."""
         model, count, steps = self.model, len(policies), len(self.grid.middles)
         objectives, needed = np.full(count, np.inf), np.full(count, self.substeps)
         sizes = np.full((count, 2 * steps * len(model.path) + len(model.end)), np.inf)
@@ -113,52 +115,55 @@ class Screen:
         while True:
             stepping = self.stepping(substeps)
             deadline.spend(len(waiting) * stepping.work)
-            given = self.arguments(policies[waiting])
-            values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(*given)
+            arguments = self.arguments(policies[waiting])
+            values, sizes[waiting], integrals[waiting], reached, errors = stepping.run(*arguments)
             states[waiting] = reached.reshape(len(waiting), steps, -1)
             errors = self._worst_errors(states[waiting], errors)
             errors[self._overdrawn(policies[waiting], states[waiting])] = np.inf
-            passed = (errors <= _STEP_ERROR) & np.isfinite(values[:, 0])
+            passed = (errors <= _TUNING.step_error) & np.isfinite(values[:, 0])
             objectives[waiting[passed]] = values[passed, 0]
             needed[waiting] = substeps
             # An error as large as the state means instability, which one halving seldom cures.
             waiting, substeps = waiting[~passed], substeps * (2 if (errors[~passed] < 1).any() else 4)
-            most = np.clip(_WORK_IF_SMALL / stepping.work_of_a_substep, _MOST_SUBSTEPS, _MOST_IF_SMALL)
+            affordable = _TUNING.work_if_small / stepping.work_of_a_substep
+            most = np.clip(affordable, _TUNING.most_substeps, _TUNING.most_if_small)
             if not len(waiting) or not 0 < substeps * steps <= most or deadline.passed:
                 break
         excesses, finite = np.full((count, len(model.path) + len(model.end)), np.inf), np.isfinite(objectives)
         if finite.any():
             self.substeps = int(np.sort(needed[finite])[finite.sum() // 2])
             if model.constrained:
-                excesses[finite] = self._excesses(
-                    *(own[finite] for own in (policies, sizes, integrals, states))
-                )
+                results = sizes[finite], integrals[finite], states[finite]
+                excesses[finite] = self._excesses(policies[finite], *results)
         return list(map(TrialPolicy, policies, objectives.tolist(), excesses, states, needed.tolist()))
 
     def _worst_errors(self, states: Array, errors: Array) -> Array:
-        """(policies,) from the `states` (policies, steps, states) and the errors of all substeps."""
+        """(policies,) the relative error, from the `states` (policies, steps, states) and the `errors`."""
         sizes = np.abs(states)
         sizes[:, 1:] = np.maximum(sizes[:, 1:], sizes[:, :-1])
         sizes[:, 0] = np.maximum(sizes[:, 0], np.abs(self.model.initial))
-        sizes += np.where(self.model.initial <= 0, _FROM_ZERO * sizes.max(axis=1, keepdims=True), 0.0) + TINY
+        floors = _TUNING.from_zero * sizes.max(axis=1, keepdims=True)
+        sizes += np.where(self.model.initial <= 0, floors, 0.0) + TINY
         relative = np.abs(errors).reshape(*states.shape[:2], -1, states.shape[2]) / sizes[:, :, None]
         by_substep = relative.max(axis=3).reshape(len(states), -1)
-        return np.asarray(np.maximum(by_substep.mean(axis=1), by_substep.max(axis=1) / _IN_A_TRANSIENT))
+        mean, worst = by_substep.mean(axis=1), by_substep.max(axis=1)
+        return np.asarray(np.maximum(mean, worst / _TUNING.in_a_transient))
 
     def _overdrawn(self, policies: Array, states: Array) -> Mask:
         """(policies,) whether the first states to turn negative had, at 0, no negative rate until then."""
-        model, grid, found = self.model, self.grid, np.zeros(len(policies), bool)
+        model, grid, overdrawn = self.model, self.grid, np.zeros(len(policies), bool)
         sizes = np.where(model.initial > 0, model.initial, np.abs(states).max(axis=1, keepdims=True))
-        negative = (states < -_FROM_ZERO * sizes) & (model.initial >= 0)
+        negative = (states < -_TUNING.from_zero * sizes) & (model.initial >= 0)
         for i in np.flatnonzero(negative.any(axis=(1, 2))):
             step, horizon = negative[i].any(axis=1).argmax(), policies[i, -1]
             below = (states[i, step] < 0) & (model.initial >= 0)
             times, controls = grid.shares[1 : step + 2] * horizon, policies[i, grid.places.T[: step + 1]]
             rates = model.rates(*model.at(times, states[i, : step + 1] * ~below, controls, horizon))[0]
-            found[i] = (rates[:, below] >= 0).all()
-        return found
+            overdrawn[i] = (rates[:, below] >= 0).all()
+        return overdrawn
 
     def _excesses(self, policies: Array, sizes: Array, integrals: Array, states: Array) -> Array:
+        """(policies, constraints): the largest relative excess of each, from the raw ones in `sizes`."""
         model, grid = self.model, self.grid
         if not len(self.constraint_scales):
             controls, horizons = policies[:, grid.places.T], policies[:, -1]

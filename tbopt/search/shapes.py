@@ -15,24 +15,29 @@ from tbopt.model import Model
 from tbopt.search.grid import StepGrid
 from tbopt.search.screen import Screen, TrialPolicy
 
-# Bounds can be far wider than any sensible control, so the levels close in on 0.
-_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1.0)
-# Shares of the horizon at which a measure starts or stops.
-_SWITCHES = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
-# The levels of such a measure, and of one control alone. A weak one looks much like the baseline.
-_SWITCHED_LEVELS, _SINGLE_LEVELS = (0.6, 1.0), (0.3, 0.6, 1.0)
-# These keep the screen to about 150 policies, however many controls there are.
-_MOST_CONTROLS_SINGLED_OUT, _RANDOM_SHAPES = 8, 24
-# Even values of each decision, which are enough for a valley in each of ten years, and random ones of all.
-_ALONG_A_DECISION, _JOINT_DECISIONS = 61, 100
-# Enough pieces for a random shape to meet two waves.
-_MOST_PIECES = 4
 # An open range of horizons is taken to span this factor, from this horizon if it has no lower bound either.
 HORIZON_RANGE, _SHORTEST_HORIZON = 100, 0.1
-# A control's box is shrunk while it would add this many times the best objective so far, or a limit.
-_ABSURD = 100
-# It shrinks by this factor at a time, and by twelve decades at most.
-_SHRINK, _MOST_SHRINKS = 3, 25
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Bounds can be far wider than any sensible control, so the levels of the constants close in on 0.
+    levels: tuple[float, ...] = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1.0)
+    # Shares of the horizon at which a measure starts or stops.
+    switches: tuple[float, ...] = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8)
+    switched_levels: tuple[float, ...] = (0.6, 1.0)  # Its levels. A weak one looks much like the baseline.
+    single_levels: tuple[float, ...] = (0.3, 0.6, 1.0)  # Those of one control alone.
+    most_singled_out: int = 8  # This and the next keep the screen to about 150 policies.
+    random_shapes: int = 24
+    most_pieces: int = 4  # Enough for a random shape to meet two waves.
+    along_a_decision: int = 61  # Even values of each decision, enough for a basin in each of ten years.
+    joint_decisions: int = 100  # Random values of all of them.
+    absurd: float = 100  # A box shrinks while it adds so many times the best objective so far, or a limit,
+    shrinking: float = 3  # by this factor at a time,
+    most_shrinks: int = 25  # and by twelve decades at most.
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,7 @@ class ControlBox:
 
 
 def box_of(model: Model) -> ControlBox:
+    """The controls' bounds, made finite, and the geometric middle of the range of horizons."""
     shortest, longest = model.durations
     longest = longest if np.isfinite(longest) else HORIZON_RANGE * (shortest or _SHORTEST_HORIZON)
     geometric_mean = float(np.sqrt(max(shortest, longest / HORIZON_RANGE) * longest))
@@ -85,7 +91,7 @@ def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) ->
     """
     model, grid = screen.model, screen.grid
     times, widths = grid.shares[1:] * best.horizon, grid.widths * best.horizon
-    own = best.variables[grid.places[:, 0]]
+    best_controls = best.variables[grid.places[:, 0]]
 
     def burdens(controls: Array) -> Array:
         """The cost and each constraint's excess, in units of their sizes."""
@@ -95,23 +101,21 @@ def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) ->
         if not model.constrained:
             return np.asarray(cost)
         ending, sizes = model.at_end(best.states[-1], controls, best.horizon), np.ones(model.nx + model.nq)
-        path, end = (
-            path_values(model, point).excess,
-            end_values(model, ending, widths @ integrands, sizes).excess,
-        )
+        path = path_values(model, point).excess
+        end = end_values(model, ending, widths @ integrands, sizes).excess
         return np.append(cost, np.append(path.max(axis=0), end) / screen.constraint_scales)
 
-    present = burdens(own)
+    present = burdens(best_controls)
 
     def absurd(controls: Array) -> bool:
-        return bool((burdens(controls) - present > _ABSURD).any())
+        return bool((burdens(controls) - present > _TUNING.absurd).any())
 
     def shrunk(control: int, bound: float) -> float:
         rest = box.rest[control]
-        for _ in range(_MOST_SHRINKS if bound != rest else 0):
-            if not absurd(np.where(np.arange(model.nu) == control, bound, own)):
+        for _ in range(_TUNING.most_shrinks if bound != rest else 0):
+            if not absurd(np.where(np.arange(model.nu) == control, bound, best_controls)):
                 break
-            bound = rest + (bound - rest) / _SHRINK
+            bound = rest + (bound - rest) / _TUNING.shrinking
         return bound
 
     low, high = (
@@ -123,45 +127,45 @@ def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) ->
 
 def constants(box: ControlBox, steps: int) -> Array:
     """(shapes, steps, controls): all controls at the same level throughout."""
-    levels = [0.0, *(side * level for side in _sides(box) for level in _LEVELS)]
+    levels = [0.0, *(side * level for side in _sides(box) for level in _TUNING.levels)]
     return np.tile(np.array(levels)[:, None, None], (1, steps, len(box.rest)))
 
 
 def variations(box: ControlBox, middles: Array) -> Array:
-    """(shapes, steps, controls) for steps whose `middles` are shares of the horizon."""
+    """(shapes, steps, controls): measures that start or stop once, single controls, and random shapes."""
     count, shapes = len(box.rest), []
-    periods = [during for switch in _SWITCHES for during in (middles < switch, middles > switch)]
+    periods = [during for switch in _TUNING.switches for during in (middles < switch, middles > switch)]
     timings = [np.outer(during, np.ones(count)) for during in periods]
     for side in _sides(box):
-        shapes += [side * level * during for during in timings for level in _SWITCHED_LEVELS]
-        for j in np.flatnonzero(box.low < box.high)[:_MOST_CONTROLS_SINGLED_OUT] if count > 1 else ():
+        shapes += [side * level * during for during in timings for level in _TUNING.switched_levels]
+        for j in np.flatnonzero(box.low < box.high)[: _TUNING.most_singled_out] if count > 1 else ():
             alone = np.outer(np.ones(len(middles)), np.arange(count) == j)
-            shapes += [side * level * alone for level in _SINGLE_LEVELS]
+            shapes += [side * level * alone for level in _TUNING.single_levels]
     random = np.random.default_rng(0)
-    shapes += [random_shape(box, middles, random) for _ in range(_RANDOM_SHAPES)]
+    shapes += [random_shape(box, middles, random) for _ in range(_TUNING.random_shapes)]
     return np.array(shapes)
 
 
 def along_decisions(box: ControlBox, grid: StepGrid, best: TrialPolicy, decided: Mask) -> Array:
     """(policies, variables): the `best`, with each decision across its range, and then all at random.
 
-    A decision such as a start day can have a valley in each season, so these lie much closer than the levels.
+    A decision such as a start day can have a basin in each season, so these lie much closer than the levels.
     """
     chosen = np.flatnonzero(decided & (box.low < box.high))
     places, low, high = grid.places[chosen, 0], box.low[chosen], box.high[chosen]
-    singly = np.tile(best.variables, (min(len(chosen), _MOST_CONTROLS_SINGLED_OUT), _ALONG_A_DECISION, 1))
-    for policies, place, values in zip(
-        singly, places, np.linspace(low, high, _ALONG_A_DECISION).T, strict=False
-    ):
-        policies[:, place] = values
-    jointly = np.tile(best.variables, (_JOINT_DECISIONS if len(chosen) > 1 else 0, 1))
+    count = min(len(chosen), _TUNING.most_singled_out)
+    singly = np.tile(best.variables, (count, _TUNING.along_a_decision, 1))
+    even = np.linspace(low, high, _TUNING.along_a_decision)
+    for i, policies in enumerate(singly):
+        policies[:, places[i]] = even[:, i]
+    jointly = np.tile(best.variables, (_TUNING.joint_decisions if len(chosen) > 1 else 0, 1))
     jointly[:, places] = np.random.default_rng(0).uniform(low, high, (len(jointly), len(chosen)))
     return np.vstack([*singly, jointly])
 
 
 def random_shape(box: ControlBox, middles: Array, random: np.random.Generator) -> Array:
     """(steps, controls): each control takes a few random levels in turn."""
-    pieces, count = int(random.integers(1, _MOST_PIECES + 1)), len(box.rest)
+    pieces, count = int(random.integers(1, _TUNING.most_pieces + 1)), len(box.rest)
     # The arcsine distribution favours both ends of the range, near which distinct optima tend to lie.
     values = box.low + random.beta(0.5, 0.5, (pieces, count)) * (box.high - box.low)
     room = np.where(values > box.rest, box.high - box.rest, box.rest - box.low)
@@ -171,4 +175,5 @@ def random_shape(box: ControlBox, middles: Array, random: np.random.Generator) -
 
 
 def _sides(box: ControlBox) -> list[float]:
+    """The signs of the levels for which some control has room."""
     return [side for side, room in ((1.0, box.high - box.rest), (-1.0, box.rest - box.low)) if room.any()]

@@ -1,4 +1,4 @@
-"""Whether two optima of similar problems lie in one valley, judged from sketches that a row can store.
+"""Whether two optima of similar problems lie in one basin, judged from sketches that a row can store.
 
 A sketch is an array (steps, controls) of a policy's means over equal shares of its horizon.
 """
@@ -25,13 +25,13 @@ def sketch_of(policy: Policy) -> Array:
     return np.array([[float(f"{value:.5g}") for value in step] for step in means])
 
 
-class ValleyTest:
+class HillValleyTest:
     """The hill-valley test of `search.landscape` on sketches. It builds its model when first asked."""
 
     def __init__(self) -> None:
         self._model: Model | None = None
 
-    def parted(self, problem: Problem, values: Mapping[str, float], *sketches: tuple[Array, float]) -> bool:
+    def separates(self, problem: Problem, values: Mapping[str, float], *optima: tuple[Array, float]) -> bool:
         """Whether a ridge parts two sketches, each with its horizon, in `problem` at `values`."""
         try:
             changed = problem.with_values(values)
@@ -39,9 +39,9 @@ class ValleyTest:
             return False
         with ONE_AT_A_TIME, np.errstate(all="ignore"):
             model = self._model = self._model.with_problem(changed) if self._model else model_of(changed)
-            one, other = (
+            first, second = (
                 Policy(Piecewise(np.linspace(0, end, len(steps) + 1), steps[:, None]), *model.controls.bounds)
-                for steps, end in sketches
+                for steps, end in optima
             )
             unhurried = Deadline(math.inf)
-            return Landscape(model, unhurried, thorough=False).ridge_between(one, other, unhurried)
+            return Landscape(model, unhurried, thorough=False).ridge_between(first, second, unhurried)

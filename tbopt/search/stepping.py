@@ -32,17 +32,19 @@ from tbopt.simulation.runge_kutta import runge_kutta_slopes
 IMPLICIT, _IMPLICIT_SUBSTEPS = 0, 8
 # An implicit substep is about this many times the work of an explicit one.
 _IMPLICIT_WORK = 10
-# A march of more substeps than the first is quicker to build from nested ones of the second. Its
-# gradient then runs each level again. Its work counts the third number of times, which also keeps the
-# descents of a stiff model to a few seconds.
+# A march of more substeps than the first is quicker to build from nested ones of the second. Its gradient
+# then runs each level again, so its work counts the third number of times. That also keeps the descents of a
+# stiff model to a few seconds.
 _MOST_UNROLLED, _NESTED, _SLOWER_IF_NESTED = 2_048, 32, 8
 # An argument that is level in time changes sign over this little, whose square is still a number.
 _NO_SLOPE = 1e-100
 
 
 class Stepping:
-    """Runs of so many `steps`. Each function takes a policy's controls and modes by step and its horizon,
-    and then the steps' edges as shares, the parameters and the given initial state.
+    """Runs of so many `steps`, as functions of many policies at once.
+
+    Each takes a policy's controls and modes by step and its horizon, and then the steps' edges as shares, the
+    parameters and the given initial state.
 
     The excesses are those at all times, at each step's start and then at each step's end, and then the rest.
     `work` is the number of operations in one run. The states that are `cut_off` count as 0 where they would
@@ -57,12 +59,11 @@ class Stepping:
         )
         self.work_of_a_substep: int = self._step.work
         self._nested = steps * self._substeps > _MOST_UNROLLED
-        self.work = (
-            steps * self._substeps * self.work_of_a_substep * (_SLOWER_IF_NESTED if self._nested else 1)
-        )
+        slowdown = _SLOWER_IF_NESTED if self._nested else 1
+        self.work = steps * self._substeps * self.work_of_a_substep * slowdown
         point = model.point
         sizes = model.nu * steps, point.m.numel() * steps, 1, steps + 1, point.p.numel(), model.nx
-        self._given = [casadi.MX.sym("given", size) for size in sizes]
+        self._arguments = [casadi.MX.sym("argument", size) for size in sizes]
 
     @classmethod
     def of(cls, model: Model, steps: int, substeps: int, cut_off: Mask) -> "Stepping":
@@ -72,37 +73,38 @@ class Stepping:
     @cached_property
     def run(self) -> Batch:
         """The objective, the excesses, the integrals q, each step's last states, and the errors."""
-        return Batch("run", self._given, self._symbolic(self._step.with_error), mapped=False)
+        return Batch("run", self._arguments, self._symbolic(self._step.with_error), mapped=False)
 
     @cached_property
     def merit(self) -> Batch:
-        """It also takes m, rho, and the scale, the excesses' scales, their w and their least m."""
+        """The merit. It also takes m, rho, the scale, and the excesses' scales, w and least m."""
         return Batch("merit", self._merit[0], self._merit[1:2], mapped=False)
 
     @cached_property
     def slopes(self) -> Batch:
-        """As `merit`, and then c, and the gradient by the controls and the horizon."""
+        """The merit, c, and the gradient by the controls and the horizon, from the arguments of `merit`."""
         inputs, merit, excesses = self._merit
         by = casadi.vertcat(inputs[0], inputs[2]) if self._model.duration is None else inputs[0]
-        return Batch(
-            "slopes", inputs, [merit, excesses, casadi.densify(casadi.gradient(merit, by))], mapped=False
-        )
+        gradient = casadi.densify(casadi.gradient(merit, by))
+        return Batch("slopes", inputs, [merit, excesses, gradient], mapped=False)
 
     @cached_property
     def _merit(self) -> tuple[list[Any], Any, Any]:
         objective, sizes, *_ = self._symbolic(self._step.plain)
-        multipliers, scales, weights, least = (casadi.MX.sym("each", sizes.numel()) for _ in range(4))
+        multipliers, scales, weights, least = (casadi.MX.sym("row", sizes.numel()) for _ in range(4))
         penalty, scale = casadi.MX.sym("rho"), casadi.MX.sym("scale")
         merit, excesses = casadi.asinh(objective / scale), casadi.asinh(sizes / scales)
         if sizes.numel():
             shifted = casadi.fmax(multipliers + penalty * excesses, least)
             merit += casadi.dot(weights, shifted**2 - multipliers**2) / (2 * penalty)
-        return [*self._given, multipliers, penalty, scale, scales, weights, least], merit, excesses
+        return [*self._arguments, multipliers, penalty, scale, scales, weights, least], merit, excesses
 
     def _symbolic(self, step: Any) -> list[Any]:
+        """The outputs of `run` in symbols, from marching with the function `step`."""
         model, steps, parts = self._model, self._steps, self._substeps
-        controls, modes, horizon, shares, parameters, initial = self._given
-        controls, modes = (casadi.reshape(own, own.numel() // steps, steps) for own in (controls, modes))
+        controls, modes, horizon, shares, parameters, initial = self._arguments
+        controls = casadi.reshape(controls, controls.numel() // steps, steps)
+        modes = casadi.reshape(modes, modes.numel() // steps, steps)
         edges = horizon * shares.T
         lengths = (edges[1:] - edges[:-1]) / parts
         inputs = casadi.vcat([edges[:-1], lengths, casadi.repmat(horizon, 1, steps), controls, modes])
@@ -117,28 +119,28 @@ class Stepping:
             [casadi.vertcat(initial, np.zeros(1 + model.nq)), inputs, numbers, parameters]
         )
         ends = slice(parts - 1, None, parts)
-        states, watched = reached[: model.nx, ends], casadi.MX(0, 2 * steps)
+        states, path_values = reached[: model.nx, ends], casadi.MX(0, 2 * steps)
         if len(model.path) or model.peaks.numel():
             sides = casadi.hcat([initial, states[:, :-1], states]), casadi.repmat(inputs[:, ends], 1, 2)
-            watched = self._step.watch(*sides, casadi.DM([[0] * steps + [parts] * steps]), parameters)
-        path, heights = casadi.vertsplit(watched, [0, len(model.path), watched.size1()])
+            path_values = self._step.on_path(*sides, casadi.DM([[0] * steps + [parts] * steps]), parameters)
+        path, heights = casadi.vertsplit(path_values, [0, len(model.path), path_values.size1()])
         peaks = casadi.vcat([casadi.MX(0, 1), *map(casadi.mmax, casadi.vertsplit(heights))])
         objective, end, q = self._step.ending(reached[:, -1], inputs[:, -1], peaks, parameters)
         return [objective, casadi.vertcat(casadi.vec(path), end), q, states, *errors]
 
 
 class _Step:
-    """The functions of one substep. Its `inputs` are its step's first time, its own length, the horizon, the
-    controls and the modes, and its `number` counts the substeps before it within its step.
+    """The functions of one substep of the augmented state: the states, the running cost's integral and q.
 
-    What it carries are the states, the running cost's integral and q.
+    Its `inputs` are its step's first time, its own length, the horizon, the controls and the modes. Its
+    `number` counts the substeps before it within its step.
     """
 
     def __init__(self, model: Model, implicit: bool, cut_off: Mask) -> None:
         point, symbol = model.point, casadi.SX.sym
         first, length, number = symbol("first"), symbol("length"), symbol("number")
         inputs = casadi.vcat([first, length, point.T, point.u, point.m])
-        carried = casadi.vcat([point.x, symbol("running"), model.q])
+        augmented = casadi.vcat([point.x, symbol("running"), model.q])
 
         def in_time(formulas: Any, time: Any, middle: Any) -> Any:
             if not model.forced:
@@ -153,20 +155,19 @@ class _Step:
         self._floors = casadi.DM(np.append(np.where(cut_off, 0.0, -np.inf), np.full(1 + model.nq, -np.inf)))
         self._cutting = bool(cut_off.any())
         if self._cutting:
-            rates = casadi.substitute(rates, point.x, self._cut(carried)[: model.nx])
+            rates = casadi.substitute(rates, point.x, self._cut(augmented)[: model.nx])
         rates = in_time(rates, begun + share * length, begun + length / 2)
-        self._symbols, self._implicit, self._states = [carried, inputs, number, point.p], implicit, model.nx
+        self._symbols, self._implicit, self._states = [augmented, inputs, number, point.p], implicit, model.nx
         self._rates = casadi.Function("rates", [*self._symbols, share], [casadi.densify(rates)])
         self.work: int = 4 * self._rates.n_instructions() * (_IMPLICIT_WORK if implicit else 1)
         if implicit:
-            self._jacobian = casadi.Function(
-                "jacobian", [*self._symbols, share], [casadi.jacobian(rates, carried)]
-            )
+            jacobian = casadi.jacobian(rates, augmented)
+            self._jacobian = casadi.Function("jacobian", [*self._symbols, share], [jacobian])
 
-        watched = casadi.densify(in_time(casadi.vcat([model.path.excess, model.peaked]), begun, begun))
-        self.watch = casadi.Function("watch", [point.x, *self._symbols[1:]], [watched], self._options)
-        ending = [carried[model.nx] + model.terminal, casadi.densify(model.end.excess), model.q]
-        self.ending = casadi.Function("ending", [carried, inputs, model.peaks, point.p], ending)
+        path_values = casadi.densify(in_time(casadi.vcat([model.path.excess, model.peaked]), begun, begun))
+        self.on_path = casadi.Function("on_path", [point.x, *self._symbols[1:]], [path_values], self._options)
+        ending = [augmented[model.nx] + model.terminal, casadi.densify(model.end.excess), model.q]
+        self.ending = casadi.Function("ending", [augmented, inputs, model.peaks, point.p], ending)
         if model.decided_states.any():
             start = casadi.SX(point.x)
             start[np.flatnonzero(model.decided_states).tolist()] += model.decided_starts
@@ -174,16 +175,17 @@ class _Step:
 
     @cached_property
     def plain(self) -> Any:
-        symbols, after, _ = self._taken
+        symbols, after, _ = self._formulas
         return casadi.Function("step", symbols, [after], self._options)
 
     @cached_property
     def with_error(self) -> Any:
-        symbols, after, error = self._taken
+        symbols, after, error = self._formulas
         return casadi.Function("step", symbols, [after, error[: self._states]], self._options)
 
     @cached_property
-    def _taken(self) -> tuple[list[Any], Any, Any]:
+    def _formulas(self) -> tuple[list[Any], Any, Any]:
+        """The symbols, the augmented state after the substep, and its error."""
         symbols = self._rates.mx_in()[:-1] if self._implicit else self._symbols
         before, length = symbols[0], symbols[1][1]
 
@@ -211,6 +213,7 @@ class _Step:
 
 
 def _mean_modes(model: Model, middle: Any, length: Any) -> Any:
+    """The modes, with each step that moves with a decision averaged over the substep."""
     breaks, t, modes = model.breaks, model.point.t, casadi.SX(model.point.m)
     for jump in np.flatnonzero(breaks.moving).tolist():
         argument = breaks.arguments[jump]

@@ -19,7 +19,7 @@ from tbopt.model import Model, model_of
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
 from tbopt.rewrites import Pipeline
-from tbopt.search.optima import Search, SearchResult
+from tbopt.search.multistart import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import final_time
@@ -80,7 +80,7 @@ class Solver:
     def valleys(self) -> list[Policy]:
         """The policy that the latest search reached in each valley, the best first, for `scouted`."""
         looks = sorted(
-            self.found.looks if self.found else (), key=lambda look: (not look.feasible, look.objective)
+            self.found.outcomes if self.found else (), key=lambda look: (not look.feasible, look.objective)
         )
         return [look.run.policy for look in looks if look.run]
 

@@ -101,5 +101,5 @@ def test_a_cost_with_two_wells_between_the_bounds():
 def test_the_result_says_whether_it_is_the_best_of_many_optima(tmp_path, cost, many):
     solution = solved(problem(4, {"x": 1}, held(1, 1), {"x": "-u*x"}, f"x + {cost}"))
     (saved := tmp_path / "solution.json").write_text(json.dumps(solution.to_dict()))
-    for one in (solution, tbopt.read(saved, problem=solution.problem)):
-        assert (one.patterns > 1) == ("best of many local optima" in one.summary()) == many
+    for result in (solution, tbopt.read(saved, problem=solution.problem)):
+        assert (result.patterns > 1) == ("best of many local optima" in result.summary()) == many

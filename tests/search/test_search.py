@@ -9,7 +9,7 @@ from control_problems import lockdown, problem
 from scipy.integrate import solve_ivp
 
 import tbopt
-from tbopt.search.valleys import Valley
+from tbopt.search.multistart import Basin
 
 
 def two_targets(tilt=0.5):
@@ -31,8 +31,8 @@ def optima(tilt):
 @pytest.mark.parametrize("tilt", [0.5, 0.7])
 def test_both_optima_are_listed_and_the_better_is_returned(tilt, method):
     solution, (ends, objectives) = tbopt.solve(two_targets(tilt), method=method), optima(tilt)
-    assert [one.objective for one in solution.local_optima] == pytest.approx(objectives, rel=1e-6)
-    assert [one.states["x"][-1] for one in solution.local_optima] == pytest.approx(ends, abs=1e-3)
+    assert [optimum.objective for optimum in solution.local_optima] == pytest.approx(objectives, rel=1e-6)
+    assert [optimum.states["x"][-1] for optimum in solution.local_optima] == pytest.approx(ends, abs=1e-3)
     assert solution.objective == solution.local_optima[0].objective
 
 
@@ -57,14 +57,16 @@ def test_a_runner_up_that_differs_in_timing_is_told_so():
     assert "u later (around t = 7." in tbopt.solve(either).summary()
 
 
-def test_mirror_images_are_two_optima_and_one_valley_is_listed_once():
+def test_mirror_images_are_two_optima_and_one_basin_is_listed_once():
     assert "as good" in tbopt.solve(two_targets(0.6)).summary()
     assert len(tbopt.solve(tbopt.load("indonesia"), starts=6).local_optima) == 1
 
 
-def test_without_the_search_the_sweep_stays_in_the_valley_of_the_baseline():
+def test_without_the_search_the_sweep_stays_in_the_basin_of_the_baseline():
     solution = tbopt.solve(two_targets(0.7), method="sweep", search="off")
-    assert [one.objective for one in solution.local_optima] == pytest.approx(optima(0.7)[1][1:], rel=1e-6)
+    assert [optimum.objective for optimum in solution.local_optima] == pytest.approx(
+        optima(0.7)[1][1:], rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("weight", [0.5, 0.9, 1.3, 2.0])
@@ -80,7 +82,7 @@ def test_no_constant_lockdown_beats_the_optimum(weight):
     assert solution.objective <= min(map(cost, np.linspace(0, 0.7, 15)))
 
 
-def test_a_scan_crosses_to_the_better_valley_and_marks_the_place():
+def test_a_scan_crosses_to_the_better_basin_and_marks_the_place():
     tilts = [0.1, 0.3, 0.5, 0.7, 0.9]
     scan = tbopt.scan(two_targets(), {"tilt": tilts})
     assert [row.objective for row in scan.rows] == pytest.approx([optima(t)[1][0] for t in tilts], rel=1e-6)
@@ -122,7 +124,9 @@ def test_the_other_studies_use_the_best_optimum():
 def test_the_command_lists_the_optima(tmp_path):
     (tmp_path / "two.toml").write_text(two_targets(0.7).to_toml())
     document = run("solve", tmp_path / "two.toml", "--json").json
-    assert [one["objective"] for one in document["local_optima"]] == pytest.approx(optima(0.7)[1], rel=1e-6)
+    assert [optimum["objective"] for optimum in document["local_optima"]] == pytest.approx(
+        optima(0.7)[1], rel=1e-6
+    )
     assert document["feasible"] is True and document["accuracy"] <= 1e-6
     assert "runner-up" in run("solve", tmp_path / "two.toml").stdout
     assert (
@@ -140,15 +144,15 @@ def test_a_wrong_search_is_refused():
         tbopt.solve(two_targets(), search="maybe")
 
 
-def test_a_valley_that_was_cut_short_as_an_extra_goes_on_if_it_is_the_best(monkeypatch):
-    finish, cut = Valley.finish, []
+def test_a_basin_that_was_cut_short_as_an_extra_goes_on_if_it_is_the_best(monkeypatch):
+    finish, cut = Basin.finish, []
 
-    def first_as_an_extra(valley, deadline, *, as_extra):
-        first = valley not in cut
-        finish(valley, deadline.within(work=0) if first else deadline, as_extra=first or as_extra)
-        cut.extend([valley] * (not valley.finished))
+    def first_as_an_extra(basin, deadline, *, as_extra):
+        first = basin not in cut
+        finish(basin, deadline.within(work=0) if first else deadline, as_extra=first or as_extra)
+        cut.extend([basin] * (not basin.finished))
 
-    monkeypatch.setattr(Valley, "finish", first_as_an_extra)
+    monkeypatch.setattr(Basin, "finish", first_as_an_extra)
     capped = lockdown("u^2", constraints={"beds": "I <= 0.05"})
     hurried = tbopt.solve(capped)
     monkeypatch.undo()

@@ -1,4 +1,4 @@
-"""The search's own simulations and gradients, against accurate runs and central differences."""
+"""The search's weights simulations and gradients, against accurate runs and central differences."""
 
 import numpy as np
 import pytest
@@ -94,7 +94,7 @@ def test_the_gradient_of_the_merit_is_that_of_central_differences(given, substep
         move = 1e-6 * random.normal(size=policies.shape)
         move[:, -1] *= model.duration is None
         above, below = (
-            stepping.merit(*screen.arguments(policies + own), *weighing)[0] for own in (move, -move)
+            stepping.merit(*screen.arguments(policies + shift), *weighing)[0] for shift in (move, -move)
         )
         by_step = np.column_stack([move[:, screen.grid.places.T].reshape(POLICIES, -1), move[:, -1]])
         predicted = (gradients * by_step[:, : gradients.shape[1]]).sum(axis=1)
@@ -114,17 +114,19 @@ def test_a_plan_is_put_at_the_nearest_one_within_a_linear_budget(budget, spare):
     given = outbreak(constraints={"budget": budget, "cap": "I <= 0.05"}).with_controls(hold=4)
     model, screen, policies = some_policies(given)
     low, high = map(screen.grid.spread, model.controls.bounds, model.durations)
-    ease, budgets = np.random.default_rng(1).uniform(0.5, 2, policies.shape), Budgets(model, screen.grid)
-    assert np.array([*model.path.names, *model.end.names])[budgets.kept].tolist() == ["budget"]
-    for start, own, found in zip(policies, ease, budgets.projected(policies, ease, low, high), strict=True):
+    scaling, budgets = np.random.default_rng(1).uniform(0.5, 2, policies.shape), Budgets(model, screen.grid)
+    assert np.array([*model.path.names, *model.end.names])[budgets.enforced].tolist() == ["budget"]
+    for start, weights, projected in zip(
+        policies, scaling, budgets.projected(policies, scaling, low, high), strict=True
+    ):
         nearest = minimize(
-            lambda x, start=start, own=own: ((x - start) ** 2 / own).sum(),
+            lambda x, start=start, weights=weights: ((x - start) ** 2 / weights).sum(),
             low,
             bounds=list(zip(low, high, strict=True)),
             constraints={"type": "ineq", "fun": lambda x: spare(x[:5], x[5:10])},
             tol=1e-14,
         )
-        assert found == pytest.approx(nearest.x, abs=1e-6)
+        assert projected == pytest.approx(nearest.x, abs=1e-6)
 
 
 def test_no_step_leaps_through_an_empty_compartment():

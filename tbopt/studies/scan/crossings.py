@@ -14,7 +14,7 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.search.sketches import ValleyTest
+from tbopt.search.sketches import HillValleyTest
 from tbopt.studies.batch import Case, Row
 from tbopt.studies.batch.cases import CaseSolver
 
@@ -48,7 +48,7 @@ class Crossing:
 def crossings_of(
     problem: Problem, settings: Settings, grid: Mapping[str, Sequence[float]], rows: Sequence[Row]
 ) -> list[Crossing]:
-    found, test, solver = [], ValleyTest(), CaseSolver(problem, settings)
+    found, test, solver = [], HillValleyTest(), CaseSolver(problem, settings)
     for name, first, second in _neighbours(grid, rows):
         one, other = rows[first], rows[second]
         suspected = _parted(problem, test, name, one, other)
@@ -58,7 +58,7 @@ def crossings_of(
     return found
 
 
-def _parted(problem: Problem, test: ValleyTest, name: str, one: Row, other: Row) -> bool:
+def _parted(problem: Problem, test: HillValleyTest, name: str, one: Row, other: Row) -> bool:
     if one._sketch is None or other._sketch is None or one._sketch.shape != other._sketch.shape:
         return False
     size = max(np.linalg.norm(_shape(problem, one)), np.linalg.norm(_shape(problem, other)))
@@ -70,7 +70,7 @@ def _parted(problem: Problem, test: ValleyTest, name: str, one: Row, other: Row)
         (one._sketch, one.horizon - problem.start_time),
         (other._sketch, other.horizon - problem.start_time),
     )
-    return any(test.parted(problem, values, *sketches) for values in places)
+    return any(test.separates(problem, values, *sketches) for values in places)
 
 
 def _narrowed(problem: Problem, solver: CaseSolver, name: str, one: Row, other: Row) -> tuple[Row, Row]:
