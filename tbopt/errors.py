@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 
-class _PlacedError(Exception):
+class _LocatedError(Exception):
     """An error whose text starts with `origin`, the problem's file or name, where that is given.
 
     `reason` is the message as a sentence without the origin, for a page that must hold no path.
@@ -17,11 +17,11 @@ class _PlacedError(Exception):
         self.reason = message[:1].upper() + message[1:] if origin and not verbatim else message
 
 
-class ProblemError(_PlacedError, ValueError):
+class ProblemError(_LocatedError, ValueError):
     """A problem, a data file or an option is wrong. The message names the place and the remedy."""
 
 
-class SolveError(_PlacedError, RuntimeError):
+class SolveError(_LocatedError, RuntimeError):
     """There is no verified result. `solution` is the last attempt, where there was one."""
 
     def __init__(self, message: str, solution: Any = None, *, origin: str = "") -> None:

@@ -13,16 +13,25 @@ from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 
-# Very roughly what a core does in a second. Work that cannot be interrupted is not begun if it would not fit.
-_OPERATIONS_IN_A_SECOND = 1e9
-# At most this share of the limit is kept back for such work.
-_MOST_KEPT_BACK = 0.25
 # Seconds past the limit that are left for checking the best answer so far.
 GRACE = 0.6
-# Seconds, or else this share of the limit, that are left beyond that for falling back on a feasible policy.
-_OVERTIME, _SHARE_OF_OVERTIME = 1.0, 0.06
-# An extra may take this share of the work that the answer took, or this much.
-_SHARE_FOR_EXTRAS, _WORK_FOR_EXTRAS = 0.5, 3e8
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # Very roughly what a core does. Work that cannot be interrupted is not begun if it would not fit.
+    operations_per_second: float = 1e9
+    # At most this share of the limit is kept back for such work.
+    reserved_share: float = 0.25
+    # Falling back on a feasible policy may overrun by these seconds, or by this share of the limit if more.
+    overtime_seconds: float = 1.0
+    overtime_share: float = 0.06
+    # Optional work may take this many operations, or this share of what the answer took if more.
+    extra_work: float = 3e8
+    extra_share: float = 0.5
+
+
+_TUNING = _Tuning()
 
 
 @dataclass
@@ -34,6 +43,8 @@ class _Ledger:
 
 
 class Deadline:
+    """A limit in seconds and, for a part of the work, an allowance of operations."""
+
     def __init__(self, seconds: float) -> None:
         self.limit = seconds
         self._end, self._most_work, self._ledger = time.monotonic() + seconds, math.inf, _Ledger()
@@ -60,9 +71,10 @@ class Deadline:
         return f"The time limit of {self.limit:g} s ran out."
 
     def allows(self, work: float) -> bool:
+        """Whether so many more operations fit both the allowance and the time that is left."""
         if self.spent + work >= self._most_work:
             return False
-        in_time = self.remaining > work / _OPERATIONS_IN_A_SECOND
+        in_time = self.remaining > work / _TUNING.operations_per_second
         self._ledger.ran_out |= not in_time
         return in_time
 
@@ -79,15 +91,17 @@ class Deadline:
 
     def leaving(self, work: float) -> "Deadline":
         """An earlier deadline, after which there is still time for so much `work`."""
-        return self.within(self.remaining - min(work / _OPERATIONS_IN_A_SECOND, _MOST_KEPT_BACK * self.limit))
+        reserve = min(work / _TUNING.operations_per_second, _TUNING.reserved_share * self.limit)
+        return self.within(self.remaining - reserve)
 
     def for_extras(self) -> "Deadline":
         """A deadline for what the answer can do without."""
-        return self.within(work=max(_WORK_FOR_EXTRAS, _SHARE_FOR_EXTRAS * self.spent))
+        return self.within(work=max(_TUNING.extra_work, _TUNING.extra_share * self.spent))
 
     def with_overtime(self, share: float = 1.0) -> "Deadline":
+        """A later deadline with no limit on work, for falling back on a feasible policy."""
         later = copy(self)
-        later._end += share * max(_OVERTIME, _SHARE_OF_OVERTIME * self.limit)
+        later._end += share * max(_TUNING.overtime_seconds, _TUNING.overtime_share * self.limit)
         later._most_work = math.inf
         return later
 

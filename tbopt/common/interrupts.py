@@ -1,8 +1,8 @@
 """Ctrl-C as a `KeyboardInterrupt`, soon and every time. Put `@interruptible` on each public entry point.
 
 CasADi runs Python's signal handlers from native code, and then loses their exception, or reports it as a
-`SystemError`, a `RuntimeError` or a failed integration. So for the length of a call a handler of ours stands
-before the program's own. It remembers what that one raises, and raises it again until the call has ended.
+`SystemError`, a `RuntimeError` or a failed integration. So for the length of a call our handler stands
+before the program's. It remembers what the latter raises, and raises that again until the call has ended.
 """
 
 import _thread
@@ -21,7 +21,7 @@ Entry = TypeVar("Entry", bound=Callable[..., Any])
 _REMINDER_SECONDS = 0.02
 # An import that is cut short can leave its package broken for good, and CasADi's Python code, cut short, can
 # pick the wrong overload. An interrupt waits for these, but not for longer than a user would.
-_FRAGILE, _PATIENCE_SECONDS = ("importlib._bootstrap", "casadi."), 1.5
+_FRAGILE_MODULES, _PATIENCE_SECONDS = ("importlib._bootstrap", "casadi."), 1.5
 
 
 class _Watch:
@@ -45,10 +45,10 @@ class _Watch:
                     _thread.start_new_thread(self._remind, ())
             else:
                 return
-        if self.pending is not None and not self._waits_for(frame) and not (reminder and self.tidying()):
+        if self.pending is not None and not self._waits_for(frame) and not (reminder and self.cleaning_up()):
             raise self.pending.with_traceback(None)
 
-    def tidying(self) -> bool:
+    def cleaning_up(self) -> bool:
         """Whether an `except` or `finally` is running on account of the interrupt."""
         error = sys.exception()
         while error is not None and error is not self.pending:
@@ -58,27 +58,29 @@ class _Watch:
     def end(self) -> None:
         with self._lock:
             self._ended = True
-        self.stand_down()
+        self.restore_handler()
 
-    def stand_down(self) -> None:
+    def restore_handler(self) -> None:
         """Put back the program's handler, unless the program has set another meanwhile."""
         current: object = signal.getsignal(signal.SIGINT)
         if current is self:
             signal.signal(signal.SIGINT, self.previous)
 
     def _waits_for(self, frame: FrameType | None) -> bool:
+        """Whether the interrupt must wait until the code in `frame` has finished."""
         # The code that sets this handler and puts the old one back must not itself be cut short.
         if _watch is not self or (frame is not None and frame.f_globals is globals()):
             return True
         while frame is not None and frame is not self.base:
-            if frame.f_code in _WHOLE:
+            if frame.f_code in _UNINTERRUPTED:
                 return True
-            if str(frame.f_globals.get("__name__")).startswith(_FRAGILE):
+            if str(frame.f_globals.get("__name__")).startswith(_FRAGILE_MODULES):
                 return time.monotonic() < self._since + _PATIENCE_SECONDS
             frame = frame.f_back
         return False
 
     def _remind(self) -> None:
+        """Interrupt the main thread again and again until the call has ended."""
         while True:
             time.sleep(_REMINDER_SECONDS)
             with self._lock:
@@ -89,11 +91,11 @@ class _Watch:
 
 
 _watch: _Watch | None = None
-_WHOLE: set[CodeType] = set()
+_UNINTERRUPTED: set[CodeType] = set()
 
 
 def interruptible(entry: Entry) -> Entry:
-    """Decorates a function, or a class for all its public methods and properties and its display."""
+    """Make Ctrl-C reliable in a function, or in a class's public methods, properties and display."""
     if isinstance(entry, type):
         for name, member in list(vars(entry).items()):
             if name.startswith("_") and not name.startswith("_repr_"):
@@ -109,22 +111,22 @@ def interruptible(entry: Entry) -> Entry:
         global _watch
         if threading.current_thread() is not threading.main_thread():
             return entry(*arguments, **options)
-        own = None
+        new_watch = None
         if _watch is None and callable(previous := signal.getsignal(signal.SIGINT)):
-            own = _Watch(previous, sys._getframe())
-            signal.signal(signal.SIGINT, own)
-            _watch = own
+            new_watch = _Watch(previous, sys._getframe())
+            signal.signal(signal.SIGINT, new_watch)
+            _watch = new_watch
         watch = _watch
-        # Code that is tidying up after the interrupt may finish.
-        exposed = watch is not None and not (watch.pending is not None and watch.tidying())
+        # Code that is cleaning up after the interrupt may finish.
+        exposed = watch is not None and not (watch.pending is not None and watch.cleaning_up())
         try:
             if exposed and watch is not None and watch.pending is not None:
                 raise watch.pending
             return entry(*arguments, **options)
         finally:
-            if own is not None:
+            if new_watch is not None:
                 _watch = None
-                own.end()
+                new_watch.end()
             error = watch.pending if exposed and watch is not None else None
             if error is not None and sys.exception() is not error:
                 raise error from None
@@ -133,15 +135,15 @@ def interruptible(entry: Entry) -> Entry:
 
 
 def uninterrupted(function: Entry) -> Entry:
-    """Marks a short function that an interrupt waits for, when it runs under an `interruptible` one."""
-    _WHOLE.add(function.__code__)
+    """Mark a short function that an interrupt waits for, when it runs under an `interruptible` one."""
+    _UNINTERRUPTED.add(function.__code__)
     return function
 
 
 def _forget_in_child() -> None:
     global _watch
     if _watch is not None:
-        _watch.stand_down()
+        _watch.restore_handler()
     _watch = None
 
 

@@ -46,10 +46,10 @@ def progress_bar(title: str, done: int = 0, total: int | None = None) -> Iterato
 
 @contextlib.contextmanager
 def reporting(progress: Progress, title: str) -> Iterator[Advance]:
-    """What a study calls after each row. One that ends at once shows nothing, and never loads Rich."""
+    """The function that a study calls after each row. A short study shows nothing, and never loads Rich."""
     if callable(progress):
-        with _in_this_thread(progress) as own:
-            yield own
+        with _in_this_thread(progress) as deferred:
+            yield deferred
         return
     if not progress:
         yield unwatched
@@ -69,7 +69,7 @@ def reporting(progress: Progress, title: str) -> Iterator[Advance]:
 
 @contextlib.contextmanager
 def _in_this_thread(advance: Advance) -> Iterator[Advance]:
-    """A user's function may belong to a window, so what another thread reports waits for this one."""
+    """Defer other threads' reports to this thread, since a user's function may belong to a window."""
     home = threading.current_thread()
     waiting: deque[tuple[int, int]] = deque()
 

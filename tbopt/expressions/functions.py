@@ -38,9 +38,9 @@ class Function:
     variadic: bool = False
     """Whether it takes further arguments, as f(x, y, z) = f(f(x, y), z)."""
     kinked: bool = False
-    """Whether it is continuous but its derivative jumps somewhere."""
+    """Whether it is continuous but its derivative is not."""
     discontinuous: bool = False
-    """Whether its value jumps somewhere. Such a function takes no state or control."""
+    """Whether it has a discontinuity. Such a function takes no state or control."""
     extremes: Callable[..., list[Any]] = lambda *_: []
     """`(numpy, f, x_low, x_high, y_low, y_high) -> values`, where f is the function on arrays. These and the
     values at the ends include the least and the greatest. A monotone function needs none."""
@@ -50,28 +50,28 @@ class Function:
 
 
 def _at_zero(np: Any, f: Any, low: Any, high: Any) -> list[Any]:
-    """For a function that turns at 0, or whose domain begins there."""
+    """The extremes of a function that turns at 0, or whose domain begins there."""
     return [f(np.clip(0.0, low, high))]
 
 
 def _wave(crest: float, np: Any, f: Any, low: Any, high: Any) -> list[Any]:
-    """For a function that turns at crest + k pi. The first two turns after `low` are one of each kind."""
+    """The extremes of a function that turns at crest + k pi, which its first two turns after `low` reach."""
     first = np.ceil((low - crest) / np.pi) * np.pi + crest
     return [f(np.minimum(first, high)), f(np.minimum(first + np.pi, high))]
 
 
 def _erf(np: Any, x: Any) -> Any:
-    """NumPy has none."""
+    """The error function on arrays, which NumPy lacks."""
     return np.vectorize(math.erf, otypes=[float])(x)
 
 
 def _sawtooth(np: Any, f: Any, low: Any, high: Any, least: Any, most: Any) -> list[Any]:
-    """For mod, which reaches from 0 to its divisor wherever it starts again."""
+    """The extremes of mod, which reaches from 0 to its divisor wherever it starts again."""
     restarts = np.floor(low / most) != np.floor(high / least)
     return [np.where(restarts, end, f(low, least)) for end in (0 * least, least, most)]
 
 
-_choice = partial(Function, brackets=CURLY, arity=2, variadic=True, kinked=True)
+_min_or_max = partial(Function, brackets=CURLY, arity=2, variadic=True, kinked=True)
 _ROWS = (
     Function("exp", math.exp, "exp", "OP_EXP", "exp", r"\exp"),
     Function("log", math.log, "log", "OP_LOG", "log", r"\log", extremes=_at_zero),
@@ -82,8 +82,8 @@ _ROWS = (
     Function(
         "abs", math.fabs, "abs", "OP_FABS", lambda f, x: [f.sign(x)], "", BARS, kinked=True, extremes=_at_zero
     ),
-    _choice("min", min, "minimum", "OP_FMIN", lambda f, x, y: [f.step(y - x), f.step(x - y)], r"\min"),
-    _choice("max", max, "maximum", "OP_FMAX", lambda f, x, y: [f.step(x - y), f.step(y - x)], r"\max"),
+    _min_or_max("min", min, "minimum", "OP_FMIN", lambda f, x, y: [f.step(y - x), f.step(x - y)], r"\min"),
+    _min_or_max("max", max, "maximum", "OP_FMAX", lambda f, x, y: [f.step(x - y), f.step(y - x)], r"\max"),
     Function("erf", math.erf, _erf, "OP_ERF", "erf", r"\operatorname{erf}"),
     Function(
         "step",

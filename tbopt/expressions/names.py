@@ -1,4 +1,4 @@
-"""What counts as a name, and which spellings are the same name."""
+"""What counts as a name, which spellings are the same name, and a mapping that takes any of them."""
 
 import re
 import unicodedata
@@ -10,8 +10,8 @@ from tbopt.text.quoting import INVISIBLE, SUPERSCRIPTS, plain
 RESERVED = ("t", "horizon")
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 # All beyond ASCII but powers, so that accents and every script match. `str.isidentifier` has the last word.
-_FOREIGN = rf"[^\x00-\x7f{SUPERSCRIPTS}]"
-NAME = rf"(?:[A-Za-z_]|{_FOREIGN})(?:[A-Za-z_0-9]+|{_FOREIGN})*+"
+_NON_ASCII = rf"[^\x00-\x7f{SUPERSCRIPTS}]"
+NAME = rf"(?:[A-Za-z_]|{_NON_ASCII})(?:[A-Za-z_0-9]+|{_NON_ASCII})*+"
 # One entry of an indexed name, or a pattern for several, as in I[port, 1] and I[town, stage].
 INDEXED = rf"({NAME})\[([^\[\]]*)\]"
 Value = TypeVar("Value")
@@ -31,10 +31,10 @@ def label_of(text: object) -> str:
 
 def split_name(name: str) -> tuple[str, tuple[str, ...]]:
     """A name without its brackets, and the indices in them."""
-    found = re.fullmatch(INDEXED, name.strip()) if "[" in name else None
-    return (
-        (normalise(found[1]), tuple(map(label_of, found[2].split(",")))) if found else (normalise(name), ())
-    )
+    match = re.fullmatch(INDEXED, name.strip()) if "[" in name else None
+    if match is None:
+        return normalise(name), ()
+    return normalise(match[1]), tuple(map(label_of, match[2].split(",")))
 
 
 def entry_name(family: str, indices: Iterable[str]) -> str:
@@ -49,7 +49,7 @@ def canonical(name: object) -> str:
 
 
 def split_list(text: str) -> list[str]:
-    """The items between the commas of `text`, of which those inside any brackets do not count."""
+    """Split `text` at the commas that are outside all brackets."""
     items, depth = [""], 0
     for letter in text:
         depth += (letter in "([{") - (letter in ")]}")
@@ -68,7 +68,11 @@ def one_or_many(names: object) -> list[str]:
 
 
 class FrozenMap(Mapping[str, Value]):
-    """Keeps its order, and equals any mapping with the same items. Any spelling of a name finds it."""
+    """A read-only mapping in which any spelling of a name finds its value.
+
+    It keeps its order and equals any mapping with the same items. Unlike `types.MappingProxyType`, it pickles
+    and hashes.
+    """
 
     __slots__ = ("_items",)
 

@@ -73,7 +73,7 @@ class ExpressionError(Exception):
 
 
 class _Trees:
-    """Lark calls the method named after each rule as it parses, so it builds no tree of its own."""
+    """Builds the nodes. Lark calls the method named after each rule, and makes no tree of its own."""
 
     def name(self, parts: list[Token]) -> Node:
         return Name(normalise(parts[0].value))
@@ -141,7 +141,7 @@ def parse(text: str, *, functionals: bool = False, strata: bool = False) -> Expr
         raise _unreadable(source, error.pos_in_stream) from None
     except UnexpectedToken as error:
         raise _unreadable(source, None if error.token.type == "$END" else error.token.start_pos) from None
-    names = _inspect(tree, source, functionals)
+    names = _checked_names(tree, source, functionals)
     if isinstance(tree, Number):
         return constant(tree.value)
     return Expression(text.strip().replace("\r", " "), tree, names)
@@ -153,13 +153,13 @@ def _unreadable(source: str, position: int | None) -> ExpressionError:
 
 
 def _plainly_too_deep(source: str) -> bool:
-    """Spares the parser a huge run of brackets, signs or powers."""
+    """Whether a run of brackets, signs or powers is too deep, found without the cost of parsing it."""
     steps = (1 if bracket in "([{" else -1 for bracket in re.findall(r"[()\[\]{}]", source))
     return max(accumulate(steps), default=0) > limits.NESTING or _LONG_RUN.search(source) is not None
 
 
-def _inspect(tree: Node, source: str, functionals: bool) -> frozenset[str]:
-    """The names in `tree`, after the checks that the grammar leaves open. Level by level: no recursion."""
+def _checked_names(tree: Node, source: str, functionals: bool) -> frozenset[str]:
+    """Make the checks that the grammar leaves open, without recursion, and return the names in `tree`."""
     names = set()
     level = [tree]
     for _ in range(limits.NESTING + 1):

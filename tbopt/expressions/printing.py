@@ -27,6 +27,7 @@ def is_compound(node: Node) -> bool:
 
 
 def text(node: Node) -> str:
+    """The formula as a problem file would have it, with no needless brackets."""
     if isinstance(node, Indexed):
         return f"{node.name}[{','.join(node.indices)}]"
     if isinstance(node, Name):
@@ -49,7 +50,7 @@ def text(node: Node) -> str:
 
 
 def expression_of(tree: Node) -> Expression:
-    """The expression for a tree that nobody wrote."""
+    """The expression for a tree that the package has built, and so has no text yet."""
     return Expression(text(tree), tree, frozenset(names_in(tree)))
 
 

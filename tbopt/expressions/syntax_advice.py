@@ -1,4 +1,4 @@
-"""Why a text is not an expression, where, and what was probably meant. Texts here are `plain`."""
+"""Why a text is not an expression, where, and what was probably meant. Texts here have been made `plain`."""
 
 import re
 
@@ -61,9 +61,9 @@ _OTHER_FUNCTIONS = {
 
 def stray_character(source: str) -> int | None:
     """The place of the first character beyond ASCII that can be in neither a name nor a power."""
-    for found in re.finditer(r"[^\x00-\x7f]", source):
-        if found[0] not in SUPERSCRIPTS and not f"x{normalise(found[0])}".isidentifier():
-            return found.start()
+    for match in re.finditer(r"[^\x00-\x7f]", source):
+        if match[0] not in SUPERSCRIPTS and not f"x{normalise(match[0])}".isidentifier():
+            return match.start()
     return None
 
 
@@ -84,8 +84,11 @@ def explain(source: str, position: int) -> tuple[str, int]:
     if after.startswith(","):
         if re.search(r"[0-9]$", before) and re.match(r",[0-9]", after):
             return "numbers take a point, not a decimal comma, and no separators: 0.5, 12000.", position
-        *others, last = (name for name, row in FUNCTIONS.items() if row.arity > 1)
-        return f"a comma only separates the arguments of {', '.join(others)} and {last}. Remove it.", position
+        *earlier, last = (name for name, row in FUNCTIONS.items() if row.arity > 1)
+        return (
+            f"a comma only separates the arguments of {', '.join(earlier)} and {last}. Remove it.",
+            position,
+        )
     left = re.search(rf"(?:{NAME}|{NUMBER}|[)\]}}{SUPERSCRIPTS}])$", before)
     right = re.match(rf"{NAME}|{NUMBER}|[(\[{{]", after)
     if left and right and stray_character(after[0]) is None:
@@ -129,20 +132,21 @@ def wrong_call(call: Call, source: str, functionals: bool) -> str | None:
 
 def position_of(name: str, source: str, *, called: bool = False) -> int | None:
     """Where `source` first has `name` as a quantity or, if `called`, as a function."""
-    for found in re.finditer(rf"{NUMBER}|({NAME})( *\()?", source):
-        if found[1] and normalise(found[1]) == name and bool(found[2]) == called:
-            return found.start()
+    for match in re.finditer(rf"{NUMBER}|({NAME})( *\()?", source):
+        if match[1] and normalise(match[1]) == name and bool(match[2]) == called:
+            return match.start()
     return None
 
 
 def _foreign_form(source: str) -> tuple[str, int] | None:
+    """Advice on the first construct of another language in `source`, and its position."""
     for pattern, advice in _FOREIGN_FORMS.items():
-        if found := re.search(rf"(?i)\b(?:{pattern})", source):
-            return advice.format(found[0]), found.start()
+        if match := re.search(rf"(?i)\b(?:{pattern})", source):
+            return advice.format(match[0]), match.start()
     return None
 
 
-def _unknown_function(call: Call, known: tuple[str, ...]) -> str:
+def _unknown_function(call: Call, names: tuple[str, ...]) -> str:
     name = call.function
     if foreign := _foreign_form(f"{name}("):
         return foreign[0]
@@ -150,7 +154,7 @@ def _unknown_function(call: Call, known: tuple[str, ...]) -> str:
         return f"this sum does not say what it runs over. {_SUM_ADVICE}"
     if name in _OTHER_FUNCTIONS:
         return f"there is no function '{name}'. {_OTHER_FUNCTIONS[name]}"
-    near = closest(name, known) if len(name) > 2 else None
+    near = closest(name, names) if len(name) > 2 else None
     if near is not None:
         return f"there is no function '{name}'. Did you mean '{near}'? To multiply, write {name}*(...)."
     if call.arguments == (Name("t"),):
@@ -158,7 +162,7 @@ def _unknown_function(call: Call, known: tuple[str, ...]) -> str:
     if call.arguments == (Number(0),):
         return f"{name}(0) is not available. Make the initial value a parameter, and use that name."
     return (
-        f"'{name}' is not a function. To multiply, write {name}*(...). The functions are {', '.join(known)}; "
+        f"'{name}' is not a function. To multiply, write {name}*(...). The functions are {', '.join(names)}; "
         "there are no delays."
     )
 
@@ -175,6 +179,7 @@ def _missing_operator(left: str, right: str) -> str:
 
 
 def _unmatched_bracket(source: str) -> tuple[str, int] | None:
+    """Advice on the first bracket that has no partner, and its position."""
     opened: list[re.Match[str]] = []
     for bracket in re.finditer(r"[()\[\]{}]", source):
         sign, place = bracket[0], bracket.start()
@@ -182,8 +187,8 @@ def _unmatched_bracket(source: str) -> tuple[str, int] | None:
             opened.append(bracket)
         elif not opened:
             return f"this '{sign}' closes nothing. Remove it, or add the opening bracket.", place
-        elif (wanted := _PAIRS[opened.pop()[0]]) != sign:
-            return f"the brackets do not match. Write '{wanted}' here.", place
+        elif (closing := _PAIRS[opened.pop()[0]]) != sign:
+            return f"the brackets do not match. Write '{closing}' here.", place
     if opened:
         return f"this '{opened[-1][0]}' is never closed. Add '{_PAIRS[opened[-1][0]]}'.", opened[-1].start()
     return None

@@ -1,6 +1,6 @@
 """Expression trees, and their evaluation in any algebra: floats, CasADi, NumPy or SymPy."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -85,7 +85,7 @@ def evaluate(
 ) -> Any:
     """The value of `node`. `functional` supplies the value of each call that is not of `FUNCTIONS`.
 
-    Beside the names, `scope` may have the values of whole calls of functions that jump.
+    Beside the names, `scope` may have the values of whole calls of discontinuous functions.
     """
 
     def value(node: Node) -> Any:
@@ -136,6 +136,16 @@ def rebuilt(node: Node, change: Callable[[Node], Node]) -> Node:
     if isinstance(node, Power):
         return Power(change(node.base), change(node.exponent))
     return Call(node.function, tuple(map(change, node.arguments))) if isinstance(node, Call) else node
+
+
+def terms_of(node: Node) -> tuple[tuple[str, Node], ...]:
+    """The signed terms of a sum. Any other node is a single term."""
+    return node.terms if isinstance(node, Sum) else (("+", node),)
+
+
+def sum_of(terms: Sequence[tuple[str, Node]]) -> Node:
+    """The inverse of `terms_of`."""
+    return terms[0][1] if len(terms) == 1 and terms[0][0] == "+" else Sum(tuple(terms))
 
 
 def walk(node: Node) -> Iterator[Node]:

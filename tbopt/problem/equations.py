@@ -11,10 +11,9 @@ from tbopt.problem.strata import Strata
 
 @dataclass(frozen=True)
 class ControlRule:
-    """A control's or a decision's table. Each entry is an expression of the parameters.
+    """The formulas in a control's or a decision's table.
 
-    A bound may be infinite, and a control's may depend on time. A decision that is set is `off` at that
-    value.
+    A bound may be infinite, and a control's may depend on time. A fixed decision is `off` at its baseline.
     """
 
     lower: Expression
@@ -36,6 +35,8 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Distribution:
+    """An entry of [uncertainty], such as "normal" with its mean and standard deviation."""
+
     kind: str
     numbers: tuple[float, ...]
 
@@ -97,16 +98,17 @@ class Equations:
 
     @cached_property
     def varying(self) -> set[str]:
+        """The names that change during the run, for either reason."""
         return self.timed | self.evolving
 
     @cached_property
     def decided(self) -> set[str]:
         """The decisions, and the parameters and definitions that follow them."""
-        found = set(self.decisions)
-        for name, expression in self.parameters.items() if found else ():
-            if not found.isdisjoint(expression.names):
-                found.add(name)
-        return self.dependants(found)
+        decided = set(self.decisions)
+        for name, expression in self.parameters.items() if decided else ():
+            if not decided.isdisjoint(expression.names):
+                decided.add(name)
+        return self.dependants(decided)
 
     def varies(self, rule: ControlRule) -> bool:
         """Whether a control's bounds depend on time."""
@@ -126,8 +128,8 @@ class Equations:
 
     def dependants(self, names: Iterable[str]) -> set[str]:
         """`names`, and the definitions that use them, however indirectly."""
-        found = set(names)
+        dependants = set(names)
         for name, expression in self.definitions.items():
-            if not found.isdisjoint(expression.names):
-                found.add(name)
-        return found
+            if not dependants.isdisjoint(expression.names):
+                dependants.add(name)
+        return dependants

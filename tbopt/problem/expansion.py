@@ -29,6 +29,7 @@ from tbopt.expressions.tree import (
     children,
     names_in,
     rebuilt,
+    sum_of,
 )
 from tbopt.problem.strata import Labels, Strata, count_fault
 from tbopt.text.quoting import plain
@@ -37,7 +38,8 @@ from tbopt.text.suggestions import suggestion
 # For each index that has a value: its stratum, and its label. A key may have one stratum several times.
 Binding = Mapping[str, tuple[str, Labels]]
 
-_BEYOND = Number(0.0)
+# An entry beyond the ends of its stratum. Its identity tells it from a 0 that the user wrote.
+_OUT_OF_RANGE = Number(0.0)
 _OFFSET = re.compile(r"(.+?) ?([-+]) ?([0-9]{1,6})")
 
 
@@ -60,16 +62,17 @@ class IndexedText(str):
     copies: int
 
     def like(self, text: str) -> "IndexedText":
+        """Another text, to be read for the same entry."""
         return self.expander.text(text, self.binding, self.copies)
 
 
 class Expander:
-    """Expands the formulas of one problem, which `declared` these plain names and entries."""
+    """Writes out the formulas of one problem. `declared` has its plain names and its entries."""
 
     def __init__(self, strata: Strata, declared: Collection[str]) -> None:
         self.strata, self._declared = strata, declared
         self._places = {
-            name: {label: i for i, label in enumerate(own)} for name, own in strata.labels.items()
+            name: {label: i for i, label in enumerate(labels)} for name, labels in strata.labels.items()
         }
         self._parsed: dict[tuple[str, bool], Expression] = {}
         self._terms = 0
@@ -80,11 +83,12 @@ class Expander:
         return indexed
 
     def binding(self, strata: Labels, labels: Labels) -> Binding:
-        """That of an entry with these labels."""
+        """The value of each index for the entry with these labels."""
         pairs = list(zip(strata, labels, strict=True))
-        return {name: (name, tuple(label for own, label in pairs if own == name)) for name in strata}
+        return {name: (name, tuple(label for over, label in pairs if over == name)) for name in strata}
 
     def expand(self, text: IndexedText, *, functionals: bool) -> Expression:
+        """Parse `text` and write it out for its entry. Raises `TooLargeError` beyond the limit on terms."""
         key = (str(text), functionals)
         if key not in self._parsed:
             self._parsed[key] = parse(str(text), functionals=functionals, strata=True)
@@ -105,41 +109,41 @@ class Expander:
         return Expression(written.text, tree, frozenset(names_in(tree)))
 
     def _size(self, node: Node) -> int:
+        """The number of names and numbers in `node` once its sums are written out."""
         inner = sum(map(self._size, children(node))) or 1
         ranges = node.ranges if isinstance(node, SumOver) else ()
         return inner * math.prod(len(self.strata.labels.get(over, ".")) for _, over in ranges)
 
     def _expanded(self, node: Node, binding: Binding) -> Node:
         if isinstance(node, Name):
-            return self._entry(node, binding) if isinstance(node, Indexed) else self._plain(node, binding)
+            return self._entry(node, binding) if isinstance(node, Indexed) else self._unindexed(node, binding)
         if isinstance(node, SumOver):
-            node = Sum(
-                tuple(("+", self._expanded(node.arguments[0], b)) for b in self._ranging(node, binding))
-            )
+            bindings = self._summed_bindings(node, binding)
+            node = Sum(tuple(("+", self._expanded(node.arguments[0], inner)) for inner in bindings))
         else:
             node = rebuilt(node, lambda child: self._expanded(child, binding))
         if isinstance(node, Sum):
-            terms = tuple(term for term in node.terms if term[1] is not _BEYOND)
-            return (
-                _BEYOND if not terms else terms[0][1] if [sign for sign, _ in terms] == ["+"] else Sum(terms)
-            )
-        beyond = {op for op, factor in node.factors if factor is _BEYOND} if isinstance(node, Product) else ()
-        if beyond == {"/"}:
-            advice = "Give the entry at that end a formula of its own."
-            raise _NameError(
-                f"this divides by an entry beyond the end of its stratum, which is 0. {advice}", ""
-            )
-        return _BEYOND if beyond else node
+            terms = [term for term in node.terms if term[1] is not _OUT_OF_RANGE]
+            return sum_of(terms) if terms else _OUT_OF_RANGE
+        if not isinstance(node, Product):
+            return node
+        operators = {operator for operator, factor in node.factors if factor is _OUT_OF_RANGE}
+        if operators == {"/"}:
+            fault = "this divides by an entry beyond the end of its stratum, which is 0."
+            raise _NameError(f"{fault} Give the entry at that end a formula of its own.", "")
+        return _OUT_OF_RANGE if operators else node
 
-    def _ranging(self, node: SumOver, binding: Binding) -> list[Binding]:
-        known = self.strata.labels
+    def _summed_bindings(self, node: SumOver, binding: Binding) -> list[Binding]:
+        """The binding for each term of a sum over strata."""
+        strata = self.strata.labels
         for _, over in node.ranges:
-            if over not in known:
-                raise _NameError(f"'{over}' is not a stratum. {suggestion(over, known)}", over)
-        choices = ([(index, (over, (label,))) for label in known[over]] for index, over in node.ranges)
+            if over not in strata:
+                raise _NameError(f"'{over}' is not a stratum. {suggestion(over, strata)}", over)
+        choices = ([(index, (over, (label,))) for label in strata[over]] for index, over in node.ranges)
         return [{**binding, **dict(chosen)} for chosen in product(*choices)]
 
-    def _plain(self, node: Name, binding: Binding) -> Node:
+    def _unindexed(self, node: Name, binding: Binding) -> Node:
+        """A name without brackets: itself or, if it is an index, its label as a number."""
         name = node.name
         if strata := self.strata.families.get(name):
             total = f" For the total, write sum({name}[i] for i in {strata[0]})." if len(strata) == 1 else ""
@@ -165,14 +169,14 @@ class Expander:
             self._label(family, strata, place, index, binding) for place, index in enumerate(node.indices)
         ]
         if None in labels:
-            return _BEYOND
+            return _OUT_OF_RANGE
         if (name := entry_name(family, filter(None, labels))) not in self._declared:
             advice = f"Declare it, or all of them as {family}[{', '.join(strata)}]."
             raise _NameError(f"this needs {name}, which is not declared. {advice}", family)
         return Name(name)
 
     def _label(self, family: str, strata: Labels, place: int, index: str, binding: Binding) -> str | None:
-        """None beyond the ends."""
+        """The label that the index at `place` stands for, or None beyond the ends of its stratum."""
         stratum, shift = strata[place], 0
         places = self._places[stratum]
         if index not in binding and index not in places and (offset := _OFFSET.fullmatch(index)):

@@ -17,7 +17,7 @@ FILE_KEYS = ("file", "sheet", "column", "encoding", "decimal")
 
 @dataclass(frozen=True)
 class External:
-    """Paths are relative to `folder`. Each method gives None after a mistake."""
+    """Reads the files that a problem names, relative to `folder`. Each method gives None after a mistake."""
 
     folder: Path
     mistakes: Mistakes
@@ -33,6 +33,7 @@ class External:
         )
 
     def series(self, table: Mapping[str, Any], where: str) -> tuple[list[float], list[float]] | None:
+        """The times and the values of a series."""
         from tbopt.data.arrays import read_series
 
         return self._read(read_series, table, (*FILE_KEYS, "time"), where)
@@ -59,15 +60,15 @@ class External:
         # A file that was written on Windows is read anywhere.
         path = self.folder / options.pop("file").replace("\\", "/")
         try:
-            found, doubts = reader(path, **options)
+            numbers, warnings = reader(path, **options)
         except ProblemError as error:
             self.mistakes.add(where, _as_keys(str(error)))
             return None
-        self.mistakes.doubts += map(_as_keys, doubts)
-        return found
+        self.mistakes.warnings += map(_as_keys, warnings)
+        return numbers
 
 
 def _as_keys(message: str) -> str:
-    """The readers' advice names options of the command line, which here are keys beside `file`."""
+    """Reword advice that names options of the command line, which here are keys beside `file`."""
     message = re.sub(r"--decimal (point|comma)", r'decimal = "\1"', message)
     return re.sub(r"--(decimal|sheet|encoding)\b", r"the key \1", message)

@@ -42,23 +42,22 @@ def load(name_or_path: str | os.PathLike[str], scenario: str | Sequence[str] | N
     problem = build(read_toml(text, mistakes), scenario, mistakes, path.stem, path.parent)
     if code_page is None or str(problem.to_dict()).isascii():
         return problem
-    doubt = (
+    warning = (
         f"The file is not UTF-8, so it was read as {code_page}. If a letter looks wrong, save it as UTF-8."
     )
-    return replace(problem, warnings=(*problem.warnings, doubt))
+    return replace(problem, warnings=(*problem.warnings, warning))
 
 
 @interruptible
 def problems() -> tuple[BuiltIn, ...]:
     """The built-in problems, by name."""
-    found = []
-    for name in _built_in_names():
-        data = read_toml(source_text(name), Mistakes(name))
-        scenarios = tuple(data.get("scenarios", ()))
-        found.append(
-            BuiltIn(name, data["description"], data["source"], scenarios, data.get("default_scenario"))
-        )
-    return tuple(found)
+    return tuple(map(_built_in, _built_in_names()))
+
+
+def _built_in(name: str) -> BuiltIn:
+    data = read_toml(source_text(name), Mistakes(name))
+    scenarios = tuple(data.get("scenarios", ()))
+    return BuiltIn(name, data["description"], data["source"], scenarios, data.get("default_scenario"))
 
 
 def source_text(name_or_path: str | os.PathLike[str]) -> str:
@@ -71,7 +70,7 @@ def _built_in_names() -> list[str]:
 
 
 def _locate(name_or_path: str | os.PathLike[str]) -> Path:
-    """A built-in name wins, so that a folder of results named after it does not hide it."""
+    """The path of a problem. A built-in name wins, so that a folder of results cannot hide it."""
     if not isinstance(name_or_path, str | os.PathLike):
         raise ProblemError(
             f"a problem is named by a built-in name or a path, not {described(name_or_path)}. "
@@ -89,5 +88,5 @@ def _locate(name_or_path: str | os.PathLike[str]) -> Path:
         near = f"{path}.toml"
     elif path.suffix and not near:
         return path
-    given, advice = described(os.fspath(name_or_path)), offer(near, "built-in problems", names)
-    raise ProblemError(f"{given} is neither a file nor a built-in problem. {advice}")
+    quoted, advice = described(os.fspath(name_or_path)), offer(near, "built-in problems", names)
+    raise ProblemError(f"{quoted} is neither a file nor a built-in problem. {advice}")

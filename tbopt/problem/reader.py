@@ -39,7 +39,7 @@ _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., bool], str]] = {
 
 
 def formula(value: Any, where: str, mistakes: Mistakes, *, functionals: bool = False) -> Expression:
-    """A finite number or the text of an expression."""
+    """Read a finite number or the text of an expression. After a mistake it gives `UNREADABLE`."""
     if isinstance(value, str):
         try:
             if isinstance(value, IndexedText):
@@ -58,11 +58,10 @@ def formula(value: Any, where: str, mistakes: Mistakes, *, functionals: bool = F
             pass
         mistakes.add(where, f"must be a finite number, not {described(value)}.")
     else:
-        several = ' For one value in each group, index the key by a stratum: "name[age]".'
-        hint = (
-            several if isinstance(value, list | dict) and where.startswith(("parameters", "states")) else ""
-        )
-        mistakes.add(where, f"must be a number or an expression in quotes, not {described(value)}.{hint}")
+        fault = f"must be a number or an expression in quotes, not {described(value)}."
+        if isinstance(value, list | dict) and where.startswith(("parameters", "states")):
+            fault += ' For one value in each group, index the key by a stratum: "name[age]".'
+        mistakes.add(where, fault)
     return UNREADABLE
 
 
@@ -154,20 +153,19 @@ def _start_time(value: Any, mistakes: Mistakes) -> float:
     return math.nan
 
 
-def _uncertainty(entries: Entries, known: list[str], mistakes: Mistakes) -> FrozenMap[Distribution]:
-    found = {}
+def _uncertainty(entries: Entries, names: list[str], mistakes: Mistakes) -> FrozenMap[Distribution]:
+    distributions = {}
     for name, entry in entries.items():
-        if name not in known:
-            mistakes.add(
-                f"uncertainty.{name}", f"'{name}' is not a parameter or a state. {suggestion(name, known)}"
-            )
-        elif distribution := _distribution(entry, f"uncertainty.{name}", mistakes):
-            found[name] = distribution
-    return FrozenMap(found)
+        where = f"uncertainty.{name}"
+        if name not in names:
+            mistakes.add(where, f"'{name}' is not a parameter or a state. {suggestion(name, names)}")
+        elif distribution := _distribution(entry, where, mistakes):
+            distributions[name] = distribution
+    return FrozenMap(distributions)
 
 
 def _distribution(entry: Any, where: str, mistakes: Mistakes) -> Distribution | None:
-    """None after a mistake, and for `false`, with which a scenario makes a value certain."""
+    """Read a distribution. None after a mistake, and for `false`, with which a scenario drops one."""
     if entry is False:
         return None
     if not isinstance(entry, Mapping) or len(entry) != 1:
@@ -175,17 +173,17 @@ def _distribution(entry: Any, where: str, mistakes: Mistakes) -> Distribution | 
             where, f"must be one distribution, such as {{ uniform = [1, 2] }}, not {described(entry)}."
         )
         return None
-    ((kind, numbers),) = entry.items()
+    ((kind, values),) = entry.items()
     if kind not in _DISTRIBUTIONS:
         mistakes.add(where, f"there is no distribution '{kind}'. {suggestion(kind, _DISTRIBUTIONS)}")
         return None
     meanings, valid, condition = _DISTRIBUTIONS[kind]
-    listed = isinstance(numbers, list) and all(map(is_number, numbers))
-    if not (listed and len(numbers) == (len(meanings) or len(numbers)) and valid(*numbers)):
-        given = str(numbers)[:60] if isinstance(numbers, list) else described(numbers)
-        mistakes.add(where, f"{kind} takes [{', '.join(meanings) or '...'}], {condition}, not {given}.")
+    listed = isinstance(values, list) and all(map(is_number, values))
+    if not (listed and len(values) == (len(meanings) or len(values)) and valid(*values)):
+        quoted = str(values)[:60] if isinstance(values, list) else described(values)
+        mistakes.add(where, f"{kind} takes [{', '.join(meanings) or '...'}], {condition}, not {quoted}.")
         return None
-    return Distribution(kind, tuple(map(float, numbers)))
+    return Distribution(kind, tuple(map(float, values)))
 
 
 def _formulas(entries: Entries, key: str, mistakes: Mistakes, functionals: bool = False) -> _Formulas:
@@ -231,13 +229,16 @@ def _control(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) 
 
 
 def _decision(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) -> ControlRule:
-    """A control that is the same at all times. Its baseline is its lower bound, if it has one."""
+    """Read a decision as a constant control, whose default baseline is its lower bound if that is finite."""
     rule = _control(entry, where, mistakes, parameters)
-    given = isinstance(entry, dict) and "baseline" in entry
-    return rule if given or rule.lower.tree == Number(-math.inf) else replace(rule, baseline=rule.lower)
+    has_baseline = isinstance(entry, dict) and "baseline" in entry
+    return (
+        rule if has_baseline or rule.lower.tree == Number(-math.inf) else replace(rule, baseline=rule.lower)
+    )
 
 
 def _by_state(dynamics: _Formulas, states: _Formulas, mistakes: Mistakes) -> _Formulas:
+    """The dynamics in the order of the states, with a mistake for each that has no partner."""
     lacking = [name for name in states if name not in dynamics]
     for name in dynamics:
         if name in states or not states:
@@ -267,7 +268,7 @@ def _maximize(sense: Any, mistakes: Mistakes) -> bool:
 
 
 def _constraint(entry: Any, where: str, mistakes: Mistakes) -> Constraint | None:
-    """`None` after a mistake, and for `false`, with which a scenario drops a constraint."""
+    """Read a constraint. None after a mistake, and for `false`, with which a scenario drops one."""
     if entry is False:
         return None
     try:
@@ -284,20 +285,21 @@ def _constraint(entry: Any, where: str, mistakes: Mistakes) -> Constraint | None
 
 
 def _split_at_relation(entry: Any) -> tuple[str, str, str]:
+    """A constraint's left side, relation and right side. Raises `ExpressionError`."""
     text = plain(entry) if isinstance(entry, str) else ""
     # A label may have such a sign, as in I[<5].
     masked = (
         re.sub(INDEXED, lambda name: " " * len(name[0]), text) if isinstance(entry, IndexedText) else text
     )
-    found = list(_RELATION.finditer(masked))
-    if not found:
+    relations = list(_RELATION.finditer(masked))
+    if not relations:
         message = f'must compare two sides with <=, >= or ==, as in "I <= 100", not {described(entry)}.'
         raise ExpressionError(message)
-    if len(found) > 1:
+    if len(relations) > 1:
         advice = 'Write "a <= x <= b" as two constraints, "x >= a" and "x <= b".'
         advice += f" {SWITCH_ADVICE}" if re.search(r"\bt *[<>]|[<>]=? *t\b", text) else ""
-        raise ExpressionError(f"compares more than two sides. {advice}", text, found[1].start())
-    before, relation, after = text[: found[0].start()], found[0][0], text[found[0].end() :]
+        raise ExpressionError(f"compares more than two sides. {advice}", text, relations[1].start())
+    before, relation, after = text[: relations[0].start()], relations[0][0], text[relations[0].end() :]
     if relation not in ("<=", ">=", "=="):
         meant = {"<": "<=", "=<": "<=", ">": ">=", "=>": ">=", "=": "=="}.get(relation, "<=, >= or ==")
         message = f"'{relation}' is not a relation that a constraint can have. Write {meant}."
@@ -310,6 +312,7 @@ def _split_at_relation(entry: Any) -> tuple[str, str, str]:
 def _epidemiology(
     entries: Entries, states: _Formulas, mistakes: Mistakes
 ) -> tuple[tuple[str, ...], _Formulas]:
+    """The infected states, and the inflow of new infections by state."""
     listed = entries.get("infected", [])
     where = "epidemiology.infected"
     if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
@@ -332,6 +335,7 @@ def _epidemiology(
 
 
 def _noise(entries: Entries, states: _Formulas, mistakes: Mistakes) -> FrozenMap[_Formulas]:
+    """The diffusion terms by Wiener process and then by state."""
     processes: dict[str, _Formulas] = {}
     for process, entry in entries.items():
         shared = isinstance(entry, dict)

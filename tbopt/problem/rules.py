@@ -16,11 +16,11 @@ from tbopt.text.suggestions import closest
 
 # The search for a product written without its signs is quadratic in the letters, so it stops here.
 _LONGEST_RUN_TOGETHER = 40
-_JUMPING = "|".join(name for name, row in FUNCTIONS.items() if row.discontinuous)
+_DISCONTINUOUS = "|".join(name for name, row in FUNCTIONS.items() if row.discontinuous)
 
 
 def check(equations: Equations, mistakes: Mistakes) -> Equations:
-    """`equations`, with parameters and definitions after those that they use."""
+    """Check the names in every formula, and put parameters and definitions after those that they use."""
     equations = in_order(equations, mistakes)
     scope = Scope(equations, mistakes)
     for where, expression in pointwise_formulas(equations):
@@ -40,7 +40,7 @@ def check(equations: Equations, mistakes: Mistakes) -> Equations:
 
 
 def check_constants(equations: Equations, mistakes: Mistakes) -> Equations:
-    """The part of `check` that a change of values or holds can upset."""
+    """Order the parameters and check the constant formulas, which is all that new values can upset."""
     low, high = equations.horizon
     fixed = low == high
     allowed = {*equations.parameters, "horizon"} if fixed else set(equations.parameters)
@@ -59,7 +59,7 @@ def check_constants(equations: Equations, mistakes: Mistakes) -> Equations:
 
 
 def in_order(equations: Equations, mistakes: Mistakes) -> Equations:
-    """The first part of `check`, which is enough for equations that the package has rewritten."""
+    """Order the definitions and run `check_constants`, which is enough for rewritten equations."""
     definitions = _ordered(equations.definitions, "definitions", mistakes)
     return check_constants(replace(equations, definitions=definitions), mistakes)
 
@@ -115,21 +115,20 @@ class Scope:
         self.with_free_horizon = equations.dependants(["horizon"]) if low != high else set()
 
     def check_known(self, expression: Expression, where: str) -> None:
+        """Report unknown names, and discontinuities whose times would not be known."""
         for name in sorted(expression.names.difference(self.kinds)):
             self._report(name, expression, where, self._unknown(name))
-        if re.search(_JUMPING, expression.text) or not expression.text.isascii():
+        if re.search(_DISCONTINUOUS, expression.text) or not expression.text.isascii():
             for node in walk(expression.tree):
                 if (
                     isinstance(node, Call)
                     and node.function in FUNCTIONS
                     and FUNCTIONS[node.function].discontinuous
                 ):
-                    self._check_jump(node, expression, where)
+                    self._check_discontinuity(node, expression, where)
 
-    def _check_jump(self, call: Call, expression: Expression, where: str) -> None:
-        """The times of all jumps must be known before a run, so that meshes and integrators can
-        stop there.
-        """
+    def _check_discontinuity(self, call: Call, expression: Expression, where: str) -> None:
+        """Check that a discontinuity's times are known before a run, so that meshes can stop there."""
         function, names = call.function, names_in(call)
         takes = "time, parameters and decisions" if function == "step" else "time and parameters"
         if wrong := sorted(names & self.evolving):
@@ -144,40 +143,35 @@ class Scope:
             takes, advice = "a decision only together with time", "Solve once for each side of the jump."
         else:
             return
-        self._report(
-            wrong[0], expression, where, f"{function} takes {takes}, and {self._is(wrong[0])}. {advice}"
-        )
+        message = f"{function} takes {takes}, and {self._nature_of(wrong[0])}. {advice}"
+        self._report(wrong[0], expression, where, message)
 
-    def _is(self, name: str) -> str:
+    def _nature_of(self, name: str) -> str:
         """A clause on what `name` is or, for a parameter or a definition, what it follows."""
         if name == "horizon":
             return "the horizon is free"
         if name in self.equations.parameters or name in self.equations.definitions:
-            causes = {"a state or a control": self.evolving, "a decision": self.decided}
-            return (
-                f"'{name}' depends on "
-                f"{next((c for c, names in causes.items() if name in names), 'the horizon')}"
-            )
+            if name in self.evolving:
+                return f"'{name}' depends on a state or a control"
+            return f"'{name}' depends on {'a decision' if name in self.decided else 'the horizon'}"
         return f"'{name}' is {self.kinds[name]}"
 
     def check_constant(self, expression: Expression, where: str, allowed: set[str]) -> None:
+        """Report each name that has no value before the run, unless the key at `where` may use it."""
         self.check_known(expression, where)
         # An unknown name has just been reported, and `pi` is constant unless the file declares it.
         declared = {"horizon", *self.varying, *self.decided, *self.equations.definitions}
         key, part = where.partition(".")[0], where.rpartition(".")[2]
+        may_follow_decisions = key in ("parameters", "states")
         for name in sorted((expression.names - allowed) & declared):
-            if (
-                key in ("parameters", "states")
-                and name in self.decided
-                and name not in self.equations.definitions
-            ):
+            if may_follow_decisions and name in self.decided and name not in self.equations.definitions:
                 continue
             chosen = name in self.evolving or name in self.decided or name in self.with_free_horizon
             if (key, part) == ("controls", "bounds") and not chosen:
                 continue
-            if name in self.decided and key not in ("parameters", "states"):
+            if name in self.decided and not may_follow_decisions:
                 advice = "Make it a limit in [constraints]." if part == "bounds" else "Use a parameter."
-                message = f"{self._is(name)}, which the solver has yet to choose. {advice}"
+                message = f"{self._nature_of(name)}, which the solver has yet to choose. {advice}"
             elif name == "horizon":
                 message = "the horizon is free, so it has no value yet. Fix it, or use a parameter here."
             else:
@@ -191,6 +185,7 @@ class Scope:
             self._report(name, expression, where, message)
 
     def check_at_end(self, names: Iterable[str], expression: Expression, where: str) -> None:
+        """Report each of `names` that depends on a control, and so cannot be taken at the final time."""
         for name in sorted(self.controlled.intersection(names)):
             verb = "is" if name in self.equations.controls else "depends on"
             message = (
@@ -200,7 +195,7 @@ class Scope:
             self._report(name, expression, where, message)
 
     def check_whole_run(self, expression: Expression, where: str) -> None:
-        """For a formula that is one number for the whole run."""
+        """Check that a formula is one number for the whole run, with no nested functionals."""
         pending = [expression.tree]
         while pending:
             node = pending.pop()
@@ -219,7 +214,7 @@ class Scope:
                 pending += children(node)
 
     def check_optimised(self, expression: Expression, where: str) -> None:
-        """For such a formula in the objective or a constraint."""
+        """Check a whole-run formula in the objective or a constraint, where `final` takes no control."""
         self.check_whole_run(expression, where)
         for call in functionals_in(expression.tree):
             self.check_at_end(names_in(call) if call.function == "final" else (), expression, where)
@@ -242,7 +237,7 @@ class Scope:
         return replace(rule, at_all_times=False)
 
     def _without_peak(self, rule: Constraint, where: str) -> Constraint:
-        """`peak(e) <= c` says that `e <= c` at all times. No other use of `peak` is smooth."""
+        """Rewrite `peak(e) <= c` as `e <= c` at all times, and refuse any other peak as not smooth."""
         calls = functionals_in(rule.left.tree) + functionals_in(rule.right.tree)
         if all(call.function != "peak" for call in calls):
             return rule
@@ -265,6 +260,7 @@ class Scope:
         self.mistakes.add(where, message + ("" if position is None else pointing_at(source, position)))
 
     def _unknown(self, name: str) -> str:
+        """The message for an undeclared name, with a guess at what was meant."""
         if name in FUNCTIONS or name in FUNCTIONALS:
             return f"'{name}' is a function. Put its argument in brackets: {name}(...)."
         if name in self.equations.strata.labels:
@@ -274,7 +270,7 @@ class Scope:
         if name in ("e", "π"):
             return f"unknown name '{name}'. Write {'exp(x) for e^x' if name == 'e' else 'pi'}, or declare it."
         guesses = [
-            closest(name, {split_name(known)[0]: None for known in self.kinds}),
+            closest(name, {split_name(declared)[0]: None for declared in self.kinds}),
             "*".join(self._run_together(name)),
         ]
         meant = " or ".join(f"'{guess}'" for guess in guesses if guess)

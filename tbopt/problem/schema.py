@@ -61,15 +61,15 @@ def tidy(data: Mapping[str, Any], mistakes: Mistakes) -> tuple[Entries, dict[str
 
 
 def _with_canonical_keys(entries: Entries, prefix: str, mistakes: Mistakes) -> Entries:
-    """One spelling for I[port, 1] and I[port,1]. Without strata, an output may have any such name."""
-    spelt: Entries = {}
+    """Give I[port, 1] and I[port,1] one spelling. Without strata, an output may have any such name."""
+    respelt: Entries = {}
     for key, value in entries.items():
-        if (name := canonical(key)) in spelt:
+        if (name := canonical(key)) in respelt:
             mistakes.add(prefix + name, f"is given twice, as '{key}' is the same name. Remove or rename one.")
-        spelt[name] = (
+        respelt[name] = (
             _with_canonical_keys(value, f"{prefix}{name}.", mistakes) if isinstance(value, dict) else value
         )
-    return spelt
+    return respelt
 
 
 def table(value: Any, where: str, mistakes: Mistakes) -> Entries:
@@ -81,19 +81,19 @@ def table(value: Any, where: str, mistakes: Mistakes) -> Entries:
 
 
 def choose(
-    wanted: str | Sequence[str] | None, base: Entries, scenarios: Mapping[str, Entries], mistakes: Mistakes
+    requested: str | Sequence[str] | None, base: Entries, scenarios: Mapping[str, Entries], mistakes: Mistakes
 ) -> tuple[str, ...]:
     """The scenarios to apply: those asked for, or else the file's default."""
 
     def existing(names: Any, where: str) -> tuple[str, ...]:
-        every = one_or_many(names)
-        for name in every:
+        listed = one_or_many(names)
+        for name in listed:
             if name not in scenarios:
                 mistakes.add(where, f"there is no scenario '{name}'. {_scenario_advice(name, scenarios)}")
-        return tuple(name for name in every if name in scenarios)
+        return tuple(name for name in listed if name in scenarios)
 
     default = existing(base.get("default_scenario"), "default_scenario")
-    return existing(wanted, "") or default
+    return existing(requested, "") or default
 
 
 def merge(
@@ -124,12 +124,12 @@ def merge(
 
 
 def _keys_meant(key: str, below: Entries) -> list[str]:
-    """A bare name in a scenario means all the keys of its family."""
-    return [key] if key in below else [own for own in below if own.startswith(f"{key}[")] or [key]
+    """The keys of `below` that a scenario's key changes. A bare name means all those of its family."""
+    return [key] if key in below else [name for name in below if name.startswith(f"{key}[")] or [key]
 
 
 def _replaces(prefix: str, table: Entries) -> bool:
-    """Whether a table is a whole, such as a distribution, of which no part can be kept under another."""
+    """Whether a scenario's table, such as a distribution, replaces the old one instead of merging with it."""
     if prefix == "series.":
         return "file" in table or "times" in table
     return prefix == "uncertainty." or (prefix in ("parameters.", "states.") and "file" in table)
@@ -147,7 +147,7 @@ def _spell_pi(entry: Any) -> Any:
 
 
 def _check_controls_exist(base: Entries, changes: Entries, scenario: str, mistakes: Mistakes) -> None:
-    """A scenario may add a control, but one without bounds can only be a misspelt name."""
+    """Report and drop a scenario's new control that has no bounds, which can only be a misspelt name."""
     controls = base.get("controls", {})
     families = {split_name(name)[0] for name in controls}
     for name, entry in list(changes.get("controls", {}).items()):
@@ -173,29 +173,30 @@ def _check_format(version: Any, mistakes: Mistakes) -> None:
 
 
 def _layer(data: Mapping[str, Any], prefix: str, keys: Sequence[str], mistakes: Mistakes) -> Entries:
-    layer = _known(_copy(data, prefix, mistakes, 0), prefix, keys, mistakes)
+    """A plain copy of the file's own tables or of one scenario's, with allowed keys only."""
+    layer = _allowed_entries(_copy(data, prefix, mistakes, 0), prefix, keys, mistakes)
     for key in _TABLES:
         if key in layer:
             layer[key] = table(layer[key], prefix + key, mistakes)
     for key, allowed in _FIXED_KEYS.items():
         if key in layer:
-            layer[key] = _known(layer[key], f"{prefix}{key}.", allowed, mistakes)
+            layer[key] = _allowed_entries(layer[key], f"{prefix}{key}.", allowed, mistakes)
     if isinstance(layer.get("horizon"), dict):
-        layer["horizon"] = _known(layer["horizon"], f"{prefix}horizon.", ("bounds",), mistakes)
+        layer["horizon"] = _allowed_entries(layer["horizon"], f"{prefix}horizon.", ("bounds",), mistakes)
     for key, allowed in _RULE_KEYS.items():
         for name, rule in layer.get(key, {}).items():
             if isinstance(rule, dict):
-                layer[key][name] = _known(rule, f"{prefix}{key}.{name}.", allowed, mistakes)
+                layer[key][name] = _allowed_entries(rule, f"{prefix}{key}.{name}.", allowed, mistakes)
     return layer
 
 
-def _known(entries: Entries, prefix: str, allowed: Sequence[str], mistakes: Mistakes) -> Entries:
+def _allowed_entries(entries: Entries, prefix: str, allowed: Sequence[str], mistakes: Mistakes) -> Entries:
     """The entries with allowed keys. A misspelt table is read as meant, so that it counts as one mistake."""
-    known = {key: value for key, value in entries.items() if key in allowed}
+    accepted = {key: value for key, value in entries.items() if key in allowed}
     for key, value in entries.items():
         if key in allowed:
             continue
-        synonyms = [ours for ours in allowed if key in _SYNONYMS.get(ours, ())]
+        synonyms = [name for name in allowed if key in _SYNONYMS.get(name, ())]
         meant = synonyms[0] if synonyms else closest(key, allowed)
         if prefix and key in TOP_KEYS:
             advice = "It belongs at the top of the file, above the first [table]."
@@ -205,8 +206,8 @@ def _known(entries: Entries, prefix: str, allowed: Sequence[str], mistakes: Mist
             advice = f"Did you mean '{meant}'?" if meant else suggestion(key, allowed)
         mistakes.add(prefix + key, f"unknown {'table' if isinstance(value, dict) else 'key'}. {advice}")
         if meant is not None and isinstance(value, dict) == (meant in _TABLES) and meant != "bounds":
-            known.setdefault(meant, value)
-    return known
+            accepted.setdefault(meant, value)
+    return accepted
 
 
 def _copy(value: Any, prefix: str, mistakes: Mistakes, depth: int) -> Any:
@@ -243,7 +244,7 @@ def _check_sizes(document: Entries, mistakes: Mistakes) -> None:
 
 
 def _name_fault(name: str, declared: Mapping[str, str]) -> str | None:
-    """`declared` has the table of each earlier name."""
+    """Why `name` cannot be declared, if it cannot. `declared` has the table of each earlier name."""
     if name == "horizon":
         return "'horizon' is reserved for the final time. Set it above the first [table]."
     if name in RESERVED:

@@ -1,4 +1,4 @@
-"""Known functions of time, given by their values at some times, and the bounds that follow them."""
+"""Data series: known functions of time, given by their values at some times."""
 
 import math
 from collections.abc import Mapping
@@ -18,9 +18,7 @@ _KEYS = ("times", "values", "between", "time", *FILE_KEYS)
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """Straight lines join the values or, if `stepped`, each holds from its time. It is flat beyond
-    its times.
-    """
+    """Values joined by straight lines or, if `stepped`, each held from its time. It is flat beyond them."""
 
     times: tuple[float, ...]
     values: tuple[float, ...]
@@ -34,9 +32,8 @@ class TimeSeries:
         return np.take(self.values, np.searchsorted(self.times[1:], times, "right"))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"times": list(self.times), "values": list(self.values)} | (
-            {"between": "step"} if self.stepped else {}
-        )
+        between = {"between": "step"} if self.stepped else {}
+        return {"times": list(self.times), "values": list(self.values)} | between
 
 
 # Takes the place of a series whose mistake is already reported.
@@ -44,6 +41,7 @@ _UNREADABLE = TimeSeries((0.0,), (math.nan,), True)
 
 
 def read_series(entry: Any, name: str, external: External, mistakes: Mistakes) -> TimeSeries:
+    """Read one entry of [series], from its own lists or from a file."""
     where = f"series.{name}"
     if fault := _table_fault(entry):
         mistakes.add(where, fault)
@@ -68,22 +66,20 @@ def read_series(entry: Any, name: str, external: External, mistakes: Mistakes) -
 def _table_fault(entry: Any) -> str | None:
     example = "{ times = [0, 5], values = [1, 0.6] }"
     if not isinstance(entry, Mapping):
-        return (
-            f"must be a table such as {example}, not {described(entry)}. "
-            "A formula in t goes in [definitions]."
-        )
+        advice = "A formula in t goes in [definitions]."
+        return f"must be a table such as {example}, not {described(entry)}. {advice}"
     if unknown := [key for key in entry if key not in _KEYS]:
         return f"unknown key '{unknown[0]}'. {suggestion(unknown[0], _KEYS)}"
     if entry.get("between", "linear") not in ("linear", "step"):
         return f'between must be "linear" or "step", not {described(entry["between"])}.'
-    given = set(entry) - {"between"}
-    if "file" in given and given & {"times", "values"}:
+    keys = set(entry) - {"between"}
+    if "file" in keys and keys & {"times", "values"}:
         return "give either times and values, or a file."
-    if "file" in given:
-        return None if "time" in given else 'name the column of times in the file, as in time = "year".'
-    return (
-        None if given == {"times", "values"} else f"needs times and values, as in {example}, or else a file."
-    )
+    if "file" in keys:
+        return None if "time" in keys else 'name the column of times in the file, as in time = "year".'
+    if keys != {"times", "values"}:
+        return f"needs times and values, as in {example}, or else a file."
+    return None
 
 
 def _numbers_fault(times: Any, values: Any) -> str | None:
@@ -95,21 +91,16 @@ def _numbers_fault(times: Any, values: Any) -> str | None:
     if len(times) != len(values):
         return f"there are {len(times)} times and {len(values)} values. Give one value for each time."
     if len(times) > limits.BREAKS:
-        return (
-            f"there are {len(times):,} times, and the limit is {limits.BREAKS:,}. "
-            "Take means over longer periods."
-        )
+        advice = "Take means over longer periods."
+        return f"there are {len(times):,} times, and the limit is {limits.BREAKS:,}. {advice}"
     for earlier, later in pairwise(times):
         if later <= earlier:
-            jump = (
-                ' For a jump, write between = "step".'
-                if later == earlier
-                else " Sort them, with their values."
-            )
-            return f"the times must increase, and {later:.10g} comes after {earlier:.10g}.{jump}"
+            repeated = later == earlier
+            advice = 'For a jump, write between = "step".' if repeated else "Sort them, with their values."
+            return f"the times must increase, and {later:.10g} comes after {earlier:.10g}. {advice}"
     return None
 
 
 def is_number(value: Any) -> bool:
-    """Whether it is a number that a float can hold."""
+    """Whether `value` is a number that a float can hold."""
     return type(value) in (int, float) and abs(value) < 10**308

@@ -16,9 +16,9 @@ Labels = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Strata:
-    """Each stratum's `labels`, and for each indexed name, a family, the stratum of each of its indices.
+    """Each stratum's `labels`, and for each family (an indexed name) the stratum of each index.
 
-    Outputs, constraints and noise have names of their own, so those families are called `outputs.NAME` and so
+    Outputs, constraints and noise have names of their own, so their families are called `outputs.NAME` and so
     on.
     """
 
@@ -30,47 +30,44 @@ class Strata:
         return product(*(self.labels[s] if i == s else (i,) for s, i in zip(strata, indices, strict=True)))
 
     def index_fault(self, family: str, strata: Labels, indices: Sequence[str]) -> str | None:
-        """Why `indices` are no pattern for the entries of a family."""
+        """Why `indices` are not a pattern for the entries of a family, or None if they are."""
         if len(indices) != len(strata):
             return count_fault(family, strata, len(indices))
         pairs = zip(strata, indices, strict=True)
         return next((self.label_fault(family, s, i) for s, i in pairs if i not in (s, *self.labels[s])), None)
 
     def label_fault(self, family: str, stratum: str, index: str) -> str:
+        """The message for an index that does not belong to `stratum`."""
         if index in self.labels:
             return f"this index of {family} runs over {stratum}, not over {index}."
-        if other := next((name for name, labels in self.labels.items() if index in labels), None):
-            return f"this index of {family} runs over {stratum}, and '{index}' is a label of {other}."
+        if owner := next((name for name, labels in self.labels.items() if index in labels), None):
+            return f"this index of {family} runs over {stratum}, and '{index}' is a label of {owner}."
         return f"'{index}' is not a label of {stratum}. {suggestion(index, self.labels[stratum])}"
 
     def matching(self, name: str, among: Iterable[str], namespace: str = "") -> list[str]:
-        """Those of `among` that `name` stands for: itself, a whole family, or a pattern such as
-        I[port, stage].
-        """
-        known = list(among)
-        if name in known:
+        """The names in `among` that `name` means: itself, a family, or a pattern such as I[port, stage]."""
+        names = list(among)
+        if name in names:
             return [name]
         family, indices = split_name(name)
         strata = self.families.get(namespace + family, ())
         if self.index_fault(family, strata, indices or strata):
             return []
-        wanted = {entry_name(family, labels) for labels in self.covered(strata, indices or strata)}
-        return [entry for entry in known if entry in wanted]
+        entries = {entry_name(family, labels) for labels in self.covered(strata, indices or strata)}
+        return [entry for entry in names if entry in entries]
 
 
-def count_fault(family: str, strata: Labels, given: int) -> str:
+def count_fault(family: str, strata: Labels, count: int) -> str:
+    """The message for a name that has `count` indices, and needs one for each of `strata`."""
     if not strata:
         return f"'{family}' has no index. Leave out the brackets or, to multiply, write {family}*(...)."
     needed = "an index" if len(strata) == 1 else f"{len(strata)} indices"
-    return f"'{family}' needs {needed}, as in {family}[{', '.join(strata)}], and has {given or 'none'} here."
+    return f"'{family}' needs {needed}, as in {family}[{', '.join(strata)}], and has {count or 'none'} here."
 
 
 def read_strata(entries: Mapping[str, Any], mistakes: Mistakes) -> FrozenMap[Labels]:
-    """The table [strata]. Nothing that is indexed can be read after a mistake in it, so one ends
-    the reading.
-    """
-    found = {name: _labels(name, entry, entries, mistakes) for name, entry in entries.items()}
-    return FrozenMap(found)
+    """Read [strata]. A mistake in it ends the reading, since nothing that is indexed could be read."""
+    return FrozenMap((name, _labels(name, entry, entries, mistakes)) for name, entry in entries.items())
 
 
 def _labels(name: str, entry: Any, strata: Iterable[str], mistakes: Mistakes) -> Labels:
@@ -78,9 +75,8 @@ def _labels(name: str, entry: Any, strata: Iterable[str], mistakes: Mistakes) ->
     if not name.isidentifier():
         raise mistakes.fatal(where, f"'{name}' cannot be a name. Use letters, digits and _, as in age_group.")
     counted = type(entry) is int
-    if not (
-        counted or (isinstance(entry, list) and all(type(label) in (str, int, float) for label in entry))
-    ):
+    listed = isinstance(entry, list) and all(type(label) in (str, int, float) for label in entry)
+    if not (counted or listed):
         advice = 'a list of labels in quotes, such as ["young", "old"], or a whole number of groups'
         raise mistakes.fatal(where, f"must be {advice}, not {described(entry)}.")
     if not 1 <= (entry if counted else len(entry)) <= limits.STATES:

@@ -1,6 +1,7 @@
-"""TOML as people type and paste it. A mistake is explained, and mended where possible to find the next.
+r"""TOML as people type and paste it. A mistake is explained, and mended where possible to find the next.
 
-`tomllib` gives the kind and place of an error only in its message, so that message is read here.
+`tomllib` gives the kind and place of an error only in its message, so that message is read here. LaTeX
+between double quotes needs care too, since TOML reads the start of \beta or \nu as a control character.
 """
 
 import re
@@ -28,14 +29,14 @@ _OUTSIDE_STRINGS: dict[int, str | None] = {
 }
 # How many characters may be parsed again in the search for further mistakes. It bounds the time taken.
 _MOST_REPARSED = 2_000_000
-_LETTERS = {"\b": "b", "\f": "f", "\n": "n", "\r": "r", "\t": "t"}
+_ESCAPE_LETTERS = {"\b": "b", "\f": "f", "\n": "n", "\r": "r", "\t": "t"}
 # No label wants a backspace or a form feed. A tab or a line's end may be meant, unless it begins a command.
-_EATEN = re.compile(
+_ESCAPED_COMMAND = re.compile(
     r"[\b\f](?=[a-z])|\n(?=(?:u|eq?|abla)(?![a-z]))|\r(?=(?:ho|ight|ightarrow|m)(?![a-z]))"
     r"|\t(?=(?:au|heta|imes|ilde|ext|extbf|extit|extrm|o)(?![a-z]))"
 )
 # An escaped backslash, to pass over it, or a Greek letter whose start is a valid escape.
-_GREEK = re.compile(r"\\\\|\\((?:nu|rho|tau|theta)(?![^\W\d_])\w*)")
+_ESCAPED_GREEK = re.compile(r"\\\\|\\((?:nu|rho|tau|theta)(?![^\W\d_])\w*)")
 
 
 def read_toml(text: str, mistakes: Mistakes) -> dict[str, Any]:
@@ -61,8 +62,8 @@ def read_toml(text: str, mistakes: Mistakes) -> dict[str, Any]:
         reparsed += len(text)
         if reparsed > _MOST_REPARSED:
             mistakes.raise_any()
-    check_formulas(strict, document, mistakes)
-    restore_labels(document)
+    _check_for_latex(strict, document, mistakes)
+    _restore_labels(document)
     return document
 
 
@@ -116,6 +117,7 @@ def _unfinished(lines: list[str], reason: str) -> tuple[int, int]:
 
 
 def _general_advice(line: str, previous: str, reason: str) -> str:
+    """Advice on a line that no repair could mend."""
     code = STRING.sub("", line)
     if '"' in code or "'" in code or "Unterminated" in reason:
         return 'a quote is not closed. Close it on this line, or put """ round text that runs over several.'
@@ -134,7 +136,7 @@ def _general_advice(line: str, previous: str, reason: str) -> str:
     )
 
 
-def restore_labels(document: dict[str, Any]) -> None:
+def _restore_labels(document: dict[str, Any]) -> None:
     r"""Give the label "$\beta$" its backslash again."""
     labels = document.get("labels")
     if isinstance(labels, dict):
@@ -142,42 +144,42 @@ def restore_labels(document: dict[str, Any]) -> None:
 
 
 def _restored(label: str) -> str:
-    def letter(found: re.Match[str]) -> str:
-        before, after = label[: found.start()], label[found.end() :]
+    def letter(match: re.Match[str]) -> str:
+        before, after = label[: match.start()], label[match.end() :]
         in_mathematics = before.count("$") % 2 and "$" in after
-        return "\\" + _LETTERS[found[0]] if in_mathematics or found[0] in "\b\f" else found[0]
+        return "\\" + _ESCAPE_LETTERS[match[0]] if in_mathematics or match[0] in "\b\f" else match[0]
 
-    return _EATEN.sub(letter, label)
+    return _ESCAPED_COMMAND.sub(letter, label)
 
 
-def check_formulas(text: str, document: dict[str, Any], mistakes: Mistakes) -> None:
+def _check_for_latex(text: str, document: dict[str, Any], mistakes: Mistakes) -> None:
     r"""Note each "\nu" in a formula, if `nu` is declared. It would be a new line and `u`, likely a control.
 
     `document` is `text` as parsed. To learn which key a string belongs to, the text is parsed again with
     the line's number written beside each suspect.
     """
     declared = {key.partition("[")[0] for key, _ in _entries(document)}
-    if not any(name in declared for name in _GREEK.findall(text) if name):
+    if not any(name in declared for name in _ESCAPED_GREEK.findall(text) if name):
         return
     line, counted = 1, 0
 
     def marked(string: re.Match[str]) -> str:
-        def mark(found: re.Match[str]) -> str:
+        def mark(match: re.Match[str]) -> str:
             nonlocal line, counted
-            if not found[1] or found[1] not in declared:
-                return found[0]
-            place = string.start() + found.start()
+            if not match[1] or match[1] not in declared:
+                return match[0]
+            place = string.start() + match.start()
             line, counted = line + text.count("\n", counted, place), place
-            return rf"\u0000{line} {found[1]}\u0000"
+            return rf"\u0000{line} {match[1]}\u0000"
 
-        return _GREEK.sub(mark, string[0]) if string[0].startswith('"') else string[0]
+        return _ESCAPED_GREEK.sub(mark, string[0]) if string[0].startswith('"') else string[0]
 
     try:
-        again = tomllib.loads(STRING.sub(marked, text))
+        marked_document = tomllib.loads(STRING.sub(marked, text))
     except tomllib.TOMLDecodeError:  # The suspect was in a key, which is refused as a name.
         return
-    again.pop("labels", None)
-    for key, value in _entries(again):
+    marked_document.pop("labels", None)
+    for key, value in _entries(marked_document):
         if isinstance(value, str) and key not in TEXT_KEYS:
             for number, name in re.findall(r"\0(\d+) (\w+)\0", value):
                 advice = f"LaTeX is not read here. Write {name}, without the backslash."
@@ -186,10 +188,10 @@ def check_formulas(text: str, document: dict[str, Any], mistakes: Mistakes) -> N
 
 def _entries(document: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     """Every value at any depth, with the nearest key."""
-    found = list(document.items())
-    for key, value in found:
+    queue = list(document.items())
+    for key, value in queue:
         yield key, value
         if isinstance(value, dict):
-            found += value.items()
+            queue += value.items()
         elif isinstance(value, list):
-            found += [(key, item) for item in value]
+            queue += [(key, item) for item in value]

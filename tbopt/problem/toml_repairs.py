@@ -1,4 +1,4 @@
-"""The usual mistakes in one line of TOML, each with its repair."""
+"""Repairs to TOML. Keys such as `β` and `S[age]` get their quotes silently, and other faults are named."""
 
 import re
 import tomllib
@@ -16,15 +16,15 @@ STRING = re.compile(
     r"|#[^\n]*",
     re.DOTALL,
 )
-INDEX = r"""\[[^\[\]{}"'#\\\n]*+\]"""
-_PART = rf"""(?:[^\s.=,\[\]{{}}"'#\\“”‘’„]++(?:{INDEX})?+|"(?:[^"\\\n]++|\\.)*+"|'[^'\n]*+')"""
-_DOTTED = rf"[ \t]*+{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+[ \t]*+"
+_INDEX = r"""\[[^\[\]{}"'#\\\n]*+\]"""
+_KEY_PART = rf"""(?:[^\s.=,\[\]{{}}"'#\\“”‘’„]++(?:{_INDEX})?+|"(?:[^"\\\n]++|\\.)*+"|'[^'\n]*+')"""
+_DOTTED = rf"[ \t]*+{_KEY_PART}(?:[ \t]*+\.[ \t]*+{_KEY_PART})*+[ \t]*+"
 # A heading, or a key with its equals sign. Strings and comments are matched so as to pass over them.
 _KEY = re.compile(
     rf"(?P<key>^[ \t]*+\[\[?+{_DOTTED}(?=\]\]?+[ \t]*+(?:#|$))|(?<![^\n{{,]){_DOTTED}(?==))|{STRING.pattern}",
     re.DOTALL | re.MULTILINE,
 )
-_DEEP = re.compile(rf"(?<![^\n{{,])[ \t\[]*+(?:{_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
+_DEEP_KEY = re.compile(rf"(?<![^\n{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
 # The keys whose text is prose or a file's name, and no formula.
 TEXT_KEYS = ("name", "description", "source", "time_unit", "file")
 # In characters. A longer line was not typed by hand, and the patterns below could be slow on it.
@@ -42,19 +42,19 @@ Repair = Callable[[str], str]
 
 def quote_keys(text: str) -> str:
     """`text` with quotes round each key that lacks them. Nothing else is added or taken away."""
-    return _KEY.sub(lambda found: re.sub(_PART, _quoted, found[0]) if found["key"] else found[0], text)
+    return _KEY.sub(lambda match: re.sub(_KEY_PART, _quoted, match[0]) if match["key"] else match[0], text)
 
 
 def has_deep_key(text: str) -> bool:
-    """The standard library's parser takes quadratic time and memory over a key with very many dots."""
-    return bool(_DEEP.search(STRING.sub(lambda found: "" if found[0][0] == "#" else '""', text)))
+    """Whether a key has so many dots that `tomllib`, which is quadratic in them, must not see it."""
+    return bool(_DEEP_KEY.search(STRING.sub(lambda match: "" if match[0][0] == "#" else '""', text)))
 
 
 def _quoted(part: re.Match[str]) -> str:
     word = part[0]
     name = word.partition("[")[0]
-    wanted = re.fullmatch(r"[\w-]+\[.*", word) or not (name.isascii() or name[0].isdigit())
-    return f'"{word}"' if wanted and word[0] not in "\"'" else word
+    needs_quotes = re.fullmatch(r"[\w-]+\[.*", word) or not (name.isascii() or name[0].isdigit())
+    return f'"{word}"' if needs_quotes and word[0] not in "\"'" else word
 
 
 def outside_strings(text: str, change: Repair) -> str:
@@ -100,10 +100,11 @@ def _without_indices(line: str) -> tuple[str, dict[int, str]]:
         indices[code] = index[0]
         return chr(code)
 
-    return _in_code(rf"(?<=[\w)'’]){INDEX}", stand_in)(line), indices
+    return _in_code(rf"(?<=[\w)'’]){_INDEX}", stand_in)(line), indices
 
 
 def _in_code(pattern: str, replacement: str | Callable[[re.Match[str]], str]) -> Repair:
+    """A repair that substitutes outside strings and comments."""
     return lambda line: outside_strings(line, lambda code: re.sub(pattern, replacement, code))
 
 
@@ -112,10 +113,10 @@ def _in_line(pattern: str, replacement: str) -> Repair:
 
 
 def _quote_value(line: str) -> str:
-    found = re.fullmatch(r"""([^=#]+=\s*)([^\s"'\[{#][^"#]*?)(\s*#.*|\s*)""", line)
-    if found is None:
+    match = re.fullmatch(r"""([^=#]+=\s*)([^\s"'\[{#][^"#]*?)(\s*#.*|\s*)""", line)
+    if match is None:
         return line
-    key, value, comment = found.groups()
+    key, value, comment = match.groups()
     words = not re.search(r"[^\w\s,.:;()'-]", value) and value[0].isalpha()
     sides = re.split(r"[<>=]=?|[≤≥]", value)
     return f'{key}"{value}"{comment}' if words or all(map(_is_expression, sides)) else line
@@ -149,7 +150,7 @@ _REPAIRS: tuple[tuple[str, Repair], ...] = (
             rf"^(\s*)(?:d(\w+)(?:\(t\))?\s*/\s*dt|(\w+)(?:['’]|\([0t]\))+)({_STAND_IN}?\s*=)", r"\1\2\3\4"
         ),
     ),
-    ("an index follows its name with no space", _in_line(rf"^(\s*[\w.]+) +({INDEX}\s*=)", r"\1\2")),
+    ("an index follows its name with no space", _in_line(rf"^(\s*[\w.]+) +({_INDEX}\s*=)", r"\1\2")),
     ("a name has only letters, digits and _", _in_line(_STARRED, r"\1_star\2\3")),
     ("a name has no spaces", _in_line(r"^(\s*[^\W\d]\w*) +(\w+\s*=)", r"\1_\2")),
     ("a list takes square brackets", _in_code(r"(bounds\s*=\s*)\((.*?)\)(?=\s*(?:[,}]|$))", r"\1[\2]")),
@@ -160,7 +161,7 @@ _REPAIRS: tuple[tuple[str, Repair], ...] = (
     (
         "decimals take a point, not a decimal comma",
         # The comma in a pair or a call separates, and stays.
-        _in_code(r"(\[[^\[\],]*,[^\[\],]*\]|\w\([^()]*\))|(?<=\d),(?=\d)", lambda found: found[1] or "."),
+        _in_code(r"(\[[^\[\],]*,[^\[\],]*\]|\w\([^()]*\))|(?<=\d),(?=\d)", lambda match: match[1] or "."),
     ),
     ("a number needs a digit on each side of its point", _in_code(r"(?<![\w.])\.(?=\d)", "0.")),
     (

@@ -10,7 +10,6 @@ from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import (
     Algebra,
     Call,
-    Expression,
     Node,
     Number,
     Product,
@@ -19,12 +18,13 @@ from tbopt.expressions.tree import (
     evaluate,
     functionals_in,
     rebuilt,
+    sum_of,
 )
 from tbopt.problem.equations import Equations
 
 FLOATS = Algebra(float, {name: row.floats for name, row in FUNCTIONS.items()}, math.pi)
 # The effect of a peak is probed at so many sets of values, which spread over this many decades each way.
-_PROBES, _DECADES = 40, 6
+_PEAK_PROBES, _PROBED_DECADES = 40, 6
 
 
 def separated(equations: Equations) -> Equations:
@@ -35,17 +35,13 @@ def separated(equations: Equations) -> Equations:
     if equations.total is None:
         return equations
     parts: dict[str, list[tuple[str, Node]]] = {"running": [], "terminal": [], "total": []}
-    for key in ("running", "terminal"):
-        parts[key] += [("+", cost.tree) for cost in [getattr(equations, key)] if cost is not None]
+    for key, cost in equations.costs.items():
+        if key != "total":
+            parts[key].append(("+", cost.tree))
     for key, sign, term in _terms(equations.total.tree):
         parts[key].append((sign, term))
-    running, terminal, total = map(_added, parts.values())
+    running, terminal, total = (expression_of(sum_of(terms)) if terms else None for terms in parts.values())
     return replace(equations, running=running, terminal=terminal, total=total)
-
-
-def _added(terms: list[tuple[str, Node]]) -> Expression | None:
-    alone = [sign for sign, _ in terms] == ["+"]
-    return expression_of(terms[0][1] if alone else Sum(tuple(terms))) if terms else None
 
 
 def _terms(node: Node) -> Iterator[tuple[str, str, Node]]:
@@ -54,7 +50,7 @@ def _terms(node: Node) -> Iterator[tuple[str, str, Node]]:
     if isinstance(node, Call) and node.function == WORST:
         yield "total", "+", node
     elif all(call.function == "final" for call in functionals_in(node)):
-        yield "terminal", "+", _at_the_end(node)
+        yield "terminal", "+", _without_final(node)
     elif isinstance(node, Call) and node.function == "integral":
         yield "running", "+", node.arguments[0]
     elif isinstance(node, Sum):
@@ -67,12 +63,11 @@ def _terms(node: Node) -> Iterator[tuple[str, str, Node]]:
         yield "total", "+", node
 
 
-def _at_the_end(node: Node) -> Node:
-    return (
-        node.arguments[0]
-        if isinstance(node, Call) and node.function == "final"
-        else rebuilt(node, _at_the_end)
-    )
+def _without_final(node: Node) -> Node:
+    """`node` as a terminal cost, with x for each final(x)."""
+    if isinstance(node, Call) and node.function == "final":
+        return node.arguments[0]
+    return rebuilt(node, _without_final)
 
 
 def peak_effects(equations: Equations, constants: Mapping[str, float]) -> dict[Call, set[int]]:
@@ -100,15 +95,18 @@ def _summands(node: Node) -> list[Node]:
 
 
 def _probed(equations: Equations, constants: Mapping[str, float], part: Node) -> dict[Call, set[int]]:
+    """The `peak_effects` within one `part` of the total, from doubling each peak at random values."""
     total, calls = expression_of(part), list(dict.fromkeys(functionals_in(part)))
     effects: dict[Call, set[int]] = {call: set() for call in calls if call.function == "peak"}
-    chance, sense = random.Random(0), -1 if equations.maximize else 1
+    generator, sense = random.Random(0), -1 if equations.maximize else 1
     used = equations.reached([total])
-    fixed = {name: own for name, own in equations.definitions.items() if name in used - equations.varying}
-    for _ in range(_PROBES if effects else 0):
-        values = {call: 10 ** chance.uniform(-_DECADES, _DECADES) for call in calls}
+    fixed = {
+        name: formula for name, formula in equations.definitions.items() if name in used - equations.varying
+    }
+    for _ in range(_PEAK_PROBES if effects else 0):
+        values = {call: 10 ** generator.uniform(-_PROBED_DECADES, _PROBED_DECADES) for call in calls}
         scope = {
-            name: constants.get(name, chance.random())
+            name: constants.get(name, generator.random())
             for name in sorted(used)
             if name != "pi" or name in constants
         }

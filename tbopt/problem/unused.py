@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from tbopt.expressions.names import NAME, NUMBER, normalise, split_name
-from tbopt.expressions.tree import Expression
 from tbopt.problem.equations import Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.rules import constant_formulas, pointwise_formulas
@@ -15,20 +14,19 @@ from tbopt.text.suggestions import closest, listing, suggestion
 
 _LABELLED = (*DECLARING_TABLES, "outputs", "constraints")
 # Beyond this many of a kind, one warning lists them.
-_MOST_SEPARATE = 5
+_MOST_WARNINGS_OF_A_KIND = 5
 
 
 def warnings_about(
     equations: Equations, labels: Mapping[str, str], layers: Sequence[Entries], mistakes: Mistakes
 ) -> tuple[str, ...]:
-    """`layers` are the file's own tables and then every scenario's, applied or not.
+    """The warnings for a problem. `layers` are the file's tables and then every scenario's, applied or not.
 
     A scenario's misspelt parameter is a mistake, since the scenario would silently change nothing.
     """
     formulas = [formula for _, formula in (*constant_formulas(equations), *pointwise_formulas(equations))]
-    used = _names(
-        [*formulas, *equations.constraint_sides, *equations.outputs.values(), *equations.costs.values()]
-    )
+    formulas += [*equations.constraint_sides, *equations.outputs.values(), *equations.costs.values()]
+    used = {name for formula in formulas for name in formula.names}
     # A family is in use if any entry is, since an offset leaves out the one at an end.
     used |= set(_families(used))
     if not used.issuperset(_families([*equations.parameters, *equations.definitions, *equations.series])):
@@ -37,20 +35,21 @@ def warnings_about(
     for name in _families(equations.parameters):
         if name not in used and name not in in_the_base:
             _check_override(name, layers[0], mistakes)
-    found = [*_unused_names(equations, used), *_idle_controls(equations), *_stray_labels(labels, layers)]
-    found += mistakes.doubts
-    return tuple(map(printable, found))
+    warnings = [*_unused_names(equations, used), *_idle_controls(equations), *_stray_labels(labels, layers)]
+    return tuple(map(printable, warnings + mistakes.warnings))
 
 
 def _unused_names(equations: Equations, used: set[str]) -> Iterator[str]:
-    kinds = {"parameter": equations.parameters, "definition": equations.definitions}
-    for kind, declared in (kinds | {"series": equations.series, "decision": equations.decisions}).items():
+    for kind, declared in (
+        ("parameter", equations.parameters),
+        ("definition", equations.definitions),
+        ("series", equations.series),
+        ("decision", equations.decisions),
+    ):
         idle = [name for name in _families(declared) if name not in used]
-        if len(idle) > _MOST_SEPARATE:
-            yield (
-                f"The {kind.removesuffix('s')}s {listing(idle)} are unused. "
-                "Check for missing terms, or remove them."
-            )
+        if len(idle) > _MOST_WARNINGS_OF_A_KIND:
+            plural = f"{kind.removesuffix('s')}s"
+            yield f"The {plural} {listing(idle)} are unused. Check for missing terms, or remove them."
         else:
             for name in idle:
                 yield f"The {kind} '{name}' is unused. Check for a missing term, or remove it."
@@ -59,10 +58,6 @@ def _unused_names(equations: Equations, used: set[str]) -> Iterator[str]:
 def _families(names: Iterable[str]) -> dict[str, None]:
     """The names without their indices, each once."""
     return dict.fromkeys(name.partition("[")[0] for name in names)
-
-
-def _names(formulas: Iterable[Expression]) -> set[str]:
-    return {name for formula in formulas for name in formula.names}
 
 
 def _mentioned_in(layers: Sequence[Entries]) -> set[str]:
@@ -77,11 +72,12 @@ def _mentioned_in(layers: Sequence[Entries]) -> set[str]:
 
     if len(layers) == 1:
         return set()
-    every = " ; ".join(texts([layer.get(key) for layer in layers for key in ("horizon", *FORMULA_TABLES)]))
-    return {normalise(word) for word in re.findall(rf"{NUMBER}|({NAME})", plain(every))}
+    all_text = " ; ".join(texts([layer.get(key) for layer in layers for key in ("horizon", *FORMULA_TABLES)]))
+    return {normalise(word) for word in re.findall(rf"{NUMBER}|({NAME})", plain(all_text))}
 
 
 def _check_override(name: str, base: Entries, mistakes: Mistakes) -> None:
+    """Report an unused parameter that a scenario adds, if its name is close to one of the file's."""
     meant = closest(name, base.get("parameters", ()))
     if meant is not None:
         message = f"the problem has no parameter '{name}', and no formula uses it. Did you mean '{meant}'?"
@@ -98,8 +94,8 @@ def _idle_controls(equations: Equations) -> Iterator[str]:
 
 
 def _stray_labels(labels: Mapping[str, str], layers: Sequence[Entries]) -> Iterator[str]:
-    known = dict.fromkeys(name for layer in layers for key in _LABELLED for name in layer.get(key, ()))
-    stray = [name for name in labels if name not in known and name not in ("t", "horizon", "objective")]
-    stray = [name for name in stray if split_name(name)[0] not in _families(known)]
-    for name in stray[:_MOST_SEPARATE]:
-        yield f"The label for '{name}' is unused, as nothing has that name. {suggestion(name, known)}"
+    declared = dict.fromkeys(name for layer in layers for key in _LABELLED for name in layer.get(key, ()))
+    stray = [name for name in labels if name not in declared and name not in ("t", "horizon", "objective")]
+    stray = [name for name in stray if split_name(name)[0] not in _families(declared)]
+    for name in stray[:_MOST_WARNINGS_OF_A_KIND]:
+        yield f"The label for '{name}' is unused, as nothing has that name. {suggestion(name, declared)}"

@@ -1,4 +1,4 @@
-"""The numbers of a problem: parameters, initial values, bounds, holds and the horizon."""
+"""The numbers of a problem: parameters, initial values, holds, the horizon, and bounds that may vary."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -16,10 +16,15 @@ from tbopt.problem.totals import FLOATS, peak_effects
 from tbopt.text.quoting import described
 
 # Even samples of the run, a prime number of them so that they do not fall in with a season.
-_SAMPLES = 10_007
+_TIME_SAMPLES = 10_007
 # A count of hold periods may exceed its limit by this share. It is not taken from `common.arrays`, so that
 # loading a problem does not import NumPy.
 _PERIODS_ROUNDING = 1e-12
+_REWARDED_PEAK = (
+    "is rewarded: the higher it is, the better the objective. A peak can only be a cost, since raising one "
+    "has an optimum for each moment. Check the sign and the sense. To raise the lowest value of x, charge "
+    "for peak(-x)."
+)
 
 
 @dataclass(frozen=True)
@@ -47,19 +52,9 @@ class Numbers:
     controls: Mapping[str, Control]
     """Each control, whether on or off."""
     decisions: Mapping[str, Control]
-    """Each constant that the solver chooses. One that has been set is off, with that value as its
-    baseline.
-    """
+    """Each constant that the solver chooses. One that has been set is off, and its baseline is that value."""
     horizon_bounds: tuple[float, float]
     """The lowest and highest final time, equal where it is fixed."""
-
-
-_REWARDED = (
-    "is rewarded: the higher it is, the better the objective. "
-    "A peak can only be a cost, since raising one has "
-    "an optimum for each moment. Check the sign and the sense. "
-    "To raise the lowest value of x, charge for peak(-x)."
-)
 
 
 def time_rounding(start: float, end: float) -> float:
@@ -68,13 +63,13 @@ def time_rounding(start: float, end: float) -> float:
 
 
 def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> Numbers:
-    """Every number, checked, with the parameters in `order`.
+    """Evaluate and check every constant formula. The parameters are listed in `order`.
 
     NaN marks a value whose mistake is already reported. It fails every comparison below, so what
     follows from it raises no second complaint.
     """
-    known = dict.fromkeys(order, math.nan)
-    scope = dict(known)
+    parameters = dict.fromkeys(order, math.nan)
+    scope = dict(parameters)
 
     def number(expression: Expression, where: str) -> float:
         if isinstance(expression.tree, Number):
@@ -88,7 +83,7 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
         if fixed and "horizon" in expression.names and "horizon" not in scope:
             scope["horizon"] = number(low, "horizon")
         if name not in decided:
-            known[name] = scope[name] = number(expression, f"parameters.{name}")
+            parameters[name] = scope[name] = number(expression, f"parameters.{name}")
     if fixed:
         horizon = (scope.setdefault("horizon", number(low, "horizon")),) * 2
     else:
@@ -99,9 +94,8 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
     length = horizon[0] - start - time_rounding(start, horizon[0])
 
     def control(rule: ControlRule, where: str) -> Control:
-        if (rule.lower.names | rule.upper.names).isdisjoint(equations.definitions) and not equations.varies(
-            rule
-        ):
+        names = rule.lower.names | rule.upper.names
+        if names.isdisjoint(equations.definitions) and not equations.varies(rule):
             lower, upper = number(rule.lower, f"{where}.bounds"), number(rule.upper, f"{where}.bounds")
             fault = _bounds_fault(lower, upper)
         else:
@@ -119,14 +113,16 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
     decisions = {name: control(rule, f"decisions.{name}") for name, rule in equations.decisions.items()}
     for call, signs in peak_effects(equations, {n: x for n, x in scope.items() if n not in decided}).items():
         if signs == {-1}:
-            mistakes.add("objective.total", f"{text(call)[:80]} {_REWARDED}")
+            mistakes.add("objective.total", f"{text(call)[:80]} {_REWARDED_PEAK}")
     scope |= {name: decision.baseline for name, decision in decisions.items()}
-    for name, expression in equations.parameters.items() if decided else ():
+    for name, expression in equations.parameters.items():
         if name in decided:
-            known[name] = scope[name] = number(expression, f"parameters.{name}")
+            parameters[name] = scope[name] = number(expression, f"parameters.{name}")
     states = {name: number(value, f"states.{name}") for name, value in equations.initial.items()}
     controls = {name: control(rule, f"controls.{name}") for name, rule in equations.controls.items()}
-    return Numbers(FrozenMap(known), FrozenMap(states), FrozenMap(controls), FrozenMap(decisions), horizon)
+    return Numbers(
+        FrozenMap(parameters), FrozenMap(states), FrozenMap(controls), FrozenMap(decisions), horizon
+    )
 
 
 def _range_in_time(
@@ -135,11 +131,11 @@ def _range_in_time(
     """The lowest and the highest that a control's bounds allow at some time, and what is wrong with them."""
     times = sample_times(equations, end)
     lower, upper = (values_in_time(equations, constants, bound, times) for bound in (rule.lower, rule.upper))
-    sound, fault = lower <= upper, None
+    valid, fault = lower <= upper, None
     for bound, values in ((rule.lower, lower), (rule.upper, upper)):
-        sound &= (abs(values) < math.inf) | isinstance(bound.tree, Number)
-    if not sound.all():
-        first = sound.argmin()
+        valid &= (abs(values) < math.inf) | isinstance(bound.tree, Number)
+    if not valid.all():
+        first = valid.argmin()
         fault = (
             f"at t = {times[first]:.6g} the lower bound is {lower[first]:g} and the upper {upper[first]:g}. "
             "They must be numbers, with the lowest first, at all times."
@@ -148,6 +144,7 @@ def _range_in_time(
 
 
 def _evaluate(expression: Expression, scope: Mapping[str, float], where: str, mistakes: Mistakes) -> float:
+    """The value of a constant formula, or NaN and a mistake if it has no finite real value."""
     used = {name: scope.get(name, math.pi if name == "pi" else math.nan) for name in sorted(expression.names)}
     if not all(map(math.isfinite, used.values())):
         return math.nan
@@ -162,8 +159,8 @@ def _evaluate(expression: Expression, scope: Mapping[str, float], where: str, mi
         fault = "overflows"
     except (ValueError, TypeError):
         fault = "is not a real number"
-    given = ", ".join(f"{name} = {value:g}" for name, value in list(used.items())[:8])
-    remedy = f" with {given}. Change the expression or those values." if used else ". Change the expression."
+    listed = ", ".join(f"{name} = {value:g}" for name, value in list(used.items())[:8])
+    remedy = f" with {listed}. Change the expression or those values." if used else ". Change the expression."
     mistakes.add(where, f"{described(expression.text)} {fault}{remedy}")
     return math.nan
 
@@ -171,10 +168,8 @@ def _evaluate(expression: Expression, scope: Mapping[str, float], where: str, mi
 def _horizon_fault(low: float, high: float, start: float, fixed: bool) -> str | None:
     if fixed:
         if start and low <= start:
-            advice = f"It is the final time and not a length: for {low:g} more, write {start + low:g}."
-            return (
-                f"must be after the start_time of {start:g}, not {low:g}. {advice if low > 0 else ''}".strip()
-            )
+            advice = f" It is the final time and not a length: for {low:g} more, write {start + low:g}."
+            return f"must be after the start_time of {start:g}, not {low:g}.{advice if low > 0 else ''}"
         if low <= start or low == math.inf:
             return f"must be above 0 and finite, not {low:g}. Time runs from 0 to the horizon."
     elif low > high:
@@ -216,9 +211,9 @@ def _hold_fault(hold: float, horizon: float | None) -> str | None:
 def values_in_time(
     equations: Equations, constants: Mapping[str, Any], formula: Expression, times: Any
 ) -> Any:
-    """`constants` are the parameters, the horizon, and any states and controls at those times.
+    """Evaluate a formula at an array of times, with NaN where it has no value.
 
-    A value that does not exist is NaN.
+    `constants` are the parameters, the horizon, and any states and controls at those times.
     """
     import numpy as np
 
@@ -239,5 +234,7 @@ def sample_times(equations: Equations, end: float) -> Any:
     import numpy as np
 
     start = equations.start_time
-    times = np.concatenate([np.linspace(start, end, _SAMPLES), *(s.times for s in equations.series.values())])
+    times = np.concatenate(
+        [np.linspace(start, end, _TIME_SAMPLES), *(s.times for s in equations.series.values())]
+    )
     return np.unique(times[(times >= start) & (times <= end)])

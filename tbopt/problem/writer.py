@@ -39,7 +39,7 @@ def tables(equations: Equations, parameter_order: Iterable[str]) -> Entries:
         "definitions": _entries(equations.definitions),
         "dynamics": _entries(equations.dynamics),
     }
-    uncertainty = {name: {own.kind: list(own.numbers)} for name, own in equations.uncertainty.items()}
+    uncertainty = {name: {law.kind: list(law.numbers)} for name, law in equations.uncertainty.items()}
     document = {
         "strata": {name: _labels(labels) for name, labels in strata.labels.items()},
         **{key: _indexed(table, strata) for key, table in declared.items()},
@@ -84,14 +84,15 @@ def _indexed(table: Entries, strata: Strata, namespace: str = "") -> Entries:
             written[key] = values
         elif isinstance(usual, dict) and any(usual.keys() - value.keys() for value in values):
             # An entry's own table is laid over the general one, so that must have no key which it lacks.
-            first = {part: entry for part, entry in usual.items() if all(part in value for value in values)}
-            written |= {key: first} | {name: value for name, value in entries.items() if value != first}
+            general = {part: entry for part, entry in usual.items() if all(part in value for value in values)}
+            written |= {key: general} | {name: value for name, value in entries.items() if value != general}
         else:
             written |= {key: usual} | {name: value for name, value in entries.items() if value != usual}
     return written
 
 
 def _entry(expression: Expression) -> Any:
+    """A formula as the file holds it: a number if it was written as one, and otherwise its text."""
     # A formula with indices may come to a number for some entry.
     if not isinstance(expression.tree, Number) or expression != constant(expression.tree.value):
         return expression.text

@@ -1,1 +1,1 @@
-"""Users' text: opening their files, quoting them in messages, and guessing what a misspelling meant."""
+"""Users' text and numbers: opening their files, quoting them, suggesting spellings and rounding results."""

@@ -8,8 +8,8 @@ prices, the controls, and the times at which they switch. The manual's page on m
 import math
 from dataclasses import dataclass
 
-# No re-run is promised beyond the most. With fewer than the least, a number would say nothing.
-_FEWEST, _MOST = 2, 8
+# With fewer digits a number would say nothing, and more are not promised to repeat in another run.
+_FEWEST_DIGITS, _MOST_DIGITS = 2, 8
 # From here on a number is written with an exponent.
 _LARGEST_IN_FULL = 1e9
 
@@ -23,6 +23,7 @@ class Errors:
 
     @classmethod
     def at(cls, accuracy: float) -> "Errors":
+        """The errors of a policy that passed the checks at this accuracy."""
         return cls(accuracy, math.sqrt(accuracy))
 
 
@@ -33,16 +34,17 @@ def right_digits(value: float, error: float, size: float | None = None) -> int:
     """
     absolute = abs(error * (value if size is None else size))
     if not (value and math.isfinite(value) and 0 < absolute < math.inf):
-        return _MOST
+        return _MOST_DIGITS
     digits = math.floor(math.log10(abs(value))) + 1 - math.ceil(math.log10(absolute) - 1e-9)
-    return min(max(digits, _FEWEST), _MOST)
+    return min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)
 
 
 def to_digits(value: float, digits: int) -> str:
-    """As the format g, but with 12300 in place of 1.23e+04."""
+    """Format as g does, but with 12300 in place of 1.23e+04."""
     text = f"{value:z.{digits}g}"
     return f"{float(text):.0f}" if "e+" in text and abs(value) < _LARGEST_IN_FULL else text
 
 
 def rounded(value: float, error: float, size: float | None = None) -> str:
+    """Format `value` with only its `right_digits`."""
     return to_digits(value, right_digits(value, error, size))

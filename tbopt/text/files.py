@@ -18,7 +18,7 @@ _PACKAGE = Path(__file__).parent.parent
 BUILT_IN_FOLDER = _PACKAGE / "builtin" if (_PACKAGE / "builtin").is_dir() else _PACKAGE.parent / "problems"
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -78,7 +78,7 @@ def decode(content: bytes, name: str, *, encoding: str | None = None) -> tuple[s
             raise ProblemError(f"{name}: this is {kind}, not plain text. Save it as plain text in UTF-8.")
     encoding = encoding or _unicode_encoding(content)
     try:
-        text, guess = (content.decode(encoding), None) if encoding else _unmarked(content)
+        text, code_page = (content.decode(encoding), None) if encoding else _unmarked(content)
     except LookupError:
         raise ProblemError(f"{name}: unknown encoding {encoding!r}. Try utf-8, cp1252 or cp1251.") from None
     except UnicodeDecodeError as error:
@@ -89,11 +89,12 @@ def decode(content: bytes, name: str, *, encoding: str | None = None) -> tuple[s
     if "\0" in text:
         raise ProblemError(f"{name}: this is not a text file. Save it as plain text in UTF-8.")
     # Some old Windows tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), guess
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), code_page
 
 
 def _unicode_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """The Unicode encoding that a byte-order mark or a pattern of zero bytes shows, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     if b"\0" not in content:
@@ -102,12 +103,12 @@ def _unicode_encoding(content: bytes) -> str | None:
     if min(shares) > _OFTEN_ZERO:
         return None
     # The third byte of UTF-32 is nearly always zero, whatever the script, so compare with the fullest place.
-    often = max(_OFTEN_ZERO, max(shares) / 3)
-    return _ZERO_BYTES.get(tuple(place for place in range(4) if shares[place] > often))
+    threshold = max(_OFTEN_ZERO, max(shares) / 3)
+    return _ZERO_BYTES.get(tuple(place for place in range(4) if shares[place] > threshold))
 
 
 def _unmarked(content: bytes) -> tuple[str, str | None]:
-    """UTF-8 where it is valid, and otherwise a Windows code page."""
+    """Decode as UTF-8 where that is valid, and otherwise in a Windows code page, which is returned too."""
     text = content.decode("utf-8", "surrogateescape")
     stray = len(_STRAY_BYTE.findall(text))
     if not stray:
@@ -121,14 +122,15 @@ def _unmarked(content: bytes) -> tuple[str, str | None]:
 
 
 def _code_page(content: bytes) -> str:
-    """A file does not say which it uses. On Windows, the likeliest is that computer's own."""
+    """Guess a file's code page. On Windows, the likeliest is that of the computer."""
     if _GREEK_SYMBOL.search(content):
         return "cp1253"
-    own = locale.getencoding()
-    return own if own.startswith("cp") and own != "cp65001" else "cp1252"
+    local = locale.getencoding()
+    return local if local.startswith("cp") and local != "cp65001" else "cp1252"
 
 
 def _where_to_look(file: Path) -> str:
+    """Advice on a file that does not exist."""
     try:
         near = closest(file.name, (entry.name for entry in file.parent.iterdir() if entry.suffix))
     except OSError:

@@ -1,4 +1,4 @@
-"""Users' text and values as a message quotes them."""
+"""Users' text: the keyboard's version of pasted signs and spaces, and how a message quotes a value."""
 
 import re
 from collections.abc import Mapping
@@ -41,8 +41,8 @@ def printable(text: str, *, prose: bool = False) -> str:
     harmless ones: tabs, special spaces, and the joiners that some scripts need.
     """
     if prose:
-        return _HARMFUL.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
-    return "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
+        return _HARMFUL.sub(lambda match: ascii(match[0])[1:-1], text.replace("\r\n", "\n"))
+    return "".join(char if char == "\n" or char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def pointing_at(text: str, position: int) -> str:
@@ -55,7 +55,7 @@ def pointing_at(text: str, position: int) -> str:
 
 
 def described(value: object) -> str:
-    """A value of the wrong kind, in the words of the file format."""
+    """Describe a value for a message, in the words of the file format, and cut short if it is long."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Mapping):

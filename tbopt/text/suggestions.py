@@ -9,29 +9,28 @@ _LEAST_SIMILARITY = 0.65
 
 
 def listing(names: Iterable[str]) -> str:
-    """`a, b, c`, cut short where there are many."""
-    every = list(names)
-    shown = ", ".join(every[:_MOST_LISTED]) or "none"
-    return shown if len(every) <= _MOST_LISTED else f"{shown} and {len(every) - _MOST_LISTED} more"
+    """Join names as `a, b, c`, cut short where there are many."""
+    items = list(names)
+    shown = ", ".join(items[:_MOST_LISTED]) or "none"
+    return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED} more"
 
 
 def closest(word: str, candidates: Iterable[str]) -> str | None:
     """The candidate that `word` most likely misspells, if any is near."""
     import difflib
 
-    by_outline = {_outline(candidate): candidate for candidate in reversed(list(candidates))}
-    outline = _outline(word[:100])
-    near = difflib.get_close_matches(outline, by_outline, n=1, cutoff=_LEAST_SIMILARITY)
-    return by_outline[near[0]] if near else None
+    by_spelling = {_simple_spelling(candidate): candidate for candidate in reversed(list(candidates))}
+    near = difflib.get_close_matches(_simple_spelling(word[:100]), by_spelling, n=1, cutoff=_LEAST_SIMILARITY)
+    return by_spelling[near[0]] if near else None
 
 
 def suggestion(word: str, candidates: Iterable[str]) -> str:
     """A sentence that offers the nearest candidate, or else all of them."""
-    known = list(candidates)
-    near = closest(word, known)
+    choices = list(candidates)
+    near = closest(word, choices)
     if near is not None:
         return f"Did you mean '{near}'?"
-    return f"The choices are: {listing(known)}." if known else "There are none to choose from."
+    return f"The choices are: {listing(choices)}." if choices else "There are none to choose from."
 
 
 def offer(near: str | None, kind: str, candidates: Iterable[str]) -> str:
@@ -39,7 +38,7 @@ def offer(near: str | None, kind: str, candidates: Iterable[str]) -> str:
     return (f"Did you mean '{near}'? " if near else "") + f"The {kind} are: {', '.join(candidates)}."
 
 
-def _outline(word: str) -> str:
+def _simple_spelling(word: str) -> str:
     """`word` without case or underscores, and with Greek letters spelt out, so that `β_1` finds `beta1`."""
     letters = []
     for letter in word.lower().replace("_", ""):

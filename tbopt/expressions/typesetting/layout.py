@@ -12,7 +12,7 @@ from dataclasses import replace
 from tbopt.expressions.functions import FUNCTIONS, ROUND, Brackets
 from tbopt.expressions.printing import is_compound, number_text, text
 from tbopt.expressions.tree import Call, Name, Node, Number, Power, Product, Sum, SumOver
-from tbopt.expressions.typesetting.notation import SCRIPT, START, Box, latex_text
+from tbopt.expressions.typesetting.notation import SCRIPT_SCALE, START, Box, latex_text
 
 _OPERATORS = {
     "+": ("+", "+"),
@@ -31,7 +31,7 @@ _COMMA = Box(",", '<mo lspace="0" rspace="0.17em">,</mo>', 0.9)
 _THIN_SPACE = Box(r"\,", '<mspace width="0.17em"></mspace>', 0.35)
 _AFTER_COMMA = Box(r"\;", _THIN_SPACE.mathml, 0.55)
 _SLASH = Box("/", '<mo stretchy="false" lspace="0" rspace="0">/</mo>', 1.0, gap=2)
-_D = Box("d", "<mi>d</mi>", 1.1)
+_DIFFERENTIAL = Box("d", "<mi>d</mi>", 1.1)
 _PARTIAL = Box(r"\partial", '<mi mathvariant="normal">∂</mi>', 1.2)
 # What it costs to break a line inside a product, as a share of a line left empty. It is a matter of taste.
 _BREAK_IN_PRODUCT = 0.6
@@ -64,6 +64,7 @@ def _operator(sign: str, gap: int) -> Box:
 
 
 def _deeper(boxes: Sequence[Box]) -> list[Box]:
+    """The boxes with their gaps one level of brackets further in."""
     return [box if box.gap is None else replace(box, gap=box.gap + 2) for box in boxes]
 
 
@@ -80,7 +81,7 @@ def _raised(base: Box, exponent: Box) -> Box:
         mathml = f"<msubsup>{inside}{exponent.mathml}</msubsup>"
     else:
         mathml = f"<msup>{base.mathml}{exponent.mathml}</msup>"
-    extent = base.width + SCRIPT * exponent.width
+    extent = base.width + SCRIPT_SCALE * exponent.width
     return Box(f"{latex}^{{{exponent.latex}}}", mathml, extent, base.tall, raised=True)
 
 
@@ -108,7 +109,7 @@ def _ends_in_a_sum(node: Node) -> bool:
 
 
 class Layout:
-    """`room` is the width of the widest thing that may be kept in one piece."""
+    """Sets trees as rows of boxes. `room` is the width of the widest thing that may be kept in one piece."""
 
     def __init__(self, symbols: Mapping[str, Box], room: float) -> None:
         self._symbols, self._room = symbols, room
@@ -142,7 +143,9 @@ class Layout:
             inside = Box(r"\in", "<mo>∈</mo>", 1.4)
             under = joined([self._symbols[index], inside, self._symbols[stratum]])
             mathml = f"<munder><mo>∑</mo>{under.mathml}</munder>"
-            signs.append(Box(rf"\sum_{{{under.latex}}}", mathml, max(3.3, SCRIPT * under.width), tall=True))
+            signs.append(
+                Box(rf"\sum_{{{under.latex}}}", mathml, max(3.3, SCRIPT_SCALE * under.width), tall=True)
+            )
         (term,) = node.arguments
         return [*signs, *(self._fenced(self.row(term)) if is_compound(term) else self.row(term))]
 
@@ -177,29 +180,34 @@ class Layout:
 
     def _power(self, node: Power) -> list[Box]:
         base, exponent = self.row(node.base), self.row(node.exponent)
-        bare = isinstance(node.base, Number) and base[0].latex[0].isdigit()
-        whole = isinstance(node.base, Name) and not base[0].tall
-        *rest, last = base if whole or (bare and " " not in joined(base).latex) else self._fenced(base)
+        is_plain_number = isinstance(node.base, Number) and base[0].latex[0].isdigit()
+        is_symbol = isinstance(node.base, Name) and not base[0].tall
+        *rest, last = (
+            base if is_symbol or (is_plain_number and " " not in joined(base).latex) else self._fenced(base)
+        )
         if width(exponent) > self._room:
             caret = Box(r"\mathbin{\hat{\ }}", "<mo>^</mo>", 2)
             return [*rest, last, caret, *self._fenced(exponent)]
         return [*rest, _raised(last, joined(exponent))]
 
     def _fenced(self, boxes: list[Box], brackets: Brackets = ROUND) -> list[Box]:
+        """Put the boxes in brackets, between which a line may break if they are wide."""
         (left, opening), (right, closing) = brackets
         tall = any(box.tall for box in boxes)
         if width(boxes) > self._room / 2:
             size = "bigg" if tall else "big"
-            look = 'minsize="2.2em" maxsize="2.2em"' if tall else 'stretchy="false"'
+            attributes = 'minsize="2.2em" maxsize="2.2em"' if tall else 'stretchy="false"'
             return [
-                Box(rf"\{size}l{left}", f'<mo form="prefix" {look}>{opening}</mo>', 1 + tall / 2, tall),
+                Box(rf"\{size}l{left}", f'<mo form="prefix" {attributes}>{opening}</mo>', 1 + tall / 2, tall),
                 *_deeper(boxes),
-                Box(rf"\{size}r{right}", f'<mo form="postfix" {look}>{closing}</mo>', 1 + tall / 2, tall),
+                Box(
+                    rf"\{size}r{right}", f'<mo form="postfix" {attributes}>{closing}</mo>', 1 + tall / 2, tall
+                ),
             ]
         inner = joined(boxes)
-        look = "" if tall else ' stretchy="false"'
+        attributes = "" if tall else ' stretchy="false"'
         latex = rf"\left{left} {inner.latex} \right{right}" if tall else f"{left} {inner.latex} {right}"
-        mathml = f"<mrow><mo{look}>{opening}</mo>{inner.mathml}<mo{look}>{closing}</mo></mrow>"
+        mathml = f"<mrow><mo{attributes}>{opening}</mo>{inner.mathml}<mo{attributes}>{closing}</mo></mrow>"
         return [Box(latex, mathml, inner.width + 1.6 + 2 * tall, tall)]
 
     def _at(self, node: Node, row: list[Box], time: Box) -> list[Box]:
@@ -216,7 +224,7 @@ class Layout:
         first, start, end = rows[0], self._symbols[START], self._symbols["horizon"]
         match node.function:
             case "rate":
-                return [_fraction([_D, *first], [_D, self._symbols["t"]])]
+                return [_fraction([_DIFFERENTIAL, *first], [_DIFFERENTIAL, self._symbols["t"]])]
             case "partial":
                 return [_fraction([_PARTIAL, *first], [_PARTIAL, *rows[1]])]
             case "at_end" | "final" | "initial":
@@ -227,10 +235,10 @@ class Layout:
                 return self._at(node.arguments[0], first, _raised(joined(rows[1]), side))
             case "integral":
                 mathml = f"<msubsup><mo>∫</mo>{start.mathml}{end.mathml}</msubsup>"
-                extent = 2.4 + SCRIPT * max(start.width, end.width)
+                extent = 2.4 + SCRIPT_SCALE * max(start.width, end.width)
                 sign = Box(rf"\int_{{{start.latex}}}^{{{end.latex}}}", mathml, extent, tall=True)
                 inner = self._fenced(first) if is_compound(node.arguments[0]) else first
-                return [sign, *inner, joined([_THIN_SPACE, _D, self._symbols["t"]])]
+                return [sign, *inner, joined([_THIN_SPACE, _DIFFERENTIAL, self._symbols["t"]])]
             case "lowest" | "highest":
                 word = "min" if node.function == "lowest" else "max"
                 mathml = f"<munder><mi>{word}</mi><mtext>period</mtext></munder>"

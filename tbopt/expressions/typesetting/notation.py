@@ -15,9 +15,9 @@ _GREEK_NAMES = (
     "varepsilon vartheta varrho varsigma varphi"
 )
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩεϑϱςφ", strict=True))
-_COMMANDS = {letter: rf"\{name}" for name, letter in _GREEK.items()}
+_GREEK_COMMANDS = {letter: rf"\{name}" for name, letter in _GREEK.items()}
 # Names are normalised, which turns each of these variant letters into the ordinary one.
-_FAMILIES = str.maketrans("ϵϕϑϱ", "εφθρ")
+_ORDINARY_LETTERS = str.maketrans("ϵϕϑϱ", "εφθρ")
 # Unicode's combining accents, and the command for each in LaTeX.
 _COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 _TEXT_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
@@ -55,12 +55,12 @@ _TEXT_ESCAPES = {
     "`": r"\`{}",
     '"': r"\texttt{\char34}",
 }
-_MARKS = {"hat": "^", "bar": "¯", "tilde": "~"}
+_ACCENTS = {"hat": "^", "bar": "¯", "tilde": "~"}
 _RAISED = {"star": ("*", "∗"), "prime": (r"\prime", "′")}
 # The key of the time at which a run starts, among the symbols. No problem can have a name with a space.
 START = "start time"
 # A script's width against that of the same letters on the line.
-SCRIPT = 0.75
+SCRIPT_SCALE = 0.75
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,8 @@ class Notation:
     """The symbol of each of a problem's names, no two alike, and of names added later."""
 
     def __init__(self, names: Sequence[str], start: float = 0.0) -> None:
-        when = number_text(start)
-        self.symbols: dict[str, Box] = {START: Box(when, f"<mn>{when}</mn>", len(when))}
+        start_text = number_text(start)
+        self.symbols: dict[str, Box] = {START: Box(start_text, f"<mn>{start_text}</mn>", len(start_text))}
         self.substitutes: dict[str, str] = {}
         """The LaTeX for each name or label whose letters pdflatex lacks."""
         self._labels: dict[str, Box] = {}
@@ -99,6 +99,7 @@ class Notation:
         self.add("horizon", next((end for end in ends if end.latex not in self._taken), None))
 
     def add(self, name: str, box: Box | None = None) -> None:
+        """Give `name` a symbol, by default its usual one, or another if that is taken or not in LaTeX."""
         box = box or self.entry(name)
         if box.latex in self._taken:
             box = _word(name, r"\texttt")
@@ -150,16 +151,17 @@ class Notation:
 
 
 def symbol(name: str, indices: Sequence[Box] = ()) -> Box:
+    """The symbol for a name, with its accents and scripts. `indices` are further subscripts."""
     stem, *parts = _parts(name)
     box, raised = _word(stem), [_RAISED[part] for part in parts if part in _RAISED]
-    for mark in (part for part in parts if part in _MARKS):
-        over = f'<mover accent="true">{box.mathml}<mo>{_MARKS[mark]}</mo></mover>'
+    for mark in (part for part in parts if part in _ACCENTS):
+        over = f'<mover accent="true">{box.mathml}<mo>{_ACCENTS[mark]}</mo></mover>'
         box = Box(rf"\{mark}{{{box.latex}}}", over, box.width)
-    if lowered := [*(_word(part, r"\mathrm") for part in parts if part not in _RAISED | _MARKS), *indices]:
+    if lowered := [*(_word(part, r"\mathrm") for part in parts if part not in _RAISED | _ACCENTS), *indices]:
         latex, mathml = ",".join(b.latex for b in lowered), "<mo>,</mo>".join(b.mathml for b in lowered)
         box = subscripted(box, Box(latex, mathml, sum(b.width + 0.5 for b in lowered) - 0.5))
     if raised:
-        latex, mathml = (" ".join(each) for each in zip(*raised, strict=True))
+        latex, mathml = (" ".join(spellings) for spellings in zip(*raised, strict=True))
         over = f"<msup>{box.mathml}<mo>{mathml}</mo></msup>"
         box = Box(f"{box.latex}^{{{latex}}}", over, box.width + len(raised), raised=True)
     return box
@@ -167,7 +169,7 @@ def symbol(name: str, indices: Sequence[Box] = ()) -> Box:
 
 def subscripted(base: Box, index: Box) -> Box:
     mathml = f"<msub>{base.mathml}<mrow>{index.mathml}</mrow></msub>"
-    return Box(f"{base.latex}_{{{index.latex}}}", mathml, base.width + SCRIPT * index.width + 0.1)
+    return Box(f"{base.latex}_{{{index.latex}}}", mathml, base.width + SCRIPT_SCALE * index.width + 0.1)
 
 
 def latex_text(text: str, unknown: str | None = "?") -> str:
@@ -177,8 +179,8 @@ def latex_text(text: str, unknown: str | None = "?") -> str:
         base, *accents = list(unicodedata.normalize("NFD", letter))
         if letter in _TEXT_ESCAPES:
             pieces.append(_TEXT_ESCAPES[letter])
-        elif letter in _COMMANDS:
-            pieces.append(f"${_COMMANDS[letter]}$")
+        elif letter in _GREEK_COMMANDS:
+            pieces.append(f"${_GREEK_COMMANDS[letter]}$")
         elif base.isascii() and base.isprintable() and all(accent in _TEXT_ACCENTS for accent in accents):
             opening = "".join(rf"\{_TEXT_ACCENTS[accent]}{{" for accent in reversed(accents))
             pieces.append(opening + base + "}" * len(accents))
@@ -192,7 +194,7 @@ def _parts(name: str) -> list[str]:
     stem, *parts = name.split("_")
     if not all([stem, *parts]):
         return [name]
-    letters = "|".join(sorted([*_GREEK, *_COMMANDS], key=len, reverse=True))
+    letters = "|".join(sorted([*_GREEK, *_GREEK_COMMANDS], key=len, reverse=True))
     split = re.fullmatch(r"(\D+)([0-9]+)", stem) or (
         None if stem in _GREEK else re.fullmatch(rf"({letters})([A-Z]\w?|(?<=[^a-z])\w+)", stem)
     )
@@ -200,8 +202,9 @@ def _parts(name: str) -> list[str]:
 
 
 def _stem(name: str) -> str:
+    """The letter or word on which a name is built, so that `beta1`, `β` and `beta_star` have the same."""
     stem = _parts(name.partition("[")[0])[0]
-    return _GREEK.get(stem, stem).translate(_FAMILIES)
+    return _GREEK.get(stem, stem).translate(_ORDINARY_LETTERS)
 
 
 def _word(word: str, font: str = r"\mathit") -> Box:
@@ -210,11 +213,11 @@ def _word(word: str, font: str = r"\mathit") -> Box:
         return Box(word, f"<mn>{word}</mn>", len(word))
     literal = font == r"\texttt"
     letter = word if literal else _GREEK.get(word, word)
-    upright = ' mathvariant="normal"' if letter in _COMMANDS and letter.isupper() else ""
+    upright = ' mathvariant="normal"' if letter in _GREEK_COMMANDS and letter.isupper() else ""
     mathml = f"<mtext>{html.escape(word)}</mtext>" if literal else f"<mi{upright}>{html.escape(letter)}</mi>"
     width = sum(1.6 if c.isupper() or c in "mwω" or ord(c) > 0x2E80 else 1.1 for c in letter)
-    if not literal and len(letter) == 1 and (letter.isascii() or letter in _COMMANDS) and letter != "_":
-        return Box(_COMMANDS.get(letter, letter), mathml, width)
+    if not literal and len(letter) == 1 and (letter.isascii() or letter in _GREEK_COMMANDS) and letter != "_":
+        return Box(_GREEK_COMMANDS.get(letter, letter), mathml, width)
     if not literal and letter.isascii() and letter.isalnum():
         return Box(f"{font}{{{letter}}}", mathml, width)
     font = font if literal else r"\textit"

@@ -14,11 +14,10 @@ from tbopt.expressions.typesetting.layout import Layout, broken, connective, joi
 from tbopt.expressions.typesetting.notation import Box, Notation, latex_text
 
 # Widths in half ems. The text of LaTeX's plain article is 69 wide.
-_PAGE = 64
+_PAGE_WIDTH = 64
 _WIDEST_LEFT_SIDE = 12
-_PHONE = 24
-# In characters, for a terminal.
-_COLUMNS = 100
+_PHONE_WIDTH = 24
+_TERMINAL_COLUMNS = 100
 _ALIGNED = ("\\begin{align*}\n", "\n\\end{align*}")
 
 
@@ -55,6 +54,8 @@ class Section:
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
+    """A titled list of sections, with the symbols of all the names in them."""
+
     title: str
     sections: tuple[Section, ...]
     notation: Notation
@@ -80,7 +81,7 @@ class Sheet:
         return f"{preamble}\\begin{{document}}\n{title}\n\n{body}\\end{{document}}\n"
 
     def to_markdown(self) -> str:
-        """For a notebook, which typesets what stands between dollar signs."""
+        """Markdown for a notebook, which typesets what stands between dollar signs."""
         blocks = [f"**{_markdown_words(self.title)}**"]
         for section in self.sections:
             blocks.append(f"**{_markdown_words(section.heading)}**")
@@ -104,7 +105,7 @@ class Sheet:
 
         Browsers do not break a line inside a `math` element, so each term gets one of its own.
         """
-        layout = Layout(self.notation.symbols, _PHONE)
+        layout = Layout(self.notation.symbols, _PHONE_WIDTH)
         if isinstance(item, Note):
             words = item.written(html.escape, lambda node: f"<math>{joined(layout.row(node)).mathml}</math>")
             return f"<p>{words}</p>"
@@ -113,7 +114,8 @@ class Sheet:
         return f'<div class="equation" style="{style}">{terms}</div>'
 
     def _blocks(self, section: Section, words: Callable[[str], str], begin: str, end: str) -> Iterator[str]:
-        layout = Layout(self.notation.symbols, _PAGE - _WIDEST_LEFT_SIDE - 12)
+        """LaTeX for each run of notes, escaped by `words`, or of equations, between `begin` and `end`."""
+        layout = Layout(self.notation.symbols, _PAGE_WIDTH - _WIDEST_LEFT_SIDE - 12)
         for is_note, items in groupby(section.items, lambda item: isinstance(item, Note)):
             if is_note:
                 notes = (item for item in items if isinstance(item, Note))
@@ -136,11 +138,11 @@ def _aligned(layout: Layout, equations: list[tuple[Node | str, ...]]) -> str:
     sides = [
         ([], left + right) if width(left) > _WIDEST_LEFT_SIDE else (left, right) for left, right in sides
     ]
-    room = _PAGE - max(width(left) for left, _ in sides) - 2
+    room = _PAGE_WIDTH - max(width(left) for left, _ in sides) - 2
     rows = []
     for left, right in sides:
-        first, *others = (joined(line).latex for line in broken(right, room))
-        rows += [f"{joined(left).latex} &{first}", *(rf"  &\quad {{}} {line}" for line in others)]
+        first, *continuations = (joined(line).latex for line in broken(right, room))
+        rows += [f"{joined(left).latex} &{first}", *(rf"  &\quad {{}} {line}" for line in continuations)]
     # A bracket straight after the line break would be read as that break's option.
     return " \\\\\n".join("{}" + row if row.startswith("[") else row for row in rows)
 
@@ -156,7 +158,7 @@ def _wrappable(term: list[Box]) -> str:
     pieces = [
         '<math displaystyle="true" style="margin:0.2em 0">' + "".join(box.mathml for box in piece) + "</math>"
         for inner in _split(term, lambda gap: gap % 2 == 1)
-        for piece in broken(inner, _PHONE + 4, repeat_sign=False)
+        for piece in broken(inner, _PHONE_WIDTH + 4, repeat_sign=False)
     ]
     if len(pieces) == 1:
         return pieces[0]
@@ -165,13 +167,14 @@ def _wrappable(term: list[Box]) -> str:
 
 
 def _wrapped(item: Equation | Note) -> str:
+    """An item as indented lines for a terminal."""
     words = str(item)
     if isinstance(item, Note):
-        return textwrap.fill(words, _COLUMNS, initial_indent="  ", subsequent_indent="  ")
+        return textwrap.fill(words, _TERMINAL_COLUMNS, initial_indent="  ", subsequent_indent="  ")
     # A line breaks before a sign, and as far outside brackets as it can without being left half empty.
     depths = list(accumulate((letter == "(") - (letter == ")") for letter in words))
     places = [sign.start() for sign in re.finditer(r" [-+] ", words)]
-    lines, start, room = [], 0, _COLUMNS - 6
+    lines, start, room = [], 0, _TERMINAL_COLUMNS - 6
     while len(words) - start > room and (first := bisect(places, start)) < len(places):
         choices = places[first : max(bisect(places, start + room), first + 1)]
         cut = min(choices, key=lambda place: depths[place] * room / 2 - place)
@@ -181,6 +184,7 @@ def _wrapped(item: Equation | Note) -> str:
 
 
 def _latex_words(words: str) -> str:
+    """`latex_text`, but with the spaces at both ends kept."""
     return latex_text(f"x{words}x")[1:-1]
 
 
