@@ -7,7 +7,9 @@
     wide       the same, where the times are the headings
     groups     rows of several places or groups          ->  those of one, or what tells them apart
     numbers    a column                                  ->  numbers, whatever the decimal mark
-    joining    a year beside a week, a month or a day    ->  one column of times
-    stamps     the column of times                       ->  numbers in `units`, or `dates` and `weeks`
+    stamps     one column of times, or a year and a week ->  numbers with their unit, or `dates`
     timeline   those numbers or dates                    ->  each row's time and period in the model's unit
+
+`arrays` reads a problem's vectors, matrices and series by the first of these steps, and `draws` a table of
+draws. All of them pass on `cells` that remember their place.
 """

@@ -18,7 +18,7 @@ from pathlib import Path
 from tbopt.data.cells import Cell, Column, text_of
 from tbopt.data.numbers import decimal_marks, is_missing, looks_like_number, read_numbers
 from tbopt.data.sheets import CellValue, Worksheet, sheets_of
-from tbopt.data.table import find_table
+from tbopt.data.table import cell_at, find_table
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
@@ -43,27 +43,26 @@ def read_series(
 ) -> tuple[tuple[list[float], list[float]], list[str]]:
     """The times in order and the values at them, without the rows that have no value; and warnings."""
     table = find_table(sheets_of(path, sheet=sheet, encoding=encoding), [time, column])
-    (times, doubts), (values, more) = (
-        read_numbers(own, decimal=decimal, separator=table.separator, elsewhere=table.decimal_marks)
-        for own in table.columns[:2]
+    (times, time_warnings), (values, value_warnings) = (
+        read_numbers(cells, decimal=decimal, separator=table.separator, elsewhere=table.decimal_marks)
+        for cells in table.columns[:2]
     )
-    kept: dict[float, float] = {}
+    warnings = [*table.warnings, *time_warnings, *value_warnings]
+    by_time: dict[float, float] = {}
     for cell, at, value in zip(table.columns[0].cells, times.tolist(), values.tolist(), strict=True):
-        if not math.isnan(value):
-            if math.isnan(at) or at in kept:
-                fault = (
-                    "is no time." if math.isnan(at) else "comes twice. Keep the rows of one place or group."
-                )
-                raise table.columns[0].error(cell, fault)
-            kept[at] = value
-    if not kept:
-        raise ProblemError(f"{table.origin}: column {described(column)} has no values.")
-    if gaps := len(times) - len(kept):
-        more.append(
-            f"{table.origin}: "
-            f"column {described(column)} lacks {gaps} of its values, and those rows are left out."
-        )
-    return (sorted(kept), [kept[at] for at in sorted(kept)]), [*table.warnings, *doubts, *more]
+        if math.isnan(value):
+            continue
+        if math.isnan(at):
+            raise table.columns[0].error(cell, "is no time.")
+        if at in by_time:
+            raise table.columns[0].error(cell, "comes twice. Keep the rows of one place or group.")
+        by_time[at] = value
+    subject = f"{table.origin}: column {described(column)}"
+    if not by_time:
+        raise ProblemError(f"{subject} has no values.")
+    if gaps := len(times) - len(by_time):
+        warnings.append(f"{subject} lacks {gaps} of its values, and those rows are left out.")
+    return (sorted(by_time), [by_time[at] for at in sorted(by_time)]), warnings
 
 
 def read_array(
@@ -76,24 +75,25 @@ def read_array(
     decimal: str | None = None,
 ) -> tuple[list[float], list[str]]:
     """The values of `name` for all combinations of labels, with the last running fastest; and warnings."""
-    found, faults = {}, []
+    by_sheet, faults = {}, []
     for page in sheets_of(path, sheet=sheet, encoding=encoding):
         table = _LabelledTable(page, axes)
         try:
-            found[page.name] = table.numbers(table.places(name, column), decimal)
+            by_sheet[page.name] = table.numbers(table.places(name, column), decimal)
         except ProblemError as fault:
+            # The fault to report is that of the sheet, or the split, that looks most like a table.
             faults.append((page.separator != " ", table.width > 1, table.numeric_cells, fault))
         # A split that leaves a label and a number on each line shows the file's separator.
-        if page.separator and (found or all(faults[-1][:3])):
+        if page.separator and (by_sheet or all(faults[-1][:3])):
             break
-    if len(found) > 1:
-        raise ProblemError(f"{path}: the sheets {listing(map(repr, found))} all fit. Choose with --sheet.")
-    if not found:
+    if len(by_sheet) > 1:
+        raise ProblemError(f"{path}: the sheets {listing(map(repr, by_sheet))} all fit. Choose with --sheet.")
+    if not by_sheet:
         raise max(faults, key=lambda fault: fault[:3])[-1]
-    return next(iter(found.values()))
+    return next(iter(by_sheet.values()))
 
 
-def _key(cell: CellValue) -> str:
+def _label_key(cell: CellValue) -> str:
     """A label without its case and punctuation, so that 0-4, 0–4, 0_4 and R's X0.4 are one."""
     text = unicodedata.normalize("NFKC", text_of(cell)).casefold()
     return " ".join(re.findall(r"[^\W_]+|[<>]", re.sub(r"^x(?=[0-9])", "", text)))
@@ -104,29 +104,30 @@ class _LabelledTable:
 
     def __init__(self, page: Worksheet, axes: Sequence[Axis]) -> None:
         self._page, self._axes = page, axes
-        self._origin = f"{page.origin}, sheet {page.name!r}" if page.name else page.origin
-        self._known = {_key(label) for _, labels in axes for label in labels}
-        rows = {n: list(cells) for n, cells in page.rows.items() if self._belongs(cells)}
+        self._label_keys = {_label_key(label) for _, labels in axes for label in labels}
+        rows = {n: list(cells) for n, cells in page.rows.items() if self._is_table_row(cells)}
         self._columns = sorted({i for cells in rows.values() for i, cell in enumerate(cells) if cell != ""})
         self._rows: Rows = rows
         self._header: list[CellValue] = []
         self.width = len(self._columns)
         self.numeric_cells = sum(map(looks_like_number, (cell for cells in rows.values() for cell in cells)))
 
-    def _belongs(self, cells: Sequence[CellValue]) -> bool:
+    def _is_table_row(self, cells: Sequence[CellValue]) -> bool:
         filled = [cell for cell in cells if cell != ""]
-        if _key(filled[0]) in self._known:
+        if _label_key(filled[0]) in self._label_keys:
             return True
         first = text_of(filled[0])
         title = len(filled) == 1 and not looks_like_number(filled[0]) and not is_missing(filled[0])
         return not (title or _REMARK.match(first) or _TOTAL.fullmatch(first))
 
     def _cell(self, row: int, column: int) -> CellValue:
-        cells = self._rows[row]
-        return cells[column] if column < len(cells) else ""
+        return cell_at(self._rows[row], column)
+
+    def _has_numbers(self, rows: list[int], column: int) -> bool:
+        return any(looks_like_number(self._cell(row, column)) for row in rows)
 
     def _error(self, message: str) -> ProblemError:
-        return ProblemError(f"{self._origin}: {message}")
+        return ProblemError(f"{self._page.title}: {message}")
 
     def places(self, name: str, column: str | None) -> list[tuple[int, int]]:
         """Where each value stands."""
@@ -135,15 +136,17 @@ class _LabelledTable:
             raise self._error("there are no numbers in it. Check that it is the right file.")
         filled = [cell for cell in self._rows[rows[0]] if cell != ""]
         # Above a long table, the headings of the values may be years.
-        named = (
+        has_header = (
             not looks_like_number(filled[0])
-            and _key(filled[0]) not in self._known
+            and _label_key(filled[0]) not in self._label_keys
             and len(rows) == math.prod(sizes) + 1
         )
-        if named or not any(map(looks_like_number, filled)) or self._heads_columns(filled, len(rows)):
+        if has_header or not any(map(looks_like_number, filled)) or self._heads_columns(filled, len(rows)):
             self._header = self._rows[rows.pop(0)]
-        lying = len(sizes) == 1 and sizes[0] > 1 and (len(rows) == 1 or self._heads_columns(self._header, 2))
-        if lying or (len(sizes) == 2 and len(rows) != math.prod(sizes) and not self._is_long(rows)):
+        one_row = (
+            len(sizes) == 1 and sizes[0] > 1 and (len(rows) == 1 or self._heads_columns(self._header, 2))
+        )
+        if one_row or (len(sizes) == 2 and len(rows) != math.prod(sizes) and not self._is_long(rows)):
             return self._wide(rows)
         return self._long(rows, name, column) if sizes != [1, 1] else [(rows[0], self._columns[-1])]
 
@@ -151,44 +154,47 @@ class _LabelledTable:
         """Whether a row is the last index's labels, or their numbers, above as many rows as values need."""
         labels, needed = self._axes[-1][1], len(self._axes[0][1]) if len(self._axes) == 2 else 1
         cells = [cell for cell in cells if not _TOTAL.fullmatch(text_of(cell))][-len(labels) :]
-        named = {_key(cell) for cell in cells} == {_key(label) for label in labels}
+        named = {_label_key(cell) for cell in cells} == {_label_key(label) for label in labels}
         return rows == needed + 1 and (named or (len(cells) == len(labels) and _only_numbered(cells)))
 
     def _is_long(self, rows: list[int]) -> bool:
         """Whether two columns hold labels, and not numbers."""
-        cells = ([self._cell(row, i) for row in rows] for i in self._columns)
-        return sum(all(not looks_like_number(c) and _key(c) in self._known for c in own) for own in cells) > 1
+        columns = ([self._cell(row, i) for row in rows] for i in self._columns)
+        return sum(all(map(self._is_label, cells)) for cells in columns) > 1
 
-    def _long(self, rows: list[int], name: str, wanted: str | None) -> list[tuple[int, int]]:
-        others, indices = list(self._columns), []
+    def _is_label(self, cell: CellValue) -> bool:
+        return not looks_like_number(cell) and _label_key(cell) in self._label_keys
+
+    def _long(self, rows: list[int], name: str, heading: str | None) -> list[tuple[int, int]]:
+        """The places of the values in the long layout. `heading` chooses among several columns of values."""
+        remaining, indices = list(self._columns), []
         for axis in self._axes:
-            keys = {_key(label) for label in axis[1]}
-            hits = {i: sum(_key(self._cell(row, i)) in keys for row in rows) for i in others}
-            worded = [i for i in others if not any(looks_like_number(self._cell(row, i)) for row in rows)]
-            fitting = [i for i in others if hits[i] == len(rows) or (i in worded and hits[i])] or worded
-            if fitting and len(others) > 1:
-                others.remove(chosen := max(fitting, key=hits.__getitem__))
+            keys = {_label_key(label) for label in axis[1]}
+            hits = {i: sum(_label_key(self._cell(row, i)) in keys for row in rows) for i in remaining}
+            worded = [i for i in remaining if not self._has_numbers(rows, i)]
+            fitting = [i for i in remaining if hits[i] == len(rows) or (i in worded and hits[i])] or worded
+            if fitting and len(remaining) > 1:
+                remaining.remove(chosen := max(fitting, key=hits.__getitem__))
                 indices.append([self._index(axis, row, self._cell(row, chosen)) for row in rows])
-        every = list(product(*(range(len(labels)) for _, labels in self._axes)))
         if len(indices) < len(self._axes):
-            if indices or len(self._axes) > 1 or len(rows) != len(every):
+            if indices or len(self._axes) > 1 or len(rows) != len(self._axes[0][1]):
                 raise self._misshapen(len(rows), self.width)
             indices = [list(range(len(rows)))]
             # R and pandas number the rows.
-            others = others[
-                len(others) > 1 and _only_numbered([self._cell(row, others[0]) for row in rows]) :
-            ]
-        column = self._value_column(rows, others, name, wanted)
-        return [
-            (row, column) for row in self._in_order(list(zip(*indices, strict=True)), rows, self._axes, "row")
-        ]
+            if len(remaining) > 1 and _only_numbered([self._cell(row, remaining[0]) for row in rows]):
+                del remaining[0]
+        column = self._value_column(rows, remaining, name, heading)
+        ordered = self._in_order(list(zip(*indices, strict=True)), rows, self._axes, "row")
+        return [(row, column) for row in ordered]
 
-    def _value_column(self, rows: list[int], columns: list[int], name: str, wanted: str | None) -> int:
+    def _value_column(self, rows: list[int], columns: list[int], name: str, heading: str | None) -> int:
         names = {i: self._heading(i) for i in columns}
-        numeric = [i for i in columns if any(looks_like_number(self._cell(row, i)) for row in rows)]
-        named = [i for i in columns if _key(names[i]) == _key(wanted or name)]
-        if wanted and not named:
-            raise self._error(f"there is no column {described(wanted)}. {suggestion(wanted, names.values())}")
+        numeric = [i for i in columns if self._has_numbers(rows, i)]
+        named = [i for i in columns if _label_key(names[i]) == _label_key(heading or name)]
+        if heading and not named:
+            raise self._error(
+                f"there is no column {described(heading)}. {suggestion(heading, names.values())}"
+            )
         if len(named or numeric) != 1:
             choices = listing(names[i] for i in numeric)
             raise self._error(
@@ -197,57 +203,55 @@ class _LabelledTable:
         return (named or numeric)[0]
 
     def _wide(self, rows: list[int]) -> list[tuple[int, int]]:
+        """The places of the values in the wide layout."""
         *above, across = self._axes
         columns = [i for i in self._columns if any(self._cell(row, i) != "" for row in rows)]
-        worded = [i for i in columns if not any(looks_like_number(self._cell(row, i)) for row in rows)]
-        side = max(
+        worded = [i for i in columns if not self._has_numbers(rows, i)]
+        label_column = max(
             worded,
-            key=lambda i: sum(_key(self._cell(row, i)) in self._known for row in rows),
+            key=lambda i: sum(_label_key(self._cell(row, i)) in self._label_keys for row in rows),
             default=columns[0],
         )
-        sides = [self._cell(row, side) for row in rows]
+        row_labels = [self._cell(row, label_column) for row in rows]
         # R leaves out the heading of the labels' column.
-        shift = int(len(self._header) == columns[-1] and side == 0)
+        shift = int(len(self._header) == columns[-1] and label_column == 0)
         headings = {i: self._header[i - shift] for i in columns if 0 <= i - shift < len(self._header)}
         totals = [
             i
             for i, cell in headings.items()
-            if _key(cell) not in self._known and _TOTAL.fullmatch(text_of(cell))
+            if _label_key(cell) not in self._label_keys and _TOTAL.fullmatch(text_of(cell))
         ]
         columns = [i for i in columns if i not in totals and i not in worded]
-        numbered = _only_numbered(sides) or all(_key(cell) in self._known for cell in sides)
+        numbered = _only_numbered(row_labels) or all(
+            _label_key(cell) in self._label_keys for cell in row_labels
+        )
         labelled = bool(worded) or (len(columns) == len(across[1]) + 1 and numbered)
-        columns = [i for i in columns if not (labelled and i == side)]
-        tops = [headings[i] for i in columns if headings.get(i, "") != ""]
-        by_column = self._order(across, tops, columns, "column")
+        columns = [i for i in columns if not (labelled and i == label_column)]
+        column_labels = [headings[i] for i in columns if headings.get(i, "") != ""]
+        by_column = self._by_labels(across, column_labels, columns, "column")
         if not above:
             if len(rows) != 1 or by_column is None:
                 raise self._misshapen(len(rows), len(columns))
             return [(rows[0], i) for i in by_column]
-        by_row = self._order(above[0], sides if labelled else [], rows, "row")
+        by_row = self._by_labels(above[0], row_labels if labelled else [], rows, "row")
         if by_row is None or by_column is None:
             raise self._misshapen(len(rows), len(columns))
         # A square matrix that is labelled on one side has the other side in the same order.
-        if above[0][1] == across[1] and not (labelled and not _only_numbered(sides)):
-            by_row = (
-                by_row
-                if labelled and self._names(across, sides)
-                else [rows[columns.index(i)] for i in by_column]
-            )
-        elif above[0][1] == across[1] and not self._names(across, tops):
+        if above[0][1] == across[1] and not (labelled and not _only_numbered(row_labels)):
+            if not (labelled and self._are_labels(across, row_labels)):
+                by_row = [rows[columns.index(i)] for i in by_column]
+        elif above[0][1] == across[1] and not self._are_labels(across, column_labels):
             by_column = [columns[rows.index(row)] for row in by_row]
         return list(product(by_row, by_column))
 
-    def _names(self, axis: Axis, cells: Sequence[CellValue]) -> bool:
-        return {_key(cell) for cell in cells} == {_key(label) for label in axis[1]}
+    def _are_labels(self, axis: Axis, cells: Sequence[CellValue]) -> bool:
+        return {_label_key(cell) for cell in cells} == {_label_key(label) for label in axis[1]}
 
-    def _order(
+    def _by_labels(
         self, axis: Axis, cells: Sequence[CellValue], places: list[int], kind: str
     ) -> list[int] | None:
-        """`places` in the order of the labels, which `cells` have unless they are none; None if
-        too many or few.
-        """
-        if not cells or (_only_numbered(cells) and not self._names(axis, cells)):
+        """Sort rows or columns by their labels in `cells`, if any. None if their number is wrong."""
+        if not cells or (_only_numbered(cells) and not self._are_labels(axis, cells)):
             return places if len(places) == len(axis[1]) else None
         if len(cells) != len(places):
             return None
@@ -256,9 +260,10 @@ class _LabelledTable:
         return self._in_order(indices, places, [axis], kind)
 
     def _index(self, axis: Axis, row: int, cell: CellValue) -> int:
+        """The position in its stratum of the label in `cell`."""
         (stratum, labels), text = axis, text_of(cell)
         exact = [i for i, label in enumerate(labels) if label == text]
-        alike = exact or [i for i, label in enumerate(labels) if _key(label) == _key(cell)]
+        alike = exact or [i for i, label in enumerate(labels) if _label_key(label) == _label_key(cell)]
         if len(alike) != 1:
             dated = "" if isinstance(cell, str | float) else " The spreadsheet has made a date of it."
             advice = suggestion(text, labels)
@@ -268,17 +273,19 @@ class _LabelledTable:
     def _in_order(
         self, indices: Sequence[tuple[int, ...]], places: list[int], axes: Sequence[Axis], kind: str
     ) -> list[int]:
+        """Sort `places` by their `indices`, and refuse a combination that is repeated or missing."""
+
         def spelt(index: tuple[int, ...]) -> str:
             return ", ".join(labels[i] for (_, labels), i in zip(axes, index, strict=True))
 
-        found: dict[tuple[int, ...], int] = {}
+        place_of: dict[tuple[int, ...], int] = {}
         for index, place in zip(indices, places, strict=True):
-            if found.setdefault(index, place) != place:
+            if place_of.setdefault(index, place) != place:
                 raise self._error(f"there is more than one {kind} for {spelt(index)}. Keep one.")
-        every = list(product(*(range(len(labels)) for _, labels in axes)))
-        if lacking := [index for index in every if index not in found]:
+        combinations = list(product(*(range(len(labels)) for _, labels in axes)))
+        if lacking := [index for index in combinations if index not in place_of]:
             raise self._error(f"there is no {kind} for {spelt(lacking[0])}. Add one.")
-        return [found[index] for index in every]
+        return [place_of[index] for index in combinations]
 
     def _misshapen(self, rows: int, columns: int) -> ProblemError:
         needed = " by ".join(f"{len(labels)} ({stratum})" for stratum, labels in self._axes)
@@ -287,29 +294,30 @@ class _LabelledTable:
         )
 
     def _heading(self, column: int) -> str:
-        return (text_of(self._header[column]) if column < len(self._header) else "") or f"#{column + 1}"
+        return text_of(cell_at(self._header, column)) or f"#{column + 1}"
 
     def numbers(self, places: list[tuple[int, int]], decimal: str | None) -> tuple[list[float], list[str]]:
+        """The values at `places`, and the first warning if there is one."""
         marks = decimal_marks(self._cell(*place) for place in places)
         by_column: dict[int, list[Cell]] = {}
         for row, i in places:
             by_column.setdefault(i, []).append(Cell(row, self._cell(row, i)))
-        values, doubts = {}, []
+        values, warnings = {}, []
         for i, cells in by_column.items():
-            column = Column(self._origin, self._heading(i), tuple(cells))
-            read, more = read_numbers(
+            column = Column(self._page.title, self._heading(i), tuple(cells))
+            numbers, column_warnings = read_numbers(
                 column, decimal=decimal, separator=self._page.separator, elsewhere=marks
             )
-            for cell, value in zip(cells, read.tolist(), strict=True):
+            for cell, value in zip(cells, numbers.tolist(), strict=True):
                 if math.isnan(value):
                     raise column.error(cell, "is no value, and every label needs one. Write 0 if it is none.")
                 values[cell.row, i] = value
-            doubts += more
-        return [values[place] for place in places], doubts[:1]
+            warnings += column_warnings
+        return [values[place] for place in places], warnings[:1]
 
 
 def _only_numbered(cells: Sequence[CellValue]) -> bool:
     """Whether the cells count from 0 or from 1, as the names of rows and columns that have none."""
-    found = [_NUMBERED.fullmatch(text_of(cell)) for cell in cells]
-    numbers = [int(match[1]) for match in found if match]
+    matches = [_NUMBERED.fullmatch(text_of(cell)) for cell in cells]
+    numbers = [int(match[1]) for match in matches if match]
     return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))

@@ -49,7 +49,7 @@ def is_formula(value: CellValue) -> bool:
 
 
 def key_of(name: str) -> str:
-    """A name without its case, stray spaces, or the mark of a comment before it."""
+    """A name in the form in which it is compared: without case, stray spaces or a comment's # before it."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").lstrip("#").split())
 
 

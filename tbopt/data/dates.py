@@ -1,16 +1,35 @@
-"""Dates in the forms that tables of cases use: days, weeks, months and quarters."""
+"""The calendar: units of time, and the days, weeks, months and quarters that tables of cases use.
+
+Weeks are numbered in ISO's calendar (from Monday) or in the CDC's (MMWR weeks, from Sunday). The two differ
+by a day, and give a 53rd week to different years: the CDC's to 2014, and ISO's to 2015.
+"""
 
 import re
 import unicodedata
 from datetime import UTC, datetime, time, timedelta
 
-YEAR = 365.25
-DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
-MONTHS = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
-LENGTHS = DAYS | {unit: months * YEAR / 12 for unit, months in MONTHS.items()}
-_SHORT = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "mo": "month", "y": "year", "yr": "year"}
-# Words without accents, in the languages of `dates`. The shortest unit comes first, as in "week of year".
-_WORDS = {
+_DAYS_IN_YEAR = 365.25
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
+DAYS_IN = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "fortnight": 14.0,
+}
+DAYS_IN |= {unit: months * _DAYS_IN_YEAR / 12 for unit, months in MONTHS_IN.items()}
+_ABBREVIATIONS = {
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+    "wk": "week",
+    "mo": "month",
+    "y": "year",
+    "yr": "year",
+}
+# Words without accents, in the languages of the months below. The shortest unit wins: "week of year".
+_UNIT_WORDS = {
     "second": r"seconds|secs?",
     "minute": r"minutes?|mins",
     "hour": r"hours?|hrs?|hpi|horas?|heures?|stunden?",
@@ -23,13 +42,13 @@ _WORDS = {
     "year": r"(epi|iso|mmwr|melde)?(years?|jahre?)|yrs?|tahun|anos?|annees?|年|년",
 }
 # A letter alone is a unit only in brackets or before a number: "time (d)", "W45".
-_LETTERS = {"h": "hour", "d": "day", "w": "week", "y": "year"}
+_UNIT_LETTERS = {"h": "hour", "d": "day", "w": "week", "y": "year"}
 # The spreadsheet serial numbers of 1954 to 2064.
 SERIALS = (20_000, 60_000)
 ORDERS = ("day-first", "month-first")
 # How the names of each month begin, without accents, in English and then in Indonesian, Spanish,
 # Portuguese, French and German where those differ.
-_MONTHS = (
+_MONTH_NAMES = (
     "jan|ene",
     "feb|fev|peb",
     "mar|mrz",
@@ -49,35 +68,37 @@ _EAST_ASIAN = re.compile(r"\([月火水木金土日월화수목금토일]\)|[年
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 CALENDARS = ("iso-weeks", "cdc-weeks")
 _ISO, _CDC = CALENDARS
-_WITH_YEAR = (
+_WEEK_FORMS = (
     re.compile(r"(?P<year>[12]\d{3})(?P<mark>\D*)(?P<week>\d\d?)(?P<more>[週周주]?)\*?"),
     re.compile(r"(?P<mark>\D*)(?P<week>\d\d?)(?P<more>\D+)(?P<year>[12]\d{3})\)?\*?"),
 )
 
 
 def unit_of(time_unit: str) -> str:
-    """A problem's unit as `LENGTHS` spells it, if it is there."""
+    """A problem's unit as `DAYS_IN` spells it, if it is there."""
     name = time_unit.strip().lower().removesuffix("s")
-    return _SHORT.get(name, name)
+    return _ABBREVIATIONS.get(name, name)
 
 
-def unaccented(text: str) -> str:
+def _unaccented(text: str) -> str:
     marked = unicodedata.normalize("NFKD", text.lower())
     return unicodedata.normalize("NFC", "".join(c for c in marked if not unicodedata.combining(c)))
 
 
-def words_in(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])))
+def _words_in(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", _unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])))
 
 
 def stated_unit(name: str) -> str | None:
     """The shortest unit that a name such as "epi_week" or "time (days)" mentions."""
     if letter := re.search(r"[(\[]([hdwy])[)\]]", name.lower()):
-        return _LETTERS[letter[1]]
-    words = words_in(name)
-    if any(re.fullmatch(_WORDS["fortnight"], word) for word in words):
+        return _UNIT_LETTERS[letter[1]]
+    words = _words_in(name)
+    if any(re.fullmatch(_UNIT_WORDS["fortnight"], word) for word in words):
         return "fortnight"
-    return next((unit for unit, form in _WORDS.items() if any(re.fullmatch(form, w) for w in words)), None)
+    return next(
+        (unit for unit, form in _UNIT_WORDS.items() if any(re.fullmatch(form, w) for w in words)), None
+    )
 
 
 def numbered(text: str) -> tuple[str, int] | None:
@@ -85,7 +106,7 @@ def numbered(text: str) -> tuple[str, int] | None:
     match = re.fullmatch(r"(\D{1,20})(\d{1,3})(\D{0,2})", text)
     if not match:
         return None
-    unit = stated_unit(match[1] + match[3]) or _LETTERS.get(match[1].strip().lower())
+    unit = stated_unit(match[1] + match[3]) or _UNIT_LETTERS.get(match[1].strip().lower())
     return (unit, int(match[2])) if unit else None
 
 
@@ -104,7 +125,7 @@ def read_date(text: str, order: str) -> datetime | None:
         pass
     if week := week_in(text, bare=False):
         return first_day(*week, CALENDARS[0])
-    text = _EAST_ASIAN.sub(" ", unaccented(text)).strip()
+    text = _EAST_ASIAN.sub(" ", _unaccented(text)).strip()
     clock = _CLOCK.search(text)
     try:
         day = _read_day(_ORDINAL.sub("", text[: clock.start()] if clock else text), order)
@@ -117,7 +138,7 @@ def read_date(text: str, order: str) -> datetime | None:
 
 
 def naive(moment: datetime) -> datetime:
-    """Without a time zone. Midnight stays on its own day, so that summer time does not shift daily data."""
+    """Drop the time zone. Midnight stays on its own day, so that summer time does not shift daily data."""
     if moment.tzinfo is not None and (moment.hour or moment.minute):
         moment = moment.astimezone(UTC)
     return datetime.combine(moment.date(), moment.time())
@@ -132,7 +153,7 @@ def _read_day(text: str, order: str) -> datetime | None:
     if len(words) > 1 or not digits:
         return None
     if words:
-        return _with_word(words[0], digits, text)
+        return _day_with_word(words[0], digits, text)
     if len(digits) == 2 and sorted(map(len, digits)) in ([1, 4], [2, 4]):
         month, year = sorted(digits, key=len)
         return datetime(int(year), int(month), 1)
@@ -144,7 +165,8 @@ def _read_day(text: str, order: str) -> datetime | None:
     return datetime(_year(digits[2]), int(month), int(day))
 
 
-def _with_word(word: str, digits: list[str], text: str) -> datetime | None:
+def _day_with_word(word: str, digits: list[str], text: str) -> datetime | None:
+    """The day in a date whose month is a word, or which names a quarter."""
     if len(digits) == 2 and len(digits[0]) == 4:
         digits = digits[::-1]
     if len(digits) == 2 and len(digits[1]) == 4:
@@ -153,7 +175,7 @@ def _with_word(word: str, digits: list[str], text: str) -> datetime | None:
             return datetime(year, 3 * count - 2, 1)
         if word == "m":
             return datetime(year, count, 1)
-    month = next((i for i, names in enumerate(_MONTHS, start=1) if re.match(names, word)), None)
+    month = next((i for i, names in enumerate(_MONTH_NAMES, start=1) if re.match(names, word)), None)
     # A spreadsheet writes January 2014 as Jan-14. With a space, 14 would more likely be the day.
     lacks_year = len(digits) == 1 and len(digits[0]) < 4 and f"{word}-" not in text
     if month is None or len(digits) > 2 or lacks_year:
@@ -168,7 +190,7 @@ def _year(digits: str) -> int:
 
 
 def from_serial(number: float) -> datetime:
-    """A spreadsheet's count of days."""
+    """The date for a spreadsheet's count of days."""
     return datetime(1899, 12, 30) + timedelta(days=number)
 
 
@@ -180,21 +202,21 @@ def from_year(number: float) -> datetime:
 
 def week_in(text: str, *, bare: bool) -> tuple[int, int] | None:
     """The year and the week in 2020-W45 or "week 45, 2020", and with `bare` also in 2020-45 or 202045."""
-    lowered = unaccented(text[:60])
-    for form in _WITH_YEAR:
+    lowered = _unaccented(text[:60])
+    for form in _WEEK_FORMS:
         if match := form.fullmatch(lowered):
             mark = f"{match['mark']} {match['more']}"
-            words = words_in(mark)
+            words = _words_in(mark)
             marked = stated_unit(mark) == "week" or words in (["w"], ["s"], ["w", "of"])
             # As a number, 2020.10 has lost its last digit.
-            cut = match["mark"] in (".", "") and form is _WITH_YEAR[0] and len(match["week"]) == 1
-            if marked or (bare and not words and not cut):
+            truncated = match["mark"] in (".", "") and form is _WEEK_FORMS[0] and len(match["week"]) == 1
+            if marked or (bare and not words and not truncated):
                 return int(match["year"]), int(match["week"])
     return None
 
 
 def first_day(year: int, week: int, calendar: str) -> datetime | None:
-    """None if that year has no such week."""
+    """The day on which a week begins, or None if that year has no such week."""
     from epiweeks import Week
 
     try:
@@ -204,8 +226,8 @@ def first_day(year: int, week: int, calendar: str) -> datetime | None:
 
 
 def calendars_for(name: str) -> tuple[str, ...]:
-    """Those that a column of this name may follow, the likelier first."""
-    words = " ".join(words_in(name))
+    """The calendars of weeks that a column of this name may follow, the likelier first."""
+    words = " ".join(_words_in(name))
     if re.search(r"\biso", words):
         return (_ISO,)
     if re.search(r"mmwr|\bcdc", words):

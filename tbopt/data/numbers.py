@@ -24,12 +24,13 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
 # Numbers that statistical packages write for a missing value.
 _MISSING_CODES = (-9, -99, -999, -9999)
 # Squares of larger numbers, summed, come too near to overflow.
-_LARGEST = 1e100
-# A reading is the likelier one if its `_roughness` is lower by this much, one jump by a factor of e.
-_SMOOTHER = 1
+_LARGEST_VALUE = 1e100
+# A reading is the likelier one if its `_roughness` is lower by this much, one change by a factor of e.
+_DECISIVE_ROUGHNESS = 1
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """The pattern of a number with these marks."""
     # Groups of three, or India's groups of two before the last three.
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
     return re.compile(
@@ -49,13 +50,13 @@ def readings(value: CellValue) -> dict[str, float]:
     if not isinstance(value, str) or len(value) > 100 or not set(value).isdisjoint(SUPERSCRIPTS):
         return {}
     text = unicodedata.normalize("NFKC", value).replace("−", "-").replace("–", "-").lstrip("'")
-    found = {}
+    by_mark = {}
     for mark, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(text):
             whole = re.sub(r"\D", "", match["whole"])
             number = float(f"{match['sign']}{whole}.{match['part'] or 0}{match['power'] or ''}")
-            found[mark] = number / 100 if match["percent"] else number
-    return found
+            by_mark[mark] = number / 100 if match["percent"] else number
+    return by_mark
 
 
 def looks_like_number(value: CellValue) -> bool:
@@ -73,13 +74,13 @@ def is_missing(value: CellValue) -> bool:
 
 
 def is_unknown(value: CellValue) -> bool:
-    """Missing, or a spreadsheet's error."""
+    """Whether a cell is missing, or holds a spreadsheet's error."""
     return is_missing(value) or (isinstance(value, str) and bool(_SPREADSHEET_ERROR.fullmatch(value)))
 
 
 def decimal_marks(values: Iterable[CellValue]) -> frozenset[str]:
     """The marks that some of the cells can only have as their decimal mark."""
-    return frozenset(mark for found in map(readings, values) if len(found) == 1 for mark in found)
+    return frozenset(mark for by_mark in map(readings, values) if len(by_mark) == 1 for mark in by_mark)
 
 
 def read_numbers(
@@ -88,26 +89,26 @@ def read_numbers(
     """The column with NaN for missing values, and warnings. `elsewhere` is `decimal_marks` of the table."""
     column.require_calculated()
     warnings: dict[str, str] = {}
-    found: _Readings = {}
+    by_cell: _Readings = {}
     for cell in column.cells:
         text = cell.value if isinstance(cell.value, str) else ""
         if _SPREADSHEET_ERROR.fullmatch(text):
             warnings.setdefault("error", column.about(cell, "is a spreadsheet's error, taken as missing."))
         elif not is_missing(cell.value):
-            found[cell] = _checked_readings(column, cell)
+            by_cell[cell] = _checked_readings(column, cell)
             if text.endswith("%"):
                 warnings.setdefault("percent", column.about(cell, "is read as a fraction: 100% is 1."))
 
-    mark = MARKS[decimal] if decimal else _decimal_mark(column, found, separator, elsewhere, warnings)
-    for cell, values in found.items():
+    mark = MARKS[decimal] if decimal else _decimal_mark(column, by_cell, separator, elsewhere, warnings)
+    for cell, values in by_cell.items():
         if mark not in values:
             advice = "Mend it, or change --decimal."
             raise column.error(cell, f"is not a number with a decimal {decimal}. {advice}")
-    negative = [cell for cell, values in found.items() if values[mark] < 0]
-    if negative and all(found[cell][mark] in _MISSING_CODES for cell in negative):
+    negative = [cell for cell, values in by_cell.items() if values[mark] < 0]
+    if negative and all(by_cell[cell][mark] in _MISSING_CODES for cell in negative):
         advice = "is fitted as a number. If it stands for a missing value, empty the cell."
         warnings["code"] = column.about(negative[0], advice)
-    numbers = [found[cell][mark] if cell in found else math.nan for cell in column.cells]
+    numbers = [by_cell[cell][mark] if cell in by_cell else math.nan for cell in column.cells]
     return np.array(numbers), list(warnings.values())
 
 
@@ -115,38 +116,38 @@ def _checked_readings(column: Column, cell: Cell) -> dict[str, float]:
     values = readings(cell.value)
     if not values:
         raise column.error(cell, "is not a number. Write the number alone, or NA if it is missing.")
-    if not all(abs(value) < _LARGEST for value in values.values()):
+    if not all(abs(value) < _LARGEST_VALUE for value in values.values()):
         raise column.error(cell, "is too large to fit. Correct it, or write NA if it is missing.")
     return values
 
 
 def _decimal_mark(
-    column: Column, found: _Readings, separator: str, elsewhere: frozenset[str], warnings: dict[str, str]
+    column: Column, by_cell: _Readings, separator: str, elsewhere: frozenset[str], warnings: dict[str, str]
 ) -> str:
-    """Settled by the column's own cells, then the rest of the table, then the habits of such files."""
-    proofs = {mark: cell for cell, values in reversed(found.items()) if len(values) == 1 for mark in values}
+    """Infer the decimal mark from the column, then the rest of the table, then the habits of such files."""
+    proofs = {mark: cell for cell, values in reversed(by_cell.items()) if len(values) == 1 for mark in values}
     if len(proofs) == 2:
         first, second = sorted(proofs.values(), key=lambda cell: cell.row)
         raise column.error(
             second, f"has another decimal mark than {first.value!r} in row {first.row}. Use one throughout."
         )
-    doubtful = [cell for cell, values in found.items() if len(set(values.values())) == 2]
-    if proofs or not doubtful:
+    ambiguous = [cell for cell, values in by_cell.items() if len(set(values.values())) == 2]
+    if proofs or not ambiguous:
         return next(iter(proofs), ".")
 
     # What is left looks like 1,002 or like 1.002: a decimal mark, or a thousands mark?
-    cell = doubtful[0]
-    written, other = (",", ".") if "," in unicodedata.normalize("NFKC", str(cell.value)) else (".", ",")
-    as_decimal, as_thousands = ([values[mark] for values in found.values()] for mark in (written, other))
+    cell = ambiguous[0]
+    written, rival = (",", ".") if "," in unicodedata.normalize("NFKC", str(cell.value)) else (".", ",")
+    as_decimal, as_thousands = ([values[mark] for values in by_cell.values()] for mark in (written, rival))
     gain = _roughness(as_decimal) - _roughness(as_thousands)
-    fits_thousands, fits_decimal = gain > _SMOOTHER, gain < -_SMOOTHER
-    among_whole = len(doubtful) < len(found) and all(value.is_integer() for value in as_thousands)
-    if elsewhere == {other} or (written == "." and elsewhere == {written}):
+    fits_thousands, fits_decimal = gain > _DECISIVE_ROUGHNESS, gain < -_DECISIVE_ROUGHNESS
+    among_whole = len(ambiguous) < len(by_cell) and all(value.is_integer() for value in as_thousands)
+    if elsewhere == {rival} or (written == "." and elsewhere == {written}):
         return next(iter(elsewhere))
     if written == ".":
         if fits_decimal or (separator != ";" and not fits_thousands):
             # Only commas between the cells speak for a decimal point.
-            if separator != "," and len(doubtful) == len(found):
+            if separator != "," and len(ambiguous) == len(by_cell):
                 advice = "is read with a decimal point. If the point marks thousands, give --decimal comma."
                 warnings["thousands"] = column.about(cell, advice)
             return "."
@@ -158,16 +159,16 @@ def _decimal_mark(
     elif among_whole and (separator != ";" or fits_thousands):
         return "."
     elif separator == ",":
-        advice = f"is read as {found[cell]['.']:g}. If the comma marks decimals, give --decimal comma."
+        advice = f"is read as {by_cell[cell]['.']:g}. If the comma marks decimals, give --decimal comma."
         warnings["thousands"] = column.about(cell, advice)
         return "."
     raise column.error(
         cell,
-        f"is {found[cell]['.']:g} with a decimal point and {found[cell][',']:g} with a decimal comma, and "
-        "the file does not show which it uses. Give --decimal point or --decimal comma.",
+        f"is {by_cell[cell]['.']:g} with a decimal point and {by_cell[cell][',']:g} with a decimal comma, "
+        "and the file does not show which it uses. Give --decimal point or --decimal comma.",
     )
 
 
 def _roughness(values: Sequence[float]) -> float:
-    """How far the sizes jump from row to row. Misreading some cells by 1000 adds jumps of about 7."""
+    """The total change of log size from row to row. Misreading a cell by 1000 adds changes of about 7."""
     return float(np.abs(np.diff(np.log([abs(value) for value in values if value]))).sum())

@@ -24,7 +24,7 @@ from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import listing
 
 # As a share of the latest time. A row that begins less than this before the origin begins at it.
-_ROUNDING = 1e-9
+_AT_ORIGIN = 1e-9
 _ENCODINGS_SHOWN = 6
 
 
@@ -64,7 +64,9 @@ def read_data(
     names = [] if time is None else [time] if isinstance(time, str) else list(time)
     # A column's own name may hold a comma.
     split = [part.strip() for name in names for part in name.split(",") if part.strip()]
-    requests = [Request(own, columns, where or {}) for own in ([names] if split == names else [names, split])]
+    requests = [
+        Request(parts, columns, where or {}) for parts in ([names] if split == names else [names, split])
+    ]
 
     def read(encoding: str | None) -> Data:
         table = _find_table(sheets_of(source, sheet=sheet, encoding=encoding), requests)
@@ -73,14 +75,14 @@ def read_data(
     try:
         return read(encoding)
     except ProblemError as error:
-        wanted = [*requests[-1].names, *(value for values in (where or {}).values() for value in values)]
-        if advice := _encoding_advice(source, encoding, wanted, read):
+        sought = [*requests[-1].names, *(value for values in (where or {}).values() for value in values)]
+        if advice := _encoding_advice(source, encoding, sought, read):
             raise ProblemError(f"{error} {advice}") from None
         raise
 
 
 def _find_table(sheets: Iterable[Worksheet], requests: Sequence[Request]) -> DataTable:
-    """With time down the rows, or else across the columns."""
+    """Find the table with time down the rows, or else across the columns."""
     seen: list[Worksheet] = []
     if table := table_from(sheets, requests, table_in, seen) or table_from(seen, requests, wide_table_in, []):
         return table
@@ -96,18 +98,18 @@ def _find_table(sheets: Iterable[Worksheet], requests: Sequence[Request]) -> Dat
 
 
 def _encoding_advice(
-    source: Any, given: str | None, wanted: Sequence[str], read: Callable[[str], Data]
+    source: Any, stated: str | None, sought: Sequence[str], read: Callable[[str], Data]
 ) -> str:
     """For a file that is not Unicode, an encoding that reads it, or else those that could be its own."""
     texts = other_encodings(source)
-    foreign = [key_of(name) for name in wanted if not name.isascii()]
+    foreign = [key_of(name) for name in sought if not name.isascii()]
     for encoding, text in texts.items():
         # Where all that is wanted is ASCII, only dates such as 2020年1月 can depend on the encoding.
         if all(name in key_of(text) for name in foreign) if foreign else re.search(r"\d[年년]", text):
             with suppress(ProblemError):
                 read(encoding)
                 return f"The file seems to be {ENCODINGS[encoding]} text: give --encoding {encoding}."
-    if given or not texts:
+    if stated or not texts:
         return ""
     choices = ", ".join(
         f"{encoding} for {ENCODINGS[encoding]}" for encoding in list(texts)[:_ENCODINGS_SHOWN]
@@ -116,7 +118,10 @@ def _encoding_advice(
 
 
 def _on_repeats(table: DataTable, times: Array, used: Indices) -> str:
-    others = [replace(own, cells=tuple(own.cells[i] for i in sorted(used))) for own in table.others()]
+    """Advice on rows with the same time, which names the columns that tell them apart."""
+    others = [
+        replace(column, cells=tuple(column.cells[i] for i in sorted(used))) for column in table.others()
+    ]
     columns = separating(times[np.sort(used)].tolist(), others)
     time = table.columns[0].name
     if stated_unit(time) in ("week", "month", "quarter") and (years := list(filter(holds_years, columns))):
@@ -128,13 +133,14 @@ def _on_repeats(table: DataTable, times: Array, used: Indices) -> str:
 
 
 def _data(table: DataTable, clock: Clock, decimal: str | None, dates: str | None) -> Data:
+    """Turn a table's cells into numbers and times, and drop the rows that are empty or before the origin."""
     warnings = list(table.warnings)
 
     def numbers(column: Column) -> Array:
-        values, doubts = read_numbers(
+        values, column_warnings = read_numbers(
             column, decimal=decimal, separator=table.separator, elsewhere=table.decimal_marks
         )
-        warnings.extend(doubts)
+        warnings.extend(column_warnings)
         return values
 
     times, *observed = table.columns
@@ -145,7 +151,7 @@ def _data(table: DataTable, clock: Clock, decimal: str | None, dates: str | None
     rows = np.array([cell.place or cell.row for cell in times.cells])
     kind, on_repeats = "columns" if times.cells[0].place else "rows", ""
     used = ~np.isnan(values).all(axis=1)
-    early = used & (line.start < -_ROUNDING * np.abs(line.end).max())
+    early = used & (line.start < -_AT_ORIGIN * np.abs(line.end).max())
     origin = "the origin" if clock.origin is not None else f"the start_time of {clock.start_time:g}"
     if clock.origin is None and early.any() and not (used & ~early).any():
         raise ProblemError(
@@ -159,8 +165,8 @@ def _data(table: DataTable, clock: Clock, decimal: str | None, dates: str | None
         )
     order = np.flatnonzero(used & ~early)
     order = order[np.argsort(line.time[order], kind="stable")]
-    for column, own in zip(observed, values.T, strict=True):
-        present = order[~np.isnan(own[order])]
+    for column, readings in zip(observed, values.T, strict=True):
+        present = order[~np.isnan(readings[order])]
         if not len(present):
             remedy = (
                 "from the origin on. Give an earlier --origin" if early.any() else "in it. Choose another"
@@ -173,11 +179,11 @@ def _data(table: DataTable, clock: Clock, decimal: str | None, dates: str | None
                 f"{table.origin}: {kind} {first} and {second} have the same time, and are fitted as repeated "
                 f"measurements. {on_repeats}"
             )
-        if len(present) > 1 and not own[present].any():
+        if len(present) > 1 and not readings[present].any():
             warnings.append(f"{table.origin}: column {described(column.name)} holds nothing but zeros.")
     at, start, end = np.maximum([line.time, line.start, line.end], 0.0)[:, order]
-    kept = Timeline(at, start, end, line.origin, scale=line.scale)
+    timeline = Timeline(at, start, end, line.origin, scale=line.scale)
     names = tuple(column.name for column in observed)
     sources = tuple(replace(column, cells=tuple(column.cells[i] for i in order)) for column in observed)
     notes = tuple(dict.fromkeys(warnings))
-    return Data(kept, times.name, values[order], names, notes, sources, bool(early.any()), on_repeats)
+    return Data(timeline, times.name, values[order], names, notes, sources, bool(early.any()), on_repeats)

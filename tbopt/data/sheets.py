@@ -94,7 +94,7 @@ def other_encodings(data: Any) -> dict[str, str]:
 
 
 def _locate(data: str | os.PathLike[str]) -> Path:
-    """A user's file wins over an example of the same name, but a folder of results does not."""
+    """The path of a table. A user's file wins over an example of the same name, but a folder does not."""
     examples = {path.stem: path for path in sorted(_EXAMPLES.glob("*.csv"))}
     path = Path(data)
     # Unlike the methods of Path, these never raise, whatever the name.
@@ -131,7 +131,7 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         number = reader.line_num + 1
 
 
-def _from_workbook(content: bytes, origin: str, wanted: str | None) -> list[Worksheet]:
+def _from_workbook(content: bytes, origin: str, sheet: str | None) -> list[Worksheet]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
@@ -144,7 +144,7 @@ def _from_workbook(content: bytes, origin: str, wanted: str | None) -> list[Work
             warnings.simplefilter("ignore")
             return [
                 Worksheet(origin, _collect(page.rows, origin), page.name, hidden=page.hidden)
-                for page in pages_of(content, origin, wanted)
+                for page in pages_of(content, origin, sheet)
             ]
     except ProblemError:
         raise
@@ -169,25 +169,26 @@ def _from_frame(data: Any) -> Worksheet:
     names, cells = [], []
     for name, values in [*columns, *(level for level in levels if level[0] not in data.columns)]:
         names.append(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
-        known = [None if gap else value for value, gap in zip(values, pd.isna(values), strict=True)]
-        cells.append([value.start_time if isinstance(value, pd.Period) else value for value in known])
+        present = [None if gap else value for value, gap in zip(values, pd.isna(values), strict=True)]
+        cells.append([value.start_time if isinstance(value, pd.Period) else value for value in present])
     origin = "the DataFrame"
     return Worksheet(origin, _collect(enumerate([names, *zip(*cells, strict=True)]), origin))
 
 
 def _collect(rows: Iterable[tuple[int, Sequence[Any]]], origin: str) -> dict[int, list[CellValue]]:
-    kept, count = {}, 0
+    """The rows that are not blank, by their numbers, within the limits on size."""
+    filled, count = {}, 0
     for number, row in rows:
         count += len(row)
         cells = [_value(cell) for cell in row]
         if any(cell != "" for cell in cells):
-            kept[number] = cells
-        if len(kept) > MOST_ROWS or count > MOST_CELLS:
+            filled[number] = cells
+        if len(filled) > MOST_ROWS or count > MOST_CELLS:
             raise ProblemError(
                 f"{origin}: the table is beyond the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. "
                 "Keep only the rows and columns to fit."
             )
-    return kept
+    return filled
 
 
 def _value(cell: Any) -> CellValue:

@@ -1,4 +1,4 @@
-"""What the time column holds: plain numbers, or dates however they are written."""
+"""What the time column holds: plain numbers, or dates however they are written, even in several columns."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -33,24 +33,20 @@ _SPAN_OF_YEARS = re.compile(r"(?:FY ?)?(\d{4}) ?[-–/] ?(\d\d|\d{4})")
 _CALLED_DATE = re.compile(r"date|datum|fecha|tanggal|^data$", re.IGNORECASE)
 
 Dates = list[datetime]
-_FORMS = {"week": "{}-W{}", "month": "{}-{}", "quarter": "{}-Q{}"}
+_JOINED_FORMS = {"week": "{}-W{}", "month": "{}-{}", "quarter": "{}-Q{}"}
 
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """`unit` is the one that the column's name or its cells state."""
+    """Times that are plain numbers. `unit` is the one that the column's name or its cells state."""
 
     values: Array
     unit: str | None
 
 
 def read_stamps(column: Column, kind: str | None, numbers: Callable[[], Array]) -> Numbers | dict[str, Dates]:
-    """Numbers, or else the dates under each order of day and month, or calendar, that reads every cell."""
-    column.require_calculated()
-    for cell in column.cells:
-        if is_unknown(cell.value):
-            advice = "Fill it in, or remove the row."
-            raise column.error(cell, f"gives no time for the values in its row. {advice}")
+    """Read a time column as numbers, or else as dates under each order or calendar that fits every cell."""
+    _require_times(column)
     texts, unit = [text_of(cell.value) for cell in column.cells], stated_unit(column.name)
     spans = [_SPAN_OF_YEARS.fullmatch(text) for text in texts]
     years = [float(s[1]) for s in spans if s and int(s[2]) in (int(s[1]) + 1, (int(s[1]) + 1) % 100)]
@@ -59,7 +55,7 @@ def read_stamps(column: Column, kind: str | None, numbers: Callable[[], Array]) 
     if kind in (None, *ORDERS, *CALENDARS) and (weeks := _from_weeks(column, kind, unit)):
         return weeks
     labels = [label for label in map(numbered, texts) if label]
-    if len(labels) == len(texts) and len({own for own, _ in labels}) == 1:
+    if len(labels) == len(texts) and len({label_unit for label_unit, _ in labels}) == 1:
         return _from_numbers(column, np.array([number for _, number in labels], float), kind, labels[0][0])
     # The majority decides which cells a message blames.
     if 2 * sum(looks_like_number(cell.value) for cell in column.cells) > len(column.cells):
@@ -67,23 +63,31 @@ def read_stamps(column: Column, kind: str | None, numbers: Callable[[], Array]) 
     return _from_dates(column, kind)
 
 
+def _require_times(column: Column) -> None:
+    column.require_calculated()
+    for cell in column.cells:
+        if is_unknown(cell.value):
+            raise column.error(
+                cell, "gives no time for the values in its row. Fill it in, or remove the row."
+            )
+
+
 def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str, Dates] | None:
-    """None unless the column holds weeks with their years. 2024-03 alone could as well be March."""
+    """The weeks' first days by calendar. None unless they are clearly weeks: 2024-03 could be March."""
     # A workbook's number 2020.1 is week 10, if its neighbours have two decimals.
     texts = [
         f"{cell.value:.2f}" if isinstance(cell.value, float) and cell.value % 1 else as_digits(cell.value)
         for cell in column.cells
     ]
     weeks = [week_in(text, bare=True) for text in texts]
-    found = [week for week in weeks if week]
-    said = kind in CALENDARS or unit == "week" or any(week_in(text, bare=False) for text in texts)
+    valid = [week for week in weeks if week]
+    stated = kind in CALENDARS or unit == "week" or any(week_in(text, bare=False) for text in texts)
     decimals = any(re.fullmatch(r"\d+[.,]\d+", text) for text in texts)
-    in_range = all(1900 <= year < 2100 and 1 <= week <= 53 for year, week in found)
+    in_range = all(1900 <= year < 2100 and 1 <= week <= 53 for year, week in valid)
     # One number above 12 among months is likelier a slip than a week.
-    beyond = len({week for _, week in found if week > 12}) > (0 if len(found) < 3 else 1)
-    if kind not in CALENDARS and not (
-        2 * len(found) > len(weeks) and (said or (beyond and in_range and not decimals and unit != "month"))
-    ):
+    beyond_months = len({week for _, week in valid if week > 12}) > (0 if len(valid) < 3 else 1)
+    inferred = beyond_months and in_range and not decimals and unit != "month"
+    if kind not in CALENDARS and not (2 * len(valid) > len(weeks) and (stated or inferred)):
         return None
     if None in weeks:
         raise column.error(
@@ -91,13 +95,17 @@ def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str,
             "is not a week with its year, such as 2020-W45. Mend it, or join two columns: --time year,week.",
         )
     calendars = [kind] if kind in CALENDARS else calendars_for(column.name)
-    days = {calendar: [first_day(*week, calendar) for week in found] for calendar in calendars}
-    complete = {name: [day for day in own if day] for name, own in days.items() if None not in own}
+    days = {calendar: [first_day(*week, calendar) for week in valid] for calendar in calendars}
+    complete = {name: [day for day in starts if day] for name, starts in days.items() if None not in starts}
     if not complete:
         calendar = max(days, key=lambda name: days[name].index(None))
         place = days[calendar].index(None)
-        others = [name for name in CALENDARS if name not in days and first_day(*found[place], name)]
-        advice = f"Give --dates {others[0]}, which has it." if others else "Check its year and its number."
+        alternatives = [name for name in CALENDARS if name not in days and first_day(*valid[place], name)]
+        advice = (
+            f"Give --dates {alternatives[0]}, which has it."
+            if alternatives
+            else "Check its year and its number."
+        )
         raise column.error(
             column.cells[place], f"is not a week in the calendar of the other rows ({calendar}). {advice}"
         )
@@ -107,6 +115,7 @@ def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str,
 def _from_numbers(
     column: Column, numbers: Array, kind: str | None, unit: str | None
 ) -> Numbers | dict[str, Dates]:
+    """The numbers as they are, or as dates if they are serial numbers, years or packed dates."""
     weekly = unit == "week" and not (np.diff(numbers) % 7).any()
     dated = _CALLED_DATE.search(column.name) or weekly or unit in ("month", "quarter")
     serial = dated and ((numbers > SERIALS[0]) & (numbers < SERIALS[1])).all()
@@ -155,19 +164,20 @@ def _unpacked(column: Column, numbers: Array, unit: str | None) -> Dates | None:
 
 
 def _from_dates(column: Column, kind: str | None) -> dict[str, Dates]:
-    found: dict[str, Dates] = {}
+    """The dates under each order of day and month that reads every cell and gives other dates."""
+    by_order: dict[str, Dates] = {}
     for order in [kind] if kind in ORDERS else ORDERS:
-        found[order] = []
+        by_order[order] = []
         for cell in column.cells:
             value = cell.value
             date = naive(value) if isinstance(value, datetime) else read_date(text_of(value), order)
             if date is None:
                 break
-            found[order].append(date)
-    complete = {order: dates for order, dates in found.items() if len(dates) == len(column.cells)}
+            by_order[order].append(date)
+    complete = {order: dates for order, dates in by_order.items() if len(dates) == len(column.cells)}
     if not complete:
         raise column.error(
-            column.cells[max(map(len, found.values()))],
+            column.cells[max(map(len, by_order.values()))],
             f"is not a number or a {kind + ' ' if kind in ORDERS else ''}date like the rest. "
             "Write times as 2014 or 2014-01-31, all in one form, and remove rows that are not data.",
         )
@@ -178,7 +188,7 @@ def _from_dates(column: Column, kind: str | None) -> dict[str, Dates]:
 
 
 def joined(parts: Sequence[Column]) -> Column:
-    """A year with a week, month, quarter or day of the year; a year, month and day; or a date and an hour."""
+    """Join a year and its week, month, quarter or day; a year, month and day; or a date and an hour."""
     if len(parts) == 1:
         return parts[0]
     name = ",".join(part.name for part in parts)
@@ -187,12 +197,7 @@ def joined(parts: Sequence[Column]) -> Column:
         for part in parts
     ]
     for part in parts:
-        part.require_calculated()
-        for cell in part.cells:
-            if is_unknown(cell.value):
-                raise part.error(
-                    cell, "gives no time for the values in its row. Fill it in, or remove the row."
-                )
+        _require_times(part)
     years = [part for part in parts if holds_years(part)]
     # A month comes before its day, whichever column is named first.
     rest = sorted((p for p in parts if p not in years[:1]), key=lambda p: stated_unit(p.name) == "day")
@@ -213,17 +218,18 @@ def joined(parts: Sequence[Column]) -> Column:
 
 
 def _within_year(year: str, number: str, column: Column) -> str:
+    """The text of a date for a year and a `number`, whose unit the name of `column` states."""
     if not number.isdecimal():
         return f"{year} {number}"
     unit = stated_unit(column.name)
     if unit == "day" and 0 < int(number) <= 366 and 0 < int(year) < 9999:
         day = date(int(year), 1, 1) + timedelta(days=int(number) - 1)
         return day.isoformat() if day.year == int(year) else f"{year} day {number}"
-    if unit not in _FORMS:
+    if unit not in _JOINED_FORMS:
         cell = next(cell for cell in column.cells if text_of(cell.value) == number)
         raise column.error(
             cell,
             "may be a week, a month or a quarter of its year. Put one of these words in the column's name.",
         )
     # Some tables repeat the year in the week, as 202045.
-    return _FORMS[unit].format(year, number.removeprefix(year) if len(number) == 6 else number)
+    return _JOINED_FORMS[unit].format(year, number.removeprefix(year) if len(number) == 6 else number)

@@ -33,7 +33,7 @@ Rows = dict[int, Sequence[CellValue]]
 
 @dataclass(frozen=True)
 class DataTable:
-    """The wanted columns, the time first, with the same rows in each."""
+    """The requested columns, the time first, with the same rows in each."""
 
     origin: str
     columns: tuple[Column, ...]
@@ -66,9 +66,9 @@ class _Header:
     names: Sequence[str]
 
 
-def find_table(sheets: Iterable[Worksheet], wanted: Sequence[str]) -> DataTable:
-    """The columns named in `wanted`, the time first, from the sheet whose header has them all."""
-    request, seen = Request(wanted[:1], wanted[1:], {}), list[Worksheet]()
+def find_table(sheets: Iterable[Worksheet], names: Sequence[str]) -> DataTable:
+    """The columns named in `names`, the time first, from the sheet whose header has them all."""
+    request, seen = Request(names[:1], names[1:], {}), list[Worksheet]()
     if table := table_from(sheets, [request], table_in, seen):
         return table
     raise no_header(seen, request)
@@ -80,21 +80,21 @@ def table_from(
     layout: Callable[[Worksheet, Request], Callable[[], DataTable] | None],
     seen: list[Worksheet],
 ) -> DataTable | None:
-    """From the one sheet that meets a request in this layout. Those looked at are added to `seen`."""
-    found = {}
+    """Read the table from the one sheet that meets a request in this `layout`, and add each to `seen`."""
+    readers = {}
     for sheet in sheets:
         seen.append(sheet)
         if reader := next(filter(None, (layout(sheet, request) for request in requests)), None):
-            found[sheet.name] = reader
+            readers[sheet.name] = reader
             # The sheets of a text file are only its possible splits.
             if sheet.separator:
                 break
-    if len(found) > 1:
-        names = listing(map(repr, found))
+    if len(readers) > 1:
+        names = listing(map(repr, readers))
         raise ProblemError(
             f"{seen[0].origin}: the sheets {names} all have these columns. Choose with --sheet."
         )
-    return found.popitem()[1]() if found else None
+    return readers.popitem()[1]() if readers else None
 
 
 def table_in(sheet: Worksheet, request: Request) -> Callable[[], DataTable] | None:
@@ -104,11 +104,12 @@ def table_in(sheet: Worksheet, request: Request) -> Callable[[], DataTable] | No
 
 
 def _places(names: Sequence[str], name: str) -> list[int]:
-    exact = [i for i, own in enumerate(names) if own == name.strip()]
+    """The positions of the columns that `name` means, exactly, as #2, or else whatever the case."""
+    exact = [i for i, heading in enumerate(names) if heading == name.strip()]
     if not exact and (position := _POSITION.fullmatch(name)):
         return [int(position[1]) - 1] if int(position[1]) <= len(names) else []
     key = key_of(name)
-    return exact or [i for i, own in enumerate(names) if own and key_of(own) == key]
+    return exact or [i for i, heading in enumerate(names) if heading and key_of(heading) == key]
 
 
 def _headers(sheet: Worksheet) -> list[_Header]:
@@ -124,25 +125,26 @@ def _headers(sheet: Worksheet) -> list[_Header]:
     return single + double
 
 
-def _find_header(sheet: Worksheet, wanted: Sequence[str]) -> _Header | None:
+def _find_header(sheet: Worksheet, requested: Sequence[str]) -> _Header | None:
     for header in _headers(sheet):
-        if all(_places(header.names, name) for name in wanted):
-            if not all(_POSITION.fullmatch(name) for name in wanted):
+        if all(_places(header.names, name) for name in requested):
+            if not all(_POSITION.fullmatch(name) for name in requested):
                 return header
-            if is_time(header.names[_places(header.names, wanted[0])[0]]):
+            if is_time(header.names[_places(header.names, requested[0])[0]]):
                 return _Header(sheet, header.row - 1, [f"#{i + 1}" for i in range(len(header.names))])
     return None
 
 
 def no_header(sheets: Sequence[Worksheet], request: Request) -> ProblemError:
-    origin, wanted = sheets[0].origin, request.names
+    """The error for a request that no header meets, with advice from the likeliest header."""
+    origin, requested = sheets[0].origin, request.names
     headers = [header for sheet in sheets for header in _headers(sheet)]
     if not headers:
         return ProblemError(f"{origin}: there is no data in it. Check that it is the right file.")
 
     def likeness(header: _Header) -> tuple[int, bool, int]:
         words = sum(bool(name) and not is_time(name) for name in header.names)
-        matches = sum(bool(_places(header.names, name)) for name in wanted if request.time)
+        matches = sum(bool(_places(header.names, name)) for name in requested if request.time)
         return matches, header.sheet.separator != " " and words > 1, words
 
     best = max(headers, key=likeness)
@@ -153,37 +155,38 @@ def no_header(sheets: Sequence[Worksheet], request: Request) -> ProblemError:
                 + suggestion("", [name[:40] for name in best.names if name])
             )
         )
-    lacking = next((name for name in wanted if not _places(best.names, name)), wanted[0])
+    lacking = next((name for name in requested if not _places(best.names, name)), requested[0])
     names = [name[:40] for name in best.names if name]
     advice = suggestion(lacking, names)
     advice += " A column can also be given by its position, as '#2'."
     return ProblemError(printable(f"{origin}: there is no column {described(lacking)}. {advice}"))
 
 
-def place_of(names: Sequence[str], name: str, origin: str) -> int:
+def _place_of(names: Sequence[str], name: str, origin: str) -> int:
     if not (places := _places(names, name)):
-        advice = suggestion(name, [own[:40] for own in names if own and not is_time(own)])
+        advice = suggestion(name, [heading[:40] for heading in names if heading and not is_time(heading)])
         raise ProblemError(printable(f"{origin}: there is no column {described(name)}. {advice}"))
-    first, *others = places
-    if others:
+    first, *duplicates = places
+    if duplicates:
         raise ProblemError(
-            f"{origin}: columns {first + 1} and {others[0] + 1} are both called {described(name)}. "
-            f"Choose by position, as '#{first + 1}' or '#{others[0] + 1}'."
+            f"{origin}: columns {first + 1} and {duplicates[0] + 1} are both called {described(name)}. "
+            f"Choose by position, as '#{first + 1}' or '#{duplicates[0] + 1}'."
         )
     return first
 
 
 def column_of(origin: str, names: Sequence[str], rows: Rows, place: int) -> Column:
-    cells = tuple(Cell(number, _at(cells, place)) for number, cells in rows.items())
+    cells = tuple(Cell(number, cell_at(cells, place)) for number, cells in rows.items())
     return Column(origin, names[place] or f"#{place + 1}", cells)
 
 
 def rows_where(origin: str, names: Sequence[str], rows: Rows, where: Where) -> tuple[Rows, list[str]]:
+    """The rows that meet the conditions of --where, and warnings."""
     if not (where and rows):
         return rows, []
-    columns = [column_of(origin, names, rows, place_of(names, name, origin)) for name in where]
-    kept, warnings = chosen_rows(list(zip(columns, where.values(), strict=True)))
-    return {number: cells for number, cells in rows.items() if number in kept}, warnings
+    columns = [column_of(origin, names, rows, _place_of(names, name, origin)) for name in where]
+    chosen, warnings = chosen_rows(list(zip(columns, where.values(), strict=True)))
+    return {number: cells for number, cells in rows.items() if number in chosen}, warnings
 
 
 def hidden_warnings(origin: str, kind: str, numbers: Set[int]) -> list[str]:
@@ -197,14 +200,13 @@ def hidden_warnings(origin: str, kind: str, numbers: Set[int]) -> list[str]:
 
 def _table(header: _Header, request: Request) -> DataTable:
     sheet, origin, count = header.sheet, header.sheet.title, len(request.time)
-    places = [place_of(header.names, name, origin) for name in [*request.time, *request.columns]]
+    places = [_place_of(header.names, name, origin) for name in [*request.time, *request.columns]]
     below = {number: cells for number, cells in sheet.rows.items() if number > header.row}
     rows, warnings = _data_rows(below, places[:count], places[count:], origin)
     if sheet.separator:
         check_split(sheet.separator, header.names, below, rows, origin)
     if not rows:
         raise ProblemError(f"{origin}: there are no rows of data below the header. Check the file.")
-    marks = decimal_marks(cell for cells in list(rows.values())[:HEADER_WITHIN] for cell in cells)
     chosen, notes = rows_where(origin, header.names, rows, request.where)
 
     def column(place: int) -> Column:
@@ -221,13 +223,17 @@ def _table(header: _Header, request: Request) -> DataTable:
         origin,
         (times, *map(column, places[count:])),
         sheet.separator,
-        marks,
+        decimal_marks_in(rows),
         tuple(warnings),
         lambda: [column(place) for place in range(len(header.names)) if place not in places],
     )
 
 
-def _at(cells: Sequence[CellValue], place: int) -> CellValue:
+def decimal_marks_in(rows: Rows) -> frozenset[str]:
+    return decimal_marks(cell for cells in list(rows.values())[:HEADER_WITHIN] for cell in cells)
+
+
+def cell_at(cells: Sequence[CellValue], place: int) -> CellValue:
     return cells[place] if place < len(cells) else ""
 
 
@@ -240,27 +246,27 @@ def is_time(cell: CellValue) -> bool:
 def _data_rows(
     rows: Rows, times: Sequence[int], places: Sequence[int], origin: str
 ) -> tuple[Rows, list[str]]:
-    """Rows with a time or a number. Any other fault in one is for the reader of its column to name."""
+    """The rows with a time or a number, and warnings. Other faults are left to the readers of columns."""
     labelled = [n for n, cells in rows.items() if any(SUMMARY.fullmatch(text_of(cell)) for cell in cells)]
-    kept, warnings = {}, []
+    data_rows, warnings = {}, []
     summaries = set(labelled)
     for number, cells in rows.items():
-        values = [_at(cells, place) for place in places]
+        values = [cell_at(cells, place) for place in places]
         note = _FOOTNOTE.match(text_of(cells[0])) and not is_unknown(cells[0])
         # A year's total has the year, but no week.
-        timed = all(is_time(_at(cells, place)) for place in times)
+        timed = all(is_time(cell_at(cells, place)) for place in times)
         numeric = any(looks_like_number(value) or is_formula(value) for value in values)
         # A spreadsheet's row of totals may add up the years as well.
         last_alone = labelled == [number] and not any(
-            is_time(_at(later, times[0])) for n, later in rows.items() if n > number
+            is_time(cell_at(later, times[0])) for n, later in rows.items() if n > number
         )
         if number in summaries and (not timed or (last_alone and SUMMARY.fullmatch(text_of(cells[0])))):
             warnings.append(f"{origin}: row {number} is a total or an average, and is left out.")
         elif timed or (numeric and not note):
-            kept[number] = cells
-        elif kept and not all(map(is_missing, values)) and not note:
+            data_rows[number] = cells
+        elif data_rows and not all(map(is_missing, values)) and not note:
             warnings.append(f"{origin}: row {number} has neither a time nor a number, and is left out.")
-    return kept, warnings[:5]
+    return data_rows, warnings[:5]
 
 
 def check_split(separator: str, names: Sequence[str], below: Rows, rows: Rows, origin: str) -> None:
@@ -282,4 +288,5 @@ def check_split(separator: str, names: Sequence[str], below: Rows, rows: Rows, o
 
 
 def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a cell holds lines like rows of the table, as after a quotation mark that is not closed."""
     return any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in cell.split("\n")[1:])

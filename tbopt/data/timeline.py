@@ -13,8 +13,8 @@ from tbopt.common.arrays import Array
 from tbopt.data.cells import Column, text_of
 from tbopt.data.dates import (
     CALENDARS,
-    LENGTHS,
-    MONTHS,
+    DAYS_IN,
+    MONTHS_IN,
     ORDERS,
     SERIALS,
     first_day,
@@ -33,10 +33,10 @@ _CALLED_END = re.compile(r"(?<![a-z])end(ing|ed)?(?![a-z])|weekending", re.IGNOR
 # The highest numbers that weeks, months and quarters reach before they begin again at 1.
 _CYCLES = {"week": 52, "month": 12, "quarter": 4}
 # A ratio of gaps between rows that is this close to a whole number counts as one.
-_ROUNDING = 1e-6
+_WHOLE_GAPS = 1e-6
 # The longest gap over the shortest, above which rows are uneven. Calendar months, at 31/28, stay below it.
-_UNEVEN = 1.15
-# A start_time from this on is a year of the calendar.
+_UNEVEN_GAPS = 1.15
+# A start_time, or a number of years, from this on is a year of the calendar.
 _FIRST_YEAR = 1000
 
 Origin = float | str | date | None
@@ -73,15 +73,16 @@ class Clock:
     start_time: float = 0.0
 
     def timeline(self, column: Column, stamps: Numbers | dict[str, Dates], *, doubt: bool) -> Timeline:
-        """With `doubt`, warn of numbers that may be dates in another unit than the problem's."""
+        """Place the rows in time. With `doubt`, warn of numbers that may be dates or in another unit."""
         if isinstance(stamps, Numbers):
             return self._from_numbers(column, stamps, doubt=doubt)
         lines = {order: self._from_dates(column, dates, order) for order, dates in stamps.items()}
-        first, *others = lines.values()
-        if not others or np.array_equal([first.time, first.end], [others[0].time, others[0].end]):
+        first, *alternatives = lines.values()
+        if not alternatives or np.array_equal(
+            [first.time, first.end], [alternatives[0].time, alternatives[0].end]
+        ):
             return first
-        a, b = stamps.values()
-        cell = next(cell for cell, one, other in zip(column.cells, a, b, strict=True) if one != other)
+        cell = next(cell for cell, a, b in zip(column.cells, *stamps.values(), strict=True) if a != b)
         even = [order for order, dates in stamps.items() if _evenly_spaced(dates)]
         if len(even) == 1:
             chosen, reason = even[0], "which spaces the rows evenly"
@@ -97,26 +98,31 @@ class Clock:
         return replace(lines[chosen], warnings=(*lines[chosen].warnings, note))
 
     def _from_numbers(self, column: Column, stamps: Numbers, *, doubt: bool) -> Timeline:
-        numbers, own, unit, name = stamps.values, stamps.unit, unit_of(self.unit), described(column.name)
-        origin = None if self.origin is None else self._number(self.origin)
+        numbers, stated, unit, name = stamps.values, stamps.unit, unit_of(self.unit), described(column.name)
+        origin = None if self.origin is None else self._origin_as_number(self.origin)
         scale, warnings = 1.0, []
-        if (unwound := _unwound(numbers, own)) is not None:
+        if (unwound := _unwound(numbers, stated)) is not None:
             if origin is not None and origin in numbers:
                 origin = float(unwound[numbers == origin][0])
             numbers = unwound
             warnings.append(
                 f"Column {name} begins again at the turn of the year, and is taken to count on. If the table "
-                f"has a column of years, join them, as with --time year,{own}."
+                f"has a column of years, join them, as with --time year,{stated}."
             )
         # Years of the calendar often stand for the steps of a model whose unit was never changed.
-        if own and own != unit and unit in LENGTHS and not (own == "year" and numbers.min() >= 1000):
-            scale = LENGTHS[own] / LENGTHS[unit]
+        if (
+            stated
+            and stated != unit
+            and unit in DAYS_IN
+            and not (stated == "year" and numbers.min() >= _FIRST_YEAR)
+        ):
+            scale = DAYS_IN[stated] / DAYS_IN[unit]
             warnings.append(
-                f"Column {name} is taken to count {own}s, and is converted to the problem's {unit}s. "
+                f"Column {name} is taken to count {stated}s, and is converted to the problem's {unit}s. "
                 "--dates numbers takes it as it stands."
             )
-        elif doubt and unit in LENGTHS:
-            warnings += _doubts(column, stamps, unit)
+        elif doubt and unit in DAYS_IN:
+            warnings += _unit_warnings(column, stamps, unit)
 
         def label(time: float) -> float:
             return time if scale == 1 else float(f"{time / scale:.12g}")
@@ -127,7 +133,7 @@ class Clock:
         return replace(self._place(column, numbers, zero, lambda t: t * scale, label, warnings), scale=scale)
 
     @staticmethod
-    def _number(origin: Origin) -> float:
+    def _origin_as_number(origin: Origin) -> float:
         try:
             number = float(origin) if isinstance(origin, str | Real) else np.nan
         except ValueError:
@@ -138,38 +144,38 @@ class Clock:
             )
         return number
 
-    def _date(self, order: str) -> datetime:
+    def _origin_as_date(self, order: str) -> datetime:
         origin = self.origin
         if isinstance(origin, datetime):
             return naive(origin)
         text = str(origin).strip()
         if re.fullmatch(r"[12]\d{3}(\.\d*)?", text):
             return from_year(float(text))
-        found = {read_date(text, each) for each in ([order] if order in ORDERS else ORDERS)} - {None}
+        readings = {read_date(text, choice) for choice in ([order] if order in ORDERS else ORDERS)} - {None}
         if order in CALENDARS and (week := week_in(text, bare=True)):
             # Week 53 of the other calendar is the one after week 52 in this.
             before = first_day(week[0], week[1] - 1, order)
-            found = {first_day(*week, order) or (before and before + timedelta(weeks=1))}
-        if len(found) != 1 or (moment := found.pop()) is None:
+            readings = {first_day(*week, order) or (before and before + timedelta(weeks=1))}
+        if len(readings) != 1 or (moment := readings.pop()) is None:
             raise ProblemError(f"--origin must be a date such as 2014-01-31, not {described(origin)}.")
         return moment
 
     def _from_dates(self, column: Column, dates: Dates, order: str) -> Timeline:
         unit = unit_of(self.unit)
-        if unit not in LENGTHS:
+        if unit not in DAYS_IN:
             cause = f"unit {described(self.unit)} has no known length" if unit else "unit is not given"
             raise column.error(
                 column.cells[0],
                 f"is a date, and the problem's time {cause}. Set time_unit in the problem file, "
                 "or give --time-unit day, week, month or year.",
             )
-        given = [] if self.origin is None else [self._date(order)]
-        days_in_unit = LENGTHS[unit]
+        origin_date = None if self.origin is None else self._origin_as_date(order)
+        days_in_unit = DAYS_IN[unit]
         first = min(dates)
         monthly = order not in CALENDARS and _monthly(dates) and len(set(dates)) > 1
         at_end = monthly and all(map(_ends_month, dates))
         # Counted in calendar months, yearly dates give the very times that plain years do.
-        by_calendar = monthly and unit in MONTHS
+        by_calendar = monthly and unit in MONTHS_IN
 
         def moment(tick: float) -> datetime:
             if not monthly:
@@ -178,38 +184,38 @@ class Clock:
             last = calendar.monthrange(year, month + 1)[1]
             return first.replace(year=year, month=month + 1, day=last if at_end else min(first.day, last))
 
-        aligned = not given and unit == "year" and self.start_time >= _FIRST_YEAR
+        calendar_years = not origin_date and unit == "year" and self.start_time >= _FIRST_YEAR
 
         def in_units(ticks: Array) -> Array:
             if by_calendar:
-                return ticks / MONTHS[unit]
-            if aligned:
+                return ticks / MONTHS_IN[unit]
+            if calendar_years:
                 return np.array([_as_year(moment(tick)) - _as_year(first) for tick in ticks])
             return (_days([moment(tick) for tick in ticks], first) if monthly else ticks) / days_in_unit
 
         origin = None
-        if given and by_calendar and _monthly([*dates, *given]):
-            origin = float(in_units(_months(given, first))[0])
-        elif given:
-            origin = float(_days(given, first)[0] / days_in_unit)
-        elif aligned:
+        if origin_date and by_calendar and _monthly([*dates, origin_date]):
+            origin = float(in_units(_months([origin_date], first))[0])
+        elif origin_date:
+            origin = float(_days([origin_date], first)[0] / days_in_unit)
+        elif calendar_years:
             # Months are twelfths of a year, and one that is given by its last day ends with that day.
             days = calendar.monthrange(first.year, first.month)[1]
             months = first.month - 1 + (1 if at_end else (first.day - 1) / days)
             origin = self.start_time - (first.year + months / 12 if by_calendar else _as_year(first))
 
         def name(time: float) -> str:
-            if aligned:
+            if calendar_years:
                 return text_of(from_year(self.start_time).replace(microsecond=0))
-            if given or time == 0:
-                return text_of(given[0] if given else first)
+            if origin_date or time == 0:
+                return text_of(origin_date or first)
             if by_calendar:
-                return text_of(moment(time * MONTHS[unit]))
+                return text_of(moment(time * MONTHS_IN[unit]))
             return text_of(first + timedelta(seconds=round(time * days_in_unit * 86400)))
 
         ticks = _months(dates, first) if monthly else _days(dates, first)
         warnings = []
-        if (given or aligned) and self.counts == "starting" and _CALLED_END.search(column.name):
+        if (origin_date or calendar_years) and self.counts == "starting" and _CALLED_END.search(column.name):
             warnings.append(
                 f"Column {described(column.name)} seems to say when each period ends, but each is taken to "
                 "start then. Give --counts ending if it ends."
@@ -231,23 +237,24 @@ class Clock:
         name: Callable[[float], float | str],
         warnings: list[str],
     ) -> Timeline:
-        """`ticks` count the data's own steps, such as months; `origin` is in the model's unit."""
+        """Build the timeline from `ticks` in the data's steps, such as months. `origin` is in model time."""
         start = end = time = in_units(ticks)
         if self.counts in ("starting", "ending"):
             forward = self.counts == "starting"
             sign = 1 if forward else -1
             if self.period is None:
-                other = in_units(ticks + sign * _steps(column, sign * ticks, warnings))
+                far_end = in_units(ticks + sign * _period_lengths(column, sign * ticks, warnings))
             else:
-                other = time + sign * self.period
-            start, end = (time, other) if forward else (other, time)
+                far_end = time + sign * self.period
+            start, end = (time, far_end) if forward else (far_end, time)
         zero = float(start.min()) if origin is None else origin
         if self.counts == "cumulative":
             start = np.minimum(time, zero)
         return Timeline(time - zero, start - zero, end - zero, name(zero), tuple(warnings))
 
 
-def _doubts(column: Column, stamps: Numbers, unit: str) -> list[str]:
+def _unit_warnings(column: Column, stamps: Numbers, unit: str) -> list[str]:
+    """Warn of numbers that seem to be years or serial dates, or of headings with no unit."""
     low, high = stamps.values.min(), stamps.values.max()
     if unit != "year" and (stamps.unit == "year" or 1900 <= low <= high <= 2100):
         return [
@@ -282,21 +289,21 @@ def _unwound(numbers: Array, unit: str | None) -> Array | None:
     return None
 
 
-def _steps(column: Column, ticks: Array, warnings: list[str]) -> Array:
+def _period_lengths(column: Column, ticks: Array, warnings: list[str]) -> Array:
     """The length of the period that starts at each tick."""
     distinct, which = np.unique(ticks, return_inverse=True)
     gaps = np.diff(distinct)
     if not len(gaps):
         raise column.error(column.cells[0], "is the only time, so its period is unknown. Give --period.")
     multiples = gaps / gaps.min()
-    if np.abs(multiples - np.round(multiples)).max() < _ROUNDING:
+    if np.abs(multiples - np.round(multiples)).max() < _WHOLE_GAPS:
         if round(multiples.max()) > 1:
             warnings.append(
                 f"{column.origin}: some rows are further apart than others. Each count is taken to cover the "
                 "shortest gap between rows, and the rest as not reported. --period sets another length."
             )
         return np.full(len(ticks), gaps.min())
-    if multiples.max() > _UNEVEN:
+    if multiples.max() > _UNEVEN_GAPS:
         warnings.append(
             f"{column.origin}: the rows are unevenly spaced, so each count is taken to cover the whole gap "
             "to its neighbour. --period sets one length for all."

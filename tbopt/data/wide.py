@@ -7,7 +7,7 @@ from itertools import pairwise
 from tbopt.data.cells import Cell, Column, holds_years, is_formula, key_of, text_of
 from tbopt.data.dates import stated_unit
 from tbopt.data.groups import advice_on, filled_down, matching, separating
-from tbopt.data.numbers import decimal_marks, looks_like_number, readings
+from tbopt.data.numbers import looks_like_number, readings
 from tbopt.data.sheets import CellValue, Worksheet
 from tbopt.data.stamps import joined
 from tbopt.data.table import (
@@ -16,8 +16,10 @@ from tbopt.data.table import (
     DataTable,
     Request,
     Rows,
+    cell_at,
     check_split,
     column_of,
+    decimal_marks_in,
     hidden_warnings,
     is_time,
     rows_where,
@@ -29,7 +31,7 @@ from tbopt.text.suggestions import suggestion
 
 @dataclass(frozen=True)
 class Headings:
-    """`parts` is the row of times, after a row of years if there is one above it."""
+    """A row of times as headings. `parts` is that row, after a row of years if there is one above it."""
 
     sheet: Worksheet
     row: int
@@ -58,7 +60,7 @@ def headings_of(sheet: Worksheet) -> Headings | None:
         filled = sum(cell != "" for cell in cells)
         times = _times(sheet, number, cells)
         if times and years and stated_unit(times.name) != "year" and not holds_years(times):
-            above = [years[cell.place - 1] if cell.place <= len(years) else "" for cell in times.cells]
+            above = [cell_at(years, cell.place - 1) for cell in times.cells]
             spread = filled_down([replace(c, value=v) for c, v in zip(times.cells, above, strict=True)])
             if holds_years(upper := Column(sheet.title, "year", spread)):
                 return _headings(sheet, number, [upper, times])
@@ -75,14 +77,15 @@ def _headings(sheet: Worksheet, row: int, parts: Sequence[Column]) -> Headings:
 
 
 def _times(sheet: Worksheet, row: int, cells: Sequence[CellValue]) -> Column | None:
+    """A row's times as a column, or None if too few of its cells are times."""
     places = [place for place, cell in enumerate(cells) if is_time(cell) or is_formula(cell)]
     if len(places) < 2 or 2 * len(places) <= places[-1] - places[0] + 1 or len(places) == len(cells):
         return None
     # A mistyped date among the others is kept, to be named by the reader of times.
     span = [p for p in range(places[0], places[-1] + 1) if not SUMMARY.fullmatch(text_of(cells[p]))]
-    corner = text_of(cells[places[0] - 1]) if places[0] else ""
+    heading_before = text_of(cells[places[0] - 1]) if places[0] else ""
     # The heading before the times may name them, as "week" does, or only the rows, as "region" and "year" do.
-    name = corner if stated_unit(corner) not in (None, "year") else "time"
+    name = heading_before if stated_unit(heading_before) not in (None, "year") else "time"
     return Column(sheet.title, name, tuple(Cell(row, cells[p], p + 1) for p in span if cells[p] != ""))
 
 
@@ -106,9 +109,9 @@ def wide_table_in(sheet: Worksheet, request: Request) -> Callable[[], DataTable]
 
 
 def _answers_to(headings: Headings, time: Sequence[str]) -> bool:
-    """--time may be left out, or be the label of the row of times."""
-    known = {key_of(headings.names[place]) for place in headings.labels}
-    return all(key_of(name) in known | {part.name for part in headings.parts} for name in time)
+    """Whether --time is left out, or is the label of the row of times."""
+    labels = {key_of(headings.names[place]) for place in headings.labels}
+    return all(key_of(name) in labels | {part.name for part in headings.parts} for name in time)
 
 
 def no_label(headings: Headings, request: Request) -> ProblemError:
@@ -121,15 +124,15 @@ def no_label(headings: Headings, request: Request) -> ProblemError:
     return _no_row(origin, headings.label_columns(headings.below), request.columns)
 
 
-def _no_row(origin: str, labels: Sequence[Column], wanted: Sequence[str], among: str = "") -> ProblemError:
+def _no_row(origin: str, labels: Sequence[Column], requested: Sequence[str], among: str = "") -> ProblemError:
     cells = [cell for column in labels for cell in column.cells]
-    name = next((name for name in wanted if not matching(cells, name)), wanted[0])
-    known = [
+    name = next((name for name in requested if not matching(cells, name)), requested[0])
+    choices = [
         " ".join(text_of(cell.value)[:40].split())
         for cell in cells
         if cell.value != "" and not is_time(cell.value)
     ]
-    advice = suggestion(name, dict.fromkeys(known))
+    advice = suggestion(name, dict.fromkeys(choices))
     return ProblemError(
         printable(
             f"{origin}: the times are headings, and no row{among} has the label {described(name)}. {advice}"
@@ -142,22 +145,19 @@ def _table(headings: Headings, request: Request) -> DataTable:
     rows, warnings = rows_where(origin, headings.names, headings.below, request.where)
     labels, columns = headings.label_columns(rows), []
     for name in request.columns:
-        found = {cell.row: rows[cell.row] for column in labels for cell in matching(column.cells, name)}
-        if not found:
+        labelled = {cell.row: rows[cell.row] for column in labels for cell in matching(column.cells, name)}
+        if not labelled:
             raise _no_row(origin, labels, [name], " that --where leaves")
-        (number, cells), *others = found.items()
-        if others:
-            advice = advice_on(separating([name] * len(found), headings.label_columns(found)))
-            raise ProblemError(
-                f"{origin}: rows {number} and {others[0][0]} both have the label {described(name)}. {advice}"
-            )
+        (number, cells), *repeats = labelled.items()
+        if repeats:
+            advice = advice_on(separating([name] * len(labelled), headings.label_columns(labelled)))
+            fault = f"rows {number} and {repeats[0][0]} both have the label {described(name)}."
+            raise ProblemError(f"{origin}: {fault} {advice}")
         if sheet.separator:
-            check_split(sheet.separator, headings.names, headings.below, found, origin)
-        padded = [*cells, *[""] * len(headings.names)]
-        columns.append(
-            Column(origin, name, tuple(Cell(number, padded[c.place - 1], c.place) for c in times.cells))
-        )
+            check_split(sheet.separator, headings.names, headings.below, labelled, origin)
+        values = tuple(Cell(number, cell_at(cells, time.place - 1), time.place) for time in times.cells)
+        columns.append(Column(origin, name, values))
     warnings += hidden_warnings(origin, "rows", sheet.hidden.rows & {c.cells[0].row for c in columns})
     warnings += hidden_warnings(origin, "columns", sheet.hidden.columns & {c.place for c in times.cells})
-    marks = decimal_marks(cell for cells in list(headings.below.values())[:HEADER_WITHIN] for cell in cells)
+    marks = decimal_marks_in(headings.below)
     return DataTable(origin, (times, *columns), sheet.separator, marks, tuple(warnings))

@@ -17,7 +17,7 @@ _MOST_COLUMNS = 16_384
 
 @dataclass(frozen=True)
 class Hidden:
-    """By their numbers, from 1."""
+    """The hidden rows and columns of a sheet, numbered from 1."""
 
     rows: frozenset[int] = frozenset()
     columns: frozenset[int] = frozenset()
@@ -25,23 +25,24 @@ class Hidden:
 
 @dataclass(frozen=True)
 class Page:
-    """In `rows`, a formula that was never calculated is its own text."""
+    """One sheet. In its `rows`, a formula that was never calculated is its own text."""
 
     name: str
     rows: Iterator[tuple[int, list[Any]]]
     hidden: Hidden
 
 
-def pages_of(content: bytes, origin: str, wanted: str | None) -> Iterator[Page]:
+def pages_of(content: bytes, origin: str, sheet: str | None) -> Iterator[Page]:
+    """Each sheet of a workbook, or only the one called `sheet`."""
     import openpyxl
 
     results, formulas = (
         openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
     )
     names = [page.title for page in results.worksheets]
-    chosen = [name for name in names if wanted is None or name.strip().lower() == wanted.strip().lower()]
+    chosen = [name for name in names if sheet is None or name.strip().lower() == sheet.strip().lower()]
     if not chosen:
-        raise ProblemError(f"{origin}: there is no sheet {wanted!r}. Give --sheet one of {names}.")
+        raise ProblemError(f"{origin}: there is no sheet {sheet!r}. Give --sheet one of {names}.")
     # openpyxl's quick reader reports neither hidden rows nor whether the file asks to be calculated.
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         paths, uncalculated = _contents(archive)
@@ -66,7 +67,7 @@ def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
         for key, link in sheet.items()
         if key.endswith("}id")
     }
-    return paths, any(own.get("fullCalcOnLoad") in _TRUE for own in book.iterfind("{*}calcPr"))
+    return paths, any(setting.get("fullCalcOnLoad") in _TRUE for setting in book.iterfind("{*}calcPr"))
 
 
 def _hidden(sheet: bytes) -> Hidden:
@@ -78,13 +79,13 @@ def _hidden(sheet: bytes) -> Hidden:
             rows |= {number} if hidden else set()
             element.clear()
         elif tag == "col" and hidden:
-            columns |= {
-                *range(int(element.attrib["min"]), min(int(element.attrib["max"]), _MOST_COLUMNS) + 1)
-            }
+            first, last = int(element.attrib["min"]), int(element.attrib["max"])
+            columns.update(range(first, min(last, _MOST_COLUMNS) + 1))
     return Hidden(frozenset(rows), frozenset(columns))
 
 
 def _rows(results: Any, formulas: Any, uncalculated: bool) -> Iterator[tuple[int, list[Any]]]:
+    """A sheet's numbered rows, with the text of each formula that has no stored result."""
     # Some programs declare a wrong size, which would cut the table short.
     results.reset_dimensions()
     formulas.reset_dimensions()
@@ -94,7 +95,7 @@ def _rows(results: Any, formulas: Any, uncalculated: bool) -> Iterator[tuple[int
             yield list(zip(cells, sources, strict=True))
 
     # XlsxWriter stores 0 for each result that it is not told. A column with any other result was told them.
-    told = {
+    calculated = {
         place
         for row in (pairs() if uncalculated else ())
         for place, (cell, source) in enumerate(row)
@@ -103,7 +104,7 @@ def _rows(results: Any, formulas: Any, uncalculated: bool) -> Iterator[tuple[int
 
     def value(place: int, cell: Any, source: Any) -> Any:
         absent = cell.value is None and cell.data_type == "n"
-        stand_in = uncalculated and place not in told and _is_zero(cell.value)
+        stand_in = uncalculated and place not in calculated and _is_zero(cell.value)
         # Such a formula must pass neither for a missing value nor for 0.
         if source.data_type == "f" and (absent or stand_in):
             return getattr(source.value, "text", source.value)
@@ -114,5 +115,5 @@ def _rows(results: Any, formulas: Any, uncalculated: bool) -> Iterator[tuple[int
 
 
 def _is_zero(value: Any) -> bool:
-    """In a cell that is formatted as a date, 0 is read as midnight."""
+    """Whether a value is 0, which in a cell that is formatted as a date is read as midnight."""
     return value in (0, time(0))

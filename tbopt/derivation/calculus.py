@@ -28,21 +28,22 @@ _LARGEST_EXPANDED = 2_000
 
 
 def definitions(equations: Equations) -> dict[str, Expression]:
-    """The definitions, after the parameters that follow a decision and so are differentiated through too."""
+    """The definitions, after the parameters that follow a decision, which are differentiated through too."""
     following = {name: rule for name, rule in equations.parameters.items() if name in equations.decided}
     return following | dict(equations.definitions)
 
 
 class Calculus:
-    """`costates` names each state's costate. `named` has the derivatives too long to write in place.
+    """Differentiates a problem's Hamiltonian and formulas. `equations` are the problem's, without a total.
 
-    `equations` are the problem's, without a total. `slopes` names the rate of change of each series.
+    `costates` names each state's costate, and `slopes` the rate of change of each series. `named` collects
+    the derivatives that are too long to write in place.
     """
 
     def __init__(
         self, problem: Problem, equations: Equations, costates: dict[str, str], notation: Notation
     ) -> None:
-        fixed = {name: own.baseline for name, own in problem.decisions.items() if own.off}
+        fixed = {name: decision.baseline for name, decision in problem.decisions.items() if decision.off}
         defined = definitions(equations)
         self._values = {name: x for name, x in problem.parameters.items() if name not in defined} | fixed
         self._notation = notation
@@ -51,7 +52,9 @@ class Calculus:
             self.symbols["pi"] = sympy.Symbol("pi")
         self.named: dict[str, tuple[str, str, Symbolic]] = {}
         self.slopes = {
-            name: self._unused(name, "t") for name, series in equations.series.items() if not series.stepped
+            name: self._derivative_name(name, "t")
+            for name, series in equations.series.items()
+            if not series.stepped
         }
         self._definitions = {self.symbols[name]: self.formula(rule) for name, rule in defined.items()}
         self._inside: dict[Symbolic, set[Symbolic]] = {
@@ -83,18 +86,19 @@ class Calculus:
         rates: dict[Symbolic, list[Symbolic]] = defaultdict(list)
         for term in sympy.Add.make_args(total):
             factors = sympy.Mul.make_args(term)
-            weight = next((each for each in factors if each.free_symbols & self._costates), sympy.S.One)
-            rates[weight].append(sympy.Mul(*(each for each in factors if each is not weight)))
+            weight = next((factor for factor in factors if factor.free_symbols & self._costates), sympy.S.One)
+            rates[weight].append(sympy.Mul(*(factor for factor in factors if factor is not weight)))
         return sympy.Add(*(sympy.Add(*parts) * weight for weight, parts in rates.items()))
 
     def derivative(self, formula: Symbolic, name: str) -> Symbolic:
+        """The total derivative of `formula` by `name`, through the definitions."""
         symbol = self.symbols[name]
         return _chain(formula, symbol, self._definitions_by(symbol))
 
     def written_out(self, formula: Symbolic, name: str) -> Symbolic | None:
         """`formula` without the definitions that hide `name`, or None if that would be too long to read."""
         symbol = self.symbols[name]
-        if any(each.name in self.named for each in formula.free_symbols):
+        if any(inner.name in self.named for inner in formula.free_symbols):
             return None
         for definition in reversed(self._definitions):
             if symbol in self._inside[definition] and formula.has(definition):
@@ -103,14 +107,15 @@ class Calculus:
                     return None
         return formula
 
-    def behind(self, names: Iterable[str]) -> set[str]:
+    def names_used(self, names: Iterable[str]) -> set[str]:
         """`names`, and all that the definitions among them use."""
         symbols = {sympy.Symbol(name) for name in names}
-        return {each.name for each in symbols.union(*(self._inside.get(symbol, ()) for symbol in symbols))}
+        inner = (self._inside.get(symbol, ()) for symbol in symbols)
+        return {symbol.name for symbol in symbols.union(*inner)}
 
     def constant(self, formula: Symbolic) -> float | None:
-        """The value of a formula of the parameters alone."""
-        used = self.behind(symbol.name for symbol in formula.free_symbols)
+        """The value of a formula of the parameters alone, and None for any other."""
+        used = self.names_used(symbol.name for symbol in formula.free_symbols)
         if not used <= {*self._values, *(definition.name for definition in self._definitions)}:
             return None
         values = {self.symbols[name]: sympy.Float(self._values[name]) for name in used & self._values.keys()}
@@ -121,11 +126,12 @@ class Calculus:
         return float(value) if value.is_Number else None
 
     def _partial(self, symbol: Symbolic) -> Symbolic:
+        """The Hamiltonian's partial derivative with the definitions held fixed, gathered by costate."""
         if symbol not in self._partials:
             weights: dict[Symbolic, list[Symbolic]] = defaultdict(list)
             alone = []
             for weight, term in self._terms.get(symbol, ()):
-                coefficient, rate = _tidy(term.diff(symbol)).as_coeff_Mul()
+                coefficient, rate = _combine_powers(term.diff(symbol)).as_coeff_Mul()
                 if weight == 1:
                     alone.append(coefficient * rate)
                 else:
@@ -144,42 +150,47 @@ class Calculus:
         """The whole derivative of each definition that depends on `symbol`."""
         if symbol not in self._through:
             slopes = self.slopes.items() if symbol.name == "t" else ()
-            rates = self._through[symbol] = {self.symbols[name]: sympy.Symbol(own) for name, own in slopes}
+            rates = {self.symbols[series]: sympy.Symbol(slope) for series, slope in slopes}
+            self._through[symbol] = rates
             for definition, formula in self._definitions.items():
                 if symbol in self._inside[definition]:
                     rate = _chain(formula, symbol, rates)
                     if _larger_than(rate, _LARGEST_INLINE) and not self._direct[definition].isdisjoint(rates):
-                        rate = self._name(definition.name, symbol.name, rate)
+                        rate = self._set_apart(definition.name, symbol.name, rate)
                     rates[definition] = rate
         return self._through[symbol]
 
-    def _name(self, definition: str, by: str, rate: Symbolic) -> Symbolic:
-        name = self._unused(definition, by)
+    def _set_apart(self, definition: str, by: str, rate: Symbolic) -> Symbolic:
+        """Give a long derivative a name and a line of its own, and return its symbol."""
+        name = self._derivative_name(definition, by)
         self.named[name] = (definition, by, rate)
         return sympy.Symbol(name)
 
-    def _unused(self, of: str, by: str) -> str:
-        """A name for a derivative, which has the indices of both its parts."""
-        (top, own), (bottom, others) = split_name(of), split_name(by)
+    def _derivative_name(self, of: str, by: str) -> str:
+        """An unused name for a derivative, which has the indices of both its parts."""
+        (top, top_indices), (bottom, bottom_indices) = split_name(of), split_name(by)
         stem = f"d{top}_d{bottom}"
-        while (name := entry_name(stem, own + others)) in self._notation.symbols or name in self.named:
+        while (
+            name := entry_name(stem, top_indices + bottom_indices)
+        ) in self._notation.symbols or name in self.named:
             stem += "_"
         return name
 
 
 def _chain(formula: Symbolic, symbol: Symbolic, through: dict[Symbolic, Symbolic]) -> Symbolic:
+    """The chain rule, with the derivatives of inner symbols given in `through`."""
     rates = {**through, symbol: sympy.S.One}
     return sympy.Add(
         *(
-            _tidy(term.diff(inner)) * rates[inner]
+            _combine_powers(term.diff(inner)) * rates[inner]
             for term in sympy.Add.make_args(formula)
             for inner in term.free_symbols & rates.keys()
         )
     )
 
 
-def _tidy(derivative: Symbolic) -> Symbolic:
-    """SymPy differentiates `u^n` to `n*u^n/u`, which has no value at 0."""
+def _combine_powers(derivative: Symbolic) -> Symbolic:
+    """Combine powers, since SymPy differentiates `u^n` to `n*u^n/u`, which has no value at 0."""
     if any(not power.exp.is_Number for power in derivative.atoms(sympy.Pow)):
         return sympy.powsimp(derivative, combine="exp")
     return derivative

@@ -19,8 +19,11 @@ from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.problem.equations import Equations
 
 
-class Slopes:
-    """`breaks` has each time that moves with the `free` decisions, and the formula that is 0 then."""
+class ObjectiveDerivatives:
+    """The objective's derivatives by the `free` decisions and by a free horizon.
+
+    `breaks` has each time that moves with those decisions, and the formula that is 0 then.
+    """
 
     def __init__(
         self,
@@ -45,38 +48,37 @@ class Slopes:
         )
         moving: dict[Symbolic, None] = {}
         for call in calls:
-            behind = calculus.behind(names_in(call))
-            if "t" in behind and not behind.isdisjoint(free):
+            inputs = calculus.names_used(names_in(call))
+            if "t" in inputs and not inputs.isdisjoint(free):
                 argument = self._argument(call)
                 if -argument not in moving:
                     moving[argument] = None
         self.breaks = dict(zip(notation.fresh(["tau", "theta", "s"], len(moving)), moving, strict=True))
 
     def by_decision(self, name: str) -> Node:
-        calculus, terms = self._calculus, self._along(name)
-        terms += self._at_the_end(calculus.derivative(calculus.formula(self._equations.terminal), name))
-        starts: dict[Symbolic, Symbolic] = {}
-        for state, start in self._equations.initial.items():
-            starts[calculus.symbols[state]] = calculus.formula(start)
+        calculus, terms = self._calculus, self._integral_term(name)
+        terms += self._terminal_term(calculus.derivative(calculus.formula(self._equations.terminal), name))
+        initial = self._equations.initial
+        starts = {calculus.symbols[state]: calculus.formula(value) for state, value in initial.items()}
         for state, costate in self._costates.items():
             start = starts[calculus.symbols[state]]
             # One initial value may be written in terms of another.
             while start.free_symbols & starts.keys():
                 start = start.xreplace(starts)
             if (slope := calculus.derivative(start, name)) != 0:
-                terms.append(self._times(slope, Call("initial", (Name(costate),))))
-        terms += self._jumps(name)
+                terms.append(self._scaled(slope, Call("initial", (Name(costate),))))
+        terms += self._jump_terms(name)
         return Sum(tuple(terms)) if terms else Number(0.0)
 
     def by_horizon(self) -> Node:
-        """Formulas may also mention the horizon by name."""
+        """The derivative by a free horizon, which formulas may also mention by name."""
         calculus, terminal = self._calculus, self._calculus.formula(self._equations.terminal)
         at_end = calculus.derivative(terminal, "t") + calculus.derivative(terminal, "horizon")
-        terms = [*self._at_the_end(at_end), *self._along("horizon")]
+        terms = [*self._terminal_term(at_end), *self._integral_term("horizon")]
         return Sum((("+", Call("final", (self._hamiltonian,))), *terms))
 
     def explained(self) -> Iterator[Equation | Note]:
-        """When each break is."""
+        """The lines that say when each break is."""
         if self.breaks:
             yield Note("The Hamiltonian jumps at these times. One that lies outside the run adds no term.")
         for name, argument in self.breaks.items():
@@ -95,35 +97,33 @@ class Slopes:
         return None if rate == 0 or self._timed(rate) or self._timed(rest) else -rest / rate
 
     def _argument(self, call: Call) -> Symbolic:
-        """What changes sign where the call jumps. For floor and mod that is at each whole number."""
+        """What changes sign at the call's discontinuity, which for floor and mod is each whole number."""
         x, *divisor = (to_sympy(argument, self._calculus.symbols) for argument in call.arguments)
         return x if call.function == "step" else sympy.sin(sympy.pi * x / sympy.Mul(*divisor))
 
     def _timed(self, formula: Symbolic) -> bool:
-        names = {symbol.name for symbol in formula.free_symbols}
-        return not {"t", *self._calculus.slopes.values(), *self._calculus.named}.isdisjoint(
-            self._calculus.behind(names)
-        )
+        names = self._calculus.names_used(symbol.name for symbol in formula.free_symbols)
+        return not names.isdisjoint({"t", *self._calculus.slopes.values(), *self._calculus.named})
 
-    def _along(self, name: str) -> list[tuple[str, Node]]:
+    def _integral_term(self, name: str) -> list[tuple[str, Node]]:
         slope = self._calculus.hamiltonian_by(name)
         return [] if slope == 0 else [("+", Call("integral", (self._write(slope),)))]
 
-    def _at_the_end(self, slope: Symbolic) -> list[tuple[str, Node]]:
+    def _terminal_term(self, slope: Symbolic) -> list[tuple[str, Node]]:
         tree = self._write(slope)
         return [] if slope == 0 else [("+", Call("final", (tree,)) if slope.free_symbols else tree)]
 
-    def _jumps(self, name: str) -> Iterator[tuple[str, Node]]:
+    def _jump_terms(self, name: str) -> Iterator[tuple[str, Node]]:
         for time, argument in self.breaks.items():
             by_name, by_time = (self._calculus.derivative(argument, by) for by in (name, "t"))
             if by_name == 0 or by_time == 0:
                 continue
             speed = -by_name / by_time
             inside, outside = (speed, sympy.S.One) if self._timed(speed) else (sympy.S.One, speed)
-            sign, value = self._times(inside, self._hamiltonian)
+            sign, value = self._scaled(inside, self._hamiltonian)
             before, after = (Call(side, (value, Name(time))) for side in ("before", "after"))
-            yield self._times(outside if sign == "+" else -outside, Sum((("+", before), ("-", after))))
+            yield self._scaled(outside if sign == "+" else -outside, Sum((("+", before), ("-", after))))
 
-    def _times(self, factor: Symbolic, node: Node) -> tuple[str, Node]:
+    def _scaled(self, factor: Symbolic, node: Node) -> tuple[str, Node]:
         sign, size = ("-", -factor) if factor.could_extract_minus_sign() else ("+", factor)
         return sign, node if size == 1 else Product((("*", self._write(size)), ("*", node)))

@@ -31,7 +31,7 @@ _ZERO = Number(0.0)
 
 @dataclass(frozen=True)
 class DerivedLaw:
-    """`slope` is the Hamiltonian's derivative, and `value` the control where it has a formula."""
+    """A control's law. `slope` is the Hamiltonian's derivative, and `value` the control's formula if any."""
 
     kind: str
     slope: Node | None
@@ -58,9 +58,8 @@ class LawFinder:
     def find(self) -> DerivedLaw:
         if self._rule.off:
             baseline = self._rule.baseline.tree
-            return DerivedLaw(
-                "off", None, baseline, (Equation(self._control, "=", baseline, "(switched off)"),)
-            )
+            equation = Equation(self._control, "=", baseline, "(switched off)")
+            return DerivedLaw("off", None, baseline, (equation,))
         slope = self._calculus.hamiltonian_by(self._name)
         kind, value, items = self._solve(slope)
         tree = self._write(slope)
@@ -71,13 +70,14 @@ class LawFinder:
         return DerivedLaw(kind, tree, value, (*opening, *items))
 
     def _bound(self, bound: Expression, extreme: float, tightest: str) -> Node | None:
-        """None if it is infinite. A held control must keep a bound that varies throughout its period."""
+        """A bound's formula, or None if it is infinite. A held control has its `tightest` in each period."""
         if not math.isfinite(extreme):
             return None
         varies = not self._problem.equations.timed.isdisjoint(bound.names)
         return Call(tightest, (bound.tree,)) if varies and self._rule.hold is not None else bound.tree
 
     def _solve(self, slope: Symbolic) -> tuple[str, Node | None, list[Equation | Note]]:
+        """The kind of the law, the control's formula if it has one, and the lines that state the law."""
         u = self._symbol
         slope = self._calculus.written_out(slope, self._name)
         if slope is None or any(kink.has(u) for kink in slope.atoms(*KINKS)):
@@ -96,10 +96,10 @@ class LawFinder:
         size = self._calculus.constant(sympy.Mul(*signed))
         if size == 0:
             return "switching", None, self._switching(weight)
-        bends_away = size is not None and size * self._sense < 0
-        if bends_away and shape == u:
+        wrong_curvature = size is not None and size * self._sense < 0
+        if wrong_curvature and shape == u:
             return "at a bound", None, [self._at_a_bound()]
-        root = None if bends_away else self._root(-rest, weight, shape)
+        root = None if wrong_curvature else self._root(-rest, weight, shape)
         if root is None:
             return "implicit", None, self._implicit(kinked=False)
         never_below = self._lower == _ZERO and shape != u and isinstance(root, Power)
@@ -151,6 +151,7 @@ class LawFinder:
         return node if self._rule.hold is None else Call("mean", (node,))
 
     def _at_bounds(self, strict: bool) -> list[Equation]:
+        """The sign of the Hamiltonian's derivative at each finite bound."""
         signs = (">", "<") if strict else (">=", "<=")
         condition, slope = "if" if strict else "only if", self._mean(self._partial)
         return [

@@ -1,4 +1,4 @@
-"""A problem's own equations, with the terms in the order in which its file has them."""
+"""A problem's own equations, with the terms in the file's order and the indices that its author wrote."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tbopt.expressions.names import split_name
 from tbopt.expressions.parser import parse
 from tbopt.expressions.printing import text
-from tbopt.expressions.tree import Call, Expression, Indexed, Name, Node, Number, Sum, SumOver, walk
+from tbopt.expressions.tree import Call, Expression, Indexed, Name, Node, Number, Sum, SumOver, terms_of, walk
 from tbopt.expressions.typesetting import Equation, Notation, Note, Section, Sheet
 from tbopt.problem import Problem
 from tbopt.problem.equations import ControlRule
@@ -17,8 +17,8 @@ Items = tuple[Equation | Note, ...]
 Formulas = Sequence[Expression]
 
 
-class Shared(NamedTuple):
-    """`formulas` hold for `subject`, with the `words` that say for which labels. `entry` is one of those."""
+class _Shared(NamedTuple):
+    """Formulas that hold for `subject`. The `words` say for which labels, and `entry` is an example."""
 
     subject: Name
     entry: str
@@ -26,24 +26,24 @@ class Shared(NamedTuple):
     words: tuple[str, ...]
 
 
-class IndexedForms:
-    """Gives `notation` the symbols of all that it returns."""
+class _IndexedForms:
+    """Puts written-out formulas back into indexed form, and gives `notation` the symbols that they need."""
 
     def __init__(self, problem: Problem, notation: Notation) -> None:
         self._strata, self._notation = problem.equations.strata, notation
 
     def of(self, formula: Expression) -> Node:
-        """With its indices and its sums."""
+        """A formula's tree as it was written, with its indices and its sums."""
         if not self._strata.labels or formula.text == text(formula.tree):
             return formula.tree
         if isinstance(formula.tree, Number) and not math.isfinite(formula.tree.value):
             return formula.tree
-        return self._known(parse(str(formula.text), functionals=True, strata=True).tree)
+        return self._with_symbols(parse(str(formula.text), functionals=True, strata=True).tree)
 
     def shared(
         self, table: Mapping[str, Formulas], space: str = "", kind: Callable[[str], object] = lambda _: None
-    ) -> Iterator[Shared]:
-        """Once for all the entries of a family that have the same texts and are of the same `kind`."""
+    ) -> Iterator[_Shared]:
+        """Group the entries of each family that have the same texts and are of the same `kind`."""
         families: dict[str, dict[object, list[str]]] = {}
         for name, formulas in table.items():
             key = (kind(name), *(formula.text for formula in formulas))
@@ -58,12 +58,12 @@ class IndexedForms:
                     words = ("otherwise",)
                 if words is None or (len(names) == 1 and strata):
                     for name in names:
-                        yield Shared(Name(name), name, [formula.tree for formula in table[name]], ())
+                        yield _Shared(Name(name), name, [formula.tree for formula in table[name]], ())
                     continue
                 subject = Indexed(family, strata) if strata else Name(family)
                 if not space:
-                    self._known(subject)
-                yield Shared(subject, names[0], list(map(self.of, table[names[0]])), words)
+                    self._with_symbols(subject)
+                yield _Shared(subject, names[0], list(map(self.of, table[names[0]])), words)
 
     def _pattern(self, strata: Sequence[str], names: list[str]) -> tuple[str, ...] | None:
         """The words for entries that have one label of some strata and every label of the others."""
@@ -76,7 +76,7 @@ class IndexedForms:
             return None
         return (f"for {' and '.join(f'{name} = {min(labels)}' for name, labels in fixed)}",) if fixed else ()
 
-    def _known(self, tree: Node) -> Node:
+    def _with_symbols(self, tree: Node) -> Node:
         notation, nodes = self._notation, list(walk(tree))
         running = [*self._strata.labels]
         running += [index for node in nodes if isinstance(node, SumOver) for index, _ in node.ranges]
@@ -92,7 +92,7 @@ class IndexedForms:
 def model_sheet(problem: Problem) -> Sheet:
     """The dynamics, definitions, objective, bounds and constraints, with indexed equations given once."""
     equations, notation = problem.equations, Notation(problem._names, problem.start_time)
-    forms = IndexedForms(problem, notation)
+    forms = _IndexedForms(problem, notation)
     rates, defined = (
         forms.shared({name: [rule] for name, rule in table.items()})
         for table in (equations.dynamics, equations.definitions)
@@ -116,10 +116,6 @@ def sheet_of(problem: Problem, subject: str, parts: Mapping[str, Items], notatio
     return Sheet(f"{problem.name}{scenario}: {subject}", sections, notation)
 
 
-def defining(trees: Mapping[str, Node]) -> Items:
-    return tuple(Equation(Name(name), "=", tree) for name, tree in trees.items())
-
-
 def _strata(problem: Problem) -> Iterator[Note]:
     for name, labels in problem.strata.items():
         counted = labels == tuple(map(str, range(1, len(labels) + 1)))
@@ -130,12 +126,12 @@ def _strata(problem: Problem) -> Iterator[Note]:
         yield Note("An equation with an index holds for each label. An entry beyond the ends is 0.")
 
 
-def _objective(problem: Problem, notation: Notation, forms: IndexedForms) -> Items:
+def _objective(problem: Problem, notation: Notation, forms: _IndexedForms) -> Items:
     equations, functions = problem.equations, {"running": "integral", "terminal": "final"}
     terms: list[tuple[str, Node]] = []
     for key, cost in equations.costs.items():
         tree = Call(functions[key], (forms.of(cost),)) if key in functions else forms.of(cost)
-        terms += tree.terms if isinstance(tree, Sum) else [("+", tree)]
+        terms += terms_of(tree)
     if not terms:
         return ()
     (letter,) = notation.fresh(["J", "Phi", "Psi"], 1)
@@ -149,8 +145,9 @@ def _objective(problem: Problem, notation: Notation, forms: IndexedForms) -> Ite
 
 
 def _ranges(
-    rules: Mapping[str, ControlRule], values: Mapping[str, Control], forms: IndexedForms
+    rules: Mapping[str, ControlRule], values: Mapping[str, Control], forms: _IndexedForms
 ) -> Iterator[Equation]:
+    """The bounds and the hold of each control or decision."""
     table = {
         name: [rule.baseline] if rule.off else [rule.lower, rule.upper, *filter(None, [rule.hold])]
         for name, rule in rules.items()
@@ -159,13 +156,13 @@ def _ranges(
         if rules[entry].off:
             yield Equation(subject, "=", *formulas, "(switched off)", *words)
             continue
-        (lower, upper, *hold), own = formulas, values[entry]
-        below = (lower, "<=") if math.isfinite(own.lower) else (Number(-math.inf), "<")
-        above = ("<=", upper) if math.isfinite(own.upper) else ("<", Number(math.inf))
+        (lower, upper, *hold), control = formulas, values[entry]
+        below = (lower, "<=") if math.isfinite(control.lower) else (Number(-math.inf), "<")
+        above = ("<=", upper) if math.isfinite(control.upper) else ("<", Number(math.inf))
         yield Equation(*below, subject, *above, *(["held for periods of"] if hold else []), *hold, *words)
 
 
-def _constraints(problem: Problem, forms: IndexedForms) -> Iterator[Equation | Note]:
+def _constraints(problem: Problem, forms: _IndexedForms) -> Iterator[Equation | Note]:
     rules = problem.equations.constraints
     sides = {name: [rule.left, rule.right] for name, rule in rules.items()}
     for subject, entry, (left, right), words in forms.shared(

@@ -7,7 +7,7 @@ For the objective phi(x(T), T) + integral of L(t, x, u) dt and the dynamics dx/d
     transversality    lambda_i(T) = d phi/dx_i
     controls          u(t) minimises H within its bounds, or maximises it if the objective is maximised
 
-These are the conditions of Lenhart and Workman (2007). `constants` adds those for decisions and a free
+These are the conditions of Lenhart and Workman (2007). `decisions` adds those for decisions and a free
 horizon, and `totals` those for peaks and ratios. Constraints are left out, and a note says so.
 """
 
@@ -18,16 +18,16 @@ from functools import cached_property
 
 from tbopt.common.interrupts import interruptible
 from tbopt.derivation.calculus import Calculus, definitions
-from tbopt.derivation.decisions import Slopes
+from tbopt.derivation.decisions import ObjectiveDerivatives
 from tbopt.derivation.laws import DerivedLaw, LawFinder
-from tbopt.derivation.model_sheet import Items, defining, sheet_of
+from tbopt.derivation.model_sheet import Items, sheet_of
 from tbopt.derivation.result import ControlLaw, Derivation
 from tbopt.derivation.symbolic import NotRealError, Symbolic, Writer
 from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import text
-from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names_in, walk
+from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names_in, terms_of, walk
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout, joined
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
@@ -36,7 +36,7 @@ from tbopt.rewrites.simplification import simplified
 from tbopt.text.suggestions import listing
 
 # The problem's own step takes the place of the one that differentiating min and max gives.
-_OWN_STEP = " is 1 where its argument is at least 0, and otherwise 0."
+_PROBLEMS_STEP = " is 1 where its argument is at least 0, and otherwise 0."
 _MEANINGS = {
     "step": " is 1 where its argument is positive, 0 where it is negative, and 1/2 at 0.",
     "sign": " is 1 where its argument is positive, -1 where it is negative, and 0 at 0.",
@@ -91,17 +91,14 @@ class _Deriver:
         self.calculus = Calculus(problem, self.equations, self.costates, notation)
         self.terminal = self.calculus.formula(self.equations.terminal)
         # Factors are written in this order, as papers have them: beta*u*S.
-        constants = [*self.totals.prices.values(), *problem.parameters, *problem.decisions, "horizon"]
-        variables = [
-            "t",
-            *self.equations.series,
-            *problem.controls,
-            *problem.states,
-            *self.equations.definitions,
-        ]
+        constants = [*self.totals.multipliers.values(), *problem.parameters, *problem.decisions, "horizon"]
+        series, defined = self.equations.series, self.equations.definitions
+        variables = ["t", *series, *problem.controls, *problem.states, *defined]
         self.write = Writer(constants + variables, list(self.costates.values()))
+        # The sign that the objective's derivative may have at a lower bound, and at an upper one.
+        self.signs = ("negative", "positive") if self.equations.maximize else ("positive", "negative")
         self.free = [name for name, decision in problem.decisions.items() if not decision.off]
-        self.slopes = Slopes(
+        self.objective = ObjectiveDerivatives(
             self.equations, self.free, self.calculus, self.write, notation, self.hamiltonian, self.costates
         )
 
@@ -113,9 +110,9 @@ class _Deriver:
         ends = {state: write(slope.xreplace(at_end)) for state, slope in gradient.items()}
         laws = {name: self._law(name) for name in problem.controls}
         value = self._hamiltonian_value()
-        horizon = self.slopes.by_horizon() if problem.horizon is None else None
-        decisions = {name: self.slopes.by_decision(name) for name in self.free}
-        breaks = tuple(self.slopes.explained())
+        horizon = self.objective.by_horizon() if problem.horizon is None else None
+        decisions = {name: self.objective.by_decision(name) for name in self.free}
+        breaks = tuple(self.objective.explained())
         totals = list(
             self.totals.formulas(lambda name: self._at_the_end(calculus.derivative(self.terminal, name)))
         )
@@ -126,7 +123,7 @@ class _Deriver:
         convention = [Note(f"The optimal controls {verb} the Hamiltonian.")] if problem.controls else []
         sections: dict[str, Items] = {
             "Hamiltonian": (*convention, Equation(Name(self.hamiltonian), "=", value)),
-            "Definitions": defining(defined),
+            "Definitions": tuple(Equation(Name(name), "=", tree) for name, tree in defined.items()),
             "Integrals and peaks": tuple(self.totals.explained(totals)),
             "Adjoint equations": tuple(
                 Equation(Call("rate", (costates[state],)), "=", rate) for state, rate in adjoints.items()
@@ -150,14 +147,14 @@ class _Deriver:
             horizon_condition=None if horizon is None else text(horizon),
             controls=FrozenMap({name: self._public(name, law) for name, law in laws.items()}),
             decisions=FrozenMap({name: text(slope) for name, slope in decisions.items()}),
-            breaks=FrozenMap({name: text(write(zero)) for name, zero in self.slopes.breaks.items()}),
+            breaks=FrozenMap({name: text(write(zero)) for name, zero in self.objective.breaks.items()}),
             totals=FrozenMap({text(left): text(right) for left, right in totals}),
             notes=tuple(map(str, notes)),
             _sheet=sheet_of(problem, "Pontryagin's conditions", {**sections, "Notes": notes}, self.notation),
         )
 
     def _law(self, name: str) -> DerivedLaw:
-        """One that holds for any values of the parameters if there is one, and else one for these values."""
+        """A control's law, for any values of the parameters if there is one, and else for these values."""
         law = LawFinder(self.problem, self.calculus, self.write, self.hamiltonian, name).find()
         if law.kind != "implicit" or self._simplified is None:
             return law
@@ -169,7 +166,7 @@ class _Deriver:
 
     @cached_property
     def _simplified(self) -> Calculus | None:
-        """Of the formulas as they read at the problem's values, if that is another way."""
+        """The calculus of the formulas as they simplify at the problem's values, or None if they do not."""
         plain = simplified(replace(self.problem, equations=self.equations))
         same = plain.equations is self.equations
         return None if same else Calculus(self.problem, plain.equations, self.costates, self.notation)
@@ -187,9 +184,7 @@ class _Deriver:
 
     def _hamiltonian_value(self) -> Node:
         running = self.equations.running
-        terms: list[tuple[str, Node]] = []
-        if running is not None:
-            terms += running.tree.terms if isinstance(running.tree, Sum) else [("+", running.tree)]
+        terms = [] if running is None else list(terms_of(running.tree))
         for state, rate in self.equations.dynamics.items():
             terms.append(("+", Product((("*", Name(self.costates[state])), ("*", rate.tree)))))
         return Sum(tuple(terms))
@@ -200,10 +195,9 @@ class _Deriver:
 
     def _about_decisions(self, slopes: dict[str, Node]) -> Iterator[Equation | Note]:
         if slopes:
-            signs = ("positive", "negative")[:: -1 if self.equations.maximize else 1]
             yield Note(
                 "The objective's derivative by a decision is 0 between its bounds. "
-                f"It may be {signs[0]} at the lower bound and {signs[1]} at the upper bound."
+                f"It may be {self.signs[0]} at the lower bound and {self.signs[1]} at the upper bound."
             )
             (objective,) = self.notation.fresh(["J", "Phi", "Psi"], 1)
             for name, slope in slopes.items():
@@ -216,10 +210,9 @@ class _Deriver:
         if any(map(names_in, ends.values())):
             yield Note("The right sides are taken at the final time.")
         if horizon is not None:
-            signs = ("positive", "negative")[:: -1 if self.equations.maximize else 1]
             yield Note(
                 "The horizon is free. Between its bounds it meets the condition below, whose left side may "
-                f"be {signs[0]} at its lower bound and {signs[1]} at its upper bound."
+                f"be {self.signs[0]} at its lower bound and {self.signs[1]} at its upper bound."
             )
             yield Equation(horizon, "=", Number(0.0))
 
@@ -248,7 +241,7 @@ class _Deriver:
                     "integrands to the Hamiltonian, and the final values' gradients to the final costates."
                 )
         slopes = {name: law.slope for name, law in laws.items() if law.slope is not None}
-        if any(slopes.keys() & self.calculus.behind(names_in(slopes[name])) - {name} for name in slopes):
+        if any(slopes.keys() & self.calculus.names_used(names_in(slopes[name])) - {name} for name in slopes):
             yield Note("Some laws mention other controls, so they must be solved together.")
         if series := self.equations.series:
             yield Note(
@@ -260,12 +253,12 @@ class _Deriver:
         for function in (function for function in _MEANINGS if function in used):
             if placeholder not in self.notation.symbols:
                 self.notation.add(placeholder)
-            meaning = _OWN_STEP if function == "step" and self._has_steps() else _MEANINGS[function]
+            meaning = _PROBLEMS_STEP if function == "step" and self._has_steps() else _MEANINGS[function]
             yield Note(Call(function, (Name(placeholder),)), meaning)
 
     def _has_steps(self) -> bool:
         equations = self.equations
         bounds = (side for rule in equations.controls.values() for side in (rule.lower, rule.upper))
-        own = (*definitions(equations).values(), *equations.dynamics.values(), *equations.costs.values())
-        nodes = (node for formula in (*own, *bounds) for node in walk(formula.tree))
+        formulas = (*definitions(equations).values(), *equations.dynamics.values(), *equations.costs.values())
+        nodes = (node for formula in (*formulas, *bounds) for node in walk(formula.tree))
         return any(isinstance(node, Call) and node.function == "step" for node in nodes)

@@ -21,6 +21,7 @@ from tbopt.expressions.tree import (
     evaluate,
     names_in,
     rebuilt,
+    sum_of,
     walk,
 )
 
@@ -58,8 +59,8 @@ def _exact(value: float) -> Symbolic:
     return sympy.Integer(int(value)) if value % 1 == 0 and abs(value) < _LARGEST_EXACT else sympy.Float(value)
 
 
-_EXACT = Algebra(_exact, _FUNCTIONS, sympy.pi)
-_INEXACT = Algebra(sympy.Float, _FUNCTIONS, sympy.pi)
+_EXACT_ALGEBRA = Algebra(_exact, _FUNCTIONS, sympy.pi)
+_FLOAT_ALGEBRA = Algebra(sympy.Float, _FUNCTIONS, sympy.pi)
 
 
 class NotRealError(ArithmeticError):
@@ -67,16 +68,17 @@ class NotRealError(ArithmeticError):
 
 
 def to_sympy(tree: Node, symbols: Mapping[str, Symbolic]) -> Symbolic:
-    algebra = _EXACT
+    """Translate a tree, with whole numbers kept exact. Raises `NotRealError`."""
+    algebra = _EXACT_ALGEBRA
     # Innermost first: whole numbers raised exactly to a huge power would never finish.
     for power in reversed([node for node in walk(tree) if isinstance(node, Power)]):
-        exponent = evaluate(power.exponent, symbols, _INEXACT)
+        exponent = evaluate(power.exponent, symbols, _FLOAT_ALGEBRA)
         if exponent.is_Number and not math.isfinite(exponent):
             raise NotRealError
         nested = any(isinstance(node, Power) for node in walk(power.base))
         if exponent.is_Number and abs(exponent) > (_LARGEST_NESTED_POWER if nested else _LARGEST_EXACT_POWER):
-            algebra = _INEXACT
-    kept: dict[str, Symbolic] = {}
+            algebra = _FLOAT_ALGEBRA
+    brackets: dict[str, Symbolic] = {}
 
     def bracketed(node: Node, in_exponent: bool = False) -> Node:
         if (
@@ -86,12 +88,12 @@ def to_sympy(tree: Node, symbols: Mapping[str, Symbolic]) -> Symbolic:
             and names_in(node) == {"t"}
             and len(node.terms) > 1
         ):
-            kept[name := f"bracket {len(kept)}"] = _Bracket(evaluate(node, symbols, algebra))
+            brackets[name := f"bracket {len(brackets)}"] = _Bracket(evaluate(node, symbols, algebra))
             return Name(name)
         inside = in_exponent or (isinstance(node, Call) and node.function == "exp")
         return rebuilt(node, lambda child: bracketed(child, inside))
 
-    formula = evaluate(_balanced(bracketed(tree)), {**symbols, **kept} if kept else symbols, algebra)
+    formula = evaluate(_balanced(bracketed(tree)), {**symbols, **brackets} if brackets else symbols, algebra)
     if formula.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
         raise NotRealError
     return formula
@@ -102,13 +104,9 @@ def _balanced(node: Node) -> Node:
     if isinstance(node, Sum) and len(node.terms) > _LONGEST_SUM:
         half = len(node.terms) // 2
         return Sum(tuple(("+", _balanced(Sum(terms))) for terms in (node.terms[:half], node.terms[half:])))
-    if isinstance(node, Sum):
-        return Sum(tuple((sign, _balanced(term)) for sign, term in node.terms))
-    if isinstance(node, Product):
-        return Product(tuple((operator, _balanced(factor)) for operator, factor in node.factors))
     if isinstance(node, Power):
         return Power(_balanced(node.base), node.exponent)
-    return Call(node.function, tuple(map(_balanced, node.arguments))) if isinstance(node, Call) else node
+    return rebuilt(node, _balanced)
 
 
 class Writer:
@@ -122,7 +120,7 @@ class Writer:
         terms = [self._signed(term) for term in sorted(sympy.Add.make_args(formula), key=self._term_order)]
         if bracketed or len(terms) == 2:
             terms.insert(0, terms.pop(next((i for i, (sign, _) in enumerate(terms) if sign == "+"), 0)))
-        return terms[0][1] if len(terms) == 1 and terms[0][0] == "+" else Sum(tuple(terms))
+        return sum_of(terms)
 
     def _ranks_in(self, formula: Symbolic) -> list[int]:
         return sorted(self._ranks.get(symbol.name, -1) for symbol in formula.free_symbols)
@@ -136,6 +134,7 @@ class Writer:
         return bool(costates), not factor.as_base_exp()[0].is_Atom, ranks
 
     def _signed(self, term: Symbolic) -> tuple[str, Node]:
+        """A term's sign and its tree, with one fraction for all its divisors and the costates beside that."""
         coefficient, rest = term.as_coeff_Mul()
         negative = bool(coefficient < 0)
         exact = coefficient.is_Rational and coefficient.q < _LARGEST_EXACT
@@ -150,7 +149,7 @@ class Writer:
                 under.append(self._power(factor.base, -factor.exp))
                 continue
             if factor.is_Add:
-                minus = [each.as_coeff_Mul()[0] < 0 for each in factor.args]
+                minus = [part.as_coeff_Mul()[0] < 0 for part in factor.args]
                 # A difference is turned round to spare the term a minus sign, but 1 - u stays as it is.
                 if all(minus) or (negative and any(minus) and factor.as_coeff_Add()[0] == 0):
                     factor, negative = -factor, not negative

@@ -13,31 +13,44 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Call, Expression, Name, Node, Product, Sum, functionals_in, rebuilt
+from tbopt.expressions.tree import (
+    Call,
+    Expression,
+    Name,
+    Node,
+    Product,
+    Sum,
+    functionals_in,
+    rebuilt,
+    terms_of,
+)
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.problem.equations import Equations
 from tbopt.problem.totals import separated
 
 
 class Totals:
-    """`equations` have no total. `values` names each integral and peak, and `prices` their multipliers."""
+    """Rewrites a total as running and terminal costs, which `equations` then have.
+
+    `values` names each integral and peak, and `multipliers` the multiplier of each.
+    """
 
     def __init__(self, equations: Equations, notation: Notation) -> None:
         equations = separated(equations)
         total = equations.total
         calls = list(dict.fromkeys(reversed(functionals_in(total.tree)))) if total else []
         self.values: dict[Call, str] = {}
-        self.prices: dict[Call, str] = {}
-        for function, letters, multipliers in (
+        self.multipliers: dict[Call, str] = {}
+        for function, letters, multiplier_letters in (
             ("integral", ["Q", "G", "K"], ["nu", "kappa", "omega"]),
             ("peak", ["Z", "M", "P"], ["mu", "eta", "zeta"]),
         ):
-            own = [call for call in calls if call.function == function]
-            self.values |= zip(own, notation.fresh(letters, len(own)), strict=True)
-            self.prices |= zip(own, notation.fresh(multipliers, len(own)), strict=True)
+            alike = [call for call in calls if call.function == function]
+            self.values |= zip(alike, notation.fresh(letters, len(alike)), strict=True)
+            self.multipliers |= zip(alike, notation.fresh(multiplier_letters, len(alike)), strict=True)
         self.equations = replace(
             equations,
-            running=_plus(equations.running, list(map(self._priced, self.values))),
+            running=_plus(equations.running, list(map(self._adjoined, self.values))),
             terminal=_plus(equations.terminal, [self._named(total.tree)] if total else []),
             total=None,
         )
@@ -46,8 +59,8 @@ class Totals:
         """Both sides of each equation. `slope` gives the terminal cost's derivative by a name."""
         yield from ((Name(name), call) for call, name in self.values.items())
         for call, name in self.values.items():
-            price = Name(self.prices[call])
-            yield Call("integral", (price,)) if call.function == "peak" else price, slope(name)
+            multiplier = Name(self.multipliers[call])
+            yield Call("integral", (multiplier,)) if call.function == "peak" else multiplier, slope(name)
 
     def explained(self, formulas: list[tuple[Node, Node]]) -> Iterator[Equation | Note]:
         if formulas:
@@ -55,19 +68,21 @@ class Totals:
         yield from (Equation(left, "=", right) for left, right in formulas)
         for call in (call for call in self.values if call.function == "peak"):
             yield Note(
-                Name(self.prices[call]),
+                Name(self.multipliers[call]),
                 " varies in time, never changes sign, and is 0 while its quantity is below the peak ",
                 Name(self.values[call]),
                 ". It may hold impulses, as where the peak lasts an instant, and the costates then jump.",
             )
 
-    def _priced(self, call: Call) -> Node:
+    def _adjoined(self, call: Call) -> Node:
+        """The term that an integral or a peak adds to the Hamiltonian."""
         (inner,) = call.arguments
         if call.function == "peak":
             inner = Sum((("+", inner), ("-", Name(self.values[call]))))
-        return Product((("*", Name(self.prices[call])), ("*", inner)))
+        return Product((("*", Name(self.multipliers[call])), ("*", inner)))
 
     def _named(self, node: Node) -> Node:
+        """The total as a terminal cost, with a name for each integral and peak."""
         if isinstance(node, Call) and node in self.values:
             return Name(self.values[node])
         if isinstance(node, Call) and node.function == "final":
@@ -78,5 +93,5 @@ class Totals:
 def _plus(cost: Expression | None, more: list[Node]) -> Expression | None:
     if not more:
         return cost
-    terms = () if cost is None else cost.tree.terms if isinstance(cost.tree, Sum) else (("+", cost.tree),)
+    terms = () if cost is None else terms_of(cost.tree)
     return expression_of(Sum((*terms, *(("+", term) for term in more))))

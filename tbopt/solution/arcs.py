@@ -1,4 +1,4 @@
-"""Why a control lies between its bounds, where the reason is not that its cost bends.
+"""Singular and constrained arcs, on which a control lies between its bounds though its cost need not bend.
 
 Along a constraint, the control is what keeps that constraint at its limit. On a singular arc, the Hamiltonian
 is linear in the control and its slope stays 0 (Lenhart and Workman 2007).
@@ -41,7 +41,7 @@ class Arc:
 
 
 def bridged(spans: Iterable[tuple[float, float]], duration: float) -> Spans:
-    """Without the brief gaps in which a policy of finite accuracy slips off a limit."""
+    """Join spans across the brief gaps in which a policy of finite accuracy slips off a limit."""
     joined: list[tuple[float, float]] = []
     for start, end in spans:
         if joined and start - joined[-1][1] < BRIEF * duration:
@@ -57,18 +57,20 @@ class ArcFinder:
 
     def within(self, control: str, start: float, end: float) -> tuple[Arc, ...]:
         """The arcs of a continuous control that is between its bounds from `start` to `end`."""
-        spans = {name: own for name, (keepers, own) in self._limits.items() if control in keepers}
+        limits = {name: spans for name, (controls, spans) in self._limits.items() if control in controls}
         brief, edges = BRIEF * self._duration, [start]
-        for time in sorted(time for own in spans.values() for span in own for time in span):
+        for time in sorted(time for spans in limits.values() for span in spans for time in span):
             if edges[-1] + brief < time < end - brief:
                 edges.append(time)
 
         def binding(piece: tuple[float, float]) -> tuple[str, ...]:
+            """The limits that bind for more than half of the piece."""
             first, last = piece
-            shared = {
-                n: sum(max(min(b, last) - max(a, first), 0) for a, b in own) for n, own in spans.items()
-            }
-            return tuple(name for name, length in shared.items() if length > (last - first) / 2)
+            return tuple(
+                name
+                for name, spans in limits.items()
+                if sum(max(min(b, last) - max(a, first), 0) for a, b in spans) > (last - first) / 2
+            )
 
         arcs = []
         for names, alike in groupby(pairwise([*edges, end]), binding):
@@ -95,17 +97,17 @@ class ArcFinder:
     def _limits(self) -> dict[str, tuple[set[str], Spans]]:
         """For each limit that binds, the controls that keep it, and when."""
         rules = self._equations.constraints
-        found = [
+        binding = [
             (name, [rules[name].left, rules[name].right], report.during)
             for name, report in self._constraints.items()
             if name in rules and report.during
         ]
         return {
-            name: (self._keepers(formulas), bridged(spans, self._duration))
-            for name, formulas, spans in (*found, *self._peaks())
+            name: (self._controls_keeping(formulas), bridged(spans, self._duration))
+            for name, formulas, spans in (*binding, *self._peaks())
         }
 
-    def _keepers(self, formulas: list[Expression]) -> set[str]:
+    def _controls_keeping(self, formulas: list[Expression]) -> set[str]:
         """The first controls to appear as the formulas are differentiated in time."""
         equations, seen = self._equations, set[str]()
         usable = {name for name, rule in equations.controls.items() if not rule.off}
@@ -115,12 +117,10 @@ class ArcFinder:
         return new & usable
 
     def _peaks(self) -> Iterator[tuple[str, list[Expression], Spans]]:
+        """Each peak in the objective as a limit: its name, its formula, and when the run is at it."""
         model, run, total = self._model, self._run, self._equations.total
-        calls = (
-            list(dict.fromkeys(c for c in functionals_in(total.tree) if c.function == "peak"))
-            if total
-            else []
-        )
+        functionals = functionals_in(total.tree) if total else []
+        calls = list(dict.fromkeys(call for call in functionals if call.function == "peak"))
         if not calls:
             return
         formulas = [expression_of(call.arguments[0]) for call in calls]
@@ -128,7 +128,8 @@ class ArcFinder:
         times = spread(run.states.edges, gauss(8)[0])
         heights = sample(np.arange(len(times)), times).reshape(times.size, -1)
         times = model.problem.start_time + times.ravel()
-        for call, formula, own in zip(calls, formulas, heights.T, strict=True):
-            changes = np.diff(1 * (own >= own.max() - _AT_THE_PEAK * np.abs(own).max()), prepend=0, append=0)
+        for call, formula, height in zip(calls, formulas, heights.T, strict=True):
+            at_peak = height >= height.max() - _AT_THE_PEAK * np.abs(height).max()
+            changes = np.diff(1 * at_peak, prepend=0, append=0)
             spans = zip(times[changes[:-1] > 0].tolist(), times[changes[1:] < 0].tolist(), strict=True)
             yield text(call), [formula], tuple(spans)

@@ -1,4 +1,7 @@
-"""When each control is at its maximum, at its minimum or between."""
+"""When each control is at its maximum, at its minimum or between, and the times of a policy's table.
+
+The phases in words must agree with the table at those times.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,17 +17,18 @@ from tbopt.simulation.ode import Run
 from tbopt.solution.arcs import BRIEF, Arc, ArcFinder
 from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread
 
-_STEPS = 10
-_MOST_PERIODS = 24
+# A table has about this many steps, or else a row for each hold period if there are no more than this many.
+_TABLE_STEPS = 10
+_MOST_TABLE_PERIODS = 24
 # A control this close to a bound, as a share of its size, is at it.
-_NEAR = 1e-4
+_AT_BOUND = 1e-4
 # A brief phase is negligible if holding the value beside it would change the control's whole use by less than
 # this share. A short but heavy dose therefore stays.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE_USE = 1e-3
 
 
 class Schedule(NamedTuple):
-    """The `times` from the start of the run, and those at which each row is `read`, clear of any rounding."""
+    """The `times` of a table's rows from the start of the run, and where each is `read`, past rounding."""
 
     by_period: bool
     times: Array
@@ -34,9 +38,9 @@ class Schedule(NamedTuple):
 def schedule_of(model: Model, horizon: float) -> Schedule:
     """The start of each period where the controls are held for a few, or else round times."""
     controls, beside = model.controls, model.beside(horizon)
-    used = [j for j, own in enumerate(model.problem.controls.values()) if not own.off]
+    used = [j for j, control in enumerate(model.problem.controls.values()) if not control.off]
     periods = (len(controls.hold_edges(j, horizon)) - 1 if controls.holds[j] else math.inf for j in used)
-    by_period = max(periods, default=math.inf) <= _MOST_PERIODS
+    by_period = max(periods, default=math.inf) <= _MOST_TABLE_PERIODS
     if by_period:
         times = controls.period_edges(horizon)[:-1]
     else:
@@ -46,8 +50,8 @@ def schedule_of(model: Model, horizon: float) -> Schedule:
 
 
 def _round_step(horizon: float) -> float:
-    """The least of 1, 2, 2.5 and 5 times a power of ten that gives not many more than `_STEPS`."""
-    rough = horizon / _STEPS
+    """The least of 1, 2, 2.5 and 5 times a power of ten that gives not many more than `_TABLE_STEPS`."""
+    rough = horizon / _TABLE_STEPS
     power = 10.0 ** math.floor(math.log10(rough))
     return next(size * power for size in (1, 2, 2.5, 5, 10) if size * power >= 0.8 * rough)
 
@@ -68,7 +72,7 @@ class Phase:
 def phases_of(
     model: Model, run: Run, constraints: Mapping[str, ConstraintReport] | None
 ) -> dict[str, tuple[Phase, ...]]:
-    """Only an optimum has arcs, so for any other policy `constraints` is None."""
+    """Each control's phases. Only an optimum has arcs, so for any other policy `constraints` is None."""
     problem, policy = model.problem, run.policy
     equations, edges, nodes = problem.equations, policy.edges, chebyshev(4)
     if equations.has_varying_bounds:
@@ -83,7 +87,7 @@ def phases_of(
         if equations.varies(equations.controls[name]):
             lower, upper = problem._bounds_at(name, spread(times, nodes))
         span = control.upper - control.lower
-        near = max(_NEAR * min(sizes[j], span), 1e-12 * min(span, 1.0))
+        near = max(_AT_BOUND * min(sizes[j], span), 1e-12 * min(span, 1.0))
         levels = np.select(
             [
                 np.full(len(values), control.off),
@@ -96,12 +100,12 @@ def phases_of(
         listed = np.full(len(levels), np.nan)
         listed[rows] = shown[:, j] - control.baseline
         _drop_negligible(levels, edges, values[:, :, j] - control.baseline, listed, near)
-        own = []
+        control_phases = []
         for first, after in _stretches(levels):
             level, start, end = str(levels[first]), float(times[first]), float(times[after])
             free = level == "between" and control.hold is None and constraints is not None
-            own.append(Phase(level, start, end, finder.within(name, start, end) if free else ()))
-        phases[name] = tuple(own)
+            control_phases.append(Phase(level, start, end, finder.within(name, start, end) if free else ()))
+        phases[name] = tuple(control_phases)
     return phases
 
 
@@ -119,9 +123,9 @@ def _drop_negligible(levels: np.ndarray, edges: Array, use: Array, listed: Array
     One bound is never called the other.
     """
     widths = np.diff(edges)
-    allowed = _NEGLIGIBLE * widths @ np.abs(use).mean(axis=1)
+    allowed = _NEGLIGIBLE_USE * widths @ np.abs(use).mean(axis=1)
     while True:
-        for first, after in sorted(_stretches(levels), key=lambda own: edges[own[1]] - edges[own[0]]):
+        for first, after in sorted(_stretches(levels), key=lambda ends: edges[ends[1]] - edges[ends[0]]):
             if edges[after] - edges[first] >= BRIEF * edges[-1]:
                 return
             changes = {

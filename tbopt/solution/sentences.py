@@ -29,9 +29,10 @@ MEANINGS = {
 
 # Up to this many controls or decisions have a sentence each. Of more, those that run alike share one.
 _MOST_SENTENCES = 6
+# A sentence tells this many stages, and names this many controls.
 _MOST_STAGES, _MOST_NAMED = 12, 4
 # A policy's times and decisions are not given more finely than this share of their range.
-_FINEST = 1e-4
+_FINEST_SHARE = 1e-4
 
 
 class _Stage(NamedTuple):
@@ -42,33 +43,34 @@ class _Stage(NamedTuple):
 
 
 def format_times(times: Sequence[float], error: float, duration: float) -> list[str]:
-    """Times that are right to `error` of a `duration`, with more digits only if needed to tell them apart."""
+    """Format times that are right to `error` of a `duration`, with more digits if needed to part them."""
     for more in range(10):
-        texts = [to_digits(t, right_digits(t, max(error, _FINEST), duration) + more) for t in times]
+        texts = [to_digits(t, right_digits(t, max(error, _FINEST_SHARE), duration) + more) for t in times]
         if len(set(texts)) == len(set(times)):
             break
     return texts
 
 
 def decision_digits(problem: Problem, name: str, value: float, error: float) -> int:
-    """A decision's error is relative to its range, so that a day in 2031 keeps its decimals."""
+    """The right digits of a decision. Its error is relative to its range, so a day in 2031 has decimals."""
     decision = problem.decisions[name]
     exact = decision.off or value in (decision.lower, decision.upper)
     # A range far wider than the value says nothing of its size.
-    return right_digits(
-        value, 0 if exact else max(error, _FINEST), min(decision.upper - decision.lower, 10 * abs(value))
-    )
+    size = min(decision.upper - decision.lower, 10 * abs(value))
+    return right_digits(value, 0 if exact else max(error, _FINEST_SHARE), size)
 
 
 def on_decisions(problem: Problem, values: Mapping[str, float], error: float) -> Iterator[str]:
+    """Sentences that give the decisions' values."""
     texts = {name: to_digits(x, decision_digits(problem, name, x, error)) for name, x in values.items()}
     if len(texts) > _MOST_SENTENCES:
         yield f"The decisions are {listing(f'{name} = {value}' for name, value in texts.items())}."
         return
     for name, value in texts.items():
-        own = problem.decisions[name]
-        place = {own.lower: ", its lower bound", own.upper: ", its upper bound"}.get(values[name], "")
-        yield f"{name} is fixed at {value}." if own.off else f"The best {name} is {value}{place}."
+        decision = problem.decisions[name]
+        bounds = {decision.lower: ", its lower bound", decision.upper: ", its upper bound"}
+        place = bounds.get(values[name], "")
+        yield f"{name} is fixed at {value}." if decision.off else f"The best {name} is {value}{place}."
 
 
 def on_controls(
@@ -77,21 +79,24 @@ def on_controls(
     error: float,
     called: Callable[[str], str] = str,
 ) -> Iterator[str]:
-    """`error` is that of the times, as a share of the run. A control may be `called` by its label."""
-    stages = {name: list(_stages(problem, name, own)) for name, own in phases.items()}
+    """Sentences that tell each control's phases.
+
+    `error` is that of the times, as a share of the run. A control may be `called` by its label.
+    """
+    stages = {name: list(_stages(problem, name, phases[name])) for name in phases}
     alike: dict[object, list[str]] = {}
-    for name, own in stages.items():
-        course = (problem.controls[name].hold, *(stage.words for stage in own))
+    for name in stages:
+        course = (problem.controls[name].hold, *(stage.words for stage in stages[name]))
         alike.setdefault(course if len(stages) > _MOST_SENTENCES else name, []).append(name)
     groups = sorted(alike.values(), key=len, reverse=True)
     told = len(groups) if len(groups) <= _MOST_SENTENCES else _MOST_SENTENCES - 1
     for names in groups[:told]:
-        hold, whole = problem.controls[names[0]].hold, phases[names[0]]
-        subject = _subject(problem, names, called) + (
-            "" if hold is None else f", held for {hold:g} at a time,"
-        )
+        hold, start = problem.controls[names[0]].hold, phases[names[0]][0].start
+        subject = _subject(problem, names, called)
+        if hold is not None:
+            subject += f", held for {hold:g} at a time,"
         # A held control changes at exact times.
-        parts = _parts([stages[name] for name in names], error if hold is None else 0.0, whole[0].start)
+        parts = _parts([stages[name] for name in names], error if hold is None else 0.0, start)
         yield f"{subject} {'is' if len(names) == 1 else 'are'} {', then '.join(parts)}."
     if rest := [name for name in phases if any(name in names for names in groups[told:])]:
         yield (
@@ -113,30 +118,23 @@ def _subject(problem: Problem, names: list[str], called: Callable[[str], str]) -
 def _parts(courses: list[list[_Stage]], error: float, start: float) -> list[str]:
     """The stages of controls that run alike, each with the earliest and the latest time at which it ends."""
     pronoun, duration = "its" if len(courses) == 1 else "their", courses[0][-1].end - start
-    words = [own.format(pronoun) + "".join(rest) for (own, *rest), _ in courses[0]]
-    earliest, latest = (
-        format_times(
-            [start, *(pick(stage.end for stage in same) for same in zip(*courses, strict=True))],
-            error,
-            duration,
-        )
-        for pick in (min, max)
-    )
+    words = [stage.words[0].format(pronoun) + "".join(stage.words[1:]) for stage in courses[0]]
+    ends = [[stage.end for stage in stages] for stages in zip(*courses, strict=True)]
+    earliest, latest = (format_times([start, *map(pick, ends)], error, duration) for pick in (min, max))
     endings = [
         f"until t = {first}" if first == last else f"until some time from t = {first} to {last}"
         for first, last in zip(earliest[1:-1], latest[1:-1], strict=True)
     ]
-    parts = list(
-        map(" ".join, zip(words, [*endings, "to the end" if endings else "throughout"], strict=True))
-    )
+    endings.append("to the end" if endings else "throughout")
+    parts = [f"{stage} {ending}" for stage, ending in zip(words, endings, strict=True)]
     if len(parts) > _MOST_STAGES:
-        parts[_MOST_STAGES - 1 :] = [
-            f"{'changes' if len(courses) == 1 else 'change'} {len(parts) - _MOST_STAGES + 1} more times"
-        ]
+        verb = "changes" if len(courses) == 1 else "change"
+        parts[_MOST_STAGES - 1 :] = [f"{verb} {len(parts) - _MOST_STAGES + 1} more times"]
     return parts
 
 
 def _stages(problem: Problem, name: str, phases: tuple[Phase, ...]) -> Iterator[_Stage]:
+    """A control's phases in words, each split where an arc starts or ends."""
     control, rule = problem.controls[name], problem.equations.controls[name]
     unbounded = math.isinf(control.lower) and math.isinf(control.upper)
     words: dict[str, tuple[str, ...]] = {
