@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from tbopt.presentation.figures.overlay import plot
     from tbopt.presentation.report import report
     from tbopt.problem import Problem, load, problems
+    from tbopt.saved import read
     from tbopt.solution import Solution
     from tbopt.solving import solve
     from tbopt.studies.compare import compare
     from tbopt.studies.robust import robust
-    from tbopt.studies.saved import read
     from tbopt.studies.scan import scan
     from tbopt.studies.sensitivity import sensitivity
     from tbopt.studies.strategies import strategies
@@ -42,7 +42,7 @@ _HOMES = {
     "robust": "tbopt.studies.robust",
     "analyze": "tbopt.analysis",
     "fit": "tbopt.fitting",
-    "read": "tbopt.studies.saved",
+    "read": "tbopt.saved",
     "plot": "tbopt.presentation.figures.overlay",
     "report": "tbopt.presentation.report",
 }

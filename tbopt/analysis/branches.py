@@ -7,7 +7,7 @@ arclength continuation would: random starts find the branch on its other side.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -20,16 +20,15 @@ from tbopt.evaluation.constant_controls import constant_controls
 from tbopt.expressions.names import canonical
 from tbopt.model import model_of
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields, plain
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.text.suggestions import suggestion
 from tbopt.version import FORMAT
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 _MOST_VALUES = 2_000
 # Neighbours supply most starts, so only every tenth value gets all the random ones, and the rest a quarter.
@@ -58,27 +57,25 @@ class Branches(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         rows = [
-            {"value": value, "r0": r0, "equilibria": [equilibrium.to_dict() for equilibrium in found]}
-            for value, r0, found in zip(self.values, self.r0, self.equilibria, strict=True)
+            {"value": value, "r0": r0, "equilibria": plain(equilibria)}
+            for value, r0, equilibria in zip(self.values, self.r0, self.equilibria, strict=True)
         ]
         return {"format": FORMAT, "name": self.name, "rows": rows}
 
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """R0 and each state against the parameter: solid where stable, and dashed where not."""
-        from tbopt.presentation.figures.analyze import branches_figure
-        from tbopt.presentation.figures.canvas import Canvas
-
-        return branches_figure(self, show, Canvas(width, axes))
+        return self._figure(width, axes, show=show)
 
     def __repr__(self) -> str:
         return (
             f"<Branches of {self.problem.name!r}: {self.name} from {self.values[0]:g} to {self.values[-1]:g}>"
         )
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views.analyze import stretches
-
-        return [stretches(self)]
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        keys = {"values": "value", "r0": "r0", "equilibria": "equilibria"}
+        columns = {field: [row[key] for row in data["rows"]] for field, key in keys.items()}
+        return from_fields(cls, {**data, **columns}, source)
 
 
 @np.errstate(all="ignore")

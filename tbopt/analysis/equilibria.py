@@ -31,7 +31,7 @@ from tbopt.analysis.flow import NEGLIGIBLE_SHARE, at_rest, follow, newton
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array, Mask
-from tbopt.results.plain import plain
+from tbopt.results.plain import fields_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +77,7 @@ class Equilibrium:
     routh_hurwitz: str | None
 
     def to_dict(self) -> dict[str, Any]:
-        return {**plain(self), "eigenvalues": [[root.real, root.imag] for root in self.eigenvalues]}
+        return fields_of(self)
 
 
 def equilibrium_table(equilibria: Sequence[Equilibrium]) -> "pd.DataFrame":

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import interpolate
@@ -19,8 +19,9 @@ from tbopt.evaluation.constant_controls import named_numbers
 from tbopt.expressions.names import canonical, one_or_many
 from tbopt.model import model_of
 from tbopt.problem import Problem
-from tbopt.results.choices import Width
-from tbopt.results.forms import fields_of
+from tbopt.results.plain import Document, fields_of, from_fields
+from tbopt.results.result import Result, Width
+from tbopt.results.source import Source
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.trajectory.nodes import subdivide
 from tbopt.version import FORMAT
@@ -42,7 +43,7 @@ _AT_REST, _ESCAPED = 1e-4, 100
 
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False)
-class Portrait:
+class Portrait(Result):
     """Each of `runs` maps "t" and each of `states` to its values. `starts` has all their initial values."""
 
     problem: Problem
@@ -65,13 +66,14 @@ class Portrait:
 
     def plot(self, *, width: Width = None, axes: Any = None) -> "Figure":
         """The runs with their starts and directions, and the equilibria."""
-        from tbopt.presentation.figures.analyze import portrait_figure
-        from tbopt.presentation.figures.canvas import Canvas
-
-        return portrait_figure(self, Canvas(width, axes))
+        return self._figure(width, axes)
 
     def __repr__(self) -> str:
         return f"<Portrait of {self.problem.name!r} in {listing(self.states)}: {len(self.runs)} runs>"
+
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        return from_fields(cls, {**data, "equilibria": source.document["equilibria"]}, source)
 
 
 @np.errstate(all="ignore")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tbopt.analysis.branches import Branches, branches_of
 from tbopt.analysis.equilibria import Equilibrium, equilibrium_table
@@ -12,15 +12,13 @@ from tbopt.analysis.thresholds import Threshold
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ class Analysis(Viewed):
     which of the method's conditions hold. An elasticity is None where it is not defined. Rates that depend on
     time are frozen at `time`. `effective` is the effective reproduction number, if that was asked for.
     The `decisions` have the values given, or else their baselines, and are parameters in `problem`.
+    In JSON an eigenvalue is [real part, imaginary part].
     """
 
     problem: Problem
@@ -73,6 +72,11 @@ class Analysis(Viewed):
     decisions: Mapping[str, float] = field(default_factory=dict)
     # The controls that the caller gave. The others follow their baseline's formula.
     _given: frozenset[str]
+
+    _keys = (
+        "controls r0 formula strains infected next_generation conditions elasticities thresholds totals "
+        "decisions time effective accumulators notes warnings starts seed equilibria"
+    )
 
     def branches(self, name: str, values: Iterable[float]) -> Branches:
         """R0 and the equilibria at each of `values` of one parameter, initial value or control."""
@@ -99,28 +103,19 @@ class Analysis(Viewed):
         """One row for each equilibrium."""
         return equilibrium_table(self.equilibria)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt analyze --json` prints. An eigenvalue is [real part, imaginary part]."""
-        fields = (
-            "controls r0 formula strains infected next_generation conditions elasticities thresholds totals "
-            "decisions time effective accumulators notes warnings starts seed"
-        )
-        equilibria = {"equilibria": [equilibrium.to_dict() for equilibrium in self.equilibria]}
-        return document_of(self, self.problem, fields) | equilibria
-
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """The elasticities of R0, and the eigenvalues of each equilibrium."""
-        from tbopt.presentation.figures.analyze import analysis_figure
-        from tbopt.presentation.figures.canvas import Canvas
-
-        return analysis_figure(self, show, Canvas(width, axes))
+        return self._figure(width, axes, show=show)
 
     def __repr__(self) -> str:
         r0 = "no R0" if self.r0 is None else f"R0 {self.r0:.7g}"
         found = ", ".join(f"{found.kind} ({found.stability})" for found in self.equilibria[:6])
         return f"<Analysis of {self.problem.name!r}: {r0}; {found or 'no equilibrium'}>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import analyze
-
-        return analyze.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        controls = source.problem.controls
+        changed = frozenset(
+            name for name, value in data["controls"].items() if value != controls[name].baseline
+        )
+        return from_fields(cls, data, source, _given=changed)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol, TextIO
+from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
 
 import click
 
@@ -16,13 +16,16 @@ from tbopt.errors import ProblemError, SolveError
 from tbopt.presentation import files as disk
 from tbopt.presentation.blocks import Block, with_cautions
 from tbopt.problem import Problem
+from tbopt.results.kinds import imported, kind_of
 from tbopt.version import FORMAT
 
+if TYPE_CHECKING:
+    from tbopt.results.result import Result
+
+# Blocks, or else a function that gives the text of a file.
+View: TypeAlias = Iterable[Block] | Callable[[], str]
+
 _NO_FIGURES = "none"
-
-
-class Result(Protocol):
-    def to_dict(self) -> dict[str, Any]: ...
 
 
 class UnverifiedError(SolveError):
@@ -44,48 +47,61 @@ class Output:
 
     def deliver(
         self,
-        name: str,
-        result: Result,
+        result: "Result",
+        problem: Problem,
         *,
-        view: Iterable[Block] | Callable[[], str],
-        problem: Problem | None = None,
-        files: Callable[[], disk.Contents] = dict,
-        warnings: Iterable[str] = (),
         failure: str = "",
+        view: View | None = None,
+        **parts: "Result | None",
     ) -> None:
-        """Print the result, as its `view` or as JSON, and save it if there is a folder.
+        """Print a result as its row of `KINDS` says, or with another `view`, and save it in any folder.
 
-        A `view` is blocks, or else a function that gives the text of a file.
-        The folder gets NAME.json, NAME-problem.toml, NAME.tex with --latex, and what `files()` gives.
-        With a `failure` they go to its subfolder "unverified", and the command then exits with status 1.
+        The folder gets KIND.json, KIND-problem.toml, KIND.tex with --latex, and the row's files. `parts` are
+        the results that are saved within this one. With a `failure` the files go to the subfolder
+        "unverified", and the command then exits with status 1.
         """
-        interrupt.check()
-        contents: disk.Contents = {}
-        warnings = tuple(warnings)
-        if self._json_stream is not None:
-            streams.write(self._json_stream, disk.json_text(result.to_dict()))
-        elif callable(view):
-            terminal.verbatim(view())
-        elif self.as_latex:
-            from tbopt.presentation import latex
+        kind, present = kind_of(result), {name: part for name, part in parts.items() if part}
+        warnings = [text for member in (result, *present.values()) for text in member._warnings]
 
-            document = latex.render(with_cautions(view, warnings, failure))
-            contents[f"{name}.tex"] = document
-            terminal.verbatim(document)
-        else:
-            terminal.show(view)
-        terminal.warn([*(problem.warnings if problem else ()), *warnings])
+        def document() -> dict[str, Any]:
+            return result.to_dict() | {name: part.to_dict() for name, part in present.items()}
+
+        latex = self._print(document, view or result._blocks(), warnings, failure)
+        terminal.warn([*problem.warnings, *warnings])
         if self.folder is not None:
             folder = self.folder / "unverified" if failure else self.folder
-            contents[f"{name}.json"] = result.to_dict()
-            if problem is not None:
-                contents[f"{name}-problem.toml"] = problem.to_toml()
-            contents |= files()
+            contents: disk.Contents = {f"{kind.name}.tex": latex} if latex else {}
+            contents |= {f"{kind.name}.json": document(), f"{kind.name}-problem.toml": problem.to_toml()}
+            contents |= imported(kind.files)(result, **parts)
             interrupt.check()
             written = disk.write_files(folder, contents, figure_formats=self.figure_formats)
             terminal.note(f"Wrote {', '.join(path.name for path in written)} to {folder}.")
         if failure:
             raise UnverifiedError(failure)
+
+    def show(self, document: Callable[[], dict[str, Any]], view: View, warnings: Iterable[str] = ()) -> None:
+        """Print what is no result and is not saved, such as a problem, as its `document` or its `view`."""
+        self._print(document, view, (), "")
+        terminal.warn(warnings)
+
+    def _print(
+        self, document: Callable[[], dict[str, Any]], view: View, warnings: Iterable[str], failure: str
+    ) -> str:
+        """Print in the format that was asked for. Returns the text if blocks were set as LaTeX."""
+        interrupt.check()
+        if self._json_stream is not None:
+            streams.write(self._json_stream, disk.json_text(document()))
+        elif callable(view):
+            terminal.verbatim(view())
+        elif self.as_latex:
+            from tbopt.presentation import latex
+
+            text = latex.render(with_cautions(view, warnings, failure))
+            terminal.verbatim(text)
+            return text
+        else:
+            terminal.show(view)
+        return ""
 
 
 def json_option(command: Command) -> Command:

@@ -7,7 +7,10 @@ from typing import Any
 from tbopt.common.interrupts import interruptible
 from tbopt.expressions.typesetting import Sheet
 from tbopt.problem import Problem
-from tbopt.results.plain import plain
+from tbopt.results.kinds import kind_of
+from tbopt.results.plain import Document, fields_of
+from tbopt.results.result import Result
+from tbopt.results.source import Source
 from tbopt.text.suggestions import listing
 from tbopt.version import FORMAT
 
@@ -30,7 +33,7 @@ class ControlLaw:
 
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Derivation:
+class Derivation(Result):
     """Pontryagin's conditions. Each formula is text in the syntax of problem files."""
 
     problem: Problem
@@ -69,13 +72,13 @@ class Derivation:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt derive --json` prints."""
-        fields = {name: value for name, value in vars(self).items() if name not in ("problem", "_sheet")}
         return {
             "format": FORMAT,
+            "kind": kind_of(self).name,
             "problem": self.problem.name,
             "scenario": list(self.problem.scenario),
             "sense": "maximize" if self.problem.equations.maximize else "minimize",
-            **plain(fields),
+            **fields_of(self),
             "latex": self.to_latex(standalone=False),
         }
 
@@ -88,3 +91,10 @@ class Derivation:
 
     def _repr_markdown_(self) -> str:
         return self._sheet.to_markdown()
+
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> "Derivation":
+        """Derive the conditions again, since they follow from the problem alone."""
+        from tbopt.derivation.study import derive
+
+        return derive(source.problem)

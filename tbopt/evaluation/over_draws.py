@@ -14,7 +14,6 @@ from tbopt.evaluation.result import Simulation, Spread, spread_of
 from tbopt.evaluation.trials import TIMES, bands_of, run_in_each, table_of
 from tbopt.method import Settings
 from tbopt.model import Model
-from tbopt.results.forms import fields_of
 from tbopt.trajectory import Policy
 
 if TYPE_CHECKING:
@@ -43,6 +42,11 @@ class SimulationOverDraws(Simulation):
     band_time: Array
     bands: Mapping[str, Mapping[float, Array]]
 
+    _keys = (
+        f"{Simulation._keys} objective_mean objective_spread output_spreads broken_shares rows band_time "
+        "bands"
+    )
+
     @property
     def objective_spread(self) -> Spread | None:
         return None if self.objective is None else spread_of(np.array([row.objective for row in self.rows]))
@@ -68,11 +72,6 @@ class SimulationOverDraws(Simulation):
         """A row for each draw, with its values, objective and outputs."""
         own = () if self.objective is None else ("objective",)
         return table_of(self.rows, own)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt simulate --draws N --json` prints."""
-        names = "objective_mean objective_spread output_spreads broken_shares rows band_time bands"
-        return super().to_dict() | fields_of(self, names)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {len(self.rows)} draws>"

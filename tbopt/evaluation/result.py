@@ -1,8 +1,9 @@
 """What `simulate` returns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,9 @@ from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.evaluation.appraisal import Gap, Limit
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of, fields_of
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields, restored
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.simulation.ensemble import LEVELS, Ensemble, statistics_of
 from tbopt.simulation.ode import Run
 from tbopt.simulation.series import Series
@@ -23,8 +24,6 @@ from tbopt.solution.solution import by_name
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,11 @@ class Simulation(Viewed):
     _run: Run
     _series: Series
 
+    _keys = (
+        "policy horizon objective outputs decisions rules constraints feasible gap warnings time states "
+        "controls"
+    )
+
     @property
     def time(self) -> Array:
         return self._series.time.copy()
@@ -94,27 +98,25 @@ class Simulation(Viewed):
         """States and controls, indexed by time."""
         return self._frame(self._series)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt simulate --json` prints."""
-        names = "policy horizon objective outputs decisions rules constraints feasible gap warnings"
-        return document_of(self, self.problem, f"{names} time states controls")
-
     def plot(
         self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
     ) -> "Figure":
         """Each state, with its bands and sample paths where there is noise, and controls that vary."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.simulate import simulation_figure
-
-        return simulation_figure(self, show, Canvas(width, axes), total)
+        return self._figure(width, axes, show=show, total=total)
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.problem.name!r} to t = {self.horizon:g}, {self.policy} controls>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import simulate
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> "Simulation":
+        from tbopt.evaluation.over_draws import SimulationOverDraws
+        from tbopt.solution.saved import recorded
 
-        return simulate.blocks(self)
+        run, course = recorded(data, source)
+        if "paths" in data:
+            return StochasticSimulation._restored_paths(data, source, run, course)
+        variant = SimulationOverDraws if "rows" in data else Simulation
+        return from_fields(variant, data, source, _run=run, _series=course)
 
     def _frame(self, series: Series) -> "pd.DataFrame":
         import pandas as pd
@@ -139,6 +141,11 @@ class StochasticSimulation(Simulation):
     steps: int
     scheme: str
     _ensemble: Ensemble
+
+    _keys = (
+        f"{Simulation._keys} paths broken_paths seed steps scheme objective_spread output_spreads "
+        "mean std quantiles samples"
+    )
 
     @property
     def broken_paths(self) -> int:
@@ -166,14 +173,11 @@ class StochasticSimulation(Simulation):
 
     @property
     def objective_spread(self) -> Spread | None:
-        sign = -1 if self.problem.equations.maximize else 1
-        return None if self.objective is None else spread_of(sign * self._ensemble.totals[0])
+        return self._objective_spread
 
     @property
     def output_spreads(self) -> dict[str, Spread]:
-        return {
-            name: spread_of(row) for name, row in zip(self.outputs, self._ensemble.totals[1:], strict=True)
-        }
+        return dict(self._output_spreads)
 
     def to_frame(self) -> "pd.DataFrame":
         """The run without noise, then columns such as "mean(S)", "std(S)" and "q0.05(S)"."""
@@ -185,15 +189,45 @@ class StochasticSimulation(Simulation):
         statistics = self._ensemble.statistics.reshape(len(frame), -1)
         return pd.concat([frame, pd.DataFrame(statistics, index=frame.index, columns=columns)], axis=1)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt simulate --paths N --json` prints."""
-        names = (
-            "paths broken_paths seed steps scheme objective_spread output_spreads mean std quantiles samples"
-        )
-        return super().to_dict() | fields_of(self, names)
-
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {self.paths} random paths>"
+
+    @cached_property
+    def _objective_spread(self) -> Spread | None:
+        sign = -1 if self.problem.equations.maximize else 1
+        return None if self.objective is None else spread_of(sign * self._ensemble.totals[0])
+
+    @cached_property
+    def _output_spreads(self) -> dict[str, Spread]:
+        return dict(zip(self.outputs, map(spread_of, self._ensemble.totals[1:]), strict=True))
+
+    @classmethod
+    def _restored_paths(cls, data: Document, source: Source, run: Run, course: Series) -> Self:
+        states = source.problem.states
+        statistics = [
+            [
+                data["mean"][name],
+                data["std"][name],
+                *(data["quantiles"][name][str(level)] for level in LEVELS),
+            ]
+            for name in states
+        ]
+        samples = np.array([data["samples"][name] for name in states], float)
+        ensemble = Ensemble(
+            time=course.time,
+            statistics=np.array(statistics, float).transpose(2, 0, 1),
+            samples=samples.reshape(len(samples), -1, len(course.time)).transpose(2, 0, 1),
+            totals=np.zeros((0, 0)),
+            broken=np.array([data["broken_paths"]]),
+            negative=np.zeros(0),
+        )
+        simulation = from_fields(cls, data, source, _run=run, _series=course, _ensemble=ensemble)
+        # Of each path's totals, only their spread was saved.
+        vars(simulation).update(
+            _objective_spread=restored(Spread | None, data["objective_spread"], source),
+            _output_spreads=restored(Mapping[str, Spread], data["output_spreads"], source),
+        )
+        return simulation
 
 
 def spread_of(values: Array) -> Spread:

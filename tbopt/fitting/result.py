@@ -1,9 +1,11 @@
 """The result of a fit."""
 
-from collections.abc import Iterable, Mapping
+import csv
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
@@ -12,22 +14,31 @@ from tbopt.common.interrupts import interruptible
 from tbopt.fitting.bands import Band, Outlook
 from tbopt.fitting.profiles import Profile
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields, restored
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
+from tbopt.text.files import read_text
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from tbopt.presentation.blocks import Block
-
+_BAND_COLUMNS = ("t", "fitted", "low", "high", "new_low", "new_high")
 _SCATTER = {
     "normal": "{} is normal, with a standard deviation of {:.4g}.",
     "poisson": "{} is Poisson.",
     "negative-binomial": "{} is negative binomial, with dispersion k = {:.4g} (variance = mean + mean²/k).",
     "lognormal": "{} is lognormal, and its logarithm has a standard deviation of {:.4g}.",
 }
+
+
+def _interval(ends: list[float | None]) -> tuple[float, float]:
+    """An interval from JSON, which has null for an infinite end."""
+    low, high = ends
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+Interval = Annotated[tuple[float, float], _interval]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +59,16 @@ class Observation:
     increments: bool = False
     """Whether the column is a running total, and these are its increments."""
 
+    _keys = "column weight time periods observed fitted initial increments"
+
     @property
     def residuals(self) -> Array:
         """Observed minus fitted."""
         return self.observed - self.fitted
+
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        return from_fields(cls, data, source, curve=np.array([data["time"], data["fitted"]], float).T)
 
 
 @interruptible
@@ -65,7 +82,7 @@ class Fit(Viewed):
     converged: bool
     parameters: Mapping[str, float]
     """Each estimate, whether a parameter or a state's initial value."""
-    intervals: Mapping[str, tuple[float, float]]
+    intervals: Mapping[str, Interval]
     """95% intervals within the bounds: from the profile where there is one, and otherwise linearised."""
     profiles: Mapping[str, Profile]
     """By estimate, and for "R0", where the linearised interval would mislead."""
@@ -80,7 +97,7 @@ class Fit(Viewed):
     """Where the rates depend on time, the time at which they are frozen for R0: the start of the run."""
     standard_errors: Mapping[str, float]
     correlations: Mapping[str, Mapping[str, float]]
-    bounds: Mapping[str, tuple[float, float]]
+    bounds: Mapping[str, Interval]
     initial_parameters: Mapping[str, float]
     indistinguishable: tuple[tuple[str, ...], ...]
     """Groups of estimates that the data cannot tell apart."""
@@ -97,6 +114,13 @@ class Fit(Viewed):
     seconds: float
     warnings: tuple[str, ...]
     _outlook: Outlook
+
+    _keys = (
+        "method converged parameters sse intervals standard_errors correlations bounds indistinguishable "
+        "initial_parameters initial_sse degrees_of_freedom time_column origin controls residuals "
+        "likelihood log_likelihood aic dispersion r0 r0_interval r0_time profiles observations starts "
+        "starts_at_best seed evaluations seconds warnings"
+    )
 
     @property
     def draws(self) -> "pd.DataFrame | None":
@@ -116,7 +140,7 @@ class Fit(Viewed):
 
         parts = [
             {"t": band.time, "expression": name, "fitted": band.fitted}
-            | dict(zip(("low", "high", "new_low", "new_high"), (*band.curve, *band.new), strict=True))
+            | dict(zip(_BAND_COLUMNS[2:], (*band.curve, *band.new), strict=True))
             for name, band in self._bands.items()
         ]
         return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
@@ -138,20 +162,9 @@ class Fit(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt fit --json` prints."""
-        names = (
-            "method converged parameters sse intervals standard_errors correlations bounds indistinguishable "
-            "initial_parameters initial_sse degrees_of_freedom time_column origin controls residuals "
-            "likelihood log_likelihood aic dispersion r0 r0_interval r0_time profiles "
-            "observations starts starts_at_best seed evaluations seconds warnings"
-        )
-        document = document_of(self, self.problem, names)
-        for series in document["observations"].values():
-            del series["curve"]
         drawn = self._outlook.draws
-        document["draws"] = (
-            None if drawn is None else dict(zip(self.parameters, drawn.T.tolist(), strict=True))
-        )
-        return document
+        draws = None if drawn is None else dict(zip(self.parameters, drawn.T.tolist(), strict=True))
+        return super().to_dict() | {"draws": draws}
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each value of the data, with the model's value and the residual."""
@@ -171,10 +184,7 @@ class Fit(Viewed):
 
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """Each observed expression with its data and bands, above its residuals, and then any profiles."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.fit import fit_figure
-
-        return fit_figure(self, show, Canvas(width, axes))
+        return self._figure(width, axes, show=show)
 
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
@@ -211,7 +221,39 @@ class Fit(Viewed):
         values = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
         return f"<Fit of {self.problem.name!r}: {values}; sse {self.sse:.7g}; {len(self.warnings)} warnings>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import fit
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        observations = restored(Mapping[str, Observation], data["observations"], source)
+        draws = np.array(list(data["draws"].values()), float).T if data["draws"] else None
+        outlook = _SavedOutlook(draws, _saved_bands(source, observations))
+        return from_fields(cls, data, source, observations=observations, _outlook=outlook)
 
-        return fit.blocks(self)
+
+@dataclass(frozen=True, eq=False)
+class _SavedOutlook:
+    """What a fit asks of its `Outlook`, which would need the data file to work it out again."""
+
+    draws: Array | None
+    saved: dict[str, Band]
+    converted: bool = True
+
+    def bands(self) -> dict[str, Band]:
+        return self.saved
+
+
+def _saved_bands(source: Source, observations: Mapping[str, Observation]) -> dict[str, Band]:
+    """The bands in their saved table. Without it there is only the fitted curve, at the times of the data."""
+    file = source.beside("-bands.csv")
+    if not file.is_file():
+        return {
+            name: Band(observation.time, observation.fitted, *np.full((2, 2, len(observation.time)), np.nan))
+            for name, observation in observations.items()
+        }
+    rows: dict[str, list[list[float]]] = {}
+    for row in csv.DictReader(read_text(file).splitlines()):
+        rows.setdefault(row["expression"], []).append([float(row[name] or "nan") for name in _BAND_COLUMNS])
+    tables = (np.array(table).T for table in rows.values())
+    return {
+        name: Band(columns[0], columns[1], columns[2:4], columns[4:])
+        for name, columns in zip(observations, tables, strict=True)
+    }

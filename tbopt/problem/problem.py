@@ -21,6 +21,7 @@ from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
 from tbopt.problem.unused import warnings_about
 from tbopt.problem.values import Numbers, time_rounding, values_in_time, work_out
+from tbopt.results.kinds import imported
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT
@@ -150,10 +151,8 @@ class Problem(Numbers):
 
     def to_latex(self, *, standalone: bool = True) -> str:
         """The parameters, initial values and bounds as LaTeX tables: a document, or its body alone."""
-        from tbopt.presentation import latex
-        from tbopt.presentation.views import problem
-
-        return latex.render(problem.blocks(self), standalone=standalone)
+        view = imported("views.problem.blocks")(self)
+        return str(imported("latex.render")(view, standalone=standalone))
 
     def with_values(self, mapping: Mapping[str, Value] | None = None, /, **values: Value) -> "Problem":
         """A copy with other parameters, initial values or `horizon`. What is defined from them follows.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +16,8 @@ from tbopt.common.status import Status
 from tbopt.errors import ProblemError, SolveError
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.plain import plain
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, fields_of, from_fields, restored
+from tbopt.results.result import Show, Viewed, Width
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
@@ -36,13 +35,12 @@ from tbopt.solution.sentences import (
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
-from tbopt.version import FORMAT, __version__
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from tbopt.presentation.blocks import Block
+    from tbopt.results.source import Source
 
 
 @dataclass(frozen=True)
@@ -109,6 +107,12 @@ class Solution(Viewed):
     _run: Run | None = field(default=None)
     _costates: Piecewise | None = field(default=None)
 
+    _keys = (
+        "checks status method objective feasible accuracy baseline_objective horizon outputs "
+        "baseline_outputs constraints holding phases message warnings recoveries iterations seconds "
+        "settings history decisions constant patterns time states controls costates"
+    )
+
     @property
     def time(self) -> Array:
         """From the start to the horizon, with a time repeated at each jump of a control."""
@@ -174,16 +178,9 @@ class Solution(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt solve --json` prints."""
-        names = (
-            "status method objective feasible accuracy baseline_objective horizon outputs baseline_outputs "
-            "constraints holding phases message warnings recoveries iterations seconds settings history "
-            "decisions constant patterns time states controls costates"
-        )
-        checks = {name: plain(check) | {"passed": check.passed} for name, check in self.checks.items()}
-        head = {"format": FORMAT, "version": __version__, "problem": self.problem.name, "checks": checks}
-        of_each = "objective starts horizon outputs phases decisions"
-        optima = [{name: plain(getattr(one, name)) for name in of_each.split()} for one in self.local_optima]
-        return head | {name: plain(getattr(self, name)) for name in names.split()} | {"local_optima": optima}
+        keys = "objective starts horizon outputs phases decisions"
+        optima = [fields_of(optimum, keys) for optimum in self.local_optima]
+        return super().to_dict() | {"checks": checks_data(self.checks), "local_optima": optima}
 
     def plot(
         self,
@@ -198,22 +195,36 @@ class Solution(Viewed):
 
         The choices are those of `tbopt.plot`.
         """
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.solve import solution_figure
-
-        return solution_figure(self, show, Canvas(width, axes), total, baseline)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline)
 
     def __repr__(self) -> str:
         objective = self._shown(self.objective)
         return f"<Solution of {self.problem.name!r} by {self.method}: {self.status}, {objective}>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import solve
+    @classmethod
+    def _restored(cls, data: Document, source: "Source") -> Self:
+        from tbopt.solution.saved import completed_solve
 
-        return solve.blocks(self)
+        data, run, course, costates = completed_solve(data, source)
+        curves, optima = {"_run": run, "_costates": costates}, []
+        for rank, entry in enumerate(data.get("local_optima", ())):
+            # Only the best one's curves were saved.
+            ready = curves if entry["objective"] == data["objective"] else {}
+            values = {**data, "status": Status.OPTIMAL, "local_optima": (), **entry}
+            optimum = from_fields(LocalOptimum, values, source, _beaten=rank > 0, **ready)
+            optima.append(optimum._with_saved(entry, course, source))
+        solution = from_fields(cls, data, source, local_optima=tuple(optima), **curves)
+        return solution._with_saved(data, course, source)
+
+    def _with_saved(self, data: Document, course: Series | None, source: "Source") -> Self:
+        """Fill the caches with the saved time course and phases, which a replay could only approach."""
+        if self._run is not None:
+            vars(self).update(_series=course, _resolved=self._run)
+        if "phases" in data:
+            vars(self)["_phases_found"] = restored(Mapping[str, tuple[Phase, ...]], data["phases"], source)
+        return self
 
     def _failure(self) -> str:
-        """Why the result is not verified, on one line. It is empty for one that is."""
         return "" if self.status.verified else self.summary().replace("\n", " ")
 
     def _remarks(self) -> Iterator[str]:
@@ -387,6 +398,10 @@ class LocalOptimum(Solution):
 
     def __hash__(self) -> int:
         return hash((self.objective, self.starts))
+
+
+def checks_data(checks: Mapping[str, Check]) -> dict[str, Any]:
+    return {name: fields_of(check, "value limit passed") for name, check in checks.items()}
 
 
 def by_name(names: Iterable[str], columns: Array) -> dict[str, Array]:

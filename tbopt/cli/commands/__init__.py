@@ -11,19 +11,11 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
         '''What --help says.'''
         with progress_bar("Solving") as advance:     # from tbopt.common.progress
             result = tbopt.study(problem, depth=depth, tolerance=tolerance, progress=advance)
-        output.deliver(
-            "study",      # the stem of study.json and study-problem.toml
-            result,
-            problem=problem,
-            view=view.blocks(result),     # from tbopt.presentation.views import study as view
-            files=lambda: view.files(result),
-            warnings=result.warnings,
-        )
+        output.deliver(result, problem)     # its view and its files are in its row of results.kinds
 
 - `tbopt.cli.options` has the shared decorators, and `assignments`, `numbers_by_name` and `names`
   to read NAME=VALUE and lists. `tbopt.cli.output` has `Output` and its two decorators.
-- Print only through `deliver` and `tbopt.cli.terminal.note`, which keep users' text harmless.
-  The `view` is not read with --json, nor is `files` called without --out.
+- Print only through `Output` and `tbopt.cli.terminal.note`, which keep users' text harmless.
 - Let ProblemError (status 2) and SolveError (status 1) rise. To deliver a result and still exit
   with status 1, give `deliver` a `failure`.
 - Build figures on `tbopt.presentation.figures.style`. Write other files with `tbopt.presentation.files`.

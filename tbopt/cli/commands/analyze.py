@@ -1,34 +1,20 @@
 """`tbopt analyze`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import click
 
-from tbopt.analysis import Analysis, analyze
-from tbopt.analysis.branches import Branches
-from tbopt.analysis.portrait import Portrait
+from tbopt.analysis import analyze
 from tbopt.cli.options import control_option, names, numbers_by_name, problem_options, seed_option
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_list
 from tbopt.presentation.blocks import Paragraph
-from tbopt.presentation.views import analyze as view
 from tbopt.problem import Problem
 
-_COUNT = 61
-
-
-@dataclass(frozen=True)
-class _Results:
-    analysis: Analysis
-    branches: Branches | None
-    portrait: Portrait | None
-
-    def to_dict(self) -> dict[str, Any]:
-        parts: dict[str, Branches | Portrait | None] = {"branches": self.branches, "portrait": self.portrait}
-        return self.analysis.to_dict() | {name: part.to_dict() for name, part in parts.items() if part}
+# How many values --vary takes where it gives no count.
+_DEFAULT_COUNT = 61
 
 
 @click.command()
@@ -89,7 +75,7 @@ def command(
     """
     if len(vary) > 1:
         raise ProblemError("analyze varies one parameter at a time. Give --vary once.")
-    counted = [f"{text}:{_COUNT}" if text.count(":") == 1 else text for text in vary]
+    counted = [f"{text}:{_DEFAULT_COUNT}" if text.count(":") == 1 else text for text in vary]
     ranges = list(parse_grid(counted).items())
     starts = [numbers_by_name("--start", split_list(text)) for text in start]
     analysis = analyze(problem, controls=numbers_by_name("--control", controls), **options)
@@ -99,16 +85,7 @@ def command(
             None if portrait is None else names([portrait]), starts=starts or 8, until=until
         )
     branches = analysis.branches(*ranges[0]) if ranges else None
-    blocks = list(view.blocks(analysis))
-    if branches:
-        blocks.append(view.stretches(branches))
+    view = [*analysis._blocks(), *(branches._blocks() if branches else ())]
     if (branches or runs) and output.folder is None:
-        blocks.append(Paragraph("Give --out DIR to save the figure."))
-    output.deliver(
-        "analysis",
-        _Results(analysis, branches, runs),
-        problem=problem,
-        view=blocks,
-        files=lambda: view.files(analysis, branches, runs),
-        warnings=[*analysis.warnings, *(runs.warnings if runs else ())],
-    )
+        view.append(Paragraph("Give --out DIR to save the figure."))
+    output.deliver(analysis, problem, view=view, branches=branches, portrait=runs)

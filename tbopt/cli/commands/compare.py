@@ -14,7 +14,6 @@ from tbopt.cli.options import (
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.common.progress import progress_bar
-from tbopt.presentation.views import compare as view
 from tbopt.problem import Problem
 from tbopt.studies.compare.study import comparison_of
 
@@ -43,13 +42,7 @@ def command(problem: Problem, output: Output, **options: Any) -> None:
     with progress_bar("Solving") as advance:
         comparison = comparison_of(problem, progress=advance, **options)
     output.deliver(
-        "comparison",
-        comparison,
-        problem=problem,
-        view=view.blocks(comparison),
-        files=lambda: view.files(comparison),
-        warnings=comparison.warnings,
-        failure=comparison._failure() and f"{problem.origin}: {comparison.message}",
+        comparison, problem, failure=comparison._failure() and f"{problem.origin}: {comparison.message}"
     )
     if comparison.study is not None and output.folder is None and not output.as_json:
         terminal.note("Add --out DIR to save the figure of error against time.")

@@ -24,10 +24,4 @@ def command(problem: Problem, output: Output) -> None:
       tbopt derive vaccination --hold 2 --out results
     """
     derivation = derive(problem)
-    output.deliver(
-        "derivation",
-        derivation,
-        problem=problem,
-        view=lambda: derivation.to_latex() if output.as_latex else derivation.to_text(),
-        files=lambda: {"derivation.txt": derivation.to_text(), "derivation.tex": derivation.to_latex()},
-    )
+    output.deliver(derivation, problem, view=derivation.to_latex if output.as_latex else derivation.to_text)

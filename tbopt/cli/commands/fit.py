@@ -24,7 +24,6 @@ from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.likelihoods import LIKELIHOODS
 from tbopt.fitting.profiles import MODES
 from tbopt.fitting.study import METHODS
-from tbopt.presentation.views import fit as view
 from tbopt.problem import Problem
 
 
@@ -136,14 +135,7 @@ def command(
         controls=numbers_by_name("--control", controls),
         **options,
     )
-    output.deliver(
-        "fit",
-        result,
-        problem=result.problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-    )
+    output.deliver(result, result.problem)
     if output.folder is not None and any(band.cut_short for band in result._bands.values()):
         terminal.warn([cut_short(options["time_limit"], "bands", "they are left out")])
 

@@ -1,8 +1,6 @@
 """`tbopt list`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import click
 
@@ -12,27 +10,22 @@ from tbopt.problem import BuiltIn, problems
 from tbopt.version import FORMAT
 
 
-@dataclass(frozen=True)
-class _Catalogue:
-    entries: tuple[BuiltIn, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "problems": [entry.to_dict() for entry in self.entries]}
-
-    def blocks(self) -> Iterator[Block]:
-        for entry in self.entries:
-            scenarios = [
-                f"{name} (default)" if name == entry.default_scenario else name for name in entry.scenarios
-            ]
-            listed = ", ".join(scenarios) or "none"
-            yield Paragraph(entry.name)
-            yield Bullets([entry.description, f"Source: {entry.source}", f"Scenarios: {listed}"])
-        yield Paragraph("Solve one with 'tbopt solve NAME', or copy it with 'tbopt show NAME > mine.toml'.")
-
-
 @click.command()
 @json_option
 def command(output: Output) -> None:
     """List the built-in problems, with their sources and scenarios."""
-    catalogue = _Catalogue(problems())
-    output.deliver("problems", catalogue, view=catalogue.blocks())
+    entries = problems()
+    output.show(
+        lambda: {"format": FORMAT, "problems": [entry.to_dict() for entry in entries]}, _blocks(entries)
+    )
+
+
+def _blocks(entries: tuple[BuiltIn, ...]) -> Iterator[Block]:
+    for entry in entries:
+        scenarios = [
+            f"{name} (default)" if name == entry.default_scenario else name for name in entry.scenarios
+        ]
+        listed = ", ".join(scenarios) or "none"
+        yield Paragraph(entry.name)
+        yield Bullets([entry.description, f"Source: {entry.source}", f"Scenarios: {listed}"])
+    yield Paragraph("Solve one with 'tbopt solve NAME', or copy it with 'tbopt show NAME > mine.toml'.")

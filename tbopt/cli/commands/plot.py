@@ -1,6 +1,5 @@
 """`tbopt plot`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import click
@@ -9,16 +8,6 @@ from tbopt.cli.output import Output, json_option
 from tbopt.presentation.blocks import Paragraph
 from tbopt.presentation.figures.overlay import plot
 from tbopt.version import FORMAT
-
-
-@dataclass(frozen=True)
-class _Written:
-    path: str
-    width: float
-    height: float
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "path": self.path, "width_mm": self.width, "height_mm": self.height}
 
 
 @click.command()
@@ -53,8 +42,5 @@ def command(
     """
     figure = plot(*results, show=show or None, out=out, **choices)
     width, height = (round(25.4 * float(inches), 1) for inches in figure.get_size_inches())
-    output.deliver(
-        "plot",
-        _Written(out, width, height),
-        view=[Paragraph(f"Wrote {out}, {width:.0f} by {height:.0f} mm.")],
-    )
+    document = {"format": FORMAT, "path": out, "width_mm": width, "height_mm": height}
+    output.show(lambda: document, [Paragraph(f"Wrote {out}, {width:.0f} by {height:.0f} mm.")])

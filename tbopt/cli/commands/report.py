@@ -7,7 +7,7 @@ import click
 
 from tbopt.cli import interrupt
 from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
-from tbopt.cli.output import Output, json_option
+from tbopt.cli.output import Output, UnverifiedError, json_option
 from tbopt.common.progress import progress_bar
 from tbopt.presentation.blocks import Block, Paragraph
 from tbopt.presentation.report.result import Report, page_path, report_of, saved
@@ -41,13 +41,9 @@ def command(problem: Problem, output: Output, out: str, **options: Any) -> None:
         result = report_of(problem, progress=advance, **options)
     interrupt.check()
     result = saved(result, path)
-    output.deliver(
-        "report",
-        result,
-        view=_blocks(result),
-        warnings=result.warnings,
-        failure=result.message and f"{problem.origin}: {result.message}",
-    )
+    output.show(result.to_dict, _blocks(result), result.warnings)
+    if result.message:
+        raise UnverifiedError(f"{problem.origin}: {result.message}")
 
 
 def _blocks(result: Report) -> Iterator[Block]:

@@ -8,7 +8,6 @@ from tbopt.cli.options import problem_options, search_option, seed_option, time_
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file, running_options
 from tbopt.errors import SolveError
-from tbopt.presentation.views import robust as view
 from tbopt.problem import Problem
 from tbopt.studies.robust import robust
 
@@ -62,12 +61,4 @@ def command(problem: Problem, output: Output, draws: str | None, **options: Any)
         if error.solution is None:
             raise
         result, failure = error.solution, str(error)
-    output.deliver(
-        "robust",
-        result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-        failure=failure,
-    )
+    output.deliver(result, problem, failure=failure)

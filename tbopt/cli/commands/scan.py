@@ -7,7 +7,6 @@ import click
 from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid, r0_options, running_options, with_r0
-from tbopt.presentation.views import scan as view
 from tbopt.problem import Problem
 from tbopt.studies.scan import scan
 
@@ -42,11 +41,7 @@ def command(problem: Problem, output: Output, vary: tuple[str, ...], **options: 
     result = scan(problem, parse_grid(vary), out=output.folder, **with_r0(**options))
     lacking = "a verified optimum" if result.solved else "an R0"
     output.deliver(
-        "scan",
         result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
+        problem,
         failure=f"{problem.origin}: no point has {lacking}." * (result.failed == len(result.rows)),
     )

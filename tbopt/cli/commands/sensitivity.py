@@ -15,7 +15,6 @@ from tbopt.cli.options import (
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_ranges, r0_options, running_options, with_r0
 from tbopt.errors import ProblemError, SolveError
-from tbopt.presentation.views import sensitivity as view
 from tbopt.problem import Problem
 from tbopt.studies.sensitivity import sensitivity
 
@@ -79,18 +78,11 @@ def command(
     result = sensitivity(
         problem, wrt=asked, **{name: options[name] for name in ("tolerance", "time_limit", "search")}
     )
-    output.deliver(
-        "sensitivity",
-        result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-    )
+    output.deliver(result, problem)
 
 
 def _global_study(problem: Problem, output: Output, vary: tuple[str, ...], **options: Any) -> None:
-    from tbopt.presentation.views.global_sensitivity import blocks, files
+    from tbopt.presentation.views.global_sensitivity import blocks
     from tbopt.studies.global_sensitivity import global_sensitivity
 
     failure = ""
@@ -98,12 +90,4 @@ def _global_study(problem: Problem, output: Output, vary: tuple[str, ...], **opt
         study = global_sensitivity(problem, parse_ranges(vary), out=output.folder, **options)
     except SolveError as error:
         study, failure = error.solution, str(error)
-    output.deliver(
-        "global",
-        study,
-        problem=problem,
-        view=blocks(study, with_indices=not failure),
-        files=lambda: files(study),
-        warnings=study.warnings,
-        failure=failure,
-    )
+    output.deliver(study, problem, view=blocks(study, with_indices=not failure), failure=failure)

@@ -26,15 +26,14 @@ def command(problem: Problem, output: Output, latex: bool) -> None:
     """
     require_one_format(latex, output.as_json)
     if latex:
-        output.deliver("problem", problem, view=problem.to_latex, warnings=problem.warnings)
+        output.show(problem.to_dict, problem.to_latex, problem.warnings)
         return
-    given = click.get_current_context().params
-    changed = any(given[option] for option in ("scenario", "changes", "off", "hold"))
+    arguments = click.get_current_context().params
+    changed = any(arguments[option] for option in ("scenario", "changes", "off", "hold"))
     # A pipe cannot be read a second time.
     as_written = not changed and not Path(problem.origin).is_fifo()
-    output.deliver(
-        "problem",
-        problem,
-        view=lambda: source_text(problem.origin) if as_written else problem.to_toml(),
-        warnings=problem.warnings,
+    output.show(
+        problem.to_dict,
+        (lambda: source_text(problem.origin)) if as_written else problem.to_toml,
+        problem.warnings,
     )

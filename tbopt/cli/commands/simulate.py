@@ -16,7 +16,6 @@ from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file
 from tbopt.errors import ProblemError, SolveError
 from tbopt.evaluation.study import simulate
-from tbopt.presentation.views import simulate as view
 from tbopt.problem import Problem
 from tbopt.solving import solve
 
@@ -93,11 +92,4 @@ def command(
     result = simulate(
         problem, controls=optimum if optimal else given, gap=measure, draws=count_or_file(draws), **options
     )
-    output.deliver(
-        "simulation",
-        result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-    )
+    output.deliver(result, problem)

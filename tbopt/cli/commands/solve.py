@@ -16,7 +16,6 @@ from tbopt.cli.options import (
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.errors import ProblemError, SolveError
-from tbopt.presentation.views import solve as view
 from tbopt.problem import Problem
 from tbopt.solving import solve
 
@@ -78,15 +77,7 @@ def command(
         if error.solution is None:
             raise
         solution, failure = error.solution, str(error)
-    output.deliver(
-        "solution",
-        solution,
-        problem=problem,
-        view=view.blocks(solution),
-        files=lambda: view.files(solution),
-        warnings=solution.warnings,
-        failure=failure,
-    )
+    output.deliver(solution, problem, failure=failure)
 
 
 def _mesh(text: str | None) -> int | list[float] | None:

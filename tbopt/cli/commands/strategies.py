@@ -8,7 +8,6 @@ from tbopt.cli.options import problem_options, search_option, time_limit_option,
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.common.status import Status
-from tbopt.presentation.views import strategies as view
 from tbopt.problem import Problem
 from tbopt.studies.strategies import strategies
 
@@ -37,11 +36,5 @@ def command(problem: Problem, output: Output, **options: Any) -> None:
     result = strategies(problem, out=output.folder, **options)
     solved = any(row.status == Status.OPTIMAL for row in result.rows)
     output.deliver(
-        "strategies",
-        result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-        failure="" if solved else f"{problem.origin}: no strategy has a verified optimum.",
+        result, problem, failure="" if solved else f"{problem.origin}: no strategy has a verified optimum."
     )

@@ -9,7 +9,6 @@ from tbopt.cli.options import problem_options, search_option, time_limit_option,
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.errors import ProblemError
-from tbopt.presentation.views import tradeoff as view
 from tbopt.problem import Problem
 from tbopt.studies.tradeoff import tradeoff
 
@@ -41,13 +40,7 @@ def command(problem: Problem, output: Output, budgets: tuple[str, ...], **option
     )
     solved = result.failed < len(result.rows)
     output.deliver(
-        "tradeoff",
-        result,
-        problem=problem,
-        view=view.blocks(result),
-        files=lambda: view.files(result),
-        warnings=result.warnings,
-        failure="" if solved else f"{problem.origin}: no budget has a verified optimum.",
+        result, problem, failure="" if solved else f"{problem.origin}: no budget has a verified optimum."
     )
 
 

@@ -15,7 +15,7 @@ from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.curves import steady_if_flat
 from tbopt.presentation.figures.quantities import picked
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 
 _R0 = "R0"
 _MOST_PANELS = 24

@@ -1,6 +1,8 @@
 """The figures of the direct method against the sweep."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -12,11 +14,12 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.errors import SolveError
-from tbopt.presentation.figures import strata, style
+from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import Drawn
 from tbopt.presentation.figures.curves import draw_bounds, steady_if_flat
 from tbopt.presentation.figures.quantities import picked
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.solution import Solution
 from tbopt.studies.compare.result import Comparison
 from tbopt.studies.compare.work_precision import WorkPrecision
@@ -58,6 +61,12 @@ def comparison_figure(comparison: Comparison, show: Show, canvas: Canvas) -> Fig
             axes.set_ylim(-1, 1)
     style.time_axis(named.values(), problem, drawn[0].horizon)
     return canvas.finish()
+
+
+def runs(comparison: Comparison) -> Iterator[Drawn]:
+    for solution in comparison._solutions:
+        for course, caveat in solve.runs(solution):
+            yield replace(course, name=solution.method.capitalize()), caveat
 
 
 def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> None:

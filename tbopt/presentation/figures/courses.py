@@ -1,22 +1,33 @@
 """A run as a figure needs it, and the value of any formula along it."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tbopt.common.arrays import Array
+from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Expression
+from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
-from tbopt.simulation.series import Series
+from tbopt.simulation.series import Series, series_of
+from tbopt.solution.saved import replayed
 from tbopt.solution.solution import by_name
+from tbopt.studies.batch import Row
+
+Item = TypeVar("Item")
 
 # As a share of the run: how far to either side of a time a formula that may jump there is read.
 _ASIDE = 1e-9
+# The most runs of one study in an overlay.
+MOST_RUNS = 8
+# A study keeps a policy at a few hundred times. A run under those that misses by more is not to be trusted.
+_REPLAY_ERROR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,35 @@ class Course:
         return with_decisions_as_parameters(self.problem, self.decisions)
 
 
+# A course to overlay, and what is added to any name that it gets, such as that it is not verified.
+Drawn = tuple[Course, str]
+
+
 def course_from(problem: Problem, name: str, series: Series, decisions: Mapping[str, float]) -> Course:
     values = by_name(problem.states, series.states) | by_name(problem.controls, series.controls)
     return Course(problem, name, series.time, values, decisions)
+
+
+def runs_of_rows(
+    problem: Problem, named: Mapping[str, Row], total: int, *, varied: bool = False, checked: bool = True
+) -> Iterator[Drawn]:
+    """The runs of some of a study's `total` rows. A study keeps only policies, so each is simulated.
+
+    A `varied` row has values of its own. A `checked` one is called approximate if it misses its objective.
+    """
+    traced = {name: row for name, row in named.items() if row.time is not None}
+    if not traced:
+        raise ProblemError("plot: this study has no policy to draw. A saved one keeps them in rows.jsonl.")
+    if len(traced) < total:
+        warnings.warn(f"The figure has {len(traced)} of the study's {total} runs.", stacklevel=2)
+    for name, row in traced.items():
+        posed = problem.with_values(row.values) if varied else problem
+        run, model = replayed(posed, np.asarray(row.time), row.curves, row.decisions), model_of(posed)
+        miss = abs(model.sign * run.objective - row.objective)
+        rough = checked and miss > _REPLAY_ERROR * abs(row.objective)
+        yield course_from(posed, name, series_of(model, run), row.decisions), " (approximate)" * bool(rough)
+
+
+def evenly_chosen(items: Sequence[Item], most: int) -> list[Item]:
+    """At `most` so many items, evenly spaced from the first to the last."""
+    return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(len(items), most))]

@@ -16,7 +16,7 @@ from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.quantities import Curve, Item, Quantity, expanded, items_of, quantity_of
 from tbopt.problem import Problem
 from tbopt.problem.values import sample_times
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 
 # A bound further off than this many times the control's own span would flatten its curve.
 _FARTHEST_BOUND = 20

@@ -14,7 +14,7 @@ from tbopt.fitting.profiles import Profile
 from tbopt.presentation.figures import style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import picked
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 
 _CROWDED = 60
 # In inches.

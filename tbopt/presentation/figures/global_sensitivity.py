@@ -11,7 +11,7 @@ from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import chosen
 from tbopt.presentation.figures.scan import OUTPUTS, mark_failures, quantities_shown, quantity_label
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.studies.batch.tables import figures_of
 from tbopt.studies.global_sensitivity import GlobalSensitivity
 

@@ -18,18 +18,16 @@ from tbopt.presentation.figures import solve, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import curves_figure
-from tbopt.presentation.figures.runs import runs_of
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.studies.saved import read
-from tbopt.studies.saved.kinds import KINDS
-from tbopt.studies.strategies import Strategies
+from tbopt.results.kinds import KINDS, imported, kind_of
+from tbopt.results.result import Result, Show, Width
+from tbopt.saved import read
 
 _MOST_DIFFERENCES = 3
 # Wide and pale, since the runs may have any of the dashes.
 _BASELINE = {"color": "0.78", "linewidth": 2.4}
-# The parts of a saved analysis, which are results of their own.
-_PARTS = ("branches", "portrait")
+# The results that are saved within another, and that `kind` therefore names.
+_PARTS = [name for name, kind in KINDS.items() if kind.part_of]
 
 
 @interruptible
@@ -68,7 +66,8 @@ def plot(
         raise ProblemError(
             f"plot: kind {kind!r} is one result's own figure. Give one result, or leave it out."
         )
-    if len(opened) == 1 and (own or not (named or kind == "curves" or isinstance(first, Strategies))):
+    overlaid = named or kind == "curves" or (isinstance(first, Result) and kind_of(first).overlaid)
+    if len(opened) == 1 and (own or not overlaid):
         choices = {"kind": kind if own else None, "show": show, "total": total or None, "baseline": baseline}
         figure = _own_figure(first, choices, width=width, axes=axes)
     else:
@@ -115,12 +114,16 @@ def _opened(result: Any, kind: str | None) -> tuple[Any, str]:
     return result, ""
 
 
+def _has_runs(result: Any) -> bool:
+    return isinstance(result, Result) and bool(kind_of(result).runs)
+
+
 def _own_figure(result: Any, choices: Mapping[str, Any], **place: Any) -> Figure:
     if not hasattr(result, "plot"):
         raise ProblemError(f"plot: a {type(result).__name__.lower()} has no figure.")
     chosen = {option: value for option, value in choices.items() if value is not None}
     if idle := [option for option in chosen if option not in signature(result.plot).parameters]:
-        advice = " To draw its runs, give kind curves." * (idle[0] != "kind" and runs_of(result) is not None)
+        advice = " To draw its runs, give kind curves." * (idle[0] != "kind" and _has_runs(result))
         raise ProblemError(f"plot: the figure of {result!r} has no use for {idle[0]}.{advice}")
     figure: Figure = result.plot(**chosen, **place)
     return figure
@@ -132,11 +135,11 @@ def _courses(
     """Every run of every result, each with a name and a look of its own."""
     runs = []
     for _, result, _ in opened:
-        if (of_kind := runs_of(result)) is None:
+        if not _has_runs(result):
             raise ProblemError(
                 f"plot: {result!r} has no runs to lay over others. Draw it alone, without names."
             )
-        runs.append(list(of_kind(result)))
+        runs.append(list(imported(kind_of(result).runs)(result)))
     drawn = [one for own in runs for one in own]
     defaults = _default_names([own[0][0] for own in runs], [place for *_, place in opened])
     heads = [

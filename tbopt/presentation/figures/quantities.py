@@ -14,7 +14,7 @@ from tbopt.problem import Problem, rules
 from tbopt.problem.expansion import Expander
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.text.suggestions import suggestion
 
 # A title, and the formula after its equals sign. Relations are left for the parser to refuse.

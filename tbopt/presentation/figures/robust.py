@@ -1,5 +1,6 @@
 """The figure of a robust policy."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,12 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbopt.evaluation.over_draws import SimulationOverDraws
-from tbopt.presentation.figures import style
+from tbopt.presentation.figures import solve, style
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import Drawn
 from tbopt.presentation.figures.curves import curves_figure, draw_bands
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.solve import course_of
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.studies.robust.result import Robust
 
 
@@ -26,6 +28,12 @@ def robust_figure(result: Robust, show: Show, canvas: Canvas, total: bool) -> Fi
         name = "Policy for the best guess" + " (not verified)" * (not result.nominal.status.verified)
         courses.append(replace(course_of(result.nominal), name=name, look=style.line(1)))
     return curves_figure(courses, show, canvas, total=total, under=partial(draw_draws, result))
+
+
+def runs(result: Robust) -> Iterator[Drawn]:
+    """The run under the robust policy, at the problem's own values."""
+    for course, caveat in solve.runs(result.solution):
+        yield replace(course, name="Robust policy"), caveat
 
 
 def draw_draws(result: Robust | SimulationOverDraws, axes: Axes, curve: Curve, colour: Any) -> None:

@@ -1,6 +1,6 @@
 """Figures of a scan: outputs against a name, families of controls, heat maps and the trade-off curve."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,10 @@ from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked
 from tbopt.problem import Problem
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import figures_of, sought
 from tbopt.studies.scan.result import Scan, middle_of
@@ -80,6 +81,15 @@ def scan_figure(
     if second_name is None:
         raise ProblemError('A heat map needs a scan of two names. Use plot("outputs") for one.')
     return _heatmap(scan, x, second_name, show, canvas)
+
+
+def runs(scan: Scan) -> Iterator[Drawn]:
+    varied = [name for name, axis in scan.grid.items() if len(axis) > 1] or list(scan.grid)
+    named = {
+        ", ".join(f"{style.symbol(scan.problem, name)} = {row.values[name]:g}" for name in varied): row
+        for row in evenly_chosen([row for row in scan.rows if row.time is not None], MOST_RUNS)
+    }
+    return runs_of_rows(scan.problem, named, len(scan.rows), varied=True)
 
 
 def scan_figures(scan: Scan) -> dict[str, Callable[[], Figure] | None]:

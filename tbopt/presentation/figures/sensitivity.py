@@ -1,28 +1,35 @@
 """Figures of an optimum's derivatives."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbopt.errors import ProblemError
-from tbopt.presentation.figures import strata, style
+from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import Drawn
 from tbopt.presentation.figures.quantities import picked
 from tbopt.presentation.figures.scan import OUTPUTS, quantities_shown, quantity_label, with_decisions
-from tbopt.results.choices import Show
-
-if TYPE_CHECKING:
-    from tbopt.studies.sensitivity import Sensitivity
+from tbopt.results.result import Show
+from tbopt.studies.sensitivity import Sensitivity
 
 _MOST_CURVES = 4
 _CHANGE = 0.1
 
 
-def tornado_figure(result: "Sensitivity", show: Show, canvas: Canvas) -> Figure:
+def sensitivity_figure(result: Sensitivity, kind: str, show: Show, canvas: Canvas) -> Figure:
+    return (_tornado if kind == "tornado" else _shifts)(result, show, canvas)
+
+
+def runs(result: Sensitivity) -> Iterator[Drawn]:
+    return solve.runs(result.solution)
+
+
+def _tornado(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
     """The largest elasticities of the objective, outputs and decisions. Strata share a panel, as dots."""
     problem, elasticities = result.solution.problem, result.elasticities
     outputs = quantities_shown(problem, with_decisions(problem, [None, *result.solution.outputs]), show)
@@ -59,7 +66,7 @@ def _draw_bars(axes: Axes, values: Mapping[str, float], weights: tuple[str, ...]
             axes.barh(list(bars), list(bars.values()), color=style.COLOURS[weight], label=text, hatch=hatch)
 
 
-def shift_figure(result: "Sensitivity", show: Show, canvas: Canvas) -> Figure:
+def _shifts(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
     """Each control, and beside it how it would shift for a tenth more of the names that move it most."""
     solution, problem = result.solution, result.solution.problem
     if not problem.controls:
@@ -84,7 +91,7 @@ def shift_figure(result: "Sensitivity", show: Show, canvas: Canvas) -> Figure:
     return canvas.finish()
 
 
-def _draw_shifts(axes: Axes, result: "Sensitivity", entries: list[str], looks: list[dict[str, Any]]) -> None:
+def _draw_shifts(axes: Axes, result: Sensitivity, entries: list[str], looks: list[dict[str, Any]]) -> None:
     """Strata keep their colours, and leave room for fewer names."""
     time, problem = result.solution.time, result.solution.problem
     shifts = {

@@ -1,5 +1,6 @@
 """The figure of a simulation."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,11 +14,15 @@ from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import model_of
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Course, course_from
+from tbopt.presentation.figures.courses import (
+    Course,
+    Drawn,
+    course_from,
+)
 from tbopt.presentation.figures.curves import curves_figure, default_items, draw_bands
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.robust import draw_draws
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.simulation.series import series_of
 
 
@@ -35,6 +40,12 @@ def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total:
         return curves_figure([replace(course, look=style.line(0))], show, canvas, total=total)
     course = replace(course, name="Without noise", look=style.line(2) | {"zorder": 3})
     return curves_figure([course], show, canvas, total=total, under=partial(_draw_paths, simulation, course))
+
+
+def runs(simulation: Simulation) -> Iterator[Drawn]:
+    caveat = " (without noise)" * isinstance(simulation, StochasticSimulation)
+    caveat += " (not verified)" * (simulation.policy == "unverified")
+    yield replace(course_of(simulation), name=f"Simulated: {simulation.policy}"), caveat
 
 
 def course_of(simulation: Simulation) -> Course:

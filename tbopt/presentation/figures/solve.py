@@ -1,6 +1,7 @@
 """The figure of a solution."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from matplotlib.figure import Figure
@@ -10,10 +11,14 @@ from tbopt.errors import SolveError
 from tbopt.model import model_of
 from tbopt.presentation.figures import style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Course, course_from
+from tbopt.presentation.figures.courses import (
+    Course,
+    Drawn,
+    course_from,
+)
 from tbopt.presentation.figures.curves import curves_figure
 from tbopt.problem import Problem
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.series import series_of
 from tbopt.solution import LocalOptimum, Solution
@@ -28,6 +33,11 @@ def solution_figure(solution: Solution, show: Show, canvas: Canvas, total: bool,
     if baseline and math.isfinite(solution.baseline_objective):
         courses += baseline_of(solution.problem, solution.horizon)
     return curves_figure(courses, show, canvas, total=total)
+
+
+def runs(solution: Solution) -> Iterator[Drawn]:
+    course = course_of(solution)
+    yield (course, "") if solution.status.verified else (replace(course, name="Policy"), " (not verified)")
 
 
 def course_of(solution: Solution) -> Course:

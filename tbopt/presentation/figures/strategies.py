@@ -1,7 +1,7 @@
 """Figures of strategies: their objectives, the cost-effectiveness plane, and their controls."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.callouts import name_points
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked
 from tbopt.problem import Problem
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.studies.strategies import Strategies, Strategy
 
 _MOST_SHOWN = 32
@@ -37,6 +38,12 @@ def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas)
                 _plane(axes, result, rows)
     some = f"{len(rows)} of {len(result.rows)} strategies: the frontier, then the best"
     return canvas.finish(some * (len(rows) < len(result.rows)))
+
+
+def runs(result: Strategies) -> Iterator[Drawn]:
+    """The run of each strategy, or of many, those on the frontier and then the best."""
+    named = {name_of(result.problem, row): row for row in shown(result, MOST_RUNS)}
+    return runs_of_rows(result.problem, named, len(result.rows))
 
 
 def name_of(problem: Problem, row: Strategy, width: int = 34) -> str:

@@ -1,6 +1,7 @@
 """Figures of a trade-off: the curve with its marginal cost, and the policy that each budget buys."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,8 +10,9 @@ from matplotlib.figure import Figure
 
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked
-from tbopt.results.choices import Show
+from tbopt.results.result import Show
 from tbopt.studies.tradeoff import Tradeoff
 
 _MOST_POLICIES = 6
@@ -33,6 +35,12 @@ def tradeoff_figure(result: Tradeoff, kind: str, show: Show, canvas: Canvas) -> 
         (_curve if part == "burden" else _marginal_cost)(axes, result)
         axes.set_xlabel(f"Budget: {style.label(result.problem, result.cost)}")
     return canvas.finish()
+
+
+def runs(result: Tradeoff) -> Iterator[Drawn]:
+    named = {f"Budget {row.budget:z.6g}": row for row in evenly_chosen(result.rows, MOST_RUNS)}
+    # A budget's objective is its burden, so its replay is not checked against the problem's.
+    return runs_of_rows(result.problem, named, len(result.rows), checked=False)
 
 
 def _curve(axes: Axes, result: Tradeoff) -> None:

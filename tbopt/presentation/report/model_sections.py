@@ -22,11 +22,11 @@ _MATHEMATICS = Markup('<div class="mathematics">{}</div>')
 _CODE = Markup("<pre>{}</pre>")
 
 
-def model(found: Findings) -> Iterator[Part]:
-    if found.model is None:
+def model(findings: Findings) -> Iterator[Part]:
+    if findings.model is None:
         return
-    problem = found.problem
-    yield _MATHEMATICS.format(Markup(found.model))
+    problem = findings.problem
+    yield _MATHEMATICS.format(Markup(findings.model))
     if problem.equations.outputs:
         rows = [(Named(problem, name), Styled(text, "code")) for name, text in as_written(problem, "outputs")]
         yield Tabular("Outputs", ["Output", "Definition"], rows)
@@ -41,8 +41,8 @@ def as_written(problem: Problem, table: str) -> list[tuple[str, str]]:
     return [(key, str(text)) for key, text in writer.tables(problem.equations, ()).get(table, {}).items()]
 
 
-def values(found: Findings) -> Iterator[Part]:
-    problem, equations = found.problem, found.problem.equations
+def values(findings: Findings) -> Iterator[Part]:
+    problem, equations = findings.problem, findings.problem.equations
     for heading, numbers, rules in (
         ("Parameters", problem.parameters, equations.parameters),
         ("Initial values", problem.states, equations.initial),
@@ -56,31 +56,31 @@ def values(found: Findings) -> Iterator[Part]:
     yield from tables.ranges(problem)
 
 
-def conditions(found: Findings) -> Iterator[Part]:
-    if found.conditions is not None:
+def conditions(findings: Findings) -> Iterator[Part]:
+    if findings.conditions is not None:
         yield Paragraph("Pontryagin's necessary conditions, derived from the model's equations.")
-        yield _MATHEMATICS.format(Markup(found.conditions))
+        yield _MATHEMATICS.format(Markup(findings.conditions))
 
 
-def repeating(found: Findings) -> Iterator[Part]:
-    text = found.problem.to_toml()
+def repeating(findings: Findings) -> Iterator[Part]:
+    text = findings.problem.to_toml()
     address = "data:application/toml;base64," + base64.b64encode(text.encode(errors="replace")).decode()
     link = Markup('<a href="{}" download="problem.toml">problem.toml</a>').format(address)
     yield Markup("<p>Save the problem file below as {}, and run this command.</p>").format(link)
-    options = ["--tolerance", repr(found.tolerance), "--time-limit", f"{found.time_limit:g}"]
-    options += ["--search", "off"] if found.search == "off" else []
-    if found.weighed:
-        options += ["--cost", found.weighed[0], "--burden", found.weighed[1]]
+    options = ["--tolerance", repr(findings.tolerance), "--time-limit", f"{findings.time_limit:g}"]
+    options += ["--search", "off"] if findings.search == "off" else []
+    if findings.weighed:
+        options += ["--cost", findings.weighed[0], "--burden", findings.weighed[1]]
     yield _CODE.format(f"tbopt report problem.toml {shlex.join(options)} --out report.html")
     yield Heading("Versions")
     versions = {"tbopt": __version__, "Python": platform.python_version()}
     versions |= {name: _version(name) for name in _LIBRARIES}
     yield _columns([*versions.items(), ("System", f"{platform.system()} {platform.machine()}")])
-    if (solution := found.solution) is not None:
+    if (solution := findings.solution) is not None:
         yield Heading("Settings")
         yield Paragraph(
             "The solve used the direct method, Radau collocation with IPOPT, with a "
-            f"tolerance of {found.tolerance:g}. It took {solution.iterations} iterations. "
+            f"tolerance of {findings.tolerance:g}. It took {solution.iterations} iterations. "
             "Every other setting has its default."
         )
     yield Heading("The problem file")

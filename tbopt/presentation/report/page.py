@@ -11,11 +11,12 @@ from tbopt.presentation import html
 from tbopt.presentation.blocks import Tabular
 from tbopt.presentation.report import model_sections, result_sections
 from tbopt.presentation.report.pictures import Gallery, Part, drawing
+from tbopt.results.kinds import imported, report_sections
 from tbopt.studies.report import Findings
 from tbopt.text.quoting import printable
 from tbopt.version import __version__
 
-# The answer comes first, then the question, then the studies around it. A section with no parts is dropped.
+# The answer comes first, then the question. The studies' sections follow, from their rows of `KINDS`.
 _SECTIONS: dict[str, tuple[str, Callable[[Findings], Iterable[Part]]]] = {
     "outcomes": ("Outcomes", result_sections.outcomes),
     "policy": ("The policy", result_sections.policy),
@@ -25,13 +26,6 @@ _SECTIONS: dict[str, tuple[str, Callable[[Findings], Iterable[Part]]]] = {
     "model": ("The model", model_sections.model),
     "values": ("Parameters and initial values", model_sections.values),
     "conditions": ("Optimality conditions", model_sections.conditions),
-    "comparison": ("Comparison with the sweep", result_sections.comparison),
-    "sensitivity": ("Sensitivity", result_sections.sensitivity),
-    "strategies": ("Strategies", result_sections.strategies),
-    "tradeoff": ("What each budget buys", result_sections.tradeoff),
-    "robust": ("One policy under uncertainty", result_sections.robust),
-    "analysis": ("R₀ and equilibria", result_sections.analysis),
-    "repeat": ("How to repeat this", model_sections.repeating),
 }
 # With its names, a table of this many other columns fits a printed page.
 _MOST_COLUMNS = 6
@@ -51,19 +45,23 @@ class _Section:
     parts: list[Gallery | Markup]
 
 
-def page_of(found: Findings) -> tuple[str, tuple[str, ...]]:
-    """The page, and the names of its sections."""
+def page_of(findings: Findings) -> tuple[str, tuple[str, ...]]:
+    """The page, and the names of its sections. A section with no parts is dropped."""
+    studies = report_sections()
     titles = {name: title for name, (title, _) in _SECTIONS.items()}
-    if not found.optimum and "policy" not in found.left_out:
+    titles |= {name: section.title for name, section in studies.items()} | {"repeat": "How to repeat this"}
+    if not findings.optimum and "policy" not in findings.left_out:
         titles["policy"] = "The last attempt"
     with drawing():
-        every = [
-            _Section(name, titles[name], list(_rendered(write(found))))
-            for name, (_, write) in _SECTIONS.items()
-        ]
-    sections = [section for section in every if section.parts]
+        parts = {name: write(findings) for name, (_, write) in _SECTIONS.items()}
+        for name, study in studies.items():
+            if name in findings.results:
+                parts[name] = imported(study.parts)(findings.results[name], findings)
+        parts["repeat"] = model_sections.repeating(findings)
+        written = [_Section(name, titles[name], list(_rendered(parts[name]))) for name in parts]
+    sections = [section for section in written if section.parts]
     reasons: dict[str, list[str]] = {}
-    for part, reason in found.left_out.items():
+    for part, reason in findings.left_out.items():
         reasons.setdefault(reason, []).append(titles.get(part, part.capitalize()))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
@@ -73,13 +71,13 @@ def page_of(found: Findings) -> tuple[str, tuple[str, ...]]:
         lstrip_blocks=True,
     )
     text = environment.get_template("page.html.jinja").render(
-        problem=found.problem,
-        horizon=" to ".join(dict.fromkeys(f"{end:.10g}" for end in found.problem.horizon_bounds)),
-        start=f"{found.problem.start_time:.10g}",
-        status=found.status,
-        verdict=_VERDICTS[found.status],
-        meaning=_meaning(found),
-        warnings=found.warnings,
+        problem=findings.problem,
+        horizon=" to ".join(dict.fromkeys(f"{end:.10g}" for end in findings.problem.horizon_bounds)),
+        start=f"{findings.problem.start_time:.10g}",
+        status=findings.status,
+        verdict=_VERDICTS[findings.status],
+        meaning=_meaning(findings),
+        warnings=findings.warnings,
         sections=sections,
         left_out=reasons,
         version=__version__,
@@ -98,10 +96,10 @@ def _rendered(parts: Iterable[Part]) -> Iterator[Gallery | Markup]:
             yield html.render(part)
 
 
-def _meaning(found: Findings) -> str:
-    if found.optimum:
+def _meaning(findings: Findings) -> str:
+    if findings.optimum:
         return (
-            f"The policy passed every check, at a tolerance of {found.tolerance:g}. "
+            f"The policy passed every check, at a tolerance of {findings.tolerance:g}. "
             "It is a local optimum: a better one may lie elsewhere."
         )
-    return found.message or f"{found.left_out['policy']} This page shows the model as it is."
+    return findings.message or f"{findings.left_out['policy']} This page shows the model as it is."

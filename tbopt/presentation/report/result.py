@@ -14,8 +14,9 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.files import writable_file, write_file
 from tbopt.presentation.report.page import page_of
 from tbopt.problem import Problem
-from tbopt.results.forms import document_of
+from tbopt.results.plain import fields_of
 from tbopt.studies.report import findings_of
+from tbopt.version import FORMAT, __version__
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,9 +40,11 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt report --json` prints: everything but the page itself."""
-        names = "status objective message sections left_out warnings"
         return {
-            **document_of(self, self.problem, names),
+            "format": FORMAT,
+            "version": __version__,
+            "problem": self.problem.name,
+            **fields_of(self, "status objective message sections left_out warnings"),
             "path": None if self.path is None else str(self.path),
             "bytes": len(self.html.encode()),
         }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from tbopt.analysis import Analysis
 from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.presentation.blocks import (
@@ -24,8 +25,12 @@ from tbopt.presentation.views import strategies as subsets
 from tbopt.presentation.views import tradeoff as budgets
 from tbopt.problem import Problem, writer
 from tbopt.solution.sentences import on_controls
+from tbopt.studies.compare import Comparison
 from tbopt.studies.report import Findings
+from tbopt.studies.robust.result import Robust
+from tbopt.studies.sensitivity import Sensitivity
 from tbopt.studies.strategies import Strategies
+from tbopt.studies.tradeoff import Tradeoff
 from tbopt.text.suggestions import listing
 
 _MOST_CURVES = 120
@@ -44,25 +49,25 @@ _NOT_PROMISED = (
 )
 
 
-def outcomes(found: Findings) -> Iterator[Part]:
-    if found.simulation is not None:
-        yield from simulate.outcomes(found.simulation)
-    if found.solution is not None:
-        yield from solve.outcomes(found.solution)
-    if found.analysis is not None and found.analysis.r0 is not None:
-        verb = " without control is " if found.problem.controls else " is "
-        yield Paragraph(("The reproduction number ", analyze.R0, verb, Numeral(found.analysis.r0, 5), "."))
-    if found.comparison is not None and found.comparison.status == Status.OPTIMAL:
+def outcomes(findings: Findings) -> Iterator[Part]:
+    if findings.simulation is not None:
+        yield from simulate.outcomes(findings.simulation)
+    if findings.solution is not None:
+        yield from solve.outcomes(findings.solution)
+    if (model := findings.results.get("analysis")) and model.r0 is not None:
+        verb = " without control is " if findings.problem.controls else " is "
+        yield Paragraph(("The reproduction number ", analyze.R0, verb, Numeral(model.r0, 5), "."))
+    if (methods := findings.results.get("comparison")) and methods.status == Status.OPTIMAL:
         lead = "A second method, the forward-backward sweep, gives an objective that differs by "
-        yield Paragraph((lead, Numeral(found.comparison.objective_gap, 2), " (relative)."))
+        yield Paragraph((lead, Numeral(methods.objective_gap, 2), " (relative)."))
 
 
-def policy(found: Findings) -> Iterator[Part]:
-    problem, solution = found.problem, found.solution
+def policy(findings: Findings) -> Iterator[Part]:
+    problem, solution = findings.problem, findings.solution
     if solution is None or solution._run is None:
         return
     panels, time = Panels(solution.plot()), solution.time
-    if found.optimum:
+    if findings.optimum:
         error = solution._errors.shape
         if sentences := list(on_controls(problem, solution.phases, error, lambda x: str(Named(problem, x)))):
             yield Bullets(sentences)
@@ -80,40 +85,38 @@ def policy(found: Findings) -> Iterator[Part]:
     yield _curves(panels, "The states over time.", problem, time, solution.states)
 
 
-def simulation(found: Findings) -> Iterator[Part]:
-    if (run := found.simulation) is not None:
+def simulation(findings: Findings) -> Iterator[Part]:
+    if (run := findings.simulation) is not None:
         caption = "The states over time" + (", with each control at its baseline." if run.controls else ".")
-        yield _curves(Panels(run.plot()), caption, found.problem, run.time, run.states)
+        yield _curves(Panels(run.plot()), caption, findings.problem, run.time, run.states)
         yield simulate.states(run)
 
 
-def constraints(found: Findings) -> Iterator[Part]:
-    if found.solution is not None and found.solution.constraints:
+def constraints(findings: Findings) -> Iterator[Part]:
+    if findings.solution is not None and findings.solution.constraints:
         yield Bullets(
             [
                 (Styled(f"{name}: ", "strong"), Styled(rule, "code"))
-                for name, rule in as_written(found.problem, "constraints")
+                for name, rule in as_written(findings.problem, "constraints")
             ]
         )
-        yield from solve.constraints(found.solution)
+        yield from solve.constraints(findings.solution)
 
 
-def checks(found: Findings) -> Iterator[Part]:
-    if found.solution is None or not found.solution.checks:
+def checks(findings: Findings) -> Iterator[Part]:
+    if findings.solution is None or not findings.solution.checks:
         return
     yield Paragraph(
         "A policy is called optimal only if the solver converged and every one of these checks passed."
     )
-    yield from solve.checks(found.solution)
-    if found.optimum:
+    yield from solve.checks(findings.solution)
+    if findings.optimum:
         yield Heading("What “optimal” does not promise")
         yield Bullets(_NOT_PROMISED)
 
 
-def comparison(found: Findings) -> Iterator[Part]:
-    problem, result = found.problem, found.comparison
-    if result is None:
-        return
+def comparison(result: Comparison, findings: Findings) -> Iterator[Part]:
+    problem = findings.problem
     yield Paragraph(
         "The forward-backward sweep solved the problem again, from Pontryagin's conditions and without "
         f"sight of the first answer. {result.message}"
@@ -138,10 +141,8 @@ def comparison(found: Findings) -> Iterator[Part]:
     yield Panels(result.plot()).gallery(f"{caption}, by both methods.", alts)
 
 
-def sensitivity(found: Findings) -> Iterator[Part]:
-    problem, result = found.problem, found.sensitivity
-    if result is None:
-        return
+def sensitivity(result: Sensitivity, findings: Findings) -> Iterator[Part]:
+    problem = findings.problem
     every, outputs = result.elasticities, list(result.solution.outputs)
     columns = {"the objective": {name: own["objective"] for name, own in every.items()}}
     columns |= {
@@ -159,20 +160,17 @@ def sensitivity(found: Findings) -> Iterator[Part]:
     yield from derivatives.tables(result, _MOST_SENSITIVITIES)
 
 
-def strategies(found: Findings) -> Iterator[Part]:
-    if (result := found.strategies) is not None:
-        yield Paragraph(
-            "A strategy uses some of the controls, optimised anew, and leaves the others at their baselines. "
-            + result.summary()
-        )
-        yield subsets.optima(result)
-        yield from _strategy_figure(result)
-        yield from subsets.cost_effectiveness(result)
+def strategies(result: Strategies, findings: Findings) -> Iterator[Part]:
+    yield Paragraph(
+        "A strategy uses some of the controls, optimised anew, and leaves the others at their baselines. "
+        + result.summary()
+    )
+    yield subsets.optima(result)
+    yield from _strategy_figure(result)
+    yield from subsets.cost_effectiveness(result)
 
 
-def tradeoff(found: Findings) -> Iterator[Part]:
-    if (result := found.tradeoff) is None:
-        return
+def tradeoff(result: Tradeoff, findings: Findings) -> Iterator[Part]:
     yield Paragraph(
         f"For each budget of {result.cost}, the policy with the least {result.burden}. {result.summary()}"
     )
@@ -188,10 +186,8 @@ def tradeoff(found: Findings) -> Iterator[Part]:
     yield from budgets.budgets(result)
 
 
-def robust(found: Findings) -> Iterator[Part]:
-    if (result := found.robust) is None:
-        return
-    problem = found.problem
+def robust(result: Robust, findings: Findings) -> Iterator[Part]:
+    problem = findings.problem
     yield Paragraph("The policy above is for the best guess. This one is for draws from these distributions.")
     yield Bullets(
         [
@@ -215,10 +211,7 @@ def robust(found: Findings) -> Iterator[Part]:
     yield from solve.schedule(result.solution)
 
 
-def analysis(found: Findings) -> Iterator[Part]:
-    result = found.analysis
-    if result is None:
-        return
+def analysis(result: Analysis, findings: Findings) -> Iterator[Part]:
     if result.r0 is None:
         yield Paragraph(
             ("There is no ", analyze.R0, " for this model. The warnings at the top give the reason.")

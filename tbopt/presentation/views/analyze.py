@@ -39,7 +39,7 @@ def blocks(analysis: Analysis) -> Iterator[Block]:
     yield from findings(analysis)
 
 
-def files(analysis: Analysis, branches: Branches | None, portrait: Portrait | None) -> Contents:
+def files(analysis: Analysis, branches: Branches | None = None, portrait: Portrait | None = None) -> Contents:
     contents: Contents = {}
     parts: dict[str, Analysis | Branches | Portrait | None] = {
         "analysis": analysis,
@@ -75,7 +75,7 @@ def findings(analysis: Analysis) -> Iterator[Block]:
     )
 
 
-def stretches(branches: Branches) -> Tabular:
+def stretches(branches: Branches) -> Iterator[Block]:
     """One row for each stretch of values over which the same kinds of equilibria exist."""
     rows: list[list[Entry]] = []
     for value, r0, equilibria in zip(branches.values, branches.r0, branches.equilibria, strict=True):
@@ -85,7 +85,7 @@ def stretches(branches: Branches) -> Tabular:
         else:
             rows.append([value, value, r0, r0, kinds])
     headers: list[Line] = ["From", "To", (R0, " from"), (R0, " to"), "Equilibria"]
-    return Tabular(f"Against {branches.name}", headers, rows, digits=5, captioned=True)
+    yield Tabular(f"Against {branches.name}", headers, rows, digits=5, captioned=True)
 
 
 def _reproduction(analysis: Analysis) -> Iterator[Block]:

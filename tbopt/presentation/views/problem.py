@@ -1,6 +1,7 @@
 """A problem's numbers: its parameters, initial values, series and bounds."""
 
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from tbopt.expressions.names import entry_name, split_name
 from tbopt.expressions.tree import Expression
@@ -17,8 +18,12 @@ from tbopt.presentation.blocks import (
     symbol_of,
     terms,
 )
+from tbopt.presentation.files import Contents
 from tbopt.presentation.wording import time_heading, title
 from tbopt.problem import Problem
+
+if TYPE_CHECKING:
+    from tbopt.derivation import Derivation
 
 # These values are the user's own, so they have no error to hide.
 _DIGITS = 8
@@ -37,6 +42,11 @@ def blocks(problem: Problem) -> Iterator[Block]:
         yield from by_stratum(problem, caption, numbers)
     yield from series(problem)
     yield from ranges(problem)
+
+
+def derivation_files(derivation: "Derivation") -> Contents:
+    """The files of a problem's optimality conditions, which typeset themselves and so have no view."""
+    return {"derivation.txt": derivation.to_text(), "derivation.tex": derivation.to_latex()}
 
 
 def _unindexed(

@@ -1,22 +1,19 @@
 """What `compare` returns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.viewed import Viewed
+from tbopt.problem import Problem
+from tbopt.results.result import Show, Viewed, Width
 from tbopt.solution import Solution
 from tbopt.studies.compare.work_precision import WorkPrecision
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 
 @interruptible
@@ -40,19 +37,12 @@ class Comparison(Viewed):
     warnings: tuple[str, ...] = ()
     study: WorkPrecision | None = None
 
+    _keys = "status objective_gap control_gap control_gaps message warnings study direct sweep"
+
     @property
     def status(self) -> Status:
         """The status of the first method that is not verified, or else "optimal"."""
         return next((one.status for one in self._solutions if one.status != Status.OPTIMAL), Status.OPTIMAL)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt compare --json` prints."""
-        names = "status objective_gap control_gap control_gaps message warnings study"
-        return {
-            **document_of(self, self.direct.problem, names),
-            "direct": self.direct.to_dict(),
-            "sweep": self.sweep.to_dict() if self.sweep else None,
-        }
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each method: its status, objective, iterations and seconds."""
@@ -68,21 +58,13 @@ class Comparison(Viewed):
 
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """Both methods' controls and costates, the sweep's convergence, and the study if there is one."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.compare import comparison_figure
-
-        return comparison_figure(self, show, Canvas(width, axes))
+        return self._figure(width, axes, show=show)
 
     def __repr__(self) -> str:
         methods = ", ".join(
             f"{one.method} {one.status} {one._shown(one.objective)}" for one in self._solutions
         )
         return f"<Comparison of {self.direct.problem.name!r}: {methods}>"
-
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import compare
-
-        return compare.blocks(self)
 
     def _gaps_in_words(self) -> str:
         if self.objective_gap is None or self.control_gap is None:
@@ -95,6 +77,10 @@ class Comparison(Viewed):
     def _failure(self) -> str:
         """Why a method is not verified. It is empty if each is."""
         return "" if self.status == Status.OPTIMAL else self.message
+
+    @property
+    def _problem(self) -> Problem:
+        return self.direct.problem
 
     @property
     def _solutions(self) -> list[Solution]:

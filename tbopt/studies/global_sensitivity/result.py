@@ -1,14 +1,15 @@
 """The result of a global sensitivity study."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from tbopt.common.interrupts import interruptible
+from tbopt.errors import ProblemError
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields, restored
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of, failures, quantities
 from tbopt.studies.global_sensitivity.indices import CONFIDENCE, Correlation, Sobol
@@ -16,8 +17,6 @@ from tbopt.studies.global_sensitivity.indices import CONFIDENCE, Correlation, So
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 Index = TypeVar("Index")
 
@@ -66,6 +65,8 @@ class GlobalSensitivity(Viewed):
     warnings: tuple[str, ...]
     solved: bool = True
 
+    _keys = "ranges solved sobol prcc samples complete failed seed tolerance resumed seconds warnings"
+
     @property
     def failed(self) -> int:
         """How many solves have no verified optimum."""
@@ -108,11 +109,10 @@ class GlobalSensitivity(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt sensitivity --vary ... --json` prints."""
-        names = "ranges solved sobol prcc samples complete failed seed tolerance resumed seconds warnings"
         # The file of rows has only what the solves gave.
         has_r0 = not self.solved or self.rows[0].outputs.keys() != self.problem.equations.outputs.keys()
         return {
-            **document_of(self, self.problem, names),
+            **super().to_dict(),
             "confidence": CONFIDENCE,
             "solves": len(self.rows),
             "failures": [row.to_dict() for row in self.rows if row.failed],
@@ -123,10 +123,7 @@ class GlobalSensitivity(Viewed):
         self, kind: str = "indices", *, show: Show = None, width: Width = None, axes: Any = None
     ) -> "Figure":
         """The "indices" with their intervals, or the objective or R0 at the "samples", failures marked."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.global_sensitivity import global_figure
-
-        return global_figure(self, kind, show, Canvas(width, axes))
+        return self._figure(width, axes, kind=kind, show=show)
 
     def __repr__(self) -> str:
         noun = "solves" if self.solved else "points"
@@ -135,7 +132,15 @@ class GlobalSensitivity(Viewed):
             f"{self.samples} samples, {self.failed} of {len(self.rows)} {noun} failed>"
         )
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import global_sensitivity
-
-        return global_sensitivity.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        rows = data.get("rows") or list(source.solves("sensitivity").values())
+        if len(rows) != data["solves"]:
+            # A solve that ran out of time is not among the saved rows.
+            rows = [*(row for row in rows if not restored(Row, row, source).failed), *data["failures"]]
+        if len(rows) != data["solves"]:
+            raise ProblemError(
+                f"{source.path}: its samples are in rows.jsonl, which is missing or cut short. "
+                "Keep the two together."
+            )
+        return from_fields(cls, {**data, "rows": rows}, source)

@@ -5,23 +5,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
-from tbopt.analysis import Analysis
 from tbopt.common.status import Status
 from tbopt.evaluation.result import Simulation
 from tbopt.problem import Problem
+from tbopt.results.kinds import kind_of, report_sections
+from tbopt.results.result import Result
 from tbopt.solution import Solution
-from tbopt.studies.compare import Comparison
-from tbopt.studies.robust.result import Robust
-from tbopt.studies.sensitivity import Sensitivity
-from tbopt.studies.strategies import Strategies
-from tbopt.studies.tradeoff import Tradeoff
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Each study's result, or None with a reason in `left_out`. `model` and `conditions` are HTML.
+    """What the page shows. `results` has each study's by its kind, and `left_out` the reason for any other.
 
-    `weighed` has the outputs that are the strategies' cost and burden, if there are any.
+    `model` and `conditions` are HTML. `weighed` has the outputs that are the strategies' cost and burden,
+    if there are any.
     """
 
     problem: Problem
@@ -31,12 +28,7 @@ class Findings:
     search: str
     solution: Solution | None = None
     simulation: Simulation | None = None
-    comparison: Comparison | None = None
-    sensitivity: Sensitivity | None = None
-    strategies: Strategies | None = None
-    tradeoff: Tradeoff | None = None
-    robust: Robust | None = None
-    analysis: Analysis | None = None
+    results: Mapping[str, Any] = field(default_factory=dict)
     model: str | None = None
     conditions: str | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)
@@ -64,15 +56,18 @@ class Findings:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        sources = (self.problem, self.solution, self.simulation, self.comparison, self.sensitivity)
-        further = (self.tradeoff, self.robust, self.analysis)
-        every = [text for one in (*sources, *further) if one is not None for text in one.warnings]
-        if self.comparison is not None and self.comparison.message:
-            every.append(self.comparison.message)
-        if self.strategies is not None:
+        studies = [self.results.get(name) for name in report_sections() if name != "strategies"]
+        sources = filter(None, [self.problem, self.solution, self.simulation, *studies])
+        texts = [text for source in sources for text in getattr(source, "warnings", ())]
+        if (comparison := self.results.get("comparison")) and comparison.message:
+            texts.append(comparison.message)
+        if strategies := self.results.get("strategies"):
             # That there is no cost to weigh is a reason in `left_out`, and no fault.
-            every += self.strategies._faults
-        return tuple(dict.fromkeys(map(self._pathless, every)))
+            texts += strategies._faults
+        return tuple(dict.fromkeys(map(self._pathless, texts)))
+
+    def with_result(self, result: Result) -> "Findings":
+        return replace(self, results={**self.results, kind_of(result).name: result})
 
     def without(self, *parts: str, reason: str) -> "Findings":
         return replace(self, left_out={**self.left_out, **dict.fromkeys(parts, self._pathless(reason))})

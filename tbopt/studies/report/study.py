@@ -14,6 +14,7 @@ from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.study import simulate
 from tbopt.expressions.tree import walk
 from tbopt.problem import Problem, require_problem
+from tbopt.results.kinds import imported, report_sections
 from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
 from tbopt.studies.compare.study import best_attempt, compared
@@ -41,7 +42,6 @@ _BUDGETS, _FURTHER_SOLVES = 8, 4
 _DRAWS = 32
 # How numerics break down. ProblemError and SolveError are among them.
 _BREAKDOWNS = (ArithmeticError, MemoryError, RuntimeError, ValueError)
-_OF_AN_OPTIMUM = ("comparison", "sensitivity", "strategies")
 
 
 class _LeftOutError(ProblemError):
@@ -57,10 +57,11 @@ def findings_of(
     search: str | bool,
     progress: Advance,
 ) -> Findings:
+    """Run each study that applies to the problem. The options are those of `tbopt.report`."""
     require_problem(problem)
     require_number("tolerance", tolerance, 1e-12, 0.1)
     require_number("time_limit", time_limit, 1e-9, math.inf)
-    found = Findings(
+    findings = Findings(
         problem,
         weighed_outputs(problem, cost, burden),
         float(tolerance),
@@ -68,42 +69,49 @@ def findings_of(
         checked_search(search),
     )
     studies: dict[str, _Study] = {"model": _model, "analysis": _analysis}
+    of_an_optimum = {name: section for name, section in report_sections().items() if section.study}
     if lack := _nothing_to_optimise(problem):
-        found = found.without("policy", "checks", *_OF_AN_OPTIMUM, "conditions", reason=lack)
-        studies["simulation"] = lambda found: replace(found, simulation=simulate(problem))
+        expected = [name for name, section in of_an_optimum.items() if section.applies is None]
+        findings = findings.without("policy", "checks", *expected, "conditions", reason=lack)
+        studies["simulation"] = lambda findings: replace(findings, simulation=simulate(problem))
     else:
-        found = _solved(found)
+        findings = _solved(findings)
         studies["conditions"] = _conditions
-        further = {"tradeoff": _tradeoff} if found.weighed else {}
-        further |= {"robust": _robust} if problem.equations.uncertainty else {}
-        if found.optimum:
-            studies |= {"comparison": _comparison, "strategies": _strategies, **further}
+        further = {
+            name: imported(section.study)
+            for name, section in of_an_optimum.items()
+            if section.applies is None or section.applies(findings)
+        }
+        if findings.optimum:
+            # The derivatives came with the solve.
+            studies |= {name: study for name, study in further.items() if name != "sensitivity"}
         else:
-            found = found.without(
-                *_OF_AN_OPTIMUM, *further, reason="There is no verified optimum to start from."
+            findings = findings.without(*further, reason="There is no verified optimum to start from.")
+        if findings.solution is not None and findings.solution._run is None:
+            lacking = ("policy",) if findings.solution.checks else ("policy", "checks")
+            findings = findings.without(
+                *lacking, reason="The solve ended without a policy that could be run."
             )
-        if found.solution is not None and found.solution._run is None:
-            lacking = ("policy",) if found.solution.checks else ("policy", "checks")
-            found = found.without(*lacking, reason="The solve ended without a policy that could be run.")
     for done, (part, study) in enumerate(studies.items(), 1):
         progress(done, len(studies) + 2)
-        found = _attempt(found, part, study)
+        findings = _attempt(findings, part, study)
     progress(len(studies) + 1, len(studies) + 2)
-    return found
+    return findings
 
 
-def _attempt(found: Findings, part: str, study: _Study) -> Findings:
+def _attempt(findings: Findings, part: str, study: _Study) -> Findings:
     """The findings after one more study. One that cannot be had costs the page that part alone."""
     try:
-        return study(found)
+        return study(findings)
     except (ProblemError, SolveError) as error:
-        return found.without(part, reason=error.reason)
+        return findings.without(part, reason=error.reason)
     except _BREAKDOWNS as error:
         # The text of a library's error may quote paths.
-        return found.without(part, reason=f"The computation broke down with a {type(error).__name__}.")
+        return findings.without(part, reason=f"The computation broke down with a {type(error).__name__}.")
 
 
 def _nothing_to_optimise(problem: Problem) -> str:
+    """Why there is nothing to optimise, or an empty text if there is something."""
     if not problem.controls and not problem.decisions:
         return "The problem has no controls."
     if not problem.equations.has_objective:
@@ -111,40 +119,40 @@ def _nothing_to_optimise(problem: Problem) -> str:
     return ""
 
 
-def _solved(found: Findings) -> Findings:
-    """One solve gives the policy, its derivatives and the direct half of the comparison."""
-    found = _attempt(found, "sensitivity", _sensitivity)
-    solution = found.solution or best_attempt(found.problem, **found.options)
-    if found.sensitivity is not None:
-        solution = with_cost_of_holding(solution, Deadline(found.time_limit), asked=False)
-    return replace(found, solution=solution)
+def _solved(findings: Findings) -> Findings:
+    """The findings after the one solve that gives the policy, its derivatives and half of the comparison."""
+    findings = _attempt(findings, "sensitivity", with_sensitivity)
+    solution = findings.solution or best_attempt(findings.problem, **findings.options)
+    if "sensitivity" in findings.results:
+        solution = with_cost_of_holding(solution, Deadline(findings.time_limit), asked=False)
+    return replace(findings, solution=solution)
 
 
-def _sensitivity(found: Findings) -> Findings:
-    if not found.problem.parameters:
+def with_sensitivity(findings: Findings) -> Findings:
+    if not findings.problem.parameters:
         raise _LeftOutError("The problem has no parameters.")
     try:
-        result = sensitivity(found.problem, **found.options)
+        result = sensitivity(findings.problem, **findings.options)
     except SolveError as error:
-        return replace(found, solution=error.solution).without("sensitivity", reason=error.reason)
-    return replace(found, sensitivity=result, solution=result.solution)
+        return replace(findings, solution=error.solution).without("sensitivity", reason=error.reason)
+    return replace(findings, solution=result.solution).with_result(result)
 
 
-def _comparison(found: Findings) -> Findings:
-    direct = found.solution
+def with_comparison(findings: Findings) -> Findings:
+    direct = findings.solution
     assert direct is not None
     if refusal := unsupported(direct._model, with_remedy=False):
         raise _LeftOutError(refusal)
-    options = found.options | {"time_limit": min(found.time_limit, _SWEEP_SECONDS)}
-    sweep = best_attempt(found.problem, method="sweep", **options)
-    return replace(found, comparison=compared(direct, sweep, "", found.tolerance))
+    options = findings.options | {"time_limit": min(findings.time_limit, _SWEEP_SECONDS)}
+    sweep = best_attempt(findings.problem, method="sweep", **options)
+    return findings.with_result(compared(direct, sweep, "", findings.tolerance))
 
 
-def _strategies(found: Findings) -> Findings:
-    problem, solution = found.problem, found.solution
+def with_strategies(findings: Findings) -> Findings:
+    problem, solution = findings.problem, findings.solution
     assert solution is not None
     count = len(measures_of(problem, each=False))
-    cost, burden = found.weighed or (None, None)
+    cost, burden = findings.weighed or (None, None)
     unweighed = (
         "Cost-effectiveness needs outputs called cost and cases, or others named by --cost and --burden."
     )
@@ -152,61 +160,61 @@ def _strategies(found: Findings) -> Findings:
         raise _LeftOutError("Every control is switched off.")
     if count == 1 and not cost:
         raise _LeftOutError(f"With one control there are no combinations to compare. {unweighed}")
-    if count > _MOST_CONTROLS_COMBINED or 2**count * solution.seconds > found.time_limit:
+    if count > _MOST_CONTROLS_COMBINED or 2**count * solution.seconds > findings.time_limit:
         raise _LeftOutError(
             f"With {count} controls there are {2**count:,} strategies, and solving each would take too long. "
             "Switch some controls off, or run tbopt strategies."
         )
     if not cost:
-        found = found.without("cost-effectiveness", reason=unweighed)
-    result = strategies(problem, cost=cost, burden=burden, jobs=1, progress=False, **found.options)
-    return replace(found, strategies=result)
+        findings = findings.without("cost-effectiveness", reason=unweighed)
+    result = strategies(problem, cost=cost, burden=burden, jobs=1, progress=False, **findings.options)
+    return findings.with_result(result)
 
 
-def _tradeoff(found: Findings) -> Findings:
-    assert found.weighed is not None
-    (cost, burden), options = found.weighed, _shared_time(found, _BUDGETS + _FURTHER_SOLVES, "tradeoff")
+def with_tradeoff(findings: Findings) -> Findings:
+    assert findings.weighed is not None
+    (cost, burden), options = findings.weighed, _shared_time(findings, _BUDGETS + _FURTHER_SOLVES, "tradeoff")
     result = tradeoff(
-        found.problem, cost=cost, burden=burden, points=_BUDGETS, jobs=1, progress=False, **options
+        findings.problem, cost=cost, burden=burden, points=_BUDGETS, jobs=1, progress=False, **options
     )
-    return replace(found, tradeoff=result)
+    return findings.with_result(result)
 
 
-def _robust(found: Findings) -> Findings:
-    _shared_time(found, 2 * _DRAWS, "robust")
-    return replace(found, robust=robust(found.problem, _DRAWS, jobs=1, progress=False, **found.options))
+def with_robust(findings: Findings) -> Findings:
+    _shared_time(findings, 2 * _DRAWS, "robust")
+    return findings.with_result(robust(findings.problem, _DRAWS, jobs=1, progress=False, **findings.options))
 
 
-def _shared_time(found: Findings, solves: int, command: str) -> dict[str, Any]:
+def _shared_time(findings: Findings, solves: int, command: str) -> dict[str, Any]:
     """The options with which so many solves keep to the time limit together."""
-    assert found.solution is not None
-    if solves * found.solution.seconds > found.time_limit:
+    assert findings.solution is not None
+    if solves * findings.solution.seconds > findings.time_limit:
         raise _LeftOutError(f"Its solves would take too long. Raise --time-limit, or run tbopt {command}.")
-    return found.options | {"time_limit": found.time_limit / solves}
+    return findings.options | {"time_limit": findings.time_limit / solves}
 
 
-def _analysis(found: Findings) -> Findings:
-    problem = found.problem
+def _analysis(findings: Findings) -> Findings:
+    problem = findings.problem
     if not problem.equations.infected:
         raise _LeftOutError("The problem has no [epidemiology] table to say which states are infected.")
     if len(problem.states) > _MOST_STATES_ANALYSED:
         raise _LeftOutError(
             f"A search for equilibria in {len(problem.states)} states would take too long. Run tbopt analyze."
         )
-    return replace(found, analysis=analyze(problem))
+    return findings.with_result(analyze(problem))
 
 
-def _model(found: Findings) -> Findings:
+def _model(findings: Findings) -> Findings:
     remedy = "The problem file at the end has every equation."
-    return replace(found, model=_readable(model_sheet(found.problem).to_html(), remedy))
+    return replace(findings, model=_readable(model_sheet(findings.problem).to_html(), remedy))
 
 
-def _conditions(found: Findings) -> Findings:
-    equations, remedy = found.problem.equations, "Run tbopt derive for them."
+def _conditions(findings: Findings) -> Findings:
+    equations, remedy = findings.problem.equations, "Run tbopt derive for them."
     formulas = [*equations.dynamics.values(), *equations.definitions.values()]
     if sum(1 for formula in formulas for _ in walk(formula.tree)) > _MOST_FORMULA_NODES:
         raise _LeftOutError(f"The formulas are too long for a page. {remedy}")
-    return replace(found, conditions=_readable(derive(found.problem).to_html(), remedy))
+    return replace(findings, conditions=_readable(derive(findings.problem).to_html(), remedy))
 
 
 def _readable(mathml: str, remedy: str) -> str:

@@ -1,9 +1,9 @@
 """The one policy for many draws, and how it compares."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tbopt.checks import Check
 from tbopt.common.arrays import Array
@@ -11,18 +11,16 @@ from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.evaluation.trials import Risk, table_of
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.plain import plain
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, fields_of, from_fields, plain
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.solution import Solution
+from tbopt.solution.solution import checks_data
 from tbopt.text.digits import right_digits, to_digits
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 
 @dataclass(frozen=True)
@@ -86,6 +84,11 @@ class Robust(Viewed):
     warnings: tuple[str, ...] = ()
     seconds: float = 0.0
 
+    _keys = (
+        "status risk objective nominal_objective nominal_broken perfect_information holdout decisions "
+        "message warnings seconds time controls rows band_time"
+    )
+
     @property
     def time(self) -> Array:
         return self.solution.time
@@ -148,40 +151,28 @@ class Robust(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt robust --json` prints."""
-        names = (
-            "status risk objective nominal_objective nominal_broken perfect_information holdout "
-            "decisions message "
-            "warnings seconds time controls rows band_time"
-        )
-        nominal = {
-            key: plain(getattr(self.nominal, key))
-            for key in ("status", "objective", "time", "controls", "decisions")
-        }
-        return document_of(self, self.problem, names) | {
+        return super().to_dict() | {
             "horizon": plain(self.solution.horizon),
-            "checks": {name: plain(check) | {"passed": check.passed} for name, check in self.checks.items()},
-            "bands": {
-                name: {f"{level:g}": plain(x) for level, x in own.items()} for name, own in self.bands.items()
-            },
-            "nominal": nominal,
+            "checks": checks_data(self.checks),
+            "bands": plain(self.bands),
+            "nominal": fields_of(self.nominal, "status objective time controls decisions"),
         }
 
     def plot(
         self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
     ) -> "Figure":
         """Bands for the states over the draws, and the policy beside that for the best guess."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.robust import robust_figure
-
-        return robust_figure(self, show, Canvas(width, axes), total)
+        return self._figure(width, axes, show=show, total=total)
 
     def __repr__(self) -> str:
         return f"<Robust policy for {self.problem.name!r}: {self.status}, {self.risk} {self.objective:.8g}>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import robust
-
-        return robust.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        # The document's objective is the risk over the draws, and not the policy's at the problem's own
+        # values.
+        policy = {key: data[key] for key in ("status", "checks", "message", "time", "controls", "decisions")}
+        return from_fields(cls, {**data, "solution": policy}, source)
 
     def _failure(self) -> str:
         return self.message

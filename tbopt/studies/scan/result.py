@@ -1,16 +1,17 @@
 """The result of a scan."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from itertools import product
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, from_fields
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of, failures, quantities
 from tbopt.studies.scan.crossings import Crossing
@@ -18,8 +19,6 @@ from tbopt.studies.scan.crossings import Crossing
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 _MOST_CROSSINGS_TOLD = 5
 
@@ -42,6 +41,8 @@ class Scan(Viewed):
     warnings: tuple[str, ...]
     crossings: tuple[Crossing, ...] = ()
     solved: bool = True
+
+    _keys = "grid solved tolerance failed resumed seconds warnings crossings rows"
 
     @property
     def failed(self) -> int:
@@ -71,14 +72,6 @@ class Scan(Viewed):
 
         return pd.DataFrame(columns_of(self.problem, self.rows, solved=self.solved))
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `tbopt scan --json` prints."""
-        names = "grid solved tolerance failed resumed seconds warnings crossings"
-        return {
-            **document_of(self, self.problem, names),
-            "rows": [row.to_dict() for row in self.rows],
-        }
-
     def plot(
         self,
         kind: str | None = None,
@@ -98,20 +91,21 @@ class Scan(Viewed):
             x: By default the first varied name; for "tradeoff", `cost`.
             y: By default the second varied name; for "tradeoff", `cases`.
         """
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.scan import scan_figure
-
-        return scan_figure(self, kind, x, y, show, Canvas(width, axes))
+        return self._figure(width, axes, kind=kind, x=x, y=y, show=show)
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{len(axis)} {name}" for name, axis in self.grid.items())
         lacking = "a verified optimum" if self.solved else "R0"
         return f"<Scan of {self.problem.name!r}: {shape}, {self.failed} without {lacking}>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import scan
-
-        return scan.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        scan = from_fields(cls, {**data, "rows": source.rows_with_curves("scan")}, source)
+        # A tool that sorts the keys of JSON would otherwise turn a heat map on its side.
+        points = [tuple(row.values[name] for name in scan.grid) for row in scan.rows]
+        if points != list(product(*scan.grid.values())):
+            raise ValueError("its rows are not in the order of its grid")
+        return scan
 
 
 def middle_of(axis: Sequence[float]) -> int:

@@ -1,17 +1,19 @@
 """The derivatives of an optimum."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import fields_of
-from tbopt.results.viewed import Viewed
+from tbopt.problem import Problem
+from tbopt.results.kinds import kind_of
+from tbopt.results.plain import Document, fields_of, from_fields
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.solution import Solution
 from tbopt.version import FORMAT
 
@@ -19,7 +21,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from tbopt.presentation.blocks import Block
+
+def _numbers(data: Any) -> Any:
+    """Nested mappings of numbers from JSON, which has null for NaN."""
+    if isinstance(data, dict):
+        return {key: _numbers(item) for key, item in data.items()}
+    return np.nan if data is None else float(data)
+
+
+# A number for the objective and the horizon, and a mapping of numbers for the outputs and the decisions.
+ByResult = Annotated[Mapping[str, Any], _numbers]
 
 
 @dataclass(frozen=True)
@@ -45,12 +56,17 @@ class Sensitivity(Viewed):
     solution: Solution
     values: Mapping[str, float]
     weights: tuple[str, ...]
-    derivatives: Mapping[str, Mapping[str, Any]]
+    derivatives: Mapping[str, ByResult]
     control_derivatives: Mapping[str, Mapping[str, Array]]
     switches: tuple[Switch, ...]
     warnings: tuple[str, ...]
-    errors: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    errors: Mapping[str, ByResult] = field(default_factory=dict)
     differenced: tuple[str, ...] = ()
+
+    _keys = (
+        "values weights derivatives elasticities errors differenced switches warnings control_derivatives "
+        "control_elasticities"
+    )
 
     @property
     def elasticities(self) -> dict[str, dict[str, Any]]:
@@ -91,40 +107,29 @@ class Sensitivity(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt sensitivity --json` prints."""
-        own = "values weights derivatives elasticities errors differenced switches warnings"
+        heading = {"format": FORMAT, "kind": kind_of(self).name, "problem": self._problem.name}
         solved = self.solution.to_dict()
-        return {
-            "format": FORMAT,
-            "problem": self.solution.problem.name,
-            **fields_of(self, f"{own} control_derivatives control_elasticities"),
-            **{
-                key: solved[key]
-                for key in ("status", "objective", "outputs", "decisions", "checks", "time", "controls")
-            },
-        }
+        keys = ("status", "objective", "outputs", "decisions", "checks", "time", "controls")
+        return heading | fields_of(self) | {key: solved[key] for key in keys}
 
     def plot(
         self, kind: str = "tornado", *, show: Show = None, width: Width = None, axes: Any = None
     ) -> "Figure":
         """The elasticities as bars ("tornado"), or how each control would shift ("controls")."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.sensitivity import shift_figure, tornado_figure
-
         if kind not in ("tornado", "controls"):
             raise ProblemError(f'kind must be "tornado" or "controls", not {kind!r}.')
-        return (
-            tornado_figure(self, show, Canvas(width, axes))
-            if kind == "tornado"
-            else shift_figure(self, show, Canvas(width, axes))
-        )
+        return self._figure(width, axes, kind=kind, show=show)
 
     def __repr__(self) -> str:
         return f"<Sensitivity of {self.solution.problem.name!r} to {', '.join(self.values)}>"
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import sensitivity
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        return from_fields(cls, {**data, "solution": data}, source)
 
-        return sensitivity.blocks(self)
+    @property
+    def _problem(self) -> Problem:
+        return self.solution.problem
 
 
 def _relative(derivative: float, value: float, level: float) -> float:

@@ -1,17 +1,16 @@
 """The result of comparing strategies."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of
-from tbopt.results.plain import plain
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, fields_of, from_fields, plain
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of
 from tbopt.text.suggestions import listing
@@ -19,8 +18,6 @@ from tbopt.text.suggestions import listing
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 _ECONOMICS = ("averted", "extra_cost", "acer", "icer", "dominated", "dominance")
 _UNWEIGHED = "Cost-effectiveness needs two [outputs]. Call them cost and cases, or give --cost and --burden."
@@ -59,9 +56,12 @@ class Strategy(Row):
     def to_dict(self) -> dict[str, Any]:
         """The row as strict JSON data, without its curves."""
         solved = {key: value for key, value in Row.to_dict(self).items() if key != "values"}
-        names = (*_ECONOMICS, "versus", "tied_with", "tied_with_mix", "errors")
-        economics = {name: plain(getattr(self, name)) for name in names}
+        economics = fields_of(self, f"{' '.join(_ECONOMICS)} versus tied_with tied_with_mix errors")
         return {"controls": list(self.controls), **solved, **economics}
+
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        return from_fields(cls, data, source, values={})
 
 
 def strategy_name(controls: tuple[str, ...]) -> str:
@@ -86,6 +86,8 @@ class Strategies(Viewed):
     resumed: int
     seconds: float
     _faults: tuple[str, ...]
+
+    _keys = "cost burden reference tolerance resumed seconds warnings"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -135,28 +137,24 @@ class Strategies(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt strategies --json` prints."""
-        names = "cost burden reference tolerance resumed seconds warnings"
-        return {
-            **document_of(self, self.problem, names),
-            "frontier": [list(row.controls) for row in self.frontier],
-            "rows": [row.to_dict() for row in self.rows],
-        }
+        frontier = [list(row.controls) for row in self.frontier]
+        return super().to_dict() | {"frontier": frontier, "rows": plain(self.rows)}
 
     def plot(
         self, kind: str = "comparison", *, show: Show = None, width: Width = None, axes: Any = None
     ) -> "Figure":
         """The "comparison" of objectives with the cost-effectiveness plane, or each strategy's "controls"."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.strategies import strategies_figure
-
-        return strategies_figure(self, kind, show, Canvas(width, axes))
+        return self._figure(width, axes, kind=kind, show=show)
 
     def __repr__(self) -> str:
         return (
             f"<Strategies of {self.problem.name!r}: {len(self.rows)}, {len(self.frontier)} on the frontier>"
         )
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import strategies
-
-        return strategies.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        # The last warning of a study without costs is worked out again.
+        faults = tuple(data["warnings"][: None if data["cost"] else -1])
+        return from_fields(
+            cls, {**data, "rows": source.rows_with_curves("strategies")}, source, _faults=faults
+        )

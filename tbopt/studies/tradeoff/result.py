@@ -1,24 +1,20 @@
 """The result of a trade-off."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tbopt.common.interrupts import interruptible
 from tbopt.problem import Problem
-from tbopt.results.choices import Show, Width
-from tbopt.results.forms import document_of, fields_of
-from tbopt.results.plain import plain
-from tbopt.results.viewed import Viewed
+from tbopt.results.plain import Document, fields_of, from_fields, plain
+from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.source import Source
 from tbopt.studies.batch import Row
 from tbopt.text.digits import Errors, rounded
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from tbopt.presentation.blocks import Block
 
 _FIGURES = ("budget", "cost", "burden", "icer", "status")
 
@@ -41,10 +37,21 @@ class Purchase(Row):
         infinite = {"icer_infinite": math.isinf(self.icer)}
         return fields_of(self, " ".join(_FIGURES)) | infinite | _with_policy(self)
 
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        icer = math.inf if data["icer_infinite"] else data["icer"]
+        return from_fields(cls, {**_as_row(data), "icer": icer}, source)
+
 
 def _with_policy(row: Row) -> dict[str, Any]:
+    """A row as JSON data, with its curves as "controls" and without its values."""
     solved = {key: value for key, value in Row.to_dict(row).items() if key != "values"}
     return solved | {"time": [] if row.time is None else plain(row.time), "controls": plain(row.curves)}
+
+
+def _as_row(data: Document) -> Document:
+    """The inverse of `_with_policy`."""
+    return {**data, "values": {}, "time": data["time"] or None, "curves": data["controls"]}
 
 
 @interruptible
@@ -64,6 +71,8 @@ class Tradeoff(Viewed):
     resumed: int
     seconds: float
     warnings: tuple[str, ...]
+
+    _keys = "cost burden tolerance failed resumed seconds warnings"
 
     @property
     def failed(self) -> int:
@@ -105,22 +114,18 @@ class Tradeoff(Viewed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt tradeoff --json` prints."""
-        own = self.optimum
-        place = {key: own.outputs[getattr(self, key)] for key in ("cost", "burden")} if own else {}
-        return {
-            **document_of(self, self.problem, "cost burden tolerance failed resumed seconds warnings"),
-            "optimum": plain(place) | _with_policy(own) if own else None,
-            "rows": [row.to_dict() for row in self.rows],
-        }
+        optimum = None
+        if (row := self.optimum) is not None:
+            optimum = plain(
+                {"cost": row.outputs[self.cost], "burden": row.outputs[self.burden]}
+            ) | _with_policy(row)
+        return super().to_dict() | {"optimum": optimum, "rows": plain(self.rows)}
 
     def plot(
         self, kind: str = "curve", *, show: Show = None, width: Width = None, axes: Any = None
     ) -> "Figure":
         """The "curve" of the least burden with its marginal cost, or the "controls" that each budget buys."""
-        from tbopt.presentation.figures.canvas import Canvas
-        from tbopt.presentation.figures.tradeoff import tradeoff_figure
-
-        return tradeoff_figure(self, kind, show, Canvas(width, axes))
+        return self._figure(width, axes, kind=kind, show=show)
 
     def _columns(self) -> dict[str, list[Any]]:
         """A name that another column has already becomes "decision(name)" or "output(name)"."""
@@ -140,7 +145,6 @@ class Tradeoff(Viewed):
             f"{len(self.rows)} budgets, {self.failed} without a verified optimum>"
         )
 
-    def _blocks(self) -> "Iterable[Block]":
-        from tbopt.presentation.views import tradeoff
-
-        return tradeoff.blocks(self)
+    @classmethod
+    def _restored(cls, data: Document, source: Source) -> Self:
+        return from_fields(cls, {**data, "optimum": data["optimum"] and _as_row(data["optimum"])}, source)

@@ -4,7 +4,8 @@ import json
 import math
 import pickle
 import shutil
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ from command_line import run
 from small_studies import regulator, regulator_optimum
 
 import tbopt
+from tbopt.cli.output import Output
 from tbopt.presentation import files
+from tbopt.results.kinds import KINDS, imported, kind_of
 
-STORED = Path(__file__).parents[2] / "stored" / "format-1"
+STORED = Path(__file__).parents[1] / "stored" / "format-1"
 RESULTS = STORED / "results"
 # One folder for each kind of result, as commit b3a60a6 wrote it.
 LATER = STORED.with_name("format-1-b3a60a6")
@@ -51,22 +54,89 @@ def test_the_second_releases_results_open(file):
     assert_opens(file)
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        "scan --vary w=1:2:2",
-        "compare",
-        "tradeoff --points 3",
-        "robust --draws 3",
-        "simulate --control u=-x",
-    ],
-)
-def test_todays_results_open(command, tmp_path, monkeypatch):
+# For each row of the table, the command lines that save it.
+EXAMPLES = {
+    "solution": ["solve --constant"],
+    "simulation": ["simulate --control u=I/2000 --gap", "simulate --paths 5", "simulate --draws 3"],
+    "comparison": ["compare --hold none --search off"],
+    "sensitivity": ["sensitivity --search off"],
+    "robust": ["robust --draws 3 --search off --jobs 1"],
+    "global": ["sensitivity --vary beta=1:2 --vary gamma=0.4:0.6 --samples 8 --r0-only --jobs 1"],
+    "scan": ["scan --vary beta=1:1.2:2 --search off --jobs 1"],
+    "strategies": ["strategies --search off --jobs 1"],
+    "tradeoff": ["tradeoff --points 3 --search off --jobs 1"],
+    "analysis": ["analyze --control u=0.1"],
+    "branches": ["analyze --vary beta=0.2:1:3"],
+    "portrait": ["analyze --portrait S,I"],
+    "fit": ["fit cases.csv --time t --observe I=I --estimate beta=0: --starts 1 --draws 5"],
+    "derivation": ["derive"],
+}
+
+
+def assert_same(first, second, where):
+    """Equal to the last digit and of the same types, in every public field at any depth."""
+    if isinstance(first, Mapping):
+        assert list(first) == list(second), where
+        for key in first:
+            assert_same(first[key], second[key], f"{where}[{key!r}]")
+    elif isinstance(first, tuple):
+        assert isinstance(second, tuple), where
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair, where)
+    elif is_dataclass(first) and not isinstance(first, tbopt.Problem):
+        assert type(first) is type(second), where
+        for name in (field.name for field in fields(first) if not field.name.startswith("_")):
+            if f"{where}.{name}" not in NOT_SAVED:
+                assert_same(getattr(first, name), getattr(second, name), f"{where}.{name}")
+    else:
+        np.testing.assert_equal(second, first, where)
+
+
+# The fields that a file has only in part, or not at all.
+NOT_SAVED = {
+    "solution.local_optima",
+    "comparison.direct.local_optima",
+    "comparison.sweep.local_optima",
+    "sensitivity.solution",
+    "robust.solution",
+    "robust.nominal",
+    "tradeoff.rows.values",
+    "fit.observations['I'].curve",
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_reading_is_the_inverse_of_saving(name, tmp_path, monkeypatch):
+    kind, delivered, deliver = KINDS[name], {}, Output.deliver
+
+    def watched(output, result, problem, **options):
+        delivered.update(options, **{kind_of(result).name: result})
+        deliver(output, result, problem, **options)
+
+    monkeypatch.setattr(Output, "deliver", watched)
     monkeypatch.setattr(files, "figure_bytes", lambda *_: b"")
-    (tmp_path / "p.toml").write_text(regulator(uncertainty={"w": {"uniform": [0.5, 2]}}).to_toml())
-    name, *options = command.split()
-    run(name, tmp_path / "p.toml", *options, "--out", tmp_path / "out")
-    assert_opens(*(tmp_path / "out").glob("*.json"))
+    monkeypatch.chdir(tmp_path)
+    Path("cases.csv").write_text("t,I\n10,10\n11,19\n12,36\n13,66\n14,108\n")
+    assert EXAMPLES[name]
+    for number, line in enumerate(EXAMPLES[name]):
+        (command, *options), folder = line.split(), tmp_path / str(number)
+        run(command, LATER / "problem.toml", *options, "--out", folder)
+        (file,) = folder.glob("*.json")
+        assert file.stem == json.loads(file.read_text("utf-8"))["kind"] == (kind.part_of or name)
+        result = tbopt.read(folder, name)
+        assert isinstance(result, imported(kind.result)) and kind_of(result) is kind
+        assert_same(delivered[name], result, name)
+        assert_holds(delivered[name].to_dict(), result.to_dict())
+        assert_opens(file)
+        if kind.runs:
+            assert tbopt.plot(result, kind="curves").axes
+
+
+def test_a_result_of_a_kind_that_this_release_lacks_is_refused(tmp_path):
+    document = json.loads((RESULTS / "solution.json").read_text("utf-8"))
+    (tmp_path / "s.json").write_text(json.dumps(document | {"kind": "forecast"}))
+    with pytest.raises(tbopt.ProblemError, match="holds no result that can be read"):
+        tbopt.read(tmp_path / "s.json")
 
 
 @pytest.mark.parametrize(("kind", "panels"), [("branches", 6), ("portrait", 1)])

@@ -1,18 +1,24 @@
 """The public `read`: finding a result's files, and saying what is wrong with them."""
 
 import json
+import math
 import os
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from tbopt.common.interrupts import interruptible
+from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem, load, require_problem
+from tbopt.results.kinds import KINDS, imported
+from tbopt.results.plain import Document, restored
+from tbopt.results.source import UNVERIFIED, Source, journal
+from tbopt.saved import legacy
+from tbopt.studies.batch import Row
 from tbopt.studies.batch.store import is_of
-from tbopt.studies.saved import studies
-from tbopt.studies.saved.kinds import KINDS, kinds_of
-from tbopt.studies.saved.source import UNVERIFIED, Document, Source, journal
+from tbopt.studies.scan import Scan
 from tbopt.text.files import read_text
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT
@@ -54,21 +60,22 @@ def read(path: str | os.PathLike[str], kind: str | None = None, *, problem: Prob
 
 
 def _result_in(folder: Path, kind: str | None) -> Path:
-    found: dict[Path, list[str]] = {}
+    """The file in a folder that holds its one result, or its one result of `kind`."""
+    kinds_by_file: dict[Path, list[str]] = {}
     for place in (folder, folder / UNVERIFIED):
         for file in sorted(place.glob("*.json")):
             # Other programs' files are passed over, but damage to one of ours is told.
             with suppress(*(() if file.stem in KINDS else (ProblemError,))):
-                found[file] = kinds_of(_document(file))
-        wanted = [file for file, kinds in found.items() if (kind in kinds if kind else kinds)]
-        if len(wanted) > 1:
-            names = listing(file.name for file in wanted)
-            raise ProblemError(f"{folder} holds several results: {names}. Name one, as in {wanted[0]}.")
-        if wanted:
-            return wanted[0]
+                kinds_by_file[file] = _kinds_in(_document(file))
+        matches = [file for file, kinds in kinds_by_file.items() if (kind in kinds if kind else kinds)]
+        if len(matches) > 1:
+            names = listing(file.name for file in matches)
+            raise ProblemError(f"{folder} holds several results: {names}. Name one, as in {matches[0]}.")
+        if matches:
+            return matches[0]
     if kind in (None, "scan") and (rows := sorted(folder.glob("rows*.jsonl"))):
         return next((file for file in rows if journal(file)[0].get("study") == "scan"), rows[0])
-    held = [name for kinds in found.values() for name in kinds]
+    held = [name for kinds in kinds_by_file.values() for name in kinds]
     if held:
         raise ProblemError(f"{folder} holds no {kind}. It has: {listing(held)}.")
     raise ProblemError(f"{folder} holds no result of tbopt. Give the folder that --out named.")
@@ -81,7 +88,15 @@ def _document(file: Path) -> Document:
     except (ValueError, RecursionError) as error:
         fault = f"is damaged or cut short ({error})" if file.suffix == ".json" else "is not JSON"
         raise ProblemError(f"{file} {fault}. Give the folder that --out named, or its JSON file.") from None
-    return _checked(file, document)
+    return legacy.with_kind(_checked(file, document))
+
+
+def _kinds_in(document: Document) -> list[str]:
+    """The document's kind and then those of the parts that it holds, or none if the table lacks it."""
+    name = document["kind"]
+    if not isinstance(name, str) or name not in KINDS:
+        return []
+    return [name, *(part.name for part in KINDS.values() if part.part_of == name and part.name in document)]
 
 
 def _checked(file: Path, document: Any) -> Document:
@@ -98,7 +113,7 @@ def _checked(file: Path, document: Any) -> Document:
 
 def _from_document(file: Path, kind: str | None, problem: Problem | None) -> Any:
     document = _document(file)
-    kinds = kinds_of(document)
+    kinds = _kinds_in(document)
     if not kinds:
         why = f" Its command failed: {document['message']}" if document.get("message") else ""
         raise ProblemError(f"{file} holds no result that can be read.{why}")
@@ -107,12 +122,13 @@ def _from_document(file: Path, kind: str | None, problem: Problem | None) -> Any
     beside = file.with_name(f"{file.stem}-problem.toml")
     if problem is None and not beside.is_file():
         raise _without_problem(file, beside.name)
-    return KINDS[kind or kinds[0]].reader(
-        Source(file, document, problem or load(beside), problem is not None)
-    )
+    row = KINDS[kind or kinds[0]]
+    source = Source(file, legacy.with_all_keys(document), problem or load(beside), problem is not None)
+    return restored(imported(row.result), document[row.name] if row.part_of else source.document, source)
 
 
-def _from_rows(file: Path, problem: Problem | None) -> Any:
+def _from_rows(file: Path, problem: Problem | None) -> Scan:
+    """The scan in a file of rows. Without `problem`, its file is sought in that folder and the one above."""
     heading = _checked(file, journal(file)[0])
     if heading["study"] != "scan":
         raise ProblemError(
@@ -131,7 +147,40 @@ def _from_rows(file: Path, problem: Problem | None) -> Any:
                 problem = near
     if problem is None:
         raise _without_problem(file, "its problem's file")
-    return studies.scan_from_rows(Source(file, heading, problem, foreign=False))
+    return _scan_from_rows(Source(file, heading, problem, foreign=False))
+
+
+def _scan_from_rows(source: Source) -> Scan:
+    """A scan that left only its rows, as one does that was stopped or was run from Python.
+
+    The grid is that of the values met. The `document` is the heading of the rows.
+    """
+    heading, saved = source.document, list(source.solves("scan").values())
+    if not saved:
+        raise ProblemError(f"{source.path}: the scan was stopped before its first point. Run it again.")
+    grid = {name: tuple(dict.fromkeys(row["values"][name] for row in saved)) for name in saved[0]["values"]}
+    by_point = {tuple(row["values"].values()): restored(Row, row, source) for row in saved}
+    outputs = dict.fromkeys(heading["outputs"], math.nan)
+    rows = tuple(
+        by_point.get(point)
+        or Row(
+            dict(zip(grid, point, strict=True)), Status.FAILED, math.nan, outputs, message="Not solved yet."
+        )
+        for point in product(*grid.values())
+    )
+    unfinished = (
+        f"Only {len(saved)} of the scan's {heading['size']} points were saved. Repeat it to finish it."
+    )
+    return Scan(
+        problem=source.problem,
+        grid=grid,
+        rows=rows,
+        tolerance=heading["tolerance"],
+        resumed=len(saved),
+        seconds=sum(row.seconds for row in rows),
+        warnings=(unfinished,) * (len(saved) < heading["size"]),
+        solved=all(row.status != Status.ANALYZED for row in rows),
+    )
 
 
 def _without_problem(file: Path, name: str) -> ProblemError:
