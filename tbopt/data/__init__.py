@@ -10,6 +10,5 @@
     stamps     one column of times, or a year and a week ->  numbers with their unit, or `dates`
     timeline   those numbers or dates                    ->  each row's time and period in the model's unit
 
-`arrays` reads a problem's vectors, matrices and series by the first of these steps, and `draws` a table of
-draws. All of them pass on `cells` that remember their place.
+`arrays` reads a problem's vectors, matrices and series from `sheets` too, and `draws` a table of draws.
 """

@@ -15,9 +15,8 @@ from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
-from tbopt.data.cells import Cell, Column, text_of
 from tbopt.data.numbers import decimal_marks, is_missing, looks_like_number, read_numbers
-from tbopt.data.sheets import CellValue, Worksheet, sheets_of
+from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, sheets_of, text_of
 from tbopt.data.table import cell_at, find_table
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
@@ -25,7 +24,6 @@ from tbopt.text.suggestions import listing, suggestion
 
 # A stratum and its labels.
 Axis = tuple[str, Sequence[str]]
-Rows = dict[int, list[CellValue]]
 
 _TOTAL = re.compile(r"(grand )?totals?|sum|all( ages)?", re.IGNORECASE)
 _REMARK = re.compile(r"[#*†]|```|(data )?(sources?|notes?)\b", re.IGNORECASE)
@@ -105,20 +103,19 @@ class _LabelledTable:
     def __init__(self, page: Worksheet, axes: Sequence[Axis]) -> None:
         self._page, self._axes = page, axes
         self._label_keys = {_label_key(label) for _, labels in axes for label in labels}
-        rows = {n: list(cells) for n, cells in page.rows.items() if self._is_table_row(cells)}
+        self._rows = rows = {n: list(cells) for n, cells in page.rows.items() if self._is_table_row(cells)}
         self._columns = sorted({i for cells in rows.values() for i, cell in enumerate(cells) if cell != ""})
-        self._rows: Rows = rows
         self._header: list[CellValue] = []
         self.width = len(self._columns)
         self.numeric_cells = sum(map(looks_like_number, (cell for cells in rows.values() for cell in cells)))
 
     def _is_table_row(self, cells: Sequence[CellValue]) -> bool:
         filled = [cell for cell in cells if cell != ""]
-        if _label_key(filled[0]) in self._label_keys:
+        if self._is_label(filled[0]):
             return True
         first = text_of(filled[0])
         title = len(filled) == 1 and not looks_like_number(filled[0]) and not is_missing(filled[0])
-        return not (title or _REMARK.match(first) or _TOTAL.fullmatch(first))
+        return not (title or _REMARK.match(first) or _is_total(first))
 
     def _cell(self, row: int, column: int) -> CellValue:
         return cell_at(self._rows[row], column)
@@ -136,34 +133,31 @@ class _LabelledTable:
             raise self._error("there are no numbers in it. Check that it is the right file.")
         filled = [cell for cell in self._rows[rows[0]] if cell != ""]
         # Above a long table, the headings of the values may be years.
-        has_header = (
-            not looks_like_number(filled[0])
-            and _label_key(filled[0]) not in self._label_keys
-            and len(rows) == math.prod(sizes) + 1
-        )
+        starts_with_word = not looks_like_number(filled[0]) and not self._is_label(filled[0])
+        has_header = starts_with_word and len(rows) == math.prod(sizes) + 1
         if has_header or not any(map(looks_like_number, filled)) or self._heads_columns(filled, len(rows)):
             self._header = self._rows[rows.pop(0)]
-        one_row = (
-            len(sizes) == 1 and sizes[0] > 1 and (len(rows) == 1 or self._heads_columns(self._header, 2))
-        )
-        if one_row or (len(sizes) == 2 and len(rows) != math.prod(sizes) and not self._is_long(rows)):
+        is_vector = len(sizes) == 1 and sizes[0] > 1
+        if is_vector and (len(rows) == 1 or self._heads_columns(self._header, 2)):
+            return self._wide(rows)
+        if len(sizes) == 2 and len(rows) != math.prod(sizes) and not self._is_long(rows):
             return self._wide(rows)
         return self._long(rows, name, column) if sizes != [1, 1] else [(rows[0], self._columns[-1])]
 
     def _heads_columns(self, cells: Sequence[CellValue], rows: int) -> bool:
         """Whether a row is the last index's labels, or their numbers, above as many rows as values need."""
         labels, needed = self._axes[-1][1], len(self._axes[0][1]) if len(self._axes) == 2 else 1
-        cells = [cell for cell in cells if not _TOTAL.fullmatch(text_of(cell))][-len(labels) :]
-        named = {_label_key(cell) for cell in cells} == {_label_key(label) for label in labels}
+        cells = [cell for cell in cells if not _is_total(cell)][-len(labels) :]
+        named = self._are_labels(self._axes[-1], cells)
         return rows == needed + 1 and (named or (len(cells) == len(labels) and _only_numbered(cells)))
 
     def _is_long(self, rows: list[int]) -> bool:
         """Whether two columns hold labels, and not numbers."""
-        columns = ([self._cell(row, i) for row in rows] for i in self._columns)
-        return sum(all(map(self._is_label, cells)) for cells in columns) > 1
+        worded = (i for i in self._columns if not self._has_numbers(rows, i))
+        return sum(all(self._is_label(self._cell(row, i)) for row in rows) for i in worded) > 1
 
     def _is_label(self, cell: CellValue) -> bool:
-        return not looks_like_number(cell) and _label_key(cell) in self._label_keys
+        return _label_key(cell) in self._label_keys
 
     def _long(self, rows: list[int], name: str, heading: str | None) -> list[tuple[int, int]]:
         """The places of the values in the long layout. `heading` chooses among several columns of values."""
@@ -187,14 +181,12 @@ class _LabelledTable:
         ordered = self._in_order(list(zip(*indices, strict=True)), rows, self._axes, "row")
         return [(row, column) for row in ordered]
 
-    def _value_column(self, rows: list[int], columns: list[int], name: str, heading: str | None) -> int:
+    def _value_column(self, rows: list[int], columns: list[int], name: str, chosen: str | None) -> int:
         names = {i: self._heading(i) for i in columns}
         numeric = [i for i in columns if self._has_numbers(rows, i)]
-        named = [i for i in columns if _label_key(names[i]) == _label_key(heading or name)]
-        if heading and not named:
-            raise self._error(
-                f"there is no column {described(heading)}. {suggestion(heading, names.values())}"
-            )
+        named = [i for i in columns if _label_key(names[i]) == _label_key(chosen or name)]
+        if chosen and not named:
+            raise self._error(f"there is no column {described(chosen)}. {suggestion(chosen, names.values())}")
         if len(named or numeric) != 1:
             choices = listing(names[i] for i in numeric)
             raise self._error(
@@ -207,24 +199,15 @@ class _LabelledTable:
         *above, across = self._axes
         columns = [i for i in self._columns if any(self._cell(row, i) != "" for row in rows)]
         worded = [i for i in columns if not self._has_numbers(rows, i)]
-        label_column = max(
-            worded,
-            key=lambda i: sum(_label_key(self._cell(row, i)) in self._label_keys for row in rows),
-            default=columns[0],
-        )
+        label_counts = {i: sum(self._is_label(self._cell(row, i)) for row in rows) for i in worded}
+        label_column = max(worded, key=label_counts.__getitem__, default=columns[0])
         row_labels = [self._cell(row, label_column) for row in rows]
         # R leaves out the heading of the labels' column.
         shift = int(len(self._header) == columns[-1] and label_column == 0)
         headings = {i: self._header[i - shift] for i in columns if 0 <= i - shift < len(self._header)}
-        totals = [
-            i
-            for i, cell in headings.items()
-            if _label_key(cell) not in self._label_keys and _TOTAL.fullmatch(text_of(cell))
-        ]
+        totals = [i for i, cell in headings.items() if not self._is_label(cell) and _is_total(cell)]
         columns = [i for i in columns if i not in totals and i not in worded]
-        numbered = _only_numbered(row_labels) or all(
-            _label_key(cell) in self._label_keys for cell in row_labels
-        )
+        numbered = _only_numbered(row_labels) or all(map(self._is_label, row_labels))
         labelled = bool(worded) or (len(columns) == len(across[1]) + 1 and numbered)
         columns = [i for i in columns if not (labelled and i == label_column)]
         column_labels = [headings[i] for i in columns if headings.get(i, "") != ""]
@@ -314,6 +297,10 @@ class _LabelledTable:
                 values[cell.row, i] = value
             warnings += column_warnings
         return [values[place] for place in places], warnings[:1]
+
+
+def _is_total(cell: CellValue) -> bool:
+    return bool(_TOTAL.fullmatch(text_of(cell)))
 
 
 def _only_numbered(cells: Sequence[CellValue]) -> bool:

@@ -9,25 +9,11 @@ import unicodedata
 from datetime import UTC, datetime, time, timedelta
 
 _DAYS_IN_YEAR = 365.25
-MONTHS_IN = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
-DAYS_IN = {
-    "second": 1 / 86400,
-    "minute": 1 / 1440,
-    "hour": 1 / 24,
-    "day": 1.0,
-    "week": 7.0,
-    "fortnight": 14.0,
-}
-DAYS_IN |= {unit: months * _DAYS_IN_YEAR / 12 for unit, months in MONTHS_IN.items()}
-_ABBREVIATIONS = {
-    "h": "hour",
-    "hr": "hour",
-    "d": "day",
-    "wk": "week",
-    "mo": "month",
-    "y": "year",
-    "yr": "year",
-}
+# The length of each unit in months, where it has one, and in days.
+MONTHS = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
+DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
+DAYS |= {unit: months * _DAYS_IN_YEAR / 12 for unit, months in MONTHS.items()}
+_SHORT_UNITS = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "mo": "month", "y": "year", "yr": "year"}
 # Words without accents, in the languages of the months below. The shortest unit wins: "week of year".
 _UNIT_WORDS = {
     "second": r"seconds|secs?",
@@ -75,9 +61,9 @@ _WEEK_FORMS = (
 
 
 def unit_of(time_unit: str) -> str:
-    """A problem's unit as `DAYS_IN` spells it, if it is there."""
+    """A problem's unit as `DAYS` spells it, if it is there."""
     name = time_unit.strip().lower().removesuffix("s")
-    return _ABBREVIATIONS.get(name, name)
+    return _SHORT_UNITS.get(name, name)
 
 
 def _unaccented(text: str) -> str:
@@ -96,9 +82,8 @@ def stated_unit(name: str) -> str | None:
     words = _words_in(name)
     if any(re.fullmatch(_UNIT_WORDS["fortnight"], word) for word in words):
         return "fortnight"
-    return next(
-        (unit for unit, form in _UNIT_WORDS.items() if any(re.fullmatch(form, w) for w in words)), None
-    )
+    units = (unit for unit, form in _UNIT_WORDS.items() if any(re.fullmatch(form, word) for word in words))
+    return next(units, None)
 
 
 def numbered(text: str) -> tuple[str, int] | None:

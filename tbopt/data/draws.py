@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.cells import text_of
 from tbopt.data.numbers import looks_like_number, read_numbers
-from tbopt.data.sheets import CellValue, Worksheet, sheets_of
+from tbopt.data.sheets import CellValue, Worksheet, sheets_of, text_of
 from tbopt.data.table import HEADER_WITHIN, check_split, column_of, decimal_marks_in
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
@@ -73,14 +72,12 @@ def read_draws(source: Any, name_of: Callable[[str], str | None], choices: str) 
     columns, warnings = [], []
     for place in places.values():
         column = column_of(origin, headings, rows, place)
-        values, column_warnings = read_numbers(
-            column, decimal=None, separator=page.separator, elsewhere=marks
-        )
+        values, notes = read_numbers(column, decimal=None, separator=page.separator, elsewhere=marks)
         for cell, value in zip(column.cells, values.tolist(), strict=True):
             if math.isnan(value):
                 raise column.error(cell, "is no value, and a draw needs all of its values. Remove the row.")
         columns.append(values)
-        warnings += column_warnings
+        warnings += notes
     unused = [text for place, text in enumerate(headings) if text and place not in places.values()]
     return DrawTable(origin, list(places), np.column_stack(columns), list(rows), unused, warnings)
 

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from tbopt.data.cells import Cell, Column, holds_years, key_of, text_of
 from tbopt.data.numbers import is_missing, looks_like_number, readings
+from tbopt.data.sheets import Cell, Column, holds_years, key_of, text_of
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import closest, listing
@@ -84,11 +84,8 @@ def _no_rows(column: Column, cells: Sequence[Cell], value: str, *, narrowed: boo
 def separating(keys: Sequence[Hashable], candidates: Sequence[Column]) -> list[Column]:
     """A few columns that tell apart the rows with the same key. Each has a cell for each key."""
     chosen: list[Column] = []
-    candidates = [
-        replace(column, cells=filled_down(column.cells))
-        for column in candidates
-        if not _is_measurement(column)
-    ]
+    labels = (column for column in candidates if not _is_measurement(column))
+    candidates = [replace(column, cells=filled_down(column.cells)) for column in labels]
 
     def keys_with(column: Column) -> list[Hashable]:
         return [(key, cell.value) for key, cell in zip(keys, column.cells, strict=True)]

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.cells import Cell, Column, text_of
-from tbopt.data.sheets import CellValue
+from tbopt.data.sheets import Cell, CellValue, Column, text_of
 from tbopt.text.quoting import SUPERSCRIPTS
 
 # By cell, its `readings`.

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from tbopt.common.arrays import Array, Indices
-from tbopt.data.cells import Column, holds_years, key_of
 from tbopt.data.dates import stated_unit
 from tbopt.data.groups import Where, advice_on, separating
 from tbopt.data.numbers import read_numbers
-from tbopt.data.sheets import ENCODINGS, Worksheet, other_encodings, sheets_of
+from tbopt.data.sheets import ENCODINGS, Column, Worksheet, holds_years, key_of, other_encodings, sheets_of
 from tbopt.data.stamps import read_stamps
 from tbopt.data.table import DataTable, Request, is_time, no_header, table_from, table_in
 from tbopt.data.timeline import Clock, Timeline
@@ -64,9 +63,8 @@ def read_data(
     names = [] if time is None else [time] if isinstance(time, str) else list(time)
     # A column's own name may hold a comma.
     split = [part.strip() for name in names for part in name.split(",") if part.strip()]
-    requests = [
-        Request(parts, columns, where or {}) for parts in ([names] if split == names else [names, split])
-    ]
+    time_columns = [names] if split == names else [names, split]
+    requests = [Request(parts, columns, where or {}) for parts in time_columns]
 
     def read(encoding: str | None) -> Data:
         table = _find_table(sheets_of(source, sheet=sheet, encoding=encoding), requests)
@@ -119,10 +117,9 @@ def _encoding_advice(
 
 def _on_repeats(table: DataTable, times: Array, used: Indices) -> str:
     """Advice on rows with the same time, which names the columns that tell them apart."""
-    others = [
-        replace(column, cells=tuple(column.cells[i] for i in sorted(used))) for column in table.others()
-    ]
-    columns = separating(times[np.sort(used)].tolist(), others)
+    rows = sorted(used)
+    unrequested = [replace(column, cells=tuple(column.cells[i] for i in rows)) for column in table.others()]
+    columns = separating(times[rows].tolist(), unrequested)
     time = table.columns[0].name
     if stated_unit(time) in ("week", "month", "quarter") and (years := list(filter(holds_years, columns))):
         joint = shlex.quote(f"{years[0].name},{time}")

@@ -8,7 +8,6 @@ from datetime import date, datetime, timedelta
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.cells import Column, holds_years, text_of
 from tbopt.data.dates import (
     CALENDARS,
     ORDERS,
@@ -25,6 +24,7 @@ from tbopt.data.dates import (
 )
 from tbopt.data.groups import filled_down
 from tbopt.data.numbers import as_digits, is_unknown, looks_like_number
+from tbopt.data.sheets import Column, holds_years, text_of
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 
@@ -67,9 +67,8 @@ def _require_times(column: Column) -> None:
     column.require_calculated()
     for cell in column.cells:
         if is_unknown(cell.value):
-            raise column.error(
-                cell, "gives no time for the values in its row. Fill it in, or remove the row."
-            )
+            advice = "Fill it in, or remove the row."
+            raise column.error(cell, f"gives no time for the values in its row. {advice}")
 
 
 def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str, Dates] | None:
@@ -101,14 +100,10 @@ def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str,
         calendar = max(days, key=lambda name: days[name].index(None))
         place = days[calendar].index(None)
         alternatives = [name for name in CALENDARS if name not in days and first_day(*valid[place], name)]
-        advice = (
-            f"Give --dates {alternatives[0]}, which has it."
-            if alternatives
-            else "Check its year and its number."
-        )
-        raise column.error(
-            column.cells[place], f"is not a week in the calendar of the other rows ({calendar}). {advice}"
-        )
+        fault = f"is not a week in the calendar of the other rows ({calendar})."
+        if alternatives:
+            raise column.error(column.cells[place], f"{fault} Give --dates {alternatives[0]}, which has it.")
+        raise column.error(column.cells[place], f"{fault} Check its year and its number.")
     return complete
 
 
@@ -200,20 +195,20 @@ def joined(parts: Sequence[Column]) -> Column:
         _require_times(part)
     years = [part for part in parts if holds_years(part)]
     # A month comes before its day, whichever column is named first.
-    rest = sorted((p for p in parts if p not in years[:1]), key=lambda p: stated_unit(p.name) == "day")
-    rows = list(zip(*([text_of(cell.value) for cell in p.cells] for p in [*years[:1], *rest]), strict=True))
-    if years and len(rest) == 1:
-        texts = [_within_year(year, part, rest[0]) for year, part in rows]
+    finer = sorted((p for p in parts if p not in years[:1]), key=lambda p: stated_unit(p.name) == "day")
+    rows = list(zip(*([text_of(cell.value) for cell in p.cells] for p in [*years[:1], *finer]), strict=True))
+    if years and len(finer) == 1:
+        texts = [_within_year(year, part, finer[0]) for year, part in rows]
     elif years:
         texts = [" ".join(row) if row[1].isdecimal() else " ".join(row[::-1]) for row in rows]
-    elif len(rest) == 2 and all(":" in row[1] for row in rows):
+    elif len(finer) == 2 and all(":" in row[1] for row in rows):
         texts = [" ".join(row) for row in rows]
     else:
         raise ProblemError(
             f"{parts[0].origin}: none of the columns {described(name)} holds a year such as 2020 in every "
             "row. --time joins a year with its week, month, quarter or day, or a date with its hour."
         )
-    cells = tuple(replace(cell, value=text) for cell, text in zip(rest[0].cells, texts, strict=True))
+    cells = tuple(replace(cell, value=text) for cell, text in zip(finer[0].cells, texts, strict=True))
     return Column(parts[0].origin, name, cells)
 
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import pairwise
 
-from tbopt.data.cells import Cell, Column, is_formula, key_of, text_of
 from tbopt.data.dates import looks_like_date, numbered
 from tbopt.data.groups import Where, chosen_rows, filled_down
 from tbopt.data.numbers import decimal_marks, is_missing, is_unknown, looks_like_number
-from tbopt.data.sheets import CellValue, Worksheet
+from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, is_formula, key_of, text_of
 from tbopt.data.stamps import joined
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
@@ -148,15 +147,11 @@ def no_header(sheets: Sequence[Worksheet], request: Request) -> ProblemError:
         return matches, header.sheet.separator != " " and words > 1, words
 
     best = max(headers, key=likeness)
-    if not request.time:
-        return ProblemError(
-            printable(
-                f"{origin}: no row of headings holds dates, so give --time with the column of times. "
-                + suggestion("", [name[:40] for name in best.names if name])
-            )
-        )
-    lacking = next((name for name in requested if not _places(best.names, name)), requested[0])
     names = [name[:40] for name in best.names if name]
+    if not request.time:
+        fault = "no row of headings holds dates, so give --time with the column of times."
+        return ProblemError(printable(f"{origin}: {fault} {suggestion('', names)}"))
+    lacking = next((name for name in requested if not _places(best.names, name)), requested[0])
     advice = suggestion(lacking, names)
     advice += " A column can also be given by its position, as '#2'."
     return ProblemError(printable(f"{origin}: there is no column {described(lacking)}. {advice}"))
@@ -214,8 +209,10 @@ def _table(header: _Header, request: Request) -> DataTable:
 
     def time_part(place: int) -> Column:
         # A year that heads its block may stand in a row that is not chosen.
-        whole = column_of(origin, header.names, rows, place)
-        return replace(whole, cells=tuple(cell for cell in filled_down(whole.cells) if cell.row in chosen))
+        all_rows = column_of(origin, header.names, rows, place)
+        return replace(
+            all_rows, cells=tuple(cell for cell in filled_down(all_rows.cells) if cell.row in chosen)
+        )
 
     times = joined([*map(time_part, places[:count])]) if count > 1 else column(places[0])
     warnings += notes + hidden_warnings(origin, "rows", sheet.hidden.rows & chosen.keys())

@@ -10,11 +10,10 @@ from numbers import Real
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.cells import Column, text_of
 from tbopt.data.dates import (
     CALENDARS,
-    DAYS_IN,
-    MONTHS_IN,
+    DAYS,
+    MONTHS,
     ORDERS,
     SERIALS,
     first_day,
@@ -24,6 +23,7 @@ from tbopt.data.dates import (
     unit_of,
     week_in,
 )
+from tbopt.data.sheets import Column, text_of
 from tbopt.data.stamps import Dates, Numbers
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
@@ -113,15 +113,15 @@ class Clock:
         if (
             stated
             and stated != unit
-            and unit in DAYS_IN
+            and unit in DAYS
             and not (stated == "year" and numbers.min() >= _FIRST_YEAR)
         ):
-            scale = DAYS_IN[stated] / DAYS_IN[unit]
+            scale = DAYS[stated] / DAYS[unit]
             warnings.append(
                 f"Column {name} is taken to count {stated}s, and is converted to the problem's {unit}s. "
                 "--dates numbers takes it as it stands."
             )
-        elif doubt and unit in DAYS_IN:
+        elif doubt and unit in DAYS:
             warnings += _unit_warnings(column, stamps, unit)
 
         def label(time: float) -> float:
@@ -162,7 +162,7 @@ class Clock:
 
     def _from_dates(self, column: Column, dates: Dates, order: str) -> Timeline:
         unit = unit_of(self.unit)
-        if unit not in DAYS_IN:
+        if unit not in DAYS:
             cause = f"unit {described(self.unit)} has no known length" if unit else "unit is not given"
             raise column.error(
                 column.cells[0],
@@ -170,12 +170,12 @@ class Clock:
                 "or give --time-unit day, week, month or year.",
             )
         origin_date = None if self.origin is None else self._origin_as_date(order)
-        days_in_unit = DAYS_IN[unit]
+        days_in_unit = DAYS[unit]
         first = min(dates)
         monthly = order not in CALENDARS and _monthly(dates) and len(set(dates)) > 1
         at_end = monthly and all(map(_ends_month, dates))
         # Counted in calendar months, yearly dates give the very times that plain years do.
-        by_calendar = monthly and unit in MONTHS_IN
+        by_calendar = monthly and unit in MONTHS
 
         def moment(tick: float) -> datetime:
             if not monthly:
@@ -188,7 +188,7 @@ class Clock:
 
         def in_units(ticks: Array) -> Array:
             if by_calendar:
-                return ticks / MONTHS_IN[unit]
+                return ticks / MONTHS[unit]
             if calendar_years:
                 return np.array([_as_year(moment(tick)) - _as_year(first) for tick in ticks])
             return (_days([moment(tick) for tick in ticks], first) if monthly else ticks) / days_in_unit
@@ -210,7 +210,7 @@ class Clock:
             if origin_date or time == 0:
                 return text_of(origin_date or first)
             if by_calendar:
-                return text_of(moment(time * MONTHS_IN[unit]))
+                return text_of(moment(time * MONTHS[unit]))
             return text_of(first + timedelta(seconds=round(time * days_in_unit * 86400)))
 
         ticks = _months(dates, first) if monthly else _days(dates, first)
@@ -266,9 +266,8 @@ def _unit_warnings(column: Column, stamps: Numbers, unit: str) -> list[str]:
         return [column.about(column.cells[0], f"is taken as {unit}s. If it is a date, give --dates serial.")]
     if column.cells[0].place and stamps.unit is None and not 1900 <= low <= high <= 2100:
         advice = "If the headings count something else, write them as 'week 1', 'week 2' and so on."
-        return [
-            column.about(column.cells[0], f"is a heading with no unit, and is taken as {unit}s. {advice}")
-        ]
+        statement = f"is a heading with no unit, and is taken as {unit}s. {advice}"
+        return [column.about(column.cells[0], statement)]
     return []
 
 

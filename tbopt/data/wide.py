@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from tbopt.data.cells import Cell, Column, holds_years, is_formula, key_of, text_of
 from tbopt.data.dates import stated_unit
 from tbopt.data.groups import advice_on, filled_down, matching, separating
 from tbopt.data.numbers import looks_like_number, readings
-from tbopt.data.sheets import CellValue, Worksheet
+from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, holds_years, is_formula, key_of, text_of
 from tbopt.data.stamps import joined
 from tbopt.data.table import (
     HEADER_WITHIN,
@@ -132,12 +131,8 @@ def _no_row(origin: str, labels: Sequence[Column], requested: Sequence[str], amo
         for cell in cells
         if cell.value != "" and not is_time(cell.value)
     ]
-    advice = suggestion(name, dict.fromkeys(choices))
-    return ProblemError(
-        printable(
-            f"{origin}: the times are headings, and no row{among} has the label {described(name)}. {advice}"
-        )
-    )
+    fault = f"the times are headings, and no row{among} has the label {described(name)}."
+    return ProblemError(printable(f"{origin}: {fault} {suggestion(name, dict.fromkeys(choices))}"))
 
 
 def _table(headings: Headings, request: Request) -> DataTable:

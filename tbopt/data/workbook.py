@@ -11,6 +11,8 @@ from xml.etree import ElementTree
 
 from tbopt.errors import ProblemError
 
+NumberedRows = Iterator[tuple[int, list[Any]]]
+
 _TRUE = ("1", "true")
 _MOST_COLUMNS = 16_384
 
@@ -23,17 +25,8 @@ class Hidden:
     columns: frozenset[int] = frozenset()
 
 
-@dataclass(frozen=True)
-class Page:
-    """One sheet. In its `rows`, a formula that was never calculated is its own text."""
-
-    name: str
-    rows: Iterator[tuple[int, list[Any]]]
-    hidden: Hidden
-
-
-def pages_of(content: bytes, origin: str, sheet: str | None) -> Iterator[Page]:
-    """Each sheet of a workbook, or only the one called `sheet`."""
+def pages_of(content: bytes, origin: str, sheet: str | None) -> Iterator[tuple[str, NumberedRows, Hidden]]:
+    """The name, rows and hidden parts of each sheet of a workbook, or only of the one called `sheet`."""
     import openpyxl
 
     results, formulas = (
@@ -48,7 +41,7 @@ def pages_of(content: bytes, origin: str, sheet: str | None) -> Iterator[Page]:
         paths, uncalculated = _contents(archive)
         for name in chosen:
             rows = _rows(results[name], formulas[name], uncalculated)
-            yield Page(name, rows, _hidden(archive.read(paths[name])))
+            yield name, rows, _hidden(archive.read(paths[name]))
 
 
 def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
@@ -71,7 +64,7 @@ def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
 
 
 def _hidden(sheet: bytes) -> Hidden:
-    rows, columns, number = set(), set(), 0
+    rows, columns, number = set[int](), set[int](), 0
     for _, element in ElementTree.iterparse(io.BytesIO(sheet)) if b"hidden" in sheet else ():
         tag, hidden = element.tag.rpartition("}")[2], element.get("hidden") in _TRUE
         if tag == "row":
@@ -84,7 +77,7 @@ def _hidden(sheet: bytes) -> Hidden:
     return Hidden(frozenset(rows), frozenset(columns))
 
 
-def _rows(results: Any, formulas: Any, uncalculated: bool) -> Iterator[tuple[int, list[Any]]]:
+def _rows(results: Any, formulas: Any, uncalculated: bool) -> NumberedRows:
     """A sheet's numbered rows, with the text of each formula that has no stored result."""
     # Some programs declare a wrong size, which would cut the table short.
     results.reset_dimensions()

@@ -46,16 +46,13 @@ class Calculus:
         fixed = {name: decision.baseline for name, decision in problem.decisions.items() if decision.off}
         defined = definitions(equations)
         self._values = {name: x for name, x in problem.parameters.items() if name not in defined} | fixed
-        self._notation = notation
+        self.equations, self.costates, self.notation = equations, costates, notation
         self.symbols = {name: sympy.Symbol(name) for name in notation.symbols if name != "pi"}
         if "pi" in problem._names:
             self.symbols["pi"] = sympy.Symbol("pi")
         self.named: dict[str, tuple[str, str, Symbolic]] = {}
-        self.slopes = {
-            name: self._derivative_name(name, "t")
-            for name, series in equations.series.items()
-            if not series.stepped
-        }
+        sloping = (name for name, series in equations.series.items() if not series.stepped)
+        self.slopes = {name: self._derivative_name(name, "t") for name in sloping}
         self._definitions = {self.symbols[name]: self.formula(rule) for name, rule in defined.items()}
         self._inside: dict[Symbolic, set[Symbolic]] = {
             self.symbols[name]: {self.symbols["t"]} for name in equations.series
@@ -63,7 +60,7 @@ class Calculus:
         self._direct = {name: formula.free_symbols for name, formula in self._definitions.items()}
         for name, symbols in self._direct.items():
             self._inside[name] = symbols.union(*(self._inside.get(symbol, ()) for symbol in symbols))
-        self._costates = {self.symbols[name] for name in costates.values()}
+        self._costate_symbols = {self.symbols[name] for name in costates.values()}
         self._through: dict[Symbolic, dict[Symbolic, Symbolic]] = {}
         self._partials: dict[Symbolic, Symbolic] = {}
 
@@ -86,7 +83,9 @@ class Calculus:
         rates: dict[Symbolic, list[Symbolic]] = defaultdict(list)
         for term in sympy.Add.make_args(total):
             factors = sympy.Mul.make_args(term)
-            weight = next((factor for factor in factors if factor.free_symbols & self._costates), sympy.S.One)
+            weight = next(
+                (factor for factor in factors if factor.free_symbols & self._costate_symbols), sympy.S.One
+            )
             rates[weight].append(sympy.Mul(*(factor for factor in factors if factor is not weight)))
         return sympy.Add(*(sympy.Add(*parts) * weight for weight, parts in rates.items()))
 
@@ -172,7 +171,7 @@ class Calculus:
         stem = f"d{top}_d{bottom}"
         while (
             name := entry_name(stem, top_indices + bottom_indices)
-        ) in self._notation.symbols or name in self.named:
+        ) in self.notation.symbols or name in self.named:
             stem += "_"
         return name
 

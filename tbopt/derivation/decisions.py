@@ -13,10 +13,8 @@ import sympy
 
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.symbolic import Symbolic, Writer, to_sympy
-from tbopt.expressions.functions import FUNCTIONS
-from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names_in, walk
-from tbopt.expressions.typesetting import Equation, Notation, Note
-from tbopt.problem.equations import Equations
+from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, is_discontinuity, names_in, walk
+from tbopt.expressions.typesetting import Equation, Note
 
 
 class ObjectiveDerivatives:
@@ -25,27 +23,14 @@ class ObjectiveDerivatives:
     `breaks` has each time that moves with those decisions, and the formula that is 0 then.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        free: list[str],
-        calculus: Calculus,
-        write: Writer,
-        notation: Notation,
-        hamiltonian: str,
-        costates: dict[str, str],
-    ) -> None:
-        self._equations, self._calculus, self._write = equations, calculus, write
-        self._hamiltonian, self._costates = Name(hamiltonian), costates
+    def __init__(self, calculus: Calculus, write: Writer, hamiltonian: str, free: list[str]) -> None:
+        self._equations = equations = calculus.equations
+        self._calculus, self._write, self._hamiltonian = calculus, write, Name(hamiltonian)
         formulas = [*equations.dynamics.values(), *filter(None, [equations.running])]
         used = equations.reached(formulas)
         formulas = [rule for name, rule in definitions(equations).items() if name in used] + formulas
-        calls = dict.fromkeys(
-            node
-            for formula in (formulas if free else ())
-            for node in reversed(list(walk(formula.tree)))
-            if isinstance(node, Call) and FUNCTIONS[node.function].discontinuous
-        )
+        nodes = (node for formula in formulas for node in reversed(list(walk(formula.tree))))
+        calls = dict.fromkeys(filter(is_discontinuity, nodes)) if free else {}
         moving: dict[Symbolic, None] = {}
         for call in calls:
             inputs = calculus.names_used(names_in(call))
@@ -53,14 +38,15 @@ class ObjectiveDerivatives:
                 argument = self._argument(call)
                 if -argument not in moving:
                     moving[argument] = None
-        self.breaks = dict(zip(notation.fresh(["tau", "theta", "s"], len(moving)), moving, strict=True))
+        names = calculus.notation.fresh(["tau", "theta", "s"], len(moving))
+        self.breaks = dict(zip(names, moving, strict=True))
 
     def by_decision(self, name: str) -> Node:
         calculus, terms = self._calculus, self._integral_term(name)
         terms += self._terminal_term(calculus.derivative(calculus.formula(self._equations.terminal), name))
         initial = self._equations.initial
         starts = {calculus.symbols[state]: calculus.formula(value) for state, value in initial.items()}
-        for state, costate in self._costates.items():
+        for state, costate in calculus.costates.items():
             start = starts[calculus.symbols[state]]
             # One initial value may be written in terms of another.
             while start.free_symbols & starts.keys():
@@ -90,11 +76,11 @@ class ObjectiveDerivatives:
 
     def _root(self, argument: Symbolic) -> Symbolic | None:
         """The time at which an argument is 0, if it is a straight line in time."""
-        if (whole := self._calculus.written_out(argument, "t")) is None:
+        if (expanded := self._calculus.written_out(argument, "t")) is None:
             return None
-        rate = self._calculus.derivative(whole, "t")
-        rest = whole.xreplace({self._calculus.symbols["t"]: sympy.S.Zero})
-        return None if rate == 0 or self._timed(rate) or self._timed(rest) else -rest / rate
+        rate = self._calculus.derivative(expanded, "t")
+        offset = expanded.xreplace({self._calculus.symbols["t"]: sympy.S.Zero})
+        return None if rate == 0 or self._timed(rate) or self._timed(offset) else -offset / rate
 
     def _argument(self, call: Call) -> Symbolic:
         """What changes sign at the call's discontinuity, which for floor and mod is each whole number."""

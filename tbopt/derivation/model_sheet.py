@@ -51,10 +51,10 @@ class _IndexedForms:
         for family, alike in families.items():
             strata = self._strata.families.get(space + family, ())
             groups = sorted(alike.values(), key=len)
-            whole = sum(map(len, groups)) == math.prod(len(self._strata.labels[name]) for name in strata)
+            complete = sum(map(len, groups)) == math.prod(len(self._strata.labels[name]) for name in strata)
             for names in groups:
                 words = self._pattern(strata, names)
-                if words is None and whole and names is groups[-1]:
+                if words is None and complete and names is groups[-1]:
                     words = ("otherwise",)
                 if words is None or (len(names) == 1 and strata):
                     for name in names:
@@ -119,9 +119,8 @@ def sheet_of(problem: Problem, subject: str, parts: Mapping[str, Items], notatio
 def _strata(problem: Problem) -> Iterator[Note]:
     for name, labels in problem.strata.items():
         counted = labels == tuple(map(str, range(1, len(labels) + 1)))
-        yield Note(
-            f"{name} runs " + (f"from 1 to {len(labels)}." if counted else f"over {', '.join(labels)}.")
-        )
+        span = f"from 1 to {len(labels)}" if counted else f"over {', '.join(labels)}"
+        yield Note(f"{name} runs {span}.")
     if problem.strata:
         yield Note("An equation with an index holds for each label. An entry beyond the ends is 0.")
 

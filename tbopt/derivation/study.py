@@ -22,7 +22,7 @@ from tbopt.derivation.decisions import ObjectiveDerivatives
 from tbopt.derivation.laws import DerivedLaw, LawFinder
 from tbopt.derivation.model_sheet import Items, sheet_of
 from tbopt.derivation.result import ControlLaw, Derivation
-from tbopt.derivation.symbolic import NotRealError, Symbolic, Writer
+from tbopt.derivation.symbolic import NotRealError, Writer
 from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
@@ -98,9 +98,7 @@ class _Deriver:
         # The sign that the objective's derivative may have at a lower bound, and at an upper one.
         self.signs = ("negative", "positive") if self.equations.maximize else ("positive", "negative")
         self.free = [name for name, decision in problem.decisions.items() if not decision.off]
-        self.objective = ObjectiveDerivatives(
-            self.equations, self.free, self.calculus, self.write, notation, self.hamiltonian, self.costates
-        )
+        self.objective = ObjectiveDerivatives(self.calculus, self.write, self.hamiltonian, self.free)
 
     def derivation(self) -> Derivation:
         problem, calculus, write = self.problem, self.calculus, self.write
@@ -113,9 +111,7 @@ class _Deriver:
         horizon = self.objective.by_horizon() if problem.horizon is None else None
         decisions = {name: self.objective.by_decision(name) for name in self.free}
         breaks = tuple(self.objective.explained())
-        totals = list(
-            self.totals.formulas(lambda name: self._at_the_end(calculus.derivative(self.terminal, name)))
-        )
+        totals = list(self.totals.formulas(self._terminal_slope))
         defined = {name: rule.tree for name, rule in definitions(self.equations).items()}
         defined |= self._named_derivatives()
         costates = {state: Name(costate) for state, costate in self.costates.items()}
@@ -168,8 +164,9 @@ class _Deriver:
     def _simplified(self) -> Calculus | None:
         """The calculus of the formulas as they simplify at the problem's values, or None if they do not."""
         plain = simplified(replace(self.problem, equations=self.equations))
-        same = plain.equations is self.equations
-        return None if same else Calculus(self.problem, plain.equations, self.costates, self.notation)
+        if plain.equations is self.equations:
+            return None
+        return Calculus(self.problem, plain.equations, self.costates, self.notation)
 
     def _public(self, name: str, law: DerivedLaw) -> ControlLaw:
         control = self.problem.controls[name]
@@ -189,8 +186,8 @@ class _Deriver:
             terms.append(("+", Product((("*", Name(self.costates[state])), ("*", rate.tree)))))
         return Sum(tuple(terms))
 
-    def _at_the_end(self, formula: Symbolic) -> Node:
-        tree = self.write(formula)
+    def _terminal_slope(self, name: str) -> Node:
+        tree = self.write(self.calculus.derivative(self.terminal, name))
         return tree if self.equations.varying.isdisjoint(names_in(tree)) else Call("final", (tree,))
 
     def _about_decisions(self, slopes: dict[str, Node]) -> Iterator[Equation | Note]:

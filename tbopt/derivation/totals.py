@@ -90,8 +90,8 @@ class Totals:
         return rebuilt(node, self._named)
 
 
-def _plus(cost: Expression | None, more: list[Node]) -> Expression | None:
-    if not more:
+def _plus(cost: Expression | None, added: list[Node]) -> Expression | None:
+    if not added:
         return cost
     terms = () if cost is None else terms_of(cost.tree)
-    return expression_of(Sum((*terms, *(("+", term) for term in more))))
+    return expression_of(Sum((*terms, *(("+", term) for term in added))))

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.cells import Column
 from tbopt.data.numbers import read_numbers
-from tbopt.data.sheets import Worksheet, sheets_of
+from tbopt.data.sheets import Column, Worksheet, sheets_of
 from tbopt.data.table import DataTable, Request, no_header, table_from, table_in
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem

@@ -84,11 +84,8 @@ def explain(source: str, position: int) -> tuple[str, int]:
     if after.startswith(","):
         if re.search(r"[0-9]$", before) and re.match(r",[0-9]", after):
             return "numbers take a point, not a decimal comma, and no separators: 0.5, 12000.", position
-        *earlier, last = (name for name, row in FUNCTIONS.items() if row.arity > 1)
-        return (
-            f"a comma only separates the arguments of {', '.join(earlier)} and {last}. Remove it.",
-            position,
-        )
+        *names, last = (name for name, row in FUNCTIONS.items() if row.arity > 1)
+        return f"a comma only separates the arguments of {', '.join(names)} and {last}. Remove it.", position
     left = re.search(rf"(?:{NAME}|{NUMBER}|[)\]}}{SUPERSCRIPTS}])$", before)
     right = re.match(rf"{NAME}|{NUMBER}|[(\[{{]", after)
     if left and right and stray_character(after[0]) is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 
@@ -159,6 +159,10 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names_in(tree: Node) -> set[str]:
     return {node.name for node in walk(tree) if isinstance(node, Name)}
+
+
+def is_discontinuity(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and node.function in FUNCTIONS and FUNCTIONS[node.function].discontinuous
 
 
 def functionals_in(tree: Node) -> list[Call]:

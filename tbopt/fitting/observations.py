@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tbopt.common.arrays import Array, Indices
-from tbopt.data.cells import Column
 from tbopt.data.reading import Data
+from tbopt.data.sheets import Column
 from tbopt.data.timeline import Timeline
 from tbopt.fitting.likelihoods import LOGNORMAL, NORMAL, Likelihood
 from tbopt.fitting.prediction import FAIR, Predictor

@@ -31,7 +31,7 @@ from tbopt.expressions.tree import (
     rebuilt,
     sum_of,
 )
-from tbopt.problem.strata import Labels, Strata, count_fault
+from tbopt.problem.strata import Labels, Strata, count_fault, positions
 from tbopt.text.quoting import plain
 from tbopt.text.suggestions import suggestion
 
@@ -71,9 +71,7 @@ class Expander:
 
     def __init__(self, strata: Strata, declared: Collection[str]) -> None:
         self.strata, self._declared = strata, declared
-        self._places = {
-            name: {label: i for i, label in enumerate(labels)} for name, labels in strata.labels.items()
-        }
+        self._places = {name: positions(labels) for name, labels in strata.labels.items()}
         self._parsed: dict[tuple[str, bool], Expression] = {}
         self._terms = 0
 

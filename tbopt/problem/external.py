@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,9 +29,7 @@ class External:
         """A value for each combination of the labels of `axes`, with the last running fastest."""
         from tbopt.data.arrays import read_array
 
-        return self._read(
-            lambda path, **options: read_array(path, axes, name, **options), table, FILE_KEYS, where
-        )
+        return self._read(partial(read_array, axes=axes, name=name), table, FILE_KEYS, where)
 
     def series(self, table: Mapping[str, Any], where: str) -> tuple[list[float], list[float]] | None:
         """The times and the values of a series."""

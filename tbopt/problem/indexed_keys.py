@@ -15,7 +15,7 @@ from tbopt.problem.expansion import Binding, Expander
 from tbopt.problem.external import External
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.schema import DECLARING_TABLES, MOST_ENTRIES, Entries
-from tbopt.problem.strata import Labels, Strata, read_strata
+from tbopt.problem.strata import Labels, Strata, positions, read_strata
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
 
@@ -140,7 +140,7 @@ class _Tables:
         for family, patterns in by_family.items():
             strata = self._strata.families.get(space + family, ())
             members = self._family(table, where, family, strata, patterns, outer, len(entries))
-            places = [{label: i for i, label in enumerate(self._strata.labels[name])} for name in strata]
+            places = [positions(self._strata.labels[name]) for name in strata]
             for labels in sorted(members, key=lambda labels: list(map(dict.__getitem__, places, labels))):
                 entries[entry_name(family, labels)] = members[labels]
         return entries

@@ -98,13 +98,14 @@ def read_equations(document: Entries, strata: Strata, external: External, mistak
         mistakes.add("horizon", "is missing. Put the final time above the first [table], as in horizon = 20.")
         horizon = UNREADABLE, UNREADABLE
     parameters, initial = formulas("parameters"), formulas("states")
-    controls, decisions = (
-        FrozenMap(
-            (name, read(entry, f"{key}.{name}", mistakes, parameters))
-            for name, entry in document.get(key, {}).items()
-        )
-        for key, read in (("controls", _control), ("decisions", _decision))
-    )
+    controls = {
+        name: _control(entry, f"controls.{name}", mistakes, parameters)
+        for name, entry in document.get("controls", {}).items()
+    }
+    decisions = {
+        name: _decision(entry, f"decisions.{name}", mistakes, parameters)
+        for name, entry in document.get("decisions", {}).items()
+    }
     series = {
         name: read_series(entry, name, external, mistakes)
         for name, entry in document.get("series", {}).items()
@@ -125,8 +126,8 @@ def read_equations(document: Entries, strata: Strata, external: External, mistak
     return Equations(
         parameters=parameters,
         initial=initial,
-        controls=controls,
-        decisions=decisions,
+        controls=FrozenMap(controls),
+        decisions=FrozenMap(decisions),
         series=FrozenMap(series),
         start_time=_start_time(document.get("start_time", 0), mistakes),
         horizon=horizon,
@@ -169,9 +170,8 @@ def _distribution(entry: Any, where: str, mistakes: Mistakes) -> Distribution | 
     if entry is False:
         return None
     if not isinstance(entry, Mapping) or len(entry) != 1:
-        mistakes.add(
-            where, f"must be one distribution, such as {{ uniform = [1, 2] }}, not {described(entry)}."
-        )
+        example = "{ uniform = [1, 2] }"
+        mistakes.add(where, f"must be one distribution, such as {example}, not {described(entry)}.")
         return None
     ((kind, values),) = entry.items()
     if kind not in _DISTRIBUTIONS:
@@ -231,10 +231,9 @@ def _control(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) 
 def _decision(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) -> ControlRule:
     """Read a decision as a constant control, whose default baseline is its lower bound if that is finite."""
     rule = _control(entry, where, mistakes, parameters)
-    has_baseline = isinstance(entry, dict) and "baseline" in entry
-    return (
-        rule if has_baseline or rule.lower.tree == Number(-math.inf) else replace(rule, baseline=rule.lower)
-    )
+    if (isinstance(entry, dict) and "baseline" in entry) or rule.lower.tree == Number(-math.inf):
+        return rule
+    return replace(rule, baseline=rule.lower)
 
 
 def _by_state(dynamics: _Formulas, states: _Formulas, mistakes: Mistakes) -> _Formulas:
@@ -287,10 +286,10 @@ def _constraint(entry: Any, where: str, mistakes: Mistakes) -> Constraint | None
 def _split_at_relation(entry: Any) -> tuple[str, str, str]:
     """A constraint's left side, relation and right side. Raises `ExpressionError`."""
     text = plain(entry) if isinstance(entry, str) else ""
-    # A label may have such a sign, as in I[<5].
-    masked = (
-        re.sub(INDEXED, lambda name: " " * len(name[0]), text) if isinstance(entry, IndexedText) else text
-    )
+    masked = text
+    if isinstance(entry, IndexedText):
+        # A label may have such a sign, as in I[<5].
+        masked = re.sub(INDEXED, lambda name: " " * len(name[0]), text)
     relations = list(_RELATION.finditer(masked))
     if not relations:
         message = f'must compare two sides with <=, >= or ==, as in "I <= 100", not {described(entry)}.'

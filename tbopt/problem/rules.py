@@ -8,7 +8,16 @@ from graphlib import CycleError, TopologicalSorter
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 from tbopt.expressions.names import NAME, FrozenMap, split_name
 from tbopt.expressions.syntax_advice import position_of
-from tbopt.expressions.tree import Call, Expression, Name, children, functionals_in, names_in, walk
+from tbopt.expressions.tree import (
+    Call,
+    Expression,
+    Name,
+    children,
+    functionals_in,
+    is_discontinuity,
+    names_in,
+    walk,
+)
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.text.quoting import plain, pointing_at
@@ -46,9 +55,8 @@ def check_constants(equations: Equations, mistakes: Mistakes) -> Equations:
     allowed = {*equations.parameters, "horizon"} if fixed else set(equations.parameters)
     formulas = {**equations.parameters, "horizon": low} if fixed else equations.parameters
     ordered = _ordered(formulas, "parameters", mistakes)
-    equations = replace(
-        equations, parameters=FrozenMap(item for item in ordered.items() if item[0] != "horizon")
-    )
+    parameters = FrozenMap((name, formula) for name, formula in ordered.items() if name != "horizon")
+    equations = replace(equations, parameters=parameters)
     # Building a `Scope` visits every name, so a sound change of values goes without one.
     scope, allowed = None, allowed - equations.decided
     for where, expression in constant_formulas(equations):
@@ -119,13 +127,8 @@ class Scope:
         for name in sorted(expression.names.difference(self.kinds)):
             self._report(name, expression, where, self._unknown(name))
         if re.search(_DISCONTINUOUS, expression.text) or not expression.text.isascii():
-            for node in walk(expression.tree):
-                if (
-                    isinstance(node, Call)
-                    and node.function in FUNCTIONS
-                    and FUNCTIONS[node.function].discontinuous
-                ):
-                    self._check_discontinuity(node, expression, where)
+            for call in filter(is_discontinuity, walk(expression.tree)):
+                self._check_discontinuity(call, expression, where)
 
     def _check_discontinuity(self, call: Call, expression: Expression, where: str) -> None:
         """Check that a discontinuity's times are known before a run, so that meshes can stop there."""
@@ -248,9 +251,8 @@ class Scope:
             return rule
         bracketed = re.sub(NAME, "", lesser.text, count=1).strip()
         (tree,) = calls[0].arguments
-        inside = Expression(
-            (bracketed[1:-1] if bracketed.startswith("(") else bracketed).strip(), tree, lesser.names
-        )
+        source = bracketed[1:-1] if bracketed.startswith("(") else bracketed
+        inside = Expression(source.strip(), tree, lesser.names)
         left, right = (inside, rule.right) if lesser is rule.left else (rule.left, inside)
         return Constraint(left, rule.relation, right, at_all_times=True)
 

@@ -66,9 +66,9 @@ def _with_canonical_keys(entries: Entries, prefix: str, mistakes: Mistakes) -> E
     for key, value in entries.items():
         if (name := canonical(key)) in respelt:
             mistakes.add(prefix + name, f"is given twice, as '{key}' is the same name. Remove or rename one.")
-        respelt[name] = (
-            _with_canonical_keys(value, f"{prefix}{name}.", mistakes) if isinstance(value, dict) else value
-        )
+        if isinstance(value, dict):
+            value = _with_canonical_keys(value, f"{prefix}{name}.", mistakes)
+        respelt[name] = value
     return respelt
 
 
@@ -232,17 +232,6 @@ def _copy(value: Any, prefix: str, mistakes: Mistakes, depth: int) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _check_sizes(document: Entries, mistakes: Mistakes) -> None:
-    for key, limit in MOST_ENTRIES.items():
-        count = len(document.get(key, ()))
-        if count > limit:
-            message = f"there are {count:,} {key}, and the limit is {limit:,}. Merge some groups."
-            raise mistakes.fatal(key, message)
-    if not document.get("states"):
-        message = "there are none. List each under [states] with its initial value, as in S = 990."
-        mistakes.add("states", message)
-
-
 def _name_fault(name: str, declared: Mapping[str, str]) -> str | None:
     """Why `name` cannot be declared, if it cannot. `declared` has the table of each earlier name."""
     if name == "horizon":
@@ -263,7 +252,13 @@ def _name_fault(name: str, declared: Mapping[str, str]) -> str | None:
 
 def check_declarations(document: Entries, mistakes: Mistakes, *, stratified: bool) -> None:
     """Check that the declared names are valid, distinct and not too many."""
-    _check_sizes(document, mistakes)
+    for key, limit in MOST_ENTRIES.items():
+        if (count := len(document.get(key, ()))) > limit:
+            message = f"there are {count:,} {key}, and the limit is {limit:,}. Merge some groups."
+            raise mistakes.fatal(key, message)
+    if not document.get("states"):
+        message = "there are none. List each under [states] with its initial value, as in S = 990."
+        mistakes.add("states", message)
     declared: dict[str, str] = {}
     for key in DECLARING_TABLES:
         for name in document.get(key, ()):

@@ -57,6 +57,10 @@ class Strata:
         return [entry for entry in names if entry in entries]
 
 
+def positions(labels: Labels) -> dict[str, int]:
+    return {label: i for i, label in enumerate(labels)}
+
+
 def count_fault(family: str, strata: Labels, count: int) -> str:
     """The message for a name that has `count` indices, and needs one for each of `strata`."""
     if not strata:

@@ -85,8 +85,8 @@ def mend(line: str) -> tuple[str, list[str]] | None:
         if repaired != line:
             line = repaired
             faults.append(fault)
-            if parses(whole := line.translate(indices)):
-                return whole, faults
+            if parses(restored := line.translate(indices)):
+                return restored, faults
     return None
 
 

@@ -100,9 +100,7 @@ def _probed(equations: Equations, constants: Mapping[str, float], part: Node) ->
     effects: dict[Call, set[int]] = {call: set() for call in calls if call.function == "peak"}
     generator, sense = random.Random(0), -1 if equations.maximize else 1
     used = equations.reached([total])
-    fixed = {
-        name: formula for name, formula in equations.definitions.items() if name in used - equations.varying
-    }
+    fixed = [name for name in equations.definitions if name in used - equations.varying]
     for _ in range(_PEAK_PROBES if effects else 0):
         values = {call: 10 ** generator.uniform(-_PROBED_DECADES, _PROBED_DECADES) for call in calls}
         scope = {
@@ -111,8 +109,8 @@ def _probed(equations: Equations, constants: Mapping[str, float], part: Node) ->
             if name != "pi" or name in constants
         }
         try:
-            for name, definition in fixed.items():
-                scope[name] = evaluate(definition.tree, scope, FLOATS)
+            for name in fixed:
+                scope[name] = evaluate(equations.definitions[name].tree, scope, FLOATS)
             before = evaluate(total.tree, scope, FLOATS, values.__getitem__)
             for call, signs in effects.items():
                 raised = values | {call: 2 * values[call]}

@@ -234,7 +234,6 @@ def sample_times(equations: Equations, end: float) -> Any:
     import numpy as np
 
     start = equations.start_time
-    times = np.concatenate(
-        [np.linspace(start, end, _TIME_SAMPLES), *(s.times for s in equations.series.values())]
-    )
+    even = np.linspace(start, end, _TIME_SAMPLES)
+    times = np.concatenate([even, *(series.times for series in equations.series.values())])
     return np.unique(times[(times >= start) & (times <= end)])

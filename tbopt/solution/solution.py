@@ -22,7 +22,6 @@ from tbopt.simulation.ode import IntegrationError, Run, integrate, step_toleranc
 from tbopt.simulation.outputs import outputs_of
 from tbopt.simulation.series import Series, series_of
 from tbopt.solution.phases import Phase, phases_of
-from tbopt.solution.runner_up import runner_up_in_words
 from tbopt.solution.sentences import (
     BEST_OF_MANY,
     MEANINGS,
@@ -31,6 +30,7 @@ from tbopt.solution.sentences import (
     format_times,
     on_controls,
     on_decisions,
+    runner_up_in_words,
 )
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing

@@ -143,9 +143,8 @@ class Layout:
             inside = Box(r"\in", "<mo>∈</mo>", 1.4)
             under = joined([self._symbols[index], inside, self._symbols[stratum]])
             mathml = f"<munder><mo>∑</mo>{under.mathml}</munder>"
-            signs.append(
-                Box(rf"\sum_{{{under.latex}}}", mathml, max(3.3, SCRIPT_SCALE * under.width), tall=True)
-            )
+            extent = max(3.3, SCRIPT_SCALE * under.width)
+            signs.append(Box(rf"\sum_{{{under.latex}}}", mathml, extent, tall=True))
         (term,) = node.arguments
         return [*signs, *(self._fenced(self.row(term)) if is_compound(term) else self.row(term))]
 
@@ -182,9 +181,8 @@ class Layout:
         base, exponent = self.row(node.base), self.row(node.exponent)
         is_plain_number = isinstance(node.base, Number) and base[0].latex[0].isdigit()
         is_symbol = isinstance(node.base, Name) and not base[0].tall
-        *rest, last = (
-            base if is_symbol or (is_plain_number and " " not in joined(base).latex) else self._fenced(base)
-        )
+        is_atom = is_symbol or (is_plain_number and " " not in joined(base).latex)
+        *rest, last = base if is_atom else self._fenced(base)
         if width(exponent) > self._room:
             caret = Box(r"\mathbin{\hat{\ }}", "<mo>^</mo>", 2)
             return [*rest, last, caret, *self._fenced(exponent)]
@@ -196,18 +194,16 @@ class Layout:
         tall = any(box.tall for box in boxes)
         if width(boxes) > self._room / 2:
             size = "bigg" if tall else "big"
-            attributes = 'minsize="2.2em" maxsize="2.2em"' if tall else 'stretchy="false"'
+            style = 'minsize="2.2em" maxsize="2.2em"' if tall else 'stretchy="false"'
             return [
-                Box(rf"\{size}l{left}", f'<mo form="prefix" {attributes}>{opening}</mo>', 1 + tall / 2, tall),
+                Box(rf"\{size}l{left}", f'<mo form="prefix" {style}>{opening}</mo>', 1 + tall / 2, tall),
                 *_deeper(boxes),
-                Box(
-                    rf"\{size}r{right}", f'<mo form="postfix" {attributes}>{closing}</mo>', 1 + tall / 2, tall
-                ),
+                Box(rf"\{size}r{right}", f'<mo form="postfix" {style}>{closing}</mo>', 1 + tall / 2, tall),
             ]
         inner = joined(boxes)
-        attributes = "" if tall else ' stretchy="false"'
+        style = "" if tall else ' stretchy="false"'
         latex = rf"\left{left} {inner.latex} \right{right}" if tall else f"{left} {inner.latex} {right}"
-        mathml = f"<mrow><mo{attributes}>{opening}</mo>{inner.mathml}<mo{attributes}>{closing}</mo></mrow>"
+        mathml = f"<mrow><mo{style}>{opening}</mo>{inner.mathml}<mo{style}>{closing}</mo></mrow>"
         return [Box(latex, mathml, inner.width + 1.6 + 2 * tall, tall)]
 
     def _at(self, node: Node, row: list[Box], time: Box) -> list[Box]:
