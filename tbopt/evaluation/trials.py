@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # Enough for a figure, and for quantiles over thousands of draws to stay small.
 TIMES = 201
 # A curve is drawn from this resolution, and a limit or a peak is read from the second.
-_CURVE_RESOLUTION, _PEAK_RESOLUTION = 1e-3, 1e-7
+_CURVE_RESOLUTION, _LIMIT_RESOLUTION = 1e-3, 1e-7
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 # With fewer blocks a standard error is itself too uncertain. More would be too short to be evenly spread.
 _JACKKNIFE_BLOCKS = 8
@@ -121,7 +121,7 @@ def run_in_each(
                 model,
                 policy,
                 tolerance=step_tolerance(tolerance, constrained=model.constrained),
-                resolution=_PEAK_RESOLUTION if exact else _CURVE_RESOLUTION,
+                resolution=_LIMIT_RESOLUTION if exact else _CURVE_RESOLUTION,
                 step_counts=step_counts,
             )
             if lost := died_out_too_soon(model, run):

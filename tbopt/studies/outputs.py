@@ -1,10 +1,4 @@
-"""Which names a formula depends on.
-
-Outputs that a scanned weight distorts.
-
-As a weight w rises the policy does less, yet an output such as integral(w*u^2) may rise with it. Its rows
-then price their policies differently, and a trade-off drawn from them can run backwards.
-"""
+"""What studies need to know of a problem's outputs: which are cost and burden, and what they depend on."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -24,8 +18,11 @@ def names_behind(problem: Problem, formulas: Iterable[Expression]) -> set[str]:
     return names
 
 
-def weighted_outputs(problem: Problem, grid: Mapping[str, Sequence[float]]) -> list[str]:
-    """A warning for each varied name that is in the objective and in an output, but not in the model."""
+def weight_warnings(problem: Problem, grid: Mapping[str, Sequence[float]]) -> list[str]:
+    """A warning for each varied name that is in the objective and in an output, but not in the model.
+
+    As a weight w rises the policy does less, yet an output such as integral(w*u^2) may rise with it.
+    """
     equations = problem.equations
     model = names_behind(problem, [*equations.dynamics.values(), *equations.initial.values()])
     weights = names_behind(problem, equations.costs.values()) - model
@@ -42,16 +39,13 @@ def weighted_outputs(problem: Problem, grid: Mapping[str, Sequence[float]]) -> l
     return warnings
 
 
-def weighed_outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
+def cost_and_burden(problem: Problem, cost: str | None, burden: str | None) -> tuple[str, str] | None:
     """The outputs that are the cost and the burden. None if neither is named and a default is lacking.
 
     Either may be the bare name of an indexed output.
     """
     outputs = problem.equations.outputs
-    chosen = (
-        "cost" if cost is None else canonical(cost),
-        "cases" if burden is None else canonical(burden),
-    )
+    chosen = "cost" if cost is None else canonical(cost), "cases" if burden is None else canonical(burden)
     for option, name in zip(("--cost", "--burden"), chosen, strict=True):
         if not problem._matching(name, outputs, "outputs."):
             if cost is None and burden is None:

@@ -1,4 +1,8 @@
-"""Many solves of one problem: their order, where they run, and how their rows are saved."""
+"""Many solves of one problem.
+
+`running` takes a study's `cases` to local `processes` or to `executors`, in which a `worker` solves them.
+`store` saves each row as it comes, and `tables` sums the rows up.
+"""
 
 from tbopt.common.progress import Progress
 from tbopt.studies.batch.cases import MOST_CASES, Case, Row

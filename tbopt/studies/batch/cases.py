@@ -1,12 +1,9 @@
-"""One point of a study, the row that it yields, and the solver that goes from point to point.
-
-The names that a study varies, and the numbers that it may give them.
-"""
+"""The points of a study: the names that may vary, the row that a point yields, and the solver of points."""
 
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +25,8 @@ MOST_CASES = 200_000
 STATUSES = (Status.OPTIMAL, Status.INACCURATE, Status.INFEASIBLE, Status.FAILED)
 # Enough for a figure, and few enough that thousands of rows can keep theirs.
 _CURVE_TIMES = 201
-# As a share of the horizon: how long before a jump its left side is taken.
-_BEFORE_JUMP = 1e-9
+# As a share of the horizon: how long before a switch its left side is taken.
+_BEFORE_SWITCH = 1e-9
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +65,7 @@ class Row:
     seconds: float = 0.0
     time: Array | None = field(default=None, repr=False)
     curves: Mapping[str, Array] = field(default_factory=dict, repr=False)
-    # From which a scan tells where the best policy changes valley.
+    # From which a scan tells where the best policy changes basin.
     _sketch: Array | None = field(default=None, repr=False)
     _timed_out: bool = field(default=False, repr=False)
     decisions: Mapping[str, float] = field(default_factory=dict)
@@ -83,6 +80,10 @@ class Row:
         """Whether the row lacks what the study sought: a verified optimum, or R0 where nothing is solved."""
         return self.status not in (Status.OPTIMAL, Status.ANALYZED)
 
+    def _fields(self) -> dict[str, Any]:
+        """The arguments that make this row, for a subclass to add to."""
+        return {part.name: getattr(self, part.name) for part in fields(Row)}
+
     def to_dict(self) -> dict[str, Any]:
         """The row as strict JSON data, without its curves."""
         names = "values status objective outputs decisions horizon message warnings iterations seconds"
@@ -93,6 +94,7 @@ Keep = Callable[[Case, Row], None]
 
 
 def unsolved(problem: Problem, point: Case, message: str, status: Status = Status.FAILED, **more: Any) -> Row:
+    """The row of a point that has no optimum."""
     outputs = dict.fromkeys(problem.equations.outputs, math.nan)
     decisions = dict.fromkeys(problem.decisions, math.nan)
     return Row(point.values, status, math.nan, outputs, message=message, decisions=decisions, **more)
@@ -138,14 +140,15 @@ class CaseSolver:
             self._solver.settings = self._settings
         work: dict[str, Any] = {"iterations": solution.iterations, "seconds": solution.seconds}
         if solution.status != Status.OPTIMAL or solution._run is None:
-            return unsolved(
-                problem, point, solution.message, solution.status, _timed_out=solution._timed_out, **work
-            )
+            work["_timed_out"] = solution._timed_out
+            return unsolved(problem, point, solution.message, solution.status, **work)
         time, curves = _curves(problem, solution._run.policy) if point.traced else (None, {})
         if point.posed:
             # Such rows are few, and their policies are the result.
             time, curves = solution.time, solution.controls
-        prices = {name: own.shadow_price for name, own in solution.constraints.items() if point.posed}
+        shadow_prices = {
+            name: report.shadow_price for name, report in solution.constraints.items() if point.posed
+        }
         if self._settings.sharpen and self._solver.found:
             memory = self._solver.found.best.warm_start
             errors = output_errors(memory.last, memory.coarser)
@@ -161,16 +164,16 @@ class CaseSolver:
             curves=curves,
             _sketch=sketch_of(solution._run.policy),
             decisions=solution.decisions,
-            _shadow_prices=prices,
+            _shadow_prices=shadow_prices,
             **work,
         )
 
 
 def _curves(problem: Problem, policy: Policy) -> tuple[Array, dict[str, Array]]:
-    """The controls at even times, and on both sides of each jump."""
+    """The controls at even times, and on both sides of each switch."""
     time = np.linspace(0, policy.horizon, _CURVE_TIMES)
-    jumps = policy.jumps()
-    time = np.union1d(time, [*(jumps - _BEFORE_JUMP * policy.horizon), *jumps])
+    switches = policy.jumps()
+    time = np.union1d(time, [*(switches - _BEFORE_SWITCH * policy.horizon), *switches])
     return problem.start_time + time, dict(zip(problem.controls, policy(time).T, strict=False))
 
 
@@ -182,18 +185,19 @@ def varied(problem: Problem, vary: Any, example: str, also: Sequence[str] = ()) 
     if not hasattr(vary, "items") or not len(vary):
         raise ProblemError(f"vary needs at least one name, as in {example}.")
     seen: set[str] = set()
-    known = [*problem.parameters, *problem.states, *problem.decisions, "horizon", *also]
-    for key, given in vary.items():
+    names = [*problem.parameters, *problem.states, *problem.decisions, "horizon", *also]
+    for key, setting in vary.items():
         name = canonical(key)
-        if not (entries := problem._matching(name, known)):
+        if not (entries := problem._matching(name, names)):
             raise ProblemError(f"{problem.origin}: vary: {cannot_set(problem, name)}")
         if twice := [entry for entry in entries if entry in seen]:
             raise ProblemError(f"vary: '{twice[0]}' is given twice. Give each name once.")
         seen.update(entries)
-        yield name, given
+        yield name, setting
 
 
 def finite(name: str, value: Any) -> float:
+    """`value` as a float. It is refused for the varied `name` unless it is a finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ProblemError(f"vary: the values of '{name}' must be finite numbers, not {value!r}.")
     return float(value)

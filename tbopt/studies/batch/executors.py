@@ -1,7 +1,4 @@
-"""Solving points in chunks on a `concurrent.futures` executor, which may be a Dask cluster's.
-
-A Dask cluster: connecting to it, and noticing when it has no workers or the wrong ones.
-"""
+"""Solving points in chunks on a `concurrent.futures` executor, and watching the workers of a Dask cluster."""
 
 import contextlib
 import functools
@@ -34,7 +31,7 @@ _log = logging.getLogger("tbopt")
 def solve_on_executor(
     problem: Problem, settings: Settings, points: Sequence[Case], executor: Executor, keep: Keep
 ) -> Serving:
-    """If the executor breaks down, this warns and returns with points unsolved. It is never shut down."""
+    """Solve `points` on `executor`, and leave it open. If it breaks down, warn and leave points unsolved."""
     study = release(), *to_send(problem, settings)
     length = min(max(len(points) // _FEWEST_CHUNKS, 1), _LONGEST_CHUNK)
     chunks = deque(points[first : first + length] for first in range(0, len(points), length))
@@ -108,9 +105,9 @@ def watched(executor: Executor | None) -> Executor | None:
     client = getattr(executor, "_client", None)
     if executor is None or not dask or client is None:
         return executor
-    own = Cluster(executor, client)
-    own.check()
-    return own
+    checked = Cluster(executor, client)
+    checked.check()
+    return checked
 
 
 class Cluster(Executor):
@@ -136,7 +133,7 @@ class Cluster(Executor):
         try:
             workers = set(self._client.nthreads())
             new = sorted(workers - self._checked)
-            releases = self._client.run(_asking(), workers=new, on_error="return") if new else {}
+            releases = self._client.run(_release_query(), workers=new, on_error="return") if new else {}
         except Exception:  # A cluster that has broken down also fails its work, which is reported.
             return
         finally:
@@ -149,17 +146,17 @@ class Cluster(Executor):
             )
         self._empty = not workers
         # An exception in place of an answer is from a worker that has just left.
-        for worker, found in releases.items():
-            if isinstance(found, str):
-                if found != release():
-                    raise wrong_release(release(), worker, found)
+        for worker, answer in releases.items():
+            if isinstance(answer, str):
+                if answer != release():
+                    raise wrong_release(release(), worker, answer)
                 self._checked.add(worker)
 
 
-def _asking() -> Any:
+def _release_query() -> Any:
     """A function that gives a worker's release. Being nested, it is sent whole, and needs no tbopt there."""
 
-    def found() -> str:
+    def ask() -> str:
         try:
             import tbopt
         except Exception as error:
@@ -170,4 +167,4 @@ def _asking() -> Any:
             return f"{getattr(tbopt, '__version__', 'one')} with other code"
         return release()
 
-    return found
+    return ask

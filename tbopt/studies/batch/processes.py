@@ -69,11 +69,10 @@ class _Worker:
         self.sent[reply] = point
 
     def feed(self, runs: Sequence[deque[Case]]) -> None:
-        """A second point is sent ahead, so that the worker never waits for a busy parent. The last of a run
-        is held back, since another worker may be free sooner.
-        """
+        """Send the worker a point, and one ahead so that it never waits for a busy parent."""
         if not self.sent and (point := _next_point(self.points, runs)):
             self.send(point)
+        # The last of a run is held back, since another worker may be free sooner.
         if len(self.sent) == 1 and None not in self.sent.values() and len(self.points) > 1:
             self.send(self.points.popleft())
 
@@ -170,9 +169,9 @@ def solve_in_processes(
                 keep(point, *reply.result())
 
 
-def _next_point(own: deque[Case], runs: Sequence[deque[Case]]) -> Case | None:
-    """A worker whose run is finished takes over the far half of the longest one."""
-    if not own:
+def _next_point(run: deque[Case], runs: Sequence[deque[Case]]) -> Case | None:
+    """The next point of `run`. A run that is finished first takes over the far half of the longest one."""
+    if not run:
         longest = max(runs, key=len)
-        own.extend([longest.pop() for _ in range((len(longest) + 1) // 2)])
-    return own.popleft() if own else None
+        run.extend([longest.pop() for _ in range((len(longest) + 1) // 2)])
+    return run.popleft() if run else None

@@ -1,10 +1,4 @@
-"""Running a study: what is saved already, where the rest is solved, and who hears of each row.
-
-Doing a study's other work while its workers solve.
-
-A loop that serves workers is a generator, and yields before each wait. So a thread can take it over for a
-while, and give it back. The other work stays in the caller's thread, where Ctrl-C reaches it.
-"""
+"""Running a study: what is saved already, where the rest is solved, and who hears of each row."""
 
 import contextlib
 import logging
@@ -15,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 from tbopt.common.interrupts import interruptible, uninterrupted
 from tbopt.common.progress import Advance, Progress, reporting
@@ -75,7 +70,7 @@ def solve_all(
     seed: int | None = None,
     meanwhile: Callable[[], object] | None = None,
 ) -> tuple[tuple[Row, ...], int]:
-    """The rows by index, and how many of them an earlier run had saved. `points` is in the order of work."""
+    """Solve `points`, in that order. The rows by index, and how many of them an earlier run had saved."""
     with solving(study, problem, settings, running, points, seed) as session:
         return session.solve(points, meanwhile=meanwhile), session.resumed
 
@@ -89,7 +84,7 @@ def solving(
     points: Sequence[Case] = (),
     seed: int | None = None,
 ) -> Iterator["Session"]:
-    """A study that chooses its points as it goes gives none here, and solves them in several rounds."""
+    """Open a study's session. One that chooses its points as it goes gives none, and solves in rounds."""
     with contextlib.ExitStack() as stack:
         # First, so that a wrong address or worker does not claim the folder.
         executor = stack.enter_context(cluster(running.scheduler)) if running.scheduler else running.executor
@@ -156,11 +151,8 @@ class Session:
             # More processes than this would only take memory from each other.
             jobs = min(self._jobs or _solve_while_short(solver, left(), keep), 2 * available_cores())
             if jobs > 1 and len(rest := left()) > 1:
-                overlap.serve(
-                    solve_in_processes(
-                        problem, settings, rest, lambda: min(jobs - overlap.cores, len(rest)), keep, give_up
-                    )
-                )
+                count = partial(overlap.workers, jobs, len(rest))
+                overlap.serve(solve_in_processes(problem, settings, rest, count, keep, give_up))
                 if left():
                     _log.warning("Worker processes could not be started, so one core does the work.")
             overlap.alone()
@@ -190,21 +182,24 @@ def _solve_while_short(solver: CaseSolver, points: Sequence[Case], keep: Keep) -
 
 
 class Overlap:
-    """`work` is done the first time that workers are served, or else by `alone`."""
+    """Does a study's other `work` the first time that workers are served, or else by `alone`.
+
+    A thread serves the workers meanwhile. The work stays in the caller's thread, where Ctrl-C reaches it.
+    """
 
     def __init__(self, work: Callable[[], object] | None) -> None:
         self._work = work
 
-    @property
-    def cores(self) -> int:
-        """How many the work still needs."""
-        return int(self._work is not None)
+    def workers(self, jobs: int, points: int) -> int:
+        """How many workers there should be now. The work takes one of the `jobs` until it is done."""
+        return min(jobs - (self._work is not None), points)
 
     def alone(self) -> None:
         if self._work is not None:
             self._work()
 
     def serve(self, serving: Serving) -> None:
+        """Run `serving` to its end, and the work beside it."""
         with contextlib.closing(serving):
             if self._work is not None:
                 # Workers start from here. One that was forked during the work would inherit its locks.
@@ -216,6 +211,7 @@ class Overlap:
 
 
 def _beside(serving: Serving, work: Callable[[], object]) -> None:
+    """Do `work` while another thread advances `serving`."""
     thread, finished = ThreadPoolExecutor(1, "tbopt"), threading.Event()
 
     @uninterrupted

@@ -1,7 +1,4 @@
-"""The rows of a study on disk: a heading that says which study it is, then one line of JSON for each row.
-
-What makes two runs the same study: the heading of its file of rows.
-"""
+"""The rows of a study on disk: a heading that says which study it is, then one line of JSON for each row."""
 
 import contextlib
 import hashlib
@@ -32,8 +29,8 @@ _LOCKED_BYTE = 2**31 - 2
 # The last bits of exp and log differ between machines and between releases of NumPy. Numbers that agree to
 # this many digits are the same to a study, whose tightest tolerance is coarser.
 _DIGITS = 12
-_IDLE = (*schema.TEXTS, "labels", "uncertainty")
-WORDS = {
+_IRRELEVANT_TABLES = (*schema.TEXTS, "labels", "uncertainty")
+_IDENTITY_WORDS = {
     "study": "kind of study",
     "problem": "problem",
     "seed": "seed",
@@ -87,10 +84,10 @@ class Store:
             self._file.seek(0)
             for record in map(_record, self._file):
                 for point, posing in zip(points, posings, strict=True):
-                    if record.get("posed") == posing and (
-                        found := _row(record | {"index": point.index}, {point.index: point}, self._outputs)
-                    ):
-                        rows[point.index] = found[1]
+                    if record.get("posed") != posing:
+                        continue
+                    if saved := _row(record | {"index": point.index}, {point.index: point}, self._outputs):
+                        rows[point.index] = saved[1]
         return rows
 
     def close(self) -> None:
@@ -124,6 +121,7 @@ class Store:
             pass  # Some network file systems have no locks.
 
     def _resume(self, heading: Mapping[str, Any], points: Mapping[int, Case]) -> None:
+        """Write the heading to a new file, or check it and read the rows. A torn last line is dropped."""
         self._file.seek(0)
         line, expected = self._file.readline(), _line(heading)
         if line != expected and expected.startswith(line):
@@ -131,14 +129,14 @@ class Store:
             self._append(expected)
             return
         self._check(_record(line), heading, points)
-        whole = True
+        intact = True
         for line in self._file:
-            found = _row(_record(line), points, heading["outputs"])
-            whole = found is not None
-            if found is not None:
-                self.rows[found[0]] = found[1]
+            saved = _row(_record(line), points, heading["outputs"])
+            intact = saved is not None
+            if saved is not None:
+                self.rows[saved[0]] = saved[1]
         if not line.endswith(b"\n"):
-            if whole:
+            if intact:
                 self._append(b"\n")
             else:
                 self._file.truncate(self._file.tell() - len(line))
@@ -146,18 +144,19 @@ class Store:
     def _check(
         self, saved: Mapping[str, Any], heading: Mapping[str, Any], points: Mapping[int, Case]
     ) -> None:
+        """Refuse a `saved` heading that is not this study's."""
         if not isinstance(saved.get("format"), int) or "study" not in saved:
             raise self._refusal("this is not a study's file as tbopt wrote it. Move it away")
         if saved["format"] > FORMAT:
             raise self._refusal(
                 f"the rows are in format {saved['format']}, and this tbopt reads {FORMAT}. Upgrade tbopt"
             )
-        for key in differences(saved, heading):
+        for key in _differences(saved, heading):
             if key == "points" and saved.get("size") == len(points) and self._only_rounding_differs(points):
                 continue
             detail = "" if key in ("problem", "points") else f" ({saved.get(key)}, not {heading[key]})"
             raise self._refusal(
-                f"the folder holds a different study, with another {WORDS[key]}{detail}. "
+                f"the folder holds a different study, with another {_IDENTITY_WORDS[key]}{detail}. "
                 "Repeat that study to resume it"
             )
 
@@ -169,7 +168,7 @@ class Store:
         start, inexact = self._file.tell(), False
         for record in map(_record, self._file):
             if isinstance(index := record.get("index"), int) and index in points:
-                if not same_values(record.get("values"), points[index].values):
+                if not _same_values(record.get("values"), points[index].values):
                     return False
                 inexact |= record["values"] != points[index].values
         self._file.seek(start)
@@ -188,16 +187,17 @@ class Store:
 
 def _path_for(folder: Path, study: str) -> Path:
     """The first kind of study to use a folder has `FILE_NAME`. Each other kind has a file named after it."""
-    first, own = folder / FILE_NAME, folder / f"rows-{study}.jsonl"
-    if own.exists():
-        return own
+    first, named = folder / FILE_NAME, folder / f"rows-{study}.jsonl"
+    if named.exists():
+        return named
     with contextlib.suppress(OSError), first.open("rb") as file:
         if _record(file.readline()).get("study", study) != study:
-            return own
+            return named
     return first
 
 
 def _posing(point: Case) -> list[Any]:
+    """What tells a saved row from the others at the same values."""
     return [point.tolerance, list(point.off)] if point.tolerance else [repr(point.posed), plain(point.via)]
 
 
@@ -236,12 +236,12 @@ def _row(
             np.array(record["time"], float) if "time" in record else None,
             {name: np.array(curve, float) for name, curve in record.get("curves", {}).items()},
             _sketch(record),
-            decisions={name: number(own) for name, own in record.get("decisions", {}).items()},
-            _shadow_prices={name: number(own) for name, own in record.get("shadow_prices", {}).items()},
+            decisions={name: number(value) for name, value in record.get("decisions", {}).items()},
+            _shadow_prices={name: number(value) for name, value in record.get("shadow_prices", {}).items()},
             _errors={name: number(record["errors"][name]) for name in outputs if "errors" in record},
             _accuracy=number(record.get("accuracy")),
         )
-        belongs = same_values(record["values"], point.values) and tuple(record["off"]) == point.off
+        belongs = _same_values(record["values"], point.values) and tuple(record["off"]) == point.off
     except (AttributeError, KeyError, TypeError, ValueError):
         return None
     sound = row.status in STATUSES and (row.status == Status.OPTIMAL) == math.isfinite(row.objective)
@@ -260,7 +260,7 @@ def _sketch(record: Mapping[str, Any]) -> Array | None:
 def heading_of(
     study: str, problem: Problem, points: Sequence[Case], settings: Settings, seed: int | None
 ) -> dict[str, Any]:
-    """What changes no row is left out: labels, descriptions, and the spread of parameters."""
+    """What identifies a study. It leaves out what changes no row: labels, texts and distributions."""
     tables = _tables(problem)
     changes = [(point.values, point.off) for point in sorted(points, key=lambda point: point.index)]
     return {
@@ -278,15 +278,15 @@ def heading_of(
     }
 
 
-def differences(saved: Mapping[str, Any], heading: Mapping[str, Any]) -> list[str]:
-    """The keys of `WORDS` in which a saved heading is that of another study."""
+def _differences(saved: Mapping[str, Any], heading: Mapping[str, Any]) -> list[str]:
+    """The keys of `_IDENTITY_WORDS` in which a saved heading is that of another study."""
     # A heading need not name the search. Its rows are then kept under either setting.
     saved = {"search": heading["search"], **saved}
     rounded = saved["rounded"] if isinstance(saved.get("rounded"), dict) else {}
     alike = [key for key, digest in heading["rounded"].items() if rounded.get(key) == digest]
     if _rounded(saved.get("tolerance")) == _rounded(heading["tolerance"]):
         alike.append("tolerance")
-    return [key for key in WORDS if key not in alike and saved.get(key) != heading[key]]
+    return [key for key in _IDENTITY_WORDS if key not in alike and saved.get(key) != heading[key]]
 
 
 def is_of(saved: Mapping[str, Any], problem: Problem) -> bool:
@@ -297,10 +297,10 @@ def is_of(saved: Mapping[str, Any], problem: Problem) -> bool:
 
 
 def _tables(problem: Problem) -> dict[str, Any]:
-    return {key: table for key, table in problem.to_dict().items() if key not in _IDLE}
+    return {key: table for key, table in problem.to_dict().items() if key not in _IRRELEVANT_TABLES}
 
 
-def same_values(saved: Any, values: Mapping[str, float]) -> bool:
+def _same_values(saved: Any, values: Mapping[str, float]) -> bool:
     """Whether a saved row's values are these, but for rounding."""
     return (
         isinstance(saved, dict)

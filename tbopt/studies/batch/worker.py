@@ -24,29 +24,28 @@ Serving = Generator[None, None, None]
 
 _PARENT_SECONDS = 0.2
 
-_kept = threading.local()
+_local = threading.local()
 
 
 def to_send(problem: Problem, settings: Settings) -> tuple[str, Problem, Settings]:
-    """A name for a new run, and its data. The problem is copied, because other threads will pickle it while
-    the original may be filling its caches.
-    """
+    """A name for a new run, and its data."""
+    # The problem is copied, since other threads will pickle it while the original may be filling its caches.
     return uuid.uuid4().hex, pickle.loads(pickle.dumps(problem)), settings
 
 
 def solve_chunk(run: str, problem: Problem, settings: Settings, points: Sequence[Case]) -> list[Row]:
     """The points' rows. The solver is kept from one chunk of a run to the next."""
-    if getattr(_kept, "run", None) != run:
-        _kept.run, _kept.solver = run, CaseSolver(problem, settings)
-    return [_kept.solver(point) for point in points]
+    if getattr(_local, "run", None) != run:
+        _local.run, _local.solver = run, CaseSolver(problem, settings)
+    return [_local.solver(point) for point in points]
 
 
 def solve_chunk_with(
-    wanted: str, run: str, problem: Problem, settings: Settings, points: Sequence[Case]
+    required: str, run: str, problem: Problem, settings: Settings, points: Sequence[Case]
 ) -> list[Row]:
-    """As `solve_chunk`, for a worker that may have another `release` than the one `wanted`."""
-    if release() != wanted:
-        raise wrong_release(wanted, "one of them", release())
+    """As `solve_chunk`, for a worker that may have another `release` than the one `required`."""
+    if release() != required:
+        raise wrong_release(required, "one of them", release())
     return solve_chunk(run, problem, settings, points)
 
 
@@ -60,9 +59,9 @@ def release() -> str:
     return f"{__version__} (code {digest.hexdigest()[:8]})"
 
 
-def wrong_release(wanted: str, worker: str, found: str) -> ProblemError:
+def wrong_release(required: str, worker: str, installed: str) -> ProblemError:
     return ProblemError(
-        f"Every worker needs tbopt {wanted}, and {worker} has {found}. "
+        f"Every worker needs tbopt {required}, and {worker} has {installed}. "
         "Install the same tbopt there, and start the worker again."
     )
 

@@ -1,4 +1,4 @@
-"""The direct method against the sweep, on one problem."""
+"""The public `compare`: solving by both methods, and measuring how far apart they end."""
 
 import math
 from dataclasses import replace
@@ -67,7 +67,7 @@ def compare(
         relaxation=relaxation,
         relative_change=relative_change,
     )
-    if all(one.status != Status.OPTIMAL for one in comparison._solutions):
+    if all(solution.status != Status.OPTIMAL for solution in comparison._solutions):
         raise SolveError(f"{problem.origin}: {comparison.message}", comparison.direct)
     return comparison
 
@@ -104,15 +104,16 @@ def control_gaps(first: Solution, second: Solution) -> dict[str, float]:
     """Each control's RMS difference over its range, or over its largest size. Empty without two policies."""
     if first._run is None or second._run is None:
         return {}
-    one, other = first._run.policy, second._run.policy
+    first_policy, second_policy = first._run.policy, second._run.policy
     # Both are polynomials between these edges, so the quadrature is exact.
-    edges = merge(one.edges, other.edges)
-    nodes, weights = gauss(min(max(one.curve.degree, other.curve.degree) + 1, 9))
+    edges = merge(first_policy.edges, second_policy.edges)
+    degree = max(first_policy.curve.degree, second_policy.curve.degree)
+    nodes, weights = gauss(min(degree + 1, 9))
     times = spread(edges, nodes).ravel()
-    shares = np.outer(np.diff(edges), weights).ravel() / one.horizon
+    shares = np.outer(np.diff(edges), weights).ravel() / first_policy.horizon
     ranges = np.array([control.upper - control.lower for control in first.problem.controls.values()])
-    scales = np.where(np.isfinite(ranges), ranges, np.maximum(one.sizes(), other.sizes()))
-    differences = (one(times) - other(times)) / np.where(scales > 0, scales, 1.0)
+    scales = np.where(np.isfinite(ranges), ranges, np.maximum(first_policy.sizes(), second_policy.sizes()))
+    differences = (first_policy(times) - second_policy(times)) / np.where(scales > 0, scales, 1.0)
     return dict(zip(first.problem.controls, np.sqrt(shares @ differences**2).tolist(), strict=True))
 
 
@@ -130,11 +131,11 @@ def compared(direct: Solution, sweep: Solution | None, refusal: str, tolerance: 
     """The comparison of two finished solves. `refusal` says why there is no sweep, if there is none."""
     solutions = [direct] if sweep is None else [direct, sweep]
     failures = [
-        f"The {one.method} method ended with status {one.status}. {one.message}".strip()
-        for one in solutions
-        if one.status != Status.OPTIMAL
+        f"The {solution.method} method ended with status {solution.status}. {solution.message}".strip()
+        for solution in solutions
+        if solution.status != Status.OPTIMAL
     ]
-    warnings = [warning for one in solutions for warning in one.warnings]
+    warnings = [warning for solution in solutions for warning in solution.warnings]
     gaps = control_gaps(direct, sweep) if sweep else {}
     objective_gap = relative_gap(direct.objective, sweep.objective) if sweep and gaps else None
     if sweep and not failures:
@@ -151,6 +152,7 @@ def compared(direct: Solution, sweep: Solution | None, refusal: str, tolerance: 
 
 
 def _disagreement(direct: Solution, sweep: Solution, tolerance: float) -> list[str]:
+    """A warning if two verified objectives are too far apart to be the same optimum."""
     # Beside an optimum of zero every gap is large, so the run without control gives the scale a floor.
     floor = 1e-6 * abs(direct.baseline_objective) if math.isfinite(direct.baseline_objective) else 0.0
     scale = max(abs(direct.objective), abs(sweep.objective), floor)

@@ -63,16 +63,16 @@ def relative_gap(first: float, second: float) -> float:
 def work_precision(solved: Sequence[Solution], progress: Advance) -> WorkPrecision | None:
     """Repeat each of these solves over a range of tolerances. None if no reference can be verified."""
     problem = solved[0].problem
-    reference = _reference(problem, [_patient(one) for one in solved if one.status == Status.OPTIMAL])
+    verified = [_patient(solution) for solution in solved if solution.status == Status.OPTIMAL]
+    reference = _reference(problem, verified)
     if reference is None:
         return None
     finest = reference.settings["tolerance"]
     tolerances = [tolerance for tolerance in _TOLERANCES if tolerance > 5 * finest]
     rows = []
     for index, solution in enumerate(solved):
-        for done, row in enumerate(
-            _measurements(problem, _patient(solution), tolerances, reference.objective), 1
-        ):
+        measurements = _measurements(problem, _patient(solution), tolerances, reference.objective)
+        for done, row in enumerate(measurements, 1):
             rows.append(row)
             progress(index * len(tolerances) + done, len(solved) * len(tolerances))
     return WorkPrecision(reference.objective, reference.method, finest, tuple(rows))
@@ -86,6 +86,7 @@ def _patient(solution: Solution) -> Settings:
 
 
 def _reference(problem: Problem, candidates: Sequence[Settings]) -> Solution | None:
+    """The solution at the tightest tolerance that any of the `candidates` can verify."""
     for tolerance in _REFERENCE_TOLERANCES:
         for settings in candidates:
             # A reference is free of the textbook options, which would cap its accuracy.

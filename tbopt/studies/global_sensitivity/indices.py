@@ -96,14 +96,14 @@ def prcc(inputs: Array, results: Array) -> list[Correlation]:
     ranks = stats.rankdata(np.column_stack([inputs, results])[usable], axis=0) - (count + 1) / 2
     freedom = count - 2 - (names - 1)
     reach = stats.norm.ppf((1 + CONFIDENCE) / 2) / math.sqrt(freedom - 1)
-    found = []
+    correlations = []
     for i in range(names):
         pair, others = ranks[:, [i, -1]], np.delete(ranks, [i, names], axis=1)
-        own, result = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+        varied, result = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
         explained = np.linalg.norm(result) < _EXPLAINED * np.linalg.norm(pair[:, 1])
-        value = 0.0 if explained else float(np.clip(np.corrcoef(own, result)[0, 1], -1, 1))
+        value = 0.0 if explained else float(np.clip(np.corrcoef(varied, result)[0, 1], -1, 1))
         with np.errstate(divide="ignore"):
             low, high = np.tanh(np.arctanh(value) + np.array([-reach, reach])).tolist()
             student = abs(value) * np.sqrt(np.divide(freedom, 1 - value**2))
-        found.append(Correlation(value, (low, high), float(2 * stats.t.sf(student, freedom))))
-    return found
+        correlations.append(Correlation(value, (low, high), float(2 * stats.t.sf(student, freedom))))
+    return correlations

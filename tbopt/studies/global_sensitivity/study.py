@@ -46,15 +46,8 @@ def global_sensitivity(
 ) -> GlobalSensitivity:
     """Sobol indices and PRCC of the optimal objective and of each output, or of R0.
 
-    Args:
-        problem: From `load` or `Problem.from_dict`.
-        vary: `(low, high)` for each parameter, initial value or "horizon"; or `(low, high, "log")` to sample
-            its logarithm evenly.
-        samples: 256 by default, and raised to a power of 2. Each takes a solve for each varied value, and two
-            more.
-        seed: Seeds the samples and the intervals.
-        r0, controls, time, tolerance, time_limit, search, jobs, executor, scheduler, out, progress: As
-            for `scan`.
+    The arguments are those of `sensitivity` and `scan`. `samples` is 256 by default, and is raised to a power
+    of 2. Each takes a solve for each varied value, and two more. `seed` seeds them and the intervals.
 
     Raises:
         ProblemError: A name, a range or an option is wrong, or `out` holds a different study.
@@ -67,17 +60,14 @@ def global_sensitivity(
     seed = 0 if seed is None else seed
     require_number("seed", seed, 0, math.inf, whole=True)
     running = Running(jobs, executor, scheduler, out, progress)
-    ranges = {
-        name: _span(name, given)
-        for name, given in varied(problem, vary, '{"weight": (1, 100)}', measuring.further_names)
-    }
+    names = varied(problem, vary, '{"weight": (1, 100)}', measuring.further_names)
+    ranges = {name: _span(name, ends) for name, ends in names}
     count = _sample_count(_DEFAULT_SAMPLES if samples is None else samples, len(ranges))
     shares = indices.design(len(ranges), count, seed).reshape(-1, len(ranges))
     values = np.column_stack([_stretch(*pair) for pair in zip(shares.T, ranges.values(), strict=True)])
     points = [Case(i, dict(zip(ranges, values[i].tolist(), strict=True))) for i in by_neighbourhood(shares)]
     noun = "solves" if measuring.solved else "points"
-    measured = measuring("sensitivity", noun, points, running, seed)
-    rows, warnings = measured.rows, measured.warnings
+    rows, resumed, warnings = measuring("sensitivity", noun, points, running, seed)
     if samples not in (None, count):
         warnings.append(f"Sobol samples come in powers of 2, so {count} were taken and not {samples}.")
     outputs = list(rows[0].outputs)
@@ -85,11 +75,8 @@ def global_sensitivity(
     verified = np.array([not row.failed for row in rows])
     complete = int(verified.reshape(-1, count).all(axis=0).sum())
     if complete < count:
-        having, where = (
-            ("all their solves verified", "the problem solves")
-            if measuring.solved
-            else ("R0 at all their points", "it exists")
-        )
+        having = "all their solves verified" if measuring.solved else "R0 at all their points"
+        where = "the problem solves" if measuring.solved else "it exists"
         warnings.append(
             f"Only {complete} of {count} samples have {having}. The indices leave out the "
             f"failures, so they do not describe the whole ranges. Narrow them to where {where}."
@@ -97,12 +84,10 @@ def global_sensitivity(
     # Where nothing is solved, the objective has no values and comes to no indices.
     first = 0 if measuring.solved else 1
     for quantity, result in zip(["The objective", *outputs][first:], results[first:], strict=True):
-        known = result[np.isfinite(result)]
-        if len(known) < verified.sum():
-            warnings.append(
-                f"{quantity} has no value in {verified.sum() - len(known)} {noun}; they are left out."
-            )
-        if len(known) and np.ptp(known) <= 2 * measuring.tolerance * np.abs(known).max():
+        defined = result[np.isfinite(result)]
+        if (missing := verified.sum() - len(defined)) > 0:
+            warnings.append(f"{quantity} has no value in {missing} {noun}; they are left out.")
+        if len(defined) and np.ptp(defined) <= 2 * measuring.tolerance * np.abs(defined).max():
             warnings.append(f"{quantity} varies by no more than the {noun}' accuracy, so it has no indices.")
             result[:] = math.nan
     sobol = [indices.sobol(result.reshape(-1, count), seed) for result in results]
@@ -123,7 +108,7 @@ def global_sensitivity(
         seed=int(seed),
         tolerance=measuring.tolerance,
         solved=measuring.solved,
-        resumed=measured.resumed,
+        resumed=resumed,
         seconds=perf_counter() - started,
         warnings=tuple(warnings),
     )
@@ -133,11 +118,11 @@ def global_sensitivity(
     return study
 
 
-def _span(name: str, given: Any) -> Span:
-    parts = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else []
+def _span(name: str, ends: Any) -> Span:
+    parts = list(ends) if isinstance(ends, list | tuple) or np.ndim(ends) == 1 else []
     log = len(parts) == 3 and isinstance(parts[2], str) and parts[2] == "log"
     if len(parts) != 2 and not log:
-        raise ProblemError(f"vary: '{name}' needs (low, high) or (low, high, \"log\"), not {given!r}.")
+        raise ProblemError(f"vary: '{name}' needs (low, high) or (low, high, \"log\"), not {ends!r}.")
     low, high = finite(name, parts[0]), finite(name, parts[1])
     if not low < high:
         raise ProblemError(f"vary: the range of '{name}' must rise, but it goes from {low:g} to {high:g}.")
@@ -158,16 +143,17 @@ def _sample_count(samples: int, names: int) -> int:
 
 
 def _stretch(shares: Array, span: Span) -> Array:
+    """Shares of the unit interval as values in `span`."""
     if span.log:
         return np.asarray(np.exp((1 - shares) * math.log(span.low) + shares * math.log(span.high)))
     return (1 - shares) * span.low + shares * span.high
 
 
 def _by_name(
-    names: Sequence[str], outputs: Sequence[str], found: Sequence[Sequence[Index]]
+    names: Sequence[str], outputs: Sequence[str], by_quantity: Sequence[Sequence[Index]]
 ) -> dict[str, Indices[Index]]:
-    """`found` has a list by name for the objective, and then one for each output."""
+    """The indices by name. `by_quantity` has a list of them for the objective, then for each output."""
     return {
         name: Indices(objective, dict(zip(outputs, rest, strict=True)))
-        for name, (objective, *rest) in zip(names, zip(*found, strict=True), strict=True)
+        for name, (objective, *rest) in zip(names, zip(*by_quantity, strict=True), strict=True)
     }

@@ -18,7 +18,7 @@ from tbopt.results.kinds import imported, report_sections
 from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
 from tbopt.studies.compare.study import best_attempt, compared
-from tbopt.studies.outputs import weighed_outputs
+from tbopt.studies.outputs import cost_and_burden
 from tbopt.studies.report.result import Findings
 from tbopt.studies.robust import robust
 from tbopt.studies.sensitivity import sensitivity
@@ -63,7 +63,7 @@ def findings_of(
     require_number("time_limit", time_limit, 1e-9, math.inf)
     findings = Findings(
         problem,
-        weighed_outputs(problem, cost, burden),
+        cost_and_burden(problem, cost, burden),
         float(tolerance),
         float(time_limit),
         checked_search(search),
@@ -151,7 +151,7 @@ def with_comparison(findings: Findings) -> Findings:
 def with_strategies(findings: Findings) -> Findings:
     problem, solution = findings.problem, findings.solution
     assert solution is not None
-    count = len(measures_of(problem, each=False))
+    count = len(measures_of(problem, by_entry=False))
     cost, burden = findings.weighed or (None, None)
     unweighed = (
         "Cost-effectiveness needs outputs called cost and cases, or others named by --cost and --burden."

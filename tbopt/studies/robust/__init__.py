@@ -1,7 +1,7 @@
 """One policy for many draws of the parameters and initial values.
 
-`study` solves the problem of `rewrites.stacking` as any other is solved. `evaluation.draws` makes or reads
-the draws, and `evaluation.trials` runs a policy in each.
+`shared_policy` solves the problem of `rewrites.stacking` as any other is solved, and `study` adds each draw's
+own optimum. `evaluation.draws` makes or reads the draws, and `evaluation.trials` runs a policy in each.
 """
 
 from tbopt.studies.robust.study import robust

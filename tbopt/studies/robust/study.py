@@ -23,12 +23,12 @@ from tbopt.rewrites.stacking import stacked
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
 from tbopt.studies.robust.result import Robust
-from tbopt.studies.robust.together import OutOfTime, Together
+from tbopt.studies.robust.shared_policy import OutOfTime, SharedPolicy
 from tbopt.text.suggestions import listing
 
 # There were too few draws if this share of the holdout breaks a limit, or if the same draws are worse by this
 # share under a policy that has not seen them.
-_TOO_FEW = 0.05
+_TOO_FEW_DRAWS = 0.05
 # The same if the best guess's policy does better in the holdout, by more than this share and than chance.
 _NOTICEABLE, _STANDARD_ERRORS = 1e-3, 2
 
@@ -78,16 +78,16 @@ def robust(
     _check_size(problem, used)
     spare = holdout_draws(problem, HOLDOUT, seed) if is_count(draws) else spare
 
-    together = Together(problem, settings, measure, used, spare, deadline)
+    shared = SharedPolicy(problem, settings, measure, used, spare, deadline)
     alone: Sequence[Row] = ()
     if perfect_information and not deadline.passed:
         cases = [Case(i, used.values[i]) for i in used.order()]
         with contextlib.suppress(OutOfTime):
-            alone = solve_all("robust", problem, settings, cases, running, seed, together.begin)[0]
+            alone = solve_all("robust", problem, settings, cases, running, seed, shared.begin)[0]
     if impossible := [i for i, row in enumerate(alone) if row.status == Status.INFEASIBLE]:
-        result = together.infeasible(_no_policy(used, impossible, alone[impossible[0]].message))
+        result = shared.infeasible(_no_policy(used, impossible, alone[impossible[0]].message))
     else:
-        result = _informed(together.result(), alone, measure)
+        result = _with_own_optima(shared.result(), alone, measure)
     warnings = (*used.warnings, *result.warnings, *_doubts(result, used, alone))
     result = replace(result, warnings=warnings, seconds=time.perf_counter() - started)
     if not result.status.verified:
@@ -96,9 +96,7 @@ def robust(
 
 
 def _split(draws: Draws, most: int) -> tuple[Draws, Draws]:
-    """Those that are optimised for, and those that are left for the holdout. Both are spread over
-    the table.
-    """
+    """The draws to optimise for, and those left for the holdout. Both are spread over the table."""
     chosen = np.linspace(0, len(draws) - 1, min(most, len(draws))).round().astype(int)
     rest = np.setdiff1d(np.arange(len(draws)), chosen)
     used = draws.part(chosen)
@@ -112,10 +110,10 @@ def _check_size(problem: Problem, draws: Draws) -> None:
     # Stacking one draw shows whether they can share a policy, before any time is spent.
     stacked(problem, draws.values[:1], None)
     if (states := len(draws) * len(problem.states)) > limits.STACKED_STATES:
+        most = limits.STACKED_STATES // len(problem.states)
         raise ProblemError(
             f"{problem.origin}: {len(draws):,} draws make {states:,} states, and the limit is "
-            f"{limits.STACKED_STATES:,}. "
-            f"Take {limits.STACKED_STATES // len(problem.states):,} draws or fewer."
+            f"{limits.STACKED_STATES:,}. Take {most:,} draws or fewer."
         )
 
 
@@ -125,38 +123,37 @@ def _no_policy(draws: Draws, impossible: list[int], cause: str) -> str:
     return f"{message} The same holds for draws {others}." if impossible[1:] else message
 
 
-def _informed(result: Robust, alone: Sequence[Row], measure: Risk) -> Robust:
-    """With each draw's own optimum."""
+def _with_own_optima(result: Robust, alone: Sequence[Row], measure: Risk) -> Robust:
+    """The result with the optimum of each draw by itself, and what perfect information achieves."""
     if not (result.rows and alone):
         return result
     optima, sign = [row.objective for row in alone], -1 if result.problem.equations.maximize else 1
-    rows = tuple(replace(row, own_optimum=own) for row, own in zip(result.rows, optima, strict=True))
+    rows = tuple(replace(row, own_optimum=optimum) for row, optimum in zip(result.rows, optima, strict=True))
     return replace(result, rows=rows, perfect_information=measure.of(optima, sign))
 
 
 def _doubts(result: Robust, draws: Draws, alone: Sequence[Row]) -> Iterator[str]:
+    """Warnings on a verified result, chiefly that there were too few draws."""
     if not result.status.verified:
         return
     if not result.nominal.status.verified:
         yield f"The optimum for the best guess is not verified. {result.nominal.message}"
     if unsolved := [i for i, row in enumerate(alone) if row.status != Status.OPTIMAL]:
-        yield (
-            "What perfect knowledge would save is unknown: "
-            f"{draws.described(unsolved[0])} was not solved by itself."
-        )
+        first = draws.described(unsolved[0])
+        yield f"What perfect knowledge would save is unknown: {first} was not solved by itself."
     held, sign = result.holdout, -1 if result.problem.equations.maximize else 1
     more = "Take more draws."
     if held is None:
         yield f"One draw leaves none to try the policy on. {more}"
     elif math.isnan(held.objective):
         yield "The policy could not be tried in all the draws of the holdout, as a run or a solve broke down."
-    elif held.broken > _TOO_FEW:
+    elif held.broken > _TOO_FEW_DRAWS:
         yield (
             "There were too few draws: "
             f"the policy breaks a constraint in {100 * held.broken:.3g}% of the holdout. {more}"
         )
     elif held.method == "halves" and (
-        sign * (held.objective - result.objective) > _TOO_FEW * abs(result.objective)
+        sign * (held.objective - result.objective) > _TOO_FEW_DRAWS * abs(result.objective)
     ):
         yield (
             f"There were too few draws: with each half under the policy for the other, the objective is "

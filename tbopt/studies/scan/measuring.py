@@ -6,7 +6,7 @@ therefore resumes with it or without it.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from tbopt.common.progress import Progress, reporting
@@ -22,15 +22,6 @@ from tbopt.studies.batch.tables import warnings_of
 
 # The relative rounding that the search for the disease-free equilibrium may leave in R0.
 _R0_ACCURACY = 1e-9
-
-
-@dataclass(frozen=True)
-class Measured:
-    """The rows by index, how many came from disk, and the warnings about them."""
-
-    rows: tuple[Row, ...]
-    resumed: int
-    warnings: list[str]
 
 
 class Measuring:
@@ -83,33 +74,33 @@ class Measuring:
 
     def __call__(
         self, study: str, noun: str, points: Sequence[Case], running: Running, seed: int | None = None
-    ) -> Measured:
-        """`noun` is what the warnings call the points."""
+    ) -> tuple[tuple[Row, ...], int, list[str]]:
+        """The rows by index, how many came from disk, and warnings, which call the points `noun`."""
         if self.settings is None:
-            rows = self._reproduction(points, running.progress)
-            return Measured(rows, 0, warnings_of(self._problem, rows, noun, solved=False) + self._notes(rows))
+            rows = self._r0_rows(points, running.progress)
+            return rows, 0, warnings_of(self._problem, rows, noun, solved=False) + self._notes(rows)
         rows, resumed = solve_all(study, self._problem, self.settings, points, running, seed)
         warnings = warnings_of(self._problem, rows, noun)
         if self.r0:
             # A caller's own function has already been told that all is done.
-            numbers = self._reproduction(points, running.progress is True)
-            own = warnings_of(self._problem, numbers, noun, solved=False)[len(self._problem.warnings) :]
-            warnings += own + self._notes(numbers)
+            numbers = self._r0_rows(points, running.progress is True)
+            warnings += warnings_of(self._problem, numbers, noun, solved=False)[len(self._problem.warnings) :]
+            warnings += self._notes(numbers)
             rows = tuple(
                 replace(row, outputs={**row.outputs, **number.outputs})
                 for row, number in zip(rows, numbers, strict=True)
             )
-        return Measured(rows, resumed, warnings)
+        return rows, resumed, warnings
 
-    def _reproduction(self, points: Sequence[Case], progress: Progress) -> tuple[Row, ...]:
+    def _r0_rows(self, points: Sequence[Case], progress: Progress) -> tuple[Row, ...]:
         model, rows = model_of(self._problem), []
         with reporting(progress, "R0") as report:
             for point in sorted(points, key=lambda point: point.index):
-                rows.append(self._row(model, point.values))
+                rows.append(self._r0_row(model, point.values))
                 report(len(rows), len(points))
         return tuple(rows)
 
-    def _row(self, model: Model, values: Mapping[str, float]) -> Row:
+    def _r0_row(self, model: Model, values: Mapping[str, float]) -> Row:
         from tbopt.analysis.reproduction import generations_of
 
         assert self.r0 is not None
@@ -118,30 +109,29 @@ class Measuring:
         controls = self._controls | self._levels(values)
         time = values.get("t", self._time)
         try:
-            found = generations_of(model.with_problem(problem.with_values(numbers)), controls, time)
+            generations = generations_of(model.with_problem(problem.with_values(numbers)), controls, time)
         except ProblemError as error:
             return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=str(error))
-        doubts = list(filter(None, found.breaches().values()))
-        if found.r0 is None:
+        doubts = list(filter(None, generations.breaches().values()))
+        if generations.r0 is None:
             return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=" ".join(doubts))
-        if time is None and found.system.forced:
+        if time is None and generations.system.forced:
             doubts.append("The rates depend on time, and R0 is taken at the start. --time chooses another.")
-        return Row(values, Status.ANALYZED, math.nan, {self.r0: found.r0}, warnings=tuple(doubts))
+        return Row(values, Status.ANALYZED, math.nan, {self.r0: generations.r0}, warnings=tuple(doubts))
 
     def _levels(self, values: Mapping[str, float]) -> dict[str, float]:
         """The controls and decisions among a point's values."""
         problem = self._problem
-        known = [*problem.controls, *problem.decisions]
-        return {entry: x for name, x in values.items() for entry in problem._matching(name, known)}
+        controls = [*problem.controls, *problem.decisions]
+        return {entry: x for name, x in values.items() for entry in problem._matching(name, controls)}
 
     def _notes(self, rows: Sequence[Row]) -> list[str]:
+        """Warnings on the controls at which R0 was taken, and on its name."""
         notes = list(self._cautions)
         varied = [self._levels(row.values) for row in rows]
         for name, control in self._problem.controls.items():
-            levels = [own[name] for own in varied if name in own]
-            if any(
-                level != control.baseline and not control.lower <= level <= control.upper for level in levels
-            ):
+            levels = {point[name] for point in varied if name in point} - {control.baseline}
+            if not all(control.lower <= level <= control.upper for level in levels):
                 notes.append(f"{name} is varied outside its bounds, {control.lower:g} to {control.upper:g}.")
         if self.r0 != "R0":
             notes.append(f"The problem has an output R0 of its own, so the next-generation R0 is {self.r0}.")

@@ -16,7 +16,7 @@ from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.studies.batch import MOST_CASES, Case, Progress, Running
 from tbopt.studies.batch.cases import check_grid_size, finite, varied
-from tbopt.studies.outputs import weighted_outputs
+from tbopt.studies.outputs import weight_warnings
 from tbopt.studies.scan.crossings import crossings_of
 from tbopt.studies.scan.measuring import Measuring
 from tbopt.studies.scan.result import Scan, line_through_middle
@@ -57,7 +57,7 @@ def scan(
         tolerance: As for `solve`, at each point.
         time_limit: Seconds for each point.
         search: As for `solve`, at each point. With "off" a scan is faster, but each point starts from the
-            optimum before it, and may stay in a valley that is no longer the best.
+            optimum before it, and may stay in a basin that is no longer the best.
         jobs: How many processes solve. By default a short study stays in this process, and a long one
             moves to all cores. A script needs no `__main__` guard for either.
         executor: Solve on this `concurrent.futures` executor instead. It is left open.
@@ -73,36 +73,34 @@ def scan(
         problem, r0, controls, time, tolerance=tolerance, time_limit=time_limit, search=search
     )
     running = Running(jobs, executor, scheduler, out, progress)
-    grid = {
-        name: _axis(name, given)
-        for name, given in varied(problem, vary, '{"weight": [1, 10, 100]}', measuring.further_names)
-    }
+    names = varied(problem, vary, '{"weight": [1, 10, 100]}', measuring.further_names)
+    grid = {name: _axis(name, values) for name, values in names}
     axes = list(grid.values())
     check_grid_size([len(axis) for axis in axes])
     combinations, traced = list(itertools.product(*axes)), _traced(axes)
     points = [Case(i, dict(zip(grid, combinations[i], strict=True)), traced=i in traced) for i in snake(axes)]
-    measured = measuring("scan", "points", points, running)
-    rows, settings = measured.rows, measuring.settings
+    rows, resumed, warnings = measuring("scan", "points", points, running)
+    settings = measuring.settings
     return Scan(
         problem=problem,
         grid=grid,
         rows=rows,
         tolerance=measuring.tolerance,
         solved=measuring.solved,
-        resumed=measured.resumed,
+        resumed=resumed,
         crossings=tuple(crossings_of(problem, settings, grid, rows) if settings else ()),
         seconds=perf_counter() - started,
-        warnings=(*measured.warnings, *(weighted_outputs(problem, grid) if settings else ())),
+        warnings=(*warnings, *(weight_warnings(problem, grid) if settings else ())),
     )
 
 
-def _axis(name: str, given: Any) -> tuple[float, ...]:
-    given = given.tolist() if isinstance(given, np.ndarray) and given.ndim == 0 else given
-    given = [given] if isinstance(given, numbers.Real) else given
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
-        raise ProblemError(f"vary: '{name}' needs a list of values, such as [1, 2, 5], not {given!r}.")
+def _axis(name: str, values: Any) -> tuple[float, ...]:
+    values = values.tolist() if isinstance(values, np.ndarray) and values.ndim == 0 else values
+    values = [values] if isinstance(values, numbers.Real) else values
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise ProblemError(f"vary: '{name}' needs a list of values, such as [1, 2, 5], not {values!r}.")
     # One more than the limit is enough for the grid to be refused.
-    axis = tuple(finite(name, value) for value in itertools.islice(given, MOST_CASES + 1))
+    axis = tuple(finite(name, value) for value in itertools.islice(values, MOST_CASES + 1))
     if not axis:
         raise ProblemError(f"vary: '{name}' has no values. Give at least one.")
     return axis

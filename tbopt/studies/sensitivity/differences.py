@@ -30,8 +30,8 @@ _TOLERANCES = (1e-10, 3e-8, 1e-6)
 _SHARE_OF_WORK, _LEAST_WORK = 5, 2e9
 # Objectives that differ by this many tolerances belong to two optima.
 _OTHER_OPTIMUM = 10
-# As a share of the run: how far beside a jump its two sides are read.
-_BESIDE = 1e-9
+# As a share of the run: how far beside a switch its two sides are read.
+_BESIDE_SWITCH = 1e-9
 
 
 class Differences:
@@ -43,11 +43,11 @@ class Differences:
 
     def __init__(self, solver: Solver, solution: Solution, deadline: Deadline) -> None:
         assert solver.found is not None
-        self._solver, self._found, self._settings = solver, solver.found, solver.settings
+        self._solver, self._optima, self._settings = solver, solver.found, solver.settings
         self._solution, self._deadline = solution, deadline
         self._work = max(_SHARE_OF_WORK * deadline.spent, _LEAST_WORK)
         self._tolerances = list(_TOLERANCES)
-        last = self._found.best.warm_start.last
+        last = self._optima.best.warm_start.last
         self._switches = len(last.mesh.switches)
         self._apart = _OTHER_OPTIMUM * max(_TOLERANCES[-1], self._settings.tolerance) * last.verdict.scale
         self._centres: dict[float, Array | None] = {}
@@ -64,32 +64,31 @@ class Differences:
             self._centres[tolerance] = self._results(problem, tolerance)
         if (centre := self._centres[tolerance]) is None:
             return None
-        known: dict[int, Array | None] = {0: centre}
+        results_at: dict[int, Array | None] = {0: centre}
 
         def solved(k: int) -> bool:
-            if k not in known:
+            if k not in results_at:
                 shifted = _shifted(problem, {name: k * step * x for name, x in direction.items()})
-                known[k] = None if shifted is None else self._results(shifted, tolerance)
-            return known[k] is not None
+                results_at[k] = None if shifted is None else self._results(shifted, tolerance)
+            return results_at[k] is not None
 
         for steps in (_FORWARD,) if forward else (_CENTRAL, _FORWARD, _BACKWARD):
             if all(map(solved, steps)):
-                changes = np.array([known[k] for k in steps]) - centre
+                changes = np.array([results_at[k] for k in steps]) - centre
                 powers = np.linalg.inv(np.vander(steps, increasing=True)) @ changes / step
                 errors = np.maximum(np.abs(powers[3]), 6 * np.abs(powers[4]))
                 return powers[1], errors * (1 if steps is _CENTRAL else _ONE_SIDED)
         return None
 
     def _results(self, problem: Problem, tightest: float) -> Array | None:
+        """The results of `problem` at the tightest tolerance that can be verified, or else None."""
         solver, original = self._solver, self._solution
-        ladder = [one for one in self._tolerances if one >= tightest]
+        ladder = [tolerance for tolerance in self._tolerances if tolerance >= tightest]
         for tolerance in ladder:
             if self._deadline.passed:
                 break
-            solver.found, solver.settings = (
-                self._found,
-                replace(self._settings, tolerance=tolerance, search="off"),
-            )
+            solver.found = self._optima
+            solver.settings = replace(self._settings, tolerance=tolerance, search="off")
             work = math.inf if tolerance == _TOLERANCES[-1] else self._work
             solution = solver.solve(problem, extras=False, deadline=self._deadline.within(work=work))
             if solution.status == Status.INFEASIBLE:
@@ -97,9 +96,8 @@ class Differences:
             if solution.status == Status.OPTIMAL:
                 if tolerance > ladder[0]:
                     del self._tolerances[: self._tolerances.index(tolerance)]
-                strayed = (
-                    problem is original.problem and abs(solution.objective - original.objective) > self._apart
-                )
+                change = abs(solution.objective - original.objective)
+                strayed = problem is original.problem and change > self._apart
                 return None if strayed else self._vector(solution)
         return None
 
@@ -109,15 +107,13 @@ class Differences:
         switches = self._solver.found.best.warm_start.last.mesh.switches
         if len(switches) != self._switches:
             switches = np.full(self._switches, np.nan)
-        # A repeated time is first the moment before a jump, then the moment after it.
-        nudge = np.where(np.append(np.diff(times) == 0, False), -_BESIDE, _BESIDE) * (times[-1] - times[0])
+        # A repeated time is first the moment before a switch, then the moment after it.
+        nudge = np.where(np.append(np.diff(times) == 0, False), -_BESIDE_SWITCH, _BESIDE_SWITCH) * (
+            times[-1] - times[0]
+        )
         controls = solution._run.policy(times + nudge - problem.start_time)[:, : len(problem.controls)]
-        figures = [
-            solution.objective,
-            *solution.outputs.values(),
-            solution.horizon,
-            *solution.decisions.values(),
-        ]
+        outputs, decisions = solution.outputs.values(), solution.decisions.values()
+        figures = [solution.objective, *outputs, solution.horizon, *decisions]
         return np.concatenate([figures, switches, controls.ravel()])
 
 
@@ -125,7 +121,7 @@ def _shifted(problem: Problem, shifts: Mapping[str, float]) -> Problem | None:
     """The problem with `shifts` added to its values; None if that is impossible."""
     equations = problem.equations
     formulas = {**equations.parameters, **equations.initial, "horizon": equations.horizon[0]}
-    formulas |= {name: own.baseline for name, own in equations.decisions.items()}
+    formulas |= {name: decision.baseline for name, decision in equations.decisions.items()}
     try:
         # A value keeps its formula, so that it still follows those from which it is defined.
         return problem.with_values(

@@ -90,9 +90,8 @@ def sensitivity(
             problem, vary, tolerance=tolerance, time_limit=time_limit, search=search, **sampling
         )
     if sampling:
-        raise ProblemError(
-            f"{next(iter(sampling))} has no use for derivatives. Give vary too, or leave it out."
-        )
+        option = next(iter(sampling))
+        raise ProblemError(f"{option} has no use for derivatives. Give vary too, or leave it out.")
     settings = checked_settings(
         problem, tolerance=tolerance, time_limit=time_limit, search=search, sharpen=True
     )
@@ -108,7 +107,7 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     from tbopt.direct.sensitivity.derivatives import differentiate
     from tbopt.direct.sensitivity.sharpening import output_errors
     from tbopt.studies.sensitivity.differences import Differences
-    from tbopt.studies.sensitivity.trust import Trust
+    from tbopt.studies.sensitivity.trust import DerivativeCheck
 
     assert solver.found is not None and solver.pipeline is not None
     problem, model, memory = solution.problem, solver.pipeline.optimised, solver.found.best.warm_start
@@ -119,29 +118,27 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     dated = (problem.start_time <= sizes) & (sizes <= solution.horizon)
     sizes = np.where(dated, np.minimum(sizes, solution.horizon - problem.start_time), sizes)
     sizes = np.where(sizes != 0, np.abs(sizes), 1.0)
-    found = differentiate(model, memory.last, names, sizes, solution.time, applied)
-    before = [
-        differentiate(model, one, names, sizes, solution.time[:1], applied) for one in memory.coarser[-1:]
-    ]
-    warnings = [*solution.warnings, *found.warnings]
+    kkt = differentiate(model, memory.last, names, sizes, solution.time, applied)
+    coarser = None
+    if memory.coarser:
+        coarser = differentiate(model, memory.coarser[-1], names, sizes, solution.time[:1], applied)
+    warnings = [*solution.warnings, *kkt.warnings]
     lost = solver.pipeline.lost_derivatives(names)
     warnings += lost
     if unknown := [name for group in lost.values() for name in group]:
-        for part in (found.objective, found.outputs, found.controls, found.horizon, found.switch_moves):
+        for part in (kkt.objective, kkt.outputs, kkt.controls, kkt.horizon, kkt.switch_moves):
             part[..., np.isin(names, unknown)] = np.nan
 
-    blur = output_errors(memory.last, memory.coarser)
-    trust = Trust(solution, values, sizes, blur, found, Differences(solver, solution, deadline))
-    slopes = trust.slopes(before[0] if before else None)
+    errors, differences = output_errors(memory.last, memory.coarser), Differences(solver, solution, deadline)
+    slopes = DerivativeCheck(solution, values, sizes, errors, kkt, differences).slopes(coarser)
     if slopes.withheld.any():
         cause = (
             f"{deadline.message} Raise --time-limit, or name fewer with --wrt."
             if deadline.passed
             else "The optimum does not change smoothly here, or cannot be solved closely enough. Use a scan."
         )
-        warnings.append(
-            f"Some derivatives by {listing(np.array(names)[slopes.withheld])} are withheld. {cause}"
-        )
+        withheld = listing(np.array(names)[slopes.withheld])
+        warnings.append(f"Some derivatives by {withheld} are withheld. {cause}")
     finite = np.isfinite(slopes.figures).all(axis=0) | np.isin(names, unknown) | slopes.withheld
     if undefined := ", ".join(names[i] for i in np.flatnonzero(~finite)):
         warnings.append(f"Some derivatives by {undefined} are not finite: look for a state at 0.")
@@ -149,22 +146,23 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     def by_name(row: Array) -> dict[str, float]:
         return dict(zip(names, row.tolist(), strict=True))
 
-    first_switch = len(slopes.figures) - len(found.switches)
-    switches = zip(
-        found.switches.tolist(), slopes.figures[first_switch:], slopes.errors[first_switch:], strict=True
-    )
+    def nested(table: Array) -> dict[str, dict[str, Any]]:
+        return {name: _nested(solution, column) for name, column in zip(names, table.T, strict=True)}
+
+    first = len(slopes.figures) - len(kkt.switches)
+    switches = zip(kkt.switches.tolist(), slopes.figures[first:], slopes.errors[first:], strict=True)
     return Sensitivity(
         solution=solution,
         values=values,
         weights=_weights(model, names),
-        derivatives={name: _nested(solution, own) for name, own in zip(names, slopes.figures.T, strict=True)},
+        derivatives=nested(slopes.figures),
         control_derivatives={
             name: dict(zip(problem.controls, slopes.controls[:, :, i].T, strict=True))
             for i, name in enumerate(names)
         },
         switches=tuple(Switch(time, by_name(moves), by_name(errors)) for time, moves, errors in switches),
         warnings=tuple(warnings),
-        errors={name: _nested(solution, own) for name, own in zip(names, slopes.errors.T, strict=True)},
+        errors=nested(slopes.errors),
         differenced=tuple(names[i] for i in np.flatnonzero(slopes.differenced)),
     )
 
@@ -172,37 +170,37 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
 def _nested(solution: Solution, column: Array) -> dict[str, Any]:
     """One name's figures of `Slopes`, as the result has them."""
     figures = iter(column.tolist())
-    own: dict[str, Any] = {
+    nested: dict[str, Any] = {
         "objective": next(figures),
         "outputs": {key: next(figures) for key in solution.outputs},
     }
     horizon, decisions = next(figures), {key: next(figures) for key in solution.decisions}
     if solution.problem.horizon is None:
-        own["horizon"] = horizon
-    return own | ({"decisions": decisions} if decisions else {})
+        nested["horizon"] = horizon
+    return nested | ({"decisions": decisions} if decisions else {})
 
 
 def _values(problem: Problem, wrt: str | Iterable[str] | None) -> dict[str, float]:
-    known = {**problem.parameters, **problem.states}
-    known |= {name: decision.baseline for name, decision in problem.decisions.items() if decision.off}
+    """The value of each name that `wrt` asks for."""
+    numbers = {**problem.parameters, **problem.states}
+    numbers |= {name: decision.baseline for name, decision in problem.decisions.items() if decision.off}
     if problem.horizon is not None:
-        known["horizon"] = problem.horizon
+        numbers["horizon"] = problem.horizon
     asked = list(problem.parameters) if wrt is None else one_or_many(wrt)
     if not asked:
-        raise ProblemError(
-            f"{problem.origin}: there is no parameter to differentiate by. Name a state in wrt."
-        )
+        message = "there is no parameter to differentiate by. Name a state in wrt."
+        raise ProblemError(f"{problem.origin}: {message}")
     values: dict[str, float] = {}
     for name in map(canonical, asked):
-        if not (entries := problem._matching(name, known)):
-            advice = suggestion(name, known)
+        if not (entries := problem._matching(name, numbers)):
+            advice = suggestion(name, numbers)
             if problem._matching(name, problem.decisions):
                 advice = f"It is a decision, which the solver chooses. Fix it with --set {name}=VALUE."
             raise ProblemError(
                 f"{problem.origin}: wrt names {name!r}, which is no parameter, state or fixed horizon. "
                 f"{advice}"
             )
-        values |= {entry: known[entry] for entry in entries}
+        values |= {entry: numbers[entry] for entry in entries}
     return values
 
 

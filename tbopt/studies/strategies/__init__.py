@@ -1,4 +1,7 @@
-"""Every subset of the controls, and which of them are worth their cost."""
+"""Every subset of the controls, and which of them are worth their cost.
+
+`study` solves them, `dominance` ranks them, and `accuracy` solves again those that are too close to rank.
+"""
 
 from tbopt.studies.strategies.result import Strategies, Strategy
 from tbopt.studies.strategies.study import strategies

@@ -18,12 +18,12 @@ from tbopt.common.arrays import Array, Mask
 
 # Options that agree to this share in both figures are tied. At the end of what solves can resolve, one figure
 # would show its difference and the other would not, which would pass for dominance.
-_SAME = 1e-8
+_TIED = 1e-8
 
 
 @dataclass(frozen=True)
 class Standing:
-    """Where an option stands among the others, which are named by their positions.
+    """An option's standing among the others, which are named by their positions.
 
     `versus` is the option that strongly dominates this one, or the one before it on the frontier. One that
     is `tied_with_mix` lies on the line between its neighbours there.
@@ -45,54 +45,50 @@ def standings(figures: Array, errors: Array) -> list[Standing]:
     leaders: list[int] = []
     ties: dict[int, int] = {}
     for i in range(len(figures)):
-        margin = np.maximum(errors[leaders] + errors[i], _SAME * np.abs(figures[i]))
+        margin = np.maximum(errors[leaders] + errors[i], _TIED * np.abs(figures[i]))
         same = (np.abs(figures[leaders] - figures[i]) <= margin).all(axis=1)
         if same.any():
             ties[i] = leaders[int(np.argmax(same))]
         else:
             leaders.append(i)
 
-    found: dict[int, Standing] = {}
+    ranked: dict[int, Standing] = {}
     # Least burden first, so that the option named as dominating is the best of those that do.
     leaders.sort(key=lambda i: (figures[i, 1], figures[i, 0]))
     for i in leaders:
         excess, margin = figures[leaders] - figures[i], errors[leaders] + errors[i]
         better = (excess <= margin).all(axis=1) & (excess < -margin).any(axis=1)
         if better.any():
-            found[i] = Standing("strong", versus=leaders[int(np.argmax(better))])
+            ranked[i] = Standing("strong", versus=leaders[int(np.argmax(better))])
 
     frontier: list[int] = []
-    for i in (i for i in reversed(leaders) if i not in found):
+    for i in (i for i in reversed(leaders) if i not in ranked):
         while len(frontier) > 1 and _against_a_mix(figures, errors, [*frontier[-2:], i]) > 0:
-            found[frontier.pop()] = Standing("extended")
+            ranked[frontier.pop()] = Standing("extended")
         frontier.append(i)
     for place, (before, i) in enumerate(itertools.pairwise(frontier)):
         cost, burden = figures[i] - figures[before]
         three = frontier[place : place + 3]
         level = len(three) == 3 and _against_a_mix(figures, errors, three) == 0
-        found[i] = Standing(icer=float(cost / -burden), versus=before, tied_with_mix=level)
+        ranked[i] = Standing(icer=float(cost / -burden), versus=before, tied_with_mix=level)
 
     for i, leader in ties.items():
-        found[i] = replace(found.get(leader, Standing()), tied_with=leader)
-    return [found.get(i, Standing()) for i in range(len(figures))]
+        ranked[i] = replace(ranked.get(leader, Standing()), tied_with=leader)
+    return [ranked.get(i, Standing()) for i in range(len(figures))]
 
 
 def close_calls(figures: Array, errors: Array) -> Mask:
     """The options that equal another in cost or in burden, or that take part in a tie with a mix."""
-    close = np.array(
-        [
-            (np.abs(figures - own) <= errors + error).any(axis=1).sum() > 1
-            for own, error in zip(figures, errors, strict=True)
-        ],
-        bool,
-    )
+    close = np.zeros(len(figures), bool)
+    for i in range(len(figures)):
+        close[i] = (np.abs(figures - figures[i]) <= errors + errors[i]).any(axis=1).sum() > 1
     # An option that a mix does not clearly beat stays on the frontier.
-    found = standings(figures, errors)
-    corners = [i for i, own in enumerate(found) if own.dominance is None and own.tied_with is None]
-    corners.sort(key=lambda i: figures[i, 0])
-    for place, i in enumerate(corners):
-        if found[i].tied_with_mix:
-            close[corners[place - 1 : place + 2]] = True
+    ranked = standings(figures, errors)
+    frontier = [i for i, option in enumerate(ranked) if option.dominance is None and option.tied_with is None]
+    frontier.sort(key=lambda i: figures[i, 0])
+    for place, i in enumerate(frontier):
+        if ranked[i].tied_with_mix:
+            close[frontier[place - 1 : place + 2]] = True
     return close
 
 

@@ -10,7 +10,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,8 +26,8 @@ from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
-from tbopt.studies.outputs import weighed_outputs
-from tbopt.studies.strategies.accuracy import settled
+from tbopt.studies.outputs import cost_and_burden
+from tbopt.studies.strategies.accuracy import with_ranking_resolved
 from tbopt.studies.strategies.dominance import standings
 from tbopt.studies.strategies.result import Strategies, Strategy
 
@@ -75,7 +75,7 @@ def strategies(
         problem, tolerance=tolerance, time_limit=time_limit, search=search, sharpen=True
     )
     running = Running(jobs, executor, scheduler, out, progress)
-    weighed = weighed_outputs(problem, cost, burden)
+    compared = cost_and_burden(problem, cost, burden)
     measures = measures_of(problem, each)
     names = list(measures)
     if len(names) > _MOST_CONTROLS:
@@ -84,46 +84,37 @@ def strategies(
             "Switch some off with --off."
         )
     subsets = [chosen for size in range(len(names) + 1) for chosen in itertools.combinations(names, size)]
-    points = [
-        Case(
-            index,
-            off=tuple(entry for name in names if name not in chosen for entry in measures[name]),
-            traced=True,
-        )
-        for index, chosen in enumerate(subsets)
-    ]
-    entries = {name: problem._matching(name, problem.equations.outputs, "outputs.") for name in weighed or ()}
+    left_out = [[name for name in names if name not in chosen] for chosen in subsets]
+    off = [tuple(entry for name in unused for entry in measures[name]) for unused in left_out]
+    points = [Case(index, off=resting, traced=True) for index, resting in enumerate(off)]
+    outputs = problem.equations.outputs
+    entries = {name: problem._matching(name, outputs, "outputs.") for name in compared or ()}
     with solving("strategies", problem, settings, running, points) as session:
-        first, resumed = session.solve(points), session.resumed
-        solved = settled(session, points, first, list(entries.values()), settings.tolerance)
+        initial, resumed = session.solve(points), session.resumed
+        solved = with_ranking_resolved(session, points, initial, list(entries.values()), settings.tolerance)
     solved = [_with_sums(row, entries) for row in solved]
     rows = [
-        Strategy(
-            controls=chosen,
-            errors=row._errors,
-            **{part.name: getattr(row, part.name) for part in fields(Row)},
-        )
+        Strategy(controls=chosen, errors=row._errors, **row._fields())
         for chosen, row in zip(subsets, solved, strict=True)
     ]
-    warnings = warnings_of(problem, rows, "strategies") + _worse_than_a_subset(
-        problem, measures, rows, settings
-    )
+    warnings = warnings_of(problem, rows, "strategies")
+    warnings += _worse_than_a_subset(problem, measures, rows, settings)
     reference = {}
-    if weighed:
+    if compared:
         uncontrolled = _with_sums(_unconstrained(problem, settings), entries) if rows[0].failed else rows[0]
-        reference = {name: uncontrolled.outputs[name] for name in weighed}
+        reference = {name: uncontrolled.outputs[name] for name in compared}
         rows = _appraised(rows, reference)
         if not np.isfinite(list(reference.values())).all():
             warnings.append("The run without control has no cost or burden, so what is averted is unknown.")
         elif any(row.averted < 0 for row in rows) and all(math.isnan(row.acer) for row in rows):
             warnings.append(
-                f"No strategy lowers {weighed[1]}. If another output is their aim, name it with --burden."
+                f"No strategy lowers {compared[1]}. If another output is their aim, name it with --burden."
             )
     return Strategies(
         problem=problem,
         rows=tuple(rows),
-        cost=weighed[0] if weighed else None,
-        burden=weighed[1] if weighed else None,
+        cost=compared[0] if compared else None,
+        burden=compared[1] if compared else None,
         reference=reference,
         tolerance=float(settings.tolerance),
         resumed=resumed,
@@ -132,23 +123,21 @@ def strategies(
     )
 
 
-def measures_of(problem: Problem, each: bool) -> dict[str, list[str]]:
+def measures_of(problem: Problem, by_entry: bool) -> dict[str, list[str]]:
     """What a strategy may use or leave, with the controls or decisions of each."""
     measures: dict[str, list[str]] = {}
-    for name, own in {**problem.controls, **problem.decisions}.items():
-        if not own.off:
-            measures.setdefault(name if each else split_name(name)[0], []).append(name)
+    for name, control in {**problem.controls, **problem.decisions}.items():
+        if not control.off:
+            measures.setdefault(name if by_entry else split_name(name)[0], []).append(name)
     return measures
 
 
 def _with_sums(row: Row, entries: Mapping[str, list[str]]) -> Row:
-    """With an output for each name that stands for several `entries`."""
+    """The row with an output for each name that stands for several `entries`."""
 
     def summed(table: Mapping[str, float]) -> dict[str, float]:
-        return {
-            **table,
-            **{name: sum(table.get(key, math.nan) for key in own) for name, own in entries.items()},
-        }
+        sums = {name: sum(table.get(key, math.nan) for key in keys) for name, keys in entries.items()}
+        return {**table, **sums}
 
     return replace(row, outputs=summed(row.outputs), _errors=summed(row._errors))
 
@@ -161,22 +150,22 @@ def _unconstrained(problem: Problem, settings: Settings) -> Row:
 
 def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[Strategy]:
     """The rows with their cost-effectiveness. `reference` is the cost and the burden without control."""
-    every = np.array([[row.outputs[name] for name in reference] for row in rows])
-    known = np.flatnonzero(np.isfinite(every).all(axis=1))
-    figures = every[known]
+    outputs = np.array([[row.outputs[name] for name in reference] for row in rows])
+    finite = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+    figures = outputs[finite]
     base_cost, base_burden = reference.values()
-    errors = np.array([[row.errors[name] for name in reference] for row in rows])[known]
+    errors = np.array([[row.errors[name] for name in reference] for row in rows])[finite]
     base_error = np.fmax(rows[0].errors[list(reference)[1]], errors[:, 1])
 
     def controls_of(position: int | None) -> tuple[str, ...] | None:
-        return None if position is None else rows[known[position]].controls
+        return None if position is None else rows[finite[position]].controls
 
     appraised = list(rows)
     for position, standing in enumerate(standings(figures, errors)):
         cost, burden = figures[position].tolist()
         extra_cost, averted = cost - base_cost, base_burden - burden
-        appraised[known[position]] = replace(
-            rows[known[position]],
+        appraised[finite[position]] = replace(
+            rows[finite[position]],
             averted=averted,
             extra_cost=extra_cost,
             acer=extra_cost / averted if averted > errors[position, 1] + base_error[position] else math.nan,
@@ -193,13 +182,13 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[St
 def _worse_than_a_subset(
     problem: Problem, measures: Mapping[str, list[str]], rows: Sequence[Strategy], settings: Settings
 ) -> list[str]:
-    """A control that may stay at its baseline cannot make the optimum worse, unless that is only local."""
+    """A warning if a strategy does worse than one with fewer controls, which only a local optimum can."""
     sign = -1 if problem.equations.maximize else 1
     by_controls = {row.controls: row for row in rows}
     scale = max((abs(row.objective) for row in rows if row.status == Status.OPTIMAL), default=0.0)
     for row in rows:
         for name in row.controls:
-            fewer = by_controls[tuple(other for other in row.controls if other != name)]
+            fewer = by_controls[tuple(control for control in row.controls if control != name)]
             worse = sign * (row.objective - fewer.objective) > _CLEARLY_WORSE * settings.tolerance * scale
             if worse and all(_may_rest(problem, entry) for entry in measures[name]):
                 return [
@@ -211,8 +200,8 @@ def _worse_than_a_subset(
 
 def _may_rest(problem: Problem, name: str) -> bool:
     """Whether the baseline of a control or a decision lies within its bounds at all times."""
-    own, equations = {**problem.controls, **problem.decisions}[name], problem.equations
-    lower, upper = own.lower, own.upper
+    control, equations = {**problem.controls, **problem.decisions}[name], problem.equations
+    lower, upper = control.lower, control.upper
     if name in problem.controls and equations.varies(equations.controls[name]):
         lower, upper = problem._bounds_at(name, sample_times(equations, problem.horizon_bounds[1]))
-    return bool(np.all((lower <= own.baseline) & (own.baseline <= upper)))
+    return bool(np.all((lower <= control.baseline) & (control.baseline <= upper)))

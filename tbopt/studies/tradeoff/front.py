@@ -10,7 +10,7 @@ is therefore found by minimising one output, and then the other among the polici
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,20 +23,24 @@ from tbopt.studies.batch.running import Session
 from tbopt.studies.tradeoff.posing import LIMIT, Least, at_rest
 from tbopt.studies.tradeoff.result import Purchase
 
-# Outputs that differ by fewer than this many tolerances count as equal: each has an error of its own.
-_ALIKE = 10
-# Even the most accurate solves differ by this share of that.
-_NOISE = 1e-3
-# Giving up that much of one output gains about its root in the other even at a unique optimum. Only a gain
-# of more than this many such roots, as a share of the curve's span, shows that there was a tie to break.
-_TIE = 3
-# Where the curve is flat, a policy within the tolerance may leave a little of a budget that binds. It then
-# has no shadow price, and is solved again to spend all. One that leaves over this share has no use for it.
-_UNSPENT = 0.01
-# Enough to find the end of the curve to that share, from a policy that costs a hundred times too much.
-_MOST_HALVINGS = 14
-# The solves that the two ends usually take beyond the first round and their own two rows.
-_FOR_THE_ENDS = 1
+
+@dataclass(frozen=True)
+class _Tuning:
+    """When two policies count as equal, and how hard the ends of the curve are sought."""
+
+    alike: int = 10  # Outputs within so many tolerances are equal: each has an error of its own.
+    noise: float = 1e-3  # Even the most accurate solves differ by this share of that.
+    # Giving up that much of one output gains about its root in the other even at a unique optimum. Only a
+    # gain of more than this many such roots, as a share of the curve's span, shows a tie to break.
+    tie: int = 3
+    # Where the curve is flat, a policy within the tolerance may leave a little of a budget that binds. It has
+    # no shadow price, and is solved again to spend all. One that leaves over this share has no use for it.
+    unspent: float = 0.01
+    most_halvings: int = 14  # These find the curve's end to that share, from a hundred times its cost.
+    solves_for_ends: int = 1  # What the two ends usually take beyond the first round and their own rows.
+
+
+_TUNING = _Tuning()
 
 
 class Front:
@@ -44,7 +48,7 @@ class Front:
 
     def __init__(self, problem: Problem, cost: str, burden: str, tolerance: float, session: Session) -> None:
         self._problem, self._cost, self._burden, self._session = problem, cost, burden, session
-        self._alike = _ALIKE * tolerance
+        self._alike = _TUNING.alike * tolerance
         self.notes: list[str] = []
         self.optimum: Row | None = None
         # How many solves are expected after those in hand, for the progress bar.
@@ -53,12 +57,12 @@ class Front:
         self._solved: dict[str, Row] = {}
 
     def start(self, count: int, budgets: Sequence[float] = ()) -> None:
-        """The first round. Given `budgets` may never need the least burden, which need not even exist."""
-        own = [Least()] * self._problem.equations.has_objective
-        posings = own if budgets else [*own, Least(self._burden)]
-        self._later = len(posings) + count + _FOR_THE_ENDS
+        """Solve the first round. Given `budgets` may never need the least burden, which need not exist."""
+        as_filed = [Least()] * self._problem.equations.has_objective
+        posings = as_filed if budgets else [*as_filed, Least(self._burden)]
+        self._later = len(posings) + count + _TUNING.solves_for_ends
         rows = self._solve([Case(0, posed=posed) for posed in posings])
-        self.optimum = rows[0] if own else None
+        self.optimum = rows[0] if as_filed else None
         costs = [row.outputs[self._cost] for row in rows if not row.failed]
         self._typical_cost = max(map(abs, costs or budgets), default=0.0) or 1.0
 
@@ -107,9 +111,9 @@ class Front:
         return self._as_the_end(self._purchase(row, row.outputs[self._cost]), least)
 
     def _as_the_end(self, row: Purchase, least: Row) -> Purchase:
-        """The margin ends the curve, so the row says what more money might still buy."""
+        """`row` as the curve's last. As the margin ends it, the row says what more money might still buy."""
         cost, burden = least.outputs[self._cost], least.outputs[self._burden]
-        if cost > row.cost and row.burden - burden > _NOISE * self._margin(self._burden, least):
+        if cost > row.cost and row.burden - burden > _TUNING.noise * self._margin(self._burden, least):
             row = replace(
                 row,
                 message=f"Spending up to {cost:.4g} could still avert {row.burden - burden:.2g} more, which "
@@ -120,38 +124,38 @@ class Front:
     def _bisected(self, row: Row, ceiling: float) -> Row:
         """A cheaper way to a burden below `ceiling`, where that is too tight to serve as a constraint."""
         low = start = float(np.nan_to_num(self.cheapest.cost))
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_TUNING.most_halvings):
             high = row.outputs[self._cost]
-            if high - low <= _UNSPENT * (high - start):
+            if high - low <= _TUNING.unspent * (high - start):
                 break
             middle = float(f"{(low + high) / 2:.4g}")
-            other = self._row(Least(self._burden, self._cost), middle)
-            if other.failed:
+            trial = self._row(Least(self._burden, self._cost), middle)
+            if trial.failed:
                 self.notes.append(
                     f"The least {self._burden} may be reached for less than {high:.6g}. The solve for a "
-                    f"budget of {middle:g} has no verified optimum. {other.message}"
+                    f"budget of {middle:g} has no verified optimum. {trial.message}"
                 )
                 break
-            row, low = (other, low) if other.outputs[self._burden] <= ceiling else (row, middle)
+            row, low = (trial, low) if trial.outputs[self._burden] <= ceiling else (row, middle)
         return row
 
     def at(self, budgets: Sequence[float]) -> list[Purchase]:
         """A row for each budget."""
-        settled = {budget: row for budget in budgets if (row := self._without_room(budget))}
-        rest = [budget for budget in budgets if budget not in settled]
+        purchases = {budget: row for budget in budgets if (row := self._without_room(budget))}
+        rest = [budget for budget in budgets if budget not in purchases]
         rows = self._solve([self._within(budget) for budget in rest])
-        settled |= {budget: self._bought(row, budget) for budget, row in zip(rest, rows, strict=True)}
-        return [settled[budget] for budget in budgets]
+        purchases |= {budget: self._bought(row, budget) for budget, row in zip(rest, rows, strict=True)}
+        return [purchases[budget] for budget in budgets]
 
     def unbeaten(self, rows: Sequence[Purchase]) -> list[Purchase]:
         """The rows, in rising order, mended where a policy that is known costs no more and does better.
 
-        Such a row lies in the wrong valley, or has failed. It is solved again from the better policy.
+        Such a row lies in the wrong basin, or has failed. It is solved again from the better policy.
         """
-        known, mended = [self.cheapest], []
+        earlier, mended = [self.cheapest], []
         for row in rows:
-            rivals = [one for one in known if one.cost <= row.budget and not one.failed]
-            rival = min(rivals, key=lambda one: one.burden, default=None)
+            rivals = [rival for rival in earlier if rival.cost <= row.budget and not rival.failed]
+            rival = min(rivals, key=lambda rival: rival.burden, default=None)
             if rival and (row.failed or self._beats(rival, row)) and not row._timed_out:
                 again = replace(self._within(row.budget), via={LIMIT: rival.budget})
                 if rival.budget > self.cheapest.budget:
@@ -165,24 +169,25 @@ class Front:
                     row = replace(
                         rival, budget=row.budget, status=Status.INACCURATE, icer=math.nan, message=message
                     )
-            known.append(row)
+            earlier.append(row)
             mended.append(row)
         self._check_against_others(mended)
         return mended
 
     def _check_against_others(self, rows: Sequence[Purchase]) -> None:
-        """Every policy that was met on the way is a test of the rows that could have paid for it."""
+        """Warn of each row that is beaten by an affordable policy which was met on the way."""
         for row in rows:
-            affordable = (one for one in self._solved.values() if one.outputs[self._cost] <= row.budget)
-            if better := next((one for one in affordable if self._beats(one, row)), None):
+            affordable = (rival for rival in self._solved.values() if rival.outputs[self._cost] <= row.budget)
+            if better := next((rival for rival in affordable if self._beats(rival, row)), None):
                 self.notes.append(
                     f"The row for a budget of {row.budget:g} is only a local optimum: another policy has "
                     f"{self._cost} {better.outputs[self._cost]:.7g} and {self._burden} "
                     f"{better.outputs[self._burden]:.7g}."
                 )
 
-    def _beats(self, one: Row, other: Row) -> bool:
-        return one.outputs[self._burden] < other.outputs[self._burden] - self._margin(self._burden, other)
+    def _beats(self, row: Row, rival: Row) -> bool:
+        """Whether `row` has clearly less burden than `rival`."""
+        return row.outputs[self._burden] < rival.outputs[self._burden] - self._margin(self._burden, rival)
 
     def _without_room(self, budget: float) -> Purchase | None:
         """The row for a budget at or below the least cost."""
@@ -197,13 +202,14 @@ class Front:
         return Case(0, {LIMIT: budget}, posed=Least(self._burden, self._cost))
 
     def _bought(self, row: Row, budget: float) -> Purchase:
+        """The row for a budget, with its marginal cost. One that spends nearly all is made to spend all."""
         if row.failed:
             return self._purchase(row, budget)
         if row._shadow_prices[LIMIT] >= 0:
             if self.dearest.cost <= budget and not self._beats(row, self.dearest):
                 return replace(self.dearest, budget=budget)
             spare = budget - row.outputs[self._cost]
-            if spare > _UNSPENT * (budget - np.nan_to_num(self.cheapest.cost)):
+            if spare > _TUNING.unspent * (budget - np.nan_to_num(self.cheapest.cost)):
                 return self._purchase(row, budget, math.inf)
             spent = self._row(Least(self._burden, self._cost, exactly=True), budget)
             row = row if spent.failed or self._beats(row, spent) else spent
@@ -216,19 +222,20 @@ class Front:
         return max(values) - min(values) if values else 0.0
 
     def _margin(self, output: str, row: Row) -> float:
-        """Below this, a difference from `row` means nothing. An output near 0 is judged by its span."""
+        """The least difference from `row` that means anything. An output near 0 is judged by its span."""
         span = self._span(output) or self._typical_cost * (output == self._cost)
         return self._alike * max(abs(row.outputs[output]), math.sqrt(self._alike) * span)
 
     def _breaks_tie(self, tied: Row, least: Row, output: str) -> bool:
+        """Whether `tied` gains so much in `output` over `least` that the optimum was not unique."""
         gain = least.outputs[output] - tied.outputs[output]
-        return gain > _TIE * math.sqrt(self._alike) * self._span(output)
+        return gain > _TUNING.tie * math.sqrt(self._alike) * self._span(output)
 
     def _row(self, posed: Least, limit: float | None = None) -> Row:
         return self._solve([Case(0, {} if limit is None else {LIMIT: limit}, posed=posed)])[0]
 
     def _solve(self, cases: Sequence[Case]) -> list[Row]:
-        """No case is solved twice."""
+        """The rows of `cases`, of which none is solved twice."""
         keys = [repr(replace(case, index=0)) for case in cases]
         new = {key: case for key, case in zip(keys, cases, strict=True) if key not in self._solved}
         if new:
@@ -238,8 +245,8 @@ class Front:
         return [self._solved[key] for key in keys]
 
     def _purchase(self, row: Row, budget: float, icer: float = math.nan) -> Purchase:
-        parts = {part.name: getattr(row, part.name) for part in fields(Row)}
         cost, burden = row.outputs[self._cost], row.outputs[self._burden]
         decisions = {name: row.decisions.get(name, math.nan) for name in self._problem.decisions}
+        parts = row._fields()
         parts |= {"values": {}, "objective": burden, "decisions": decisions}
         return Purchase(**parts, budget=budget, cost=cost, burden=burden, icer=icer)

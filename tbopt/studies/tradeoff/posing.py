@@ -28,7 +28,7 @@ from tbopt.studies.outputs import names_behind
 # The parameter that is the limit, and the constraint. With its space, no user's name can be the same.
 LIMIT = "the limit"
 # A control whose median lies within this share of its range from a bound, 0 or its baseline may rest there.
-_RESTING = 0.05
+_NEAR_REST = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Least:
 
     The controls and decisions in `fixed` keep those values. Without `minimised`, the file's objective stays.
     With `exactly`, the limit must be used up, unless it is on a peak alone. The objective also has the
-    `offset`, and the output `beside` it with its weight.
+    `offset`, and the output `beside` it with its weight. Saved rows hold the `repr`, so no name may change.
     """
 
     minimised: str | None = None
@@ -54,8 +54,8 @@ class Least:
         if self.offset:
             total = expression_of(Sum((("+", total.tree), ("+", Number(self.offset)))))
         if self.beside:
-            weight, other = Number(self.beside[0]), problem.equations.outputs[self.beside[1]].tree
-            total = expression_of(Sum((("+", total.tree), ("+", Product((("*", weight), ("*", other)))))))
+            weight, second = Number(self.beside[0]), problem.equations.outputs[self.beside[1]].tree
+            total = expression_of(Sum((("+", total.tree), ("+", Product((("*", weight), ("*", second)))))))
         if self.limited is not None:
             limited = problem.equations.outputs[self.limited]
             problem, total = _with_limit(problem, limited, "==" if self.exactly else "<=", total)
@@ -100,18 +100,18 @@ def check_output(problem: Problem, option: str, name: str) -> None:
 def at_rest(problem: Problem, cost: str, row: Row) -> tuple[tuple[str, float], ...]:
     """The controls and decisions in the cost that stay near one plain value in `row`, with that value."""
     paid, fixed = names_behind(problem, [problem.equations.outputs[cost]]), []
-    for name, own in {**problem.controls, **problem.decisions}.items():
-        if name not in paid or own.off:
+    for name, control in {**problem.controls, **problem.decisions}.items():
+        if name not in paid or control.off:
             continue
         if name in problem.controls:
             level = float(np.median(row.curves[name]))
             lower, upper = problem._bounds_at(name, row.time)
         else:
-            level, lower, upper = row.decisions[name], own.lower, own.upper
-        plain = (own.lower, own.upper, own.baseline, 0.0)
+            level, lower, upper = row.decisions[name], control.lower, control.upper
+        plain = (control.lower, control.upper, control.baseline, 0.0)
         allowed = [value for value in plain if np.all((lower <= value) & (value <= upper))]
         nearest = min(allowed, key=lambda value: abs(value - level), default=math.inf)
-        if math.isfinite(nearest) and abs(nearest - level) <= _RESTING * (own.upper - own.lower):
+        if math.isfinite(nearest) and abs(nearest - level) <= _NEAR_REST * (control.upper - control.lower):
             fixed.append((name, nearest))
     return tuple(fixed)
 
@@ -131,16 +131,16 @@ def _with_limit(
         rule = Constraint(expression_of(tree.arguments[0]), "<=", limit, at_all_times=True)
     else:
         if any(call.function == "peak" for call in functionals_in(tree)):
-            own = len(problem.decisions)
+            count = len(problem.decisions)
             problem, peaked = epigraph_form(_minimising(problem, limited))
-            names = dict(zip(peaked, list(problem.decisions)[own:], strict=True))
+            names = dict(zip(peaked, list(problem.decisions)[count:], strict=True))
 
-            def lifted(node: Node) -> Node:
+            def without_peaks(node: Node) -> Node:
                 if isinstance(node, Call) and node.function == "peak" and node.arguments[0] in names:
                     return Name(names[node.arguments[0]])
-                return rebuilt(node, lifted)
+                return rebuilt(node, without_peaks)
 
-            limited, total = problem.equations.total or limited, expression_of(lifted(total.tree))
+            limited, total = problem.equations.total or limited, expression_of(without_peaks(total.tree))
         rule = Constraint(limited, relation, limit, at_all_times=False)
     parameters = FrozenMap({**problem.equations.parameters, LIMIT: constant(0.0)})
     constraints = FrozenMap({**problem.equations.constraints, LIMIT: rule})

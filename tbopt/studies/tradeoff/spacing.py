@@ -19,18 +19,18 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 
-# A stretch this narrow beside the spending that it lies at is a jump, and its place is known well enough.
+# A stretch this narrow beside the spending that it lies at is a discontinuity, placed well enough.
 _NARROWEST = 0.02
 # Nor is one divided that is narrower than this share of all spending, which the solver could not resolve.
 _RESOLUTION = 1e-9
 # A budget is rounded to within this share of the way to its neighbours, so that it reads well.
-_ROUNDING = 0.1
+_BUDGET_ROUNDING = 0.1
 # The length that a turn of one radian counts as. A right angle then draws about a tenth of the points.
 _TURN = 0.15
 _SAMPLES = np.linspace(0, 1, 257)[:, None]
 
 
-class Known(NamedTuple):
+class CurvePoint(NamedTuple):
     """A solved budget. `icer` is NaN where it is unknown, and `burden` where the solve failed."""
 
     budget: float
@@ -38,9 +38,9 @@ class Known(NamedTuple):
     icer: float
 
 
-def next_budgets(known: Sequence[Known], missing: int) -> list[float]:
-    """Some of the `missing` budgets. `known` is in rising order, and its first and last have a burden."""
-    budgets, burdens, icers = np.array(known).T
+def next_budgets(points: Sequence[CurvePoint], missing: int) -> list[float]:
+    """Some of the `missing` budgets. `points` is in rising order, and its first and last have a burden."""
+    budgets, burdens, icers = np.array(points).T
     solved = np.isfinite(burdens)
     burdens = np.interp(budgets, budgets[solved], burdens[solved])
     spans = np.array([budgets[-1] - budgets[0], burdens[0] - burdens[-1]])
@@ -62,18 +62,19 @@ def next_budgets(known: Sequence[Known], missing: int) -> list[float]:
         share = np.interp((due[i] + 1) // 2 / (due[i] + 1) * ways[i][-1], ways[i], curves[i][:, 0])
         budget = float(budgets[0] + spans[0] * share)
         if (room := min(budget - budgets[i], budgets[i + 1] - budget)) > 0:
-            chosen.append(round(budget, -math.floor(math.log10(_ROUNDING * room))))
+            chosen.append(round(budget, -math.floor(math.log10(_BUDGET_ROUNDING * room))))
     return chosen
 
 
 def _way_along(curve: Array) -> Array:
+    """The cumulative length of `curve`, to which its turning adds."""
     across, up = np.diff(curve, axis=0).T
     headings = np.arctan2(np.abs(up), np.abs(across))
     return np.append(0, (np.hypot(across, up) + _TURN * np.abs(np.gradient(headings))).cumsum())
 
 
 def _between(ends: Array, tangents: Array) -> Array:
-    """(samples, 2): the guess at the curve."""
+    """(samples, 2): the parabola between two `ends` with these `tangents`, or else the chord."""
     (start, end), middle = ends, ends.mean(axis=0)
     if np.isfinite(tangents).all() and abs(np.linalg.det(tangents)) > _RESOLUTION:
         onward, back = np.linalg.solve(tangents.T, end - start)

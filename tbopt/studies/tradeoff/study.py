@@ -18,11 +18,11 @@ from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Progress, Running
 from tbopt.studies.batch.running import solving
 from tbopt.studies.batch.tables import warnings_of
-from tbopt.studies.outputs import weighed_outputs
+from tbopt.studies.outputs import cost_and_burden
 from tbopt.studies.tradeoff.front import Front
 from tbopt.studies.tradeoff.posing import Least, check_output, with_total
 from tbopt.studies.tradeoff.result import Purchase, Tradeoff
-from tbopt.studies.tradeoff.spacing import Known, next_budgets
+from tbopt.studies.tradeoff.spacing import CurvePoint, next_budgets
 from tbopt.text.suggestions import listing
 
 _POINTS = 12
@@ -75,22 +75,22 @@ def tradeoff(
         raise ProblemError("points and budgets each say which budgets to solve for. Give only one of them.")
     count = _POINTS if points is None else points
     require_number("points", count, 2, _MOST_POINTS, whole=True)
-    given = None if budgets is None else _checked_budgets(budgets)
+    levels = None if budgets is None else _checked_budgets(budgets)
 
     with solving("tradeoff", problem, settings, running) as session:
         front = Front(problem, cost, burden, settings.tolerance, session)
-        front.start(len(given) if given else int(count), given or ())
-        rows = front.unbeaten(front.at(given) if given else _spread(front, int(count)))
-    rows = [_named(row) for row in rows]
-    own, notes = front.optimum, front.notes
-    if own and own.failed:
-        notes.append(f"The file's own objective has no verified optimum to mark. {own.message}")
+        front.start(len(levels) if levels else int(count), levels or ())
+        rows = front.unbeaten(front.at(levels) if levels else _spread(front, int(count)))
+    rows = [replace(row, values={"budget": row.budget}) if math.isfinite(row.budget) else row for row in rows]
+    optimum, notes = front.optimum, front.notes
+    if optimum and optimum.failed:
+        notes.append(f"The file's own objective has no verified optimum to mark. {optimum.message}")
     return Tradeoff(
         problem=problem,
         cost=cost,
         burden=burden,
         rows=tuple(rows),
-        optimum=None if own is None or own.failed else own,
+        optimum=None if optimum is None or optimum.failed else optimum,
         tolerance=float(settings.tolerance),
         resumed=session.resumed,
         seconds=time.perf_counter() - started,
@@ -98,18 +98,13 @@ def tradeoff(
     )
 
 
-def _named(row: Purchase) -> Purchase:
-    return replace(row, values={"budget": row.budget}) if math.isfinite(row.budget) else row
-
-
 def _spread(front: Front, count: int) -> list[Purchase]:
     """`count` rows from one end of the curve to the other, or fewer if it has no length or lacks an end."""
     cheapest = front.cheapest
     if cheapest.failed:
         if cheapest.status != Status.INFEASIBLE:
-            front.notes.append(
-                "The curve has no known start, as the least cost is not verified. Give --budgets."
-            )
+            note = "The curve has no known start, as the least cost is not verified. Give --budgets."
+            front.notes.append(note)
         return [cheapest]
     rows = [cheapest, dearest := front.dearest]
     if dearest.failed:
@@ -123,36 +118,37 @@ def _spread(front: Front, count: int) -> list[Purchase]:
         )
         return [dearest]
     while len(rows) < count:
-        known = [Known(row.budget, row.burden, row.icer) for row in rows]
-        # The last row's infinite price is that of going on, not of arriving.
-        known[-1] = known[-1]._replace(icer=math.nan)
-        if not (budgets := next_budgets(known, count - len(rows))):
+        curve = [CurvePoint(row.budget, row.burden, row.icer) for row in rows]
+        # The last row's infinite marginal cost is that of going on, not of arriving.
+        curve[-1] = curve[-1]._replace(icer=math.nan)
+        if not (budgets := next_budgets(curve, count - len(rows))):
             break
         rows = sorted([*rows, *front.at(budgets)], key=lambda row: row.budget)
     return rows
 
 
 def _outputs(problem: Problem, cost: str | None, burden: str | None) -> tuple[Problem, str, str]:
-    weighed = weighed_outputs(problem, cost, burden)
-    if weighed is None:
+    """The problem with any sums of indexed outputs added, and the names of its cost and its burden."""
+    named = cost_and_burden(problem, cost, burden)
+    if named is None:
         outputs = problem.equations.outputs
         raise ProblemError(
             f"{problem.origin}: a trade-off needs two [outputs]. Call them cost and cases, or give --cost "
             f"and --burden. The file has {listing(outputs) if outputs else 'none'}."
         )
-    problem, cost = with_total(problem, weighed[0])
-    problem, burden = with_total(problem, weighed[1])
+    problem, cost = with_total(problem, named[0])
+    problem, burden = with_total(problem, named[1])
     check_output(problem, "--cost", cost)
     check_output(problem, "--burden", burden)
     return problem, cost, burden
 
 
-def _checked_budgets(given: Any) -> Sequence[float]:
-    given = given.tolist() if hasattr(given, "tolist") else given
-    given = [given] if isinstance(given, numbers.Real) else given
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
-        raise ProblemError(f"budgets must be a list of numbers, such as [50, 200], not {given!r}.")
-    budgets = list(itertools.islice(given, _MOST_POINTS + 1))
+def _checked_budgets(option: Any) -> Sequence[float]:
+    option = option.tolist() if hasattr(option, "tolist") else option
+    option = [option] if isinstance(option, numbers.Real) else option
+    if isinstance(option, str | bytes | Mapping) or not isinstance(option, Iterable):
+        raise ProblemError(f"budgets must be a list of numbers, such as [50, 200], not {option!r}.")
+    budgets = list(itertools.islice(option, _MOST_POINTS + 1))
     for budget in budgets:
         if isinstance(budget, bool) or not isinstance(budget, numbers.Real) or not math.isfinite(budget):
             raise ProblemError(f"Each budget must be a finite number, not {budget!r}.")

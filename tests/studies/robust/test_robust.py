@@ -14,7 +14,7 @@ import tbopt
 from tbopt.common.status import Status
 from tbopt.evaluation.draws import draws_of
 from tbopt.evaluation.trials import Risk
-from tbopt.studies.robust import together
+from tbopt.studies.robust import shared_policy
 
 SIX = CASES / "uncertain-outbreak.csv"
 TARGETS = pd.DataFrame({"a": [0.0, 1, 2, 9]})
@@ -86,12 +86,12 @@ def test_halves_are_paired_draw_by_draw():
 
 
 def test_a_policy_that_ran_out_of_time_has_one_objective(monkeypatch):
-    solved = together.Together._solved
+    solved = shared_policy.SharedPolicy._solved
 
     def late(*given):
         return replace(solved(*given), status=Status.FAILED, _timed_out=True)
 
-    monkeypatch.setattr(together.Together, "_solved", late)
+    monkeypatch.setattr(shared_policy.SharedPolicy, "_solved", late)
     with pytest.raises(tbopt.SolveError, match=r"objective of 13\.5\.") as refusal:
         tbopt.robust(aiming(), TARGETS)
     assert refusal.value.solution.to_dict()["objective"] == pytest.approx(13.5, rel=1e-6)
@@ -158,8 +158,8 @@ def test_the_constraint_and_the_draws_are_named_where_no_policy_suits_all(limits
 
 @pytest.mark.parametrize(("limit", "optimum"), [(30, 13.5), (0.5, 13.5 + 2.5**2)])
 def test_the_shared_policy_is_solved_beside_the_workers(limit, optimum, monkeypatch):
-    events, stacked = [], together.stacked
-    monkeypatch.setattr(together, "stacked", lambda *given: events.append("stacked") or stacked(*given))
+    events, stacked = [], shared_policy.stacked
+    monkeypatch.setattr(shared_policy, "stacked", lambda *given: events.append("stacked") or stacked(*given))
     given = aiming(constraints={"cap": f"x <= {limit} + a"})
     with ThreadPoolExecutor(1) as pool:
         result = tbopt.robust(given, TARGETS, executor=pool, progress=lambda done, _: events.append(done))
@@ -169,15 +169,15 @@ def test_the_shared_policy_is_solved_beside_the_workers(limit, optimum, monkeypa
 
 
 def test_no_shared_policy_is_sought_where_the_hardest_draw_is_infeasible_by_itself(monkeypatch):
-    monkeypatch.setattr(together, "stacked", None)
+    monkeypatch.setattr(shared_policy, "stacked", None)
     with pytest.raises(tbopt.SolveError, match="even by itself"):
         tbopt.robust(aiming(constraints={"reach": "final(x) >= 3*a"}), TARGETS)
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_draws_too_many_for_the_time_limit_are_neither_stacked_nor_solved_singly(monkeypatch, jobs):
-    monkeypatch.setattr(together, "stacked", None)
-    monkeypatch.setattr(together, "WORK_TO_SET_UP", 1e12)
+    monkeypatch.setattr(shared_policy, "stacked", None)
+    monkeypatch.setattr(shared_policy, "WORK_TO_SET_UP", 1e12)
     solved = []
     with pytest.raises(tbopt.SolveError, match=r"time limit of 300 s ran out.*fewer draws"):
         tbopt.robust(aiming(), TARGETS, jobs=jobs, progress=lambda done, _: solved.append(done))

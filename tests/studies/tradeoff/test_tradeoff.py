@@ -13,7 +13,7 @@ import tbopt
 from tbopt.common.status import Status
 from tbopt.studies.batch.cases import CaseSolver, unsolved
 from tbopt.studies.tradeoff.posing import LIMIT
-from tbopt.studies.tradeoff.spacing import Known, next_budgets
+from tbopt.studies.tradeoff.spacing import CurvePoint, next_budgets
 
 QUICK = {"jobs": 1, "search": "off"}
 
@@ -179,7 +179,7 @@ def test_a_doubt_about_the_cheapest_row_is_told_only_with_that_row(monkeypatch, 
 def test_points_are_spread_along_the_curve(steepness):
     def known(b):
         burden = math.exp(-steepness * math.sqrt(b))
-        return Known(b, burden, 2 * math.sqrt(b) / (steepness * burden))
+        return CurvePoint(b, burden, 2 * math.sqrt(b) / (steepness * burden))
 
     points = [known(0), known(1)]
     while len(points) < 12:

@@ -32,8 +32,8 @@ class OutOfTime(Exception):
     """No policy was verified in time, so the draws' own optima would serve no purpose."""
 
 
-class Together:
-    """All of the study that needs no draw's own optimum. Each part is done once, when it is first wanted.
+class SharedPolicy:
+    """All of the study that needs no draw's own optimum. Each part is done once, when it is first needed.
 
     The policy is optimised for the `used` draws, and tried in the `spare` ones. The `deadline` is that for
     finding it. What follows takes a time in proportion to that.
@@ -56,8 +56,8 @@ class Together:
     def begin(self) -> None:
         """Find the policy, unless the hardest draw is infeasible even by itself."""
         with ONE_AT_A_TIME, np.errstate(all="ignore"):
-            if any(run.broken or math.isnan(run.objective) for run in self._guessed):
-                hardest = self._used.problems[_hardest(self._guessed)]
+            if any(run.broken or math.isnan(run.objective) for run in self._nominal_runs):
+                hardest = self._used.problems[_hardest(self._nominal_runs)]
                 solver = Solver(hardest, self._settings, like=self._model)
                 if solver.solve(hardest, extras=False, deadline=self._deadline).status == Status.INFEASIBLE:
                     return
@@ -86,31 +86,31 @@ class Together:
         )
 
     @functools.cached_property
-    def _guessed(self) -> list[DrawRun]:
+    def _nominal_runs(self) -> list[DrawRun]:
         return self._runs(self._nominal, self._used, self._deadline)
 
     @functools.cached_property
     def _result(self) -> Robust:
-        found = self._solved(self._used, self._guessed, self._deadline)
-        result = self._bare(found)
-        if found._run is not None and not _out_of_time(found):
+        solution = self._solved(self._used, self._nominal_runs, self._deadline)
+        result = self._bare(solution)
+        if solution._run is not None and not _out_of_time(solution):
             result = self._compared(result)
-        return replace(result, holdout=self._holdout(result.solution)) if found.status.verified else result
+        return replace(result, holdout=self._holdout(result.solution)) if solution.status.verified else result
 
-    def _solved(self, draws: Draws, guessed: list[DrawRun], deadline: Deadline) -> Solution:
-        """The draws as one problem. `guessed` are their runs under the policy for the best guess."""
+    def _solved(self, draws: Draws, nominal_runs: list[DrawRun], deadline: Deadline) -> Solution:
+        """Solve the draws as one problem. `nominal_runs` are their runs under the best guess's policy."""
         scouting = len(draws) > 2 * _SCOUTS and self._settings.search == "on"
         scouted = list[Policy]()
-        for part in [draws.part(_scouts(guessed)), draws] if scouting else [draws]:
+        for part in [draws.part(_scouts(nominal_runs)), draws] if scouting else [draws]:
             if not deadline.allows(WORK_TO_SET_UP * self._model.operations * len(draws)):
                 message = f"{deadline.message} Raise --time-limit, or take fewer draws."
                 return self._no_policy(Status.FAILED, message)
             count = self._measure.count(len(part))
             worst = None if count >= len(part) else count
             solver = Solver(stacked(self._problem, part.values, worst), self._settings)
-            found = solver.solve(solver.model.problem, extras=False, deadline=deadline, scouted=scouted)
+            solution = solver.solve(solver.model.problem, extras=False, deadline=deadline, scouted=scouted)
             scouted = solver.valleys()
-        return found
+        return solution
 
     def _runs(self, solution: Solution, draws: Draws, deadline: Deadline | None = None) -> list[DrawRun]:
         if solution._run is None or not solution.feasible:
@@ -122,48 +122,50 @@ class Together:
     def _risk(self, runs: list[DrawRun]) -> float:
         return self._measure.of([run.objective for run in runs], self._model.sign)
 
-    def _bare(self, found: Solution) -> Robust:
+    def _bare(self, solution: Solution) -> Robust:
+        """The result with the policy alone, before it is compared or tried."""
         return Robust(
             self._problem,
-            found.status,
+            solution.status,
             self._measure.name,
-            found.objective,
-            found.checks,
-            _at_the_best_guess(self._model, found),
+            solution.objective,
+            solution.checks,
+            _at_the_best_guess(self._model, solution),
             self._nominal,
-            found.message,
-            warnings=tuple(found.warnings[: len(self._problem.warnings) + _MOST_WARNINGS]),
+            solution.message,
+            warnings=tuple(solution.warnings[: len(self._problem.warnings) + _MOST_WARNINGS]),
         )
 
     def _compared(self, result: Robust) -> Robust:
-        own, guessed = self._runs(result.solution, self._used), self._guessed
+        """The result with each draw's run under its policy, beside that under the best guess's."""
+        runs, nominal_runs = self._runs(result.solution, self._used), self._nominal_runs
         rows = (
-            DrawRow(run.values, run.objective, run.outputs, other.objective, tuple(other.broken), math.nan)
-            for run, other in zip(own, guessed, strict=True)
+            DrawRow(run.values, run.objective, run.outputs, guess.objective, tuple(guess.broken), math.nan)
+            for run, guess in zip(runs, nominal_runs, strict=True)
         )
         return replace(
             result,
             rows=tuple(rows),
-            nominal_objective=self._risk(guessed),
-            nominal_broken=broken_share(guessed) if self._nominal.feasible else math.nan,
+            nominal_objective=self._risk(nominal_runs),
+            nominal_broken=broken_share(nominal_runs) if self._nominal.feasible else math.nan,
             band_time=np.linspace(self._problem.start_time, result.solution.horizon, TIMES),
-            bands=bands_of(own, list(self._problem.states)),
+            bands=bands_of(runs, list(self._problem.states)),
         )
 
     def _holdout(self, solution: Solution) -> Holdout | None:
-        """With too few draws to spare, each half is tried under the policy for the other half."""
+        """Try the policy in the spare draws, or with too few, each half under the policy for the other."""
         used, spare = self._used, self._spare
         if len(spare) >= len(used) / 2 or len(spare) >= HOLDOUT:
             method, runs, nominal = "new draws", self._runs(solution, spare), self._runs(self._nominal, spare)
         elif len(used) > 1:
-            method, runs, nominal = "halves", list(self._guessed), self._guessed
+            method, runs, nominal = "halves", list(self._nominal_runs), self._nominal_runs
             for first in (0, 1):
-                taught, tried = (used.part(range(own, len(used), 2)) for own in (first, 1 - first))
-                found = self._solved(taught, nominal[first::2], Deadline(self._settings.time_limit))
-                runs[1 - first :: 2] = self._runs(found, tried)
+                taught, tried = (used.part(range(start, len(used), 2)) for start in (first, 1 - first))
+                half = self._solved(taught, nominal[first::2], Deadline(self._settings.time_limit))
+                runs[1 - first :: 2] = self._runs(half, tried)
         else:
             return None
-        own, guessed = ([run.objective for run in side] for side in (runs, nominal))
+        objectives, nominal_objectives = ([run.objective for run in side] for side in (runs, nominal))
         return Holdout(
             method,
             len(runs),
@@ -171,36 +173,35 @@ class Together:
             broken_share(runs),
             self._risk(nominal),
             broken_share(nominal) if self._nominal.feasible else math.nan,
-            self._measure.error_of_gap(own, guessed, self._model.sign),
+            self._measure.error_of_gap(objectives, nominal_objectives, self._model.sign),
         )
 
 
-def _scouts(guessed: list[DrawRun]) -> list[int]:
+def _scouts(nominal_runs: list[DrawRun]) -> list[int]:
     """Draws from the best to the worst, and the one that breaks a constraint most."""
-    ranked = np.argsort([run.objective for run in guessed], kind="stable")
-    return sorted(
-        {*ranked[np.linspace(0, len(ranked) - 1, _SCOUTS).round().astype(int)].tolist(), _hardest(guessed)}
-    )
+    ranked = np.argsort([run.objective for run in nominal_runs], kind="stable")
+    evenly = ranked[np.linspace(0, len(ranked) - 1, _SCOUTS).round().astype(int)]
+    return sorted({*evenly.tolist(), _hardest(nominal_runs)})
 
 
-def _hardest(guessed: list[DrawRun]) -> int:
-    return int(np.argmax([max(run.broken.values(), default=0.0) for run in guessed]))
+def _hardest(nominal_runs: list[DrawRun]) -> int:
+    return int(np.argmax([max(run.broken.values(), default=0.0) for run in nominal_runs]))
 
 
-def _out_of_time(found: Solution) -> bool:
-    return found._timed_out and not found.status.verified
+def _out_of_time(solution: Solution) -> bool:
+    return solution._timed_out and not solution.status.verified
 
 
-def _at_the_best_guess(model: Model, found: Solution) -> Solution:
-    """The policy of `found` with what it does at the problem's own values. Nobody has costates for that."""
+def _at_the_best_guess(model: Model, solution: Solution) -> Solution:
+    """The policy of `solution` with what it does at the problem's own values. That run has no costates."""
     try:
-        run = integrate(model, found._run.policy) if found._run else None
+        run = integrate(model, solution._run.policy) if solution._run else None
     except IntegrationError:
         run = None
     outputs = outputs_of(model, run) if run else dict.fromkeys(model.outputs.names, math.nan)
     unknown = replace(run.states, coefficients=np.nan * run.states.coefficients) if run else None
     return replace(
-        found,
+        solution,
         problem=model.problem,
         objective=float(model.sign * run.objective) if run else math.nan,
         outputs=outputs,
