@@ -48,7 +48,7 @@ _CAMPAIGN_TIMES = 9
 
 
 def disease_free(system: System) -> Array | None:
-    """Where the uninfected states come to rest with the infected ones held at 0; None if they do not."""
+    """The disease-free equilibrium: where the uninfected come to rest, or None if they do not."""
     start = FullySusceptible(system)(system.model.initial)
     if at_rest(system, start)[~system.infected].all():
         return start

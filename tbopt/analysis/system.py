@@ -196,6 +196,7 @@ class System:
             raise ProblemError(cause, origin=where, verbatim=True)
 
     def _refuse_forcing(self) -> None:
+        """Refuse rates that still depend on time, or on a free horizon, once the numbers are filled in."""
         model, where = self.model, self.model.problem.origin
         # With the numbers filled in, a seasonal term of amplitude 0 drops out.
         numbers = casadi.SX(casadi.DM([*self.controls, *model.parameters]))

@@ -70,7 +70,7 @@ def threshold(system: System, state: Array, name: str, isolated: bool) -> Thresh
     sampled = [value for value in map(r0_at, levels) if math.isfinite(value)] or [math.nan]
     for low, high in pairwise(levels):
         if (r0_at(low) - 1) * (r0_at(high) - 1) <= 0:
-            # Without births, any vaccination at all makes R0 jump to 0. A search would close in on that.
+            # Without births, any vaccination at all makes R0 drop to 0. A search would close in on that.
             if not isolated and low == 0 and r0_at(_DISCONTINUITY * high) == 0:
                 continue
             try:

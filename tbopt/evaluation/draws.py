@@ -104,6 +104,7 @@ def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) 
 
 
 def _quantiles(distribution: Distribution, shares: Array) -> Array:
+    """The distribution's inverse distribution function at `shares`."""
     from scipy import stats
 
     kind, parameters = distribution.kind, distribution.numbers

@@ -74,6 +74,7 @@ class Outlook:
         return self.timeline.scale != 1
 
     def bands(self) -> dict[str, Band]:
+        """Simulate each observed expression's bands, in the time that the fit has left."""
         rng, deadline = np.random.default_rng(self.seed), Deadline(self.seconds).with_overtime()
         with np.errstate(all="ignore"):
             views, runs = [self._view(column) for column in self.columns], []

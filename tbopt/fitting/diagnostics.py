@@ -103,6 +103,7 @@ def cut_short(limit: float, work: str, outcome: str) -> str:
 
 
 def search_warnings(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
+    """Warnings that the search was cut short or inexact, or that a fitted state goes negative."""
     warnings = []
     if misfit.deadline.ran_out:
         outcome = (
@@ -157,6 +158,7 @@ def rival_warnings(
 
 
 def sparse_warnings(misfit: Misfit, estimates: Array) -> list[str]:
+    """A warning for each column whose scatter had to be taken from the others."""
     warnings = []
     for i, (column, least) in enumerate(zip(misfit.columns, misfit.least_scatters(estimates), strict=True)):
         if not (misfit.sparse[i] and column.likelihood.dispersed):

@@ -30,7 +30,7 @@ _DOMINANT_SIZE = 3.0
 
 
 def with_dispersions(misfit: Misfit, minima: list[Minimum]) -> list[Minimum]:
-    """Where each of `minima` leads, the likeliest first. `misfit` and the costs take its dispersions."""
+    """Refit `minima` together with the dispersions, the likeliest first. `misfit` keeps that one's."""
     if misfit.normal and _scale_down(misfit, minima[0].estimates):
         minima = [from_start(misfit, minimum.estimates) for minimum in minima]
         minima.sort(key=lambda minimum: minimum.cost)

@@ -181,7 +181,7 @@ def _observed_as(option: str, key: Any, observed: Mapping[str, Any]) -> str:
 
 
 def checked_where(option: Any) -> dict[str, list[str]]:
-    """By column, the values to keep, as a table would show them."""
+    """The option `where`: the values to keep in each column, as a table would show them."""
     if option is not None and not isinstance(option, Mapping):
         raise ProblemError(
             f'where must map columns to values, such as {{"region": "North"}}, not {described(option)}.'

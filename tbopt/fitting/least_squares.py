@@ -98,7 +98,7 @@ def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Mi
 
 
 def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[Minimum]:
-    """Where each start ends. The first is the problem's own values, and the next has any far scales."""
+    """Descend from each start. The first is the problem's own values, and the next has any far scales."""
     unknowns = misfit.unknowns
     points = [unknowns.start]
     if np.isfinite(unknowns.far).any():

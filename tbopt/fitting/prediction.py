@@ -140,7 +140,7 @@ class Predictor:
         return self._integrate(estimates, tolerance, sensitive=False)
 
     def turnovers(self, estimates: Array) -> Array:
-        """By estimate: how often a unit of it would turn over some state, at the initial state's rates."""
+        """How often a unit of each estimate would turn over some state, at the initial state's rates."""
         start, nx = self._start(estimates)[0][0], self.model.nx
         sizes = np.abs(start[:nx])
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))

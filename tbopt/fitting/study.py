@@ -311,6 +311,7 @@ def _checked_search(
 
 
 def _checked_counts(counts: str | None, period: float | None, any_counted: bool) -> str | None:
+    """How the counts are laid out in time, or None if there are none."""
     if not any_counted and counts != "cumulative":
         if counts is not None or period is not None:
             raise ProblemError("counts and period are for counts. Observe integral(...), or leave them out.")

@@ -107,6 +107,7 @@ def _spare(misfit: Misfit, left: Array) -> Array:
 
 
 def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncertainty:
+    """The standard errors and correlations of the `estimates`, and warnings on their identifiability."""
     from scipy.special import ndtri, stdtrit
 
     unknowns, jacobian = misfit.unknowns, misfit.jacobian(estimates, FINE, expected=True)

@@ -126,6 +126,7 @@ def solve_in_processes(
             workers.append(_Worker(run, study))
 
     def replace(worker: _Worker) -> None:
+        """Start another worker for one that has died, and give its points back to its run."""
         nonlocal false_starts
         worker.end()
         workers.remove(worker)

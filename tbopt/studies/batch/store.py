@@ -62,6 +62,7 @@ class Store:
                 raise
 
     def add(self, point: Case, row: Row) -> None:
+        """Append the row of `point` to the file."""
         record = {"index": point.index, "off": point.off, **row.to_dict()}
         if row.time is not None:
             record |= {"time": plain(row.time), "curves": plain(row.curves)}
