@@ -101,6 +101,7 @@ class Measuring:
         return tuple(rows)
 
     def _r0_row(self, model: Model, values: Mapping[str, float]) -> Row:
+        """The row with R0 at these `values`, or with the reason why there is none."""
         from tbopt.analysis.reproduction import generations_of
 
         assert self.r0 is not None

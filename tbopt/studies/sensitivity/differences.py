@@ -102,6 +102,7 @@ class Differences:
         return None
 
     def _vector(self, solution: Solution) -> Array:
+        """The results of `solution`, laid out as the class describes."""
         assert solution._run is not None and self._solver.found is not None
         problem, times = solution.problem, self._solution.time
         switches = self._solver.found.best.warm_start.last.mesh.switches
