@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from control_problems import AT_REST, CART, FREE, lockdown, problem, unverified, vaccination
+from scipy.integrate import solve_ivp
 
 import tbopt
 
@@ -117,6 +118,31 @@ def test_heavy_discounting_makes_the_far_future_harmless():
 def test_a_disease_that_is_absent_needs_no_control():
     solution = tbopt.solve(lockdown("I + u^2", 0, 400))
     assert solution.objective == 0 and not solution.controls["u"].any() and not solution.states["I"].any()
+
+
+def test_states_at_rest_lead_to_the_optimum_where_every_start_blows_up():
+    # The value function has the slope 2 (x^3 + sqrt(x^6 + x^2)), by the Hamilton-Jacobi-Bellman equation.
+    solution = tbopt.solve(problem(8, {"x": 1}, {"u": [-20, 20]}, {"x": "x^3 + u"}, "x^2 + u^2"))
+    assert solution.objective == pytest.approx((1 + 2**0.5 + np.arcsinh(1)) / 2, rel=2e-6)
+    assert "states at rest" in solution.recoveries[0]
+
+
+def test_a_compartment_that_starts_empty_is_followed_through_a_trough():
+    dynamics = {"S": "(100*(1 - p) - S)/5000 - S*I/50", "E": "S*I/50 - E/2", "I": "E/2 - I/4"}
+    solution = tbopt.solve(
+        problem(1500, {"S": 99, "E": 0, "I": 1}, {"p": [0, 0.9]}, dynamics, "S*I/50 + p^2/100")
+    )
+    assert "logarithms" in solution.recoveries[-1] and solution.states["E"][0] == pytest.approx(0, abs=1e-12)
+
+    def rates(time, values):
+        susceptible, exposed, infectious, _ = values
+        p, new = np.interp(time, solution.time, solution.controls["p"]), susceptible * infectious / 50
+        births = (100 * (1 - p) - susceptible) / 5000
+        return births - new, new - exposed / 2, exposed / 2 - infectious / 4, new + p**2 / 100
+
+    run = solve_ivp(rates, (0, 1500), [99, 0, 1, 0], "DOP853", rtol=1e-9, atol=1e-60, first_step=1e-3)
+    assert solution.objective == pytest.approx(run.y[3, -1], rel=1e-5)
+    assert solution.objective < 0.995 * solution.baseline_objective
 
 
 def test_starts_list_the_distinct_optima():
