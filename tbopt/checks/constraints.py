@@ -15,8 +15,8 @@ from tbopt.checks.scales import ConstraintValues, end_values, path_values
 from tbopt.common.arrays import TINY, Array, Indices
 from tbopt.model import Model
 from tbopt.simulation.ode import Run
-from tbopt.trajectory.extrema import piece_maxima
 from tbopt.trajectory.nodes import chebyshev, spread
+from tbopt.trajectory.piecewise import piece_maxima
 
 # A constraint with less relative room than this is reported as binding: ten times the default tolerance.
 _TIGHT = 1e-5

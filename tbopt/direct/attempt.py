@@ -12,7 +12,7 @@ from tbopt.direct.adaptation.round import Round, Task
 from tbopt.direct.advice import accepting_tolerance, obstacle, remedy, seems_unbounded
 from tbopt.direct.continuation import Continuation
 from tbopt.direct.guess import Guess, carried, resting_guess, simulated
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import broken_at_start, least_violation, undefined_derivative
 from tbopt.direct.recovery.sequence import Situation, recoveries
@@ -121,14 +121,14 @@ class DirectAttempt:
 
     def _begun(self, task: Task, guess: Guess, survey: Survey, deadline: Deadline) -> RefinementLoop:
         scheme = scheme_for(task.model, task.settings, guess.candidate, survey)
-        approaches, finer = [Approach.FRESH], 1
+        presets, finer = [Preset.COLD], 1
         if self._start.narrow:
-            approaches, finer = [Approach.GENTLE], _TUNING.finer_if_narrow
+            presets, finer = [Preset.COLD_LOCAL], _TUNING.finer_if_narrow
         elif scheme.saturation:
             # The usual barrier can move the time at which a compartment is used up by far, or do away with
             # it.
-            approaches = [Approach.GENTLE, Approach.FRESH]
-        loop = loop_from(task, guess, scheme, *approaches, finer=finer)
+            presets = [Preset.COLD_LOCAL, Preset.COLD]
+        loop = loop_from(task, guess, scheme, *presets, finer=finer)
         loop.begin(deadline)
         return loop
 

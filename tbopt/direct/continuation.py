@@ -12,7 +12,7 @@ import numpy as np
 
 from tbopt.common.arrays import TINY
 from tbopt.direct.adaptation.round import Prepared, Round
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form, Scheme
 from tbopt.model import Model
@@ -59,8 +59,8 @@ class Continuation:
         if (scheme.logged & ~before.logged).any() or (scheme.enforced & ~before.enforced).any():
             return None
         predicted = _extrapolated(model, [solved for solved in self.rounds if solved.solver is last.solver])
-        approaches = (Approach.PREDICTED, Approach.WARM) if predicted else (Approach.WARM,)
-        return Prepared(last.solver, predicted or last.iterate, approaches)
+        presets = (Preset.PREDICTED, Preset.WARM) if predicted else (Preset.WARM,)
+        return Prepared(last.solver, predicted or last.iterate, presets)
 
 
 def _alike(model: Model, other: Model) -> bool:

@@ -18,7 +18,7 @@ from tbopt.results.result import Show, Viewed, Width
 from tbopt.results.source import Source
 from tbopt.simulation.ensemble import LEVELS, Ensemble, statistics_of
 from tbopt.simulation.ode import Run
-from tbopt.simulation.series import Series
+from tbopt.simulation.outputs import TimeCourse
 from tbopt.solution.solution import by_name
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Simulation(Viewed):
     feasible: bool = True
     gap: Gap | None = None
     _run: Run
-    _series: Series
+    _series: TimeCourse
 
     _keys = (
         "policy horizon objective outputs decisions rules constraints feasible gap warnings time states "
@@ -92,7 +92,7 @@ class Simulation(Viewed):
         # Taking off the start may leave a time just short of a jump.
         after = asked - start + self.problem._time_rounding
         controls = self._run.policy(after)[:, : len(self.problem.controls)]
-        return self._frame(Series(asked, self._run.states(asked - start), controls))
+        return self._frame(TimeCourse(asked, self._run.states(asked - start), controls))
 
     def to_frame(self) -> "pd.DataFrame":
         """States and controls, indexed by time."""
@@ -118,7 +118,7 @@ class Simulation(Viewed):
         variant = SimulationOverDraws if "rows" in data else Simulation
         return from_fields(variant, data, source, _run=run, _series=course)
 
-    def _frame(self, series: Series) -> "pd.DataFrame":
+    def _frame(self, series: TimeCourse) -> "pd.DataFrame":
         import pandas as pd
 
         return pd.DataFrame(
@@ -202,7 +202,7 @@ class StochasticSimulation(Simulation):
         return dict(zip(self.outputs, map(spread_of, self._ensemble.totals[1:]), strict=True))
 
     @classmethod
-    def _restored_paths(cls, data: Document, source: Source, run: Run, course: Series) -> Self:
+    def _restored_paths(cls, data: Document, source: Source, run: Run, course: TimeCourse) -> Self:
         states = source.problem.states
         statistics = [
             [

@@ -22,8 +22,7 @@ from tbopt.rewrites.bounds import applied_curve
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
 from tbopt.simulation.ode import IntegrationError, Run, integrate
-from tbopt.simulation.outputs import outputs_of
-from tbopt.simulation.series import Series, final_time, series_of
+from tbopt.simulation.outputs import TimeCourse, final_time, outputs_of, time_course_of
 from tbopt.simulation.warnings import doubtful_states, ruled_by_rounding
 from tbopt.solution import Solution
 from tbopt.text.suggestions import listing
@@ -156,10 +155,10 @@ def simulate(
         "_run": reported,
     }
     if draws is not None:
-        drawn, series = draws_of(closed_loop.problem, draws, seed), series_of(model, reported)
+        drawn, series = draws_of(closed_loop.problem, draws, seed), time_course_of(model, reported)
         return over_draws(closed_loop, plan.policy, drawn, allowed, warnings, **common, _series=series)
     if paths is None:
-        return Simulation(**common, warnings=tuple(warnings), _series=series_of(model, reported))
+        return Simulation(**common, warnings=tuple(warnings), _series=time_course_of(model, reported))
     times = sde.step_times(closed_loop, run, steps)
     ensemble = run_paths(closed_loop, run, times, paths, seed, samples)
     elapsed = ensemble.time
@@ -170,7 +169,7 @@ def simulate(
         seed=int(seed),
         steps=len(times) - 1,
         scheme=sde.SCHEME,
-        _series=Series(
+        _series=TimeCourse(
             np.append(problem.start_time + elapsed[:-1], common["horizon"]),
             np.vstack([closed_loop.start(run.policy.decisions), run.states(elapsed[1:])]),
             reported.policy(elapsed)[:, : len(problem.controls)],

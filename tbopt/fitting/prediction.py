@@ -33,7 +33,7 @@ from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
-from tbopt.simulation.stiff import attempt, cvodes_options
+from tbopt.simulation.stiff import call_cvodes, cvodes_options
 from tbopt.trajectory.nodes import merge, subdivide
 
 # The integrator's tolerance while exploring, while descending from a start, and for the result.
@@ -281,7 +281,7 @@ class Predictor:
                 used = np.append(state_units, units[nx:])
                 lopsided = bool((state_units < small).any())
                 integrator = self._integrator(method._replace(lopsided=lopsided), times)
-                result = attempt(integrator, start / used, np.append(estimates, used), inputs)
+                result = call_cvodes(integrator, start / used, np.append(estimates, used), inputs)
                 runs[key] = None if result is None else result[0].reshape(-1, len(start)) * used
             return None if (rows := runs[key]) is None else (rows[:, :nx], rows[:, nx:])
 

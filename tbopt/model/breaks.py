@@ -76,7 +76,7 @@ class Breaks:
         return moving
 
     @property
-    def of_jumps(self) -> slice:
+    def discontinuity_modes(self) -> slice:
         """The places of the jumps among the modes."""
         return slice(self.point.m.numel() - len(self.floors), None)
 
@@ -87,7 +87,7 @@ class Breaks:
         columns = [part for series in self.series for part in _pieces(series, point.t, self.start_time)]
         modes[:, : len(columns)] = np.transpose(columns) if columns else 0.0
         for _ in range(self._depths.max(initial=0)):
-            modes[:, self.of_jumps] = self._applied(self._evaluate(*point._replace(m=modes))[0])
+            modes[:, self.discontinuity_modes] = self._applied(self._evaluate(*point._replace(m=modes))[0])
         return modes
 
     def slopes(self, point: Point) -> tuple[Array, Array, Array]:
@@ -179,7 +179,7 @@ class Breaks:
     @cached_property
     def _inner(self) -> Mask:
         """(jumps, jumps): those whose modes each one's argument has. They come before it."""
-        return self._uses(self.point.m)[:, self.of_jumps]
+        return self._uses(self.point.m)[:, self.discontinuity_modes]
 
     @cached_property
     def _depths(self) -> Indices:

@@ -7,7 +7,7 @@
     idle       dH/du is the same whatever the costates are, so no state depends on it
 
 H is probed along a run, across the controls' ranges. Its curvature depends on the costates. Before a solve
-they are unknown, so those of `price_signs` stand in, and a curvature that could have either sign is mixed.
+they are unknown, so those of `adjoint_signs` stand in, and a curvature that could have either sign is mixed.
 """
 
 from collections.abc import Iterable
@@ -17,12 +17,12 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import TINY, Array, Mask
+from tbopt.model.adjoint_signs import probing_adjoints
 from tbopt.model.algebra import ALGEBRA, Term, number
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.model.kinks import with_functions
 from tbopt.model.model import Model
 from tbopt.model.point import Point
-from tbopt.model.price_signs import probing_prices
 
 # The shares of each range at which H is probed. Bounds can be far wider than any sensible value.
 _LEVELS = np.array([1e-3, 0.01, 0.07, 0.25, 0.55, 0.93])
@@ -39,7 +39,7 @@ class Traits:
     def __init__(self, model: Model, along: Point, adjoints: tuple[Array, Array] | None = None) -> None:
         self._model, self._along, self._hamiltonian = model, along, Hamiltonian.of(model)
         self._adjoints: Iterable[tuple[Array, Array]] = (
-            [adjoints] if adjoints else list(probing_prices(model))
+            [adjoints] if adjoints else list(probing_adjoints(model))
         )
 
     @property

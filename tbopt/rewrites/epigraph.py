@@ -72,7 +72,7 @@ class Epigraph(Rewrite):
             return restored
         ending = self.model.at_end(run.final, run.policy.decisions, run.policy.horizon)
         running = run.objective - self.model.terminal_cost(*ending, run.integrals, ())[0].item()
-        true_run = verdict.run.costed(self.original, running)
+        true_run = verdict.run.with_objective(self.original, running)
         checks, shift = dict(verdict.checks), (true_run.objective - run.objective) / verdict.scale
         resimulation = checks["resimulation"]
         checks["resimulation"] = Check(max(resimulation.value, abs(shift)), resimulation.limit)

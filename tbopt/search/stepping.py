@@ -26,7 +26,7 @@ import numpy as np
 
 from tbopt.common.arrays import Mask
 from tbopt.model import Batch, Model
-from tbopt.simulation.runge_kutta import runge_kutta_slopes
+from tbopt.simulation.explicit import runge_kutta_slopes
 
 # In place of a number of substeps, this asks for the implicit method, which takes the second number of them.
 IMPLICIT, _IMPLICIT_SUBSTEPS = 0, 8
@@ -220,5 +220,5 @@ def _mean_modes(model: Model, middle: Any, length: Any) -> Any:
         both = [argument, casadi.densify(casadi.jacobian(argument, t))]
         value, slope = casadi.substitute(both, [t, model.point.m], [middle, modes])
         share = 0.5 + value / (length * casadi.fabs(slope) + _NO_SLOPE)
-        modes[breaks.of_jumps.start + jump] = casadi.fmin(casadi.fmax(share, 0), 1)
+        modes[breaks.discontinuity_modes.start + jump] = casadi.fmin(casadi.fmax(share, 0), 1)
     return modes

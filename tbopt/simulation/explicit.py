@@ -183,3 +183,11 @@ def _step(model: Model) -> Any:
     return casadi.Function(
         "step", inputs, [states_of(reached), casadi.densify(casadi.vcat([reached, error]))]
     )
+
+
+def runge_kutta_slopes(f: Callable[[float, Any], Any], y: Any, h: Any) -> tuple[Any, Any, Any, Any]:
+    """k1 to k4. In place of the time, `f` takes the share of the step that has passed: 0, 0.5 or 1."""
+    k1 = f(0.0, y)
+    k2 = f(0.5, y + h / 2 * k1)
+    k3 = f(0.5, y + h / 2 * k2)
+    return k1, k2, k3, f(1.0, y + h * k3)

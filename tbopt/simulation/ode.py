@@ -23,8 +23,8 @@ from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
 from tbopt.simulation.stiff import cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
-from tbopt.trajectory.extrema import Sampler, piece_maxima
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
+from tbopt.trajectory.piecewise import Sampler, piece_maxima
 
 # The first pieces, and the most that splitting may add, which bounds the work on a fast oscillation.
 _FIRST_PIECES, _MOST_NEW_PIECES = 8, 10_000
@@ -82,7 +82,7 @@ class Run(Trajectory):
         heights, when = piece_maxima(self.sampler(model, function), self.states.edges)
         return heights.max(axis=0), when[heights.argmax(axis=0), np.arange(heights.shape[1])]
 
-    def costed(self, model: Model, running: float) -> "Run":
+    def with_objective(self, model: Model, running: float) -> "Run":
         """With its peaks, and with the objective that follows from the integral of the `running` cost."""
         peaks = self.peaks
         if model.peaks.numel():
@@ -155,7 +155,7 @@ def integrate(
         edges = finer
     cost, integrals, output_integrals = np.split(totals, [1, 1 + model.nq])
     run = Run(policy, curve, values[-1, -1], np.nan, integrals, output_integrals, np.zeros(0), step_counts)
-    return run.costed(model, cost[0])
+    return run.with_objective(model, cost[0])
 
 
 def _by_piece(values: Array, degree: int) -> Array:

@@ -41,7 +41,7 @@ def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None)
     return {"reltol": tolerance, "abstol": tolerance, "max_num_steps": most_steps, **quiet, **longest}
 
 
-def attempt(integrator: Any, start: Array, constants: Array, inputs: Array) -> tuple[Array, Array] | None:
+def call_cvodes(integrator: Any, start: Array, constants: Array, inputs: Array) -> tuple[Array, Array] | None:
     """The states and the quadratures at each output time, both flat; None if CVODES fails."""
     try:
         states, _, integrals, *_ = muted("stderr", call, integrator, start, None, constants, inputs)
@@ -94,7 +94,7 @@ def cvodes(
         outputs = (times[chunk] - start).tolist()
         steps = {"max_num_steps": most_steps * (_FOR_DIGITS if (units < small).any() else 1)}
         integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options | steps)
-        result = attempt(
+        result = call_cvodes(
             integrator, state / units, np.concatenate([constants, units, [start]]), inputs[chunk]
         )
         if result is None:

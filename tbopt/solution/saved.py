@@ -19,8 +19,7 @@ from tbopt.problem import Problem
 from tbopt.results.plain import Document
 from tbopt.results.source import Source
 from tbopt.simulation.ode import IntegrationError, Run, integrate
-from tbopt.simulation.outputs import outputs_of
-from tbopt.simulation.series import Series
+from tbopt.simulation.outputs import TimeCourse, outputs_of
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
 
@@ -41,7 +40,7 @@ _NOT_KEPT: Document = {
 
 def completed_solve(
     data: Document, source: Source
-) -> tuple[Document, Run | None, Series | None, Piecewise | None]:
+) -> tuple[Document, Run | None, TimeCourse | None, Piecewise | None]:
     """A saved solve with every key that a solution needs, and its run, time course and costates.
 
     Where only the policy was saved, it is replayed, and the costates are NaN.
@@ -65,12 +64,12 @@ def completed_solve(
         run, model = replayed(problem, time, data["controls"], data["decisions"]), model_of(problem)
         defaults |= {"objective": model.sign * run.objective, "outputs": outputs_of(model, run)}
         controls = _columns(problem, "controls", data["controls"], len(time))
-        course = Series(time, run.states(time - problem.start_time), controls)
+        course = TimeCourse(time, run.states(time - problem.start_time), controls)
         costates = np.full_like(course.states, math.nan)
     return {**defaults, **data}, run, course, _joined(problem, time, costates)
 
 
-def recorded(data: Document, source: Source) -> tuple[Run, Series]:
+def recorded(data: Document, source: Source) -> tuple[Run, TimeCourse]:
     """The run and the time course with the saved states. Its integrals were not saved, and are never read.
 
     Raises `ProblemError` if the problem is foreign, and the policy gives other results in it.
@@ -93,7 +92,7 @@ def recorded(data: Document, source: Source) -> tuple[Run, Series]:
             f"{source.path}: its policy gives other results in {problem.origin}. "
             "Give the problem that it came from, with the same scenario and values."
         )
-    return run, Series(time, states, controls)
+    return run, TimeCourse(time, states, controls)
 
 
 def replayed(

@@ -19,8 +19,7 @@ from tbopt.problem import Problem
 from tbopt.results.plain import Document, fields_of, from_fields, restored
 from tbopt.results.result import Show, Viewed, Width
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
-from tbopt.simulation.outputs import outputs_of
-from tbopt.simulation.series import Series, series_of
+from tbopt.simulation.outputs import TimeCourse, outputs_of, time_course_of
 from tbopt.solution.phases import Phase, phases_of
 from tbopt.solution.sentences import (
     BEST_OF_MANY,
@@ -163,7 +162,7 @@ class Solution(Viewed):
         )
         # Taking off the start may leave a time just short of a jump.
         controls = policy(elapsed + self.problem._time_rounding)[:, : len(self.problem.controls)]
-        return self._frame(Series(asked, states, controls))
+        return self._frame(TimeCourse(asked, states, controls))
 
     def to_frame(self) -> "pd.DataFrame":
         """The series, indexed by time. The costate of S is the column "costate(S)"."""
@@ -216,7 +215,7 @@ class Solution(Viewed):
         solution = from_fields(cls, data, source, local_optima=tuple(optima), **curves)
         return solution._with_saved(data, course, source)
 
-    def _with_saved(self, data: Document, course: Series | None, source: "Source") -> Self:
+    def _with_saved(self, data: Document, course: TimeCourse | None, source: "Source") -> Self:
         """Fill the caches with the saved time course and phases, which a replay could only approach."""
         if self._run is not None:
             vars(self).update(_series=course, _resolved=self._run)
@@ -336,12 +335,12 @@ class Solution(Viewed):
             return run
 
     @cached_property
-    def _series(self) -> Series:
+    def _series(self) -> TimeCourse:
         if self._run is None:
-            return Series(
+            return TimeCourse(
                 *(np.zeros(s) for s in (0, (0, len(self.problem.states)), (0, len(self.problem.controls))))
             )
-        return series_of(self._model, self._resolved)
+        return time_course_of(self._model, self._resolved)
 
     @cached_property
     def _baseline(self) -> Run | None:
@@ -361,13 +360,13 @@ class Solution(Viewed):
             times - self.problem.start_time
         )
 
-    def _frame(self, series: Series) -> "pd.DataFrame":
+    def _frame(self, series: TimeCourse) -> "pd.DataFrame":
         import pandas as pd
 
         names, values = self._columns(series)
         return pd.DataFrame(values[:, 1:], index=pd.Index(series.time, name=names[0]), columns=names[1:])
 
-    def _columns(self, series: Series) -> tuple[list[str], Array]:
+    def _columns(self, series: TimeCourse) -> tuple[list[str], Array]:
         states = list(self.problem.states)
         names = ["t", *states, *self.problem.controls, *(f"costate({name})" for name in states)]
         return names, np.column_stack(

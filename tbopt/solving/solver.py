@@ -21,8 +21,7 @@ from tbopt.problem import Problem
 from tbopt.rewrites import Pipeline
 from tbopt.search.multistart import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
-from tbopt.simulation.outputs import outputs_of
-from tbopt.simulation.series import final_time
+from tbopt.simulation.outputs import final_time, outputs_of
 from tbopt.simulation.warnings import doubtful_states, idle_controls
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solving.existence import Existence

@@ -20,7 +20,7 @@ from tbopt.common.arrays import Array
 from tbopt.model import Model, Point
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import end_gradient
-from tbopt.simulation.runge_kutta import runge_kutta_slopes
+from tbopt.simulation.explicit import runge_kutta_slopes
 from tbopt.trajectory import Piecewise
 from tbopt.trajectory.nodes import spread
 

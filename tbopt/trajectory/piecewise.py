@@ -7,6 +7,7 @@ of s in [-1, 1] are well enough conditioned. SciPy has such polynomials too, but
 than a whole solve.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,16 @@ _SAFETY, _FEWEST_PARTS, _MOST_PARTS = 1.2, 2, 6
 # As a share of the horizon. Splitting would never end at a singularity.
 _SHORTEST_SPLIT = 1e-10
 # Roots are bracketed by this many samples for each degree. False position then needs few iterations.
-_SAMPLES_PER_DEGREE, _ITERATIONS = 4, 5
+_SAMPLES_PER_DEGREE, _ROOT_ITERATIONS = 4, 5
+# Maxima are bracketed by four samples for each degree of a run's polynomials, so that none lies between two.
+_PEAK_SAMPLES = chebyshev(24)
+# Each grid narrows the bracket fourfold, and so the error of a smooth maximum sixteenfold.
+_ZOOM, _ZOOMS = np.linspace(0, 1, 9), 7
+# A generous bound on how far a maximum rises above its sample, as a share of the range in its piece.
+_MOST_RISE = 0.2
+
+# From pieces (n,) and times (n, k) in them, to values (n, k, columns).
+Sampler = Callable[[Indices, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +140,37 @@ class Piecewise:
         polynomials = self.coefficients[pieces, :, columns]
         root = low
         # False position never leaves its bracket.
-        for _ in range(_ITERATIONS if len(pieces) else 0):
+        for _ in range(_ROOT_ITERATIONS if len(pieces) else 0):
             root = low + (high - low) * at_low / (at_low - at_high)
             value = (powers(root, self.degree + 1) * polynomials).sum(axis=1) - levels[columns]
             replaces_low = (value > 0) == (at_low > 0)
             low, at_low = np.where(replaces_low, root, low), np.where(replaces_low, value, at_low)
             high, at_high = np.where(replaces_low, high, root), np.where(replaces_low, at_high, value)
         return np.asarray(self.edges[pieces] + root * np.diff(self.edges)[pieces])
+
+
+def piece_maxima(sample: Sampler, edges: Array, level: float | None = None) -> tuple[Array, Array]:
+    """The largest value of a smooth function in each piece, and its time. Both are (pieces, columns).
+
+    A sample above both its neighbours brackets a maximum. If that could reach `level` or the column's highest
+    sample, a grid search narrows the bracket: it needs no derivative, and treats all pieces in one call.
+    """
+    pieces, times = np.arange(len(edges) - 1), spread(edges, _PEAK_SAMPLES)
+    values = sample(pieces, times)
+    heights, when = values.max(axis=1), np.take_along_axis(times, values.argmax(axis=1), axis=1)
+    threshold = heights.max(axis=0) if level is None else np.minimum(heights.max(axis=0), level)
+    padded = np.pad(values, ((0, 0), (1, 1), (0, 0)), constant_values=-np.inf)
+    summits = (values >= padded[:, :-2]) & (values > padded[:, 2:])
+    summits &= values + _MOST_RISE * np.ptp(values, axis=1, keepdims=True) > threshold
+    for column in np.flatnonzero(summits.any(axis=(0, 1))):
+        homes, top = np.nonzero(summits[:, :, column])
+        grid, rows = times[homes], np.arange(len(homes))
+        for _ in range(_ZOOMS):
+            low, high = grid[rows, np.maximum(top - 1, 0)], grid[rows, np.minimum(top + 1, grid.shape[1] - 1)]
+            grid = low[:, None] * (1 - _ZOOM) + high[:, None] * _ZOOM
+            closer = sample(homes, grid)[:, :, column]
+            top = closer.argmax(axis=1)
+        np.maximum.at(heights[:, column], homes, closer[rows, top])
+        won = closer[rows, top] == heights[homes, column]
+        when[homes[won], column] = grid[rows, top][won]
+    return heights, when

@@ -81,7 +81,7 @@ def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
         except IntegrationError:
             return mesh, guess
         guess = replace(guess, candidate=replace(candidate, states=run.states))
-        corners, mesh = _corners(model, mesh, guess.candidate, levels), mesh.with_anchors({})
+        corners, mesh = _corners(model, mesh, guess.candidate, levels), mesh.with_state_events({})
     anchors = {}
     for state, time, length in corners:
         if (existing := _anchor_of(mesh, state, time, length)) is None:
@@ -90,7 +90,7 @@ def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
             around = np.sort(np.append(around[(around > 0) & (around < mesh.horizon)], time))
             mesh = mesh.with_edges(np.append(clear_of(mesh.edges, around), around))
         anchors[existing or time] = state
-    return mesh.with_anchors(anchors), guess
+    return mesh.with_state_events(anchors), guess
 
 
 def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> list[tuple[int, float, float]]:
@@ -99,7 +99,7 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
     for i in np.flatnonzero(np.isfinite(levels) & ~mesh.scheme.logged).tolist():
         state = Piecewise(curve.edges, curve.coefficients[:, :, [i]])
         # Rounding can hide a crossing at an edge from the pieces at both sides.
-        at_anchors = mesh.knots[mesh.anchors == i]
+        at_anchors = mesh.knots[mesh.event_states == i]
         times = np.sort(
             np.append(
                 state.crossings(levels[[i]]), at_anchors[np.isclose(state(at_anchors)[:, 0], levels[i])]
@@ -117,5 +117,5 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
 
 def _anchor_of(mesh: Mesh, state: int, time: float, length: float) -> float | None:
     return next(
-        iter(mesh.knots[(mesh.anchors == state) & (np.abs(mesh.knots - time) < length)].tolist()), None
+        iter(mesh.knots[(mesh.event_states == state) & (np.abs(mesh.knots - time) < length)].tolist()), None
     )

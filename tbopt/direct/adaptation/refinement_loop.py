@@ -21,7 +21,7 @@ from tbopt.direct.adaptation.round import Prepared, Round, Task
 from tbopt.direct.adaptation.switches import SWITCH_GAIN, with_new_switches
 from tbopt.direct.guess import Guess, improved
 from tbopt.direct.nlp.ipopt import IpoptResult
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
 from tbopt.rewrites import Rewrite
 
@@ -94,7 +94,7 @@ class RefinementLoop:
         self.stop: Stop | None = None
         self.failure: IpoptResult | None = None
         self._first, self._neighbour = first, neighbour
-        self._target = first.solver.aim
+        self._target = first.solver.target
         self._switch_tries, self._precision = 0, 1.0
 
     @property
@@ -178,16 +178,16 @@ class RefinementLoop:
             if tried and self._gains(tried, last, SWITCH_GAIN):
                 return self._keep(tried)
         if len(finer.switches):
-            finer = replace(finer, pins=None) if fruitless else finer
-            if isinstance(moved := self._solve_on(finer, last, deadline, Approach.TRIAL), Round):
+            finer = replace(finer, active_bounds=None) if fruitless else finer
+            if isinstance(moved := self._solve_on(finer, last, deadline, Preset.WARM_BRIEF), Round):
                 return self._keep(moved)
             finer = finer.with_switches(np.zeros(0))
         bold = (
-            [Approach.BOLD]
+            [Preset.WARM_ADAPTIVE]
             if finer.scheme.in_form(last.model, Form.BERNSTEIN).any() and not fruitless
             else []
         )
-        return self._keep(self._solve_on(finer, last, deadline, *bold, Approach.WARM, Approach.CAUTIOUS))
+        return self._keep(self._solve_on(finer, last, deadline, *bold, Preset.WARM, Preset.SAFEGUARDED))
 
     def _polish(self, deadline: Deadline) -> None:
         """Spend rounds on what the checks hardly feel: the digits of a flat control, and switching times."""
@@ -200,7 +200,7 @@ class RefinementLoop:
             finer = refine(self.task.original, errors, last.verdict, prune=self._inherited)
             # IPOPT is slow when the finer mesh moves the optimum far along a nearly level floor, as where a
             # pulse can slide. That is just where the checks understate the error, so it gets a second try.
-            polished = self._solve_on(finer, last, deadline, Approach.WARM, Approach.CAUTIOUS)
+            polished = self._solve_on(finer, last, deadline, Preset.WARM, Preset.SAFEGUARDED)
             if not isinstance(polished, Round):
                 break
             self.done.append(polished)
@@ -210,13 +210,13 @@ class RefinementLoop:
             self.done += filter(None, [self._with_exact_switches(switched, best, deadline)])
 
     def _with_exact_switches(self, switched: Mesh, last: Round, deadline: Deadline) -> Round | None:
-        if not isinstance(pinned := self._solve_on(switched, last, deadline, Approach.TRIAL), Round):
+        if not isinstance(pinned := self._solve_on(switched, last, deadline, Preset.WARM_BRIEF), Round):
             return None
         if not last.model.constrained or pinned.error < max(last.error, self._target):
             return pinned
         # Pins can leave a constraint's multiplier undetermined. Without them, the switches now stay in place.
-        unpinned = replace(pinned.mesh, pins=None)
-        freed = self._solve_on(unpinned, pinned, deadline, Approach.TRIAL, error=last.error)
+        unpinned = replace(pinned.mesh, active_bounds=None)
+        freed = self._solve_on(unpinned, pinned, deadline, Preset.WARM_BRIEF, error=last.error)
         return freed if isinstance(freed, Round) else None
 
     @property
@@ -230,7 +230,7 @@ class RefinementLoop:
         )
 
     def _solve_on(
-        self, mesh: Mesh, last: Round, deadline: Deadline, *approaches: Approach, error: float | None = None
+        self, mesh: Mesh, last: Round, deadline: Deadline, *presets: Preset, error: float | None = None
     ) -> Round | IpoptResult | Stop:
         if too_large(last.model, mesh):
             return Stop.MESH_TOO_LARGE
@@ -242,7 +242,7 @@ class RefinementLoop:
         guess = improved(last.rewrite, last.guess, last.residuals)
         mesh, guess = anchored(last.model, mesh.following(last.model, guess.candidate.policy), guess)
         program = self.task.prepare(
-            mesh, guess, self._target, *approaches, error=error or last.error, precision=self._precision
+            mesh, guess, self._target, *presets, error=error or last.error, precision=self._precision
         )
         return self.task.solve(program, deadline, last)
 
@@ -255,12 +255,10 @@ class RefinementLoop:
             self.stop, self.failure = Stop.OUT_OF_TIME if result.timed_out else Stop.IPOPT_FAILED, result
 
 
-def loop_from(
-    task: Task, guess: Guess, scheme: Scheme, *approaches: Approach, finer: int = 1
-) -> RefinementLoop:
+def loop_from(task: Task, guess: Guess, scheme: Scheme, *presets: Preset, finer: int = 1) -> RefinementLoop:
     """Set a loop up on the first mesh, with each interval cut into `finer` parts."""
     mesh = first_mesh(task.model, task.settings, scheme, guess, finer)
     if task.settings.mesh is None:
         mesh, guess = anchored(task.model, mesh, guess)
     target = FIRST_TARGET if task.settings.mesh is None else min(FIRST_TARGET, task.settings.tolerance)
-    return RefinementLoop(task, task.prepare(mesh, guess, target, *approaches))
+    return RefinementLoop(task, task.prepare(mesh, guess, target, *presets))

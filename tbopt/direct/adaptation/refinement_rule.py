@@ -159,7 +159,7 @@ def enforcing(mesh: Mesh, original: Model, last: Round) -> Mesh:
     """Put the limits that the last round broke into the scheme of `mesh`."""
     enforced = mesh.scheme.enforced.copy()
     for i, name in enumerate(original.path.names if last.verdict.run else ()):
-        enforced[i] |= last.verdict.constraints[name].violation > last.solver.aim
+        enforced[i] |= last.verdict.constraints[name].violation > last.solver.target
     return replace(mesh, scheme=replace(mesh.scheme, enforced=enforced))
 
 

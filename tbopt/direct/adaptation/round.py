@@ -14,7 +14,7 @@ from tbopt.common.deadline import Deadline
 from tbopt.direct.guess import Guess
 from tbopt.direct.nlp.collocation import Collocation, to_collocation
 from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import scales_for
@@ -79,11 +79,11 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A program that is ready to run, and the approaches to try in turn."""
+    """A program that is ready to run, and the presets to try in turn."""
 
     solver: Ipopt
     start: Iterate
-    approaches: tuple[Approach, ...]
+    presets: tuple[Preset, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ class Task:
         mesh: Mesh,
         guess: Guess,
         target: float,
-        *approaches: Approach,
+        *presets: Preset,
         error: float = 1.0,
         elastic: bool = False,
         precision: float = 1.0,
@@ -126,16 +126,16 @@ class Task:
             per_value = error * OBJECTIVE_SIZE / transcription.controls.size
             barrier = float(np.clip(per_value, _LEAST_BARRIER, _MOST_BARRIER))
         start = to_iterate(model, transcription, guess.candidate, barrier)
-        return Prepared(Ipopt(transcription, self.settings, target, barrier, precision), start, approaches)
+        return Prepared(Ipopt(transcription, self.settings, target, barrier, precision), start, presets)
 
     def run_ipopt(self, program: Prepared, deadline: Deadline, backoff: Array | None = None) -> IpoptResult:
-        """Try the program's approaches in turn, until one converges or the time runs out."""
+        """Try the program's presets in turn, until one converges or the time runs out."""
         solver, model = program.solver, self.model
-        for approach in program.approaches:
+        for preset in program.presets:
             # IPOPT looks at the clock only between its iterations.
             if (early := deadline.leaving(solver.work(0) / 2)).passed:
                 return IpoptResult(program.start, np.nan, OUT_OF_TIME, 0)
-            result = self._recorded(solver, solver.run(model, program.start, approach, early, backoff))
+            result = self._recorded(solver, solver.run(model, program.start, preset, early, backoff))
             deadline.spend(solver.work(result.iterations), ran_out=result.timed_out)
             if result.converged or result.timed_out:
                 return result
@@ -159,7 +159,7 @@ class Task:
         result = self.run_ipopt(program, deadline, backoff)
         if not result.converged:
             return result
-        tolerance = solver.aim / solver.precision
+        tolerance = solver.target / solver.tightening
         collocation = to_collocation(self.model, solver.transcription, result.iterate, tolerance, backoff)
         measured = residuals(self.model, collocation.candidate)
         if measured.objective_scale == NO_SCALE:
@@ -171,7 +171,7 @@ class Task:
             collocation, measured = replace(collocation, candidate=cleared), residuals(self.model, cleared)
         step_counts = like.verdict.run.step_counts if like and like.verdict.run else None
         # The re-run is never coarser than the target, so that it guides the next mesh alike at any tolerance.
-        strictest = min(solver.aim, self.settings.tolerance)
+        strictest = min(solver.target, self.settings.tolerance)
         answer, verdict = self.rewrite.verified(collocation.candidate, strictest, measured, step_counts)
         verdict = verdict.at(self.settings.tolerance)
         self.history[-1] |= {"objective": self.original.sign * answer.objective, "error": verdict.accuracy}

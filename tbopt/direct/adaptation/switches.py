@@ -60,7 +60,7 @@ def with_new_switches(last: Round, finer: Mesh, errors: ErrorEstimate | None = N
     needless = beside[mesh.interval_of(finer.edges)] & ~np.isin(finer.edges, mesh.edges)
     needless |= np.abs(finer.edges[:, None] - new).min(axis=1) < _CLEARING * mesh.horizon
     switched = finer.with_edges(clear_of(finer.edges[~needless], new)).with_switches(times)
-    return replace(switched, pins=_pins(last, switched))
+    return replace(switched, active_bounds=_pins(last, switched))
 
 
 def _pins(last: Round, switched: Mesh) -> Array:
@@ -94,7 +94,7 @@ def switching_times(mesh: Mesh, policy: Policy, controls: Mask, sizes: Array) ->
 
     steps = np.abs(policy(mesh.switches) - policy(mesh.switches, from_left=True))[:, controls] / units
     times = mesh.switches[(steps > _LEAST_SWITCH).any(axis=1)].tolist()
-    taken = np.isin(edges, times) | np.isin(edges, mesh.knots[~mesh.movable | (mesh.ties >= 0)])
+    taken = np.isin(edges, times) | np.isin(edges, mesh.knots[~mesh.movable | (mesh.events >= 0)])
 
     # Window k covers the intervals k + 1 and k + 2, and is judged by the two beside them.
     before, after = values[:-3, -1], values[3:, 0]

@@ -155,7 +155,7 @@ def _moved_mesh(model: Model, program: Transcription, variables: Array, decision
     knots[program.mesh.movable] = variables[program.movable] * program.time_unit
     pressed = (bound for bound in model.durations if abs(bound / knots[-1] - 1) <= _HORIZON_GAP)
     knots[-1] = next(pressed, knots[-1])
-    if (tied := program.mesh.ties >= 0).any() and len(breaks := model.break_times(knots[-1], decisions)):
+    if (tied := program.mesh.events >= 0).any() and len(breaks := model.break_times(knots[-1], decisions)):
         # IPOPT leaves such a knot a little way off its break, where the re-run would find a sliver.
         nearest = breaks[np.abs(breaks - knots[tied, None]).argmin(axis=1)]
         knots[tied] = np.where(

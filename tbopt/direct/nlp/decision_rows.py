@@ -58,8 +58,8 @@ def sign_block(model: Model, layout: Layout) -> Block:
 
 
 def sign_bounds(model: Model, layout: Layout) -> tuple[Array, Array]:
-    breaks, ties = model.breaks, layout.mesh.ties
-    on = np.repeat(layout.modes[:-1, None, breaks.of_jumps][..., breaks.moving] > 0, 2, axis=1)
+    breaks, ties = model.breaks, layout.mesh.events
+    on = np.repeat(layout.modes[:-1, None, breaks.discontinuity_modes][..., breaks.moving] > 0, 2, axis=1)
     low, high = np.where(on, -_RELIEF, -np.inf), np.where(on, np.inf, _RELIEF)
     for knot in np.flatnonzero(ties >= 0):
         step = breaks.moving[: ties[knot]].sum()

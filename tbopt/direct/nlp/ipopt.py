@@ -9,7 +9,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import GRACE, Deadline
-from tbopt.direct.nlp.ipopt_options import COMMON, Approach, ordering, steering, stopping
+from tbopt.direct.nlp.ipopt_options import COMMON, Preset, ordering, steering, stopping
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
@@ -22,8 +22,8 @@ from tbopt.model.threads import muted
 if TYPE_CHECKING:
     from tbopt.direct.nlp.condensed import Condensed
 
-# Each path inequality is eased by this share of the aim. A state that rests on its limit then still has room,
-# without which the barrier has no centre and the multipliers no bound.
+# Each path inequality is eased by this share of the target. A state that rests on its limit then still has
+# room, without which the barrier has no centre and the multipliers no bound.
 _RELIEF = 0.01
 # With fewer nonzeros in its Jacobian, IPOPT has solved the whole program before SciPy is imported.
 _LARGE = 50_000
@@ -66,18 +66,23 @@ def worth_condensing(program: Transcription) -> bool:
 
 
 class Ipopt:
-    """IPOPT for one transcription, set up once for each approach.
+    """IPOPT for one transcription, set up once for each preset.
 
-    It goes far enough for a solution whose relative error is `aim`, or `precision` times further.
+    It goes far enough for a solution whose relative error is `target`, or `tightening` times further.
     A warm start begins with `barrier`.
     """
 
     def __init__(
-        self, transcription: Transcription, settings: Settings, aim: float, barrier: float, precision: float
+        self,
+        transcription: Transcription,
+        settings: Settings,
+        target: float,
+        barrier: float,
+        tightening: float,
     ) -> None:
-        self.transcription, self.aim = transcription, aim
-        self._settings, self._barrier, self.precision = settings, barrier, precision
-        self._solvers: dict[tuple[Approach, Condensed | None], tuple[Any, float]] = {}
+        self.transcription, self.target = transcription, target
+        self._settings, self._barrier, self.tightening = settings, barrier, tightening
+        self._solvers: dict[tuple[Preset, Condensed | None], tuple[Any, float]] = {}
         self.condensed: Condensed | None = None
         if worth_condensing(transcription):
             from tbopt.direct.nlp import condensed
@@ -92,7 +97,9 @@ class Ipopt:
         # A reformulation's constraints on its corners have room of their own, and easing them would bias the
         # cost.
         users = np.isin(model.path.names, list(model.problem.equations.constraints))
-        relief[program.path_rows] = _RELIEF * self.aim / self.precision * users[program.mesh.scheme.enforced]
+        relief[program.path_rows] = (
+            _RELIEF * self.target / self.tightening * users[program.mesh.scheme.enforced]
+        )
         if backoff is not None:
             relief[program.path_rows] -= backoff[: len(model.path)][program.mesh.scheme.enforced]
             relief[program.opening_rows] -= backoff[program.opened[1]]
@@ -111,17 +118,17 @@ class Ipopt:
         self,
         model: Model,
         start: Iterate,
-        approach: Approach,
+        preset: Preset,
         deadline: Deadline,
         backoff: Array | None = None,
     ) -> IpoptResult:
         # The time limit is fixed when a solver is made, so make a new one when that no longer suits.
         allowed = float(np.clip(deadline.remaining, _SHORTEST_LIMIT, _LONGEST_LIMIT))
         condensed, constants = self.condensed, self.transcription.constants(model)
-        solver, limit = self._solvers.get((approach, condensed), (None, 0.0))
+        solver, limit = self._solvers.get((preset, condensed), (None, 0.0))
         if not allowed / 2 < limit < allowed + GRACE / 10:
-            solver = self._make(model, approach, allowed)
-            self._solvers[approach, condensed] = solver, allowed
+            solver = self._make(model, preset, allowed)
+            self._solvers[preset, condensed] = solver, allowed
         first = condensed.restricted(start, constants) if condensed else start
         bounds = (
             bound[len(start.variables) - len(first.variables) :] for bound in self.bounds(model, backoff)
@@ -146,14 +153,14 @@ class Ipopt:
     def _smooth(self, model: Model) -> bool:
         return not self.transcription.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
 
-    def _make(self, model: Model, approach: Approach, seconds: float) -> Any:
+    def _make(self, model: Model, preset: Preset, seconds: float) -> Any:
         settings, program = self._settings, self.transcription
         functions = (self.condensed or program).functions
-        rough = approach is Approach.FRESH and settings.mesh is None
+        rough = preset is Preset.COLD and settings.mesh is None
         ipopt = COMMON | ordering(model) | {"max_wall_time": seconds}
-        ipopt |= steering(approach, self._barrier, smooth=self._smooth(model))
-        ipopt |= stopping(program, approach, self.aim, self.precision, rough=rough)
-        if program.mesh.scheme.saturation and approach is Approach.GENTLE:
+        ipopt |= steering(preset, self._barrier, smooth=self._smooth(model))
+        ipopt |= stopping(program, preset, self.target, self.tightening, rough=rough)
+        if program.mesh.scheme.saturation and preset is Preset.COLD_LOCAL:
             ipopt["max_iter"] *= _LONGER_IF_SATURATING
         if settings.max_iterations is not None:
             ipopt["max_iter"] = int(settings.max_iterations)

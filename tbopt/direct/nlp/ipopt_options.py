@@ -75,32 +75,32 @@ _ROW_FLOOR, _GRADIENT_FLOOR, _BARRIER_FLOOR = 1e-9, 1e-10, 1e-11
 _UNDERSHOOT, _HEAD_START = 100, 5
 
 
-class Approach(Enum):
+class Preset(Enum):
     """How much IPOPT may trust its start."""
 
     # A simulation, without multipliers.
-    FRESH = auto()
+    COLD = auto()
     # A simulation in a valley so narrow that a usual first barrier would push it out.
-    GENTLE = auto()
+    COLD_LOCAL = auto()
     # A solution on another mesh, or of a neighbouring problem.
     WARM = auto()
     # The same, with a barrier that adapts. That saves a quarter of the iterations, or else is given up.
-    BOLD = auto()
+    WARM_ADAPTIVE = auto()
     # The same, for a step that can be done without, and so is given up early.
-    TRIAL = auto()
+    WARM_BRIEF = auto()
     # An extrapolation from the last optima of a scan.
     PREDICTED = auto()
-    # After another approach has failed: with all of IPOPT's safeguards.
-    CAUTIOUS = auto()
+    # After another preset has failed: with all of IPOPT's safeguards.
+    SAFEGUARDED = auto()
 
 
-# Several times the iterations that each approach usually takes. Past that, the next one is the better bet.
+# Several times the iterations that each preset usually takes. Past that, the next one is the better bet.
 _ITERATIONS = {
-    Approach.WARM: 200,
-    Approach.BOLD: 70,
-    Approach.TRIAL: 50,
-    Approach.PREDICTED: 20,
-    Approach.CAUTIOUS: 400,
+    Preset.WARM: 200,
+    Preset.WARM_ADAPTIVE: 70,
+    Preset.WARM_BRIEF: 50,
+    Preset.PREDICTED: 20,
+    Preset.SAFEGUARDED: 400,
 }
 _COLD_ITERATIONS, _SMOOTH_WARM_ITERATIONS = 300, 60
 
@@ -122,26 +122,26 @@ def _has_sparse_rates(model: Model) -> bool:
     return bool(np.bincount(rows, minlength=model.nx).min() < _SPARSE * model.nx)
 
 
-def steering(approach: Approach, barrier: float, *, smooth: bool) -> dict[str, Any]:
+def steering(preset: Preset, barrier: float, *, smooth: bool) -> dict[str, Any]:
     """How IPOPT begins and lowers its barrier. A warm start begins with `barrier`."""
     options: dict[str, Any] = {
-        "max_iter": _ITERATIONS.get(approach, _COLD_ITERATIONS),
+        "max_iter": _ITERATIONS.get(preset, _COLD_ITERATIONS),
         "mu_init": _FIRST_BARRIER,
     }
-    if approach is Approach.CAUTIOUS:
+    if preset is Preset.SAFEGUARDED:
         return options | _SAFEGUARDS
     options["nlp_scaling_method"] = "none"
-    if approach is Approach.GENTLE:
+    if preset is Preset.COLD_LOCAL:
         gently = dict.fromkeys(("mu_init", "bound_push", "bound_frac"), _GENTLE_BARRIER)
         return options | gently | {"bound_mult_init_method": "mu-based"}
     # Adapting the barrier is the faster way where the program is smooth. Elsewhere it may lose its way.
     options |= {"mu_strategy": "adaptive", "fast_step_computation": "yes"} if smooth else {}
-    if approach is Approach.BOLD:
+    if preset is Preset.WARM_ADAPTIVE:
         options |= {"mu_strategy": "adaptive", "mu_max": _BOLD_RISE * barrier}
-    if approach is Approach.FRESH:
+    if preset is Preset.COLD:
         return options
     # A slack and its multiplier start where the barrier would put them, unless the start is nearly exact.
-    exact = smooth or approach is Approach.PREDICTED
+    exact = smooth or preset is Preset.PREDICTED
     options |= {
         "warm_start_init_point": "yes",
         "warm_start_bound_push": _NO_PUSH,
@@ -151,16 +151,16 @@ def steering(approach: Approach, barrier: float, *, smooth: bool) -> dict[str, A
         "warm_start_mult_bound_push": _NO_PUSH if exact else barrier,
         "mu_init": barrier,
     }
-    if approach is Approach.PREDICTED:
+    if preset is Preset.PREDICTED:
         return options | {"mu_strategy": "monotone"}
-    return options | ({"max_iter": _SMOOTH_WARM_ITERATIONS} if smooth and approach is Approach.WARM else {})
+    return options | ({"max_iter": _SMOOTH_WARM_ITERATIONS} if smooth and preset is Preset.WARM else {})
 
 
 def stopping(
-    program: Transcription, approach: Approach, aim: float, precision: float, *, rough: bool
+    program: Transcription, preset: Preset, target: float, tightening: float, *, rough: bool
 ) -> dict[str, float]:
-    """How far IPOPT goes for a relative error of `aim`, or `precision` times further."""
-    tolerance, scheme, flattest = aim / precision, program.mesh.scheme, program.scales.flattest
+    """How far IPOPT goes for a relative error of `target`, or `tightening` times further."""
+    tolerance, scheme, flattest = target / tightening, program.mesh.scheme, program.scales.flattest
     share = min(1, _USUAL_INTERVALS / program.mesh.intervals)
     by_curvature = float(np.clip(OBJECTIVE_SIZE * flattest, _LEAST_BARRIER, _MOST_BARRIER))
     barrier = tolerance * (by_curvature if flattest else _LINEAR_BARRIER)
@@ -174,9 +174,9 @@ def stopping(
     options = {
         "tol": gradients,
         "compl_inf_tol": barrier,
-        "constr_viol_tol": max(rows, _ROW_FLOOR / precision),
+        "constr_viol_tol": max(rows, _ROW_FLOOR / tightening),
     }
     options["mu_min"] = min(barrier / _UNDERSHOOT, _BARRIER_FLOOR)
-    if approach is Approach.PREDICTED:
+    if preset is Preset.PREDICTED:
         options["mu_init"] = min(barrier, tolerance) / _HEAD_START
     return options

@@ -83,19 +83,22 @@ class Mesh:
 
     `knots` are the edges that mean something: both ends, the edges of hold periods, the model's breaks,
     the corners of limits, and switching times. The optimiser moves those that are `movable`, and the edges
-    between two knots keep their proportions. `ties` has, for a knot that moves with the decisions, the step
-    of which it is the root, -2 - i for one that is anchored to state i, and -1 for the others. `decisions`
-    are the controls for which those knots were placed. `pins` (intervals, controls) is -1 or 1 where a
-    control is kept on its lower or upper bound, and else 0.
+    between two knots keep their proportions.
+
+    Attributes:
+        events: (knots,) what places each knot: the number of the step of which it is a root, -2 - i for a
+            state event, at which state i reaches a given level, and otherwise -1.
+        decisions: The controls for which the roots of those steps were found.
+        active_bounds: (intervals, controls) -1 or 1 where a control is fixed at its lower or upper bound.
     """
 
     scheme: Scheme
     edges: Array
     knots: Array
     movable: Mask
-    ties: Indices
+    events: Indices
     decisions: Array
-    pins: Array | None = None
+    active_bounds: Array | None = None
 
     @classmethod
     def covering(cls, model: Model, scheme: Scheme, edges: Array, decisions: Array | None = None) -> "Mesh":
@@ -112,15 +115,15 @@ class Mesh:
             )
         if model.breaks and model.duration is None:
             knots = np.append(knots[knots < (1 - _SHARED) * horizon], horizon)
-        ties = np.full(len(knots), -1)
+        events = np.full(len(knots), -1)
         if model.breaks.moving.any():
             times, jumps = model.breaks.roots(model.at(0.0, (), decisions, horizon), horizon)
             times, jumps = (part[np.append(model.breaks.moving, False)[jumps]] for part in (times, jumps))
             own = apart(knots, times, _SHARED * horizon)
             order = np.argsort(np.append(knots, times[own]))
-            knots, ties = np.append(knots, times[own])[order], np.append(ties, jumps[own])[order]
-        movable = ((knots == horizon) & (model.duration is None)) | (ties >= 0)
-        return cls(scheme, merge(knots, clear_of(edges, knots)), knots, movable, ties, decisions)
+            knots, events = np.append(knots, times[own])[order], np.append(events, jumps[own])[order]
+        movable = ((knots == horizon) & (model.duration is None)) | (events >= 0)
+        return cls(scheme, merge(knots, clear_of(edges, knots)), knots, movable, events, decisions)
 
     def following(self, model: Model, policy: Policy) -> "Mesh":
         """With its knots at the breaks that the decisions and the horizon of `policy` give."""
@@ -134,7 +137,10 @@ class Mesh:
         switches = self.switches * stretch
         mesh = mesh.with_switches(switches[apart(mesh.knots, switches, _SHARED * policy.horizon)])
         return replace(
-            mesh, pins=None if self.pins is None else self.pins[self.interval_of(mesh.middles / stretch)]
+            mesh,
+            active_bounds=None
+            if self.active_bounds is None
+            else self.active_bounds[self.interval_of(mesh.middles / stretch)],
         )
 
     @property
@@ -170,17 +176,17 @@ class Mesh:
     @property
     def switches(self) -> Array:
         """The knots before the horizon that are free to move."""
-        return np.asarray(self.knots[:-1][(self.movable & (self.ties == -1))[:-1]])
+        return np.asarray(self.knots[:-1][(self.movable & (self.events == -1))[:-1]])
 
     @property
-    def anchors(self) -> Indices:
+    def event_states(self) -> Indices:
         """(knots,) the state to which each is anchored; negative for none."""
-        return -2 - self.ties
+        return -2 - self.events
 
     @property
     def collapsed(self) -> bool:
         """Whether a moving break has come up against another knot."""
-        beside = (self.ties[:-1] >= 0) | (self.ties[1:] >= 0)
+        beside = (self.events[:-1] >= 0) | (self.events[1:] >= 0)
         return bool((beside & (np.diff(self.knots) < _SHARED * self.horizon)).any())
 
     def points(self, model: Model, states: Array, controls: Array) -> Point:
@@ -196,24 +202,28 @@ class Mesh:
         """Other edges, beside the knots."""
         edges = merge(self.knots, edges)
         homes = self.interval_of((edges[:-1] + edges[1:]) / 2)
-        return replace(self, edges=edges, pins=None if self.pins is None else self.pins[homes])
-
-    def with_switches(self, switches: Array) -> "Mesh":
-        """Other switching times. The present ones stay as plain edges, and all pins go."""
-        return replace(self, pins=None)._with_movable(np.isin(self.knots, self.switches), switches, -1)
-
-    def with_anchors(self, anchors: Mapping[float, int]) -> "Mesh":
-        """Other anchors, each time with its state. The present ones stay as plain edges."""
-        return self._with_movable(
-            self.anchors >= 0, np.array([*anchors]), -2 - np.array([*anchors.values()], int)
+        return replace(
+            self, edges=edges, active_bounds=None if self.active_bounds is None else self.active_bounds[homes]
         )
 
-    def _with_movable(self, dropped: Mask, times: Array, own_ties: Indices | int) -> "Mesh":
+    def with_switches(self, switches: Array) -> "Mesh":
+        """Other switching times. The present ones stay as plain edges, and all active_bounds go."""
+        return replace(self, active_bounds=None)._with_movable(
+            np.isin(self.knots, self.switches), switches, -1
+        )
+
+    def with_state_events(self, anchors: Mapping[float, int]) -> "Mesh":
+        """Other anchors, each time with its state. The present ones stay as plain edges."""
+        return self._with_movable(
+            self.event_states >= 0, np.array([*anchors]), -2 - np.array([*anchors.values()], int)
+        )
+
+    def _with_movable(self, dropped: Mask, times: Array, new_events: Indices | int) -> "Mesh":
         knots = merge(self.knots[~dropped], times)
-        ties, movable = np.full(len(knots), -1), ~np.isin(knots, self.knots[~self.movable])
-        ties[np.abs(knots[:, None] - times).argmin(axis=0)] = own_ties
-        ties[np.isin(knots, self.knots[~dropped])] = self.ties[~dropped]
-        return replace(self, knots=knots, movable=movable, ties=ties).with_edges(self.edges)
+        events, movable = np.full(len(knots), -1), ~np.isin(knots, self.knots[~self.movable])
+        events[np.abs(knots[:, None] - times).argmin(axis=0)] = new_events
+        events[np.isin(knots, self.knots[~dropped])] = self.events[~dropped]
+        return replace(self, knots=knots, movable=movable, events=events).with_edges(self.edges)
 
     def with_knots_at(self, knots: Array) -> "Mesh":
         if np.array_equal(knots, self.knots):

@@ -83,7 +83,7 @@ class Transcription(Layout):
     def control_bounds(self, lower: Array, upper: Array, unset: float) -> tuple[Array, Array]:
         """The variables' bounds where the controls have these; the others get `-unset` and `unset`."""
         low, high = np.full(self.variables, -unset), np.full(self.variables, unset)
-        pins = 0.0 if self.mesh.pins is None else self.mesh.pins[:, None]
+        pins = 0.0 if self.mesh.active_bounds is None else self.mesh.active_bounds[:, None]
         low[self.controls] = np.where(pins > 0, upper, lower) / self.scales.controls
         high[self.controls] = np.where(pins < 0, lower, upper) / self.scales.controls
         return low, high
@@ -95,8 +95,8 @@ class Transcription(Layout):
         if saturation := self.mesh.scheme.saturation:
             mesh, units = self.mesh, self.scales.states
             low[self.states] = np.where(mesh.scheme.logged, -np.inf, -saturation.poles / 2 / units[:, None])
-            before = np.searchsorted(mesh.edges, mesh.knots[mesh.anchors >= 0]) - 1
-            states = mesh.anchors[mesh.anchors >= 0]
+            before = np.searchsorted(mesh.edges, mesh.knots[mesh.event_states >= 0]) - 1
+            states = mesh.event_states[mesh.event_states >= 0]
             fixed = self.states[before, -1, states]
             low[fixed] = high[fixed] = saturation.corners[states] / units[before, states]
         if model.duration is None:

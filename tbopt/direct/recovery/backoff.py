@@ -6,7 +6,7 @@ import numpy as np
 
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.round import Prepared, Round, Task
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 
 # Each try tightens a limit by this many times what it was still broken by.
 _OVERSHOOT, _TRIES = 1.5, 4
@@ -35,7 +35,7 @@ def _tightened(task: Task, solved: Round, deadline: Deadline) -> Round | None:
     for _ in range(_TRIES):
         reports = solved.verdict.constraints
         backoff += [_OVERSHOOT * reports[name].violation if name in reports else 0.0 for name in names]
-        program = Prepared(solved.solver, solved.iterate, (Approach.WARM,))
+        program = Prepared(solved.solver, solved.iterate, (Preset.WARM,))
         again = task.solve(program, deadline, solved, backoff)
         if not isinstance(again, Round) or again.verdict.run is None:
             return None

@@ -22,7 +22,7 @@ from tbopt.direct.adaptation.refinement_loop import FIRST_TARGET
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.guess import Guess, without_costates
 from tbopt.direct.nlp.collocation import to_collocation
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.mesh import Mesh, Scheme
 from tbopt.method import GUESS_DEGREE
 from tbopt.model import Model
@@ -112,7 +112,7 @@ def _stopped(model: Model, nearest: _Nearest) -> bool:
     """Whether a decision inside its bounds moves a break, on a mesh with fixed knots that it cannot pass."""
     values, controls = nearest.guess.candidate.policy.decisions, model.controls
     room = np.minimum(values - controls.lower, controls.upper - values) > _START_TOLERANCE * controls.widths
-    inner_knots = len(nearest.mesh.knots) > 2 + (nearest.mesh.ties >= 0).sum()
+    inner_knots = len(nearest.mesh.knots) > 2 + (nearest.mesh.events >= 0).sum()
     return bool(model.breaks.moving.any() and inner_knots and (room & controls.decided).any())
 
 
@@ -122,7 +122,7 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
         return None
     model = task.model
     elastic = task.prepare(
-        mesh.following(model, guess.candidate.policy), guess, FIRST_TARGET, Approach.CAUTIOUS, elastic=True
+        mesh.following(model, guess.candidate.policy), guess, FIRST_TARGET, Preset.SAFEGUARDED, elastic=True
     )
     result = task.run_ipopt(elastic, deadline)
     if not result.converged:

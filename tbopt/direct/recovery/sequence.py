@@ -12,7 +12,7 @@ from tbopt.direct.adaptation.first_mesh import having_logarithms, scheme_for
 from tbopt.direct.adaptation.refinement_loop import RefinementLoop, loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.guess import Guess, carried
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.method import Survey
 from tbopt.rewrites import Context, Homotopy, Rewrite, Stage, applicable
@@ -53,7 +53,7 @@ class Situation:
 
     def afresh(self, scheme: Scheme, finer: int, deadline: Deadline) -> RefinementLoop:
         """Run a whole refinement loop from the guess, on a first mesh that is so many times `finer`."""
-        loop = loop_from(self.task, self.guess, scheme, Approach.FRESH, Approach.CAUTIOUS, finer=finer)
+        loop = loop_from(self.task, self.guess, scheme, Preset.COLD, Preset.SAFEGUARDED, finer=finer)
         loop.finish(deadline)
         return loop
 
@@ -90,10 +90,10 @@ def _follow_homotopy(situation: Situation, rewrite: Homotopy, deadline: Deadline
         )
         if previous is None or (last := previous.best) is None:
             scheme = scheme_for(model, inner.settings, guess.candidate, situation.survey)
-            loop = loop_from(inner, guess, scheme, Approach.FRESH)
+            loop = loop_from(inner, guess, scheme, Preset.COLD)
         else:
-            approaches = Approach.WARM, Approach.CAUTIOUS
-            program = inner.prepare(last.mesh, last.guess, last.solver.aim, *approaches, error=bias)
+            presets = Preset.WARM, Preset.SAFEGUARDED
+            program = inner.prepare(last.mesh, last.guess, last.solver.target, *presets, error=bias)
             loop = RefinementLoop(inner, program)
         if loop.finish(deadline) is None:
             return previous or loop

@@ -8,7 +8,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import too_large
 from tbopt.direct.adaptation.round import Round, Task
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.mesh import clear_of
 from tbopt.model import Model
 from tbopt.simulation.outputs import outputs_of
@@ -49,10 +49,10 @@ def sharpened(task: Task, solved: Round, deadline: Deadline) -> list[Round]:
         finer = mesh.with_edges(np.append(clear_of(edges, np.sort(around.ravel())), around))
         if too_large(solved.model, finer) or deadline.passed:
             break
-        target = min(solved.solver.aim, task.settings.tolerance)
-        approaches = (Approach.WARM, Approach.CAUTIOUS)
+        target = min(solved.solver.target, task.settings.tolerance)
+        presets = (Preset.WARM, Preset.SAFEGUARDED)
         program = task.prepare(
-            finer, solved.guess, target, *approaches, error=solved.error, precision=_EXTRA_PRECISION
+            finer, solved.guess, target, *presets, error=solved.error, precision=_EXTRA_PRECISION
         )
         again = task.solve(program, deadline, solved)
         if not (isinstance(again, Round) and again.passed):

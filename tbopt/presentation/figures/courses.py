@@ -15,7 +15,7 @@ from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
-from tbopt.simulation.series import Series, series_of
+from tbopt.simulation.outputs import TimeCourse, time_course_of
 from tbopt.solution.saved import replayed
 from tbopt.solution.solution import by_name
 from tbopt.studies.batch import Row
@@ -72,7 +72,7 @@ class Course:
 Drawn = tuple[Course, str]
 
 
-def course_from(problem: Problem, name: str, series: Series, decisions: Mapping[str, float]) -> Course:
+def course_from(problem: Problem, name: str, series: TimeCourse, decisions: Mapping[str, float]) -> Course:
     values = by_name(problem.states, series.states) | by_name(problem.controls, series.controls)
     return Course(problem, name, series.time, values, decisions)
 
@@ -94,7 +94,10 @@ def runs_of_rows(
         run, model = replayed(posed, np.asarray(row.time), row.curves, row.decisions), model_of(posed)
         miss = abs(model.sign * run.objective - row.objective)
         rough = checked and miss > _REPLAY_ERROR * abs(row.objective)
-        yield course_from(posed, name, series_of(model, run), row.decisions), " (approximate)" * bool(rough)
+        yield (
+            course_from(posed, name, time_course_of(model, run), row.decisions),
+            " (approximate)" * bool(rough),
+        )
 
 
 def evenly_chosen(items: Sequence[Item], most: int) -> list[Item]:

@@ -23,7 +23,7 @@ from tbopt.presentation.figures.curves import curves_figure, default_items, draw
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.robust import draw_draws
 from tbopt.results.result import Show
-from tbopt.simulation.series import series_of
+from tbopt.simulation.outputs import time_course_of
 
 
 def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total: bool) -> Figure:
@@ -53,7 +53,7 @@ def course_of(simulation: Simulation) -> Course:
     problem, series = simulation.problem, simulation._series
     if isinstance(simulation, StochasticSimulation):
         # The paths' times are even, and pass over the policy's jumps.
-        series = series_of(model_of(problem), simulation._run)
+        series = time_course_of(model_of(problem), simulation._run)
     return course_from(problem, "", series, simulation.decisions)
 
 

@@ -20,7 +20,7 @@ from tbopt.presentation.figures.curves import curves_figure
 from tbopt.problem import Problem
 from tbopt.results.result import Show
 from tbopt.simulation.ode import IntegrationError, integrate
-from tbopt.simulation.series import series_of
+from tbopt.simulation.outputs import time_course_of
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.trajectory import Policy
 
@@ -56,7 +56,9 @@ def baseline_of(problem: Problem, horizon: float) -> list[Course]:
         return []
     name = "Without control" if problem.controls else "Decisions at baseline"
     return [
-        replace(course_from(problem, name, series_of(model, run), {}), look=style.BASELINE, backdrop=True)
+        replace(
+            course_from(problem, name, time_course_of(model, run), {}), look=style.BASELINE, backdrop=True
+        )
     ]
 
 

@@ -11,7 +11,7 @@ from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.refinement_loop import loop_from
 from tbopt.direct.adaptation.round import Task
 from tbopt.direct.guess import resting_guess, simulated
-from tbopt.direct.nlp.ipopt_options import Approach
+from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.recovery import sequence
 from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import least_violation
@@ -94,7 +94,7 @@ def test_tightening_a_limit_makes_a_coarse_mesh_keep_it():
     limit = {"end": "final(x) >= 20"}
     growth = problem(3, {"x": 1}, {"u": [0, 2]}, {"x": "u*x*(1 + cos(5*t)/2)"}, "u^2", constraints=limit)
     given = situation(growth, mesh=8, degree=2)
-    coarse = loop_from(given.task, given.guess, given.scheme, Approach.FRESH).finish(FOREVER)
+    coarse = loop_from(given.task, given.guess, given.scheme, Preset.COLD).finish(FOREVER)
     original, mended = backed_off(given.task, [coarse], FOREVER)
     assert original is coarse and coarse.verdict.run.final[0] < 19.99
     assert 20 * (1 - 1e-6) <= mended.verdict.run.final[0] < 20 + (20 - coarse.verdict.run.final[0])

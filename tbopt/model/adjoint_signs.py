@@ -22,7 +22,7 @@ from tbopt.model.model import Model
 _DWARFING = 1e30
 
 
-def price_signs(model: Model) -> Array:
+def adjoint_signs(model: Model) -> Array:
     """For each state and then each integral: 1 or -1, 0 if it has no price, and NaN if either may occur."""
     slopes, varying, acting = model.cached("price_slopes", lambda: _slopes(model))
     rows, columns = slopes.pattern(0)
@@ -34,7 +34,7 @@ def price_signs(model: Model) -> Array:
     return np.where(acting | (rising & falling), np.nan, 1.0 * rising - falling)
 
 
-def probing_prices(model: Model) -> Iterator[tuple[Array, Array]]:
+def probing_adjoints(model: Model) -> Iterator[tuple[Array, Array]]:
     """Costates and multipliers that show each part of the Hamiltonian's curvature by itself.
 
     A price whose sign is known is probed alone and with that sign. With the other, a concave cost under a
@@ -45,7 +45,7 @@ def probing_prices(model: Model) -> Iterator[tuple[Array, Array]]:
         return prices[: model.nx], np.append(np.full(len(model.path), of_paths), prices[model.nx :])
 
     yield split(np.zeros(model.nx + model.nq))
-    signs = price_signs(model)
+    signs = adjoint_signs(model)
     # Roots of different numbers, so that no two prices cancel.
     unsigned = np.sqrt(np.arange(len(signs)) + 2.0) * np.isnan(signs)
     for weight in (_DWARFING, -_DWARFING):

@@ -6,7 +6,7 @@ import pytest
 from control_problems import problem
 
 from tbopt.model import model_of
-from tbopt.model.price_signs import price_signs
+from tbopt.model.adjoint_signs import adjoint_signs
 
 EITHER = "either"
 
@@ -15,7 +15,7 @@ def signs(constraints, running="x", **more):
     """For x, which acts on a rate, for the counter `spent`, and for any integral."""
     tables = {"parameters": {"w": 2}, "constraints": dict(zip("ab", constraints, strict=False))} | more
     given = problem(1, {"x": 1, "spent": 0}, {"u": [0, 1]}, {"x": "-u*x", "spent": "u"}, running, **tables)
-    return [EITHER if math.isnan(sign) else sign for sign in price_signs(model_of(given))]
+    return [EITHER if math.isnan(sign) else sign for sign in adjoint_signs(model_of(given))]
 
 
 @pytest.mark.parametrize(
