@@ -35,7 +35,8 @@ class ObjectiveDerivatives:
         for call in calls:
             inputs = calculus.names_used(names_in(call))
             if "t" in inputs and not inputs.isdisjoint(free):
-                argument = self._argument(call)
+                # This is a step, since no other discontinuity may take a decision.
+                argument = to_sympy(call.arguments[0], calculus.symbols)
                 if -argument not in moving:
                     moving[argument] = None
         names = calculus.notation.fresh(["tau", "theta", "s"], len(moving))
@@ -44,13 +45,8 @@ class ObjectiveDerivatives:
     def by_decision(self, name: str) -> Node:
         calculus, terms = self._calculus, self._integral_term(name)
         terms += self._terminal_term(calculus.derivative(calculus.formula(self._equations.terminal), name))
-        initial = self._equations.initial
-        starts = {calculus.symbols[state]: calculus.formula(value) for state, value in initial.items()}
         for state, costate in calculus.costates.items():
-            start = starts[calculus.symbols[state]]
-            # One initial value may be written in terms of another.
-            while start.free_symbols & starts.keys():
-                start = start.xreplace(starts)
+            start = calculus.formula(self._equations.initial[state])
             if (slope := calculus.derivative(start, name)) != 0:
                 terms.append(self._scaled(slope, Call("initial", (Name(costate),))))
         terms += self._jump_terms(name)
@@ -81,11 +77,6 @@ class ObjectiveDerivatives:
         rate = self._calculus.derivative(expanded, "t")
         offset = expanded.xreplace({self._calculus.symbols["t"]: sympy.S.Zero})
         return None if rate == 0 or self._timed(rate) or self._timed(offset) else -offset / rate
-
-    def _argument(self, call: Call) -> Symbolic:
-        """What changes sign at the call's discontinuity, which for floor and mod is each whole number."""
-        x, *divisor = (to_sympy(argument, self._calculus.symbols) for argument in call.arguments)
-        return x if call.function == "step" else sympy.sin(sympy.pi * x / sympy.Mul(*divisor))
 
     def _timed(self, formula: Symbolic) -> bool:
         names = self._calculus.names_used(symbol.name for symbol in formula.free_symbols)
