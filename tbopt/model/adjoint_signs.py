@@ -1,10 +1,10 @@
-"""The costates and prices whose sign is known before anything is solved.
+"""The adjoints, which are the costates and the integrals' multipliers, whose sign is known before a solve.
 
-An integral q, or a state that only counts and acts on no rate, has the price
+An integral q, or a state that only counts and acts on no rate, has the adjoint
 
     dPhi/dq + the integral, from t to the horizon, of d(running + mu . path excess)/dq.
 
-The multipliers of inequalities are never negative. So the price keeps one sign if the objective and the
+The multipliers of inequalities are never negative. So the adjoint keeps one sign if the objective and the
 inequalities are linear in q and all lean the same way, as they do for a cost or a budget.
 """
 
@@ -23,8 +23,8 @@ _DWARFING = 1e30
 
 
 def adjoint_signs(model: Model) -> Array:
-    """For each state and then each integral: 1 or -1, 0 if it has no price, and NaN if either may occur."""
-    slopes, varying, acting = model.cached("price_slopes", lambda: _slopes(model))
+    """For each state and then each integral: its adjoint's sign, 0 if it is 0, or NaN if either occurs."""
+    slopes, varying, acting = model.cached("adjoint_slopes", lambda: _slopes(model))
     rows, columns = slopes.pattern(0)
     values = slopes(model.parameters, np.zeros(slopes.function.nnz_in(1)))[0][0]
     either = varying | np.concatenate([[False, False], model.end.equal, model.path.equal])[rows]
@@ -37,16 +37,16 @@ def adjoint_signs(model: Model) -> Array:
 def probing_adjoints(model: Model) -> Iterator[tuple[Array, Array]]:
     """Costates and multipliers that show each part of the Hamiltonian's curvature by itself.
 
-    A price whose sign is known is probed alone and with that sign. With the other, a concave cost under a
+    An adjoint whose sign is known is probed alone and with that sign. With the other, a concave cost under a
     budget would pass for convex.
     """
 
-    def split(prices: Array, of_paths: float = 0.0) -> tuple[Array, Array]:
-        return prices[: model.nx], np.append(np.full(len(model.path), of_paths), prices[model.nx :])
+    def split(adjoints: Array, of_paths: float = 0.0) -> tuple[Array, Array]:
+        return adjoints[: model.nx], np.append(np.full(len(model.path), of_paths), adjoints[model.nx :])
 
     yield split(np.zeros(model.nx + model.nq))
     signs = adjoint_signs(model)
-    # Roots of different numbers, so that no two prices cancel.
+    # Roots of different numbers, so that no two adjoints cancel.
     unsigned = np.sqrt(np.arange(len(signs)) + 2.0) * np.isnan(signs)
     for weight in (_DWARFING, -_DWARFING):
         yield split(weight * unsigned, weight)
@@ -56,11 +56,11 @@ def probing_adjoints(model: Model) -> Iterator[tuple[Array, Array]]:
 
 def _slopes(model: Model) -> tuple[Batch, Mask, Mask]:
     """The derivatives, which of them vary with more than the parameters, and what acts on a rate."""
-    point, priced = model.point, casadi.vcat([model.point.x, model.q])
-    aims = casadi.vcat([model.terminal, model.running, model.end.excess, model.path.excess])
-    slopes = casadi.jacobian(aims, priced)
+    point, variables = model.point, casadi.vcat([model.point.x, model.q])
+    terms = casadi.vcat([model.terminal, model.running, model.end.excess, model.path.excess])
+    slopes = casadi.jacobian(terms, variables)
     unknowns = casadi.vcat([point.t, point.variables, point.T, point.m, model.q, model.peaks])
     varying = each_depends_on(casadi.vcat(slopes.nonzeros()), unknowns)
     rates = casadi.vcat([model.dynamics, model.integrands, model.peaked])
-    acting = np.array(casadi.which_depends(rates, priced, 1, False), bool)
-    return Batch("price_slopes", [point.p, unknowns], [slopes]), varying, acting
+    acting = np.array(casadi.which_depends(rates, variables, 1, False), bool)
+    return Batch("adjoint_slopes", [point.p, unknowns], [slopes]), varying, acting

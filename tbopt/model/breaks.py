@@ -1,7 +1,7 @@
 """The times at which a model's formulas jump or change their form, because of a step, a floor or a series.
 
-No formula of a model has a jump in it. Each `step(g)` and `floor(g)` in time is a symbol, a mode, whose value
-is the same from one break to the next, and mod(a, b) is a - b floor(a/b). A series is
+Each `step(g)` and `floor(g)` in time, called a discontinuity here, is replaced by a symbol, its mode, whose
+value is the same from one break to the next. mod(a, b) is a - b floor(a/b). A series is
 
     level + slope * (t - origin),
 
@@ -31,28 +31,27 @@ from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 from tbopt.problem.series import TimeSeries
 
-# An argument that is not linear in time is sampled so often. Each cell can show one root or one turning
-# point.
+# An argument that is not linear in time is sampled so often. Each cell can show one root or turning point.
 _SAMPLES = 4_001
 # Enough to narrow a cell down to rounding.
 _BISECTIONS = 48
 
 
 class Roots(NamedTuple):
-    """Breaks in order of time, and for each the jump that causes it, or -1 for a series."""
+    """Breaks in order of time, and for each the discontinuity that causes it, or -1 for a series."""
 
     times: Array
-    jumps: Indices
+    causes: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Breaks:
-    """The modes are those of the `series`, and then one for each jump. Arrays are (jumps,).
+    """A model's series and discontinuities, whose modes come in that order. Arrays are (discontinuities,).
 
     Attributes:
         point: The model's symbols, with the decisions alone as its controls.
         decided: The places of those among the model's controls.
-        arguments: Each jump's g, which may have the modes of jumps inside it.
+        arguments: Each discontinuity's g, which may have the modes of others inside it.
         terms: What stands for each series' name, and for each call that jumps.
     """
 
@@ -77,82 +76,81 @@ class Breaks:
 
     @property
     def discontinuity_modes(self) -> slice:
-        """The places of the jumps among the modes."""
+        """The places of the discontinuities among the modes."""
         return slice(self.point.m.numel() - len(self.floors), None)
 
     def modes(self, point: Point) -> Array:
         """(points, modes) at a point whose own modes are not known yet."""
-        point = self._own(point)
+        point = self._reduced(point)
         modes = np.zeros((len(point.t), self.point.m.numel()))
         columns = [part for series in self.series for part in _pieces(series, point.t, self.start_time)]
         modes[:, : len(columns)] = np.transpose(columns) if columns else 0.0
         for _ in range(self._depths.max(initial=0)):
-            modes[:, self.discontinuity_modes] = self._applied(self._evaluate(*point._replace(m=modes))[0])
+            arguments = self._evaluate(*point._replace(m=modes))[0]
+            modes[:, self.discontinuity_modes] = self._mode_values(arguments)
         return modes
 
     def slopes(self, point: Point) -> tuple[Array, Array, Array]:
-        """At each point: g and dg/dt as (points, jumps), and dg/d(decisions, parameters, horizon) by jump."""
-        values, by_time, by_rest = self._differentiate(*self._own(point))
-        # Series alone have no jumps, and leave the last size open.
+        """At each point and for each discontinuity: g, dg/dt, and dg/d(decisions, parameters, horizon)."""
+        values, by_time, by_rest = self._differentiate(*self._reduced(point))
+        # Series alone have no discontinuities, and leave the last size open.
         count = len(self.decided) + self.point.p.numel() + 1
         return values, by_time, by_rest.reshape(*values.shape, count)
 
     def roots(self, point: Point, end: float) -> Roots:
         """All breaks between 0 and `end`, for the decisions, the parameters and the horizon of `point`."""
-        known = np.concatenate([np.zeros(0), *(series.times for series in self.series)]) - self.start_time
-        times = np.unique(known[(known > 0) & (known < end)])
-        jumps = np.full(len(times), -1)
+        of_series = np.concatenate([np.zeros(0), *(series.times for series in self.series)]) - self.start_time
+        times = np.unique(of_series[(of_series > 0) & (of_series < end)])
+        causes = np.full(len(times), -1)
         for depth in range(1, self._depths.max(initial=0) + 1):
-            more, causes = self._crossings(point, np.unique([0.0, end, *times]), self._depths == depth)
-            times, jumps = np.append(times, more), np.append(jumps, causes)
+            more, more_causes = self._crossings(point, np.unique([0.0, end, *times]), self._depths == depth)
+            times, causes = np.append(times, more), np.append(causes, more_causes)
         order = np.argsort(times, kind="stable")
-        return Roots(times[order], jumps[order])
+        return Roots(times[order], causes[order])
 
     def _crossings(self, point: Point, edges: Array, chosen: Mask) -> Roots:
-        """The roots of the `chosen` jumps, given `edges` between which all jumps inside them are constant."""
+        """The roots of the `chosen` discontinuities, given `edges` between which all inner ones are level."""
         linear = self._linear[chosen].all()
         edges = edges if linear else np.union1d(edges, np.linspace(0, edges[-1], _SAMPLES))
         point = point._replace(m=self.modes(point._replace(t=(edges[:-1] + edges[1:]) / 2)))
 
-        def at(times: Array, cells: Indices, jumps: Indices, output: int) -> Array:
-            there = self._own(point._replace(t=times, m=point.m[cells]))
-            return self._evaluate(*there)[output][np.arange(len(times)), jumps] if len(times) else times
+        def at(times: Array, cells: Indices, causes: Indices, output: int) -> Array:
+            there = self._reduced(point._replace(t=times, m=point.m[cells]))
+            return self._evaluate(*there)[output][np.arange(len(times)), causes] if len(times) else times
 
-        cells, jumps = (
-            part.ravel() for part in np.meshgrid(np.arange(len(edges) - 1), np.flatnonzero(chosen))
-        )
+        cells, causes = map(np.ravel, np.meshgrid(np.arange(len(edges) - 1), np.flatnonzero(chosen)))
         low, high = edges[cells], edges[cells + 1]
         if not linear:
             # A brief pulse has its two roots on either side of a turning point.
-            turns = np.flatnonzero((at(low, cells, jumps, 1) > 0) != (at(high, cells, jumps, 1) > 0))
-            own = cells[turns], jumps[turns]
-            turned = _bisected(lambda times: at(times, *own, 1) > 0, low[turns], high[turns])
-            cells, jumps = np.append(cells, own[0]), np.append(jumps, own[1])
+            turns = np.flatnonzero((at(low, cells, causes, 1) > 0) != (at(high, cells, causes, 1) > 0))
+            turning = cells[turns], causes[turns]
+            turned = _bisected(lambda times: at(times, *turning, 1) > 0, low[turns], high[turns])
+            cells, causes = np.append(cells, turning[0]), np.append(causes, turning[1])
             low, high = np.append(low, turned), np.append(high, high[turns])
             high[turns] = turned
 
-        first, last = at(low, cells, jumps, 0), at(high, cells, jumps, 0)
-        below, above = (self._applied(g, jumps) for g in (np.minimum(first, last), np.maximum(first, last)))
+        first, last = at(low, cells, causes, 0), at(high, cells, causes, 0)
+        below = self._mode_values(np.minimum(first, last), causes)
+        above = self._mode_values(np.maximum(first, last), causes)
         counts = np.nan_to_num(above - below, posinf=np.inf)
         if counts.sum() > limits.BREAKS:
             raise ProblemError(
                 f"A step, floor or mod jumps more than {limits.BREAKS:,} times in the run, which is "
-                "the limit. "
-                "Check its unit of time, or use its mean."
+                "the limit. Check its unit of time, or use its mean."
             )
         rows = np.repeat(np.arange(len(counts)), counts.astype(int))
         nth = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        levels = np.where(self.floors[jumps[rows]], below[rows] + 1 + nth, 0.0)
-        cells, jumps, low, high, first = cells[rows], jumps[rows], low[rows], high[rows], first[rows]
+        levels = np.where(self.floors[causes[rows]], below[rows] + 1 + nth, 0.0)
+        cells, causes, low, high, first = cells[rows], causes[rows], low[rows], high[rows], first[rows]
         if linear:
-            return Roots(low + (levels - first) / at(low, cells, jumps, 1), jumps)
-        return Roots(_bisected(lambda times: at(times, cells, jumps, 0) >= levels, low, high), jumps)
+            return Roots(low + (levels - first) / at(low, cells, causes, 1), causes)
+        return Roots(_bisected(lambda times: at(times, cells, causes, 0) >= levels, low, high), causes)
 
-    def _applied(self, arguments: Array, jumps: Indices | slice = slice(None)) -> Array:
-        return np.where(self.floors[jumps], np.floor(arguments), arguments >= 0)
+    def _mode_values(self, arguments: Array, which: Indices | slice = slice(None)) -> Array:
+        return np.where(self.floors[which], np.floor(arguments), arguments >= 0)
 
-    def _own(self, point: Point) -> Point:
-        """With flat times, no states, and the decisions alone."""
+    def _reduced(self, point: Point) -> Point:
+        """`point` as the arguments g take it: with flat times, no states, and the decisions alone."""
         controls = np.asarray(point.u)[..., self.decided]
         return point._replace(t=np.ravel(point.t), x=(), u=controls)
 
@@ -164,13 +162,12 @@ class Breaks:
     @cached_property
     def _differentiate(self) -> Batch:
         point = self.point
-        by_time, by_rest = (
-            casadi.jacobian(self.arguments, by) for by in (point.t, casadi.vcat([point.u, *point.constants]))
-        )
+        by_time = casadi.jacobian(self.arguments, point.t)
+        by_rest = casadi.jacobian(self.arguments, casadi.vcat([point.u, *point.constants]))
         return Batch("slopes", point, [self.arguments, casadi.densify(by_time), casadi.densify(by_rest.T)])
 
     def _uses(self, symbols: Any) -> Mask:
-        """(jumps, symbols)."""
+        """(discontinuities, symbols): which of the symbols each argument has."""
         uses = np.zeros((len(self.floors), symbols.numel()), bool)
         if uses.size:
             uses[tuple(casadi.jacobian_sparsity(self.arguments, symbols).get_triplet())] = True
@@ -178,7 +175,7 @@ class Breaks:
 
     @cached_property
     def _inner(self) -> Mask:
-        """(jumps, jumps): those whose modes each one's argument has. They come before it."""
+        """For each discontinuity, those whose modes its argument has. They come before it."""
         return self._uses(self.point.m)[:, self.discontinuity_modes]
 
     @cached_property

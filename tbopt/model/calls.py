@@ -17,7 +17,7 @@ from tbopt.common.interrupts import interruptible
 
 # Enough points that Python's cost for a call is lost among them, and few enough to be set up at once. Where
 # the second number would fill several calls, even a tiny function is worth that.
-_POINTS_PER_CALL, _MANY_POINTS, _SEVERAL = 32, 256, 4
+_POINTS_PER_CALL, _MANY_POINTS, _SEVERAL_CALLS = 32, 256, 4
 # A large function outweighs that cost in fewer points, and is slow to set up: a call takes so many numbers.
 _NUMBERS_PER_CALL = 30_000
 # Up to this many points, calling the plain function for each beats setting up a mapped one.
@@ -58,9 +58,8 @@ class Kernel:
     def __init__(self, function: Any, points: Sequence[int]) -> None:
         self._buffer, self.evaluate = function.buffer()
         self.inputs = [np.zeros((n, function.nnz_in(i) // n)) for i, n in enumerate(points)]
-        self.outputs = [
-            np.zeros((points[-1], function.nnz_out(i) // points[-1])) for i in range(function.n_out())
-        ]
+        count = points[-1]
+        self.outputs = [np.zeros((count, function.nnz_out(i) // count)) for i in range(function.n_out())]
         for bind, arrays in ((self._buffer.set_arg, self.inputs), (self._buffer.set_res, self.outputs)):
             for i, values in enumerate(arrays):
                 if values.size:
@@ -87,27 +86,27 @@ class Batch:
         self._kernels: dict[int, Kernel] = {}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
-        given = {
+        arrays = {
             i: np.asarray(argument, float).reshape(-1, size)
             for i, (argument, size) in enumerate(zip(arguments, self._sizes, strict=True))
             if size
         }
-        points = max(map(len, given.values()))
-        most = _MANY_POINTS if points >= _SEVERAL * _MANY_POINTS else _POINTS_PER_CALL
+        points = max(map(len, arrays.values()))
+        most = _MANY_POINTS if points >= _SEVERAL_CALLS * _MANY_POINTS else _POINTS_PER_CALL
         chunk = _points_per_call(self._numbers, most) if self._mapped and points > _FEW_POINTS else 1
         if chunk not in self._kernels:
             function = self.function.map(chunk) if chunk > 1 else self.function
             self._kernels[chunk] = Kernel(function, [chunk] * len(self._sizes))
         kernel = self._kernels[chunk]
-        results = [np.empty((points, own.shape[1])) for own in kernel.outputs]
+        results = [np.empty((points, filled.shape[1])) for filled in kernel.outputs]
         with kernel.lock:
             for first in range(0, points, chunk):
                 count = min(chunk, points - first)
-                for i, values in given.items():
+                for i, values in arrays.items():
                     kernel.inputs[i][:count] = values if len(values) == 1 else values[first : first + count]
                 kernel.evaluate()
-                for result, own in zip(results, kernel.outputs, strict=True):
-                    result[first : first + count] = own[:count]
+                for result, filled in zip(results, kernel.outputs, strict=True):
+                    result[first : first + count] = filled[:count]
         return results
 
     def pattern(self, output: int) -> tuple[Indices, Indices]:

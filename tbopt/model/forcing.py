@@ -9,10 +9,10 @@ here without outward rounding. The terms g are the calls, quotients and powers t
 state or control. With s the samples of g at a, (a + b)/2 and b, and R the range of its samples on all
 pieces, a piece is halved while for some term
 
-    max(high - max s, min s - low) > _HIDDEN * R        a pulse may lie between the samples, or
-    max s - min s > _SPANNED * R                        the piece holds most of a swing.
+    max(high - max s, min s - low) > _HIDDEN_SHARE * R    a pulse may lie between the samples, or
+    max s - min s > _SWING_SHARE * R                      the piece holds most of a swing.
 
-The pieces begin as those between the breaks, so no jump is left to find. This rule is our own heuristic.
+The pieces begin as those between the breaks, so no discontinuity is left to find. The rule is our own.
 """
 
 from collections.abc import Callable, Mapping
@@ -27,17 +27,17 @@ from tbopt.expressions.tree import Algebra, Call, evaluate
 from tbopt.problem import Problem
 
 # Shares of a term's range. Smaller ones find fainter pulses, but restart the integrators more often.
-_HIDDEN, _SPANNED = 0.05, 0.75
+_HIDDEN_SHARE, _SWING_SHARE = 0.05, 0.75
 # Added to the range, as a share of the term's size, so that rounding is not taken for a pulse.
-_ROUNDING = 1e-9
-# Halving never ends at a pole or a jump, so it stops at pieces of a billionth of the horizon.
+_ROUNDING_OF_A_TERM = 1e-9
+# Halving never ends at a pole or a discontinuity, so it stops at pieces of a billionth of the horizon.
 _HALVINGS = 30
 # Every integration stops at every edge, so this bounds the cost of a fast oscillation.
 _MOST_PIECES = 4_000
 
 
 class _Interval:
-    """The lowest and highest value on each piece. Without them, it depends on the states or controls."""
+    """A term's bounds on each piece. They are None if it depends on the states or controls."""
 
     def __init__(self, low: Any = None, high: Any = None, watched: list["_Interval"] | None = None) -> None:
         self.low, self.high = low, high
@@ -109,25 +109,25 @@ def forcing_edges(problem: Problem, edges: Array, decisions: Mapping[str, float]
             # The pieces come first, and then their starts, middles and ends as intervals of no width.
             firsts, lasts = np.minimum(edges[:-1] + inset, middles), np.maximum(edges[1:] - inset, middles)
             samples = np.concatenate([firsts, middles, lasts])
-            starts, ends = (np.append(own, samples) + problem.start_time for own in (firsts, lasts))
+            starts, ends = (np.append(side, samples) + problem.start_time for side in (firsts, lasts))
             split = np.zeros(count, bool)
             for term in _terms(problem, {**decisions, "horizon": problem.start_time + horizon}, starts, ends):
                 seen = term.low[count:].reshape(3, count)
                 finite = seen[np.isfinite(seen)]
-                size = np.ptp(finite) + _ROUNDING * np.abs(finite).max() if finite.size else np.inf
+                size = np.ptp(finite) + _ROUNDING_OF_A_TERM * np.abs(finite).max() if finite.size else np.inf
                 hidden = np.fmax(term.high[:count] - seen.max(axis=0), seen.min(axis=0) - term.low[:count])
-                split |= (hidden > _HIDDEN * size) | (np.ptp(seen, axis=0) > _SPANNED * size)
+                split |= (hidden > _HIDDEN_SHARE * size) | (np.ptp(seen, axis=0) > _SWING_SHARE * size)
             if not split.any() or count + split.sum() > _MOST_PIECES:
                 break
             edges = np.sort(np.append(edges, middles[split]))
     return edges
 
 
-def _terms(problem: Problem, given: Mapping[str, float], starts: Array, ends: Array) -> list[_Interval]:
+def _terms(problem: Problem, values: Mapping[str, float], starts: Array, ends: Array) -> list[_Interval]:
     """The bounds of each term in time alone, on the intervals from `starts` to `ends`."""
     equations, watched = problem.equations, list[_Interval]()
     scope = dict.fromkeys((*problem.states, *problem.controls, *problem.decisions), _Interval())
-    scope |= {name: _number(value) for name, value in {**problem.parameters, **given}.items()}
+    scope |= {name: _number(value) for name, value in {**problem.parameters, **values}.items()}
     scope["t"] = _Interval(starts, ends, watched)
     for name, series in equations.series.items():
         scope[name] = scope["t"].apply(lambda *ends, series=series: map(series.at, ends))

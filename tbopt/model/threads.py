@@ -52,16 +52,16 @@ def muted(name: Name, function: Callable[..., Result], *arguments: Any) -> Resul
 def _mute(name: Name, filters: list[_Filter]) -> None:
     with _lock:
         stream = getattr(sys, name)
-        own = stream if isinstance(stream, _Filter) else _Filter(stream)
-        own.threads.append(threading.get_ident())
-        filters.append(own)
-        setattr(sys, name, own)
+        stand_in = stream if isinstance(stream, _Filter) else _Filter(stream)
+        stand_in.threads.append(threading.get_ident())
+        filters.append(stand_in)
+        setattr(sys, name, stand_in)
 
 
 @uninterrupted
 def _unmute(name: Name, filters: list[_Filter]) -> None:
     with _lock:
-        for own in filters:
-            own.threads.remove(threading.get_ident())
-            if not own.threads and getattr(sys, name) is own:
-                setattr(sys, name, own.stream)
+        for stand_in in filters:
+            stand_in.threads.remove(threading.get_ident())
+            if not stand_in.threads and getattr(sys, name) is stand_in:
+                setattr(sys, name, stand_in.stream)

@@ -1,12 +1,12 @@
 """Evaluating CasADi expressions on whole NumPy arrays, one operation at a time.
 
 CasADi's own map runs through the expression once for each point, which over thousands of points is
-about ten times slower. The operations are read from the function's `tape`. The map is used if that has an
-instruction that is unknown here, or if the values differ from CasADi's.
+about ten times slower. The operations are read from the function's tape of instructions, which is no stable
+part of CasADi. So the map is used if the tape cannot be read, or if it gives other values than the map does.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -14,7 +14,6 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.model.calls import Batch
-from tbopt.model.tape import UNREADABLE, Instruction, agree, tape_of, trial_values
 
 
 def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +34,7 @@ _NAMED: dict[str, Callable[..., Any]] = {
     "OP_EXPM1": np.expm1,
     "OP_INV": np.reciprocal,
     "OP_TWICE": lambda value: value + value,
-    # Functions that are given piece by piece, and derivatives at corners, use these.
+    # Functions that are given piece by piece, and derivatives at kinks, use these.
     "OP_LT": _indicator(np.less),
     "OP_LE": _indicator(np.less_equal),
     "OP_EQ": _indicator(np.equal),
@@ -47,8 +46,27 @@ _NAMED: dict[str, Callable[..., Any]] = {
     "OP_IF_ELSE_ZERO": lambda condition, value: np.where(condition != 0, value, 0.0),
 }
 _OPERATIONS = {getattr(casadi, name): apply for name, apply in _NAMED.items() if hasattr(casadi, name)}
-# The reading is tried at this many points.
-_TRIAL_POINTS = 4
+# The tape is tried at this many points, and may differ by the rounding of another order of operations.
+_TRIAL_POINTS, _AGREEMENT = 4, 1e-9
+
+
+class _Instruction(NamedTuple):
+    """An operation's code, and the slots that it reads and writes.
+
+    An input's `sources` and an output's `target` are an argument's number and a place in that argument.
+    """
+
+    code: int
+    sources: list[int]
+    target: list[int]
+    constant: Any
+
+
+def _instruction(function: Any, number: int) -> _Instruction:
+    code = function.instruction_id(number)
+    constant = np.float64(function.instruction_constant(number)) if code == casadi.OP_CONST else None
+    sources, target = function.instruction_input(number), function.instruction_output(number)
+    return _Instruction(code, sources, target, constant)
 
 
 class Vectorised:
@@ -58,13 +76,14 @@ class Vectorised:
         self._map = Batch("vectorised", inputs, [casadi.densify(column)])
         self._sizes: list[int] = [symbols.numel() for symbols in inputs]
         self._rows: int = column.numel()
-        self._tape: list[Instruction] | None
+        self._tape: list[_Instruction] | None
         try:
-            self._slots: int = self._map.function.sz_w()
-            self._tape = tape_of(self._map.function)
-            if not self._agrees(self._tape):
-                self._tape = None
-        except UNREADABLE:
+            function = self._map.function
+            self._slots: int = function.sz_w()
+            tape = [_instruction(function, i) for i in range(function.n_instructions())]
+            self._tape = tape if self._agrees(tape) else None
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            # The tape has changed its form.
             self._tape = None
 
     def __call__(self, points: int, *arguments: Any) -> Array:
@@ -73,7 +92,7 @@ class Vectorised:
             return self._mapped(points, arguments)
         return self._played(self._tape, points, arguments)
 
-    def _played(self, tape: Sequence[Instruction], points: int, arguments: Sequence[Any]) -> Array:
+    def _played(self, tape: Sequence[_Instruction], points: int, arguments: Sequence[Any]) -> Array:
         result = np.full((self._rows, points), np.nan)
         work: list[Any] = [None] * self._slots
         for code, sources, target, constant in tape:
@@ -97,8 +116,12 @@ class Vectorised:
                 column[:, i] = argument[i]
         return np.ascontiguousarray(self._map(*columns)[0].T) if self._rows else np.empty((0, points))
 
-    def _agrees(self, tape: Sequence[Instruction]) -> bool:
-        """Raises a `KeyError` at an unknown instruction."""
-        trial = np.split(trial_values(sum(self._sizes), _TRIAL_POINTS), np.cumsum(self._sizes)[:-1])
+    def _agrees(self, tape: Sequence[_Instruction]) -> bool:
+        """Whether the tape gives CasADi's values. An unknown instruction raises `KeyError`."""
+        # Between 0 and 1 the roots, logarithms and complements of a model mostly exist.
+        size = sum(self._sizes)
+        values = np.random.default_rng(size).uniform(0.1, 0.9, (size, _TRIAL_POINTS))
+        trial = np.split(values, np.cumsum(self._sizes)[:-1])
         with np.errstate(all="ignore"):
-            return agree(self._played(tape, _TRIAL_POINTS, trial), self._mapped(_TRIAL_POINTS, trial))
+            played, mapped = self._played(tape, _TRIAL_POINTS, trial), self._mapped(_TRIAL_POINTS, trial)
+            return np.allclose(played, mapped, rtol=_AGREEMENT, atol=0, equal_nan=True)

@@ -28,11 +28,11 @@ def explain_breakdown(model: Model, policy: Policy, state_at: Callable[[float], 
         return message
     for _ in range(_BISECTIONS):
         middle = (reached + failed) / 2
-        found = state_at(middle)
-        if found is None:
+        at_middle = state_at(middle)
+        if at_middle is None:
             failed = middle
         else:
-            reached, state = middle, found
+            reached, state = middle, at_middle
     control = policy(reached)[0]
     slope = model.rates(*model.at(reached, state, control, horizon))[0][0]
     # The last good state may stop just short of the trouble, so look a little way along its slope.
@@ -56,20 +56,19 @@ def named_equations(model: Model) -> dict[str, Expression]:
     if equations.running is not None:
         named["objective.running"] = equations.running
     used = equations.reached(named.values())
-    return {f"definitions.{name}": own for name, own in equations.definitions.items() if name in used} | named
+    return {f"definitions.{n}": formula for n, formula in equations.definitions.items() if n in used} | named
 
 
 def undefined_at(model: Model, time: float, state: Array, control: Array, horizon: float) -> str:
-    """Names the first equation that is not a finite number at this point; empty if there is none."""
+    """A message on the first equation that is not a finite number at this point; empty if there is none."""
     named = named_equations(model)
     values = model.batch("named", lambda: [model.expressions(named.values()), model.outputs.integrands])
-    own, reported = (part[0] for part in values(*model.at(time, state, control, horizon)))
+    of_equations, reported = (part[0] for part in values(*model.at(time, state, control, horizon)))
     where = f"at t = {model.problem._when(time, 6)}, where {describe_point(model, state, control)}"
-    for (key, expression), value in zip(named.items(), own, strict=True):
+    for (key, expression), value in zip(named.items(), of_equations, strict=True):
         if not np.isfinite(value):
-            text = expression.text[:_LONGEST_QUOTED] + (
-                "..." if len(expression.text) >= _LONGEST_QUOTED else ""
-            )
+            ellipsis = "..." if len(expression.text) >= _LONGEST_QUOTED else ""
+            text = expression.text[:_LONGEST_QUOTED] + ellipsis
             return (
                 f'{key} = "{text}" gives {"NaN" if np.isnan(value) else "infinity"} {where}. '
                 "Look for a division by 0, or the root or logarithm of a negative number."

@@ -26,7 +26,7 @@ _MOST_INTERVALS = 400
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """`statistics` is (times, states, mean + std + `LEVELS`) and `samples` is (times, states, paths kept).
+    """`statistics` is (times, states, mean + std + `LEVELS`) and `samples` is (times, states, sampled paths).
 
     `totals` is (the minimised objective + outputs, paths). `broken` counts the paths lost by each time,
     and `negative` the paths on which each state was ever below 0.
@@ -57,8 +57,8 @@ def statistics_of(values: Array) -> Array:
     return np.column_stack([mean, deviation, quantiles])
 
 
-def run_paths(model: Model, run: Run, times: Array, paths: int, seed: int, kept: int) -> Ensemble:
-    """Step `paths` paths through `times`, and keep the first `kept` of them whole."""
+def run_paths(model: Model, run: Run, times: Array, paths: int, seed: int, sampled: int) -> Ensemble:
+    """Step `paths` paths through `times`, and keep the first `sampled` of them whole."""
     stepper, generator = Stepper(model, run), np.random.default_rng(seed)
     recorded = np.zeros(len(times), bool)
     even = np.linspace(0, times[-1], _MOST_INTERVALS + 1)
@@ -72,12 +72,10 @@ def run_paths(model: Model, run: Run, times: Array, paths: int, seed: int, kept:
                 continue
             alive = np.isfinite(now.states).all(axis=0)
             if not alive.any():
-                when = model.problem._when(times[i])
-                raise SolveError(
-                    f"{model.problem.origin}: all {paths} paths broke down by t = {when}. {CAUSES}"
-                )
+                problem, when = model.problem, model.problem._when(times[i])
+                raise SolveError(f"{problem.origin}: all {paths} paths broke down by t = {when}. {CAUSES}")
             statistics.append(statistics_of(now.states if alive.all() else now.states[:, alive]))
-            samples.append(now.states[:, :kept].copy())
+            samples.append(now.states[:, :sampled].copy())
             broken.append(paths - alive.sum())
         formulas = casadi.vcat([model.terminal, model.outputs.formulas])
         integrals = casadi.vcat([model.q, model.outputs.integrals])

@@ -1,12 +1,12 @@
-"""The Dormand-Prince 5(4) pair (Dormand and Prince 1980), with its steps inside CasADi.
+"""Explicit Runge-Kutta methods: the classical one, and the Dormand-Prince 5(4) pair inside CasADi.
 
-For y = (states, integrals) with dy/dt = F(t, x, u), a step of length h is
+For y = (states, integrals) with dy/dt = F(t, x, u), a step h of the pair (Dormand and Prince 1980) is
 
     k_i = h F(t + c_i h, y + sum_j a_ij k_j, u(t + c_i h)),    i = 1..7
     y_new = y + sum_j a_7j k_j                                 of order 5
     error = sum_j e_j k_j                                      its distance from the result of order 4
 
-with c in `STAGE_TIMES` (c_7 = c_6), a in `_ROWS` and e in `_ERROR`. A step passes if for every state
+with c in `STAGE_TIMES` (c_7 = c_6), a in `_BUTCHER_ROWS` and e in `_ERROR`. A step passes if for every state
 
     |error| <= tolerance * (max(|x|, |x_new|) + negligible).
 
@@ -16,9 +16,8 @@ nothing. So with m the state's largest magnitude between two output times, one o
     |error| <= tolerance * m,        |x_new - x| <= tolerance^(1/5) * m.
 
 A state that grows or decays exponentially meets the first before the second, since a relative change c
-errs by c^5/1240. The second bounds the work where
-no relative accuracy can be had, as when a state leaves 0 at a corner. And m is no less than the rounding of
-the state's inflow allows.
+errs by c^5/1240. The second bounds the work where no relative accuracy can be had, as when a state leaves 0
+at a corner. And m is no less than the rounding of the state's inflow allows.
 
 A policy has many pieces, and a multistep library such as CVODES restarts on each. This method has
 nothing to restart, which makes a check several times cheaper where the model is not stiff. Unlike the
@@ -42,7 +41,7 @@ from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import subdivide
 
 STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
-_ROWS = [
+_BUTCHER_ROWS = [
     [1 / 5],
     [3 / 40, 9 / 40],
     [44 / 45, -56 / 15, 32 / 9],
@@ -50,7 +49,7 @@ _ROWS = [
     [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 ]
-_TABLEAU = [casadi.DM(row) for row in _ROWS]
+_TABLEAU = [casadi.DM(row) for row in _BUTCHER_ROWS]
 _ERROR = casadi.DM([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 # Where the model depends on time, every integrator takes this many steps, lest one pass over a pulse.
 FEWEST_FORCED_STEPS = 400
@@ -62,8 +61,8 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 1.3, 0.5, 6
 _NEARLY_FAILING = 0.5
 # An integral's error is relative to its total over all steps, so a single step gets a tenth of it.
 _INTEGRAL_MARGIN = 10
-# An integral is 0 for all purposes below this share of what an error of `_NUDGE` in the controls would add.
-_NUDGE, _NOTHING = 1e-3, 1e-6
+# An integral is 0 for all purposes below the second share of what this error in the controls would add.
+_CONTROL_ERROR, _NEGLIGIBLE_INTEGRAL = 1e-3, 1e-6
 
 
 def dormand_prince(
@@ -90,10 +89,11 @@ def dormand_prince(
             by_gap = np.maximum.reduceat(_relative_errors(states, values, errors, negligible, floors), firsts)
             if (np.abs(states) < negligible).any():
                 of_small = partial(_errors_of_small_states, states, errors[:, : model.nx], firsts)
-                if ((own := of_small(EXTINCT)) > np.maximum(by_gap, tolerance)).any():
+                small_errors = of_small(EXTINCT)
+                if (small_errors > np.maximum(by_gap, tolerance)).any():
                     point = model.at(times, states[ends], policy(times, from_left=True), policy.horizon)
-                    own = of_small(EXTINCT + rounding_at(model, point, negligible) / tolerance)
-                by_gap = np.maximum(by_gap, own)
+                    small_errors = of_small(EXTINCT + rounding_at(model, point, negligible) / tolerance)
+                by_gap = np.maximum(by_gap, small_errors)
         # A step that overflowed counts as wholly wrong.
         excess = np.fmin(by_gap, 1.0) / tolerance
         needed = parts * np.clip(_SAFETY * excess ** (1 / 5), _LEAST_FACTOR, _MOST_FACTOR)
@@ -108,15 +108,12 @@ def dormand_prince(
 
 
 def negligible_integrals(model: Model, policy: Policy) -> Array:
-    """Below these, an integral's error is absolute. One such as that of (u - target)^2 may be all
-    rounding.
-    """
-    point = model.at(
-        policy.horizon * STAGE_TIMES, model.initial, policy(policy.horizon * STAGE_TIMES), policy.horizon
-    )
-    nudged = point._replace(u=point.u * (1 - _NUDGE))
+    """The sizes below which integrals' errors are absolute. That of (u - target)^2 may be all rounding."""
+    times = policy.horizon * STAGE_TIMES
+    point = model.at(times, model.initial, policy(times), policy.horizon)
+    nudged = point._replace(u=point.u * (1 - _CONTROL_ERROR))
     changes = finite_or_zero(np.abs(model.rates(*nudged)[1] - model.rates(*point)[1]))
-    return np.asarray(_NOTHING * policy.horizon * changes.max(axis=0) + TINY)
+    return np.asarray(_NEGLIGIBLE_INTEGRAL * policy.horizon * changes.max(axis=0) + TINY)
 
 
 def _relative_errors(
@@ -125,14 +122,13 @@ def _relative_errors(
     """The worst relative error of each step, from the `states` around them and the results of `_march`."""
     nx, sizes = states.shape[1], np.abs(states)
     of_states = np.abs(errors[:, :nx]) / (np.maximum(sizes[:-1], sizes[1:]) + negligible)
-    of_integrals = (
-        _INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
-    )
+    totals = np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
+    of_integrals = _INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / totals
     return np.asarray(np.maximum(of_states.max(axis=1), of_integrals.max(axis=1)))
 
 
 def _errors_of_small_states(states: Array, errors: Array, firsts: Indices, least: Array | float) -> Array:
-    """The same for each gap, by the second rule. `firsts` are their first steps. `least` is added to m."""
+    """Each gap's error by the rule for small states. `firsts` are its first step, and `least` adds to m."""
     by_gap, sizes = partial(np.maximum.reduceat, indices=firsts), np.abs(states)
     largest = by_gap(np.maximum(sizes[:-1], sizes[1:])) + least
     changes = by_gap(np.abs(np.diff(states, axis=0))) / largest
@@ -164,6 +160,7 @@ def dormand_prince_step(increments: Callable[[int, float, Any], Any], start: Any
 
 
 def _step(model: Model) -> Any:
+    """One step of the pair as a function for `March`. Its result is y_new and the error."""
     point, length = model.point, casadi.SX.sym("length")
     all_rates = casadi.vcat([model.dynamics, model.all_integrands])
     rates = casadi.Function("rates", [*point, length], [length * all_rates])
@@ -180,13 +177,16 @@ def _step(model: Model) -> Any:
     reached, error = dormand_prince_step(increments, start)
     reached *= casadi.fabs(reached) > EXTINCT
     inputs = [point.x, casadi.vcat([point.t, length, *controls, point.m]), casadi.vcat(point.constants)]
-    return casadi.Function(
-        "step", inputs, [states_of(reached), casadi.densify(casadi.vcat([reached, error]))]
-    )
+    result = casadi.densify(casadi.vcat([reached, error]))
+    return casadi.Function("step", inputs, [states_of(reached), result])
 
 
 def runge_kutta_slopes(f: Callable[[float, Any], Any], y: Any, h: Any) -> tuple[Any, Any, Any, Any]:
-    """k1 to k4. In place of the time, `f` takes the share of the step that has passed: 0, 0.5 or 1."""
+    """The stages k1 to k4 of the classical Runge-Kutta method, for numbers and CasADi's symbols alike.
+
+    The step ends at y + h/6 (k1 + 2 k2 + 2 k3 + k4). In place of the time, `f` takes the share of the step
+    that has passed: 0, 0.5 or 1.
+    """
     k1 = f(0.0, y)
     k2 = f(0.5, y + h / 2 * k1)
     k3 = f(0.5, y + h / 2 * k2)

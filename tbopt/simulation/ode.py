@@ -21,7 +21,7 @@ from tbopt.model import Batch, Model
 from tbopt.simulation.breakdown import explain_breakdown
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
-from tbopt.simulation.stiff import cvodes
+from tbopt.simulation.stiff import Cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
 from tbopt.trajectory.piecewise import Sampler, piece_maxima
@@ -37,13 +37,13 @@ _STEP_MARGIN, _CONSTRAINED_STEP_MARGIN = 30, 200
 # Rounding puts a stricter step out of reach, and a looser one saves little.
 _STEP_TOLERANCES = (1e-13, 1e-7)
 # The default of `negligible`, as shares of a state's size. One that starts at 0 has few digits at first.
-_NEGLIGIBLE, _NEGLIGIBLE_FROM_ZERO = 1e-12, 1e-6
+_NEGLIGIBLE_STATE, _NEGLIGIBLE_FROM_ZERO = 1e-12, 1e-6
 # CVODES lacks the spare order of the explicit pair, so it is asked for more, as far as rounding allows.
 _STIFF_MARGIN, _STRICTEST_STIFF = 100, 1e-14
 # A size from `_rough_sizes` may be far too large, so for CVODES only what is below this share of it is small.
 _OF_ROUGH_SIZE = 1e-3
 # Shares of the horizon at which rates are sampled. They are uneven, so that no period falls in with them.
-_PROBES = np.array([0.0, 0.13, 0.41, 0.77, 1.0])
+_SAMPLE_SHARES = np.array([0.0, 0.13, 0.41, 0.77, 1.0])
 
 
 class IntegrationError(SolveError):
@@ -83,7 +83,7 @@ class Run(Trajectory):
         return heights.max(axis=0), when[heights.argmax(axis=0), np.arange(heights.shape[1])]
 
     def with_objective(self, model: Model, running: float) -> "Run":
-        """With its peaks, and with the objective that follows from the integral of the `running` cost."""
+        """The run with its peaks and its objective, given the integral of the `running` cost."""
         peaks = self.peaks
         if model.peaks.numel():
             peaks = self.highest(model, model.batch("objective_peaks", lambda: [model.peaked]))[0]
@@ -121,8 +121,7 @@ def integrate(
     The states come as polynomials between `edges` and the policy's own. Those pieces are split until the
     polynomials are good to `resolution`; None spares that work where only the totals matter.
     A state keeps its digits down to `EXTINCT`. Below its entry of `negligible` it may go without them where
-    they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the pieces'
-    nodes.
+    they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the nodes.
     """
     edges = policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges
     edges = merge(policy.edges, edges, model.problem._time_rounding)
@@ -135,7 +134,7 @@ def integrate(
     nodes = chebyshev(_ROUGH_DEGREE if rough else _DEGREE)
     if negligible is None:
         sizes = np.abs(initial) if initial.all() else _rough_sizes(model, policy)[0]
-        negligible = np.where(initial != 0, _NEGLIGIBLE, _NEGLIGIBLE_FROM_ZERO) * sizes
+        negligible = np.where(initial != 0, _NEGLIGIBLE_STATE, _NEGLIGIBLE_FROM_ZERO) * sizes
     most_edges = len(edges) + _MOST_NEW_PIECES
     stiff: _StiffRun | None = None
     while True:
@@ -178,8 +177,8 @@ class _StiffRun:
         if self._last is None:
             values, totals = self._from(self._model.start(self._policy.decisions), edges)
         else:
-            known, values, totals = self._last
-            homes = np.searchsorted(known, (edges[:-1] + edges[1:]) / 2) - 1
+            old_edges, values, totals = self._last
+            homes = np.searchsorted(old_edges, (edges[:-1] + edges[1:]) / 2) - 1
             values, split = values[homes], np.bincount(homes)[homes] > 1
             for first, beyond in np.flatnonzero(np.diff(split, prepend=False, append=False)).reshape(-1, 2):
                 values[first:beyond] = self._from(values[first, 0], edges[first : beyond + 1])[0]
@@ -187,21 +186,21 @@ class _StiffRun:
         return values, totals
 
     def _from(self, state: Array, edges: Array) -> tuple[Array, Array]:
-        """Where CVODES fails, an error says why."""
+        """The result of `on` for a run from `state`. Where CVODES fails, an `IntegrationError` says why."""
         model, policy = self._model, self._policy
         times = np.append(edges[0], spread(edges, self._nodes[1:]))
-        if run := cvodes(
-            model, policy, times, state, self._tolerance, *(_OF_ROUGH_SIZE * s for s in self._sizes)
-        ):
+        units = [_OF_ROUGH_SIZE * sizes for sizes in self._sizes]
+        if run := Cvodes(model, policy, times, self._tolerance, *units).run(state):
             return _by_piece(run[0], len(self._nodes) - 1), run[1]
 
         def state_at(time: float) -> Array | None:
-            """Loose and soon given up, since it is called many times and half of the calls fail."""
+            """A loose run that is soon given up, since there are many and half of them fail."""
             if time <= times[0]:
                 return state
             grid, loosest = np.append(times[times < time], time), _STEP_TOLERANCES[1]
-            run = cvodes(model, policy, grid, state, loosest, *self._sizes, digits=False, most_steps=1_000)
-            return None if run is None else run[0][-1]
+            loose = Cvodes(model, policy, grid, loosest, *self._sizes, digits=False, most_steps=1_000)
+            reached = loose.run(state)
+            return None if reached is None else reached[0][-1]
 
         explanation = "" if overdue() else explain_breakdown(model, policy, state_at)
         raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
@@ -209,7 +208,7 @@ class _StiffRun:
 
 def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:
     """Magnitudes of the states and the integrals, before anything is known of the run."""
-    times = policy.horizon * _PROBES
+    times = policy.horizon * _SAMPLE_SHARES
     sizes = np.abs(model.initial)
     slopes, integrands = model.rates(*model.at(times, model.initial, policy(times), policy.horizon))
     largest = sizes.max() or 1.0
@@ -217,8 +216,5 @@ def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:
     fallback = sizes[sizes > 0].min(initial=largest)
     sizes = np.where(sizes > 0, sizes, np.where(growth > 0, np.minimum(growth, largest), fallback))
     totals = finite_or_zero(np.abs(integrands).max(axis=0)) * policy.horizon
-    return sizes, np.where(
-        totals > 0,
-        np.maximum(totals, negligible_integrals(model, policy)),
-        _NEGLIGIBLE_FROM_ZERO * min(fallback, 1.0),
-    )
+    resolvable = np.maximum(totals, negligible_integrals(model, policy))
+    return sizes, np.where(totals > 0, resolvable, _NEGLIGIBLE_FROM_ZERO * min(fallback, 1.0))

@@ -23,12 +23,12 @@ _CHORD_ERROR = 2e-5
 # The fewest segments in all keep a plain curve's table useful, and the most in a piece bound its size.
 _FEWEST_SEGMENTS, _MOST_PARTS = 200, 500
 # The running cost's error is relative to the objective, but where that cancels, to this share of its mean.
-_CANCELLED = 1e-3
+_CANCELLED_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class TimeCourse:
-    """Values (times, columns). A time comes twice where a control jumps: before, then after.
+    """A run's reported values (times, columns). A time comes twice where a control jumps: before, after.
 
     The times are the user's, and the controls are without the decisions.
     """
@@ -39,6 +39,7 @@ class TimeCourse:
 
 
 def time_course_of(model: Model, run: Run) -> TimeCourse:
+    """Tabulate `run` so densely that its chords are good to `_CHORD_ERROR`."""
     edges, policy = run.states.edges, run.policy
     nodes = np.linspace(0, 1, 5)
     states, controls = run.states.on(edges, nodes), policy.on(edges, nodes)
@@ -47,7 +48,7 @@ def time_course_of(model: Model, run: Run) -> TimeCourse:
     curves = finite_or_zero(np.concatenate([states, controls, running], axis=2))
     sizes = np.abs(curves).max(axis=(0, 1))
     mean_running = np.diff(edges) @ np.abs(curves[:, :, -1]).mean(axis=1) / policy.horizon
-    sizes[-1] = max(min(mean_running, abs(run.objective) / policy.horizon), _CANCELLED * mean_running)
+    sizes[-1] = max(min(mean_running, abs(run.objective) / policy.horizon), _CANCELLED_SHARE * mean_running)
     chord_errors = 2 * np.abs(np.diff(curves, 2, axis=1)).max(axis=1) / (sizes + TINY)
     needed = np.sqrt(chord_errors.max(axis=1) / _CHORD_ERROR)
     fewest = np.diff(edges) / policy.horizon * _FEWEST_SEGMENTS

@@ -32,28 +32,30 @@ from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide
 
 SCHEME = "Strang splitting: Runge-Kutta drift, with lognormal increments for multiplicative noise"
-# The most steps bound the time taken. The fewest are as many as an ensemble records.
-MOST_STEPS, _FEWEST_STEPS = 500_000, 400
-# Steps between two forcing edges, so that noise acts throughout a pulse.
-_STEPS_PER_PULSE = 16
-# A step times the fastest rate. A state that relaxes at that rate then has its variance right to 1.5%.
-_RATE_PER_STEP = 0.3
-# The variance that one step may add to a state, relative to its square, and the most steps spent on that.
-_VARIANCE_PER_STEP = 0.04
-_MOST_STEPS_FOR_NOISE = 5_000
-# The slope of noise such as sqrt(I) has no bound near 0, so it is taken no nearer than this share of a size.
-_NEAR_ZERO = 0.01
-# The drift's relative error in a step, well below the sampling error. It is absolute below `_NEGLIGIBLE`
-# sizes.
-_DRIFT_TOLERANCE, _NEGLIGIBLE = 1e-5, 1e-9
-# A path that still fails with steps 4096 times shorter has broken down.
-_MOST_HALVINGS = 12
+# This bounds the time taken.
+MOST_STEPS = 500_000
 # Random points at which a term must be 0, with its state at 0, to count as vanishing with it.
 _PROBES = 64
 # The smallest s, which is a divisor, and a limit that keeps s^2 from overflowing.
 _LEAST_SHARE, _LARGEST_SQUARE = 1e-100, 1e300
 # The most of a state that one increment may take. Rounding could carry all of it across 0.
 _NEARLY_ALL = 1 - 1e-12
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    fewest_steps: int = 400  # As many as an ensemble records.
+    steps_per_pulse: int = 16  # Between two forcing edges, so that noise acts throughout a pulse.
+    rate_per_step: float = 0.3  # A step times the fastest rate. A variance is then right to 1.5%.
+    variance_per_step: float = 0.04  # What one step may add to a state, relative to its square,
+    most_steps_for_noise: int = 5_000  # and the most steps spent on that.
+    near_zero: float = 0.01  # Noise such as sqrt(I) is differentiated no nearer 0 than this share of a size.
+    drift_tolerance: float = 1e-5  # The relative error in a step, well below the sampling error.
+    negligible: float = 1e-9  # That error is absolute below this share of a state's size.
+    most_halvings: int = 12  # A path that still fails with steps 4096 times shorter has broken down.
+
+
+_TUNING = _Tuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +73,18 @@ class Paths:
 def step_times(model: Model, run: Run, steps: int | None) -> Array:
     """The edges of the steps, which include all jumps and breaks. `run` is the one without noise."""
     horizon, decisions = run.policy.horizon, run.policy.decisions
-    edges = merge(np.linspace(0, horizon, (steps or _FEWEST_STEPS) + 1), run.policy.jumps())
+    edges = merge(np.linspace(0, horizon, (steps or _TUNING.fewest_steps) + 1), run.policy.jumps())
     edges = merge(edges, model.break_times(horizon, decisions))
     if steps is not None:
         return edges
     forcing = model.forcing_edges(horizon, decisions)
     if model.forced:
-        edges = merge(edges, subdivide(forcing, np.full(len(forcing) - 1, _STEPS_PER_PULSE)))
+        edges = merge(edges, subdivide(forcing, np.full(len(forcing) - 1, _TUNING.steps_per_pulse)))
     rates = np.array(_rates(model, run, edges))
     fastest, variance = np.maximum(rates[:, :-1], rates[:, 1:]) * np.diff(edges)
-    for_noise = variance / _VARIANCE_PER_STEP
-    for_noise *= min(1.0, _MOST_STEPS_FOR_NOISE / max(for_noise.sum(), 1.0))
-    parts = np.maximum(np.ceil(np.maximum(fastest / _RATE_PER_STEP, for_noise)), 1)
+    for_noise = variance / _TUNING.variance_per_step
+    for_noise *= min(1.0, _TUNING.most_steps_for_noise / max(for_noise.sum(), 1.0))
+    parts = np.maximum(np.ceil(np.maximum(fastest / _TUNING.rate_per_step, for_noise)), 1)
     if parts.sum() > MOST_STEPS:
         raise ProblemError(
             f"{model.problem.origin}: the model is too stiff for random paths: its fastest rate needs "
@@ -105,12 +107,12 @@ def _rates(model: Model, run: Run, times: Array) -> tuple[Array, Array]:
         jacobian[rows, columns] = entries
         fastest[i] = np.abs(np.linalg.eigvals(jacobian)).max()
 
-    lifted = np.where(np.abs(point.x) < _NEAR_ZERO * sizes, _NEAR_ZERO * sizes, point.x)
+    off_zero = np.where(np.abs(point.x) < _TUNING.near_zero * sizes, _TUNING.near_zero * sizes, point.x)
     slopes = Batch("slopes", model.point, [casadi.jacobian(noise, model.point.x)])
     terms, columns = slopes.pattern(0)
-    own = np.concatenate(_noisy_states(model))[terms] == columns
-    squares = finite_or_zero(slopes(*point._replace(x=lifted))[0])[:, own] ** 2
-    return fastest, (squares @ np.eye(model.nx)[columns[own]]).max(axis=1)
+    diagonal = np.concatenate(_noisy_states(model))[terms] == columns
+    squares = finite_or_zero(slopes(*point._replace(x=off_zero))[0])[:, diagonal] ** 2
+    return fastest, (squares @ np.eye(model.nx)[columns[diagonal]]).max(axis=1)
 
 
 def _noisy_states(model: Model) -> list[Indices]:
@@ -137,16 +139,15 @@ class Stepper:
         peak, start = run.states.sizes(), np.abs(self._initial)
         sizes = np.where(start > 0, start, peak)
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
-        self._negligible = _NEGLIGIBLE * sizes[:, None]
+        self._negligible = _TUNING.negligible * sizes[:, None]
         self._rates = self.function(casadi.vcat([model.dynamics, model.all_integrands]))
         self._peaked = self.function(casadi.vcat([model.peaked, model.outputs.peaked]))
         self._processes = []
         # The probes are shared among the pulses, since a term may be 0 between them.
         edges = model.forcing_edges(run.policy.horizon, run.policy.decisions)
         times = np.interp(np.linspace(0, len(edges) - 1, _PROBES), np.arange(len(edges)), edges)
-        probe = np.maximum(peak, sizes)[:, None] * np.random.default_rng(0).uniform(
-            0.1, 1, (model.nx, _PROBES)
-        )
+        shares = np.random.default_rng(0).uniform(0.1, 1, (model.nx, _PROBES))
+        probe = np.maximum(peak, sizes)[:, None] * shares
         controls, modes = run.policy(times).T, np.transpose(run.at(model, times).m)
         for states, terms in zip(_noisy_states(model), model.problem.equations.noise.values(), strict=True):
             function = self.function(model.expressions(terms.values()))
@@ -209,12 +210,12 @@ class Stepper:
         new[np.abs(new) < EXTINCT] = 0.0
         # With the slope at the new point in place of k4, the same sum is of third order.
         error = np.abs(self._rates(paths, [end], new, last, modes)[:nx] - k4[:nx])
-        allowed = _DRIFT_TOLERANCE * (np.abs(states) + np.abs(new)) + self._negligible
+        allowed = _TUNING.drift_tolerance * (np.abs(states) + np.abs(new)) + self._negligible
         passed = (length / 6 * error < allowed).all(axis=0) & np.isfinite(new).all(axis=0)
         if not passed.all():
             reached[:, ~passed] = np.nan
             again = ~passed & np.isfinite(k1[:nx]).all(axis=0) & np.isfinite(states).all(axis=0)
-            if halvings < _MOST_HALVINGS and again.any():
+            if halvings < _TUNING.most_halvings and again.any():
                 halfway = self._drift(values[:, again], start, middle, modes, halvings + 1)
                 reached[:, again] = self._drift(halfway, middle, end, modes, halvings + 1)
         return reached

@@ -6,7 +6,8 @@ Its backward differentiation formulas, of variable order and step, integrate the
 
 The centre, the stretch and the c_k of the policy's current piece, and the modes, are CVODES's constant input.
 With equal relative and absolute tolerances on z, a step may err by tolerance * (|x| + units). The integrals
-are quadratures under the same control. `digits` chooses the units for each call.
+are quadratures under the same control. A run is a chain of short calls, for each of which `digits` chooses
+the units.
 """
 
 from functools import partial
@@ -19,7 +20,7 @@ from tbopt.common.arrays import EXTINCT, Array
 from tbopt.common.deadline import overdue
 from tbopt.model import Model, Point, call
 from tbopt.model.threads import muted
-from tbopt.simulation.digits import DEEPEST_FALL, Leg, rounding_at, staying_empty, with_digits
+from tbopt.simulation.digits import DEEPEST_FALL, Segment, rounding_at, staying_empty, with_digits
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy
 
@@ -29,13 +30,13 @@ _OUTPUTS_PER_CALL = 36
 # below this share of the horizon.
 _PARTS, _SHORTEST_GAP = 8, 1e-9
 # Following a state's digits through its deepest fall takes this many times the usual most steps.
-_FOR_DIGITS = 3
+_MORE_STEPS_FOR_DIGITS = 3
 # An inflow is a new one if it is this many times that of the first gap.
 _SWAMPING = 1e3
 
 
 def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
-    """`forced_span` is the length of a run whose rates depend on time, and None for any other."""
+    """CVODES's options. `forced_span` is the length of a run whose rates depend on time, or else None."""
     quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
     longest = {} if forced_span is None else {"max_step_size": forced_span / FEWEST_FORCED_STEPS}
     return {"reltol": tolerance, "abstol": tolerance, "max_num_steps": most_steps, **quiet, **longest}
@@ -50,108 +51,119 @@ def call_cvodes(integrator: Any, start: Array, constants: Array, inputs: Array) 
     return (states, integrals) if np.isfinite(states).all() and np.isfinite(integrals).all() else None
 
 
-def cvodes(
-    model: Model,
-    policy: Policy,
-    times: Array,
-    state: Array,
-    tolerance: float,
-    small: Array,
-    integral_units: Array,
-    *,
-    digits: bool = True,
-    most_steps: int = 10_000,
-) -> tuple[Array, Array] | None:
-    """The states at `times`, from `state` at the first, and the integrals; None on failure.
-
-    The times include all edges and breaks.
+class Cvodes:
+    """A run under `policy` through `times`, which include all edges and breaks.
 
     Where the `digits` of states below `small` are not wanted or cannot be had, their errors are absolute.
     """
-    curve, decisions, starts, times = policy.curve, policy.decisions, times[:-1], times[1:]
-    equations = model.cached(("equations", curve.degree), lambda: _equations(model, curve.degree))
-    options = cvodes_options(tolerance, most_steps, policy.horizon if model.forced else None)
-    options |= {"quad_err_con": True, "linear_solver": "csparse"}
-    # The integrator stops whenever its input changes, so constant pieces leave out their place in time.
-    varies = ~curve.level.all(axis=1)
-    centres, stretches = (curve.edges[:-1] + curve.edges[1:]) / 2, 2 / np.diff(curve.edges)
-    by_piece = np.column_stack(
-        [varies * centres, varies * stretches, curve.coefficients.reshape(len(centres), -1)]
-    )
-    inputs = by_piece[curve.piece_of(times, from_left=True)]
-    if model.forced:
-        # On a constant piece the centre is idle, so it can mark the stops around each pulse.
-        inputs[:, 0] += (inputs[:, 1] == 0) * np.searchsorted(
-            model.forcing_edges(policy.horizon, decisions), times
-        )
-    middles = (starts + times) / 2
-    modes = model.at(middles, (), decisions, policy.horizon, middles).m
-    inputs = np.hstack([inputs, np.reshape(modes, (len(times), model.point.m.numel()))])
-    constants = np.concatenate([model.constants(policy.horizon), policy.lower, policy.upper, integral_units])
 
-    def leg(first: int, count: int, state: Array, units: Array) -> Leg | None:
-        chunk, start = slice(first, first + count), starts[first]
-        outputs = (times[chunk] - start).tolist()
-        steps = {"max_num_steps": most_steps * (_FOR_DIGITS if (units < small).any() else 1)}
-        integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options | steps)
-        result = call_cvodes(
-            integrator, state / units, np.concatenate([constants, units, [start]]), inputs[chunk]
-        )
+    def __init__(
+        self,
+        model: Model,
+        policy: Policy,
+        times: Array,
+        tolerance: float,
+        small: Array,
+        integral_units: Array,
+        *,
+        digits: bool = True,
+        most_steps: int = 10_000,
+    ) -> None:
+        self._model, self._policy, self._starts, self._ends = model, policy, times[:-1], times[1:]
+        self._tolerance, self._small, self._integral_units = tolerance, small, integral_units
+        self._digits, self._most_steps = digits, most_steps
+        self._inputs = _inputs(model, policy, self._starts, self._ends)
+
+    def run(self, state: Array) -> tuple[Array, Array] | None:
+        """The states at all times, from `state` at the first, and the integrals; None on failure."""
+        policy, digits, gaps = self._policy, self._digits, len(self._ends)
+        breaks = [*policy.jumps(), *self._model.break_times(policy.horizon, policy.decisions)]
+        restarts = np.append(np.searchsorted(self._ends, breaks, "right"), gaps)
+        # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
+        cuts = restarts[-1:] if digits else restarts
+        states, totals = [state[None]], np.zeros(len(self._integral_units))
+        done, length = 0, _OUTPUTS_PER_CALL
+        while done < gaps:
+            if overdue():
+                return None
+            count, state = min(length, cuts[cuts > done].min() - done), states[-1][-1]
+            count = self._until_refilled(done, count, state) if digits else count
+            solve, least_units = partial(self._segment, done, count, state), partial(self._least_units, done)
+            accurate = with_digits(solve, state, self._small, least_units) if digits else None
+            if digits and not accurate and count > 1:
+                # The errors of a state that has fallen below its unit can grow until a long call fails.
+                cuts, length = restarts, length if len(cuts) < len(restarts) else max(count // _PARTS, 1)
+                continue
+            segment = self._following_falls(done, state, accurate) if accurate else solve(self._small)
+            if segment is None:
+                return None
+            length = min(2 * length, _OUTPUTS_PER_CALL) if accurate or not digits else 1
+            reached, integrals = segment
+            states.append(reached * (np.abs(reached) > EXTINCT))
+            done, totals = done + len(reached), totals + integrals[-1]
+        return np.vstack(states), totals * self._integral_units
+
+    def _segment(self, first: int, count: int, state: Array, units: Array) -> Segment | None:
+        """One call of CVODES, over `count` gaps between the times, from `state` before the `first`."""
+        model, policy, degree = self._model, self._policy, self._policy.curve.degree
+        chunk, start = slice(first, first + count), self._starts[first]
+        equations = model.cached(("equations", degree), lambda: _equations(model, degree))
+        most_steps = self._most_steps * (_MORE_STEPS_FOR_DIGITS if (units < self._small).any() else 1)
+        options = cvodes_options(self._tolerance, most_steps, policy.horizon if model.forced else None)
+        options |= {"quad_err_con": True, "linear_solver": "csparse"}
+        outputs = (self._ends[chunk] - start).tolist()
+        integrator = casadi.integrator("run", "cvodes", equations, 0.0, outputs, options)
+        constants = model.constants(policy.horizon), policy.lower, policy.upper, self._integral_units, units
+        result = call_cvodes(integrator, state / units, np.hstack([*constants, start]), self._inputs[chunk])
         if result is None:
             return None
         reached = result[0].reshape(len(outputs), -1) * units
         if not state.all():
-            reached[:, staying_empty(model, along(first, np.vstack([state, reached])), small)] = 0.0
+            points = self._points(first, np.vstack([state, reached]))
+            reached[:, staying_empty(model, points, self._small)] = 0.0
         return reached, result[1].reshape(len(outputs), -1)
 
-    def along(first: int, states: Array) -> Point:
-        """The start is taken at the end of the first gap, since an inflow may begin within that."""
-        stops = np.append(times[first], times[first : first + len(states) - 1])
-        return model.at(stops, states, policy(stops, from_left=True), policy.horizon)
+    def _following_falls(self, first: int, state: Array, segment: Segment) -> Segment | None:
+        """`segment`, or its first gap run again in parts if a state falls too far in it for one call."""
+        floors, start, end = DEEPEST_FALL * np.abs(state), self._starts[first], self._ends[first]
+        fallen = (np.abs(segment[0][0]) < floors) & (floors > EXTINCT)
+        if not fallen.any() or end - start <= _SHORTEST_GAP * self._policy.horizon:
+            return segment
+        times, units = np.linspace(start, end, _PARTS + 1), self._integral_units
+        finer = Cvodes(self._model, self._policy, times, self._tolerance, self._small, units).run(state)
+        return None if finer is None else (finer[0][-1:], finer[1][None] / units)
 
-    def least(first: int, states: Array) -> Array:
-        return rounding_at(model, along(first, states), small) / tolerance
+    def _points(self, first: int, states: Array) -> Point:
+        """The model's points. The start is taken at the end of its gap, since an inflow may begin in that."""
+        stops = np.append(self._ends[first], self._ends[first : first + len(states) - 1])
+        return self._model.at(stops, states, self._policy(stops, from_left=True), self._policy.horizon)
 
-    def until_refilled(first: int, count: int, state: Array) -> int:
+    def _least_units(self, first: int, states: Array) -> Array:
+        return rounding_at(self._model, self._points(first, states), self._small) / self._tolerance
+
+    def _until_refilled(self, first: int, count: int, state: Array) -> int:
         """How many outputs come before an inflow swamps a small state, where no digits could be kept."""
-        if not (faint := (state != 0) & (np.abs(state) < small)).any():
+        if not (faint := (state != 0) & (np.abs(state) < self._small)).any():
             return count
-        rows = least(first, np.tile(state, (count + 1, 1)))
+        rows = self._least_units(first, np.tile(state, (count + 1, 1)))
         refilled = (faint & (rows[1:] > np.maximum(np.abs(state), _SWAMPING * rows[0]))).any(axis=1)
         return int(refilled.argmax()) if refilled.any() else count
 
-    jumps = np.searchsorted(times, [*policy.jumps(), *model.break_times(policy.horizon, decisions)], "right")
-    # CVODES usually steps over a jump. Once it has failed, it begins afresh at each.
-    restarts, done, length = np.append(jumps, len(times)), 0, _OUTPUTS_PER_CALL
-    cuts, states, totals = restarts[-1:] if digits else restarts, [state[None]], np.zeros(len(integral_units))
-    while done < len(times):
-        if overdue():
-            return None
-        count, state = min(length, cuts[cuts > done].min() - done), states[-1][-1]
-        count = until_refilled(done, count, state) if digits else count
-        run = partial(leg, done, count, state)
-        careful = with_digits(run, state, small, partial(least, done)) if digits else None
-        if digits and not careful and count > 1:
-            # The errors of a state that has fallen below its unit can grow until a long call fails.
-            cuts, length = restarts, length if len(cuts) < len(restarts) else max(count // _PARTS, 1)
-            continue
-        if (result := careful or run(small)) is None:
-            return None
-        length = min(2 * length, _OUTPUTS_PER_CALL) if careful or not digits else 1
-        reached, integrals = result
-        floors, gap = DEEPEST_FALL * np.abs(state), np.array([starts[done], times[done]])
-        if (
-            careful
-            and ((np.abs(reached[0]) < floors) & (floors > EXTINCT)).any()
-            and np.ptp(gap) > _SHORTEST_GAP * policy.horizon
-        ):
-            finer = np.linspace(gap[0], gap[1], _PARTS + 1)
-            if (result := cvodes(model, policy, finer, state, tolerance, small, integral_units)) is None:
-                return None
-            reached, integrals = result[0][-1:], result[1][None] / integral_units
-        states.append(reached * (np.abs(reached) > EXTINCT))
-        done, totals = done + len(reached), totals + integrals[-1]
-    return np.vstack(states), totals * integral_units
+
+def _inputs(model: Model, policy: Policy, starts: Array, ends: Array) -> Array:
+    """CVODES's input in each gap: the centre, stretch and coefficients of the policy's piece, and modes."""
+    curve, middles = policy.curve, (starts + ends) / 2
+    # The integrator stops whenever its input changes, so constant pieces leave out their place in time.
+    varies = ~curve.level.all(axis=1)
+    centres, stretches = (curve.edges[:-1] + curve.edges[1:]) / 2, 2 / np.diff(curve.edges)
+    by_piece = [varies * centres, varies * stretches, curve.coefficients.reshape(len(centres), -1)]
+    inputs = np.column_stack(by_piece)[curve.piece_of(ends, from_left=True)]
+    if model.forced:
+        # On a constant piece the centre is idle, so it can mark the stops around each pulse.
+        stops = model.forcing_edges(policy.horizon, policy.decisions)
+        inputs[:, 0] += (inputs[:, 1] == 0) * np.searchsorted(stops, ends)
+    modes = model.at(middles, (), policy.decisions, policy.horizon, middles).m
+    return np.hstack([inputs, np.reshape(modes, (len(ends), model.point.m.numel()))])
 
 
 def _equations(model: Model, degree: int) -> Any:

@@ -10,17 +10,16 @@ from tbopt.text.suggestions import listing
 from tbopt.trajectory.nodes import chebyshev, gauss, spread
 
 # As a share of a state's largest value. A smaller dip below 0 may be the integrator's error.
-_DIP = 1e-6
+_SIGNIFICANT_DIP = 1e-6
 # The tolerance of a second run, and the share of a state's size by which it may not end apart from the first.
-_LESS_EXACT, _APART = 3e-8, 1e-3
-# So small a state has no effect on others, and its rate is linear in it. Its growth is taken at so many
-# times.
-_FAINT, _GROWTH_SAMPLES = 1e-30, 200
+_SECOND_TOLERANCE, _MOST_DISAGREEMENT = 3e-8, 1e-3
+# So small a state has no effect on others, and its rate is linear in it. Its growth is sampled so often.
+_FAINT_STATE, _GROWTH_SAMPLES = 1e-30, 200
 
 
 def clearly_negative(states: Array) -> Mask:
     """Which of `states` (times, states) lie clearly below 0."""
-    return np.asarray(states < -_DIP * np.abs(states).max(axis=0))
+    return np.asarray(states < -_SIGNIFICANT_DIP * np.abs(states).max(axis=0))
 
 
 def outside_varying_bounds(model: Model, run: Run) -> list[str]:
@@ -30,7 +29,7 @@ def outside_varying_bounds(model: Model, run: Run) -> list[str]:
     for (name, rule), values in zip(problem.equations.controls.items(), run.policy(times).T, strict=False):
         if problem.equations.varies(rule) and not rule.off:
             lower, upper = problem._bounds_at(name, problem.start_time + times)
-            outside = np.maximum(lower - values, values - upper) > _DIP * np.abs(values).max()
+            outside = np.maximum(lower - values, values - upper) > _SIGNIFICANT_DIP * np.abs(values).max()
             if outside.any():
                 warnings.append(
                     f"{name} is outside its bounds near t = {problem._when(times[outside.argmax()])}."
@@ -39,6 +38,7 @@ def outside_varying_bounds(model: Model, run: Run) -> list[str]:
 
 
 def doubtful_states(model: Model, run: Run) -> list[str]:
+    """Warnings of compartments that go negative, or that die out through underflow."""
     return _negative_compartments(model, run) + died_out_too_soon(model, run)
 
 
@@ -59,12 +59,12 @@ def _negative_compartments(model: Model, run: Run) -> list[str]:
 def ruled_by_rounding(model: Model, run: Run) -> list[str]:
     """A warning if a slightly less exact run ends elsewhere, as it does where errors grow without bound."""
     try:
-        other = integrate(model, run.policy, tolerance=_LESS_EXACT, resolution=None).final
+        second = integrate(model, run.policy, tolerance=_SECOND_TOLERANCE, resolution=None).final
     except IntegrationError:
-        other = np.full(model.nx, np.inf)
-    if not (
-        apart := np.abs(other - run.final) > _APART * (run.states.sizes() + _DIP * np.abs(run.final).max())
-    ).any():
+        second = np.full(model.nx, np.inf)
+    sizes = run.states.sizes() + _SIGNIFICANT_DIP * np.abs(run.final).max()
+    apart = np.abs(second - run.final) > _MOST_DISAGREEMENT * sizes
+    if not apart.any():
         return []
     return [
         f"This run cannot be trusted: its {model.state_names[apart.argmax()]} ends elsewhere when the steps "
@@ -80,19 +80,19 @@ def died_out_too_soon(model: Model, run: Run) -> list[str]:
     """
     times = run.states.edges
     sizes = np.abs(run.states(times))
-    lost = (run.final == 0) & ((sizes > 0) & (sizes < _FAINT * sizes.max(axis=0))).any(axis=0)
+    lost = (run.final == 0) & ((sizes > 0) & (sizes < _FAINT_STATE * sizes.max(axis=0))).any(axis=0)
     if not lost.any():
         return []
     last = int(np.flatnonzero(sizes[:, lost].any(axis=1))[-1])
     times = np.linspace(times[last], times[-1], _GROWTH_SAMPLES)
     point = run.at(model, times)
     columns = [
-        model.rates(*point._replace(x=point.x * ~lost + _FAINT * seed))[0][:, lost] / _FAINT
+        model.rates(*point._replace(x=point.x * ~lost + _FAINT_STATE * seed))[0][:, lost] / _FAINT_STATE
         for seed in np.eye(model.nx)[lost]
     ]
     growth = np.linalg.eigvals(finite_or_zero(np.stack(columns, axis=2))).real.max(axis=1)
     logarithms = np.log(EXTINCT) + np.cumsum(growth) * (times[1] - times[0])
-    if not (back := logarithms > np.log(_FAINT)).any():
+    if not (back := logarithms > np.log(_FAINT_STATE)).any():
         return []
     names, when = listing(np.array(model.state_names)[lost].tolist()), model.problem._when
     return [

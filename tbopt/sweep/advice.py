@@ -14,11 +14,11 @@ from tbopt.trajectory import Policy
 # So many sweeps on one grid are watched for an oscillation, and so many for any progress at all.
 _WATCHED_FOR_OSCILLATION, _WATCHED_FOR_PROGRESS = 80, 400
 # Progress is a `change` in the later half of those sweeps that is below this share of the earlier half's.
-_DAMPED, _PROGRESS = 0.98, 0.99
+_DAMPED_SHARE, _PROGRESS_SHARE = 0.98, 0.99
 # In an oscillation the objective rises in at least this share of the sweeps, and falls in as many.
-_BOTH_WAYS = 0.02
+_LEAST_EACH_WAY = 0.02
 # A smaller `change` is rounding, which never shrinks.
-_ROUNDING = 1e-9
+_ROUNDING_CHANGE = 1e-9
 # Near an overflow a derivative is infinite for want of shorter steps, through no fault of the model.
 _NEAR_OVERFLOW = 1e50
 # Only whether the run breaks down matters, so a loose tolerance serves.
@@ -69,7 +69,8 @@ def oscillation(history: list[dict[str, Any]], settings: Settings) -> str:
         return ""
     earlier, later = np.array([row["change"] for row in rows]).reshape(2, -1).max(axis=1)
     rises = np.mean(np.diff([row["objective"] for row in rows]) > 0)
-    if not (later > _DAMPED * earlier and later > _ROUNDING and _BOTH_WAYS < rises < 1 - _BOTH_WAYS):
+    undamped = later > _DAMPED_SHARE * earlier and later > _ROUNDING_CHANGE
+    if not (undamped and _LEAST_EACH_WAY < rises < 1 - _LEAST_EACH_WAY):
         return ""
     return (
         f"The sweep oscillates with a relaxation of {settings.relaxation:g}: the control still changes by "
@@ -82,7 +83,7 @@ def makes_no_progress(history: list[dict[str, Any]]) -> bool:
     if not (rows := _latest_on_one_grid(history, _WATCHED_FOR_PROGRESS)):
         return False
     earlier, later = np.fmin.reduce(np.array([row["change"] for row in rows]).reshape(2, -1), axis=1)
-    return not later < _PROGRESS * earlier
+    return not later < _PROGRESS_SHARE * earlier
 
 
 def _latest_on_one_grid(history: list[dict[str, Any]], count: int) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ condition is that of Lenhart and Workman (2007) instead: relative_change <= the 
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,31 +28,28 @@ from tbopt.sweep.relaxation import AdaptiveRelaxation, FixedRelaxation
 from tbopt.sweep.steps import accurate_edges, first_grid, stable_edges, step_errors
 from tbopt.trajectory import Policy
 
-# The default of `max_iterations`. It leaves room for a small fixed relaxation.
-_MOST_SWEEPS = 3_000
 # The work of a sweep's step, for each operation of the model's rates.
 _WORK_OF_A_STEP = 35
-# Steps, and steps times states, which is what the memory follows. The direct method suits a model beyond
-# them.
-_MOST_STEPS, _MOST_VALUES = 100_000, 1_000_000
-# The `change` at which the first grid is refined: the control's shape is known, and little work is lost.
-_ROUGHLY = 3e-3
-# The limit on `change` is this far below the tolerance's root, as the costates' error is not squared.
-_CHANGE_MARGIN = 100
-# A grid is refined only for this many times the error allowed, so that the refined one passes.
-_ERROR_MARGIN = 2
-# Until the control has settled, only a step's error above this share of `change` could keep it from settling.
-_ERROR_PER_CHANGE = 1e-3
-# After a failed check both limits fall by this factor, but that on `change` not below rounding.
-_TIGHTENING, _ROUNDING = 8, 1e-13
-# The grid is reviewed after so many sweeps, even if the control has not settled.
-_SWEEPS_BETWEEN_REVIEWS = 40
-# The sweep gives up after so many checks in a row that do not halve the error.
-_MOST_FRUITLESS_CHECKS = 3
-# After so many grids that overflow, the model itself is suspected.
-_OVERFLOWS_BEFORE_DOUBT = 5
-# A start at which the cost has no value is moved this share of the range inside the bounds.
-_INSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    most_sweeps: int = 3_000  # The default of `max_iterations`. It leaves room for a small fixed relaxation.
+    most_steps: int = 100_000  # The direct method suits a model beyond this,
+    most_values: int = 1_000_000  # or beyond so many steps times states, which is what the memory follows.
+    rough_change: float = 3e-3  # The first grid is refined here: the shape is known, and little work is lost.
+    change_margin: float = 100  # Divides the tolerance's root, as the costates' error is not squared.
+    error_margin: float = 2  # A grid is refined only for this many times the limit, so that the next passes.
+    error_per_change: float = 1e-3  # A smaller share of `change` cannot keep the control from settling.
+    tightening: float = 8  # After a failed check both limits fall by this factor,
+    least_change: float = 1e-13  # but that on `change` not below rounding.
+    review_every: int = 40  # The grid is reviewed after so many sweeps, even if the control has not settled.
+    patience: int = 3  # The sweep gives up after so many checks in a row that do not halve the error.
+    most_overflows: int = 5  # After so many grids that overflow, the model itself is suspected.
+    inset: float = 0.1  # A start at which the cost has no value moves this share of the range inwards.
+
+
+_TUNING = _Tuning()
 
 
 class _GiveUp(Exception):
@@ -60,16 +57,16 @@ class _GiveUp(Exception):
 
 
 class SweepAttempt:
-    """The sweep from one start. It is cheap enough for its first look to be all that it does."""
+    """The sweep from one start. It is so cheap that its coarse solve is the finished one."""
 
     def __init__(self, model: Model, settings: Settings, start: Start) -> None:
-        self._given = model, settings, start.policy
+        self._arguments = model, settings, start.policy
         self._outcome: Outcome | None = None
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
         if self._outcome is None:
             with np.errstate(all="ignore"):
-                self._outcome = _Sweeper(*self._given, deadline).run()
+                self._outcome = _Sweeper(*self._arguments, deadline).run()
         return self._outcome
 
     def finish(self, deadline: Deadline) -> Outcome:
@@ -77,6 +74,8 @@ class SweepAttempt:
 
 
 class _Sweeper:
+    """The state of the iteration: the latest sweeps, the stopping limits and the best verified control."""
+
     def __init__(self, model: Model, settings: Settings, start: Policy, deadline: Deadline) -> None:
         self.model, self.settings, self.start, self.deadline = model, settings, start, deadline
         self.history: list[dict[str, Any]] = []
@@ -86,7 +85,7 @@ class _Sweeper:
         share = settings.relaxation
         self.relaxation = FixedRelaxation(share) if share else AdaptiveRelaxation()
         self.adapts_steps = settings.steps is None
-        self.change_limit = math.sqrt(settings.tolerance) / _CHANGE_MARGIN
+        self.change_limit = math.sqrt(settings.tolerance) / _TUNING.change_margin
         self.error_limit = settings.tolerance
         self.current: Sweep | None = None
         self.previous: Sweep | None = None
@@ -126,17 +125,18 @@ class _Sweeper:
                 return
             # With the user's own stop, all that is left to mend is the grid, and only if that is at fault.
             grid_at_fault = self.adapts_steps and current.change <= self.change_limit
-            if (self.settings.relative_change and not grid_at_fault) or fruitless == _MOST_FRUITLESS_CHECKS:
+            if (self.settings.relative_change and not grid_at_fault) or fruitless == _TUNING.patience:
                 raise _GiveUp(advice.short_of_tolerance(current, self.settings))
-            self.change_limit = max(min(self.change_limit, current.change) / _TIGHTENING, _ROUNDING)
-            self.error_limit = min(self.error_limit, step_errors(current).max()) / _TIGHTENING
+            tighter = min(self.change_limit, current.change) / _TUNING.tightening
+            self.change_limit = max(tighter, _TUNING.least_change)
+            self.error_limit = min(self.error_limit, step_errors(current).max()) / _TUNING.tightening
 
     def _first_controls(self, grid: Grid) -> Array:
         """The start within the bounds, or a little inside them if the cost has no value there."""
         model = self.model
         start = model.controls.clip(self.start(grid.times[:, 1]))
         if not np.isfinite(model.costs(*model.at(0.0, model.initial, start, grid.horizon))[0]).all():
-            margin = _INSIDE * np.minimum(model.controls.widths, 1.0)
+            margin = _TUNING.inset * np.minimum(model.controls.widths, 1.0)
             start = np.clip(start, model.controls.lower + margin, model.controls.upper - margin)
         return np.repeat(start[:, None], len(STAGES), axis=1)
 
@@ -154,7 +154,7 @@ class _Sweeper:
             overflows += not current.finite
             if not current.finite and (cause := advice.no_derivative(current)):
                 raise _GiveUp(cause)
-            if edges is None or overflows == _OVERFLOWS_BEFORE_DOUBT:
+            if edges is None or overflows == _TUNING.most_overflows:
                 advice.raise_if_model_breaks_down(current)
             if edges is None:
                 raise _GiveUp(advice.overflowed(grid.steps))
@@ -162,7 +162,7 @@ class _Sweeper:
             controls = current.controls_on(grid)
 
     def _sweep(self, grid: Grid, controls: Array) -> Sweep:
-        most = self.settings.max_iterations or _MOST_SWEEPS
+        most = self.settings.max_iterations or _TUNING.most_sweeps
         if not self.deadline.allows(work := _WORK_OF_A_STEP * grid.steps * self.model.operations):
             self.timed_out = True
             raise _GiveUp(f"{self.deadline.message} Raise it, or loosen the tolerance.")
@@ -185,8 +185,8 @@ class _Sweeper:
 
     def _settle(self, current: Sweep, rough: bool) -> tuple[Sweep, bool]:
         """Sweep until the control settles, or until it is time to look at the grid again."""
-        for _ in range(_SWEEPS_BETWEEN_REVIEWS):
-            if (rough and current.change <= _ROUGHLY) or self._has_settled(current):
+        for _ in range(_TUNING.review_every):
+            if (rough and current.change <= _TUNING.rough_change) or self._has_settled(current):
                 return current, True
             if self.relaxation.stuck:
                 return current, False
@@ -211,12 +211,12 @@ class _Sweeper:
         """The next grid's edges, or None if this grid will do for now."""
         if (edges := stable_edges(current)) is not None:
             return edges
-        harmless = 0.0 if settled else _ERROR_PER_CHANGE * min(current.change, 1.0)
+        harmless = 0.0 if settled else _TUNING.error_per_change * min(current.change, 1.0)
         excess = step_errors(current) / max(self.error_limit, harmless)
-        return accurate_edges(current, excess) if excess.max() > _ERROR_MARGIN else None
+        return accurate_edges(current, excess) if excess.max() > _TUNING.error_margin else None
 
     def _grid(self, edges: Array) -> Grid:
-        most = min(_MOST_STEPS, _MOST_VALUES // self.model.nx)
+        most = min(_TUNING.most_steps, _TUNING.most_values // self.model.nx)
         if len(edges) - 1 > most:
             raise _GiveUp(
                 f"The sweep overflows or stays inaccurate with up to {most:,} steps: the model is too stiff "

@@ -24,7 +24,7 @@ from tbopt.sweep.passes import Grid
 Derivatives = Callable[[Array], tuple[Array, Array]]
 
 # How far past a bound the law may go, in units of the control's size, where it has no lowest point.
-_FARTHEST = 1e9
+_MOST_OVERSHOOT = 1e9
 # Enough for bisection alone to narrow a bracket of that length down to rounding.
 _MOST_NEWTON_STEPS = 80
 # A step below these shares of the control and of its range is rounding.
@@ -33,13 +33,13 @@ _ROUNDING_OF_VALUE, _ROUNDING_OF_RANGE = 1e-13, 1e-15
 _LEAST_CURVATURE = 0.01
 # A cost such as u*log(u) has no slope at its bound, but has one this share of the range inside it.
 _JUST_INSIDE = 1e-14
-# Without a bound, a bracket grows by this factor, and so reaches `_FARTHEST` in ten tries.
+# Without a bound, a bracket grows by this factor, and so reaches `_MOST_OVERSHOOT` in ten tries.
 _BRACKET_GROWTH = 8
 
 
 @dataclass(frozen=True, eq=False)
 class LawOnGrid:
-    """Arrays like the controls. `slope` is the Hamiltonian's at the controls that were given."""
+    """The control law, in arrays like the controls. `slope` is the Hamiltonian's at the present controls."""
 
     unclipped: Array
     slope: Array
@@ -62,7 +62,7 @@ def control_law(model: Model, grid: Grid, states: Array, costates: Array, contro
     slope, curvature = derivatives(controls)
     concave = np.asarray((curvature < 0).any(axis=(0, 1)))
     reach = _reach(model, controls)
-    step = np.clip(-slope / np.maximum(curvature, TINY), -_FARTHEST * reach, _FARTHEST * reach)
+    step = np.clip(-slope / np.maximum(curvature, TINY), -_MOST_OVERSHOOT * reach, _MOST_OVERSHOOT * reach)
     unclipped = controls + step
     for j in np.flatnonzero(moves & ~hamiltonian.quadratic):
         along, bounds = _along(derivatives, controls, int(j)), (lower[j], upper[j])
@@ -77,13 +77,15 @@ def _reach(model: Model, controls: Array) -> Array:
 
 
 def _along(derivatives: Derivatives, controls: Array, j: int) -> Derivatives:
-    def one(values: Array) -> tuple[Array, Array]:
+    """The slope and the curvature in control `j` alone, with the others at `controls`."""
+
+    def by_control(values: Array) -> tuple[Array, Array]:
         trial = controls.copy()
         trial[:, :, j] = values
         slope, curvature = derivatives(trial)
         return slope[:, :, j], curvature[:, :, j]
 
-    return one
+    return by_control
 
 
 def _lowest_point(
@@ -99,7 +101,7 @@ def _lowest_point(
     beyond = -np.where(below, slope_low, slope_high) / curvature
     outside = np.where(below, lower, upper)
     outside = np.where(np.isfinite(outside), outside, np.where(below, low, high))
-    outside += np.clip(beyond, -_FARTHEST * reach, _FARTHEST * reach)
+    outside += np.clip(beyond, -_MOST_OVERSHOOT * reach, _MOST_OVERSHOOT * reach)
 
     point, last_step = np.clip(start, low, high), high - low
     settled = below | above
@@ -133,7 +135,7 @@ def _bracket_end(derivatives: Derivatives, start: Array, bound: float, stride: f
     strides = np.full(start.shape, stride)
     while True:
         slope, curvature = derivatives(start + strides)
-        short = (slope * stride < 0) & (np.abs(strides) < _FARTHEST * abs(stride))
+        short = (slope * stride < 0) & (np.abs(strides) < _MOST_OVERSHOOT * abs(stride))
         if not short.any():
             return start + strides, slope, curvature
         strides[short] *= _BRACKET_GROWTH

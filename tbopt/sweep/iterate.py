@@ -29,7 +29,7 @@ _LEAST_SIZE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`totals` are the states with the running cost so far beside them; `objective` is the one minimised."""
+    """One iterate. `totals` are the states beside the running cost so far; `objective` is minimised."""
 
     model: Model
     grid: Grid
@@ -99,8 +99,8 @@ class Sweep:
 
     def relative_change(self, before: "Sweep") -> float:
         now, then = (
-            np.concatenate([each.controls, each.states.values, each.costates.values], axis=2)
-            for each in (self, before)
+            np.concatenate([sweep.controls, sweep.states.values, sweep.costates.values], axis=2)
+            for sweep in (self, before)
         )
         return float((np.abs(now - then).sum(axis=(0, 1)) / (np.abs(now).sum(axis=(0, 1)) + TINY)).max())
 

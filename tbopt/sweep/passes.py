@@ -98,8 +98,8 @@ def backward(model: Model, states: Pass, controls: Array) -> tuple[Pass, float]:
     terminal, final = end_gradient(model, ending, none, none)[:2]
     march = model.cached("sweep_backward", lambda: March(_backward_step(model)))
     # Both the steps and the stages within each are taken in reverse, and the results are turned back.
-    known = np.concatenate([states.values, controls], axis=2)[::-1, ::-1].reshape(grid.steps, -1)
-    inputs = np.column_stack([-grid.lengths[::-1], grid.edges[:0:-1], grid.modes[::-1], known])
+    stages = np.concatenate([states.values, controls], axis=2)[::-1, ::-1].reshape(grid.steps, -1)
+    inputs = np.column_stack([-grid.lengths[::-1], grid.edges[:0:-1], grid.modes[::-1], stages])
     results = _march(model, march, final, inputs, grid.horizon)[::-1]
     return Pass(grid, results[:, 2::-1], results[:, :2:-1]), terminal
 
@@ -120,21 +120,20 @@ def _backward_step(model: Model) -> Any:
     return _step(model, costates, casadi.vcat([model.point.x, model.point.u]), rates)
 
 
-def _step(model: Model, values: Any, known: Any, rates: Any) -> Any:
-    """One step, of either sign, of `values' = rates`, given `known` at its three stages."""
+def _step(model: Model, values: Any, prescribed: Any, rates: Any) -> Any:
+    """One step, of either sign, of `values' = rates`, with `prescribed` values at its three stages."""
     constants = casadi.vcat(model.point.constants)
-    function = casadi.Function(
-        "rates", [model.point.t, values, known, constants, model.point.m], [casadi.densify(rates)]
-    )
+    arguments = [model.point.t, values, prescribed, constants, model.point.m]
+    function = casadi.Function("rates", arguments, [casadi.densify(rates)])
     length = casadi.SX.sym("length")
-    given = {stage: casadi.SX.sym("known", known.numel()) for stage in STAGES.tolist()}
+    stages = {stage: casadi.SX.sym("stage", prescribed.numel()) for stage in STAGES.tolist()}
 
     def slope(stage: float, at: Any) -> Any:
-        return function.call([model.point.t + stage * length, at, given[stage], constants, model.point.m])[0]
+        return function.call([model.point.t + stage * length, at, stages[stage], constants, model.point.m])[0]
 
     k1, k2, k3, k4 = runge_kutta_slopes(slope, values, length)
     end = values + length / 6 * (k1 + k4 + 2 * (k2 + k3))
     last = slope(1.0, end)
     middle = (values + end) / 2 + length / 8 * (k1 - last)
-    inputs = [values, casadi.vcat([length, model.point.t, model.point.m, *given.values()]), constants]
+    inputs = [values, casadi.vcat([length, model.point.t, model.point.m, *stages.values()]), constants]
     return casadi.Function("step", inputs, [end, casadi.vcat([values, middle, end, k1, last])])

@@ -7,14 +7,12 @@ The adaptive one clips last. With the residual r = unclipped law - u, which is -
     u <- clip(u + share * r)
 
 is a projected gradient step, so a small enough share descends, and controls reach their bounds exactly. It is
-sped up by Anderson acceleration (Walker and Ni 2011). With the latest `moves` dU of u and `differences` dR of
-r,
+sped up by Anderson acceleration (Walker and Ni 2011). With the latest moves dU of u and changes dR of r,
 
     gamma = argmin |r - dR gamma|,    u <- clip(u + share * r - (dU + share * dR) gamma).
 
 At points that the plain step clips, the least squares use the clipped step and -dU in place of share * r and
-share * dR. The norm weighs each point by its quadrature weight times H_uu. dU and dR are (memory, steps * 3 *
-controls).
+share * dR. The norm weighs each point by its quadrature weight times H_uu. dU and dR have a row for a sweep.
 """
 
 import numpy as np
@@ -29,7 +27,7 @@ _REGULARISATION = 1e-10
 # The most that the share changes in one sweep. Below the smallest, a step is lost in rounding.
 _SHARE_FACTOR, _SMALLEST_SHARE = 4, 1e-12
 # A change of the objective below this share of it may be the grid's error.
-_NOISE = 1e-4
+_OBJECTIVE_NOISE = 1e-4
 
 
 class FixedRelaxation:
@@ -51,7 +49,7 @@ class FixedRelaxation:
 
 
 class AdaptiveRelaxation:
-    """It keeps only sweeps that lower the objective. After a refusal, the next is not accelerated."""
+    """The accelerated update. It refuses a sweep that raises the objective, and then takes a plain step."""
 
     def __init__(self) -> None:
         self.share = 1.0
@@ -123,7 +121,7 @@ def _predicted(iterate: Sweep, move: Array) -> float:
 
 def _descends(current: Sweep, trial: Sweep, move: Array) -> bool:
     rise = trial.objective - current.objective
-    if abs(rise) > _NOISE * current.objective_size:
+    if abs(rise) > _OBJECTIVE_NOISE * current.objective_size:
         return rise < 0
     # The slopes at both ends measure a small change far better than a difference of objectives does.
     return rise < 0 or _predicted(current, move) + _predicted(trial, move) <= 0

@@ -14,15 +14,15 @@ from tbopt.problem.totals import separated
 from tbopt.text.suggestions import listing
 
 # The slope must rise through these shares of a control's range, which avoid a root or logarithm at a bound.
-_SHARES = np.linspace(0.01, 0.99, 15)
+_CONTROL_SHARES = np.linspace(0.01, 0.99, 15)
 # Shares of the horizon and of the controls' ranges at which no formula is likely to vanish by symmetry.
 _GENERIC_TIME, _GENERIC_CONTROL = 0.37, 0.43
 # The initial state is probed on either side, since a cost may be charged on the distance from it.
-_BELOW, _ABOVE = 0.99, 1.01
+_JUST_BELOW, _JUST_ABOVE = 0.99, 1.01
 # An empty compartment would hide a cost that is charged by the head, so it gets this share of the largest.
-_NOT_EMPTY = 1e-3
+_LEAST_FILL = 1e-3
 # With a unit diagonal, a Hessian whose least eigenvalue is below this is singular but for rounding.
-_SINGULAR = 1e-10
+_SINGULAR_EIGENVALUE = 1e-10
 
 
 def unsupported(model: Model, *, with_remedy: bool = True) -> str:
@@ -73,22 +73,24 @@ def _at(model: Model, shares: Array, factor: float) -> tuple[Array | float, ...]
     low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1.0) - 2)
     high = np.where(np.isfinite(upper), upper, low + 2)
     horizon = model.durations[1]
-    states = np.where(model.initial == 0, _NOT_EMPTY * (np.abs(model.initial).max() or 1.0), model.initial)
+    states = np.where(model.initial == 0, _LEAST_FILL * (np.abs(model.initial).max() or 1.0), model.initial)
     point = model.at(_GENERIC_TIME * horizon, factor * states, low + shares * (high - low), horizon)
     return (*point, np.zeros(model.nx), np.zeros(0))
 
 
 def _slope_rises(model: Model, control: int) -> bool:
-    shares = np.full((len(_SHARES), model.nu), 0.5)
-    shares[:, control] = _SHARES
+    shares = np.full((len(_CONTROL_SHARES), model.nu), 0.5)
+    shares[:, control] = _CONTROL_SHARES
     by_control = Hamiltonian.of(model).by_control
-    slopes = (by_control(*_at(model, shares, factor))[1][:, control] for factor in (_BELOW, _ABOVE))
+    points = (_at(model, shares, factor) for factor in (_JUST_BELOW, _JUST_ABOVE))
+    slopes = (by_control(*point)[1][:, control] for point in points)
     return any(not (np.diff(slope) <= 0).any() for slope in slopes)
 
 
 def _jointly_convex(model: Model, moves: Mask) -> bool:
-    matrix = Hamiltonian.of(model).curvature(*_at(model, np.full(model.nu, _GENERIC_CONTROL), _BELOW))[0]
+    point = _at(model, np.full(model.nu, _GENERIC_CONTROL), _JUST_BELOW)
+    matrix = Hamiltonian.of(model).curvature(*point)[0]
     matrix = matrix.reshape(model.nu, model.nu)[np.ix_(moves, moves)]
     units = np.sqrt(np.diag(matrix))
     scaled = matrix / np.outer(units, units)
-    return not np.isfinite(scaled).all() or bool(np.linalg.eigvalsh(scaled)[0] > _SINGULAR)
+    return not np.isfinite(scaled).all() or bool(np.linalg.eigvalsh(scaled)[0] > _SINGULAR_EIGENVALUE)

@@ -1,7 +1,6 @@
 """Choosing the steps: short enough to be stable, then short enough to be accurate.
 
-Stability. With the Jacobian J of the dynamics, a step of length h is split unless h * rate <= `_STABLE`,
-where
+Stability. With the Jacobian J of the dynamics, a step of length h is split if h * rate is too large, where
 
     rate = max over i of sqrt(sum over j of |J_ij J_ji|)
 
@@ -26,16 +25,16 @@ from tbopt.trajectory.nodes import gauss, merge, spread, subdivide
 
 # The first grid's steps. A model that mentions time gets more, lest a long step pass over a short pulse.
 _FIRST_STEPS, _FIRST_STEPS_IF_FORCED = 32, 256
-# The classical Runge-Kutta method is stable while h * rate stays below about 2.8. A split aims lower.
-_STABLE, _SAFELY_STABLE = 2.6, 2.0
+# The classical Runge-Kutta method is stable while h * rate stays below about 2.8. A split goes lower.
+_STABILITY_LIMIT, _SAFELY_STABLE = 2.6, 2.0
 # The most parts of a step at one time. Estimates from a grid that is far too coarse mean little.
 _MOST_PARTS_FOR_STABILITY, _MOST_PARTS_FOR_ACCURACY = 4, 8
 # A few more parts than the estimate asks for spare another grid.
 _SAFETY_FACTOR = 1.1
 # A variable below this share of all others, and of its effect on the objective, is 0 but for rounding.
-_NEGLIGIBLE = 1e-8
+_NEGLIGIBLE_SHARE = 1e-8
 # A corner within this share of a step from its edge gets no edge of its own.
-_SLIVER = 1e-3
+_SLIVER_SHARE = 1e-3
 
 
 def first_grid(model: Model, steps: int | None) -> Grid:
@@ -52,11 +51,11 @@ def stable_edges(iterate: Sweep) -> Array | None:
     """Finer edges if some step is unstable or overflows, and otherwise None."""
     grid = iterate.grid
     h_rate = _fastest_rates(iterate) * grid.lengths
-    unstable = ~(h_rate <= _STABLE)
+    unstable = ~(h_rate <= _STABILITY_LIMIT)
     if not unstable.any():
         return None if iterate.finite else subdivide(grid.edges, np.full(grid.steps, 2))
     parts = np.ceil(np.fmin(h_rate / _SAFELY_STABLE, _MOST_PARTS_FOR_STABILITY))
-    if not iterate.finite or not h_rate.max() < 2 * _STABLE:
+    if not iterate.finite or not h_rate.max() < 2 * _STABILITY_LIMIT:
         # Nothing after the first unstable step can be believed, so its new length serves for the rest.
         first = int(np.argmax(unstable))
         parts[first:] = np.ceil(grid.lengths[first:] / grid.lengths[first] * parts[first] - WHOLE_STEPS)
@@ -108,8 +107,8 @@ def _scale(values: Array, partners: Array, objective_size: float) -> Array:
     """
     largest = np.abs(values).max(axis=(0, 1))
     felt = np.minimum(largest, objective_size / (np.abs(partners) + TINY))
-    unfelt = _NEGLIGIBLE * objective_size / (np.abs(partners).max(axis=(0, 1)) + TINY)
-    floor = np.minimum(unfelt, _NEGLIGIBLE * largest.max())
+    unfelt = _NEGLIGIBLE_SHARE * objective_size / (np.abs(partners).max(axis=(0, 1)) + TINY)
+    floor = np.minimum(unfelt, _NEGLIGIBLE_SHARE * largest.max())
     return np.asarray(np.maximum(np.maximum(np.abs(values), felt), floor) + TINY)
 
 
@@ -120,4 +119,4 @@ def accurate_edges(iterate: Sweep, excess: Array) -> Array:
     corners = np.setdiff1d(iterate.policy.edges, iterate.grid.edges)
     after = np.searchsorted(edges, corners)
     share = (corners - edges[after - 1]) / (edges[after] - edges[after - 1])
-    return merge(edges, corners[np.minimum(share, 1 - share) > _SLIVER])
+    return merge(edges, corners[np.minimum(share, 1 - share) > _SLIVER_SHARE])

@@ -1,4 +1,4 @@
-"""Quadrature rules and interpolation nodes on the unit interval.
+"""Quadrature rules, interpolation nodes and polynomial bases on the unit interval.
 
     gauss(n)        n nodes inside the interval       exact for degree 2n - 1
     radau(n)        n nodes, the last at 1            exact for degree 2n - 2
@@ -7,8 +7,18 @@
 CasADi supplies the nodes tau of the two rules. With s = 2 tau - 1, their weights solve
 
     sum_j w_j s_j^k = mean of s^k over [-1, 1],        k = 0..n-1.
+
+In the Bernstein basis (Farouki 2012), a polynomial of degree n is
+
+    p(tau) = sum_j b_j * C(n, j) * tau^j * (1 - tau)^(n - j).
+
+The basis functions are never negative and add up to 1, so min(b) <= p <= max(b), with p(0) = b_0 and
+p(1) = b_n. A limit on the coefficients is therefore a limit at all times, where one on the values at some
+points lets p overshoot between them. It gives up a little where p only touches the limit inside the interval,
+and that shrinks with the square of the interval's length.
 """
 
+import math
 from functools import cache, lru_cache
 
 import casadi
@@ -16,8 +26,10 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 
-# As a share of the whole span. Times that are nearer than this differ only by rounding.
-_SAME_TIME = 1e-13
+# Smaller entries of an inverse are rounding. They must not fill the rows of the end coefficients.
+_ROUNDED_ENTRY = 1e-13
+# As a share of the whole span. Edges that are nearer than this differ only by rounding.
+_SAME_EDGE = 1e-13
 
 
 def powers(nodes: Array, count: int) -> Array:
@@ -50,7 +62,21 @@ def _interpolation(nodes: bytes) -> Array:
     return np.linalg.inv(powers(points, len(points))).astype(float)
 
 
+def bernstein_basis(nodes: Array, degree: int) -> Array:
+    """(nodes, degree + 1): from the Bernstein coefficients to the values at `nodes`."""
+    j = np.arange(degree + 1)
+    binomials = np.array([math.comb(degree, k) for k in range(degree + 1)])
+    return np.asarray(binomials * nodes[:, None] ** j * (1 - nodes[:, None]) ** (degree - j))
+
+
+def bernstein_coefficients(nodes: Array) -> Array:
+    """(coefficients, nodes): from the values at `nodes` to the coefficients of their interpolant."""
+    matrix = np.linalg.inv(bernstein_basis(nodes, len(nodes) - 1))
+    return np.where(np.abs(matrix) < _ROUNDED_ENTRY, 0.0, matrix)
+
+
 def _with_weights(points: list[float]) -> tuple[Array, Array]:
+    """The nodes as an array, and the weights of their interpolatory quadrature rule."""
     nodes = np.array(points)
     degrees = np.arange(len(nodes))
     means = np.where(degrees % 2 == 0, 1 / (degrees + 1), 0.0)
@@ -88,7 +114,7 @@ def subdivide(edges: Array, parts: Array) -> Array:
 
 def merge(edges: Array, others: Array, rounding: float = 0.0) -> Array:
     """`edges` and those of `others` between them that are distinct beyond their own or a given rounding."""
-    close = _SAME_TIME * (edges[-1] - edges[0]) + rounding
+    close = _SAME_EDGE * (edges[-1] - edges[0]) + rounding
     others = np.sort(others[(others > edges[0]) & (others < edges[-1])])
     after = np.searchsorted(edges, others)
     apart = np.minimum(edges[after] - others, others - edges[after - 1]) > close

@@ -18,8 +18,7 @@ from tbopt.trajectory.nodes import basis, chebyshev, interpolation, powers, spre
 
 # The last term but one counts too, divided by this, since symmetry can make the last one vanish.
 _BEFORE_LAST_DIVISOR = 5
-# A margin on the parts predicted, and their limits: the prediction holds only once a piece is nearly
-# resolved.
+# A margin on the parts predicted, and their limits, as the prediction holds only for nearly resolved pieces.
 _SAFETY, _FEWEST_PARTS, _MOST_PARTS = 1.2, 2, 6
 # As a share of the horizon. Splitting would never end at a singularity.
 _SHORTEST_SPLIT = 1e-10
@@ -38,7 +37,7 @@ Sampler = Callable[[Indices, Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """`coefficients` is (pieces, degree + 1, columns), for a variable from -1 to 1 in each piece."""
+    """A piecewise polynomial, with `coefficients` (pieces, degree + 1, columns) as in the formula above."""
 
     edges: Array
     coefficients: Array
@@ -88,7 +87,7 @@ class Piecewise:
         return basis(nodes, self.degree + 1) @ self.coefficients
 
     def on(self, edges: Array, nodes: Array) -> Array:
-        """As `at_nodes`, in the pieces between other `edges`, each of which lies within one of ours."""
+        """As `at_nodes`, in the pieces between other `edges`, each of which lies within one piece."""
         if len(edges) == len(self.edges) and edges[0] == self.edges[0] and edges[-1] == self.edges[-1]:
             return self.at_nodes(nodes)
         return self.in_pieces(self.piece_of((edges[:-1] + edges[1:]) / 2), spread(edges, nodes))
@@ -108,7 +107,7 @@ class Piecewise:
         return values[:, :, : both.shape[3]], values[:, :, both.shape[3] :]
 
     def split(self, edges: Array) -> "Piecewise":
-        """The same function on finer `edges`, which include ours."""
+        """The same function on finer `edges`, which include the present ones."""
         nodes = chebyshev(self.degree) if self.degree else np.array([0.5])
         return Piecewise.through(edges, nodes, self.on(edges, nodes))
 

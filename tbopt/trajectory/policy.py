@@ -15,7 +15,7 @@ from tbopt.trajectory.nodes import chebyshev, gauss, merge
 from tbopt.trajectory.piecewise import Piecewise
 
 # A step smaller than this share of a control's size is rounding, not a jump.
-_JUMP = 1e-7
+_LEAST_JUMP = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Policy:
 
     @property
     def decisions(self) -> Array:
-        """All columns at the start, for a reader of those that never change."""
+        """The values at the start, from which the decisions are read, since those never change."""
         return np.asarray(self.curve.first.clip(self.lower, self.upper))
 
     def first_columns(self, count: int) -> "Policy":
@@ -71,7 +71,7 @@ class Policy:
         return self.curve(times, from_left=from_left).clip(self.lower, self.upper)
 
     def on(self, edges: Array, nodes: Array) -> Array:
-        """(pieces, nodes, controls) in the pieces between `edges`, which include ours."""
+        """(pieces, nodes, controls) in the pieces between `edges`, which include the policy's."""
         return self.curve.on(edges, nodes).clip(self.lower, self.upper)
 
     def sizes(self) -> Array:
@@ -81,7 +81,7 @@ class Policy:
     def jumps(self) -> Array:
         """The times at which some control jumps."""
         ends = self.on(self.edges, np.array([0.0, 1.0]))
-        steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * self.sizes()
+        steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _LEAST_JUMP * self.sizes()
         return np.asarray(self.edges[1:-1][steps.any(axis=1)])
 
     def corners(self) -> Array:

@@ -19,9 +19,7 @@ class Trajectory:
     states: Piecewise
 
     def at(self, model: Model, times: Array, *, from_left: bool = False) -> Point:
-        """The model's point at each time. `from_left` takes a control or a step before its jump,
-        not after it.
-        """
+        """The model's point at each time. `from_left` takes a control or a step before its jump."""
         controls = self.policy(times, from_left=from_left)
         horizon = self.policy.horizon
         beside = model.beside(horizon)
@@ -32,7 +30,7 @@ class Trajectory:
         return model.at_end(self.states.last, self.policy.decisions, self.policy.horizon)
 
     def on(self, model: Model, edges: Array, nodes: Array) -> Point:
-        """The same at `nodes` in each piece between `edges`, which include the breaks and our own.
+        """The model's point at `nodes` in each piece between `edges`, which include all edges and breaks.
 
         The times are flat. States and controls are (pieces, nodes, columns).
         """
@@ -45,8 +43,8 @@ class Trajectory:
 class Measure:
     """A `density` in time, and point masses `atoms` (edges, columns) at its edges.
 
-    A limit on the states alone can have a price at a single moment, as where a state just touches it. The
-    costates jump there (Hartl, Sethi and Vickson 1995).
+    A limit on the states alone can have a multiplier at a single moment, as where a state just touches it.
+    The costates jump there (Hartl, Sethi and Vickson 1995).
     """
 
     density: Piecewise

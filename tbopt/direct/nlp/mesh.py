@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tbopt.common.arrays import Array, Indices, Mask
-from tbopt.direct.nlp.bernstein import bernstein_basis
 from tbopt.model.breaks import apart
 from tbopt.model.kinks import kink_times
 from tbopt.model.model import Model
 from tbopt.model.point import Point
 from tbopt.trajectory import Policy
-from tbopt.trajectory.nodes import merge, radau, spread
+from tbopt.trajectory.nodes import bernstein_basis, merge, radau, spread
 
 # A piece shorter than this share of the interval beside it is a sliver, which only spoils the conditioning.
 _SLIVER = 0.3

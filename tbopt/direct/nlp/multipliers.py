@@ -18,11 +18,10 @@ import numpy as np
 
 from tbopt.checks.pontryagin import MOST_NODES
 from tbopt.common.arrays import Array, Indices, Mask
-from tbopt.direct.nlp.bernstein import bernstein_basis
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model
 from tbopt.trajectory import Measure, Piecewise
-from tbopt.trajectory.nodes import chebyshev, gauss, merge, spread, subdivide
+from tbopt.trajectory.nodes import bernstein_basis, chebyshev, gauss, merge, spread, subdivide
 
 # The multipliers of an interval are rough if their second differences exceed this share of the first...
 _BEND_OF_SLOPE = 0.3

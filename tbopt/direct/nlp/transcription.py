@@ -31,7 +31,6 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Indices
 from tbopt.direct.nlp.assembly import Block, Entries, assemble
-from tbopt.direct.nlp.bernstein import bernstein_coefficients
 from tbopt.direct.nlp.decision_rows import sign_block, sign_bounds, start_block, start_sizes
 from tbopt.direct.nlp.layout import Layout, Numbering
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Mesh
@@ -39,7 +38,7 @@ from tbopt.direct.nlp.pointwise import at_collocation_point, at_end, square
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model.model import Model
 from tbopt.trajectory import Piecewise
-from tbopt.trajectory.nodes import radau
+from tbopt.trajectory.nodes import bernstein_coefficients, radau
 
 # The objective's scaled size. Shared among some hundred points, it gives each a gradient of order one,
 # so that IPOPT's last barrier term stays far below what a weakly weighted control is worth.
