@@ -77,11 +77,11 @@ def test_conditions_equal_the_sweeps_own_at_random_points(problem):
     low, high = np.maximum(model.controls.lower, -1), np.minimum(model.controls.upper, 1)
     controls = grid.held(np.random.default_rng(1).uniform(low, high, (grid.steps, 3, model.nu)))
     with np.errstate(all="ignore"):
-        own = Sweep.of(model, grid, controls)
-    costates = model.sign * own.costates.values
+        sweep = Sweep.of(model, grid, controls)
+    costates = model.sign * sweep.costates.values
     values = {"t": grid.times, "horizon": grid.horizon}
     for names, array in (
-        (problem.states, own.states.values),
+        (problem.states, sweep.states.values),
         (problem.controls, controls),
         (derivation.costates.values(), costates),
     ):
@@ -93,7 +93,7 @@ def test_conditions_equal_the_sweeps_own_at_random_points(problem):
         np.testing.assert_allclose(printed[where], expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max())
 
     for i, state in enumerate(problem.states):
-        assert_reads(derivation.adjoints[state], model.sign * own.costates.slopes[:, :, i], np.s_[:, ::2])
+        assert_reads(derivation.adjoints[state], model.sign * sweep.costates.slopes[:, :, i], np.s_[:, ::2])
         assert_reads(derivation.transversality[state], costates[-1, -1, i], np.s_[-1, -1])
     for j, law in enumerate(derivation.controls.values()):
 
@@ -101,9 +101,9 @@ def test_conditions_equal_the_sweeps_own_at_random_points(problem):
             return grid.held(np.zeros(controls.shape) + np.asarray(value)[..., None])[:, :, j]
 
         if law.kind != "off":
-            assert_reads(f"mean({law.derivative})", model.sign * own.law.slope[:, :, j], mean=mean)
+            assert_reads(f"mean({law.derivative})", model.sign * sweep.law.slope[:, :, j], mean=mean)
         if law.kind != "implicit":
-            assert_reads(law.law, own.clipped_law[:, :, j], mean=mean)
+            assert_reads(law.law, sweep.clipped_law[:, :, j], mean=mean)
     assert [law.kind for law in derivation.controls.values()].count("implicit") == (
         "a0" in derivation.definitions
     )

@@ -82,7 +82,7 @@ def along(solution, derivation, **more):
     def at(t):
         frame = solution.at(t)
         values = {name: frame[name].to_numpy() for name in frame}
-        costates = {own: values[f"costate({state})"] for state, own in derivation.costates.items()}
+        costates = {name: values[f"costate({state})"] for state, name in derivation.costates.items()}
         return values | costates | {name: given(t) for name, given in more.items()}
 
     return Reader(derivation, at)
@@ -91,10 +91,10 @@ def along(solution, derivation, **more):
 def assert_conditions_hold(solution, derivation, read):
     times = np.linspace(solution.problem.start_time, solution.horizon, 4001)
     for state, costate in derivation.costates.items():
-        rates, own = read(derivation.adjoints[state], times), read(costate, times)
+        rates, solved = read(derivation.adjoints[state], times), read(costate, times)
         rise = np.append(0, np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2))
         end = np.broadcast_to(read(derivation.transversality[state], times), times.shape)[-1]
-        np.testing.assert_allclose(end + rise - rise[-1], own, atol=1e-4 * np.abs(own).max())
+        np.testing.assert_allclose(end + rise - rise[-1], solved, atol=1e-4 * np.abs(solved).max())
     for name, law in derivation.controls.items():
         np.testing.assert_allclose(read(law.law, times), read(name, times), atol=1e-3)
 

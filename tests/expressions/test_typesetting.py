@@ -87,7 +87,9 @@ def test_no_two_names_print_alike():
 def test_brackets_stand_where_the_meaning_needs_them(formula, expected):
     assert latex(formula) == expected
     values = {"a": 1.5, "b": 2.5, "c": 3.5, "x_star": 4.5}
-    before, after = (eval(each.replace("^", "**"), values) for each in (formula, text(parse(formula).tree)))
+    before, after = (
+        eval(source.replace("^", "**"), values) for source in (formula, text(parse(formula).tree))
+    )
     assert after == pytest.approx(before, rel=1e-14, abs=0)
 
 

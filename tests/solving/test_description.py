@@ -117,7 +117,7 @@ def test_rounding(value, error, size, expected):
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 def test_the_digits_shown_are_those_of_a_tight_solve(tolerance):
     problem = tbopt.load("malang")
-    shown, tight = (tbopt.solve(problem, tolerance=own, search="off") for own in (tolerance, 1e-10))
+    shown, tight = (tbopt.solve(problem, tolerance=limit, search="off") for limit in (tolerance, 1e-10))
     rows = next(view.outcomes(shown)).rows
     for (_, number, *_), exact in zip(rows, [tight.objective, *tight.outputs.values()], strict=True):
         last_place = 10.0 ** (math.floor(math.log10(abs(exact))) + 1 - number.digits)
