@@ -50,8 +50,8 @@ class Branches(Viewed):
         """One row for each equilibrium, indexed by the value."""
         import pandas as pd
 
-        counts = [len(found) for found in self.equilibria]
-        frame = equilibrium_table([equilibrium for found in self.equilibria for equilibrium in found])
+        counts = [len(row) for row in self.equilibria]
+        frame = equilibrium_table([equilibrium for row in self.equilibria for equilibrium in row])
         frame.insert(0, "r0", np.repeat(np.array(self.r0, float), counts), allow_duplicates=True)
         return frame.set_axis(pd.Index(np.repeat(self.values, counts), name=self.name))
 
@@ -88,10 +88,11 @@ def branches_of(
     seed: int,
     time: float | None,
 ) -> Branches:
-    name, known = canonical(name), [*problem.parameters, *problem.states, *problem.controls]
-    if not (entries := problem._matching(name, known)):
+    """Follow R0 and the equilibria along `values` of `name`, with the other `controls` constant."""
+    name, variable = canonical(name), [*problem.parameters, *problem.states, *problem.controls]
+    if not (entries := problem._matching(name, variable)):
         message = f"cannot vary '{name}', which is not a parameter, a state or a control."
-        raise ProblemError(f"{problem.origin}: {message} {suggestion(name, known)}")
+        raise ProblemError(f"{problem.origin}: {message} {suggestion(name, variable)}")
     try:
         levels = np.unique(np.array(list(values), float))
     except (TypeError, ValueError):
@@ -103,20 +104,20 @@ def branches_of(
     for level in levels.tolist():
         varied = dict.fromkeys(entries, level)
         changed = problem if entries[0] in problem.controls else problem.with_values(varied)
-        given = {**controls, **varied} if entries[0] in problem.controls else controls
-        system = System(model.with_problem(changed), constant_controls(changed, given)[0], time)
+        constants = {**controls, **varied} if entries[0] in problem.controls else controls
+        system = System(model.with_problem(changed), constant_controls(changed, constants)[0], time)
         searches.append(EquilibriumSearch(system))
-    found: list[list[tuple[Array, Equilibrium]]] = []
+    rows: list[list[tuple[Array, Equilibrium]]] = []
     for i, search in enumerate(searches):
-        guesses = [state for state, _ in found[-1]] if found else []
+        guesses = [state for state, _ in rows[-1]] if rows else []
         count = max(starts // _FEWER_STARTS, 1) if i % _FULL_SEARCH_EVERY else starts
-        found.append(search.equilibria(count, seed + i, guesses))
+        rows.append(search.equilibria(count, seed + i, guesses))
     for i in range(len(searches) - 2, -1, -1):
-        found[i] = searches[i].equilibria(0, seed, [state for state, _ in found[i] + found[i + 1]])
+        rows[i] = searches[i].equilibria(0, seed, [state for state, _ in rows[i] + rows[i + 1]])
     return Branches(
         problem,
         name,
         tuple(levels.tolist()),
         tuple(search.generations.r0 if search.generations else None for search in searches),
-        tuple(tuple(equilibrium for _, equilibrium in pairs) for pairs in found),
+        tuple(tuple(equilibrium for _, equilibrium in pairs) for pairs in rows),
     )

@@ -35,16 +35,15 @@ _MOST_STARTS, _MOST_STEPS_UNTIL = 200, 50_000
 # Steps are too long to be joined by straight lines, so each is cut up along its Hermite cubic.
 _PARTS_PER_STEP = 3
 # Starts reach a little beyond the problem's own run, so that they surround it.
-_REACH = 1.2
-# As shares of the sizes: a run this near its end has stopped to the eye, and one this far has left the
-# picture.
-_AT_REST, _ESCAPED = 1e-4, 100
+_REACH_OF_STARTS = 1.2
+# As shares of the sizes: a run this near its end seems to have stopped, and one this far is out of sight.
+_RESTING_DISTANCE, _ESCAPE_DISTANCE = 1e-4, 100
 
 
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False)
 class Portrait(Result):
-    """Each of `runs` maps "t" and each of `states` to its values. `starts` has all their initial values."""
+    """A phase portrait. Each of `runs` maps "t" and `states` to values, and `starts` has initial values."""
 
     problem: Problem
     states: tuple[str, ...]
@@ -87,6 +86,7 @@ def portrait_of(
     seed: int,
     time: float | None,
 ) -> Portrait:
+    """Follow a run from each start, at constant `controls`. `Analysis.portrait` explains the options."""
     if until is not None:
         require_number("until", until, math.nextafter(problem.start_time + 1e-300, math.inf), 1e300)
         until -= problem.start_time
@@ -97,9 +97,9 @@ def portrait_of(
         require_number("starts", starts, 1, _MOST_STARTS, whole=True)
         points = _spread_starts(system, columns, int(starts), seed)  # type: ignore[arg-type]
     else:
-        given = [starts] if isinstance(starts, Mapping) else list(starts)
-        require_number("The number of starts", len(given), 1, _MOST_STARTS)
-        points = [named_numbers(problem, start, problem.states, "starts", "state") for start in given]
+        listed = [starts] if isinstance(starts, Mapping) else list(starts)
+        require_number("The number of starts", len(listed), 1, _MOST_STARTS)
+        points = [named_numbers(problem, start, problem.states, "starts", "state") for start in listed]
 
     runs, warnings = [], []
     most_steps = MOST_STEPS if until is None else _MOST_STEPS_UNTIL
@@ -129,19 +129,21 @@ def portrait_of(
 
 
 def _shown(system: System, states: Sequence[str] | None) -> tuple[str, ...]:
+    """The two or three states to draw: by default the largest uninfected one and the most infectious."""
     where = system.model.problem.origin
     if len(system.names) < 2:
         raise ProblemError(f"{where}: a portrait needs two states, and this model has one. Use simulate.")
     if states is None:
-        others = system.uninfected
-        if not (others.any() and system.infected.any()):
+        uninfected = system.uninfected
+        if not (uninfected.any() and system.infected.any()):
             return system.names[:2]
         force = np.nan_to_num(system.infection_jacobian(system.sizes)).sum(axis=0)
-        choices = (np.where(others, system.model.initial, -np.inf), np.where(system.infected, force, -np.inf))
-        return tuple(system.names[np.argmax(choice)] for choice in choices)
+        susceptible = np.argmax(np.where(uninfected, system.model.initial, -np.inf))
+        infectious = np.argmax(np.where(system.infected, force, -np.inf))
+        return system.names[susceptible], system.names[infectious]
     matching = system.model.problem._matching
     shown = tuple(
-        own for name in one_or_many(states) for own in matching(name, system.names) or [canonical(name)]
+        entry for name in one_or_many(states) for entry in matching(name, system.names) or [canonical(name)]
     )
     for name in shown:
         if name not in system.names:
@@ -161,7 +163,7 @@ def _spread_starts(system: System, columns: list[int], count: int, seed: int) ->
     for share in shares:
         point = initial.copy()
         places = np.where(system.signed[columns], 2 * share - 1, share)
-        point[columns] = _REACH * system.sizes[columns] * places
+        point[columns] = _REACH_OF_STARTS * system.sizes[columns] * places
         for total in system.totals:
             members = total != 0
             hidden = members & ~np.isin(np.arange(len(point)), columns)
@@ -177,7 +179,7 @@ def _spread_starts(system: System, columns: list[int], count: int, seed: int) ->
 def _until_rest(system: System, times: Array, values: Array) -> tuple[Array, Array]:
     """The run up to where it stays near its end, or has left the picture."""
     scaled = (values / np.maximum(system.sizes, np.abs(values[0])))[:, system.active]
-    moving = np.abs(scaled - scaled[-1]).max(axis=1) > _AT_REST
-    escaped = np.abs(scaled).max(axis=1) > _ESCAPED
+    moving = np.abs(scaled - scaled[-1]).max(axis=1) > _RESTING_DISTANCE
+    escaped = np.abs(scaled).max(axis=1) > _ESCAPE_DISTANCE
     end = np.argmax(escaped) if escaped.any() else np.flatnonzero(moving).max(initial=0) + 2
     return times[:end], values[:end]

@@ -80,8 +80,8 @@ class Analysis(Viewed):
 
     def branches(self, name: str, values: Iterable[float]) -> Branches:
         """R0 and the equilibria at each of `values` of one parameter, initial value or control."""
-        given = {key: value for key, value in self.controls.items() if key in self._given}
-        return branches_of(self.problem, given, name, values, self.starts, self.seed, self.time)
+        controls = {key: value for key, value in self.controls.items() if key in self._given}
+        return branches_of(self.problem, controls, name, values, self.starts, self.seed, self.time)
 
     def portrait(
         self,
@@ -109,8 +109,8 @@ class Analysis(Viewed):
 
     def __repr__(self) -> str:
         r0 = "no R0" if self.r0 is None else f"R0 {self.r0:.7g}"
-        found = ", ".join(f"{found.kind} ({found.stability})" for found in self.equilibria[:6])
-        return f"<Analysis of {self.problem.name!r}: {r0}; {found or 'no equilibrium'}>"
+        kinds = ", ".join(f"{point.kind} ({point.stability})" for point in self.equilibria[:6])
+        return f"<Analysis of {self.problem.name!r}: {r0}; {kinds or 'no equilibrium'}>"
 
     @classmethod
     def _restored(cls, data: Document, source: Source) -> Self:

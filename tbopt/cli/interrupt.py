@@ -58,6 +58,7 @@ def _raise_once(*_: object) -> None:
 
 
 def _watchdog(receiver: socket.socket, _kept_open: socket.socket) -> NoReturn:
+    """Wait for Ctrl-C, give the command time to stop by itself, and then end the process."""
     while signal.SIGINT not in receiver.recv(64):
         pass
     time.sleep(_GRACE_SECONDS)

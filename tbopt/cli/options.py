@@ -42,6 +42,7 @@ search_option = click.option(
     show_default=True,
     help="Look for the best of several local optima. With off, solve from one start.",
 )
+solving_options = together(tolerance_option, time_limit_option, search_option)
 control_option = click.option(
     "--control",
     "controls",
@@ -90,9 +91,9 @@ def problem_options(command: Command) -> Command:
         changes: tuple[str, ...],
         off: tuple[str, ...],
         hold: tuple[str, ...],
-        **others: Any,
+        **options: Any,
     ) -> None:
-        command(problem=_problem_from(problem, scenario, changes, off, hold), **others)
+        command(problem=_problem_from(problem, scenario, changes, off, hold), **options)
 
     return with_problem
 
@@ -135,6 +136,7 @@ def _problem_from(
     off: Iterable[str],
     holds: tuple[str, ...],
 ) -> Problem:
+    """Load a problem, and apply its scenarios and then --set, --off and --hold."""
     problem = load(source, scenarios or None)
     if values := numbers_by_name("--set", changes):
         problem = problem.with_values(values)

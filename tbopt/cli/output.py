@@ -16,7 +16,7 @@ from tbopt.errors import ProblemError, SolveError
 from tbopt.presentation import files as disk
 from tbopt.presentation.blocks import Block, with_cautions
 from tbopt.problem import Problem
-from tbopt.results.kinds import imported, kind_of
+from tbopt.results.kinds import UNVERIFIED, imported, kind_of
 from tbopt.version import FORMAT
 
 if TYPE_CHECKING:
@@ -69,10 +69,10 @@ class Output:
         latex = self._print(document, view or result._blocks(), warnings, failure)
         terminal.warn([*problem.warnings, *warnings])
         if self.folder is not None:
-            folder = self.folder / "unverified" if failure else self.folder
+            folder = self.folder / UNVERIFIED if failure else self.folder
             contents: disk.Contents = {f"{kind.name}.tex": latex} if latex else {}
             contents |= {f"{kind.name}.json": document(), f"{kind.name}-problem.toml": problem.to_toml()}
-            contents |= imported(kind.files)(result, **parts)
+            contents |= imported(f"{kind.view}.files")(result, **parts)
             interrupt.check()
             written = disk.write_files(folder, contents, figure_formats=self.figure_formats)
             terminal.note(f"Wrote {', '.join(path.name for path in written)} to {folder}.")
@@ -104,14 +104,24 @@ class Output:
         return ""
 
 
+def best_effort(compute: Callable[[], Any]) -> tuple[Any, str]:
+    """The result and no failure, or else the unverified result that a `SolveError` holds, and its message."""
+    try:
+        return compute(), ""
+    except SolveError as error:
+        if error.solution is None:
+            raise
+        return error.solution, str(error)
+
+
 def json_option(command: Command) -> Command:
     """Adds --json alone, for a command with no folder of results. The command receives `output`."""
 
     @_json_flag
     @functools.wraps(command)
-    def with_output(as_json: bool, **others: Any) -> None:
+    def with_output(as_json: bool, **options: Any) -> None:
         with _output(None, (), as_json) as output:
-            command(output=output, **others)
+            command(output=output, **options)
 
     return with_output
 
@@ -124,7 +134,7 @@ def output_options(command: Command) -> Command:
     @click.option("--latex", is_flag=True, help="Print a LaTeX document instead of text.")
     @functools.wraps(command)
     def with_output(
-        out: str | None, figure_format: tuple[str, ...], as_json: bool, latex: bool, **others: Any
+        out: str | None, figure_format: tuple[str, ...], as_json: bool, latex: bool, **options: Any
     ) -> None:
         require_one_format(latex, as_json)
         if out == "" or (out is None and figure_format):
@@ -134,7 +144,7 @@ def output_options(command: Command) -> Command:
             raise ProblemError("--figure-format none draws nothing, so give no other format beside it.")
         formats = () if _NO_FIGURES in figure_format else figure_format or ("png",)
         with _output(folder, formats, as_json) as output:
-            command(output=replace(output, as_latex=latex), **others)
+            command(output=replace(output, as_latex=latex), **options)
 
     return with_output
 

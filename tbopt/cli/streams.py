@@ -57,12 +57,12 @@ def stdout_reserved() -> Iterator[TextIO]:
     """The real standard output. Meanwhile all that Python or native code prints goes to standard error."""
     original = sys.stdout
     original.flush()
-    kept = os.dup(1)
-    with os.fdopen(kept, "w", encoding="utf-8") as real, redirect_stdout(sys.stderr):
+    descriptor = os.dup(1)
+    with os.fdopen(descriptor, "w", encoding="utf-8") as real, redirect_stdout(sys.stderr):
         try:
             with suppress(OSError):
                 os.dup2(2, 1)
             # A caller that has replaced `sys.stdout` expects the result there.
             yield real if original is sys.__stdout__ else original
         finally:
-            os.dup2(kept, 1)
+            os.dup2(descriptor, 1)

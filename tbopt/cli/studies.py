@@ -40,7 +40,7 @@ r0_options = together(
 
 
 def count_or_file(text: str | None) -> int | str | None:
-    """What --draws was given."""
+    """The value of --draws: a number of draws, or the path of a table of them."""
     return int(text) if text is not None and text.lstrip("-").isdecimal() else text
 
 

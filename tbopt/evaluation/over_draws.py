@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DrawOutcome:
-    """`broken` names the constraints that are broken. The figures are NaN if the run broke down."""
+    """One draw's values and figures, which are NaN if its run broke down, and its `broken` constraints."""
 
     values: Mapping[str, float]
     objective: float
@@ -33,7 +33,7 @@ class DrawOutcome:
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SimulationOverDraws(Simulation):
-    """`rows` has each draw, and `bands` each state's quantiles by level at `band_time`.
+    """A policy over draws. `rows` has each, and `bands` each state's quantiles by level at `band_time`.
 
     `states`, `objective` and `outputs` remain those at the problem's own values, for comparison.
     """
@@ -70,8 +70,7 @@ class SimulationOverDraws(Simulation):
     @property
     def draws(self) -> "pd.DataFrame":
         """A row for each draw, with its values, objective and outputs."""
-        own = () if self.objective is None else ("objective",)
-        return table_of(self.rows, own)
+        return table_of(self.rows, () if self.objective is None else ("objective",))
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {len(self.rows)} draws>"
@@ -80,7 +79,7 @@ class SimulationOverDraws(Simulation):
 def over_draws(
     model: Model, policy: Policy, draws: Draws, allowed: float, warnings: list[str], /, **common: Any
 ) -> SimulationOverDraws:
-    """`warnings` and `common` are those of the run at the problem's own values."""
+    """Run a policy in each draw. `warnings` and `common` are those of the run at the problem's values."""
     problem, runs = model.problem, run_in_each(model, policy, draws, Settings().tolerance, allowed)
     warnings = [*warnings, *draws.warnings]
     if failed := [i for i, run in enumerate(runs) if run.message]:

@@ -28,9 +28,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Spread:
-    """How a number varies over the `paths`, or draws, on which it is finite. `quantiles` is keyed
-    by level.
-    """
+    """How a number varies over the `paths`, or draws, on which it is finite. `quantiles` is by level."""
 
     mean: float
     std: float
@@ -83,16 +81,16 @@ class Simulation(Viewed):
     def at(self, times: ArrayLike) -> "pd.DataFrame":
         """The states without noise, and the controls, at any times."""
         try:
-            asked = np.asarray(times, float).ravel()
+            instants = np.asarray(times, float).ravel()
         except (TypeError, ValueError):
-            asked = np.array([np.nan])
+            instants = np.array([np.nan])
         start = self.problem.start_time
-        if not ((asked >= start) & (asked <= self.horizon + SAME_TIME * abs(self.horizon))).all():
+        if not ((instants >= start) & (instants <= self.horizon + SAME_TIME * abs(self.horizon))).all():
             raise ProblemError(f"Times must be numbers from {start:g} to {self.horizon:g}, not {times!r}.")
-        # Taking off the start may leave a time just short of a jump.
-        after = asked - start + self.problem._time_rounding
+        # Taking off the start may leave a time just short of a switch.
+        after = instants - start + self.problem._time_rounding
         controls = self._run.policy(after)[:, : len(self.problem.controls)]
-        return self._frame(TimeCourse(asked, self._run.states(asked - start), controls))
+        return self._frame(TimeCourse(instants, self._run.states(instants - start), controls))
 
     def to_frame(self) -> "pd.DataFrame":
         """States and controls, indexed by time."""

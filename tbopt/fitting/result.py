@@ -148,7 +148,7 @@ class Fit(Viewed):
     @property
     def residuals(self) -> dict[str, Array]:
         """Observed minus fitted, by expression."""
-        return {name: series.residuals for name, series in self.observations.items()}
+        return {name: observation.residuals for name, observation in self.observations.items()}
 
     @property
     def sse(self) -> float:
@@ -157,8 +157,9 @@ class Fit(Viewed):
 
     @property
     def initial_sse(self) -> float:
-        """The same at the problem's own values; NaN if the model cannot be followed there."""
-        return float(sum(np.sum((s.observed - s.initial) ** 2) for s in self.observations.values()))
+        """The sum of squares at the problem's own values; NaN if the model cannot be followed there."""
+        misses = (observation.observed - observation.initial for observation in self.observations.values())
+        return float(sum(np.sum(miss**2) for miss in misses))
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt fit --json` prints."""
@@ -172,13 +173,13 @@ class Fit(Viewed):
 
         parts = [
             {
-                "t": s.time,
+                "t": observation.time,
                 "expression": name,
-                "observed": s.observed,
-                "fitted": s.fitted,
-                "residual": s.residuals,
+                "observed": observation.observed,
+                "fitted": observation.fitted,
+                "residual": observation.residuals,
             }
-            for name, s in self.observations.items()
+            for name, observation in self.observations.items()
         ]
         return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
 
@@ -188,7 +189,7 @@ class Fit(Viewed):
 
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
-        count = sum(len(series.time) for series in self.observations.values())
+        count = sum(len(observation.time) for observation in self.observations.values())
         before = (
             f", from {self.initial_sse:.7g} at the problem's values" if np.isfinite(self.initial_sse) else ""
         )
@@ -204,12 +205,12 @@ class Fit(Viewed):
         ]
         if self.starts_at_best == 1:
             lines[1] += " More starts may find a better fit."
-        for name, series in self.observations.items():
+        for name, observation in self.observations.items():
             if not plain:
                 lines.append(_SCATTER[self.likelihood[name]].format(name, self.dispersion[name]))
-            if series.periods is not None:
-                start, end = series.periods[0]
-                how = "fitted by its increments" if series.increments else "counted per row"
+            if observation.periods is not None:
+                start, end = observation.periods[0]
+                how = "fitted by its increments" if observation.increments else "counted per row"
                 lines.append(f"{name} is {how}: the first covers t = {start:.6g} to {end:.6g}.")
         if self.r0_time is not None:
             lines.append(f"The rates change with time, and R0 is for those at t = {self.r0_time:g}.")

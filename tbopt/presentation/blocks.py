@@ -226,13 +226,13 @@ class Tabular:
         """With the lowest, the median and the highest of each column in place of a large family's rows."""
         rows: list[Sequence[Entry]] = []
         for family, entries in groupby(self.cells, _family):
-            own = list(entries)
-            if family is None or len(own) <= _MOST_ENTRIES:
-                rows += own
+            members = list(entries)
+            if family is None or len(members) <= _MOST_ENTRIES:
+                rows += members
                 continue
-            columns = [_spread(column) for column in list(zip(*own, strict=True))[1:]]
+            columns = [_spread(column) for column in list(zip(*members, strict=True))[1:]]
             for word, *cells in zip(("lowest", "median", "highest"), *columns, strict=True):
-                rows.append([(family, f", {word} of {len(own)}"), *cells])
+                rows.append([(family, f", {word} of {len(members)}"), *cells])
         return replace(self, rows=rows)
 
     def _cell(self, entry: Entry) -> Line:
@@ -242,6 +242,7 @@ class Tabular:
 
 
 def _family(row: Sequence[Line]) -> Named | None:
+    """The family of the indexed name that heads a row, if one does."""
     name = row[0]
     return (
         Named(name.problem, name.name.partition("[")[0])
@@ -251,6 +252,7 @@ def _family(row: Sequence[Line]) -> Named | None:
 
 
 def _spread(column: Sequence[Line]) -> list[Line]:
+    """The lowest, the median and the highest of a column."""
     numbers = [cell for cell in column if isinstance(cell, Numeral) and not cell.missing]
     if not numbers:
         return [column[0] if all(cell == column[0] for cell in column) else "varies"] * 3
@@ -267,3 +269,13 @@ def with_cautions(view: Iterable[Block], warnings: Iterable[str], failure: str) 
     yield from (Paragraph((Styled("Warning: ", "alarm"), warning)) for warning in warnings)
     if failure:
         yield Paragraph((Styled("Not verified: ", "alarm"), failure))
+
+
+def title(problem: Problem, subject: str, effort: str = "") -> Heading:
+    """The first line of a view: the problem, its scenarios and what was done."""
+    scenario = f" (scenario {' + '.join(problem.scenario)})" if problem.scenario else ""
+    return Heading(f"{problem.name}{scenario}: {subject}", effort)
+
+
+def time_heading(problem: Problem, word: str = "Time") -> str:
+    return f"{word} ({problem.time_unit})" if problem.time_unit else word

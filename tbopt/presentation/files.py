@@ -147,7 +147,7 @@ def write_files(
 
 
 def _encoded(path: Path, text: str) -> bytes:
-    """UTF-8. Excel takes a CSV file for that only if it has a byte order mark, which pandas and R skip."""
+    """Text as UTF-8. For Excel, a CSV file beyond ASCII gets a byte order mark, which pandas and R skip."""
     marked = path.suffix.lower() == ".csv" and not text.isascii()
     return codecs.BOM_UTF8 * marked + text.encode(errors="backslashreplace")
 
@@ -230,6 +230,7 @@ def _move_in(changes: Mapping[Path, Path | None], copies: dict[Path, Path]) -> N
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
+    """Raise an `OSError` again as the fault of the file at `path`."""
     try:
         yield
     except OSError as error:
@@ -265,7 +266,7 @@ def _temporary(path: Path) -> Path:
 
 
 def _exists(path: Path) -> bool:
-    """Unlike `Path.exists`, this raises where the path could never be made."""
+    """Whether a path exists. Unlike `Path.exists`, this raises where it could never be made."""
     try:
         path.lstat()
     except FileNotFoundError:

@@ -35,8 +35,8 @@ _NOTEBOOK = """<div class="tbopt tex2jax_ignore mathjax_ignore"><style>
 
 def notebook(view: Iterable[Block], warnings: Iterable[str] = (), failure: str = "") -> str:
     """A view for `_repr_html_`, followed by what a command would print to standard error."""
-    every = blocks.with_cautions(view, warnings, failure)
-    return printable(_NOTEBOOK.format("\n".join(map(render, every))), prose=True)
+    cautioned = blocks.with_cautions(view, warnings, failure)
+    return printable(_NOTEBOOK.format("\n".join(map(render, cautioned))), prose=True)
 
 
 def render(block: Block) -> Markup:

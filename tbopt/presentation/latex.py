@@ -13,9 +13,8 @@ from tbopt.text.quoting import printable
 
 _PREAMBLE = (r"\documentclass{article}", r"\usepackage{amsmath,array,booktabs,longtable}", r"\raggedright")
 _STYLES = {"strong": r"\textbf", "alarm": r"\textbf", "code": r"\texttt"}
-# Widths in half ems of small type, about one digit each: the plain article's text, and the gap of two
-# columns.
-_PAGE, _GAP = 74.0, 2.6
+# In half ems of small type, about one digit each: the plain article's text, and the gap of two columns.
+_PAGE_WIDTH, _COLUMN_GAP = 74.0, 2.6
 # A column of phrases is not squeezed below this width, and a longer word may break anywhere.
 _NARROWEST_PHRASE, _LONGEST_WORD = 16.0, 30
 # A table of more lines than this may run over several pages.
@@ -111,6 +110,7 @@ class _Column:
 
 
 def _extent(text: str) -> float:
+    """The width of text in half ems, roughly."""
     return sum(
         0.7 if c in " .,:;ijlft()[]" else 1.6 if c.isupper() or c in "mw+%&<>−#@" else 1.1 for c in text
     )
@@ -138,10 +138,11 @@ def _column(lines: list[Line], numeric: bool) -> _Column:
 def _tables(table: blocks.Tabular) -> Iterator[str]:
     """As many tables as it takes to fit the page, each with the first column."""
     transposed = zip(table.headers, *table.cells, strict=True)
-    first, *others = map(_column, map(list, transposed), table.numeric)
+    first, *columns_after = map(_column, map(list, transposed), table.numeric)
     parts = [[first]]
-    for column in others:
-        if len(parts[-1]) > 1 and sum(one.least + _GAP for one in parts[-1]) + column.least > _PAGE:
+    for column in columns_after:
+        taken = sum(placed.least + _COLUMN_GAP for placed in parts[-1])
+        if len(parts[-1]) > 1 and taken + column.least > _PAGE_WIDTH:
             parts.append([first])
         parts[-1].append(column)
     for i, columns in enumerate(parts):
@@ -149,9 +150,9 @@ def _tables(table: blocks.Tabular) -> Iterator[str]:
 
 
 def _table(caption: str, columns: list[_Column]) -> str:
-    spare = _PAGE + _GAP - sum(column.least + _GAP for column in columns)
-    wanted = sum(column.natural - column.least for column in columns)
-    share = min(max(spare, 0.0) / wanted, 1.0) if wanted else 1.0
+    spare = _PAGE_WIDTH + _COLUMN_GAP - sum(column.least + _COLUMN_GAP for column in columns)
+    shortfall = sum(column.natural - column.least for column in columns)
+    share = min(max(spare, 0.0) / shortfall, 1.0) if shortfall else 1.0
     formats, lines_in_a_row = "", 1.0
     for column in columns:
         width = column.least + share * (column.natural - column.least)

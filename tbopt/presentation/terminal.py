@@ -69,7 +69,7 @@ def _text(line: Line) -> str:
 
 
 def _wrapped(line: Line, width: int | None, marker: str = "") -> str:
-    """Each row of text goes on under its own first word."""
+    """Wrap a line so that each row goes on under its own first word."""
     rows = _text(line).split("\n")
     wrapper = textwrap.TextWrapper(width or _UNLIMITED, break_on_hyphens=False, break_long_words=False)
     for i, row in enumerate(rows):
@@ -79,7 +79,7 @@ def _wrapped(line: Line, width: int | None, marker: str = "") -> str:
 
 
 def _table(table: Tabular, width: int | None) -> str:
-    """A table grows past `width` rather than cut a word or a number."""
+    """Set a table, which grows past `width` rather than cut a word or a number."""
     from rich import box
     from rich.cells import cell_len
     from rich.console import Console, JustifyMethod

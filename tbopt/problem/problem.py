@@ -77,18 +77,16 @@ class Problem(Numbers):
     @property
     def _names(self) -> list[str]:
         """All that the problem declares."""
-        others = (*self.equations.definitions, *self.decisions, *self.equations.series)
-        return [*self.states, *self.controls, *self.parameters, *others]
+        derived = (*self.equations.definitions, *self.decisions, *self.equations.series)
+        return [*self.states, *self.controls, *self.parameters, *derived]
 
     def _matching(self, name: object, among: Iterable[str], namespace: str = "") -> list[str]:
-        """Those of `among` that a user's `name` stands for. The bare name of a family means all
-        its entries.
-        """
-        known = list(among)
+        """Those of `among` that a user's `name` stands for. A family's bare name means all its entries."""
+        candidates = list(among)
         return (
             [str(name)]
-            if name in known
-            else self.equations.strata.matching(canonical(name), known, namespace)
+            if name in candidates
+            else self.equations.strata.matching(canonical(name), candidates, namespace)
         )
 
     def _for_entry(self, value: Any, name: str = "") -> Any:
@@ -167,8 +165,8 @@ class Problem(Numbers):
         old, numbers_only = self.equations, True
         tables = {"parameters": dict(old.parameters.items()), "states": dict(old.initial.items())}
         decisions, horizon = dict(old.decisions.items()), old.horizon
-        for key, given in [*(() if mapping is None else mapping.items()), *values.items()]:
-            for name, value in self._by_entry(canonical(key), given, mistakes).items():
+        for key, new_value in [*(() if mapping is None else mapping.items()), *values.items()]:
+            for name, value in self._by_entry(canonical(key), new_value, mistakes).items():
                 numbers_only &= isinstance(value, float | int)
                 value = self._for_entry(value, name)
                 if name == "horizon":
@@ -214,17 +212,17 @@ class Problem(Numbers):
         mistakes = Mistakes(self.origin)
         controls, decisions = dict(self.equations.controls), dict(self.equations.decisions)
 
-        def existing(names: str | Iterable[str], option: str, known: list[str]) -> list[str]:
-            found = {name: self._matching(name, known) for name in one_or_many(names)}
-            for name in found:
-                if not found[name]:
+        def existing(names: str | Iterable[str], option: str, choices: list[str]) -> list[str]:
+            matches = {name: self._matching(name, choices) for name in one_or_many(names)}
+            for name in matches:
+                if not matches[name]:
                     mistakes.add(
-                        option, f"there is no control '{canonical(name)}'. {suggestion(name, known)}"
+                        option, f"there is no control '{canonical(name)}'. {suggestion(name, choices)}"
                     )
-            return [entry for entries in found.values() for entry in entries]
+            return [entry for entries in matches.values() for entry in entries]
 
         switched_off, switched_on = (
-            existing(*given, [*controls, *decisions]) for given in ((off, "off"), (on, "on"))
+            existing(*switch, [*controls, *decisions]) for switch in ((off, "off"), (on, "on"))
         )
         for name in switched_off + switched_on:
             if name in switched_off and name in switched_on:

@@ -1,7 +1,7 @@
 """The table of results: one row for each kind, which everything that depends on the kind reads.
 
-A row names its parts and does not import them, so that a command loads only what it uses. `imported` fetches
-one. It is the only way in which a lower floor calls a higher one.
+A row names its modules and does not import them, so that a command loads only what it uses. `imported`
+fetches from them. It is the only way in which a lower floor calls a higher one.
 """
 
 import importlib
@@ -9,22 +9,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+# The subfolder of --out for results that are not verified.
+UNVERIFIED = "unverified"
+
 
 @dataclass(frozen=True)
 class Section:
-    """A result's section of the report.
+    """The report's section on a kind of result, here called KIND.
 
     Attributes:
         place: Its rank among the sections on studies.
-        parts: `parts(result, findings)` yields its blocks and figures.
-        study: `study(findings)` adds the result to the findings, once there is a verified optimum.
+        parts: The module in which `KIND(result, findings)` yields its blocks and figures.
+        study: The module in which `with_KIND(findings)` runs the study, once there is a verified optimum.
         applies: Whether the findings call for it. Without this they always do, and its absence is explained.
     """
 
     place: int
     title: str
-    parts: str
-    study: str = ""
+    parts: str = "report.result_sections"
+    study: str | None = "tbopt.studies.report.study"
     applies: Callable[[Any], object] | None = None
 
 
@@ -34,159 +37,90 @@ class Kind:
 
     Attributes:
         result: Its class, a `Result`.
-        view: `view(result)` yields the blocks that the terminal, a notebook and LaTeX show.
-        files: `files(result)` gives the tables and figures that --out saves.
-        figure: `figure(result, canvas=..., ...)` draws it, with the choices of its `plot`.
-        runs: `runs(result)` yields the runs that `tbopt.plot` lays over others.
+        view: The module with `blocks(result)`, its tables, and `files(result)`, what --out saves.
+        figure: The module with `NAME_figure(result, canvas, ...)`, which takes the choices of its `plot`.
+        runs: Whether that module also has `runs(result)`, which `tbopt.plot` lays over those of others.
         overlaid: Whether `tbopt.plot` draws those runs by default, instead of the figure.
-        part_of: The kind in whose JSON it is saved, under its own name.
+        part_of: The kind in whose JSON it is saved, under its own name, and whose view has its files.
     """
 
     name: str
     result: str
     view: str = ""
-    files: str = ""
     figure: str = ""
-    runs: str = ""
-    section: Section | None = None
+    runs: bool = False
     overlaid: bool = False
+    section: Section | None = None
     part_of: str = ""
 
 
 _ROWS = (
-    Kind(
-        "solution",
-        "tbopt.solution.solution.Solution",
-        view="views.solve.blocks",
-        files="views.solve.files",
-        figure="figures.solve.solution_figure",
-        runs="figures.solve.runs",
-    ),
-    Kind(
-        "simulation",
-        "tbopt.evaluation.result.Simulation",
-        view="views.simulate.blocks",
-        files="views.simulate.files",
-        figure="figures.simulate.simulation_figure",
-        runs="figures.simulate.runs",
-    ),
+    Kind("solution", "tbopt.solution.solution.Solution", "views.solve", "figures.solve", runs=True),
+    Kind("simulation", "tbopt.evaluation.result.Simulation", "views.simulate", "figures.simulate", runs=True),
     Kind(
         "comparison",
         "tbopt.studies.compare.result.Comparison",
-        view="views.compare.blocks",
-        files="views.compare.files",
-        figure="figures.compare.comparison_figure",
-        runs="figures.compare.runs",
-        section=Section(
-            1,
-            "Comparison with the sweep",
-            "report.result_sections.comparison",
-            study="tbopt.studies.report.study.with_comparison",
-        ),
+        "views.compare",
+        "figures.compare",
+        runs=True,
+        section=Section(1, "Comparison with the sweep"),
     ),
     Kind(
         "sensitivity",
         "tbopt.studies.sensitivity.result.Sensitivity",
-        view="views.sensitivity.blocks",
-        files="views.sensitivity.files",
-        figure="figures.sensitivity.sensitivity_figure",
-        runs="figures.sensitivity.runs",
-        section=Section(
-            2,
-            "Sensitivity",
-            "report.result_sections.sensitivity",
-            study="tbopt.studies.report.study.with_sensitivity",
-        ),
+        "views.sensitivity",
+        "figures.sensitivity",
+        runs=True,
+        section=Section(2, "Sensitivity"),
     ),
     Kind(
         "robust",
         "tbopt.studies.robust.result.Robust",
-        view="views.robust.blocks",
-        files="views.robust.files",
-        figure="figures.robust.robust_figure",
-        runs="figures.robust.runs",
+        "views.robust",
+        "figures.robust",
+        runs=True,
         section=Section(
-            5,
-            "One policy under uncertainty",
-            "report.result_sections.robust",
-            study="tbopt.studies.report.study.with_robust",
-            applies=lambda findings: findings.problem.equations.uncertainty,
+            5, "One policy under uncertainty", applies=lambda findings: findings.problem.equations.uncertainty
         ),
     ),
     Kind(
         "global",
         "tbopt.studies.global_sensitivity.result.GlobalSensitivity",
-        view="views.global_sensitivity.blocks",
-        files="views.global_sensitivity.files",
-        figure="figures.global_sensitivity.global_figure",
+        "views.global_sensitivity",
+        "figures.global_sensitivity",
     ),
-    Kind(
-        "scan",
-        "tbopt.studies.scan.result.Scan",
-        view="views.scan.blocks",
-        files="views.scan.files",
-        figure="figures.scan.scan_figure",
-        runs="figures.scan.runs",
-    ),
+    Kind("scan", "tbopt.studies.scan.result.Scan", "views.scan", "figures.scan", runs=True),
     Kind(
         "strategies",
         "tbopt.studies.strategies.result.Strategies",
-        view="views.strategies.blocks",
-        files="views.strategies.files",
-        figure="figures.strategies.strategies_figure",
-        runs="figures.strategies.runs",
+        "views.strategies",
+        "figures.strategies",
+        runs=True,
         overlaid=True,
-        section=Section(
-            3,
-            "Strategies",
-            "report.result_sections.strategies",
-            study="tbopt.studies.report.study.with_strategies",
-        ),
+        section=Section(3, "Strategies"),
     ),
     Kind(
         "tradeoff",
         "tbopt.studies.tradeoff.result.Tradeoff",
-        view="views.tradeoff.blocks",
-        files="views.tradeoff.files",
-        figure="figures.tradeoff.tradeoff_figure",
-        runs="figures.tradeoff.runs",
-        section=Section(
-            4,
-            "What each budget buys",
-            "report.result_sections.tradeoff",
-            study="tbopt.studies.report.study.with_tradeoff",
-            applies=lambda findings: findings.weighed,
-        ),
+        "views.tradeoff",
+        "figures.tradeoff",
+        runs=True,
+        section=Section(4, "What each budget buys", applies=lambda findings: findings.weighed),
     ),
     Kind(
         "analysis",
         "tbopt.analysis.result.Analysis",
-        view="views.analyze.blocks",
-        files="views.analyze.files",
-        figure="figures.analyze.analysis_figure",
-        section=Section(6, "R₀ and equilibria", "report.result_sections.analysis"),
+        "views.analyze",
+        "figures.analyze",
+        # It needs no optimum, so the report runs it by itself.
+        section=Section(6, "R₀ and equilibria", study=None),
     ),
     Kind(
-        "branches",
-        "tbopt.analysis.branches.Branches",
-        view="views.analyze.stretches",
-        figure="figures.analyze.branches_figure",
-        part_of="analysis",
+        "branches", "tbopt.analysis.branches.Branches", "views.analyze", "figures.analyze", part_of="analysis"
     ),
-    Kind(
-        "portrait",
-        "tbopt.analysis.portrait.Portrait",
-        figure="figures.analyze.portrait_figure",
-        part_of="analysis",
-    ),
-    Kind(
-        "fit",
-        "tbopt.fitting.result.Fit",
-        view="views.fit.blocks",
-        files="views.fit.files",
-        figure="figures.fit.fit_figure",
-    ),
-    Kind("derivation", "tbopt.derivation.result.Derivation", files="views.problem.derivation_files"),
+    Kind("portrait", "tbopt.analysis.portrait.Portrait", figure="figures.analyze", part_of="analysis"),
+    Kind("fit", "tbopt.fitting.result.Fit", "views.fit", "figures.fit"),
+    Kind("derivation", "tbopt.derivation.result.Derivation", "views.derive"),
 )
 KINDS = {kind.name: kind for kind in _ROWS}
 

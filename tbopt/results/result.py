@@ -42,12 +42,12 @@ class Result:
         return ""
 
     def _blocks(self) -> "Iterable[Block]":
-        view: Iterable[Block] = imported(kind_of(self).view)(self)
+        view: Iterable[Block] = imported(f"{kind_of(self).view}.blocks")(self)
         return view
 
     def _figure(self, width: Width, axes: Any, **choices: Any) -> "Figure":
-        canvas = imported("figures.canvas.Canvas")(width, axes)
-        figure: Figure = imported(kind_of(self).figure)(self, canvas=canvas, **choices)
+        kind, canvas = kind_of(self), imported("figures.canvas.Canvas")(width, axes)
+        figure: Figure = imported(f"{kind.figure}.{kind.name}_figure")(self, canvas=canvas, **choices)
         return figure
 
 

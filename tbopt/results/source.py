@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tbopt.results.kinds import UNVERIFIED
 from tbopt.results.plain import Document
 
 if TYPE_CHECKING:
     from tbopt.problem import Problem
-
-# The subfolder of --out for results that are not verified.
-UNVERIFIED = "unverified"
 
 
 @dataclass(frozen=True)

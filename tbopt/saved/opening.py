@@ -12,9 +12,9 @@ from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.problem import Problem, load, require_problem
-from tbopt.results.kinds import KINDS, imported
+from tbopt.results.kinds import KINDS, UNVERIFIED, imported
 from tbopt.results.plain import Document, restored
-from tbopt.results.source import UNVERIFIED, Source, journal
+from tbopt.results.source import Source, journal
 from tbopt.saved import legacy
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.store import is_of
@@ -75,9 +75,9 @@ def _result_in(folder: Path, kind: str | None) -> Path:
             return matches[0]
     if kind in (None, "scan") and (rows := sorted(folder.glob("rows*.jsonl"))):
         return next((file for file in rows if journal(file)[0].get("study") == "scan"), rows[0])
-    held = [name for kinds in kinds_by_file.values() for name in kinds]
-    if held:
-        raise ProblemError(f"{folder} holds no {kind}. It has: {listing(held)}.")
+    present = [name for kinds in kinds_by_file.values() for name in kinds]
+    if present:
+        raise ProblemError(f"{folder} holds no {kind}. It has: {listing(present)}.")
     raise ProblemError(f"{folder} holds no result of tbopt. Give the folder that --out named.")
 
 

@@ -68,7 +68,7 @@ class Solution(Viewed):
     """A policy, what it achieves, and the checks behind its `status`.
 
     The objective, the outputs and the states are those of an independent re-run of the policy.
-    A solve that found no policy at all has NaN for its objective, and empty series.
+    A solve that found no policy at all has NaN for its objective, and an empty time course.
 
     Attributes:
         feasible: Whether the re-run keeps every bound and constraint, to within the tolerance.
@@ -114,7 +114,7 @@ class Solution(Viewed):
 
     @property
     def time(self) -> Array:
-        """From the start to the horizon, with a time repeated at each jump of a control."""
+        """From the start to the horizon, with a time repeated at each switch of a control."""
         return self._series.time.copy()
 
     @property
@@ -140,32 +140,32 @@ class Solution(Viewed):
         return {} if self._baseline is None else outputs_of(self._model, self._baseline)
 
     def at(self, times: ArrayLike) -> "pd.DataFrame":
-        """States, controls and costates at any times. At a jump, a control has its new value."""
+        """States, controls and costates at any times. At a switch, a control has its new value."""
         if self._run is None:
             raise SolveError(f"There is no policy to evaluate. {self.message}", self)
         try:
-            asked = np.asarray(times, float).ravel()
+            instants = np.asarray(times, float).ravel()
         except (TypeError, ValueError):
             raise ProblemError(f"Times must be numbers, not {times!r}.") from None
         start, policy = self.problem.start_time, self._run.policy
-        elapsed = asked - start
+        elapsed = instants - start
         outside = ~(
-            (elapsed >= 0) & (asked <= self.horizon + SAME_TIME * max(abs(self.horizon), policy.horizon))
+            (elapsed >= 0) & (instants <= self.horizon + SAME_TIME * max(abs(self.horizon), policy.horizon))
         )
         if outside.any():
             raise ProblemError(
-                f"t = {asked[outside][0]:g} is outside the run. Ask for {start:g} to {self.horizon:g}."
+                f"t = {instants[outside][0]:g} is outside the run. Ask for {start:g} to {self.horizon:g}."
             )
         # Rounding in the polynomial would make an empty compartment start just below 0.
         states = np.where(
             elapsed[:, None] == 0, self._model.start(policy.decisions), self._resolved.states(elapsed)
         )
-        # Taking off the start may leave a time just short of a jump.
+        # Taking off the start may leave a time just short of a switch.
         controls = policy(elapsed + self.problem._time_rounding)[:, : len(self.problem.controls)]
-        return self._frame(TimeCourse(asked, states, controls))
+        return self._frame(TimeCourse(instants, states, controls))
 
     def to_frame(self) -> "pd.DataFrame":
-        """The series, indexed by time. The costate of S is the column "costate(S)"."""
+        """The time course, indexed by time. The costate of S is the column "costate(S)"."""
         return self._frame(self._series)
 
     def summary(self) -> str:
@@ -236,10 +236,10 @@ class Solution(Viewed):
         if (second := self._runner_up) is not None and self._run is not None and second._run is not None:
             yield runner_up_in_words(self.problem, self._run, second._run, second._errors.objective)
         tolerance = self.settings["tolerance"]
-        if (held := self.holding) is not None:
+        if (holding := self.holding) is not None:
             yield (
-                f"Holding costs {self._difference(held.cost, held.relative_cost)} against "
-                f"the continuous optimum of {rounded(held.continuous_objective, tolerance)}."
+                f"Holding costs {self._difference(holding.cost, holding.relative_cost)} against "
+                f"the continuous optimum of {rounded(holding.continuous_objective, tolerance)}."
             )
         if (best := self.constant) is not None:
             yield (
@@ -274,9 +274,9 @@ class Solution(Viewed):
 
     @property
     def _errors(self) -> Errors:
-        """Of a policy that is not verified, only the re-run is claimed, and so the tolerance serves."""
-        own = self.accuracy if self.status == Status.OPTIMAL else None
-        return Errors.at(self.settings["tolerance"] if own is None else own)
+        """The relative errors to show digits by. Of an unverified policy only the re-run is claimed."""
+        accuracy = self.accuracy if self.status == Status.OPTIMAL else None
+        return Errors.at(self.settings["tolerance"] if accuracy is None else accuracy)
 
     def _shown(self, objective: float) -> str:
         return rounded(objective, self._errors.objective)
@@ -285,11 +285,11 @@ class Solution(Viewed):
         return format_times(times, self._errors.shape, self.horizon - self.problem.start_time)
 
     def _difference(self, change: float, share: float) -> str:
-        """Against the objective of another solve, which is known to the tolerance."""
+        """A difference from another solve's objective, with the digits that the tolerance leaves right."""
         error = self.settings["tolerance"]
         size, percent = (
-            to_digits(x, min(most, right_digits(x, error, whole)))
-            for x, most, whole in ((change, 4, self.objective), (100 * share, 3, 100))
+            to_digits(x, min(most, right_digits(x, error, scale)))
+            for x, most, scale in ((change, 4, self.objective), (100 * share, 3, 100))
         )
         return f"{size} ({percent}%)"
 
@@ -304,7 +304,7 @@ class Solution(Viewed):
         return self.local_optima[1] if self.status == Status.OPTIMAL and len(self.local_optima) > 1 else None
 
     def _with_model(self, model: Model) -> "Solution":
-        """Lend a model that is ready, which the solution would otherwise build when asked for its series."""
+        """Lend a model that is ready, which the solution would otherwise build for its time course."""
         vars(self)["_model"] = model
         return self
 
@@ -383,8 +383,8 @@ class LocalOptimum(Solution):
 
     @classmethod
     def _of(cls, solution: Solution, starts: int, *, beaten: bool) -> "LocalOptimum":
-        own = {part.name: getattr(solution, part.name) for part in fields(Solution)}
-        return cls(**own, starts=starts, _beaten=beaten)
+        values = {part.name: getattr(solution, part.name) for part in fields(Solution)}
+        return cls(**values, starts=starts, _beaten=beaten)
 
     def _meaning(self) -> str:
         return RUNNER_UP if self._beaten else super()._meaning()
@@ -404,5 +404,5 @@ def checks_data(checks: Mapping[str, Check]) -> dict[str, Any]:
 
 
 def by_name(names: Iterable[str], columns: Array) -> dict[str, Array]:
-    """A copy of each column, so that a caller cannot change a result."""
+    """The columns by name. Each is a copy, so that a caller cannot change a result."""
     return {name: columns[:, i].copy() for i, name in enumerate(names)}

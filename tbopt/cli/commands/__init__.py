@@ -5,12 +5,12 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
     @click.command()
     @problem_options      # PROBLEM, --scenario, --set, --off, --hold: gives `problem`
     @click.option("--depth", type=int, default=2, help="An option of this command alone.")
-    @tolerance_option     # likewise seed_option, time_limit_option and control_option
+    @solving_options      # --tolerance, --time-limit, --search; see also seed_option and control_option
     @output_options       # --out, --figure-format, --json, --latex: gives `output`; see also json_option
-    def command(problem: Problem, depth: int, tolerance: float, output: Output) -> None:
+    def command(problem: Problem, depth: int, output: Output, **options: Any) -> None:
         '''What --help says.'''
         with progress_bar("Solving") as advance:     # from tbopt.common.progress
-            result = tbopt.study(problem, depth=depth, tolerance=tolerance, progress=advance)
+            result = tbopt.study(problem, depth=depth, progress=advance, **options)
         output.deliver(result, problem)     # its view and its files are in its row of results.kinds
 
 - `tbopt.cli.options` has the shared decorators, and `assignments`, `numbers_by_name` and `names`

@@ -141,7 +141,7 @@ def command(
 
 
 def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:
-    """A column given twice may have either value, and a value left out is the empty cell."""
+    """The values that --where allows in each column. A value left out is the empty cell."""
     where: dict[str, list[str]] = {}
     for text in texts:
         column, equals, value = (part.strip() for part in text.partition("="))
@@ -152,18 +152,18 @@ def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:
 
 
 def _likelihoods(texts: tuple[str, ...], observed: dict[str, str]) -> dict[str, str]:
-    """A name alone holds for every column that has none of its own."""
+    """The likelihood of each column. A name alone holds for every column that has none of its own."""
     general = list(dict.fromkeys(text for text in texts if "=" not in text))
     if len(general) > 1:
         raise ProblemError(
             f"--likelihood gives both {general[0]} and {general[1]}. Write COLUMN=NAME for each column."
         )
-    own = assignments("--likelihood", [text for text in texts if "=" in text], "NAME or COLUMN=NAME")
-    return {text: name for name in general for text in observed if text not in own} | own
+    by_column = assignments("--likelihood", [text for text in texts if "=" in text], "NAME or COLUMN=NAME")
+    return {text: name for name in general for text in observed if text not in by_column} | by_column
 
 
 def _bounds(texts: tuple[str, ...]) -> dict[str, tuple[float, float] | None]:
-    """A name alone has no bounds but its sign, and a bound left out is infinite."""
+    """The bounds of each --estimate. A name alone has none but its sign, and one left out is infinite."""
     bounds: dict[str, tuple[float, float] | None] = {}
     for text in texts:
         if "=" not in text:

@@ -6,12 +6,14 @@ from typing import Any
 import click
 
 from tbopt.cli import interrupt
-from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
+from tbopt.cli.options import (
+    problem_options,
+    solving_options,
+)
 from tbopt.cli.output import Output, UnverifiedError, json_option
 from tbopt.common.progress import progress_bar
-from tbopt.presentation.blocks import Block, Paragraph
+from tbopt.presentation.blocks import Block, Paragraph, title
 from tbopt.presentation.report.result import Report, page_path, report_of, saved
-from tbopt.presentation.wording import title
 from tbopt.problem import Problem
 
 
@@ -20,9 +22,7 @@ from tbopt.problem import Problem
 @click.option("--out", required=True, metavar="FILE.html", help="Write the page to this file.")
 @click.option("--cost", metavar="OUTPUT", help="The output that strategies spend.  [default: cost]")
 @click.option("--burden", metavar="OUTPUT", help="The output that strategies avert.  [default: cases]")
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @json_option
 def command(problem: Problem, output: Output, out: str, **options: Any) -> None:
     """Write one HTML page on PROBLEM, a built-in name or a path, that works offline and prints well.

@@ -4,10 +4,13 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, search_option, seed_option, time_limit_option, tolerance_option
-from tbopt.cli.output import Output, output_options
+from tbopt.cli.options import (
+    problem_options,
+    seed_option,
+    solving_options,
+)
+from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import count_or_file, running_options
-from tbopt.errors import SolveError
 from tbopt.problem import Problem
 from tbopt.studies.robust import robust
 
@@ -38,9 +41,7 @@ from tbopt.studies.robust import robust
     help="Also solve each draw by itself.  [default: yes]",
 )
 @seed_option
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @running_options
 @output_options
 def command(problem: Problem, output: Output, draws: str | None, **options: Any) -> None:
@@ -54,11 +55,5 @@ def command(problem: Problem, output: Output, draws: str | None, **options: Any)
       tbopt robust outbreak.toml --draws 100 --risk tail=0.1
       tbopt robust outbreak.toml --draws results/fit-draws.csv --out results
     """
-    failure = ""
-    try:
-        result = robust(problem, count_or_file(draws), out=output.folder, **options)
-    except SolveError as error:
-        if error.solution is None:
-            raise
-        result, failure = error.solution, str(error)
+    result, failure = best_effort(lambda: robust(problem, count_or_file(draws), out=output.folder, **options))
     output.deliver(result, problem, failure=failure)

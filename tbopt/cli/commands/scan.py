@@ -4,7 +4,10 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
+from tbopt.cli.options import (
+    problem_options,
+    solving_options,
+)
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid, r0_options, running_options, with_r0
 from tbopt.problem import Problem
@@ -21,9 +24,7 @@ from tbopt.studies.scan import scan
     help="A parameter, state, decision or horizon, with LOW:HIGH:COUNT[:log] or A,B,C. Repeatable.",
 )
 @r0_options
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @running_options
 @output_options
 def command(problem: Problem, output: Output, vary: tuple[str, ...], **options: Any) -> None:

@@ -7,14 +7,12 @@ import click
 from tbopt.cli.options import (
     names,
     problem_options,
-    search_option,
     seed_option,
-    time_limit_option,
-    tolerance_option,
+    solving_options,
 )
-from tbopt.cli.output import Output, output_options
+from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import parse_ranges, r0_options, running_options, with_r0
-from tbopt.errors import ProblemError, SolveError
+from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.studies.sensitivity import sensitivity
 
@@ -42,9 +40,7 @@ from tbopt.studies.sensitivity import sensitivity
 @r0_options
 @running_options
 @seed_option
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @output_options
 def command(
     problem: Problem, output: Output, wrt: tuple[str, ...], vary: tuple[str, ...], **options: Any
@@ -74,10 +70,8 @@ def command(
     for name in ("samples", "scheduler"):
         if options[name] is not None:
             raise ProblemError(f"--{name} goes with --vary NAME=LOW:HIGH. Add that, or leave it out.")
-    asked = names(wrt) if wrt else None
-    result = sensitivity(
-        problem, wrt=asked, **{name: options[name] for name in ("tolerance", "time_limit", "search")}
-    )
+    solving = {name: options[name] for name in ("tolerance", "time_limit", "search")}
+    result = sensitivity(problem, wrt=names(wrt) if wrt else None, **solving)
     output.deliver(result, problem)
 
 
@@ -85,9 +79,7 @@ def _global_study(problem: Problem, output: Output, vary: tuple[str, ...], **opt
     from tbopt.presentation.views.global_sensitivity import blocks
     from tbopt.studies.global_sensitivity import global_sensitivity
 
-    failure = ""
-    try:
-        study = global_sensitivity(problem, parse_ranges(vary), out=output.folder, **options)
-    except SolveError as error:
-        study, failure = error.solution, str(error)
+    study, failure = best_effort(
+        lambda: global_sensitivity(problem, parse_ranges(vary), out=output.folder, **options)
+    )
     output.deliver(study, problem, view=blocks(study, with_indices=not failure), failure=failure)

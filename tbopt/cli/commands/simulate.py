@@ -7,10 +7,8 @@ import click
 from tbopt.cli.options import (
     numbers_by_name,
     problem_options,
-    search_option,
     seed_option,
-    time_limit_option,
-    tolerance_option,
+    solving_options,
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file
@@ -48,9 +46,7 @@ from tbopt.solving import solve
 @click.option("--samples", type=int, default=5, show_default=True, metavar="N", help="Paths to keep whole.")
 @click.option("--steps", type=int, metavar="N", help="Fix the number of steps of the random paths.")
 @seed_option
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @output_options
 def command(
     problem: Problem,
@@ -78,9 +74,9 @@ def command(
       tbopt simulate outbreak.toml --policy plan.csv --draws fit-draws.csv
     """
     if optimal and (controls or options["policy"]):
-        other = "--control" if controls else "--policy"
-        raise ProblemError(f"--optimal and {other} both choose the controls. Keep one of them.")
-    given: Any = numbers_by_name("--control", controls)
+        rival = "--control" if controls else "--policy"
+        raise ProblemError(f"--optimal and {rival} both choose the controls. Keep one of them.")
+    rules: Any = numbers_by_name("--control", controls)
     optimum = None
     if optimal or gap:
         try:
@@ -90,6 +86,6 @@ def command(
             raise SolveError(f"There is no {lacking}. {error}") from None
     measure = optimum if gap and optimum else False
     result = simulate(
-        problem, controls=optimum if optimal else given, gap=measure, draws=count_or_file(draws), **options
+        problem, controls=optimum if optimal else rules, gap=measure, draws=count_or_file(draws), **options
     )
     output.deliver(result, problem)

@@ -14,8 +14,8 @@ from tbopt.cli.options import (
     time_limit_option,
     tolerance_option,
 )
-from tbopt.cli.output import Output, output_options
-from tbopt.errors import ProblemError, SolveError
+from tbopt.cli.output import Output, best_effort, output_options
+from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.solving import solve
 
@@ -70,13 +70,7 @@ def command(
       tbopt solve vaccination --hold 1 --json
     """
     expert = {name: _typed(text) for name, text in assignments("--ipopt", ipopt).items()}
-    failure = ""
-    try:
-        solution = solve(problem, mesh=_mesh(mesh), ipopt=expert or None, **options)
-    except SolveError as error:
-        if error.solution is None:
-            raise
-        solution, failure = error.solution, str(error)
+    solution, failure = best_effort(lambda: solve(problem, mesh=_mesh(mesh), ipopt=expert or None, **options))
     output.deliver(solution, problem, failure=failure)
 
 
@@ -92,7 +86,7 @@ def _mesh(text: str | None) -> int | list[float] | None:
 
 
 def _typed(text: str) -> int | float | str:
-    """IPOPT's options are whole numbers, real numbers or words, and it insists on the right kind."""
+    """An option of IPOPT as a whole number, a real number or a word, since it insists on the right kind."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

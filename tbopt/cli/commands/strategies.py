@@ -4,7 +4,10 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
+from tbopt.cli.options import (
+    problem_options,
+    solving_options,
+)
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.common.status import Status
@@ -17,9 +20,7 @@ from tbopt.studies.strategies import strategies
 @click.option("--cost", metavar="OUTPUT", help="The output that is a strategy's cost.  [default: cost]")
 @click.option("--burden", metavar="OUTPUT", help="The output that a strategy should lower.  [default: cases]")
 @click.option("--each", is_flag=True, help="Count each entry of an indexed control as a control of its own.")
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @running_options
 @output_options
 def command(problem: Problem, output: Output, **options: Any) -> None:

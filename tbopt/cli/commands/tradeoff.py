@@ -5,7 +5,10 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, search_option, time_limit_option, tolerance_option
+from tbopt.cli.options import (
+    problem_options,
+    solving_options,
+)
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.errors import ProblemError
@@ -19,9 +22,7 @@ from tbopt.studies.tradeoff import tradeoff
 @click.option("--burden", metavar="OUTPUT", help="The output to minimise.  [default: cases]")
 @click.option("--points", type=int, metavar="N", help="Spread N budgets along the curve.  [default: 12]")
 @click.option("--budgets", multiple=True, metavar="A,B,C", help="Solve for these budgets instead.")
-@tolerance_option
-@time_limit_option
-@search_option
+@solving_options
 @running_options
 @output_options
 def command(problem: Problem, output: Output, budgets: tuple[str, ...], **options: Any) -> None:

@@ -1,6 +1,7 @@
 """Figures of results, at the size at which a journal prints them.
 
-A result's own figure is in the module named after its command. It takes `show` and a `canvas.Canvas`, which
-holds the user's width or axes. Curves against time are all drawn by `curves`, from `courses` and the
-`quantities` that the user chose. `style`, `symbols` and `strata` give every figure the same look.
+A result's own figure is in the module that its row in `results.kinds` names. It takes a `canvas.Canvas`,
+which holds the user's width or axes. `overlay` has the public `plot`, which draws the `runs` of several
+results together. Curves against time are all drawn by `curves`, from `courses` and the `quantities` that the
+user chose. `style`, `symbols` and `strata` give every figure the same look.
 """

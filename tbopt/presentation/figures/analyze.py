@@ -43,23 +43,24 @@ def analysis_figure(analysis: Analysis, show: Show, canvas: Canvas) -> Figure:
 
 
 def _draw_eigenvalues(axes: Axes, analysis: Analysis) -> None:
-    for i, found in enumerate(analysis.equilibria):
-        roots = np.array(found.eigenvalues, complex)
+    for i, equilibrium in enumerate(analysis.equilibria):
+        roots = np.array(equilibrium.eigenvalues, complex)
         look = style.mixed(style.line(i), {"marker": style.MARKERS[i % len(style.MARKERS)], "linestyle": ""})
-        axes.plot(
-            roots.real, roots.imag, fillstyle="none", markersize=5, label=f"{i + 1}: {_name(found)}", **look
-        )
+        label = f"{i + 1}: {_name(equilibrium)}"
+        axes.plot(roots.real, roots.imag, fillstyle="none", markersize=5, label=label, **look)
     axes.set(xlabel="Real part of eigenvalue", ylabel="Imaginary part")
 
 
 def branches_figure(branches: Branches, show: Show, canvas: Canvas) -> Figure:
     """R0, then a panel for each state, or for the sum of its strata. Of many, the infected come first."""
-    problem, every = branches.problem, [found for row in branches.equilibria for found in row]
-    states = [name for name in problem.states if all(name in found.state for found in every)]
-    curves, several = _curves(branches, states), len({found.strains for found in every} - {()}) > 1
+    problem = branches.problem
+    equilibria = [equilibrium for row in branches.equilibria for equilibrium in row]
+    states = [name for name in problem.states if all(name in equilibrium.state for equilibrium in equilibria)]
+    curves = _curves(branches, states)
+    several = len({equilibrium.strains for equilibrium in equilibria} - {()}) > 1
     r0 = np.array(branches.r0, float)
-    wanted = picked(show, [*[_R0] * bool(np.isfinite(r0).any()), *states], problem)
-    groups = list(strata.families(problem, wanted).items())
+    selected = picked(show, [*[_R0] * bool(np.isfinite(r0).any()), *states], problem)
+    groups = list(strata.families(problem, selected).items())
     if show is None and len(groups) > _MOST_PANELS:
         groups = sorted(groups, key=lambda group: group[1][0] not in (_R0, *problem.equations.infected))
         groups = groups[:_MOST_PANELS]
@@ -76,7 +77,7 @@ def branches_figure(branches: Branches, show: Show, canvas: Canvas) -> Figure:
             look = style.mixed(style.line(kind), {"linestyle": _DASHES[last.stability]})
             axes.plot(
                 [value for value, _ in curve],
-                [sum(found.state[name] for name in names) for _, found in curve],
+                [sum(equilibrium.state[name] for name in names) for _, equilibrium in curve],
                 marker="." if len(curve) == 1 else "",
                 label=_name(last, strains=several),
                 **look,
@@ -96,8 +97,9 @@ def branches_figure(branches: Branches, show: Show, canvas: Canvas) -> Figure:
 
 def _curves(branches: Branches, states: list[str]) -> list[list[Point]]:
     """The equilibria joined into curves of one kind and stability, each to its nearest at the next value."""
-    every = [[found.state[name] for name in states] for row in branches.equilibria for found in row]
-    sizes = np.abs(every).max(axis=0) + 1e-300 if every else 1.0
+    equilibria = [equilibrium for row in branches.equilibria for equilibrium in row]
+    points = [[equilibrium.state[name] for name in states] for equilibrium in equilibria]
+    sizes = np.abs(points).max(axis=0) + 1e-300 if points else 1.0
 
     def distance(first: Equilibrium, second: Equilibrium) -> float:
         if (first.kind, first.strains) != (second.kind, second.strains):
@@ -110,19 +112,21 @@ def _curves(branches: Branches, states: list[str]) -> list[list[Point]]:
     ends: list[list[Point]] = []
     for value, row in zip(branches.values, branches.equilibria, strict=True):
         pairs = sorted(
-            (distance(end[-1][1], found), i, j) for i, end in enumerate(ends) for j, found in enumerate(row)
+            (distance(end[-1][1], equilibrium), i, j)
+            for i, end in enumerate(ends)
+            for j, equilibrium in enumerate(row)
         )
         before: dict[int, int] = {}
         for gap, i, j in pairs:
             if gap < np.inf and j not in before and i not in before.values():
                 before[j] = i
         previous, ends = ends, []
-        for j, found in enumerate(row):
+        for j, equilibrium in enumerate(row):
             curve = previous[before[j]] if j in before else []
-            if not curve or curve[-1][1].stability != found.stability:
+            if not curve or curve[-1][1].stability != equilibrium.stability:
                 curve = curve[-1:]
                 curves.append(curve)
-            curve.append((value, found))
+            curve.append((value, equilibrium))
             ends.append(curve)
     return curves
 
@@ -144,18 +148,18 @@ def portrait_figure(portrait: Portrait, canvas: Canvas) -> Figure:
         axes.plot(*run, marker=".", markevery=[0], label=label, **look)
         if flat:
             _draw_arrow(axes, run, spans, look["color"])
-    for found in portrait.equilibria:
-        if all(name in found.state for name in portrait.states):
-            free = found.kind == "disease-free"
+    for equilibrium in portrait.equilibria:
+        if all(name in equilibrium.state for name in portrait.states):
+            free = equilibrium.kind == "disease-free"
             colour = style.COLOURS[2 if free else 6]
             axes.plot(
-                *([found.state[name]] for name in portrait.states),
+                *([equilibrium.state[name]] for name in portrait.states),
                 "s" if free else "o",
                 color=colour,
-                markerfacecolor={True: colour, False: "white", None: "lightgrey"}[found.stable],
+                markerfacecolor={True: colour, False: "white", None: "lightgrey"}[equilibrium.stable],
                 markersize=5,
                 zorder=5,
-                label=_name(found),
+                label=_name(equilibrium),
             )
     for letter, name in zip("xyz", portrait.states, strict=False):
         getattr(axes, f"set_{letter}label")(
@@ -178,6 +182,6 @@ def _draw_arrow(axes: Axes, run: Any, spans: Any, colour: str) -> None:
         axes.annotate("", tuple(run[:, i + 1]), tuple(run[:, i]), arrowprops=arrow)
 
 
-def _name(found: Equilibrium, *, strains: bool = False) -> str:
-    which = f" ({', '.join(found.strains)})" if strains and found.strains else ""
-    return style.safe(f"{found.kind.capitalize()}{which}, {found.stability}", 44)
+def _name(equilibrium: Equilibrium, *, strains: bool = False) -> str:
+    which = f" ({', '.join(equilibrium.strains)})" if strains and equilibrium.strains else ""
+    return style.safe(f"{equilibrium.kind.capitalize()}{which}, {equilibrium.stability}", 44)

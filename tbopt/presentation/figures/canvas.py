@@ -12,7 +12,7 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.figures import style
 
 _MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "in": 25.4, "pt": 25.4 / 72.27}
-_NARROWEST, _WIDEST = 50, 1000
+_LEAST_MM, _MOST_MM = 50, 1000
 
 
 class Canvas:
@@ -22,31 +22,31 @@ class Canvas:
         if width is not None and axes is not None:
             raise ProblemError("plot: axes have a size already. Give width or axes, not both.")
         self.width = style.WIDTH if width is None else inches_of(width)
-        self._given = None if axes is None else _listed(axes)
+        self._users_axes = None if axes is None else _listed(axes)
         self._panels: list[Axes] = []
 
     @property
     def borrowed(self) -> bool:
         """Whether the axes are the user's."""
-        return self._given is not None
+        return self._users_axes is not None
 
     def panels(
         self, count: int, *, columns: int | None = None, height: float | None = None, narrowest: float = 0.0
     ) -> list[Axes]:
-        """`height` is that of a row, and `narrowest` the least width of a panel, both in inches."""
-        if self._given is None:
+        """Make or borrow `count` panels. A row's `height` and a panel's `narrowest` width are in inches."""
+        if self._users_axes is None:
             if narrowest:
                 columns = style.columns_for(count, self.width, narrowest)
             return self.adopt(style.panels(count, columns=columns, width=self.width, height=height)[1])
-        if len(self._given) < count:
+        if len(self._users_axes) < count:
             raise ProblemError(
-                f"plot: this figure has {count} panels, and axes has {len(self._given)}. "
+                f"plot: this figure has {count} panels, and axes has {len(self._users_axes)}. "
                 "Give one for each, or choose fewer panels with show."
             )
-        return self.adopt(self._given[:count])
+        return self.adopt(self._users_axes[:count])
 
     def adopt(self, panels: Sequence[Axes]) -> list[Axes]:
-        """For a figure that lays out its own panels, `width` wide."""
+        """Take over the panels of a figure that has laid them out itself, `width` wide."""
         self._panels = list(panels)
         return list(panels)
 
@@ -75,13 +75,13 @@ class Canvas:
 
 def inches_of(width: float | str) -> float:
     """A width such as "85mm", "8.5cm", "3.3in" or "240pt". A bare number is in millimetres."""
-    found = re.fullmatch(r"([0-9]+\.?[0-9]*) *(mm|cm|in|pt|)", str(width).strip().lower())
-    if not found:
+    match = re.fullmatch(r"([0-9]+\.?[0-9]*) *(mm|cm|in|pt|)", str(width).strip().lower())
+    if not match:
         raise ProblemError(f"plot: width cannot be {width!r}. Write it as 85mm, 8.5cm, 3.3in or 240pt.")
-    millimetres = float(found[1]) * _MILLIMETRES[found[2]]
-    if not _NARROWEST <= millimetres <= _WIDEST:
+    millimetres = float(match[1]) * _MILLIMETRES[match[2]]
+    if not _LEAST_MM <= millimetres <= _MOST_MM:
         raise ProblemError(
-            f"plot: width must be from {_NARROWEST} to {_WIDEST} mm, and {width!r} is {millimetres:.4g} mm. "
+            f"plot: width must be from {_LEAST_MM} to {_MOST_MM} mm, and {width!r} is {millimetres:.4g} mm. "
             "For inches, write 3.3in."
         )
     return millimetres / 25.4
@@ -89,6 +89,6 @@ def inches_of(width: float | str) -> float:
 
 def _listed(axes: Any) -> list[Axes]:
     listed = list(axes.values()) if isinstance(axes, dict) else np.array(axes, object).ravel().tolist()
-    if not all(isinstance(one, Axes) for one in listed):
+    if not all(isinstance(panel, Axes) for panel in listed):
         raise ProblemError(f"plot: axes takes matplotlib's Axes, or a list of them, not {axes!r}.")
     return listed

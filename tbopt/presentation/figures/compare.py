@@ -27,7 +27,8 @@ from tbopt.studies.compare.work_precision import WorkPrecision
 _METHODS = {"direct": "Direct", "sweep": "Sweep"}
 # The direct method's curve is the wider, so that it shows where the sweep's lies on it.
 _LINES = {"direct": style.line(0) | {"linewidth": 2.2}, "sweep": style.line(1)}
-_ROUNDING = 1e-12
+# A costate below this share of the largest is rounding.
+_VANISHING_SHARE = 1e-12
 # With a space, so that no name of a problem is the same.
 _CONVERGENCE, _STUDY = "sweep convergence", "error study"
 
@@ -35,13 +36,13 @@ _CONVERGENCE, _STUDY = "sweep convergence", "error study"
 def comparison_figure(comparison: Comparison, show: Show, canvas: Canvas) -> Figure:
     """A panel for each control and each costate, one for the sweep's convergence and one for a study."""
     problem, sweep, study = comparison.direct.problem, comparison.sweep, comparison.study
-    drawn = [one for one in comparison._solutions if one._run is not None]
+    drawn = [solution for solution in comparison._solutions if solution._run is not None]
     if not drawn:
         raise SolveError(f"There is no policy to draw. {comparison.message}", comparison.direct)
     has_history = sweep is not None and any(row["change"] > 0 for row in sweep.history)
-    others = [_CONVERGENCE] * has_history + [_STUDY] * (study is not None)
-    wanted = picked(show, [*problem.controls, *problem.states, *others], problem)
-    groups = strata.families(problem, wanted)
+    extras = [_CONVERGENCE] * has_history + [_STUDY] * (study is not None)
+    selected = picked(show, [*problem.controls, *problem.states, *extras], problem)
+    groups = strata.families(problem, selected)
     named = dict(zip(groups, canvas.panels(len(groups)), strict=True))
     if sweep is not None and _CONVERGENCE in named:
         _draw_convergence(named.pop(_CONVERGENCE), sweep)
@@ -70,9 +71,8 @@ def runs(comparison: Comparison) -> Iterator[Drawn]:
 
 
 def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> None:
-    """The direct method's strata have their colours, and the sweep's lie on them in black."""
+    """Draw both methods' curves. The direct method's strata are coloured, and the sweep's are black."""
     problem = solutions[0].problem
-    places = [strata.place_of(problem, name) for name in names]
     for solution in solutions:
         label = _METHODS[solution.method] + f" ({solution.status})" * (solution.status != Status.OPTIMAL)
         curves, look = solution.controls | solution.costates, style.mixed(_LINES[solution.method], zorder=3)
@@ -82,19 +82,23 @@ def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> No
         direct = solution.method == "direct"
         look |= {"color": style.GREY, "linewidth": 1.6} if direct else {"color": "black", "linewidth": 0.5}
         axes.plot([], [], label=label, **look)
-        owns = strata.looks(axes, problem.strata, places) if direct else [{}] * len(names)
-        for name, own in zip(names, owns, strict=True):
-            axes.plot(solution.time, curves[name], **style.mixed(look, own, {"linewidth": look["linewidth"]}))
+        stratum_looks = strata.looks_of(axes, problem, names) if direct else [{}] * len(names)
+        for name, stratum in zip(names, stratum_looks, strict=True):
+            axes.plot(
+                solution.time, curves[name], **style.mixed(look, stratum, {"linewidth": look["linewidth"]})
+            )
 
 
 def vanishing_costates(solution: Solution) -> set[str]:
     """The states whose costate is 0 but for rounding, which an axis should not magnify."""
-    prices, sizes = (
+    costates, sizes = (
         np.array([np.abs(values).max() for values in curves.values()])
         for curves in (solution.costates, solution.states)
     )
     # A costate may also be tiny because its state is huge, and then their product is not.
-    tiny = np.all([measure <= _ROUNDING * measure.max() for measure in (prices, prices * sizes)], axis=0)
+    tiny = np.all(
+        [measure <= _VANISHING_SHARE * measure.max() for measure in (costates, costates * sizes)], axis=0
+    )
     return set(compress(solution.problem.states, tiny))
 
 
@@ -108,7 +112,7 @@ def study_figure(study: WorkPrecision) -> Figure:
     for row in reversed([row for row in study.rows if math.isfinite(row.error)]):
         point = (row.seconds, _visible(row.error, study))
         place = axes.transLimits.transform(np.log10(point))
-        if all((np.abs(place - other) > (0.08, 0.04)).any() for other in placed):
+        if all((np.abs(place - earlier) > (0.08, 0.04)).any() for earlier in placed):
             placed.append(place)
             text = f"1e{round(math.log10(row.tolerance))}"
             axes.annotate(
@@ -158,5 +162,5 @@ def _draw_study(axes: Axes, study: WorkPrecision, *, name_methods: bool) -> None
 
 
 def _visible(error: float, study: WorkPrecision) -> float:
-    """Far below the reference's tolerance an error means nothing, and zero has no place on the axis."""
+    """The error as drawn. Far below the reference's tolerance it means nothing, and 0 is off the axis."""
     return max(error, study.reference_tolerance / 100)

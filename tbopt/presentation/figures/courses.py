@@ -22,8 +22,8 @@ from tbopt.studies.batch import Row
 
 Item = TypeVar("Item")
 
-# As a share of the run: how far to either side of a time a formula that may jump there is read.
-_ASIDE = 1e-9
+# As a share of the run: how far to either side of a time a formula that may be discontinuous there is read.
+_BESIDE_A_BREAK = 1e-9
 # The most runs of one study in an overlay.
 MOST_RUNS = 8
 # A study keeps a policy at a few hundred times. A run under those that misses by more is not to be trusted.
@@ -32,7 +32,7 @@ _REPLAY_ERROR = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """`values` has the states and the controls at each of `time`, which comes twice where a control jumps.
+    """A time course: the states' and controls' `values` at each of `time`, which comes twice at a switch.
 
     `name` is `safe` text for the legend, and `look` has keywords for `Axes.plot`. A course that is only
     a `backdrop`, such as the run without control, is left out where it would say nothing or hide the rest.
@@ -49,7 +49,7 @@ class Course:
     """Whether `name` is a verdict on the policy, which a control that is off has no part in."""
 
     def along(self, formula: Expression) -> tuple[Array, Array]:
-        """Times and values. A jump in time is upright."""
+        """The times and the values of a formula along the run. A discontinuity in time is upright."""
         equations, time = self._decided.equations, self.time
         used = equations.reached([formula])
         values = {name: self.values[name] for name in used if name in self.values}
@@ -59,8 +59,8 @@ class Course:
         # Each time's first row for just before it, and its last for just after.
         before, after = (np.searchsorted(time, np.unique(time), side) for side in ("left", "right"))
         rows = np.column_stack([before, after - 1]).ravel()[1:-1]
-        aside = _ASIDE * (time[-1] - time[0]) * np.resize([1.0, -1.0], len(rows))
-        doubled = {name: own[rows] for name, own in values.items()}
+        aside = _BESIDE_A_BREAK * (time[-1] - time[0]) * np.resize([1.0, -1.0], len(rows))
+        doubled = {name: curve[rows] for name, curve in values.items()}
         return time[rows], values_in_time(equations, constants | doubled, formula, time[rows] + aside)
 
     @cached_property

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
-from tbopt.presentation.figures import strata, style
+from tbopt.presentation.figures import quantities, strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
-from tbopt.presentation.figures.quantities import Curve, Item, Quantity, expanded, items_of, quantity_of
+from tbopt.presentation.figures.quantities import Curve, Item, Quantity
 from tbopt.problem import Problem
 from tbopt.problem.values import sample_times
 from tbopt.results.result import Show
@@ -42,20 +42,22 @@ def curves_figure(
         raise ProblemError(
             f"plot: these results count time in {' and '.join(sorted(units))}. Draw them apart."
         )
-    items = default_items(problems) if show is None else expanded(items_of(show), problems)
+    items = (
+        default_items(problems) if show is None else quantities.expanded(quantities.items_of(show), problems)
+    )
     if not items:
         raise ProblemError("plot: the problem has no controls. Choose other panels with show.")
-    found = [_quantities(item, courses) for item in items]
+    by_panel = [_by_course(item, courses) for item in items]
     # Where colours mean strata, only dashes are left for the runs.
-    stratified = any(len(quantity.curves) > 1 for own in found for quantity in own.values())
+    stratified = any(len(quantity.curves) > 1 for by_course in by_panel for quantity in by_course.values())
     if stratified and sum(not course.backdrop for course in courses) > len(style.DASHES):
         raise ProblemError(
             f"plot: more than {len(style.DASHES)} runs cannot be told apart together with their strata. "
             "Choose totals or single groups with show, as in sum(I) or I[old]."
         )
     panels = canvas.panels(len(items))
-    for axes, own in zip(panels, found, strict=True):
-        for course, quantity in own.items():
+    for axes, by_course in zip(panels, by_panel, strict=True):
+        for course, quantity in by_course.items():
             look = (
                 {**course.look, "color": "black"} if stratified and not course.backdrop else dict(course.look)
             )
@@ -63,36 +65,33 @@ def curves_figure(
             if len(quantity.curves) > 1:
                 _draw_strata(axes, course, quantity, look, total, below)
             else:
-                _draw_one(axes, course, quantity.curves[0], look, below)
-        first = next(iter(own.values()))
+                _draw_curve(axes, course, quantity.curves[0], look, below)
+        first = next(iter(by_course.values()))
         style.title(axes, style.safe(first.label, style.letters(axes)))
         axes.set_ylabel(first.symbol)
         controls = [
             (course.problem, curve.name, course.time[-1])
-            for course, quantity in own.items()
+            for course, quantity in by_course.items()
             for curve in quantity.curves
             if curve.name in course.problem.controls and not course.backdrop
         ]
         draw_bounds(axes, controls)
         steady_if_flat(axes)
     timed = max(problems, key=lambda problem: bool(problem.time_unit))
-    style.time_axis(panels, timed, max(one.time[-1] for one in courses), min(one.time[0] for one in courses))
+    start, end = min(course.time[0] for course in courses), max(course.time[-1] for course in courses)
+    style.time_axis(panels, timed, end, start)
     alone = courses[0].names_policy or len(courses) == 1
-    return canvas.finish(_decided(courses[0], canvas) if alone else "")
+    return canvas.finish(_decisions_note(courses[0], canvas) if alone else "")
 
 
 def default_items(problems: Sequence[Problem]) -> list[Item]:
     """The states, the controls, and then what the decisions set in time, such as a lockdown."""
-    names: dict[str, None] = {}
-    for kind in ("states", "controls"):
-        names |= dict.fromkeys(name for one in problems for name in strata.families(one, getattr(one, kind)))
+    names = quantities.family_names(problems, "states") + quantities.family_names(problems, "controls")
     for problem in problems:
         equations = problem.equations
         scheduled = (equations.decided & equations.timed) - equations.evolving
-        names |= dict.fromkeys(
-            strata.families(problem, filter(scheduled.__contains__, equations.definitions))
-        )
-    return list(map(Item, names))
+        names += strata.families(problem, filter(scheduled.__contains__, equations.definitions))
+    return list(map(Item, dict.fromkeys(names)))
 
 
 def draw_bounds(axes: Axes, controls: Iterable[tuple[Problem, Any, float]]) -> None:
@@ -143,20 +142,22 @@ def steady_if_flat(axes: Axes) -> None:
         axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
 
 
-def _quantities(item: Item, courses: Sequence[Course]) -> dict[Course, Quantity]:
+def _by_course(item: Item, courses: Sequence[Course]) -> dict[Course, Quantity]:
     """The item in each course whose problem has it. A model may lack a state that another has."""
-    found, faults = {}, []
+    by_course, faults = {}, []
     for course in courses:
         try:
-            found[course] = quantity_of(course.problem, item)
+            by_course[course] = quantities.quantity_of(course.problem, item)
         except ProblemError as fault:
             faults.append(fault)
-    if not found:
+    if not by_course:
         raise faults[0]
-    return found
+    return by_course
 
 
-def _draw_one(axes: Axes, course: Course, curve: Curve, look: dict[str, Any], under: Underlay | None) -> None:
+def _draw_curve(
+    axes: Axes, course: Course, curve: Curve, look: dict[str, Any], under: Underlay | None
+) -> None:
     control, name = course.problem.controls.get(curve.name or ""), course.name
     if control and course.backdrop:
         return
@@ -175,25 +176,25 @@ def _draw_strata(
         return
     # Rates of control and formulas such as shares seldom add up to anything.
     total = total and name is not None and name not in course.problem.controls
-    each = not course.backdrop or len(quantity.curves) <= _MOST_STRATA_WITH_BACKDROP
-    if each:
+    separately = not course.backdrop or len(quantity.curves) <= _MOST_STRATA_WITH_BACKDROP
+    if separately:
         looks = strata.looks(axes, course.problem.strata, [curve.place for curve in quantity.curves])
-        for curve, own in zip(quantity.curves, looks, strict=True):
+        for curve, stratum in zip(quantity.curves, looks, strict=True):
             if under:
-                under(axes, curve, own["color"])
+                under(axes, curve, stratum["color"])
             faint = {"marker": "", "linewidth": 0.7} if course.backdrop else {}
-            axes.plot(*course.along(curve.formula), **style.mixed(look, own, faint))
+            axes.plot(*course.along(curve.formula), **style.mixed(look, stratum, faint))
     if total:
         axes.plot(
             *course.along(quantity.total.formula),
             **style.mixed(look, {"linewidth": 1.0 if course.backdrop else 2.2}),
         )
         strata.key(axes, "Total", color="black", linewidth=2.2)
-    if each or total:
+    if separately or total:
         axes.plot([], [], label=course.name, **look)
 
 
-def _decided(course: Course, canvas: Canvas) -> str:
+def _decisions_note(course: Course, canvas: Canvas) -> str:
     if len(course.decisions) > _MOST_DECISIONS_NOTED:
         return ""
     # A date needs its year and then some digits.

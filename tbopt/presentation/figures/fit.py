@@ -16,20 +16,21 @@ from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.quantities import picked
 from tbopt.results.result import Show
 
-_CROWDED = 60
+# More observations than this get small dots.
+_MOST_LARGE_DOTS = 60
 # In inches.
-_NARROWEST = 2.1
+_NARROWEST_PANEL = 2.1
 # A profile that spans this factor gets a logarithmic axis.
-_WIDE = 100
+_LOGARITHMIC_SPAN = 100
 # The bands may extend a panel by this many times the span of the data and the curve.
 _BAND_ROOM = 2
 
 
 def fit_figure(fit: Fit, show: Show, canvas: Canvas) -> Figure:
     """For each observed expression, a panel of the data and the model above its residuals. Then profiles."""
-    wanted = picked(show, [*fit.observations, *fit.profiles], fit.problem)
-    observed = [name for name in wanted if name in fit.observations]
-    profiled = [name for name in wanted if name in fit.profiles and (show is None or name not in observed)]
+    selected = picked(show, [*fit.observations, *fit.profiles], fit.problem)
+    observed = [name for name in selected if name in fit.observations]
+    profiled = [name for name in selected if name in fit.profiles and (show is None or name not in observed)]
     if canvas.borrowed:
         panels = canvas.panels(len(observed) + len(profiled))
         pairs: list[tuple[Axes, Axes | None]] = [(axes, None) for axes in panels[: len(observed)]]
@@ -37,14 +38,13 @@ def fit_figure(fit: Fit, show: Show, canvas: Canvas) -> Figure:
     else:
         pairs, profiles = _layout(len(observed), len(profiled), canvas)
     for name, (upper, lower) in zip(observed, pairs, strict=True):
-        series = fit.observations[name]
-        _draw(upper, series, fit._bands[name])
+        observation = fit.observations[name]
+        _draw(upper, observation, fit._bands[name])
         style.title(upper, style.label(fit.problem, name, style.letters(upper)))
-        upper.set_ylabel(
-            style.safe(f"Increase in {series.column}" if series.increments else series.column, 22)
-        )
+        column = f"Increase in {observation.column}" if observation.increments else observation.column
+        upper.set_ylabel(style.safe(column, 22))
         if lower is not None:
-            _draw_residuals(lower, series)
+            _draw_residuals(lower, observation)
             upper.tick_params(labelbottom=False)
         (lower or upper).set_xlabel(textwrap.fill(_time_label(fit), style.letters(upper)))
     for name, axes in zip(profiled, profiles, strict=True):
@@ -57,7 +57,7 @@ def fit_figure(fit: Fit, show: Show, canvas: Canvas) -> Figure:
 
 def _layout(count: int, profiles: int, canvas: Canvas) -> tuple[list[tuple[Axes, Axes | None]], list[Axes]]:
     """Pairs of panels for the data and their residuals, and below them panels for the profiles."""
-    columns = style.columns_for(count or 1, canvas.width, _NARROWEST)
+    columns = style.columns_for(count or 1, canvas.width, _NARROWEST_PANEL)
     across = max(min(profiles, int(canvas.width / 1.6)), 1)
     rows, lower_rows = math.ceil(count / columns), math.ceil(profiles / across)
     heights = [rows * (0.8 + style.panel_height(canvas.width / columns)), 1.4 * lower_rows]
@@ -79,29 +79,17 @@ def _layout(count: int, profiles: int, canvas: Canvas) -> tuple[list[tuple[Axes,
 
 
 def _draw_profile(axes: Axes, profile: Profile) -> None:
-    axes.plot(
-        profile.values,
-        profile.statistic,
-        color=style.COLOURS[3],
-        marker=".",
-        markersize=4,
-        linewidth=1.1,
-        label="Profile",
-    )
+    look = style.mixed(color=style.COLOURS[3], marker=".", markersize=4, linewidth=1.1)
+    axes.plot(profile.values, profile.statistic, label="Profile", **look)
     axes.axhline(profile.threshold, label="95% level", **style.BOUND)
     # Limits that the data do not set may lie many orders of magnitude out.
-    if profile.values[0] > 0 and profile.values[-1] > _WIDE * profile.values[0]:
+    if profile.values[0] > 0 and profile.values[-1] > _LOGARITHMIC_SPAN * profile.values[0]:
         axes.set_xscale("log")
     else:
         axes.locator_params(axis="x", nbins=3, min_n_ticks=2)
     axes.set(xlim=axes.get_xlim(), ylim=(0, 1.6 * profile.threshold))
-    ends: dict[str, Any] = {
-        "color": style.COLOURS[1],
-        "marker": "|",
-        "linewidth": 1.0,
-        "label": "Linearised interval",
-    }
-    axes.plot(profile.linearised, [profile.threshold] * 2, **ends)
+    ends = style.mixed(color=style.COLOURS[1], marker="|", linewidth=1.0)
+    axes.plot(profile.linearised, [profile.threshold] * 2, label="Linearised interval", **ends)
 
 
 def _time_label(fit: Fit) -> str:
@@ -117,10 +105,9 @@ def _time_label(fit: Fit) -> str:
     return style.safe(f"{fit.time_column} {'−' if fit.origin > 0 else '+'} {abs(fit.origin):.10g}")
 
 
-def _draw(upper: Axes, series: Observation, band: Band) -> None:
-    upper.plot(
-        series.time, series.observed, "o", color="black", markersize=_dot(series), label="Data", zorder=3
-    )
+def _draw(upper: Axes, observation: Observation, band: Band) -> None:
+    dots = style.mixed(color="black", markersize=_dot(observation), zorder=3)
+    upper.plot(observation.time, observation.observed, "o", label="Data", **dots)
     upper.plot(band.time, band.fitted, label="Fitted", **style.line(0))
     bottom, top = upper.get_ylim()
     for ends, alpha, label in ((band.curve, 0.4, "the curve"), (band.new, 0.15, "new observations")):
@@ -132,22 +119,24 @@ def _draw(upper: Axes, series: Observation, band: Band) -> None:
     upper.set_ylim(max(upper.get_ylim()[0], bottom - room), min(upper.get_ylim()[1], top + room))
     # The problem's own values may be far off, and must not squash what matters.
     low, high = upper.get_ylim()
-    near = (series.initial > 2 * low - high) & (series.initial < 2 * high - low)
+    near = (observation.initial > 2 * low - high) & (observation.initial < 2 * high - low)
     if near.any():
-        upper.plot(series.time, series.initial, label="Before the fit", zorder=1, **style.BASELINE)
+        upper.plot(observation.time, observation.initial, label="Before the fit", zorder=1, **style.BASELINE)
         if not near.all():
             upper.set_ylim(low, high)
 
 
-def _dot(series: Observation) -> float:
-    return 1.5 if len(series.time) > _CROWDED else 3.0
+def _dot(observation: Observation) -> float:
+    return 1.5 if len(observation.time) > _MOST_LARGE_DOTS else 3.0
 
 
-def _draw_residuals(lower: Axes, series: Observation) -> None:
+def _draw_residuals(lower: Axes, observation: Observation) -> None:
     lower.set_ylabel("Data − fit")
     lower.axhline(0, **style.BOUND)
-    lower.vlines(series.time, 0, series.residuals, color=style.GREY, linewidth=0.8)
-    lower.plot(series.time, series.residuals, "o", color="black", markersize=0.75 * _dot(series))
-    reach = 1.2 * float(np.abs(series.residuals).max()) or 1.0
+    lower.vlines(observation.time, 0, observation.residuals, color=style.GREY, linewidth=0.8)
+    lower.plot(
+        observation.time, observation.residuals, "o", color="black", markersize=0.75 * _dot(observation)
+    )
+    reach = 1.2 * float(np.abs(observation.residuals).max()) or 1.0
     lower.set_ylim(-reach, reach)
     lower.locator_params(axis="y", nbins=3)

@@ -29,7 +29,7 @@ def global_figure(study: GlobalSensitivity, kind: str, show: Show, canvas: Canva
 
 
 def _indices(study: GlobalSensitivity, outputs: Sequence[str | None], canvas: Canvas) -> None:
-    """An output's strata share its panels as dots, which leaves room for the total index alone."""
+    """Draw Sobol indices and PRCC. An output's strata are dots, with room for the total index alone."""
     problem, names = study.problem, list(study.ranges)
     groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
     panels = canvas.panels(2 * len(groups), columns=2, height=0.8 + 0.22 * len(names))
@@ -52,12 +52,10 @@ def _indices(study: GlobalSensitivity, outputs: Sequence[str | None], canvas: Ca
             _bars(left, places + 0.19, [(s.total, s.total_interval) for s, _ in indices[0]], 1, "Total")
             _bars(right, places, [(c.value, c.interval) for _, c in indices[0]], 3, "")
         else:
-            looks = strata.looks(
-                left, problem.strata, [strata.place_of(problem, entry, OUTPUTS) for entry in entries]
-            )
-            for own, look in zip(indices, map(strata.as_dots, looks), strict=True):
-                left.plot([s.total for s, _ in own], places, **look)
-                right.plot([c.value for _, c in own], places, **look)
+            looks = strata.looks_of(left, problem, entries, OUTPUTS)
+            for pairs, look in zip(indices, map(strata.as_dots, looks), strict=True):
+                left.plot([s.total for s, _ in pairs], places, **look)
+                right.plot([c.value for _, c in pairs], places, **look)
         left.set_xlim(right=max(left.get_xlim()[1], 1.0))
         right.set_xlim(-1.05, 1.05)
 

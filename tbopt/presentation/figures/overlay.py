@@ -57,18 +57,19 @@ def plot(
         out: A PNG, PDF or SVG file in which to save the figure.
     """
     file = None if out is None else _figure_file(out)
-    given = _given(results)
-    named = names is not None or given[0][0] is not None
-    opened = [(name, *_opened(result, kind)) for name, result in given]
+    entries = _with_names(results)
+    named = names is not None or entries[0][0] is not None
+    opened = [(name, *_opened(result, kind)) for name, result in entries]
     first = opened[0][1]
-    own = kind not in (None, "curves", *_PARTS)
-    if len(opened) > 1 and own:
+    own_figure = kind not in (None, "curves", *_PARTS)
+    if len(opened) > 1 and own_figure:
         raise ProblemError(
             f"plot: kind {kind!r} is one result's own figure. Give one result, or leave it out."
         )
     overlaid = named or kind == "curves" or (isinstance(first, Result) and kind_of(first).overlaid)
-    if len(opened) == 1 and (own or not overlaid):
-        choices = {"kind": kind if own else None, "show": show, "total": total or None, "baseline": baseline}
+    if len(opened) == 1 and (own_figure or not overlaid):
+        kind = kind if own_figure else None
+        choices = {"kind": kind, "show": show, "total": total or None, "baseline": baseline}
         figure = _own_figure(first, choices, width=width, axes=axes)
     else:
         canvas, courses = Canvas(width, axes), _courses(opened, names)
@@ -88,18 +89,19 @@ def _figure_file(out: str | os.PathLike[str]) -> Path:
     return files.writable_file(out)
 
 
-def _given(results: Sequence[Any]) -> list[tuple[str | None, Any]]:
-    found: list[tuple[str | None, Any]] = []
-    for one in results:
-        if isinstance(one, Mapping):
-            found += [(str(name), result) for name, result in one.items()]
+def _with_names(arguments: Sequence[Any]) -> list[tuple[str | None, Any]]:
+    """Each result in the arguments of `plot`, after the name that a mapping gives it."""
+    entries: list[tuple[str | None, Any]] = []
+    for argument in arguments:
+        if isinstance(argument, Mapping):
+            entries += [(str(name), result) for name, result in argument.items()]
+        elif isinstance(argument, list | tuple | Iterator):
+            entries += [(None, result) for result in argument]
         else:
-            found += [
-                (None, result) for result in (one if isinstance(one, list | tuple | Iterator) else [one])
-            ]
-    if not found:
+            entries.append((None, argument))
+    if not entries:
         raise ProblemError("plot needs a result to draw, or the path of a saved one.")
-    return found
+    return entries
 
 
 def _opened(result: Any, kind: str | None) -> tuple[Any, str]:
@@ -115,7 +117,7 @@ def _opened(result: Any, kind: str | None) -> tuple[Any, str]:
 
 
 def _has_runs(result: Any) -> bool:
-    return isinstance(result, Result) and bool(kind_of(result).runs)
+    return isinstance(result, Result) and kind_of(result).runs
 
 
 def _own_figure(result: Any, choices: Mapping[str, Any], **place: Any) -> Figure:
@@ -139,33 +141,30 @@ def _courses(
             raise ProblemError(
                 f"plot: {result!r} has no runs to lay over others. Draw it alone, without names."
             )
-        runs.append(list(imported(kind_of(result).runs)(result)))
-    drawn = [one for own in runs for one in own]
-    defaults = _default_names([own[0][0] for own in runs], [place for *_, place in opened])
+        runs.append(list(imported(f"{kind_of(result).figure}.runs")(result)))
+    drawn = [run for group in runs for run in group]
+    defaults = _default_names([group[0][0] for group in runs], [place for *_, place in opened])
     heads = [
         default if name is None else style.safe(name)
         for (name, *_), default in zip(opened, defaults, strict=True)
     ]
-    wanted = (
-        None
-        if names is None
-        else [style.safe(str(n)) for n in (split_list(names) if isinstance(names, str) else names)]
-    )
-    if wanted is not None and len(wanted) not in (len(runs), len(drawn)):
+    listed = split_list(names) if isinstance(names, str) else names
+    labels = None if listed is None else [style.safe(str(name)) for name in listed]
+    if labels is not None and len(labels) not in (len(runs), len(drawn)):
         counts = f"{len(runs)} results" + f" with {len(drawn)} runs" * (len(drawn) != len(runs))
-        raise ProblemError(f"plot: names has {len(wanted)} names for {counts}. Give one for each.")
-    if wanted is None or len(wanted) != len(drawn):
-        unnamed = len(runs) == 1 and wanted is None and opened[0][0] is None
-        wanted = [
-            course.name or head if unnamed else head + f": {course.name}" * (len(own) > 1)
-            for head, own in zip(wanted or heads, runs, strict=True)
-            for course, _ in own
+        raise ProblemError(f"plot: names has {len(labels)} names for {counts}. Give one for each.")
+    if labels is None or len(labels) != len(drawn):
+        unnamed = len(runs) == 1 and labels is None and opened[0][0] is None
+        labels = [
+            course.name or head if unnamed else head + f": {course.name}" * (len(group) > 1)
+            for head, group in zip(labels or heads, runs, strict=True)
+            for course, _ in group
         ]
-    if len(set(wanted)) < len(wanted):
+    if len(set(labels)) < len(labels):
         raise ProblemError("plot: two runs have the same name, so the legend could not tell them apart.")
     return [
         replace(course, name=name + caveat, look=style.marked_line(i) | {"zorder": 3})
-        for i, ((course, caveat), name) in enumerate(zip(drawn, wanted, strict=True))
+        for i, ((course, caveat), name) in enumerate(zip(drawn, labels, strict=True))
     ]
 
 
@@ -173,15 +172,17 @@ def _default_names(courses: Sequence[Course], places: Sequence[str]) -> list[str
     """The first way of naming that tells all apart: by folder, scenario, problem, values or policy."""
     problems = [course.problem for course in courses]
     values = [{**problem.parameters, **problem.states} for problem in problems]
-    differing = [name for name in values[0] if len({own.get(name) for own in values}) > 1]
-    shared = [name for name in differing if all(name in own for own in values)]
+    differing = [name for name in values[0] if len({numbers.get(name) for numbers in values}) > 1]
+    shared = [name for name in differing if all(name in numbers for numbers in values)]
     ways = [
         [style.safe(place) for place in places],
         [style.safe(" + ".join(problem.scenario)) for problem in problems],
         [style.safe(problem.name) for problem in problems],
         [
-            ", ".join(f"{style.symbol(problem, name)} = {own[name]:g}" for name in shared[:_MOST_DIFFERENCES])
-            for problem, own in zip(problems, values, strict=True)
+            ", ".join(
+                f"{style.symbol(problem, name)} = {numbers[name]:g}" for name in shared[:_MOST_DIFFERENCES]
+            )
+            for problem, numbers in zip(problems, values, strict=True)
         ],
         [course.name for course in courses],
         [style.safe(Path(problem.origin).parent.name) for problem in problems],
@@ -192,25 +193,25 @@ def _default_names(courses: Sequence[Course], places: Sequence[str]) -> list[str
 
 def _baselines(courses: Sequence[Course]) -> list[Course]:
     """The run without control. Where the problems differ in it, each different one."""
-    found: list[tuple[Course, Course]] = []
+    distinct: list[tuple[Course, Course]] = []
     for course in courses:
-        own = solve.baseline_of(course.problem, float(course.time[-1]))
-        if own and not any(_alike(own[0], other) for _, other in found):
-            found.append((course, own[0]))
-    if len(found) == 1:
-        return [replace(found[0][1], look=_BASELINE)]
+        baseline = solve.baseline_of(course.problem, float(course.time[-1]))
+        if baseline and not any(_alike(baseline[0], earlier) for _, earlier in distinct):
+            distinct.append((course, baseline[0]))
+    if len(distinct) == 1:
+        return [replace(distinct[0][1], look=_BASELINE)]
     return [
         replace(
-            own,
-            name=f"{own.name} ({course.name})",
+            baseline,
+            name=f"{baseline.name} ({course.name})",
             look=style.mixed(course.look, color="0.55", linewidth=0.8),
         )
-        for course, own in found
+        for course, baseline in distinct
     ]
 
 
 def _alike(first: Course, second: Course) -> bool:
-    """To the eye."""
+    """Whether two courses have the same states, to the eye."""
     return (
         set(first.problem.states) == set(second.problem.states)
         and np.isclose(first.time[-1], second.time[-1])

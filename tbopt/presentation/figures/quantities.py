@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import INDEXED, NAME, canonical, label_of, normalise, split_list, split_name
@@ -55,21 +56,21 @@ class Quantity:
 
 
 def items_of(show: Show) -> list[Item]:
-    """From text with commas between its items, a list of such texts, or a mapping from titles to formulas."""
+    """The panels in `show`: text with commas, a list of such texts, or a mapping from titles to formulas."""
     if isinstance(show, Mapping):
         items = [Item(str(text).strip(), str(title)) for title, text in show.items()]
     else:
         texts = show if isinstance(show, Iterable) and not isinstance(show, str) else [show]
         parts = [part for text in texts for part in _panels_in(str(text)) if part]
         titled = [(part, _TITLED.fullmatch(part)) for part in parts]
-        items = [Item(found[2].strip(), found[1].strip()) if found else Item(part) for part, found in titled]
+        items = [Item(match[2].strip(), match[1].strip()) if match else Item(part) for part, match in titled]
     if not items:
         raise ProblemError("plot: show names nothing. Name a panel, or leave show out.")
     return items
 
 
 def _panels_in(text: str) -> list[str]:
-    """Words in a row are no formula, so the comma after them lies within a title: "Cases per 100,000 = I"."""
+    """Split text at its commas, but not after words in a row, which are a title: "Cases per 100,000 = I"."""
     parts: list[str] = []
     for part in split_list(text):
         if parts and _WORDS.fullmatch(parts[-1]):
@@ -80,49 +81,62 @@ def _panels_in(text: str) -> list[str]:
 
 
 def expanded(items: Iterable[Item], problems: Sequence[Problem]) -> list[Item]:
-    """With a panel for each of the "states" and "controls", unless the problem has such a name itself."""
-    found: list[Item] = []
+    """Replace "states" and "controls" by a panel for each, unless a problem has such a name itself."""
+    panels: list[Item] = []
     for item in items:
-        if item.text in ("states", "controls") and not any(item.text in one._declared for one in problems):
-            names = (name for one in problems for name in strata.families(one, getattr(one, item.text)))
-            found += map(Item, dict.fromkeys(names))
+        declared = any(item.text in problem._declared for problem in problems)
+        if item.text in ("states", "controls") and not declared:
+            panels += map(Item, family_names(problems, item.text))
         else:
-            found.append(item)
-    return found
+            panels.append(item)
+    return panels
+
+
+def family_names(problems: Sequence[Problem], kind: str) -> list[str]:
+    """The "states" or the "controls" of some problems, with each family once."""
+    names = (name for problem in problems for name in strata.families(problem, getattr(problem, kind)))
+    return list(dict.fromkeys(names))
 
 
 def quantity_of(problem: Problem, item: Item) -> Quantity:
-    """A name, a family or part of one, `sum` of such a family, or any formula."""
+    """The curves of an item: a name, a family or part of one, `sum` of such a family, or any formula."""
     summed = re.fullmatch(r"sum\s*\((.*)\)", item.text)
-    if whole := summed and _named(problem, summed[1].strip()):
-        found = Quantity((whole.total,), f"Total {whole.symbol}", whole.label)
+    if family := summed and _named(problem, summed[1].strip()):
+        quantity = Quantity((family.total,), f"Total {family.symbol}", family.label)
     else:
-        found = _named(problem, item.text) or _derived(problem, item.text)
-    if item.title and "\n" in found.symbol:
-        found = replace(found, symbol="")
-    return replace(found, label=item.title or found.label)
+        quantity = _named(problem, item.text) or _derived(problem, item.text)
+    if item.title and "\n" in quantity.symbol:
+        quantity = replace(quantity, symbol="")
+    return replace(quantity, label=item.title or quantity.label)
 
 
-def picked(show: Show, known: Iterable[str], problem: Problem, namespace: str = "") -> list[str]:
-    """For a figure whose panels are fixed: those of `known` that `show` names, and by default all."""
-    choices = list(known)
+def picked(show: Show, panels: Iterable[str], problem: Problem, namespace: str = "") -> list[str]:
+    """For a figure whose panels are fixed: those that `show` names, and by default all."""
+    choices = list(panels)
     if show is None:
         return choices
-    found: list[str] = []
+    selected: list[str] = []
     for item in items_of(show):
         if item.title:
             raise ProblemError(
                 f"plot: this figure takes its titles from [labels], so show cannot give {item.title!r}."
             )
         names = problem._matching(item.text, choices, namespace) or problem._matching(item.text, choices)
-        found += names or [chosen("show", item.text, choices)]
-    return list(dict.fromkeys(found))
+        selected += names or [chosen("show", item.text, choices)]
+    return list(dict.fromkeys(selected))
+
+
+def picked_controls(show: Show, controls: Mapping[str, Any], problem: Problem) -> list[str]:
+    """The controls or decisions that `show` names, and by default those that are not switched off, if any."""
+    names = picked(show, controls, problem)
+    return [name for name in names if show is not None or not controls[name].off] or names
 
 
 def chosen(option: str, name: str, choices: Iterable[str]) -> str:
-    known = list(choices)
-    if canonical(name) not in known:
-        raise ProblemError(f"plot: {option} cannot be {name!r}. {suggestion(str(name), known)}")
+    """The canonical form of an option's value, or a `ProblemError` if it is not among the choices."""
+    allowed = list(choices)
+    if canonical(name) not in allowed:
+        raise ProblemError(f"plot: {option} cannot be {name!r}. {suggestion(str(name), allowed)}")
     return canonical(name)
 
 
@@ -144,7 +158,7 @@ def _named(problem: Problem, text: str) -> Quantity | None:
 
 
 def _derived(problem: Problem, text: str) -> Quantity:
-    """A stratum that stands as an index, and is not summed over, gives a curve for each of its labels."""
+    """The curves of a formula: one for each label of a stratum that is an index and is not summed over."""
     indices = (label_of(index) for _, listed in re.findall(INDEXED, text) for index in listed.split(","))
     summed = {normalise(index) for index in re.findall(rf"\bfor\s+({NAME})\s+in\b", text)}
     bare = (re.split(r"\s*[-+]", index)[0] for index in indices)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -17,7 +16,7 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
-from tbopt.presentation.figures.quantities import chosen, picked
+from tbopt.presentation.figures.quantities import chosen, picked, picked_controls
 from tbopt.problem import Problem
 from tbopt.results.result import Show
 from tbopt.studies.batch import Row
@@ -25,29 +24,14 @@ from tbopt.studies.batch.tables import figures_of, sought
 from tbopt.studies.scan.result import Scan, middle_of
 
 OUTPUTS = "outputs."
-KINDS = ("outputs", "controls", "heatmap", "tradeoff")
-_KINDS_OF_R0 = ("outputs", "heatmap")
+_FIGURES = ("outputs", "controls", "heatmap", "tradeoff")
+_FIGURES_OF_R0 = ("outputs", "heatmap")
 # Keywords for `Axes.plot`: a point without a verified optimum.
-FAILED: dict[str, Any] = {
-    "color": style.COLOURS[-1],
-    "marker": "x",
-    "linestyle": "",
-    "clip_on": False,
-}
+_FAILED = style.mixed(color=style.COLOURS[-1], marker="x", linestyle="", clip_on=False)
 # Keywords for `Axes.plot`: where the best policy jumps from one local optimum to another.
-_CROSSING: dict[str, Any] = {
-    "color": style.COLOURS[1],
-    "linewidth": 2.5,
-    "label": "The best policy jumps",
-    "zorder": 4,
-}
+_CROSSING = style.mixed(color=style.COLOURS[1], linewidth=2.5, label="The best policy jumps", zorder=4)
 # Keywords for `Axes.plot`: where R0 is 1.
-_THRESHOLD: dict[str, Any] = {
-    "color": style.COLOURS[1],
-    "linestyle": "--",
-    "linewidth": 1.5,
-    "label": f"{symbols.R0} = 1",
-}
+_THRESHOLD = style.mixed(color=style.COLOURS[1], linestyle="--", linewidth=1.5, label=f"{symbols.R0} = 1")
 # In inches, with its colour bar.
 _NARROWEST_MAP = 2.2
 _MOST_LINES = 6
@@ -60,7 +44,7 @@ def scan_figure(
 ) -> Figure:
     names = _varying(scan)
     kind = kind or ("heatmap" if len(names) > 1 else "outputs")
-    chosen("kind", kind, KINDS if scan.solved else _KINDS_OF_R0)
+    chosen("kind", kind, _FIGURES if scan.solved else _FIGURES_OF_R0)
     if kind == "tradeoff":
         if show is not None:
             raise ProblemError(
@@ -74,8 +58,8 @@ def scan_figure(
     x = chosen("x", x or next((name for name in names if name != y), names[0]), scan.grid)
     if kind == "controls":
         return _controls(scan, x, show, canvas)
-    others = [name for name in scan.grid if name != x]
-    second_name = chosen("y", y, others) if y else next((name for name in names if name != x), None)
+    remaining = [name for name in scan.grid if name != x]
+    second_name = chosen("y", y, remaining) if y else next((name for name in names if name != x), None)
     if kind == "outputs":
         return _outputs(scan, x, second_name, show, canvas)
     if second_name is None:
@@ -99,7 +83,7 @@ def scan_figures(scan: Scan) -> dict[str, Callable[[], Figure] | None]:
         "controls": scan.solved and bool(scan.problem.controls),
         "tradeoff": scan.solved and bool(scan.problem.equations.outputs),
     }
-    return {kind: partial(scan.plot, kind) if applies.get(kind, True) else None for kind in KINDS}
+    return {kind: partial(scan.plot, kind) if applies.get(kind, True) else None for kind in _FIGURES}
 
 
 def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: Show) -> list[str | None]:
@@ -109,8 +93,8 @@ def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: S
 
 
 def with_decisions(problem: Problem, quantities: Sequence[str | None]) -> list[str | None]:
-    """After the objective and the outputs, the decisions that the solver chose."""
-    free = [name for name, own in problem.decisions.items() if not own.off and None in quantities]
+    """A study's quantities, followed by the decisions that the solver chose."""
+    free = [name for name, decision in problem.decisions.items() if not decision.off and None in quantities]
     return list(dict.fromkeys([*quantities, *free]))
 
 
@@ -138,37 +122,33 @@ def quantity_label(problem: Problem, output: str | None, width: int = 34) -> str
 
 
 def mark_failures(axes: Axes, positions: Sequence[float], solved: bool) -> None:
-    """Crosses along the foot of a panel."""
+    """Mark failed points with crosses along the foot of a panel."""
     if len(positions):
         axes.plot(
             positions,
             np.zeros(len(positions)),
             transform=axes.get_xaxis_transform(),
             label=f"No {sought(solved)}",
-            **FAILED,
+            **_FAILED,
         )
 
 
 def _outputs(scan: Scan, x: str, family: str | None, show: Show, canvas: Canvas) -> Figure:
-    """An output's strata share a panel, and are then drawn at the middle value of `family`."""
+    """Draw each output against `x`. Its strata share a panel, and are then at the median of `family`."""
     problem, outputs = scan.problem, _results(scan, show)
     groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
     if stratified := len(groups) < len(outputs):
         family = None
     along, lines = np.unique(scan.grid[x]), _lines(scan, x, family)
     for axes, (name, entries) in zip(canvas.panels(len(groups)), groups.items(), strict=True):
-        places = [strata.place_of(problem, entry, OUTPUTS) for entry in entries]
-        owns = (
-            strata.looks(axes, problem.strata, places)
-            if len(entries) > 1
-            else [{"color": "black"} if stratified else {}]
-        )
-        for entry, own in zip(entries, owns, strict=True):
+        alone = {"color": "black"} if stratified else {}
+        looks = strata.looks_of(axes, problem, entries, OUTPUTS) if len(entries) > 1 else [alone]
+        for entry, stratum in zip(entries, looks, strict=True):
             for i, (label, rows) in enumerate(lines.items()):
                 # Where lines are too short to see, as beside a failed point, markers still show.
                 marker = "o" if len(along) <= _MOST_MARKED or scan.failed else ""
                 look = style.mixed(
-                    style.line(i), {"marker": marker, "markersize": 2.5}, own, {"markevery": None}
+                    style.line(i), {"marker": marker, "markersize": 2.5}, stratum, {"markevery": None}
                 )
                 axes.plot(along, _values(rows, entry or None), label=label, **look)
                 for pair in _crossed(scan, rows):
@@ -185,20 +165,18 @@ def _outputs(scan: Scan, x: str, family: str | None, show: Show, canvas: Canvas)
 
 
 def _controls(scan: Scan, x: str, show: Show, canvas: Canvas) -> Figure:
-    """Colours stand for `x` here, so each stratum has a panel of its own."""
+    """Draw each control along `x`. Colours stand for `x` here, so each stratum has a panel of its own."""
     problem = scan.problem
     if not problem.controls:
         raise ProblemError('plot: the problem has decisions, and no controls to draw. Use plot("outputs").')
-    names = picked(show, problem.controls, problem)
-    if show is None:
-        names = [name for name in names if not problem.controls[name].off] or names
+    names = picked_controls(show, problem.controls, problem)
     panels = canvas.panels(len(names))
     rows = [row for row in _plane(scan, x, None)[0] if row.time is not None]
     colours = _colour_bar(panels, scan, x)
     for axes, name in zip(panels, names, strict=True):
-        for i in _spread(len(rows), _MOST_CURVES):
-            colour = colours.to_rgba(np.array(rows[i].values[x]))
-            axes.plot(np.asarray(rows[i].time), rows[i].curves[name], color=colour, linewidth=1.1)
+        for row in evenly_chosen(rows, _MOST_CURVES):
+            colour = colours.to_rgba(np.array(row.values[x]))
+            axes.plot(np.asarray(row.time), row.curves[name], color=colour, linewidth=1.1)
         style.name_panel(axes, problem, name)
     style.time_axis(panels, problem, max((row.horizon for row in rows), default=problem.horizon_bounds[1]))
     return _finish(canvas, scan, (x,))
@@ -228,7 +206,7 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
                 *np.transpose(failed),
                 ms=min(6, 80 / max(len(across), len(up))),
                 label=f"No {sought(scan.solved)}",
-                **FAILED,
+                **_FAILED,
             )
         if _is_logarithmic(across):
             _in_logarithms(axes, "x", across)
@@ -309,11 +287,7 @@ def _lines(scan: Scan, x: str, family: str | None) -> dict[str, list[Row]]:
     if family is None:
         return {"": plane[0]}
     name = style.label(scan.problem, family)
-    return {f"{name} = {plane[i][0].values[family]:g}": plane[i] for i in _spread(len(plane), _MOST_LINES)}
-
-
-def _spread(count: int, most: int) -> list[int]:
-    return [round(at) for at in np.linspace(0, count - 1, min(count, most))]
+    return {f"{name} = {rows[0].values[family]:g}": rows for rows in evenly_chosen(plane, _MOST_LINES)}
 
 
 def _is_logarithmic(values: Array) -> bool:
@@ -356,9 +330,9 @@ def _colour_bar(panels: Sequence[Axes], scan: Scan, name: str) -> ScalarMappable
 
 def _finish(canvas: Canvas, scan: Scan, drawn: Sequence[str | None]) -> Figure:
     """Add the legend, and say where the names that the figure does not vary are held."""
-    held = [
+    fixed = [
         f"{style.symbol(scan.problem, name)} = {axis[middle_of(axis)]:g}"
         for name, axis in scan.grid.items()
         if name not in drawn
     ]
-    return canvas.finish(f"At {canvas.note(held)}" * bool(held))
+    return canvas.finish(f"At {canvas.note(fixed)}" * bool(fixed))

@@ -12,13 +12,14 @@ from tbopt.errors import ProblemError
 from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Drawn
-from tbopt.presentation.figures.quantities import picked
+from tbopt.presentation.figures.quantities import picked_controls
 from tbopt.presentation.figures.scan import OUTPUTS, quantities_shown, quantity_label, with_decisions
 from tbopt.results.result import Show
 from tbopt.studies.sensitivity import Sensitivity
 
 _MOST_CURVES = 4
-_CHANGE = 0.1
+# The controls' shifts are drawn for this relative change of each name.
+_RELATIVE_CHANGE = 0.1
 
 
 def sensitivity_figure(result: Sensitivity, kind: str, show: Show, canvas: Canvas) -> Figure:
@@ -31,25 +32,22 @@ def runs(result: Sensitivity) -> Iterator[Drawn]:
 
 def _tornado(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
     """The largest elasticities of the objective, outputs and decisions. Strata share a panel, as dots."""
-    problem, elasticities = result.solution.problem, result.elasticities
+    problem = result.solution.problem
+    elasticities = {
+        name: {"": row["objective"]} | row.get("decisions", {}) | row["outputs"]
+        for name, row in result.elasticities.items()
+    }
     outputs = quantities_shown(problem, with_decisions(problem, [None, *result.solution.outputs]), show)
     groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
     panels = canvas.panels(len(groups), height=0.75 + 0.135 * min(len(elasticities), style.MOST_BARS))
     for axes, (family, entries) in zip(panels, groups.items(), strict=True):
-        table = {
-            name: [
-                ({"": own["objective"]} | own.get("decisions", {}) | own["outputs"]).get(entry, np.nan)
-                for entry in entries
-            ]
-            for name, own in elasticities.items()
-        }
-        sizes = {name: np.nanmax(np.abs(own)) for name, own in table.items() if np.isfinite(own).any()}
+        table = {name: [row.get(entry, np.nan) for entry in entries] for name, row in elasticities.items()}
+        sizes = {name: np.nanmax(np.abs(row)) for name, row in table.items() if np.isfinite(row).any()}
         names = sorted(sizes, key=sizes.__getitem__)[-style.MOST_BARS :]
         if len(entries) == 1:
             _draw_bars(axes, {name: table[name][0] for name in names}, result.weights)
         else:
-            places = [strata.place_of(problem, entry, OUTPUTS) for entry in entries]
-            for i, look in enumerate(strata.looks(axes, problem.strata, places)):
+            for i, look in enumerate(strata.looks_of(axes, problem, entries, OUTPUTS)):
                 axes.plot([table[name][i] for name in names], range(len(names)), **strata.as_dots(look))
         axes.set_yticks(range(len(names)), [style.symbol(problem, name, 18) for name in names])
         axes.axvline(0, color=style.GREY, linewidth=0.6)
@@ -71,15 +69,12 @@ def _shifts(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
     solution, problem = result.solution, result.solution.problem
     if not problem.controls:
         raise ProblemError('plot: the problem has decisions, and no controls to draw. Use plot("tornado").')
-    names = picked(show, problem.controls, problem)
-    if show is None:
-        names = [name for name in names if not problem.controls[name].off] or names
+    names = picked_controls(show, problem.controls, problem)
     groups, controls = strata.families(problem, names), solution.controls
     columns = 2 if canvas.width > 4 else 1
     panels = canvas.panels(2 * len(groups), columns=columns, height=1.6)
     for (family, entries), left, right in zip(groups.items(), panels[::2], panels[1::2], strict=True):
-        places = [strata.place_of(problem, entry) for entry in entries]
-        looks = strata.looks(left, problem.strata, places) if len(entries) > 1 else [{}]
+        looks = strata.looks_of(left, problem, entries) if len(entries) > 1 else [{}]
         for entry, look in zip(entries, looks, strict=True):
             left.plot(solution.time, controls[entry], **style.mixed(style.line(0), {"color": "black"}, look))
         style.name_panel(left, problem, family)
@@ -92,11 +87,11 @@ def _shifts(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
 
 
 def _draw_shifts(axes: Axes, result: Sensitivity, entries: list[str], looks: list[dict[str, Any]]) -> None:
-    """Strata keep their colours, and leave room for fewer names."""
+    """Draw the largest shifts of a control. Strata keep their colours, and leave room for fewer names."""
     time, problem = result.solution.time, result.solution.problem
     shifts = {
-        name: _CHANGE * result.values[name] * np.array([own[entry] for entry in entries])
-        for name, own in result.control_derivatives.items()
+        name: _RELATIVE_CHANGE * result.values[name] * np.array([slopes[entry] for entry in entries])
+        for name, slopes in result.control_derivatives.items()
     }
     sizes = {name: np.trapezoid(np.abs(np.nan_to_num(shift)), time).sum() for name, shift in shifts.items()}
     # The weights come first, since they are what a reader doubts.
@@ -112,4 +107,4 @@ def _draw_shifts(axes: Axes, result: Sensitivity, entries: list[str], looks: lis
     for switch in result.switches:
         axes.axvline(switch.time, **style.BOUND)
     style.legend_within(axes, [axes], loc="center left", bbox_to_anchor=(1, 0.5))
-    style.title(axes, f"Shift for {_CHANGE:.0%} more of each")
+    style.title(axes, f"Shift for {_RELATIVE_CHANGE:.0%} more of each")

@@ -31,7 +31,9 @@ def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total:
     problem, course = simulation.problem, course_of(simulation)
     if show is None:
         controls = strata.families(problem, problem.controls).items()
-        level = [family for family, own in controls if not any(np.ptp(course.values[name]) for name in own)]
+        level = [
+            family for family, entries in controls if not any(np.ptp(course.values[name]) for name in entries)
+        ]
         show = [item.text for item in default_items([problem]) if item.text not in level]
     if isinstance(simulation, SimulationOverDraws):
         course = replace(course, name="At the file's values", look=style.mixed(style.line(0), zorder=3))
@@ -52,7 +54,7 @@ def course_of(simulation: Simulation) -> Course:
     """The run without noise."""
     problem, series = simulation.problem, simulation._series
     if isinstance(simulation, StochasticSimulation):
-        # The paths' times are even, and pass over the policy's jumps.
+        # The paths' times are even, and pass over the policy's switches.
         series = time_course_of(model_of(problem), simulation._run)
     return course_from(problem, "", series, simulation.decisions)
 
@@ -60,7 +62,7 @@ def course_of(simulation: Simulation) -> Course:
 def _draw_paths(
     simulation: StochasticSimulation, course: Course, axes: Axes, curve: Curve, colour: Any
 ) -> None:
-    """A state has bands and a mean. Of a formula only the sample paths are known."""
+    """Draw the random paths under a curve: a state's bands and mean, and any formula's sample paths."""
     time, name, problem = simulation.time, curve.name or "", simulation.problem
     if name in problem.states:
         draw_bands(axes, time, simulation.quantiles[name], "paths", colour)

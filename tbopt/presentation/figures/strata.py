@@ -29,7 +29,7 @@ def families(problem: Problem, names: Iterable[str], namespace: str = "") -> dic
     for name in names:
         family = split_name(name)[0]
         grouped.setdefault(family if place_of(problem, name, namespace) else name, []).append(name)
-    return {own[0] if len(own) == 1 else family: own for family, own in grouped.items()}
+    return {entries[0] if len(entries) == 1 else family: entries for family, entries in grouped.items()}
 
 
 def place_of(problem: Problem, name: str, namespace: str = "") -> Place:
@@ -55,8 +55,8 @@ def looks(axes: Axes, strata: Mapping[str, Sequence[str]], places: Sequence[Plac
     for label in dict.fromkeys([*drawn[:: math.ceil(len(drawn) / _MOST_NAMED)], drawn[-1]]):
         key(axes, _words([(stratum, label)]), **coloured[label])
 
-    others = [tuple(place[i] for i in varying if i != first) for place in places]
-    kinds = list(dict.fromkeys(filter(None, others)))
+    rests = [tuple(place[i] for i in varying if i != first) for place in places]
+    kinds = list(dict.fromkeys(filter(None, rests)))
     markers = {
         kind: _marker(i, len(kinds)) for i, kind in enumerate(kinds) if len(kinds) <= len(style.MARKERS)
     }
@@ -64,9 +64,14 @@ def looks(axes: Axes, strata: Mapping[str, Sequence[str]], places: Sequence[Plac
         key(axes, f"{_words(kind)} (each {style.safe(stratum)})", color=style.GREY, linestyle="", **marker)
     thin = {"linewidth": 1.1 if len(places) <= len(style.MARKERS) else 0.8}
     return [
-        coloured[place[first][1]] | markers.get(other, {}) | thin
-        for place, other in zip(places, others, strict=True)
+        coloured[place[first][1]] | markers.get(rest, {}) | thin
+        for place, rest in zip(places, rests, strict=True)
     ]
+
+
+def looks_of(axes: Axes, problem: Problem, names: Iterable[str], namespace: str = "") -> list[dict[str, Any]]:
+    """`looks` for the entries of a family."""
+    return looks(axes, problem.strata, [place_of(problem, name, namespace) for name in names])
 
 
 def as_dots(look: dict[str, Any]) -> dict[str, Any]:
@@ -82,17 +87,17 @@ def key(axes: Axes, label: str, **look: Any) -> None:
 
 
 def _marker(index: int, count: int) -> dict[str, Any]:
-    """Each curve has its markers at other places, so that curves which coincide all show."""
-    every = 0.28
+    """Markers for one of `count` curves, each at other places, so that curves which coincide all show."""
+    spacing = 0.28
     return {
         "marker": style.MARKERS[index],
         "markersize": 3,
-        "markevery": (every * (index + 1) / (count + 1), every),
+        "markevery": (spacing * (index + 1) / (count + 1), spacing),
     }
 
 
 def _words(place: Iterable[tuple[str, str]]) -> str:
-    """A bare number would not say what it counts."""
+    """A place as text for a legend. A bare number gets its stratum's name, to say what it counts."""
     return style.safe(
         ", ".join(f"{stratum} {label}" if label.isdigit() else label for stratum, label in place)
     )

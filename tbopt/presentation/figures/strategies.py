@@ -1,6 +1,7 @@
 """Figures of strategies: their objectives, the cost-effectiveness plane, and their controls."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
-from tbopt.presentation.figures.callouts import name_points
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked
@@ -21,7 +22,13 @@ from tbopt.studies.strategies import Strategies, Strategy
 
 _MOST_SHOWN = 32
 # Controls whose upper bounds differ by more than this factor cannot be read on one axis.
-_UNLIKE = 4
+_UNLIKE_BOUNDS = 4
+# In points. Places for a name are tried on these rings around a point, the nearest first.
+_RINGS = (9, 17, 28, 42, 60)
+_DIRECTIONS = np.exp(2j * math.pi * np.arange(16) / 16)
+_CLEARANCE = 3.5
+# In inches: what a panel loses to its ticks and labels.
+_PANEL_FRAME = np.array([0.65, 0.45])
 
 
 def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas) -> Figure:
@@ -36,8 +43,8 @@ def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas)
                 _objectives(axes, result.problem, rows)
             else:
                 _plane(axes, result, rows)
-    some = f"{len(rows)} of {len(result.rows)} strategies: the frontier, then the best"
-    return canvas.finish(some * (len(rows) < len(result.rows)))
+    note = f"{len(rows)} of {len(result.rows)} strategies: the frontier, then the best"
+    return canvas.finish(note * (len(rows) < len(result.rows)))
 
 
 def runs(result: Strategies) -> Iterator[Drawn]:
@@ -58,12 +65,13 @@ def name_of(problem: Problem, row: Strategy, width: int = 34) -> str:
 
 
 def shown(result: Strategies, most: int) -> list[Strategy]:
+    """At `most` so many rows, in their order: no control, the frontier, and then the best objectives."""
     sign = -1 if result.problem.equations.maximize else 1
     best = sorted(
         result.rows, key=lambda row: sign * row.objective if row.status == Status.OPTIMAL else math.inf
     )
-    kept = list(dict.fromkeys([result.rows[0], *result.frontier, *best]))[:most]
-    return [row for row in result.rows if row in kept]
+    leading = list(dict.fromkeys([result.rows[0], *result.frontier, *best]))[:most]
+    return [row for row in result.rows if row in leading]
 
 
 def _objectives(axes: Axes, problem: Problem, rows: Sequence[Strategy]) -> None:
@@ -76,6 +84,7 @@ def _objectives(axes: Axes, problem: Problem, rows: Sequence[Strategy]) -> None:
 
 
 def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
+    """Draw the cost-effectiveness plane, with names beside the `named` strategies."""
     cost, burden = result.cost or "", result.burden or ""
     # Without the run with no control there is nothing to subtract from.
     relative = bool(np.isfinite(list(result.reference.values())).all())
@@ -99,9 +108,59 @@ def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
             )
     axes.margins(0.12, 0.15)
     rows = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
-    name_points(axes, places(rows), [name_of(result.problem, row) for row in rows])
+    _name_points(axes, places(rows), [name_of(result.problem, row) for row in rows])
     across, up = style.label(result.problem, burden), style.label(result.problem, cost)
     axes.set(xlabel=across + " averted" * relative, ylabel=up + " beyond no control" * relative)
+
+
+def _name_points(axes: Axes, places: Array, names: Sequence[str]) -> None:
+    """Name the points of a plane, each at the nearest place that is clear of points, lines and names.
+
+    A line ties each name, which is `safe` text, to its point, so that none can be misread. Call this once the
+    panel's limits are final. The first names get the best places.
+    """
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    place = axes.get_subplotspec()
+    rows = 1 if place is None else place.get_gridspec().nrows
+    size = 72 * (
+        np.array([style.inches(axes), axes.figure.bbox.height / axes.figure.dpi / rows]) - _PANEL_FRAME
+    )
+    ink = [np.zeros((0, 2))]
+    for line in axes.lines:
+        points = (np.asarray(line.get_xydata(), float) - low) / (high - low) * size
+        joined = line.get_linestyle() != "None"
+        ink += [points, *(np.linspace(points[:-1], points[1:], 40) if joined else ())]
+    taken = np.vstack(ink)
+    for where, name in zip(places, names, strict=True):
+        point, half = (where - low) / (high - low) * size, _extent(name) / 2
+        ways = np.column_stack([_DIRECTIONS.real, _DIRECTIONS.imag])
+        # The box lies beyond the ring, whichever way it is from the point.
+        reach = ways / np.abs(ways).max(axis=1, keepdims=True) * half
+        offsets = np.vstack([ring * ways + reach for ring in _RINGS])
+        centres = point + offsets
+        covered = (np.abs(centres[:, None] - taken) < half + _CLEARANCE).all(axis=2).sum(axis=1)
+        outside = (np.maximum(half - centres, 0) + np.maximum(centres + half - size, 0)).sum(axis=1)
+        best = int(np.argmin(10 * (covered + 5 * outside) + np.repeat(np.arange(len(_RINGS)), len(ways))))
+        axes.annotate(
+            name,
+            tuple(where),
+            xytext=tuple(offsets[best]),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=style.SMALL_TEXT,
+            bbox={"pad": 1, "color": "none"},
+            arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2},
+        ).set_in_layout(False)
+        box = np.stack(np.meshgrid(*(np.linspace(-side, side, 2 + int(side / 2)) for side in half)), axis=2)
+        taken = np.vstack([taken, centres[best] + box.reshape(-1, 2), np.linspace(point, centres[best], 12)])
+
+
+def _extent(text: str) -> Array:
+    """About the width and the height in points. A LaTeX command counts as one letter."""
+    lines = re.sub(r"[${}_^]|\\math\w+", "", text).split("\n")
+    longest = max(len(re.sub(r"\\[A-Za-z]+", "x", line)) for line in lines)
+    return np.multiply(style.SMALL_TEXT, [0.56 * longest, 1.15 * len(lines)], dtype=float)
 
 
 def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: Canvas) -> None:
@@ -111,7 +170,7 @@ def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: 
     groups = strata.families(problem, picked(show, problem.controls, problem))
     stratified = any(len(names) > 1 for names in groups.values())
     uppers = {name: problem.controls[name].upper for names in groups.values() for name in names}
-    unlike = 0 < _UNLIKE * min(uppers.values()) < max(uppers.values()) < math.inf
+    unlike = 0 < _UNLIKE_BOUNDS * min(uppers.values()) < max(uppers.values()) < math.inf
     units = uppers if unlike else dict.fromkeys(uppers, 1.0)
     panels = canvas.panels(len(rows))
     for axes, row in zip(panels, rows, strict=True):
@@ -126,13 +185,15 @@ def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: 
             used = [name for name in names if name in row.controls or family in row.controls]
             look = style.mixed(style.line(i), ({"color": "black"} if stratified else {}))
             look["label"] = style.label(problem, family)
-            owns: list[dict[str, Any]] = [{}]
+            stratum_looks: list[dict[str, Any]] = [{}]
             if used and len(names) > 1:
                 axes.plot([], [], **look)
                 del look["label"]
-                owns = strata.looks(axes, problem.strata, [strata.place_of(problem, name) for name in used])
-            for name, own in zip(used, owns, strict=False):
+                stratum_looks = strata.looks_of(axes, problem, used)
+            for name, stratum in zip(used, stratum_looks, strict=False):
                 axes.plot(
-                    np.asarray(row.time), np.divide(row.curves[name], units[name]), **style.mixed(look, own)
+                    np.asarray(row.time),
+                    np.divide(row.curves[name], units[name]),
+                    **style.mixed(look, stratum),
                 )
         style.time_axis([axes], problem, problem.horizon_bounds[1] if row.time is None else row.horizon)

@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tbopt.presentation.blocks import time_heading
 from tbopt.presentation.figures import symbols
-from tbopt.presentation.wording import time_heading
 from tbopt.problem import Problem
 from tbopt.text.quoting import printable
 
@@ -120,12 +120,12 @@ def inches(axes: Axes) -> float:
 
 
 def letters(axes: Axes) -> int:
-    """How many fit on a line above or below a panel."""
+    """How many letters fit on a line above or below a panel."""
     return max(int(_LETTERS_PER_INCH * (inches(axes) - 0.35)), 12)
 
 
 def title(axes: Axes, text: str) -> None:
-    """`text` is `safe` already."""
+    """Put `safe` text above a panel."""
     axes.set_title(text, fontsize=TEXT, pad=4)
 
 
@@ -183,7 +183,7 @@ def time_label(problem: Problem) -> str:
 def time_axis(panels: Iterable[Axes], problem: Problem, horizon: float, start: float | None = None) -> None:
     """Let each panel run from the problem's start to the horizon, and name time with its unit."""
     start = problem.start_time if start is None else start
-    # A control that jumps at either end would otherwise be drawn on the panel's edge.
+    # A control that switches at either end would otherwise be drawn on the panel's edge.
     margin = _TIME_MARGIN * (horizon - start)
     for axes in panels:
         axes.set_xlim(start - margin, horizon + margin)

@@ -16,14 +16,14 @@ from tbopt.problem import Problem
 
 R0 = "$R_0$"
 # In half ems. A longer formula would not fit beside a panel, and only text can be wrapped.
-_WIDEST = 19
+_WIDEST_FORMULA = 19
 
 
 def of_name(problem: Problem, name: str) -> str | None:
-    """Of anything that the problem declares, or of a whole family such as I for I[age]."""
+    """The symbol of anything that the problem declares, or of a whole family such as I for I[age]."""
     names = tuple(problem._names)
     if name not in names:
-        names = tuple(dict.fromkeys(split_name(own)[0] for own in names))
+        names = tuple(dict.fromkeys(split_name(entry)[0] for entry in names))
     notation = _notation(names)
     if name not in names or name in notation.substitutes:
         return None
@@ -36,7 +36,7 @@ def of_formula(problem: Problem, formula: Expression) -> str | None:
         return None
     # With no room for a stacked fraction, whose letters would be too small to read.
     boxes = Layout(notation.symbols, 0).row(formula.tree)
-    return _mathematics(joined(boxes).latex) if width(boxes) <= _WIDEST else None
+    return _mathematics(joined(boxes).latex) if width(boxes) <= _WIDEST_FORMULA else None
 
 
 @lru_cache(maxsize=8)

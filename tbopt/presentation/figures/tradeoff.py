@@ -11,23 +11,23 @@ from matplotlib.figure import Figure
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
-from tbopt.presentation.figures.quantities import chosen, picked
+from tbopt.presentation.figures.quantities import chosen, picked, picked_controls
 from tbopt.results.result import Show
 from tbopt.studies.tradeoff import Tradeoff
 
 _MOST_POLICIES = 6
 # The palest part of the colour map is too faint for a line on white.
-_PALEST = 0.8
+_PALEST_SHADE = 0.8
 # Marginal costs that differ by more than this factor get a logarithmic axis.
-_WIDE = 30
+_LOGARITHMIC_SPAN = 30
 
 
 def tradeoff_figure(result: Tradeoff, kind: str, show: Show, canvas: Canvas) -> Figure:
     if chosen("kind", kind, ("curve", "controls")) == "controls":
         _controls(result, show, canvas)
         return canvas.finish()
-    priced = any(math.isfinite(row.icer) for row in result.rows)
-    parts = picked(show, ["burden", *["icer"] * priced], result.problem)
+    has_icer = any(math.isfinite(row.icer) for row in result.rows)
+    parts = picked(show, ["burden", *["icer"] * has_icer], result.problem)
     panels = canvas.panels(len(parts), narrowest=2.8, height=2.3)
     for part, axes in zip(parts, panels, strict=True):
         if axes is not panels[0] and not canvas.borrowed:
@@ -47,8 +47,8 @@ def _curve(axes: Axes, result: Tradeoff) -> None:
     # A budget without an optimum leaves a gap in the line.
     places = [(row.budget, math.nan if row.failed else row.burden) for row in result.rows]
     axes.plot(*np.transpose(places), marker="o", ms=3, label="Least for the budget", **style.line(0))
-    if own := result.optimum:
-        place = own.outputs[result.cost], own.outputs[result.burden]
+    if optimum := result.optimum:
+        place = optimum.outputs[result.cost], optimum.outputs[result.burden]
         axes.plot(
             *place,
             "*",
@@ -67,35 +67,31 @@ def _curve(axes: Axes, result: Tradeoff) -> None:
 def _marginal_cost(axes: Axes, result: Tradeoff) -> None:
     icers = np.array([row.icer if math.isfinite(row.icer) else math.nan for row in result.rows])
     axes.plot([row.budget for row in result.rows], icers, marker="o", ms=3, **style.line(0))
-    if np.nanmax(icers) > _WIDE * np.nanmin(icers):
+    if np.nanmax(icers) > _LOGARITHMIC_SPAN * np.nanmin(icers):
         axes.set_yscale("log")
     axes.set_ylabel("Cost of averting\none more (ICER)")
 
 
 def _controls(result: Tradeoff, show: Show, canvas: Canvas) -> None:
-    """Colours stand for the budget, so each stratum of a control has a panel of its own."""
+    """Draw what each budget buys. Colours stand for budgets, so each stratum of a control has a panel."""
     problem = result.problem
     chosen_by_solver = {**problem.controls, **problem.decisions}
-    names = picked(show, chosen_by_solver, problem)
-    if show is None:
-        names = [name for name in names if not chosen_by_solver[name].off] or names
+    names = picked_controls(show, chosen_by_solver, problem)
     controls = [name for name in names if name in problem.controls]
     decisions = strata.families(problem, [name for name in names if name in problem.decisions])
     panels = canvas.panels(len(controls) + len(decisions))
     rows = [row for row in result.rows if row.time is not None]
-    count = min(len(rows), _MOST_POLICIES)
-    shown = [rows[round(at)] for at in np.linspace(0, len(rows) - 1, count)]
+    shown = evenly_chosen(rows, _MOST_POLICIES)
     for axes, name in zip(panels, controls, strict=False):
-        for i, (row, shade) in enumerate(zip(shown, np.linspace(0, _PALEST, count), strict=True)):
+        for i, (row, shade) in enumerate(zip(shown, np.linspace(0, _PALEST_SHADE, len(shown)), strict=True)):
             look = style.line(i) | {"color": colormaps[style.COLOUR_MAP](shade)}
             axes.plot(np.asarray(row.time), row.curves[name], label=f"Budget {row.budget:z.6g}", **look)
     end = max((row.horizon for row in shown), default=problem.horizon_bounds[1])
     style.time_axis(panels[: len(controls)], problem, end)
     for axes, entries in zip(panels[len(controls) :], decisions.values(), strict=True):
-        places = [strata.place_of(problem, name) for name in entries]
-        looks = strata.looks(axes, problem.strata, places) if len(entries) > 1 else [{"color": style.GREY}]
-        for name, own in zip(entries, looks, strict=True):
-            look = style.mixed({"marker": "o", "markersize": 3}, own, markevery=None)
+        looks = strata.looks_of(axes, problem, entries) if len(entries) > 1 else [{"color": style.GREY}]
+        for name, stratum in zip(entries, looks, strict=True):
+            look = style.mixed({"marker": "o", "markersize": 3}, stratum, markevery=None)
             axes.plot([row.budget for row in rows], [row.decisions[name] for row in rows], **look)
         axes.set_xlabel(f"Budget: {style.label(problem, result.cost, style.letters(axes) - 8)}")
     for axes, name in zip(panels, [*controls, *decisions], strict=True):

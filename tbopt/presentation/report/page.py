@@ -56,7 +56,7 @@ def page_of(findings: Findings) -> tuple[str, tuple[str, ...]]:
         parts = {name: write(findings) for name, (_, write) in _SECTIONS.items()}
         for name, study in studies.items():
             if name in findings.results:
-                parts[name] = imported(study.parts)(findings.results[name], findings)
+                parts[name] = imported(f"{study.parts}.{name}")(findings.results[name], findings)
         parts["repeat"] = model_sections.repeating(findings)
         written = [_Section(name, titles[name], list(_rendered(parts[name]))) for name in parts]
     sections = [section for section in written if section.parts]

@@ -93,7 +93,7 @@ class Panels:
         return Gallery(caption, pictures, _key([self.axes[i] for i in alts]), wide)
 
     def _picture(self, axes: Axes, alt: str, inches: tuple[float, float]) -> Picture:
-        """The image grows around a plot of this size, so long labels neither crush it nor get cut off.
+        """A panel's image. It grows around a plot of this size, so long labels neither crush it nor get cut.
 
         Measuring once is also several times quicker than a layout engine, which counts with 100 states.
         """
@@ -108,15 +108,15 @@ class Panels:
             axis.label.set_fontsize(9)
         low, high = (axes.get_tightbbox() or axes.bbox).get_points() / figure.dpi
         before = np.maximum(_PAD - low, _LEAST_BEFORE)
-        whole = before + plot + np.maximum(_PAD + high - plot, _LEAST_AFTER)
-        figure.set_size_inches(*whole)
-        axes.set_position(Bbox([before / whole, (before + plot) / whole]))
+        size = before + plot + np.maximum(_PAD + high - plot, _LEAST_AFTER)
+        figure.set_size_inches(*size)
+        axes.set_position(Bbox([before / size, (before + plot) / size]))
         picture = _embedded(figure, alt)
         figure.delaxes(axes)
         return picture
 
 
-def course(time: Array, values: Array) -> str:
+def curve_in_words(time: Array, values: Array) -> str:
     """A curve in words, for those who cannot see it."""
     finite = np.isfinite(values)
     if not finite.any():
@@ -141,6 +141,7 @@ def course(time: Array, values: Array) -> str:
 
 
 def _key(panels: list[Axes]) -> Picture | None:
+    """The legend that some panels share, as an image of its own."""
     labels = dict.fromkeys(text for axes in panels for text in axes.get_legend_handles_labels()[1])
     if not labels:
         return None

@@ -92,29 +92,20 @@ def report(
     return result if path is None else saved(result, path)
 
 
-def report_of(
-    problem: Problem,
-    *,
-    cost: str | None,
-    burden: str | None,
-    tolerance: float,
-    time_limit: float,
-    search: str | bool,
-    progress: Advance = unwatched,
-) -> Report:
+def report_of(problem: Problem, *, progress: Advance = unwatched, **options: Any) -> Report:
     """As `report`, with nothing written."""
-    found = findings_of(problem, cost, burden, tolerance, time_limit, search, progress)
-    text, sections = page_of(found)
+    findings = findings_of(problem, progress=progress, **options)
+    text, sections = page_of(findings)
     return Report(
         problem=problem,
         # Half of a surrogate pair, as in a file name that is not UTF-8, could not be written or shown.
         html=text.encode(errors="backslashreplace").decode(),
-        status=found.status,
-        objective=found.optimum.objective if found.optimum else None,
-        message=found.message,
+        status=findings.status,
+        objective=findings.optimum.objective if findings.optimum else None,
+        message=findings.message,
         sections=sections,
-        left_out=dict(found.left_out),
-        warnings=found.warnings,
+        left_out=dict(findings.left_out),
+        warnings=findings.warnings,
     )
 
 

@@ -6,18 +6,11 @@ from collections.abc import Iterator, Mapping
 from tbopt.analysis import Analysis
 from tbopt.common.arrays import Array
 from tbopt.common.status import Status
-from tbopt.presentation.blocks import (
-    Bullets,
-    Heading,
-    Named,
-    Numeral,
-    Paragraph,
-    Styled,
-)
+from tbopt.presentation.blocks import Bullets, Heading, Named, Numeral, Paragraph, Styled
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.compare import vanishing_costates
 from tbopt.presentation.report.model_sections import as_written
-from tbopt.presentation.report.pictures import Gallery, Panels, Part, course
+from tbopt.presentation.report.pictures import Gallery, Panels, Part, curve_in_words
 from tbopt.presentation.views import analyze, compare, simulate, solve
 from tbopt.presentation.views import robust as draws
 from tbopt.presentation.views import sensitivity as derivatives
@@ -126,7 +119,7 @@ def comparison(result: Comparison, findings: Findings) -> Iterator[Part]:
     if not result.control_gaps:
         return
     controls, states = (strata.families(problem, names) for names in (problem.controls, problem.states))
-    gaps = {name: max(result.control_gaps[entry] for entry in own) for name, own in controls.items()}
+    gaps = {name: max(result.control_gaps[entry] for entry in entries) for name, entries in controls.items()}
     alts = {
         i: f"{Named(problem, name)} by both methods. They differ by {100 * gap:.2g}% of its range."
         for i, (name, gap) in enumerate(list(gaps.items())[:_MOST_PANELS])
@@ -135,19 +128,19 @@ def comparison(result: Comparison, findings: Findings) -> Iterator[Part]:
     if len(controls) + len(states) <= _MOST_PANELS:
         caption += " and the costates that are not 0"
         vanishing = vanishing_costates(result.direct)
-        for i, (name, own) in enumerate(states.items(), len(controls)):
-            if not vanishing.issuperset(own):
+        for i, (name, entries) in enumerate(states.items(), len(controls)):
+            if not vanishing.issuperset(entries):
                 alts[i] = f"The costate of {Named(problem, name)} against time, by both methods."
     yield Panels(result.plot()).gallery(f"{caption}, by both methods.", alts)
 
 
 def sensitivity(result: Sensitivity, findings: Findings) -> Iterator[Part]:
     problem = findings.problem
-    every, outputs = result.elasticities, list(result.solution.outputs)
-    columns = {"the objective": {name: own["objective"] for name, own in every.items()}}
+    elasticities, outputs = result.elasticities, list(result.solution.outputs)
+    columns = {"the objective": {name: row["objective"] for name, row in elasticities.items()}}
     columns |= {
         str(Named(problem, family)): {
-            n: max((own["outputs"][key] for key in keys), key=abs) for n, own in every.items()
+            n: max((row["outputs"][key] for key in keys), key=abs) for n, row in elasticities.items()
         }
         for family, keys in strata.families(problem, outputs, "outputs.").items()
     }
@@ -156,7 +149,7 @@ def sensitivity(result: Sensitivity, findings: Findings) -> Iterator[Part]:
         for i, (subject, column) in enumerate(list(columns.items())[:_MOST_PANELS])
     }
     caption = "The largest elasticities of the objective" + (" and the outputs." if outputs else ".")
-    yield Panels(result.plot()).gallery(caption, alts, lines=min(len(every), style.MOST_BARS))
+    yield Panels(result.plot()).gallery(caption, alts, lines=min(len(elasticities), style.MOST_BARS))
     yield from derivatives.tables(result, _MOST_SENSITIVITIES)
 
 
@@ -192,8 +185,8 @@ def robust(result: Robust, findings: Findings) -> Iterator[Part]:
     yield Bullets(
         [
             (Styled(f"{key}: ", "strong"), f"{kind} ({listing(f'{x:g}' for x in numbers)})")
-            for key, own in writer.tables(problem.equations, ())["uncertainty"].items()
-            for kind, numbers in own.items()
+            for key, distribution in writer.tables(problem.equations, ())["uncertainty"].items()
+            for kind, numbers in distribution.items()
         ]
     )
     yield Paragraph(result.summary())
@@ -229,13 +222,13 @@ def analysis(result: Analysis, findings: Findings) -> Iterator[Part]:
 def _curves(
     panels: Panels, caption: str, problem: Problem, time: Array, curves: Mapping[str, Array], first: int = 0
 ) -> Gallery:
-    """`first` is the panel that has the first of the curves. A quantity's strata share one."""
+    """The gallery of some curves, which start at the panel `first`. A quantity's strata share a panel."""
     groups = strata.families(problem, curves)
     alts = {
-        i: f"{Named(problem, name)} against time. It {course(time, curves[name])}."
-        if len(own) == 1
-        else f"{Named(problem, name)} against time, with a curve for each of {len(own)} groups."
-        for i, (name, own) in enumerate(list(groups.items())[:_MOST_CURVES], first)
+        i: f"{Named(problem, name)} against time. It {curve_in_words(time, curves[name])}."
+        if len(entries) == 1
+        else f"{Named(problem, name)} against time, with a curve for each of {len(entries)} groups."
+        for i, (name, entries) in enumerate(list(groups.items())[:_MOST_CURVES], first)
     }
     more = f" These are the first {len(alts)} of {len(groups)}." if len(alts) < len(groups) else ""
     return panels.gallery(caption + more, alts)

@@ -16,9 +16,9 @@ from tbopt.presentation.blocks import (
     Numeral,
     Paragraph,
     Tabular,
+    title,
 )
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 from tbopt.problem import parse_expression
 from tbopt.text.suggestions import listing
 
@@ -34,9 +34,12 @@ _VERDICTS = {
 }
 
 
-def blocks(analysis: Analysis) -> Iterator[Block]:
-    yield title(analysis.problem, "R0, equilibria and stability")
-    yield from findings(analysis)
+def blocks(result: Analysis | Branches) -> Iterator[Block]:
+    if isinstance(result, Branches):
+        yield _stretches(result)
+    else:
+        yield title(result.problem, "R0, equilibria and stability")
+        yield from findings(result)
 
 
 def files(analysis: Analysis, branches: Branches | None = None, portrait: Portrait | None = None) -> Contents:
@@ -54,15 +57,15 @@ def files(analysis: Analysis, branches: Branches | None = None, portrait: Portra
 
 def findings(analysis: Analysis) -> Iterator[Block]:
     if analysis.controls:
-        held = listing(f"{name} = {value:g}" for name, value in analysis.controls.items())
-        yield Paragraph(f"Controls: {held}.")
+        levels = listing(f"{name} = {value:g}" for name, value in analysis.controls.items())
+        yield Paragraph(f"Controls: {levels}.")
     if analysis.r0 is not None:
         yield from _reproduction(analysis)
     if analysis.effective is not None:
         when = "the start" if analysis.time is None else f"t = {analysis.time:g}"
         yield Paragraph((f"The effective number at {when} is ", Numeral(analysis.effective, 7), "."))
     if analysis.r0 is not None:
-        yield from _levers(analysis)
+        yield from _elasticities_and_thresholds(analysis)
     if analysis.equilibria:
         yield from _equilibria(analysis)
     sentences = []
@@ -75,17 +78,19 @@ def findings(analysis: Analysis) -> Iterator[Block]:
     )
 
 
-def stretches(branches: Branches) -> Iterator[Block]:
+def _stretches(branches: Branches) -> Tabular:
     """One row for each stretch of values over which the same kinds of equilibria exist."""
     rows: list[list[Entry]] = []
     for value, r0, equilibria in zip(branches.values, branches.r0, branches.equilibria, strict=True):
-        kinds = "; ".join(f"{one.kind}, {one.stability}" for one in equilibria) or "none"
+        kinds = (
+            "; ".join(f"{equilibrium.kind}, {equilibrium.stability}" for equilibrium in equilibria) or "none"
+        )
         if rows and rows[-1][-1] == kinds:
             rows[-1][1], rows[-1][3] = value, r0
         else:
             rows.append([value, value, r0, r0, kinds])
     headers: list[Line] = ["From", "To", (R0, " from"), (R0, " to"), "Equilibria"]
-    yield Tabular(f"Against {branches.name}", headers, rows, digits=5, captioned=True)
+    return Tabular(f"Against {branches.name}", headers, rows, digits=5, captioned=True)
 
 
 def _reproduction(analysis: Analysis) -> Iterator[Block]:
@@ -110,7 +115,7 @@ def _reproduction(analysis: Analysis) -> Iterator[Block]:
         yield Paragraph("The conditions of the next-generation method hold at the disease-free equilibrium.")
 
 
-def _levers(analysis: Analysis) -> Iterator[Block]:
+def _elasticities_and_thresholds(analysis: Analysis) -> Iterator[Block]:
     """How R0 answers to each parameter and to each control."""
     problem, elasticities = analysis.problem, analysis.elasticities
     sizes = {name: abs(value) for name, value in elasticities.items() if value}
@@ -127,15 +132,11 @@ def _levers(analysis: Analysis) -> Iterator[Block]:
             else "R0 is 0, or is not smooth here"
         )
         yield Paragraph(f"There is no elasticity by {listing(undefined)}: {cause}.")
-    if rows := [
-        (
-            Named(problem, name),
-            "none in its bounds" if one.level is None else one.level,
-            one.lowest_r0,
-            one.highest_r0,
-        )
-        for name, one in analysis.thresholds.items()
-    ]:
+    rows = []
+    for name, threshold in analysis.thresholds.items():
+        level: Entry = "none in its bounds" if threshold.level is None else threshold.level
+        rows.append((Named(problem, name), level, threshold.lowest_r0, threshold.highest_r0))
+    if rows:
         headers: list[Line] = [
             "Control, on its own",
             ("Level for ", R0, " = 1"),
@@ -146,18 +147,27 @@ def _levers(analysis: Analysis) -> Iterator[Block]:
 
 
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
-    problem, every = analysis.problem, analysis.equilibria
-    states = [name for name in problem.states if any(name in one.state for one in every)]
-    rows = [(Named(problem, name), *(one.state.get(name) for one in every)) for name in states]
-    headers = ["State", *(f"{i}: {one.kind}" for i, one in enumerate(every, 1))]
+    problem, equilibria = analysis.problem, analysis.equilibria
+    points = [equilibrium.state for equilibrium in equilibria]
+    states = [name for name in problem.states if any(name in point for point in points)]
+    rows = [(Named(problem, name), *(point.get(name) for point in points)) for name in states]
+    headers = ["State", *(f"{i}: {equilibrium.kind}" for i, equilibrium in enumerate(equilibria, 1))]
     yield Tabular("The equilibria found", headers, rows, digits=7)
-    for i, one in enumerate(every, 1):
-        strains = f", with {' and '.join(one.strains)}" if one.strains and len(analysis.strains) > 1 else ""
-        yield Paragraph(f"Equilibrium {i} ({one.kind}{strains}) is {_VERDICTS[one.stability]}.")
-        evidence = [f"Eigenvalues: {_eigenvalues(one.eigenvalues)}"] if one.eigenvalues else []
-        if one.polynomial is not None:
-            evidence.append(f"Characteristic polynomial: {_polynomial(one.polynomial)}")
-            evidence.append(f"Routh-Hurwitz: {one.routh_hurwitz}")
+    for i, equilibrium in enumerate(equilibria, 1):
+        strains = (
+            f", with {' and '.join(equilibrium.strains)}"
+            if equilibrium.strains and len(analysis.strains) > 1
+            else ""
+        )
+        yield Paragraph(
+            f"Equilibrium {i} ({equilibrium.kind}{strains}) is {_VERDICTS[equilibrium.stability]}."
+        )
+        evidence = (
+            [f"Eigenvalues: {_eigenvalues(equilibrium.eigenvalues)}"] if equilibrium.eigenvalues else []
+        )
+        if equilibrium.polynomial is not None:
+            evidence.append(f"Characteristic polynomial: {_polynomial(equilibrium.polynomial)}")
+            evidence.append(f"Routh-Hurwitz: {equilibrium.routh_hurwitz}")
         if evidence:
             yield Bullets(evidence)
 

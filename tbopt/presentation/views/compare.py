@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from tbopt.common.status import Status
-from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms
+from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 from tbopt.problem import Problem
 from tbopt.solution import Solution
 from tbopt.studies.compare import Comparison
@@ -45,13 +44,17 @@ def files(comparison: Comparison) -> Contents:
     from tbopt.presentation.figures.compare import study_figure
 
     sweep, study = comparison.sweep, comparison.study
-    series = {one.method: one.to_frame() for one in comparison._solutions if math.isfinite(one.objective)}
+    courses = {
+        solution.method: solution.to_frame()
+        for solution in comparison._solutions
+        if math.isfinite(solution.objective)
+    }
     return {
         "comparison.csv": comparison.to_frame(),
-        "comparison-direct.csv": series.get("direct"),
-        "comparison-sweep.csv": series.get("sweep"),
+        "comparison-direct.csv": courses.get("direct"),
+        "comparison-sweep.csv": courses.get("sweep"),
         "comparison-history.csv": pd.DataFrame(list(sweep.history)) if sweep and sweep.history else None,
-        "comparison": comparison.plot if series else None,
+        "comparison": comparison.plot if courses else None,
         "comparison-study.csv": study.to_frame() if study else None,
         "comparison-study": partial(study_figure, study) if study else None,
     }
@@ -61,14 +64,17 @@ def side_by_side(comparison: Comparison, *, timed: bool) -> Iterator[Block]:
     """Both results and their gaps. `timed` says that the solves did the same work, so that times compare."""
     problem, solutions = comparison.direct.problem, comparison._solutions
     rows: list[Sequence[Entry]] = [
-        [term("status"), *(one.status for one in solutions)],
-        [term("objective"), *(Numeral.within(one.objective, one._errors.objective) for one in solutions)],
+        [term("status"), *(solution.status for solution in solutions)],
+        [
+            term("objective"),
+            *(Numeral.within(solution.objective, solution._errors.objective) for solution in solutions),
+        ],
         *(_output(problem, name, solutions) for name in comparison.direct.outputs),
-        [term("iterations"), *(one.iterations for one in solutions)],
+        [term("iterations"), *(solution.iterations for solution in solutions)],
     ]
     if timed:
-        rows.append([term("seconds"), *(Numeral(one.seconds, decimals=3) for one in solutions)])
-    yield Tabular("Each method", terms("", *(one.method for one in solutions)), rows)
+        rows.append([term("seconds"), *(Numeral(solution.seconds, decimals=3) for solution in solutions)])
+    yield Tabular("Each method", terms("", *(solution.method for solution in solutions)), rows)
     if comparison.control_gaps:
         yield Paragraph(comparison._gaps_in_words())
     elif comparison.status == Status.OPTIMAL:

@@ -4,17 +4,8 @@ import math
 from collections.abc import Iterator
 
 from tbopt.fitting import Fit
-from tbopt.presentation.blocks import (
-    Block,
-    Entry,
-    Named,
-    Numeral,
-    Paragraph,
-    Tabular,
-    terms,
-)
+from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, terms, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 
 _MOST_ROWS_SHOWN = 40
 
@@ -37,7 +28,7 @@ def blocks(fit: Fit) -> Iterator[Block]:
         estimates.append((label, "", fit.r0, *(Numeral(end, 5) for end in fit.r0_interval)))
     headers = [*terms("unknown", "before", "estimate"), "95% from", "to"]
     yield Tabular("The estimates, each with its 95% interval", headers, estimates)
-    if sum(len(series.time) for _, series in observations) > _MOST_ROWS_SHOWN:
+    if sum(len(observation.time) for _, observation in observations) > _MOST_ROWS_SHOWN:
         sizes = [
             (name, s.column, len(s.time), math.sqrt((s.residuals**2).mean()), max(s.residuals, key=abs))
             for name, s in observations
@@ -45,10 +36,14 @@ def blocks(fit: Fit) -> Iterator[Block]:
         headers = terms("expression", "column", "values", "RMS residual", "largest residual")
         yield Tabular("--json, --out and to_frame() give every residual.", headers, sizes, captioned=True)
         return
-    for name, series in observations:
-        caption = f"{Named(problem, name).text} against the column '{series.column}'"
-        caption += ", by its increments" if series.increments else ""
-        rows = list(zip(series.time, series.observed, series.fitted, series.residuals, strict=True))
+    for name, observation in observations:
+        caption = f"{Named(problem, name).text} against the column '{observation.column}'"
+        caption += ", by its increments" if observation.increments else ""
+        rows = list(
+            zip(
+                observation.time, observation.observed, observation.fitted, observation.residuals, strict=True
+            )
+        )
         yield Tabular(caption, ["t", *terms("observed", "fitted", "residual")], rows, captioned=True)
 
 

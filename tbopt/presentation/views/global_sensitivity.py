@@ -4,17 +4,9 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from tbopt.presentation.blocks import (
-    Block,
-    Line,
-    Named,
-    Numeral,
-    Paragraph,
-    Tabular,
-)
+from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular, title
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views.scan import unverified
-from tbopt.presentation.wording import title
 from tbopt.studies.global_sensitivity import GlobalSensitivity
 
 _HEADERS = ["", "Sobol first", "95% interval", "Sobol total", "95% interval", "PRCC", "95% interval", "p"]

@@ -1,7 +1,6 @@
 """A problem's numbers: its parameters, initial values, series and bounds."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 from tbopt.expressions.names import entry_name, split_name
 from tbopt.expressions.tree import Expression
@@ -17,13 +16,10 @@ from tbopt.presentation.blocks import (
     Tabular,
     symbol_of,
     terms,
+    time_heading,
+    title,
 )
-from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import time_heading, title
 from tbopt.problem import Problem
-
-if TYPE_CHECKING:
-    from tbopt.derivation import Derivation
 
 # These values are the user's own, so they have no error to hide.
 _DIGITS = 8
@@ -44,11 +40,6 @@ def blocks(problem: Problem) -> Iterator[Block]:
     yield from ranges(problem)
 
 
-def derivation_files(derivation: "Derivation") -> Contents:
-    """The files of a problem's optimality conditions, which typeset themselves and so have no view."""
-    return {"derivation.txt": derivation.to_text(), "derivation.tex": derivation.to_latex()}
-
-
 def _unindexed(
     problem: Problem, caption: str, numbers: Mapping[str, float], rules: Mapping[str, Expression]
 ) -> Iterator[Tabular]:
@@ -62,8 +53,10 @@ def _unindexed(
             Styled(rules[name].text, "code") if _is_worked_out(rules[name]) else "" for name in names
         ],
     }
-    if kept := {header: cells for header, cells in columns.items() if any(cell != "" for cell in cells)}:
-        yield Tabular(caption, terms(*kept), list(zip(*kept.values(), strict=True)), _DIGITS, captioned=True)
+    if filled := {header: cells for header, cells in columns.items() if any(cell != "" for cell in cells)}:
+        yield Tabular(
+            caption, terms(*filled), list(zip(*filled.values(), strict=True)), _DIGITS, captioned=True
+        )
 
 
 def _is_worked_out(rule: Expression) -> bool:
@@ -82,9 +75,9 @@ def by_stratum(problem: Problem, caption: str, numbers: Mapping[str, float]) -> 
         if "[" in name:
             families.setdefault(name.partition("[")[0], []).append(value)
     for stratum, labels in strata.labels.items():
-        if own := [family for family in families if strata.families[family] == (stratum,)]:
-            rows = [[label, *(numbers.get(entry_name(f, [label])) for f in own)] for label in labels]
-            headers: list[Line] = [stratum, *(_family(problem, family) for family in own)]
+        if indexed := [family for family in families if strata.families[family] == (stratum,)]:
+            rows = [[label, *(numbers.get(entry_name(f, [label])) for f in indexed)] for label in labels]
+            headers: list[Line] = [stratum, *(_family(problem, family) for family in indexed)]
             yield Tabular(f"{caption} by {stratum}", headers, rows, _DIGITS, captioned=True)
     for family, values in families.items():
         *down, across = indices = strata.families[family]
@@ -109,8 +102,8 @@ def _family(problem: Problem, family: str) -> str:
 def series(problem: Problem) -> Iterator[Block]:
     """One table for the series that share their times."""
     alike: dict[tuple[tuple[float, ...], bool], dict[str, tuple[float, ...]]] = {}
-    for name, own in problem.equations.series.items():
-        alike.setdefault((own.times, own.stepped), {})[name] = own.values
+    for name, data in problem.equations.series.items():
+        alike.setdefault((data.times, data.stepped), {})[name] = data.values
     for (times, stepped), columns in alike.items():
         how = "each value holding until the next" if stepped else "joined by straight lines"
         if len(times) <= _MOST_TIMES:
@@ -132,22 +125,25 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
         ("control", equations.controls, problem.controls, ", switched off"),
         ("decision", equations.decisions, problem.decisions, ", fixed"),
     ):
-        held, families = any(own.hold for own in table.values()), dict[str, dict[str, tuple[Entry, ...]]]()
-        for name, own in table.items():
+        has_holds, families = (
+            any(control.hold for control in table.values()),
+            dict[str, dict[str, tuple[Entry, ...]]](),
+        )
+        for name, control in table.items():
             bounds: list[Entry] = [
                 value if equations.timed.isdisjoint(rule.names) else Styled(rule.text, "code")
-                for rule, value in ((rules[name].lower, own.lower), (rules[name].upper, own.upper))
+                for rule, value in ((rules[name].lower, control.lower), (rules[name].upper, control.upper))
             ]
-            cells = (fixed if own.off else "", *bounds, own.baseline, *[own.hold] * held)
+            cells = (fixed if control.off else "", *bounds, control.baseline, *[control.hold] * has_holds)
             families.setdefault(split_name(name)[0], {})[name] = cells
         rows: list[list[Entry]] = []
         for family, entries in families.items():
             if len(entries) > 1 and len(distinct := set(entries.values())) == 1:
                 state, *figures = distinct.pop()
-                every = f", each {' and '.join(equations.strata.families[family])}"
-                rows.append([(_family(problem, family), every, str(state)), *figures])
+                scope = f", each {' and '.join(equations.strata.families[family])}"
+                rows.append([(_family(problem, family), scope, str(state)), *figures])
             else:
                 rows += [[(Named(problem, name), str(x[0])), *x[1:]] for name, x in entries.items()]
         if rows:
-            headers = terms(kind, "lowest", "highest", "baseline", *["held for"] * held)
+            headers = terms(kind, "lowest", "highest", "baseline", *["held for"] * has_holds)
             yield Tabular(f"{kind.capitalize()}s", headers, rows, digits=10, captioned=True)

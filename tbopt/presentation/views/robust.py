@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 
 from tbopt.evaluation.trials import Risk
-from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms
+from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views import solve
-from tbopt.presentation.wording import title
 from tbopt.studies.robust.result import Robust
 
 # A mean over draws is uncertain long before this digit.
@@ -41,15 +40,18 @@ def files(result: Robust) -> Contents:
 def comparison(result: Robust) -> Iterator[Block]:
     if not result.rows:
         return
-    held, words = result.holdout, Risk.named(result.risk).words
+    holdout, words = result.holdout, Risk.named(result.risk).words
     figures = {
         "robust policy": (result.objective, 0.0 if result.solution.feasible else math.nan),
         "policy for the best guess": (result.nominal_objective, result.nominal_broken),
         "each draw's own optimum": (result.perfect_information, 0.0),
     }
-    if held is not None:
-        figures["robust policy, in the holdout"] = (held.objective, held.broken)
-        figures["policy for the best guess, in the holdout"] = (held.nominal_objective, held.nominal_broken)
+    if holdout is not None:
+        figures["robust policy, in the holdout"] = (holdout.objective, holdout.broken)
+        figures["policy for the best guess, in the holdout"] = (
+            holdout.nominal_objective,
+            holdout.nominal_broken,
+        )
     columns = 3 if result.problem.equations.constraints else 2
     rows: list[tuple[Entry, ...]] = [
         (term(name), value, Numeral(100 * broken, 3, percent=True))[:columns]
@@ -58,7 +60,7 @@ def comparison(result: Robust) -> Iterator[Block]:
     ]
     headers = terms("", f"objective: {words}", "draws that break a constraint")[:columns]
     yield Tabular(f"Over {len(result.rows)} draws", headers, rows, digits=_DIGITS)
-    if held is not None and held.method == "new draws":
+    if holdout is not None and holdout.method == "new draws":
         yield Paragraph("The holdout has other draws, so compare its rows only with each other.", quiet=True)
 
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from tbopt.presentation.blocks import Block, Entry, Line, Numeral, Paragraph, Tabular, terms
+from tbopt.presentation.blocks import Block, Entry, Line, Numeral, Paragraph, Tabular, terms, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 from tbopt.studies.batch import Row
 from tbopt.studies.batch.tables import columns_of
 from tbopt.studies.scan import Scan

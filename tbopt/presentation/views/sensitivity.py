@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, terms
+from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, terms, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 from tbopt.studies.sensitivity import Sensitivity
+from tbopt.studies.sensitivity.result import Switch
 from tbopt.text.suggestions import listing
 
 # A contact matrix alone may have thousands of entries.
@@ -26,8 +26,8 @@ def files(result: Sensitivity) -> Contents:
 
     shifts = {
         f"d({control})/d({name})": slopes
-        for name, own in result.control_derivatives.items()
-        for control, slopes in own.items()
+        for name, by_control in result.control_derivatives.items()
+        for control, slopes in by_control.items()
     }
     return {
         "sensitivity.csv": result.to_frame(),
@@ -39,8 +39,8 @@ def files(result: Sensitivity) -> Contents:
 
 def tables(result: Sensitivity, most: int | None = None) -> Iterator[Block]:
     """The tables, for the `most` names that matter most to the objective."""
-    problem, every = result.solution.problem, result.elasticities
-    order = by_size({name: own["objective"] for name, own in every.items()})[:most]
+    problem, elasticities = result.solution.problem, result.elasticities
+    order = by_size({name: row["objective"] for name, row in elasticities.items()})[:most]
     names = {name: Named(problem, name) for name in order}
     rows: list[Sequence[Entry]] = [
         (names[name], _kind(result, name), result.values[name], *_shown(result, name, 5, "objective"))
@@ -63,22 +63,19 @@ def tables(result: Sensitivity, most: int | None = None) -> Iterator[Block]:
         ]
         yield Tabular("Derivatives of the decisions", ["", *decisions], rows, captioned=True)
     if switches := result.switches:
-        rows = [
-            (
-                names[name],
-                *(Numeral.known_to(one.derivatives[name], one.errors.get(name, 0), 4) for one in switches),
-            )
-            for name in order
+        rows = [(names[name], *(_shift(switch, name) for switch in switches)) for name in order]
+        headers = [
+            "",
+            *(f"t = {time}" for time in result.solution._moments([switch.time for switch in switches])),
         ]
-        headers = ["", *(f"t = {time}" for time in result.solution._moments([one.time for one in switches]))]
         yield Tabular("Derivatives of the switching times", headers, rows, captioned=True)
     if result.differenced:
         yield Paragraph(
             f"The derivatives by {listing(result.differenced)} are differences of further solves.", quiet=True
         )
-    if len(order) < len(every):
+    if len(order) < (count := len(elasticities)):
         yield Paragraph(
-            f"These are the largest {len(order)} of {len(every)}. tbopt sensitivity --json gives them all.",
+            f"These are the largest {len(order)} of {count}. tbopt sensitivity --json gives them all.",
             quiet=True,
         )
     yield Paragraph(
@@ -99,6 +96,10 @@ def _shown(result: Sensitivity, name: str, most: int, *path: str) -> tuple[Numer
     # A result that was saved without errors keeps all its digits.
     error, factor = error or 0.0, result.values[name] / level if level else math.nan
     return Numeral.known_to(slope, error, most), Numeral.known_to(factor * slope, abs(factor) * error, most)
+
+
+def _shift(switch: Switch, name: str) -> Numeral:
+    return Numeral.known_to(switch.derivatives[name], switch.errors.get(name, 0), 4)
 
 
 def by_size(values: Mapping[str, float]) -> list[str]:

@@ -7,9 +7,8 @@ import numpy as np
 from tbopt.evaluation.appraisal import LIMIT_TOLERANCE
 from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
-from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular
+from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.wording import title
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
 
@@ -48,9 +47,9 @@ def _circumstances(run: Simulation) -> Iterator[str]:
     if run.policy == "table":
         yield "The controls follow the table that was given."
     elif run.policy == "rule":
-        others = {name: values[0] for name, values in run.controls.items() if name not in run.rules}
-        if others:
-            yield f"These controls stay constant: {_assigned(others)}."
+        constants = {name: values[0] for name, values in run.controls.items() if name not in run.rules}
+        if constants:
+            yield f"These controls stay constant: {_assigned(constants)}."
     elif run.policy not in ("baseline", "constant"):
         yield f"The controls follow the {run.policy} policy of the model without noise."
     elif run.problem.controls:
@@ -134,13 +133,13 @@ def _draws(run: SimulationOverDraws) -> Iterator[Block]:
 
 
 def _deviation(spread: Spread) -> float:
-    """0 for an output that is the same in every run but for the integrator's error."""
+    """The standard deviation, or 0 if the runs differ only by the integrator's error."""
     return 0.0 if spread.std < _INTEGRATION_ERROR * abs(spread.mean) else spread.std
 
 
-def _spreads(run: StochasticSimulation | SimulationOverDraws, caption: str, own: str) -> Iterator[Block]:
-    """The objective and each output: its value in the run called `own`, and how it varies."""
-    headers, levels = [own, "Mean", "Std", *_QUANTILES], _QUANTILES.values()
+def _spreads(run: StochasticSimulation | SimulationOverDraws, caption: str, central: str) -> Iterator[Block]:
+    """The objective and each output: its value in the run called `central`, and how it varies."""
+    headers, levels = [central, "Mean", "Std", *_QUANTILES], _QUANTILES.values()
     spreads = filter(None, [run.objective_spread, *run.output_spreads.values()])
     if totals := [
         (*total, spread.mean, _deviation(spread), *(spread.quantiles[level] for level in levels))

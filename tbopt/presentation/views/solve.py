@@ -18,10 +18,11 @@ from tbopt.presentation.blocks import (
     Tabular,
     term,
     terms,
+    time_heading,
+    title,
 )
 from tbopt.presentation.files import Columns, Contents
 from tbopt.presentation.views.problem import by_stratum
-from tbopt.presentation.wording import time_heading, title
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.arcs import bridged
 from tbopt.solution.phases import schedule_of
@@ -89,9 +90,7 @@ def outcomes(solution: Solution) -> Iterator[Block]:
 
 
 def schedule(solution: Solution) -> Iterator[Block]:
-    """The decisions. Then the controls in each period where they are held for a few, or else at
-    round times.
-    """
+    """The decisions, and then the controls: by period if they are held for a few, or else at round times."""
     if solution._run is None or not (solution.status.verified or solution.feasible):
         return
     problem, policy = solution.problem, solution._run.policy.first_columns(len(solution.problem.controls))
@@ -156,12 +155,12 @@ def constraints(solution: Solution) -> Iterator[Block]:
     rows = [
         (
             Named(solution.problem, name),
-            Numeral.within(held.value, errors.objective if held.binds else errors.shape),
-            _binding(solution, held) if held.violation <= solution.settings["tolerance"] else "broken",
-            Numeral(held.violation, 2),
-            Numeral.within(held.shadow_price if verified else None, errors.shape),
+            Numeral.within(report.value, errors.objective if report.binds else errors.shape),
+            _binding(solution, report) if report.violation <= solution.settings["tolerance"] else "broken",
+            Numeral(report.violation, 2),
+            Numeral.within(report.shadow_price if verified else None, errors.shape),
         )
-        for name, held in solution.constraints.items()
+        for name, report in solution.constraints.items()
     ]
     headers = terms("constraint", "left side", "binds", "violation", "shadow price")
     yield Tabular("Under this policy", headers, rows)
@@ -186,8 +185,8 @@ def checks(solution: Solution) -> Iterator[Block]:
         yield Paragraph("Recoveries tried:")
         yield Bullets(solution.recoveries)
     optima = [
-        (i, Numeral.within(found.objective, found._errors.objective), found.starts)
-        for i, found in enumerate(solution.local_optima, 1)
+        (i, Numeral.within(optimum.objective, optimum._errors.objective), optimum.starts)
+        for i, optimum in enumerate(solution.local_optima, 1)
     ]
     if len(optima) > 1 or (optima and solution.settings["starts"] > 1):
         headers = terms("local optimum", "objective", "starts that ended there")
@@ -195,7 +194,7 @@ def checks(solution: Solution) -> Iterator[Block]:
 
 
 def _policy_name(solution: Solution) -> str:
-    """An unverified policy is never called optimal, nor is one that another has beaten."""
+    """The policy's heading. An unverified one is never called optimal, nor is a runner-up."""
     if isinstance(solution, LocalOptimum) and solution._beaten:
         return "runner-up"
     if solution.status.verified:
@@ -221,12 +220,12 @@ def _rounded(value: float, size: float, error: float) -> Numeral:
     return Numeral(round(float(value), places), digits, decimals)
 
 
-def _binding(solution: Solution, held: ConstraintReport) -> str:
+def _binding(solution: Solution, report: ConstraintReport) -> str:
     """Whether a constraint binds, or when."""
-    if not held.during:
-        return "yes" if held.binds else "no"
+    if not report.during:
+        return "yes" if report.binds else "no"
     duration = solution.horizon - solution.problem.start_time
-    ends = solution._moments([t for span in bridged(held.during, duration) for t in span])
+    ends = solution._moments([t for span in bridged(report.during, duration) for t in span])
     spans = [" to ".join(dict.fromkeys(span)) for span in zip(ends[::2], ends[1::2], strict=True)]
     more = len(spans) - _MOST_SPANS_LISTED
     return f"at t = {', '.join(spans[:_MOST_SPANS_LISTED])}" + (f" and {more} more times" if more > 0 else "")

@@ -17,19 +17,19 @@ from tbopt.presentation.blocks import (
     Tabular,
     symbol_of,
     terms,
+    title,
 )
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views.scan import unverified
-from tbopt.presentation.wording import title
 from tbopt.studies.strategies.result import Strategies, Strategy, strategy_name
 
 # More digits than this power of the tolerance gives would only crowd the table. They are shown where they
 # set a strategy apart from another, down to the second share of the difference.
-_ENOUGH, _OF_A_GAP = 0.75, 0.01
+_TOLERANCE_POWER, _SHARE_OF_A_GAP = 0.75, 0.01
 # A column of ratios is easier to read if none has more than four digits.
 _FINEST_RATIO = 1e-4
 # The relative error that is assumed of a result which was saved without any.
-_UNSAVED = 1e-5
+_ASSUMED_ERROR = 1e-5
 
 
 def blocks(result: Strategies) -> Iterator[Block]:
@@ -100,7 +100,6 @@ def _resolutions(result: Strategies, name: str) -> dict[Strategy, float]:
     """For each row, the error to which an output is shown. It is never below the real one."""
     values = np.array([row.outputs[name] for row in result.rows])
     values[np.isinf(values)] = np.nan
-    values[np.isinf(values)] = np.nan
     errors = np.nan_to_num([row.errors.get(name, 0.0) for row in result.rows])
     leaders = [row.controls if row.tied_with is None else row.tied_with for row in result.rows]
     ties, shown = np.unique([strategy_name(leader) for leader in leaders], return_inverse=True)[1], {}
@@ -108,14 +107,16 @@ def _resolutions(result: Strategies, name: str) -> dict[Strategy, float]:
         gaps, finest = np.abs(values - value), np.inf
         # A result that was saved without errors cannot tell a gap from noise.
         if name in (result.cost, result.burden) and name in row.errors:
-            finest = _OF_A_GAP * gaps[(gaps > errors + error) & (ties != tie)].min(initial=np.inf)
-        shown[row] = float(max(error, min(result.tolerance**_ENOUGH * abs(value), finest)))
+            finest = _SHARE_OF_A_GAP * gaps[(gaps > errors + error) & (ties != tie)].min(initial=np.inf)
+        shown[row] = float(max(error, min(result.tolerance**_TOLERANCE_POWER * abs(value), finest)))
     return shown
 
 
-def _margin(row: Strategy, other: Strategy, name: str) -> float:
+def _margin(row: Strategy, versus: Strategy, name: str) -> float:
     """The error of the difference between two rows in an output."""
-    return float(np.nansum([own.errors.get(name, _UNSAVED * abs(own.outputs[name])) for own in (row, other)]))
+    return float(
+        np.nansum([side.errors.get(name, _ASSUMED_ERROR * abs(side.outputs[name])) for side in (row, versus)])
+    )
 
 
 def _difference(value: float, row: Strategy, none: Strategy, name: str, resolution: float) -> Numeral:
@@ -126,9 +127,9 @@ def _icer(row: Strategy, cheaper: Strategy, *names: str) -> Numeral:
     return _ratio(row.icer, row, cheaper, {name: row.outputs[name] - cheaper.outputs[name] for name in names})
 
 
-def _ratio(value: float, row: Strategy, other: Strategy, differences: dict[str, float]) -> Numeral:
-    """Its relative error is the sum of those of its two differences."""
-    error = sum(_margin(row, other, name) / abs(x) for name, x in differences.items() if x)
+def _ratio(value: float, row: Strategy, versus: Strategy, differences: dict[str, float]) -> Numeral:
+    """A ratio with its right digits. Its relative error is the sum of those of its two differences."""
+    error = sum(_margin(row, versus, name) / abs(x) for name, x in differences.items() if x)
     return Numeral.known_to(value, max(error, _FINEST_RATIO) * abs(value))
 
 

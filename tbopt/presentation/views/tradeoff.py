@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from tbopt.presentation.blocks import Block, Line, Numeral, Paragraph, Tabular, term, terms
+from tbopt.presentation.blocks import Block, Line, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views.scan import unverified
-from tbopt.presentation.wording import title
 from tbopt.solution.sentences import decision_digits
 from tbopt.studies.tradeoff import Tradeoff
 from tbopt.text.digits import Errors
@@ -28,8 +27,8 @@ def files(result: Tradeoff) -> Contents:
 
 def budgets(result: Tradeoff) -> Iterator[Block]:
     columns = result._columns()
-    own: dict[str, Line] = {"cost": result.cost, "burden": result.burden, "icer": term("ICER")}
-    own |= {name: term(name) for name in ("budget", "status", "horizon")}
+    headings: dict[str, Line] = {"cost": result.cost, "burden": result.burden, "icer": term("ICER")}
+    headings |= {name: term(name) for name in ("budget", "status", "horizon")}
     # The budget is met, and the burden is each solve's objective. The rest follows from the policy's shape.
     errors = Errors.at(result.tolerance)
     for name in columns.keys() - {"budget", "status"}:
@@ -41,7 +40,7 @@ def budgets(result: Tradeoff) -> Iterator[Block]:
         else:
             columns[name] = [Numeral.within(x, error) for x in columns[name]]
     rows = list(zip(*columns.values(), strict=True))
-    yield Tabular("What each budget buys", [own.get(name, name) for name in columns], rows, digits=6)
+    yield Tabular("What each budget buys", [headings.get(name, name) for name in columns], rows, digits=6)
     yield Paragraph(
         f"The ICER is the extra {result.cost} for one more unit of {result.burden} averted, at that budget. "
         "It is infinite where a little more buys nothing.",

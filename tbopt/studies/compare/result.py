@@ -42,14 +42,17 @@ class Comparison(Viewed):
     @property
     def status(self) -> Status:
         """The status of the first method that is not verified, or else "optimal"."""
-        return next((one.status for one in self._solutions if one.status != Status.OPTIMAL), Status.OPTIMAL)
+        return next(
+            (solution.status for solution in self._solutions if solution.status != Status.OPTIMAL),
+            Status.OPTIMAL,
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each method: its status, objective, iterations and seconds."""
         import pandas as pd
 
         fields = ["method", "status", "objective", "iterations", "seconds"]
-        rows = [[getattr(one, name) for name in fields] for one in self._solutions]
+        rows = [[getattr(solution, name) for name in fields] for solution in self._solutions]
         return pd.DataFrame(rows, columns=fields).set_index("method")
 
     def summary(self) -> str:
@@ -62,7 +65,8 @@ class Comparison(Viewed):
 
     def __repr__(self) -> str:
         methods = ", ".join(
-            f"{one.method} {one.status} {one._shown(one.objective)}" for one in self._solutions
+            f"{solution.method} {solution.status} {solution._shown(solution.objective)}"
+            for solution in self._solutions
         )
         return f"<Comparison of {self.direct.problem.name!r}: {methods}>"
 

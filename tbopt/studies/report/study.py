@@ -78,7 +78,7 @@ def findings_of(
         findings = _solved(findings)
         studies["conditions"] = _conditions
         further = {
-            name: imported(section.study)
+            name: imported(f"{section.study}.with_{name}")
             for name, section in of_an_optimum.items()
             if section.applies is None or section.applies(findings)
         }

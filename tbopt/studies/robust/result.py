@@ -55,7 +55,7 @@ class Holdout:
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False)
 class Robust(Viewed):
-    """`objective` is the `risk` measure over the draws, and the `checks` are those of all draws together.
+    """One policy for many draws. `objective` is the `risk` measure, and `checks` cover all draws together.
 
     Attributes:
         solution: The same policy as a `Solution`, with its states and outputs at the problem's own values.
@@ -109,7 +109,7 @@ class Robust(Viewed):
         return f"{replace(self.solution, objective=self.objective)._meaning()}\n{self.message}"
 
     def _sentences(self) -> Iterator[str]:
-        """Each comparison is of two policies in the same draws."""
+        """The summary of a verified policy. Each comparison is of two policies in the same draws."""
         words = Risk.named(self.risk).words
         yield f"The policy is optimal for the {words} of {len(self.rows)} draws, and passed every check."
         if not math.isnan(self.nominal_objective):
@@ -118,30 +118,30 @@ class Robust(Viewed):
         if not math.isnan(self.perfect_information):
             compared = self._compared(self.perfect_information, self.objective)
             yield f"Knowing the true values beforehand would be {compared}."
-        if (held := self.holdout) is None or math.isnan(held.objective):
+        if (holdout := self.holdout) is None or math.isnan(holdout.objective):
             return
-        where = "In the holdout by halves" if held.method == "halves" else f"In {held.draws} new draws"
+        where = "In the holdout by halves" if holdout.method == "halves" else f"In {holdout.draws} new draws"
         if self.problem.equations.constraints:
-            yield f"{where} the robust policy {_breaking(held.broken)}."
+            yield f"{where} the robust policy {_breaking(holdout.broken)}."
             where = "There"
-        if not math.isnan(held.nominal_objective):
-            compared = self._compared(held.nominal_objective, held.objective, held.gap_error)
-            yield self._on_the_best_guess(where, compared, held.nominal_broken)
+        if not math.isnan(holdout.nominal_objective):
+            compared = self._compared(holdout.nominal_objective, holdout.objective, holdout.gap_error)
+            yield self._on_the_best_guess(where, compared, holdout.nominal_broken)
 
     def _on_the_best_guess(self, where: str, compared: str, broken: float) -> str:
         subject = f"{where} the policy for the best guess"
         if broken > 0:
             return f"{subject} {_breaking(broken)}. Leaving that aside, it is {compared}."
-        kept = f", and {_breaking(broken)}" if self.problem.equations.constraints else ""
-        return f"{subject} is {compared}{kept}."
+        feasibility = f", and {_breaking(broken)}" if self.problem.equations.constraints else ""
+        return f"{subject} is {compared}{feasibility}."
 
-    def _compared(self, other: float, own: float, error: float = math.nan) -> str:
-        """How `other` stands to the robust policy's `own` measure, where chance moves the gap by `error`."""
-        gap = own - other if self.problem.equations.maximize else other - own
-        if abs(gap) <= 2 * self.solution.settings["tolerance"] * abs(own):
+    def _compared(self, rival: float, robust: float, error: float = math.nan) -> str:
+        """How a `rival` measure stands to the `robust` policy's, where chance moves the gap by `error`."""
+        gap = robust - rival if self.problem.equations.maximize else rival - robust
+        if abs(gap) <= 2 * self.solution.settings["tolerance"] * abs(robust):
             return "as good"
         digits = 4 if math.isnan(error) else min(right_digits(gap, error, 1.0), 4)
-        share = f" ({to_digits(100 * abs(gap / own), min(digits, 3))}%)" if own else ""
+        share = f" ({to_digits(100 * abs(gap / robust), min(digits, 3))}%)" if robust else ""
         spread = f", with a standard error of {to_digits(error, 2)}" if error > 0 else ""
         return f"{to_digits(abs(gap), digits)}{share} {'worse' if gap > 0 else 'better'}{spread}"
 

@@ -56,8 +56,8 @@ class Scan(Viewed):
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
         resumed = f"; {self.resumed} were saved by an earlier run" if self.resumed else ""
-        found = "a verified optimum" if self.solved else "an R0"
-        lines = [f"{len(self.rows) - self.failed} of {len(self.rows)} points have {found}{resumed}."]
+        sought = "a verified optimum" if self.solved else "an R0"
+        lines = [f"{len(self.rows) - self.failed} of {len(self.rows)} points have {sought}{resumed}."]
         lines += [
             f"The best policy jumps to another local optimum {crossing}."
             for crossing in self.crossings[:_MOST_CROSSINGS_TOLD]

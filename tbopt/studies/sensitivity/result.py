@@ -35,7 +35,7 @@ ByResult = Annotated[Mapping[str, Any], _numbers]
 
 @dataclass(frozen=True)
 class Switch:
-    """A time at which a control jumps from one arc to another, and its derivative by each name."""
+    """A time at which a control switches from one arc to another, and its derivative by each name."""
 
     time: float
     derivatives: Mapping[str, float]
@@ -45,8 +45,9 @@ class Switch:
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Viewed):
-    """`derivatives[name]` is `{"objective": x, "outputs": {output: x}}`, with "horizon" too if that is free.
+    """The derivatives of an optimum by parameters, initial values and the horizon.
 
+    `derivatives[name]` is `{"objective": x, "outputs": {output: x}}`, with "horizon" too if that is free.
     Where the problem has decisions, it has `"decisions": {decision: x}` as well.
     `control_derivatives[name][control]` holds a value for each of `solution.time`. `weights` are the names
     that only the objective uses. `errors` estimates the absolute error of each of `derivatives`, and one that
@@ -75,13 +76,13 @@ class Sensitivity(Viewed):
         levels = {"objective": solution.objective, "horizon": solution.horizon}
         tables = {"outputs": solution.outputs, "decisions": solution.decisions}
         return {
-            name: {key: _relative(own[key], value, level) for key, level in levels.items() if key in own}
+            name: {key: _relative(row[key], value, level) for key, level in levels.items() if key in row}
             | {
-                kind: {key: _relative(x, value, table[key]) for key, x in own[kind].items()}
+                kind: {key: _relative(x, value, table[key]) for key, x in row[kind].items()}
                 for kind, table in tables.items()
-                if kind in own
+                if kind in row
             }
-            for (name, own), value in zip(self.derivatives.items(), self.values.values(), strict=True)
+            for (name, row), value in zip(self.derivatives.items(), self.values.values(), strict=True)
         }
 
     @property
@@ -89,8 +90,8 @@ class Sensitivity(Viewed):
         """As `control_derivatives`, relative to each control's value at the time. NaN where that is 0."""
         levels = {name: np.where(u != 0, u, np.nan) for name, u in self.solution.controls.items()}
         return {
-            name: {control: slopes * self.values[name] / levels[control] for control, slopes in own.items()}
-            for name, own in self.control_derivatives.items()
+            name: {control: slopes * self.values[name] / levels[control] for control, slopes in row.items()}
+            for name, row in self.control_derivatives.items()
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -99,9 +100,9 @@ class Sensitivity(Viewed):
 
         rows = {name: {"value": value, "weight": name in self.weights} for name, value in self.values.items()}
         for kind, table in (("derivative", self.derivatives), ("elasticity", self.elasticities)):
-            for name, own in table.items():
-                figures = {key: x for key, x in own.items() if key not in ("outputs", "decisions")}
-                figures |= own.get("decisions", {}) | own["outputs"]
+            for name, row in table.items():
+                figures = {key: x for key, x in row.items() if key not in ("outputs", "decisions")}
+                figures |= row.get("decisions", {}) | row["outputs"]
                 rows[name] |= {f"{kind}({key})": x for key, x in figures.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
 

@@ -112,11 +112,11 @@ class Strategies(Viewed):
         return "\n".join([*lines, *self._on_all_controls()])
 
     def _on_all_controls(self) -> Iterator[str]:
-        """Whatever has the least cost plus a price on its burden is never dominated."""
+        """Say if all controls together are dominated, as the least cost plus a price on burden never is."""
         full, sign = self.rows[-1], -1 if self.problem.equations.maximize else 1
-        others = [row for row in self.rows[:-1] if not row.failed]
+        subsets = [row for row in self.rows[:-1] if not row.failed]
         margin = 2 * self.tolerance * abs(full.objective)
-        if full.dominance and all(sign * (row.objective - full.objective) > margin for row in others):
+        if full.dominance and all(sign * (row.objective - full.objective) > margin for row in subsets):
             yield (
                 "All controls together have the best objective, and yet are dominated: the objective is not "
                 f"just {self.cost} plus a price on {self.burden}."
@@ -130,8 +130,8 @@ class Strategies(Viewed):
 
         extra = {name: [getattr(row, name) for row in self.rows] for name in _ECONOMICS}
         for name in ("versus", "tied_with"):
-            others = [getattr(row, name) for row in self.rows]
-            extra[name] = [None if other is None else strategy_name(other) for other in others]
+            rivals = [getattr(row, name) for row in self.rows]
+            extra[name] = [None if rival is None else strategy_name(rival) for rival in rivals]
         index = pd.Index([row.name for row in self.rows], name="controls")
         return pd.DataFrame(columns_of(self.problem, self.rows, extra if self.cost else None), index=index)
 

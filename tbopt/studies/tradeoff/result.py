@@ -91,9 +91,9 @@ class Tradeoff(Viewed):
                 f"falls from {first.burden:z.6g} to {last.burden:z.6g}."
             )
             lines += filter(None, [last.message])
-        if own := self.optimum:
+        if optimum := self.optimum:
             error = Errors.at(self.tolerance).shape
-            figures = (f"{name} {rounded(own.outputs[name], error)}" for name in (self.cost, self.burden))
+            figures = (f"{name} {rounded(optimum.outputs[name], error)}" for name in (self.cost, self.burden))
             lines.append(f"The optimum of the file's own objective has {' and '.join(figures)}.")
         return "\n".join(lines)
 
@@ -104,7 +104,7 @@ class Tradeoff(Viewed):
         return pd.DataFrame(self._columns() | {"message": [row.message for row in self.rows]})
 
     def policies(self) -> "pd.DataFrame":
-        """The controls of every row, indexed by budget and time. A time comes twice where a control jumps."""
+        """The controls of every row, indexed by budget and time. A time comes twice at a switch."""
         import pandas as pd
 
         rows = [row for row in self.rows if row.time is not None]
@@ -128,12 +128,12 @@ class Tradeoff(Viewed):
         return self._figure(width, axes, kind=kind, show=show)
 
     def _columns(self) -> dict[str, list[Any]]:
-        """A name that another column has already becomes "decision(name)" or "output(name)"."""
+        """The table by column. A name that is taken already becomes "decision(name)" or "output(name)"."""
         columns = {name: [getattr(row, name) for row in self.rows] for name in _FIGURES}
         if self.problem.horizon is None:
             columns["horizon"] = [row.horizon for row in self.rows]
-        others = [name for name in self.problem.equations.outputs if name not in (self.cost, self.burden)]
-        for kind, names in (("decision", list(self.problem.decisions)), ("output", others)):
+        outputs = [name for name in self.problem.equations.outputs if name not in (self.cost, self.burden)]
+        for kind, names in (("decision", list(self.problem.decisions)), ("output", outputs)):
             for name in names:
                 heading = f"{kind}({name})" if name in (*columns, "message") else name
                 columns[heading] = [getattr(row, f"{kind}s").get(name, math.nan) for row in self.rows]
