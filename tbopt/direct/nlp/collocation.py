@@ -6,10 +6,10 @@ row at a Radau point of weight w_i, the costate there is (Garg et al. 2010)
     costate(t_i) = y_i / w_i,
 
 once the units of the row and of the objective are taken out. `_continuous` then closes the small gaps between
-intervals, and to dPhi/dx at the end. Garg et al. use the rule whose points include
-the start of an interval, and Kameswaran and Biegler (2008) this one, which includes the end. For a logged
-state x, that is the costate of the logarithm, which is x times the costate of x. The end rows' multipliers
-are the nu of `model.hamiltonian`, and `multipliers` makes mu of those of the path rows.
+intervals, and to dPhi/dx at the end. Garg et al. use the rule whose points include the start of an interval,
+and Kameswaran and Biegler (2008) this one, which includes the end. For a logged state x, that is the costate
+of the logarithm, which is x times the costate of x. The end rows' multipliers are the nu of
+`model.hamiltonian`, and `multipliers` makes mu of those of the path rows.
 
 Arrays at the points are (intervals, points, states or controls).
 """
@@ -21,33 +21,31 @@ import numpy as np
 
 from tbopt.checks import Candidate
 from tbopt.common.arrays import Array, Mask
-from tbopt.direct.nlp.controls import nodal_controls
+from tbopt.direct.nlp.controls import nodal_controls, within_constraints
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Form, Mesh
 from tbopt.direct.nlp.multipliers import to_measure
-from tbopt.direct.nlp.projection import within_constraints
 from tbopt.direct.nlp.transcription import Transcription
 from tbopt.model import Model
 from tbopt.model.hamiltonian import end_gradient
-from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory import Measure, Piecewise, Policy
 from tbopt.trajectory.nodes import chebyshev, radau, subdivide
 
 # What never rises above this, in the program's units, is the solver's noise.
-_NOISE = 1e-6
+_SOLVER_NOISE = 1e-6
 # Over a change of its logarithm by this much, a polynomial of this degree follows a state to ten digits.
 _FOLDS_IN_A_PIECE, _DEGREE_FOR_FOLDS = 0.5, 6
 # That reaches from the largest number there is to the smallest.
 _MOST_PIECES = 3_000
-# A policy is pulled back where it breaks a limit by a fifth of the tolerance, which leaves room for the
-# re-run.
+# A policy is projected where it breaks a limit by a fifth of the tolerance, which leaves room for the re-run.
 _PARTS_OF_THE_TOLERANCE = 5
 # The barrier leaves a free horizon within this share of a bound on which it presses.
 _HORIZON_GAP = 1e-8
 # A control is put on its bound if that changes its mean by the tolerance over this; a constraint feels that
 # at first order. A held value is taken to last `_HELD_SHARE` of the horizon.
-_UNFELT, _UNFELT_IF_CONSTRAINED, _HELD_SHARE = 10, 1000, 1 / 30
+_BOUND_MARGIN, _CONSTRAINED_BOUND_MARGIN, _HELD_SHARE = 10, 1000, 1 / 30
 # Interpolating a constant leaves a relative error below this.
-_ROUNDING = 1e-14
+_INTERPOLATION_ERROR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +75,7 @@ class Collocation:
 def to_collocation(
     model: Model, program: Transcription, iterate: Iterate, tolerance: float, backoff: Array | None = None
 ) -> Collocation:
-    """`backoff` is that with which IPOPT was run."""
+    """Read the policy, states, costates and multipliers off `iterate`, which IPOPT found with `backoff`."""
     margins = np.zeros(len(model.path)) if backoff is None else backoff[: len(model.path)]
     scales, scheme, variables = program.scales, program.mesh.scheme, iterate.variables
     rows = iterate.row_multipliers / program.objective_factor
@@ -88,45 +86,36 @@ def to_collocation(
     unknowns = variables[program.states] * scales.states[:, None]
     control_sizes = np.abs(controls).max(axis=(0, 1))
     # Noise is 0, or else shows itself on the next mesh, scaled anew.
-    unknowns *= (model.initial != 0) | (np.abs(variables[program.states]).max(axis=(0, 1)) > _NOISE)
+    unknowns *= (model.initial != 0) | (np.abs(variables[program.states]).max(axis=(0, 1)) > _SOLVER_NOISE)
     may_vanish = (model.controls.lower <= 0) & (model.controls.upper >= 0) & model.controls.movable
     # A decision's last digits may have placed a break or an initial state.
     may_vanish &= ~(model.controls.decided & (model.breaks.moving.any() or model.decided_states.any()))
-    controls *= ~may_vanish | (control_sizes > _NOISE * scales.controls)
+    controls *= ~may_vanish | (control_sizes > _SOLVER_NOISE * scales.controls)
     states = np.exp(unknowns, where=scheme.logged, out=unknowns.copy())
     slopes = np.where(scheme.logged, states, 1.0)
 
     integrals = variables[program.integrals] * scales.integrals
     end_multipliers = rows[program.end_rows] / scales.end
-    end = end_gradient(
-        model, model.at_end(states[-1, -1], controls[0, 0], horizon), integrals, end_multipliers
-    )
+    ending = model.at_end(states[-1, -1], controls[0, 0], horizon)
+    end = end_gradient(model, ending, integrals, end_multipliers)
     of_unknowns = rows[program.defect_rows] / (scales.states[:, None] * node_weights[:, None])
     state_curve, costate_curve = _without_logarithms(
         state_polynomials(mesh, program.initial(model, controls[0, 0]), unknowns),
         _continuous(Piecewise.through(mesh.edges, nodes, of_unknowns), end.costate * slopes[-1, -1]),
         scheme.logged,
     )
-    path_rows = np.zeros((*weights.shape, len(model.path)))
-    path_rows[:, :, scheme.enforced] = (
-        rows[program.path_rows] * program.path_shares / scales.path[scheme.enforced]
-    )
 
     starts = Piecewise.through(mesh.edges, nodes, controls).at_nodes(np.zeros(1))
     values = np.concatenate([starts, controls], axis=1)
     if (nodal := scheme.in_form(model, Form.NODAL)).any():
         multipliers = np.append(np.zeros(len(model.path)), end.prices)
-        known = (states, controls, of_unknowns / slopes, multipliers, costate_curve.first)
-        values = np.where(nodal, nodal_controls(model, mesh, scales.controls, *known, tolerance), values)
+        at_points = (states, controls, of_unknowns / slopes, multipliers, costate_curve.first)
+        values = np.where(nodal, nodal_controls(model, mesh, scales.controls, *at_points, tolerance), values)
     values = _levelled(model, values) * controls.any(axis=(0, 1))
     curve = Piecewise.through(mesh.edges, np.append(0.0, nodes), values)
     policy, slack = Policy.within(curve, *model.controls.bounds), tolerance / _PARTS_OF_THE_TOLERANCE
 
-    measure = to_measure(model, mesh, path_rows) if scheme.enforced.any() else None
-    if measure is not None:
-        places, constraints = program.opened
-        edges = np.searchsorted(measure.edges, mesh.edges[program.openings[places]])
-        measure.atoms[edges, constraints] += rows[program.opening_rows] / scales.path[constraints]
+    measure = _path_measure(model, program, mesh, rows) if scheme.enforced.any() else None
     running, integrands = model.costs(*mesh.points(model, states, controls))
     costs = (running.reshape(weights.shape) * weights).sum(axis=1)
     candidate = Candidate(
@@ -150,40 +139,52 @@ def state_polynomials(mesh: Mesh, initial: Array, states: Array) -> Piecewise:
     return Piecewise.through(mesh.edges, nodes, np.concatenate([starts, states], 1))
 
 
+def _path_measure(model: Model, program: Transcription, mesh: Mesh, rows: Array) -> Measure:
+    """The multipliers of the constraints at all times, from those of the `rows`."""
+    enforced, units = mesh.scheme.enforced, program.scales.path
+    path_rows = np.zeros((mesh.intervals, mesh.degree, len(model.path)))
+    path_rows[:, :, enforced] = rows[program.path_rows] * program.path_shares / units[enforced]
+    measure, (places, constraints) = to_measure(model, mesh, path_rows), program.opened
+    edges = np.searchsorted(measure.edges, mesh.edges[program.openings[places]])
+    measure.atoms[edges, constraints] += rows[program.opening_rows] / units[constraints]
+    return measure
+
+
 def _moved_mesh(model: Model, program: Transcription, variables: Array, decisions: Array) -> Mesh:
+    """The mesh with its knots where the optimiser has put them."""
     knots = program.knots(model)
     knots[program.mesh.movable] = variables[program.movable] * program.time_unit
     pressed = (bound for bound in model.durations if abs(bound / knots[-1] - 1) <= _HORIZON_GAP)
     knots[-1] = next(pressed, knots[-1])
-    if (tied := program.mesh.events >= 0).any() and len(breaks := model.break_times(knots[-1], decisions)):
+    roots = program.mesh.events >= 0
+    if roots.any() and len(breaks := model.break_times(knots[-1], decisions)):
         # IPOPT leaves such a knot a little way off its break, where the re-run would find a sliver.
-        nearest = breaks[np.abs(breaks - knots[tied, None]).argmin(axis=1)]
-        knots[tied] = np.where(
-            np.abs(nearest - knots[tied]) < NEAREST_BREAK / 3 * knots[-1], nearest, knots[tied]
-        )
+        nearest = breaks[np.abs(breaks - knots[roots, None]).argmin(axis=1)]
+        close = np.abs(nearest - knots[roots]) < NEAREST_BREAK / 3 * knots[-1]
+        knots[roots] = np.where(close, nearest, knots[roots])
     return program.mesh.with_knots_at(knots)
 
 
 def _onto_bounds(model: Model, program: Transcription, iterate: Iterate, tolerance: float) -> Array:
     """The variables, with each control that only the barrier keeps off its bound put on it."""
     chosen = ~program.mesh.scheme.in_form(model, Form.NODAL)
-    own = program.controls[:, :, chosen]
-    variables, pressures = iterate.variables.copy(), iterate.bound_multipliers[own]
-    low, high = (bounds[own] for bounds in program.control_bounds(*model.controls.bounds, 0.0))
-    bound = np.where(pressures < 0, low, high)
-    slack = np.abs(variables[own] - bound)
+    columns = program.controls[:, :, chosen]
+    variables, multipliers = iterate.variables.copy(), iterate.bound_multipliers[columns]
+    low, high = (bounds[columns] for bounds in program.control_bounds(*model.controls.bounds, 0.0))
+    bound = np.where(multipliers < 0, low, high)
+    slack = np.abs(variables[columns] - bound)
     shares = program.mesh.widths[:, None, None] / program.time_unit
-    felt = slack * np.where(model.controls.continuous[chosen], shares, _HELD_SHARE)
-    unfelt = tolerance / (_UNFELT_IF_CONSTRAINED if model.constrained else _UNFELT)
-    pressed = (slack < np.abs(pressures)) & (felt < unfelt)
-    variables[own] = np.where(pressed, bound, variables[own])
+    mean_change = slack * np.where(model.controls.continuous[chosen], shares, _HELD_SHARE)
+    allowed = tolerance / (_CONSTRAINED_BOUND_MARGIN if model.constrained else _BOUND_MARGIN)
+    active = (slack < np.abs(multipliers)) & (mean_change < allowed)
+    variables[columns] = np.where(active, bound, variables[columns])
     return variables
 
 
 def _levelled(model: Model, values: Array) -> Array:
     """`values`, exactly on a bound in each interval where rounding alone parts them from it."""
     for bound in model.controls.bounds:
-        along = (np.abs(values - bound) <= _ROUNDING * np.abs(bound)).all(axis=1, keepdims=True)
+        along = (np.abs(values - bound) <= _INTERPOLATION_ERROR * np.abs(bound)).all(axis=1, keepdims=True)
         values = np.where(along & np.isfinite(bound), bound, values)
     return values
 
@@ -198,8 +199,8 @@ def _without_logarithms(states: Piecewise, costates: Piecewise, logged: Mask) ->
     edges = subdivide(states.edges, np.clip(parts, 1, _MOST_PIECES))
     values = states.on(edges, nodes)
     np.exp(values, where=logged, out=values)
-    prices = costates.on(edges, nodes) / np.where(logged, values, 1.0)
-    return Piecewise.through(edges, nodes, values), Piecewise.through(edges, nodes, prices)
+    adjoints = costates.on(edges, nodes) / np.where(logged, values, 1.0)
+    return Piecewise.through(edges, nodes, values), Piecewise.through(edges, nodes, adjoints)
 
 
 def _continuous(costates: Piecewise, final: Array) -> Piecewise:

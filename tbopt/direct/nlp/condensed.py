@@ -29,13 +29,13 @@ from tbopt.model import call
 _SOLVED, _NEARLY_SOLVED = 1e-12, 1e-9
 # Factors are renewed if a correction leaves more than this share of the residual, and at most so often for
 # one point. A step that takes more is too long, and IPOPT shortens it.
-_SLOW, _MOST_RENEWALS = 0.5, 6
+_SLOW_CONVERGENCE, _MOST_RENEWALS = 0.5, 6
 # The Hessian is renewed if it misses the change of the gradient by this share.
-_STALE = 0.3
+_STALE_HESSIAN = 0.3
 
 
 class Condensed:
-    """`functions` are for `nlpsol`. Call `restricted` before each run of IPOPT, and `expanded` after it."""
+    """The reduced program's `functions`. Call `restricted` before a run of IPOPT, and `expanded` after it."""
 
     def __init__(self, program: Transcription) -> None:
         whole, count = program.functions, program.states.size
@@ -48,27 +48,27 @@ class Condensed:
         upper = _numbered(whole.derivatives["hess_lag"].sparsity_out(0))
         hessian = (upper + triu(upper, 1).T).tocsr()
         # The dense part of the Hessian has the variables that act on states first.
-        others = np.setdiff1d(count + np.flatnonzero(np.diff(hessian.indptr)[count:]), acting)
-        self._curved = curved = np.append(acting, others)
+        not_acting = np.setdiff1d(count + np.flatnonzero(np.diff(hessian.indptr)[count:]), acting)
+        self._curved = curved = np.append(acting, not_acting)
         self._of_free = Submatrix(hessian[curved][:, curved])
         self._of_states = [
-            (Submatrix(hessian[one.states][:, one.states]), Submatrix(hessian[curved][:, one.states]))
-            for one in self._intervals
+            (Submatrix(hessian[states][:, states]), Submatrix(hessian[curved][:, states]))
+            for states in (interval.states for interval in self._intervals)
         ]
 
-        kept = by_rows[count:]
-        self._direct, self._reading = Submatrix(kept[:, count:]), []
-        filled = kept[:, count:].toarray() > 0
+        other_rows = by_rows[count:]
+        self._direct, self._rows_by_interval = Submatrix(other_rows[:, count:]), []
+        filled = other_rows[:, count:].toarray() > 0
         for interval in self._intervals:
-            part = kept[:, interval.states]
+            part = other_rows[:, interval.states]
             rows = np.flatnonzero(np.diff(part.indptr))
-            self._reading.append((rows, Submatrix(part[rows])))
+            self._rows_by_interval.append((rows, Submatrix(part[rows])))
             filled[np.ix_(rows, acting[: interval.reach] - count)] = True
         self._filled = filled
         self._upper = np.zeros((self._free, self._free), bool)
         self._upper[np.ix_(curved - count, curved - count)] = True
         self._upper = np.triu(self._upper)
-        self._callbacks = self._supplied(program.columns - program.variables)
+        self._callbacks = self._make_callbacks(program.columns - program.variables)
         values, gradient, jacobian, hessian = self._callbacks
         symbols = values.mx_in()
         problem = casadi.Function("nlp", symbols, values.call(symbols), ["x", "p"], ["f", "g"])
@@ -87,6 +87,7 @@ class Condensed:
         return Iterate(*(part[self._count :] for part in vars(start).values()))
 
     def expanded(self, end: Iterate) -> Iterate | None:
+        """The whole program's iterate at IPOPT's `end`; None if the states cannot be solved for there."""
         try:
             self._move_to(end.variables)
             multipliers = self._adjoint(1.0, end.row_multipliers)[1]
@@ -99,14 +100,14 @@ class Condensed:
         count, before = self._count, self._variables
         if self._values is not None and np.array_equal(free, before[count:]):
             return self._values
-        move, variables = np.append(np.zeros(count), free - before[count:]), before
+        move = np.append(np.zeros(count), free - before[count:])
         factors = self._factors or self._linearised()
         variables = before + factors.completed(move, np.zeros(count))
         variables[count:], worst, renewals = free, np.inf, 0
         while True:
             values = call(self._whole.problem, variables, self._constants)
             worst, earlier = np.abs(values[1][:count]).max(), worst
-            slow = not worst < _SLOW * earlier
+            slow = not worst < _SLOW_CONVERGENCE * earlier
             if worst < (_NEARLY_SOLVED if slow else _SOLVED):
                 break
             if slow:
@@ -142,7 +143,7 @@ class Condensed:
         while True:
             gradient = direct + multipliers @ jacobian
             worst, earlier = np.abs(gradient[:count]).max() / (1 + np.abs(multipliers).max()), worst
-            slow = not worst < _SLOW * earlier
+            slow = not worst < _SLOW_CONVERGENCE * earlier
             if worst < _SOLVED or (slow and self._fresh):
                 self._multipliers = np.nan_to_num(multipliers[:count])
                 return gradient[count:], multipliers
@@ -165,22 +166,24 @@ class Condensed:
         if "jacobian" not in self._slopes:
             nonzeros = self._whole_jacobian()
             jacobian = self._direct(nonzeros).toarray()
-            if any(len(reading) for reading, _ in self._reading):
+            if any(len(reading) for reading, _ in self._rows_by_interval):
                 sensitivities = self._linearised().sensitivities(self._acting)
-                for (reading, by_states), by_free in zip(self._reading, sensitivities, strict=True):
+                for (reading, by_states), by_free in zip(self._rows_by_interval, sensitivities, strict=True):
                     columns = self._acting[: by_free.shape[1]] - self._count
                     jacobian[np.ix_(reading, columns)] += by_states(nonzeros) @ by_free
             self._slopes["jacobian"] = jacobian
         return [rows, self._slopes["jacobian"].T[self._filled.T]]
 
     def _hessian(self, free: Array, weight: Array, of_rows: Array) -> list[Array]:
+        """The reduced Hessian's upper triangle. The last one is kept while it passes the secant test."""
         self._gradient(free), self._jacobian(free)
         now, hessian = self._slopes, None
         if self._last is not None:
             then, slopes, hessian = self._last
             change = weight * (now["gradient"] - slopes["gradient"])
             change += of_rows @ (now["jacobian"] - slopes["jacobian"])
-            if not np.linalg.norm(change - hessian @ (free - then)) <= _STALE * np.linalg.norm(change):
+            miss = np.linalg.norm(change - hessian @ (free - then))
+            if not miss <= _STALE_HESSIAN * np.linalg.norm(change):
                 hessian = None
         if hessian is None:
             hessian = self._exact_hessian(weight.item(), of_rows)
@@ -188,33 +191,32 @@ class Condensed:
         return [hessian.T[self._upper.T]]
 
     def _exact_hessian(self, weight: float, of_rows: Array) -> Array:
-        """No entry of H joins the states of two intervals, so Z^T H Z is a sum over the intervals."""
+        """Z^T H Z. No entry of H joins the states of two intervals, so it is a sum over the intervals."""
         factors, multipliers = self._linearised(), self._adjoint(weight, of_rows)[1]
-        (nonzeros,) = call(
-            self._whole.derivatives["hess_lag"], self._variables, self._constants, weight, multipliers
-        )
+        whole_hessian = self._whole.derivatives["hess_lag"]
+        (nonzeros,) = call(whole_hessian, self._variables, self._constants, weight, multipliers)
         half = self._of_free(nonzeros).toarray() / 2
-        for (own, mixed), by_free in zip(self._of_states, factors.sensitivities(self._acting), strict=True):
+        for (pure, mixed), by_free in zip(self._of_states, factors.sensitivities(self._acting), strict=True):
             reach = by_free.shape[1]
-            half[:reach, :reach] += by_free.T @ (own(nonzeros) @ by_free) / 2
+            half[:reach, :reach] += by_free.T @ (pure(nonzeros) @ by_free) / 2
             half[:, :reach] += mixed(nonzeros) @ by_free
         hessian = np.zeros((self._free, self._free))
         hessian[np.ix_(self._curved - self._count, self._curved - self._count)] = half + half.T
         return hessian
 
-    def _supplied(self, constants: int) -> tuple["_Supplied", ...]:
-        """They must be kept, since CasADi does not keep a callback alive."""
+    def _make_callbacks(self, constants: int) -> tuple["_Callback", ...]:
+        """The functions that IPOPT calls. They must be stored, since CasADi does not keep them alive."""
         dense = casadi.Sparsity.dense
-        free, given, one, rows = dense(self._free), dense(constants), dense(1), dense(self._rows)
+        free, fixed, scalar, rows = dense(self._free), dense(constants), dense(1), dense(self._rows)
         return (
-            _Supplied("values", self._objective_and_rows, [free, given], [one, rows]),
-            _Supplied("gradient", self._gradient, [free, given], [one, free]),
-            _Supplied("jacobian", self._jacobian, [free, given], [rows, _sparsity(self._filled)]),
-            _Supplied("hessian", self._hessian, [free, given, one, rows], [_sparsity(self._upper)]),
+            _Callback("values", self._objective_and_rows, [free, fixed], [scalar, rows]),
+            _Callback("gradient", self._gradient, [free, fixed], [scalar, free]),
+            _Callback("jacobian", self._jacobian, [free, fixed], [rows, _sparsity(self._filled)]),
+            _Callback("hessian", self._hessian, [free, fixed, scalar, rows], [_sparsity(self._upper)]),
         )
 
 
-class _Supplied(casadi.Callback):  # type: ignore[misc]
+class _Callback(casadi.Callback):  # type: ignore[misc]
     """A Python function of the nonzeros of all arguments but the second, which has the constants."""
 
     def __init__(self, name: str, function: Callable[..., list[Array]], *patterns: Sequence[Any]) -> None:
@@ -238,7 +240,7 @@ class _Supplied(casadi.Callback):  # type: ignore[misc]
         return True
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        free, _, *others = (np.zeros(0) if given is None else np.frombuffer(given) for given in arguments)
+        free, _, *others = (np.zeros(0) if buffer is None else np.frombuffer(buffer) for buffer in arguments)
         try:
             values: Sequence[Array | float] = self._function(free, *others)
         except EliminationError:

@@ -17,14 +17,13 @@ from tbopt.direct.nlp.pointwise import at_knot, at_start
 from tbopt.model import Model
 
 # A sign row is eased by this share of its size, so that two opposite ones leave the barrier some room.
-_RELIEF = 1e-10
+_SIGN_SLACK = 1e-10
 
 
 def start_sizes(model: Model, layout: Layout) -> Array:
     """The units of the start rows, which are in people and never in logarithms."""
-    return np.where(layout.mesh.scheme.logged, np.abs(model.initial), layout.scales.states[0])[
-        model.decided_states
-    ]
+    sizes = np.where(layout.mesh.scheme.logged, np.abs(model.initial), layout.scales.states[0])
+    return sizes[model.decided_states]
 
 
 def start_block(model: Model, layout: Layout) -> Block:
@@ -48,9 +47,8 @@ def sign_block(model: Model, layout: Layout) -> Block:
     gather.add(inputs[..., 1 : 1 + count], layout.decisions, layout.scales.controls[model.controls.decided])
     gather.add(inputs[..., 1 + count], layout.knot_columns[-1], layout.knot_units[-1])
     gather.add(inputs[..., 2 + count :], layout.mode_columns[stretches], 1.0)
-    point = model.at(mesh.knots[knots], (), mesh.decisions, mesh.horizon)._replace(
-        m=np.repeat(layout.modes[:-1], 2, axis=0)
-    )
+    point = model.at(mesh.knots[knots], (), mesh.decisions, mesh.horizon)
+    point = point._replace(m=np.repeat(layout.modes[:-1], 2, axis=0))
     sizes = np.abs(model.breaks.slopes(point)[0]).max(axis=0)[model.breaks.moving]
     outputs = Numbering().take(len(stretches), 2, function.outputs)
     scatter.add(layout.sign_rows, outputs[..., :-1], 1 / np.where(sizes > TINY, sizes, 1.0))
@@ -58,11 +56,12 @@ def sign_block(model: Model, layout: Layout) -> Block:
 
 
 def sign_bounds(model: Model, layout: Layout) -> tuple[Array, Array]:
-    breaks, ties = model.breaks, layout.mesh.events
+    """The lower and upper bounds of the sign rows."""
+    breaks, events = model.breaks, layout.mesh.events
     on = np.repeat(layout.modes[:-1, None, breaks.discontinuity_modes][..., breaks.moving] > 0, 2, axis=1)
-    low, high = np.where(on, -_RELIEF, -np.inf), np.where(on, np.inf, _RELIEF)
-    for knot in np.flatnonzero(ties >= 0):
-        step = breaks.moving[: ties[knot]].sum()
+    low, high = np.where(on, -_SIGN_SLACK, -np.inf), np.where(on, np.inf, _SIGN_SLACK)
+    for knot in np.flatnonzero(events >= 0):
+        step = breaks.moving[: events[knot]].sum()
         low[knot - 1, 1, step], high[knot - 1, 1, step] = 0.0, 0.0
         low[knot, 0, step], high[knot, 0, step] = -np.inf, np.inf
     return low, high

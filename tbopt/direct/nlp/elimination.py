@@ -25,7 +25,7 @@ from tbopt.common.deadline import overdue
 from tbopt.direct.nlp.layout import Layout
 
 # With more than this share of a block filled, as by a contact matrix, dense factors are the quicker.
-_DENSE = 0.01
+_DENSE_SHARE = 0.01
 
 
 class EliminationError(ArithmeticError):
@@ -46,7 +46,7 @@ class Submatrix:
 
 
 class Interval(NamedTuple):
-    """Its `states`, and the Jacobian of its defect rows by them and by the other `inputs`.
+    """An interval's `states`, and the Jacobian of its defect rows by them and by the other `inputs`.
 
     The inputs are the states at its start, and then free variables. The first `reach` of the free variables
     that act on states have done so by its end.
@@ -67,13 +67,13 @@ def intervals_of(program: Layout, jacobian: Any) -> tuple[list[Interval], Indice
     """
     size, intervals, acting = program.states[0].size, [], np.zeros(0, np.intp)
     for first in range(0, program.states.size, size):
-        own = slice(first, first + size)
-        rows = jacobian[own]
+        states = slice(first, first + size)
+        rows = jacobian[states]
         used = np.flatnonzero(np.bincount(rows.indices))
-        inputs = used[(used < own.start) | (used >= own.stop)]
+        inputs = used[(used < states.start) | (used >= states.stop)]
         acting = np.append(acting, np.setdiff1d(inputs[inputs >= program.states.size], acting))
-        parts = Submatrix(rows[:, own]), Submatrix(rows[:, inputs])
-        intervals.append(Interval(own, inputs, *parts, len(acting)))
+        parts = Submatrix(rows[:, states]), Submatrix(rows[:, inputs])
+        intervals.append(Interval(states, inputs, *parts, len(acting)))
     return intervals, acting
 
 
@@ -94,7 +94,7 @@ class Linearisation:
         return move
 
     def multipliers(self, gradient: Array) -> Array:
-        """y, for the gradient by all variables."""
+        """The multipliers y of the defect rows, for the `gradient` by all variables."""
         gradient, parts = gradient.copy(), []
         for interval, solve, by_inputs in reversed(self._blocks):
             parts.append(-solve(gradient[interval.states], transposed=True))
@@ -116,13 +116,11 @@ def _factorised(matrix: Any) -> Callable[..., Array]:
     """A function that solves `matrix`, or its transpose, for a vector or for columns."""
     if overdue():
         raise EliminationError
-    if matrix.nnz > _DENSE * matrix.shape[0] ** 2:
+    if matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
         factors, pivots, singular = lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)
         if singular:
             raise EliminationError
-        return partial(
-            _solved, lambda right, transposed: lapack.dgetrs(factors, pivots, right, transposed)[0]
-        )
+        return partial(_solved, lambda right, trans: lapack.dgetrs(factors, pivots, right, trans)[0])
     try:
         sparse: Any = splu(matrix.tocsc())
     except RuntimeError:

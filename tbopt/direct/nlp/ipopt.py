@@ -9,7 +9,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import GRACE, Deadline
-from tbopt.direct.nlp.ipopt_options import COMMON, Preset, ordering, steering, stopping
+from tbopt.direct.nlp.ipopt_options import COMMON, Preset, barrier_options, pivot_order, stopping_options
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
@@ -22,13 +22,13 @@ from tbopt.model.threads import muted
 if TYPE_CHECKING:
     from tbopt.direct.nlp.condensed import Condensed
 
-# Each path inequality is eased by this share of the target. A state that rests on its limit then still has
-# room, without which the barrier has no centre and the multipliers no bound.
-_RELIEF = 0.01
+# Each path inequality is eased by this share of the target accuracy. A state that rests on its limit then
+# still has room, without which the barrier has no centre and the multipliers no bound.
+_PATH_SLACK = 0.01
 # With fewer nonzeros in its Jacobian, IPOPT has solved the whole program before SciPy is imported.
-_LARGE = 50_000
+_LARGE_JACOBIAN = 50_000
 # Eliminating the states pays while the dense matrices have at most this many times those nonzeros.
-_FILL = 2
+_MOST_FILL = 2
 # An iteration's work for each nonzero of the Jacobian, and how many iterations the rest of a round is worth.
 _WORK_OF_A_NONZERO, _ITERATIONS_AROUND_A_RUN = 500, 10
 # Beside a pole, IPOPT's first steps are short, and it may take this many times as many.
@@ -62,14 +62,14 @@ def worth_condensing(program: Transcription) -> bool:
     nonzeros = program.functions.nonzeros
     free, rows = program.variables - program.states.size, program.rows - program.defect_rows.size
     unbounded = program.mesh.scheme.saturation is None
-    return bool(unbounded and nonzeros > _LARGE and free * (free + rows) / 2 < _FILL * nonzeros)
+    return bool(unbounded and nonzeros > _LARGE_JACOBIAN and free * (free + rows) / 2 < _MOST_FILL * nonzeros)
 
 
 class Ipopt:
     """IPOPT for one transcription, set up once for each preset.
 
-    It goes far enough for a solution whose relative error is `target`, or `tightening` times further.
-    A warm start begins with `barrier`.
+    It goes far enough for the `target` accuracy, or `tightening` times further. A warm start begins with
+    `barrier`.
     """
 
     def __init__(
@@ -93,35 +93,25 @@ class Ipopt:
         """The program's bounds, with each inequality tightened by its relative entry of `backoff`."""
         program = self.transcription
         low, high, row_low, row_high = program.bounds(model)
-        relief = np.zeros(program.rows)
-        # A reformulation's constraints on its corners have room of their own, and easing them would bias the
-        # cost.
+        relief, enforced = np.zeros(program.rows), program.mesh.scheme.enforced
+        # The constraints of an epigraph form have room of their own, and easing them would bias the cost.
         users = np.isin(model.path.names, list(model.problem.equations.constraints))
-        relief[program.path_rows] = (
-            _RELIEF * self.target / self.tightening * users[program.mesh.scheme.enforced]
-        )
+        relief[program.path_rows] = _PATH_SLACK * self.target / self.tightening * users[enforced]
         if backoff is not None:
-            relief[program.path_rows] -= backoff[: len(model.path)][program.mesh.scheme.enforced]
+            relief[program.path_rows] -= backoff[: len(model.path)][enforced]
             relief[program.opening_rows] -= backoff[program.opened[1]]
             relief[program.end_rows] -= backoff[len(model.path) :]
         return low, high, row_low, np.where(row_low == row_high, row_high, row_high + relief)
 
     def work(self, iterations: int) -> float:
-        """That of a run, with building the program and checking its solution."""
-        return (
-            _WORK_OF_A_NONZERO
-            * self.transcription.functions.nonzeros
-            * (iterations + _ITERATIONS_AROUND_A_RUN)
-        )
+        """The work of a run, with that of building the program and checking its solution."""
+        nonzeros = self.transcription.functions.nonzeros
+        return _WORK_OF_A_NONZERO * nonzeros * (iterations + _ITERATIONS_AROUND_A_RUN)
 
     def run(
-        self,
-        model: Model,
-        start: Iterate,
-        preset: Preset,
-        deadline: Deadline,
-        backoff: Array | None = None,
+        self, model: Model, start: Iterate, preset: Preset, deadline: Deadline, backoff: Array | None = None
     ) -> IpoptResult:
+        """Solve from `start`. Options that IPOPT refuses raise `ProblemError`."""
         # The time limit is fixed when a solver is made, so make a new one when that no longer suits.
         allowed = float(np.clip(deadline.remaining, _SHORTEST_LIMIT, _LONGEST_LIMIT))
         condensed, constants = self.condensed, self.transcription.constants(model)
@@ -130,9 +120,8 @@ class Ipopt:
             solver = self._make(model, preset, allowed)
             self._solvers[preset, condensed] = solver, allowed
         first = condensed.restricted(start, constants) if condensed else start
-        bounds = (
-            bound[len(start.variables) - len(first.variables) :] for bound in self.bounds(model, backoff)
-        )
+        eliminated = len(start.variables) - len(first.variables)
+        bounds = (bound[eliminated:] for bound in self.bounds(model, backoff))
         arguments = first.variables, constants, *bounds, first.bound_multipliers, first.row_multipliers
         outputs, buffer = muted("stderr", call_with_buffer, solver, arguments)
         variables, objective, _, bound_multipliers, row_multipliers, _ = outputs
@@ -150,16 +139,16 @@ class Ipopt:
             return replace(result, iterate=whole)
         return IpoptResult(start, np.nan, OUT_OF_TIME if deadline.passed else status, result.iterations)
 
-    def _smooth(self, model: Model) -> bool:
         return not self.transcription.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
 
     def _make(self, model: Model, preset: Preset, seconds: float) -> Any:
         settings, program = self._settings, self.transcription
         functions = (self.condensed or program).functions
         rough = preset is Preset.COLD and settings.mesh is None
-        ipopt = COMMON | ordering(model) | {"max_wall_time": seconds}
-        ipopt |= steering(preset, self._barrier, smooth=self._smooth(model))
-        ipopt |= stopping(program, preset, self.target, self.tightening, rough=rough)
+        ipopt = COMMON | pivot_order(model) | {"max_wall_time": seconds}
+        smooth = not program.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
+        ipopt |= barrier_options(preset, self._barrier, smooth=smooth)
+        ipopt |= stopping_options(program, preset, self.target, self.tightening, rough=rough)
         if program.mesh.scheme.saturation and preset is Preset.COLD_LOCAL:
             ipopt["max_iter"] *= _LONGER_IF_SATURATING
         if settings.max_iterations is not None:

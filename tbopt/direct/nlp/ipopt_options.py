@@ -10,6 +10,7 @@ The factors here were found by trial on the benchmarks. They decide the speed, a
 
 import platform
 import sys
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
@@ -45,48 +46,51 @@ _SAFEGUARDS = {
 # MUMPS's codes for two orders of elimination, and the number of states from which the second is used.
 _MINIMUM_FILL, _NESTED_DISSECTION, _MANY_STATES = 2, 5, 30
 # A rate is sparse if it has under this share of the states.
-_SPARSE = 0.25
-# The first barrier from a simulation, and from one in a narrow valley.
-_FIRST_BARRIER, _GENTLE_BARRIER = 1e-2, 1e-6
-# An adaptive barrier may rise this many times above its start, which is too little to leave the valley.
-_BOLD_RISE = 10
-# IPOPT insists on moving a start off its bounds, so this is as little as it is told to.
-_NO_PUSH = 1e-9
-# IPOPT bounds its worst row, while errors add up along the mesh. Its tolerances shrink beyond this many
-# intervals.
-_USUAL_INTERVALS = 100
-# The last barrier, in tolerances. It pushes a control further the less the objective cares for it, so it
-# follows the flattest control's curvature within this range. A linear control has none, and gets the third
-# value.
-_LEAST_BARRIER, _MOST_BARRIER, _LINEAR_BARRIER = 0.03, 10, 0.5
-# A constraint feels the barrier's push at first order, so there the tolerance is divided by this.
-_CONSTRAINED_BARRIER = 5000
-# Gradients are in units in which the objective is large, so they may be this many times the barrier.
-_GRADIENTS = 100
-# Rows may be off by this many tolerances. An error in a logarithm is not forgotten, and a switching control
-# feels any at first order, so with either they must be `_EXACTING` times closer.
-_ROWS, _EXACTING = 2, 100
-# The first mesh is seldom the last, so its barrier is this many times higher, and its rows this loose.
-_ROUGH_BARRIER, _ROUGH_ROWS = 3, 100
-# Rounding keeps IPOPT from going below these in the rows, the gradients and the barrier.
-_ROW_FLOOR, _GRADIENT_FLOOR, _BARRIER_FLOOR = 1e-9, 1e-10, 1e-11
-# The barrier may fall this many times below what is asked, and a predicted start begins this many times
-# below.
-_UNDERSHOOT, _HEAD_START = 100, 5
+_SPARSE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    cold_barrier: float = 1e-2  # The first barrier from a simulation,
+    local_barrier: float = 1e-6  # and from one in a narrow basin.
+    adaptive_rise: float = 10  # An adaptive barrier may rise so many times, too little to leave the basin.
+    least_push: float = 1e-9  # IPOPT insists on moving a start off its bounds, so it is told to barely do so.
+    # IPOPT bounds its worst row, while errors add up along the mesh. So tolerances shrink on larger meshes.
+    usual_intervals: int = 100
+    # The last barrier, in tolerances. It pushes a control further the less the objective cares for it, so it
+    # follows the flattest control's curvature within this range.
+    barrier_range: tuple[float, float] = (0.03, 10)
+    linear_barrier: float = 0.5  # The same for a linear control, which has no curvature.
+    constrained_divisor: float = 5000  # Divides the tolerance where a constraint feels the push in full.
+    gradients: float = 100  # In barriers, since gradients are in units in which the objective is large.
+    rows: float = 2  # Rows may be off by this many tolerances.
+    # An error in a logarithm is not forgotten, and a switching control feels any at first order. With either,
+    # the rows must be this many times closer.
+    exacting: float = 100
+    rough_barrier: float = 3  # The first mesh is seldom the last, so its barrier is this many times higher,
+    rough_rows: float = 100  # and its rows are this loose.
+    row_floor: float = 1e-9  # Rounding keeps IPOPT from going below these three.
+    gradient_floor: float = 1e-10
+    barrier_floor: float = 1e-11
+    undershoot: float = 100  # The barrier may fall this many times below what is asked,
+    head_start: float = 5  # and a predicted start begins this many times below.
+
+
+_TUNING = _Tuning()
 
 
 class Preset(Enum):
-    """How much IPOPT may trust its start."""
+    """A set of IPOPT's options, chosen by how far its start can be trusted."""
 
     # A simulation, without multipliers.
     COLD = auto()
-    # A simulation in a valley so narrow that a usual first barrier would push it out.
+    # A simulation in a basin so narrow that a usual first barrier would push it out.
     COLD_LOCAL = auto()
     # A solution on another mesh, or of a neighbouring problem.
     WARM = auto()
     # The same, with a barrier that adapts. That saves a quarter of the iterations, or else is given up.
     WARM_ADAPTIVE = auto()
-    # The same, for a step that can be done without, and so is given up early.
+    # A warm start for a step that can be done without, and so is given up early.
     WARM_BRIEF = auto()
     # An extrapolation from the last optima of a scan.
     PREDICTED = auto()
@@ -105,7 +109,7 @@ _ITERATIONS = {
 _COLD_ITERATIONS, _SMOOTH_WARM_ITERATIONS = 300, 60
 
 
-def ordering(model: Model) -> dict[str, int]:
+def pivot_order(model: Model) -> dict[str, int]:
     """The order in which MUMPS eliminates.
 
     Minimum fill begins with the states whose rates have few others, and so joins the intervals to each
@@ -119,36 +123,34 @@ def ordering(model: Model) -> dict[str, int]:
 
 def _has_sparse_rates(model: Model) -> bool:
     rows = casadi.jacobian_sparsity(model.dynamics, model.point.x).row()
-    return bool(np.bincount(rows, minlength=model.nx).min() < _SPARSE * model.nx)
+    return bool(np.bincount(rows, minlength=model.nx).min() < _SPARSE_SHARE * model.nx)
 
 
-def steering(preset: Preset, barrier: float, *, smooth: bool) -> dict[str, Any]:
+def barrier_options(preset: Preset, barrier: float, *, smooth: bool) -> dict[str, Any]:
     """How IPOPT begins and lowers its barrier. A warm start begins with `barrier`."""
-    options: dict[str, Any] = {
-        "max_iter": _ITERATIONS.get(preset, _COLD_ITERATIONS),
-        "mu_init": _FIRST_BARRIER,
-    }
+    options: dict[str, Any] = {"max_iter": _ITERATIONS.get(preset, _COLD_ITERATIONS)}
+    options["mu_init"] = _TUNING.cold_barrier
     if preset is Preset.SAFEGUARDED:
         return options | _SAFEGUARDS
     options["nlp_scaling_method"] = "none"
     if preset is Preset.COLD_LOCAL:
-        gently = dict.fromkeys(("mu_init", "bound_push", "bound_frac"), _GENTLE_BARRIER)
-        return options | gently | {"bound_mult_init_method": "mu-based"}
+        pushes = dict.fromkeys(("mu_init", "bound_push", "bound_frac"), _TUNING.local_barrier)
+        return options | pushes | {"bound_mult_init_method": "mu-based"}
     # Adapting the barrier is the faster way where the program is smooth. Elsewhere it may lose its way.
     options |= {"mu_strategy": "adaptive", "fast_step_computation": "yes"} if smooth else {}
     if preset is Preset.WARM_ADAPTIVE:
-        options |= {"mu_strategy": "adaptive", "mu_max": _BOLD_RISE * barrier}
+        options |= {"mu_strategy": "adaptive", "mu_max": _TUNING.adaptive_rise * barrier}
     if preset is Preset.COLD:
         return options
     # A slack and its multiplier start where the barrier would put them, unless the start is nearly exact.
     exact = smooth or preset is Preset.PREDICTED
     options |= {
         "warm_start_init_point": "yes",
-        "warm_start_bound_push": _NO_PUSH,
-        "warm_start_bound_frac": _NO_PUSH,
-        "warm_start_slack_bound_push": _NO_PUSH if exact else barrier**0.5,
+        "warm_start_bound_push": _TUNING.least_push,
+        "warm_start_bound_frac": _TUNING.least_push,
+        "warm_start_slack_bound_push": _TUNING.least_push if exact else barrier**0.5,
         "warm_start_slack_bound_frac": 0.1,
-        "warm_start_mult_bound_push": _NO_PUSH if exact else barrier,
+        "warm_start_mult_bound_push": _TUNING.least_push if exact else barrier,
         "mu_init": barrier,
     }
     if preset is Preset.PREDICTED:
@@ -156,27 +158,27 @@ def steering(preset: Preset, barrier: float, *, smooth: bool) -> dict[str, Any]:
     return options | ({"max_iter": _SMOOTH_WARM_ITERATIONS} if smooth and preset is Preset.WARM else {})
 
 
-def stopping(
+def stopping_options(
     program: Transcription, preset: Preset, target: float, tightening: float, *, rough: bool
 ) -> dict[str, float]:
     """How far IPOPT goes for a relative error of `target`, or `tightening` times further."""
     tolerance, scheme, flattest = target / tightening, program.mesh.scheme, program.scales.flattest
-    share = min(1, _USUAL_INTERVALS / program.mesh.intervals)
-    by_curvature = float(np.clip(OBJECTIVE_SIZE * flattest, _LEAST_BARRIER, _MOST_BARRIER))
-    barrier = tolerance * (by_curvature if flattest else _LINEAR_BARRIER)
-    barrier = max(share * barrier * (_ROUGH_BARRIER if rough else 1), _GRADIENT_FLOOR)
-    gradients = barrier * (_GRADIENTS if flattest and not rough else 1)
+    share = min(1, _TUNING.usual_intervals / program.mesh.intervals)
+    by_curvature = float(np.clip(OBJECTIVE_SIZE * flattest, *_TUNING.barrier_range))
+    barrier = tolerance * (by_curvature if flattest else _TUNING.linear_barrier)
+    barrier = max(share * barrier * (_TUNING.rough_barrier if rough else 1), _TUNING.gradient_floor)
+    gradients = barrier * (_TUNING.gradients if flattest and not rough else 1)
     if program.path_rows.size or program.end_rows.size:
-        gradients = min(barrier, max(tolerance / 2, _GRADIENT_FLOOR))
-        barrier = max(tolerance / _CONSTRAINED_BARRIER, _BARRIER_FLOOR)
-    exacting = _EXACTING if scheme.logged.any() or scheme.switching.any() else 1
-    rows = share * tolerance * (_ROUGH_ROWS if rough else _ROWS) / exacting
+        gradients = min(barrier, max(tolerance / 2, _TUNING.gradient_floor))
+        barrier = max(tolerance / _TUNING.constrained_divisor, _TUNING.barrier_floor)
+    exacting = _TUNING.exacting if scheme.logged.any() or scheme.switching.any() else 1
+    rows = share * tolerance * (_TUNING.rough_rows if rough else _TUNING.rows) / exacting
     options = {
         "tol": gradients,
         "compl_inf_tol": barrier,
-        "constr_viol_tol": max(rows, _ROW_FLOOR / tightening),
+        "constr_viol_tol": max(rows, _TUNING.row_floor / tightening),
+        "mu_min": min(barrier / _TUNING.undershoot, _TUNING.barrier_floor),
     }
-    options["mu_min"] = min(barrier / _UNDERSHOOT, _BARRIER_FLOOR)
     if preset is Preset.PREDICTED:
-        options["mu_init"] = min(barrier, tolerance) / _HEAD_START
+        options["mu_init"] = min(barrier, tolerance) / _TUNING.head_start
     return options

@@ -121,8 +121,8 @@ class Layout:
         jumping = path.depending_on(model.point.m)
         changes = (self.modes[1:-1] != self.modes[:-2]).any(axis=1) & (jumping & ~path.mixed).any()
         openings = np.append(0, np.searchsorted(mesh.edges, mesh.knots[1:-1][changes]))
-        chosen = model.point.x[np.flatnonzero(model.decided_states).tolist(), :]
-        at_first = path.depending_on(casadi.vcat([path.decisions, chosen]))
+        decided = model.point.x[np.flatnonzero(model.decided_states).tolist(), :]
+        at_first = path.depending_on(casadi.vcat([path.decisions, decided]))
         places, constraints = np.nonzero(of_states & np.where(openings[:, None] == 0, at_first, jumping))
         return openings, (places, constraints)
 
@@ -132,11 +132,11 @@ class Layout:
         A constraint on held controls alone has one row for as long as nothing in it changes.
         """
         mesh, path = self.mesh, model.path
-        chosen = np.flatnonzero(mesh.scheme.enforced)
-        indices = np.zeros((mesh.intervals, mesh.degree, len(chosen)), np.intp)
+        enforced = np.flatnonzero(mesh.scheme.enforced)
+        indices = np.zeros((mesh.intervals, mesh.degree, len(enforced)), np.intp)
         shares, level = np.ones(indices.shape), path.level(model.controls.continuous)
         stretches = np.searchsorted(mesh.knots, mesh.middles)[:, None] * path.depending_on(model.point.m)
-        for column, i in enumerate(chosen):
+        for column, i in enumerate(enforced):
             if level[i]:
                 inputs = np.column_stack([self.controls[:, 0, path.involves[i]], stretches[:, i]])
                 spans = np.append(0, np.cumsum((inputs[1:] != inputs[:-1]).any(axis=1)))

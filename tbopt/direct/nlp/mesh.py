@@ -16,10 +16,9 @@ from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import bernstein_basis, merge, radau, spread
 
 # A piece shorter than this share of the interval beside it is a sliver, which only spoils the conditioning.
-_SLIVER = 0.3
-# As shares of the horizon: a moving break may come this near to another knot, and within the second it shares
-# it.
-NEAREST_BREAK, _SHARED = 1e-7, 3e-7
+_SLIVER_RATIO = 0.3
+# As shares of the horizon: a moving break may come this near to another knot, and within the second joins it.
+NEAREST_BREAK, _SAME_KNOT = 1e-7, 3e-7
 
 
 class Form(Enum):
@@ -40,7 +39,7 @@ class Form(Enum):
 
 
 class Saturation(NamedTuple):
-    """(states,) each. See `adaptation.exhaustion`.
+    """The levels, each (states,), that matter where a state is used up. See `adaptation.exhaustion`.
 
     Attributes:
         poles: The least K among the rates that saturate in the state; infinite if none does.
@@ -81,7 +80,7 @@ class Mesh:
     """Intervals between `edges`.
 
     `knots` are the edges that mean something: both ends, the edges of hold periods, the model's breaks,
-    the corners of limits, and switching times. The optimiser moves those that are `movable`, and the edges
+    the kinks of limits, and switching times. The optimiser moves those that are `movable`, and the edges
     between two knots keep their proportions.
 
     Attributes:
@@ -101,46 +100,39 @@ class Mesh:
 
     @classmethod
     def covering(cls, model: Model, scheme: Scheme, edges: Array, decisions: Array | None = None) -> "Mesh":
-        """A mesh with no switching times, for the `decisions` among some controls, or else for
-        those at rest.
-        """
+        """A mesh on `edges` with the model's knots and no switches, for the `decisions` or those at rest."""
         horizon, decisions = float(edges[-1]), model.controls.rest if decisions is None else decisions
         knots = merge(model.controls.period_edges(horizon), model.break_times(horizon))
         if model.path.in_time and model.duration is not None:
-            # No polynomial follows a limit round a corner.
-            corners = kink_times(model, horizon)
-            knots = merge(
-                knots, corners[apart(knots, corners, _SHARED * horizon)] if model.breaks else corners
-            )
+            # No polynomial follows a limit round a kink.
+            kinks = kink_times(model, horizon)
+            knots = merge(knots, kinks[apart(knots, kinks, _SAME_KNOT * horizon)] if model.breaks else kinks)
         if model.breaks and model.duration is None:
-            knots = np.append(knots[knots < (1 - _SHARED) * horizon], horizon)
+            knots = np.append(knots[knots < (1 - _SAME_KNOT) * horizon], horizon)
         events = np.full(len(knots), -1)
         if model.breaks.moving.any():
-            times, jumps = model.breaks.roots(model.at(0.0, (), decisions, horizon), horizon)
-            times, jumps = (part[np.append(model.breaks.moving, False)[jumps]] for part in (times, jumps))
-            own = apart(knots, times, _SHARED * horizon)
-            order = np.argsort(np.append(knots, times[own]))
-            knots, events = np.append(knots, times[own])[order], np.append(events, jumps[own])[order]
+            times, causes = model.breaks.roots(model.at(0.0, (), decisions, horizon), horizon)
+            moving = np.append(model.breaks.moving, False)[causes]
+            times, causes = times[moving], causes[moving]
+            distinct = apart(knots, times, _SAME_KNOT * horizon)
+            knots, events = np.append(knots, times[distinct]), np.append(events, causes[distinct])
+            order = np.argsort(knots)
+            knots, events = knots[order], events[order]
         movable = ((knots == horizon) & (model.duration is None)) | (events >= 0)
         return cls(scheme, merge(knots, clear_of(edges, knots)), knots, movable, events, decisions)
 
     def following(self, model: Model, policy: Policy) -> "Mesh":
-        """With its knots at the breaks that the decisions and the horizon of `policy` give."""
+        """The mesh with its knots at the breaks that the decisions and the horizon of `policy` give."""
         if not (model.breaks.moving.any() or (model.breaks and model.duration is None)):
             return self
         stretch, ends = policy.horizon / self.horizon, np.array([0.0, policy.horizon])
         edges = self.edges * stretch
-        edges = merge(ends, edges[apart(ends, edges, _SHARED * policy.horizon)])
+        edges = merge(ends, edges[apart(ends, edges, _SAME_KNOT * policy.horizon)])
         mesh = Mesh.covering(model, self.scheme, edges, policy.decisions)
-        mesh = mesh.with_edges(mesh.edges[apart(mesh.knots, mesh.edges, _SHARED * policy.horizon)])
+        mesh = mesh.with_edges(mesh.edges[apart(mesh.knots, mesh.edges, _SAME_KNOT * policy.horizon)])
         switches = self.switches * stretch
-        mesh = mesh.with_switches(switches[apart(mesh.knots, switches, _SHARED * policy.horizon)])
-        return replace(
-            mesh,
-            active_bounds=None
-            if self.active_bounds is None
-            else self.active_bounds[self.interval_of(mesh.middles / stretch)],
-        )
+        mesh = mesh.with_switches(switches[apart(mesh.knots, switches, _SAME_KNOT * policy.horizon)])
+        return replace(mesh, active_bounds=self._active_bounds_at(mesh.middles / stretch))
 
     @property
     def degree(self) -> int:
@@ -179,43 +171,40 @@ class Mesh:
 
     @property
     def event_states(self) -> Indices:
-        """(knots,) the state to which each is anchored; negative for none."""
+        """(knots,) the state whose event each is; negative for none."""
         return -2 - self.events
 
     @property
     def collapsed(self) -> bool:
         """Whether a moving break has come up against another knot."""
         beside = (self.events[:-1] >= 0) | (self.events[1:] >= 0)
-        return bool((beside & (np.diff(self.knots) < _SHARED * self.horizon)).any())
+        return bool((beside & (np.diff(self.knots) < _SAME_KNOT * self.horizon)).any())
 
     def points(self, model: Model, states: Array, controls: Array) -> Point:
         """The model's point at each collocation point."""
-        return model.at(
-            self.times.ravel(), states, controls, self.horizon, np.repeat(self.middles, self.degree)
-        )
+        within = np.repeat(self.middles, self.degree)
+        return model.at(self.times.ravel(), states, controls, self.horizon, within)
 
     def interval_of(self, times: Array) -> Indices:
         return np.searchsorted(self.edges[1:-1], times, "right")
 
+    def _active_bounds_at(self, times: Array) -> Array | None:
+        return None if self.active_bounds is None else self.active_bounds[self.interval_of(times)]
+
     def with_edges(self, edges: Array) -> "Mesh":
-        """Other edges, beside the knots."""
+        """The mesh with other edges beside its knots."""
         edges = merge(self.knots, edges)
-        homes = self.interval_of((edges[:-1] + edges[1:]) / 2)
-        return replace(
-            self, edges=edges, active_bounds=None if self.active_bounds is None else self.active_bounds[homes]
-        )
+        return replace(self, edges=edges, active_bounds=self._active_bounds_at((edges[:-1] + edges[1:]) / 2))
 
     def with_switches(self, switches: Array) -> "Mesh":
-        """Other switching times. The present ones stay as plain edges, and all active_bounds go."""
-        return replace(self, active_bounds=None)._with_movable(
-            np.isin(self.knots, self.switches), switches, -1
-        )
+        """The mesh with other switching times and no active bounds. The present times stay as plain edges."""
+        freed = replace(self, active_bounds=None)
+        return freed._with_movable(np.isin(self.knots, self.switches), switches, -1)
 
-    def with_state_events(self, anchors: Mapping[float, int]) -> "Mesh":
-        """Other anchors, each time with its state. The present ones stay as plain edges."""
-        return self._with_movable(
-            self.event_states >= 0, np.array([*anchors]), -2 - np.array([*anchors.values()], int)
-        )
+    def with_state_events(self, states: Mapping[float, int]) -> "Mesh":
+        """The mesh with other state events, given as `states` by time. The present ones stay as edges."""
+        events = -2 - np.array([*states.values()], int)
+        return self._with_movable(self.event_states >= 0, np.array([*states]), events)
 
     def _with_movable(self, dropped: Mask, times: Array, new_events: Indices | int) -> "Mesh":
         knots = merge(self.knots[~dropped], times)
@@ -238,4 +227,4 @@ def clear_of(edges: Array, times: Array) -> Array:
     distance = np.minimum(np.abs(times[after] - edges), np.abs(times[np.maximum(after - 1, 0)] - edges))
     widths = np.diff(edges)
     narrower = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
-    return np.asarray(edges[distance > _SLIVER * narrower])
+    return np.asarray(edges[distance > _SLIVER_RATIO * narrower])

@@ -27,12 +27,12 @@ from tbopt.trajectory.nodes import bernstein_basis, chebyshev, gauss, merge, spr
 _BEND_OF_SLOPE = 0.3
 # ...or, where they would become atoms, which are costlier than steps, this share of their size.
 _BEND_OF_SIZE = 0.2
-# Below this share of a constraint's whole price, an interval's multipliers are the barrier's noise.
-_NOISE = 1e-9
+# Below this share of a constraint's whole mass, an interval's multipliers are the barrier's noise.
+_BARRIER_NOISE = 1e-9
 # The share of the horizon that stands for a single moment.
-_MOMENT = 1e-9
+_MOMENT_SHARE = 1e-9
 # Extrapolating an edge's multiplier from inside its intervals may be off by `_BEND_OF_SIZE` over this.
-_CLOSER = 10
+_EDGE_DIVISOR = 10
 
 
 def to_rows(model: Model, mesh: Mesh, measure: Measure) -> Array:
@@ -62,7 +62,7 @@ def to_measure(model: Model, mesh: Mesh, rows: Array) -> Measure:
     mixed, signed = model.path.mixed, model.path.equal
     shared, rough_states = _edges_shared_out(rows)
     rough = np.where(mixed, _bends(rows) > _BEND_OF_SLOPE * _largest_difference(rows, 1), rough_states)
-    rough &= ~signed & (np.abs(rows).sum(axis=1) > _NOISE * np.abs(rows).sum(axis=(0, 1)))
+    rough &= ~signed & (np.abs(rows).sum(axis=1) > _BARRIER_NOISE * np.abs(rows).sum(axis=(0, 1)))
 
     nodes = chebyshev(degree)
     densities = np.where(mixed, _density(rows, nodes), _density(shared, nodes))
@@ -73,19 +73,19 @@ def to_measure(model: Model, mesh: Mesh, rows: Array) -> Measure:
     firsts = np.cumsum(parts) - parts
     intervals, constraints = np.nonzero(rough)
     pieces, columns = firsts[intervals, None] + np.arange(degree), constraints[:, None]
-    own = rows[intervals, :, constraints]
-    density.coefficients[pieces, 0, columns] = own * mixed[columns] * degree / widths[intervals, 0]
+    rough_rows = rows[intervals, :, constraints]
+    density.coefficients[pieces, 0, columns] = rough_rows * mixed[columns] * degree / widths[intervals, 0]
     atoms = np.zeros((len(density.edges), len(model.path)))
-    atoms[pieces[:, 1:], columns] = own[:, :-1]
+    atoms[pieces[:, 1:], columns] = rough_rows[:, :-1]
     # What neither neighbour's density has taken of an edge's multiplier is an atom there.
     taken = shared * ~rough[:, None]
     left_over = rows[:, -1] - taken[:, -1] - np.vstack([taken[1:, 0], np.zeros(len(model.path))])
     atoms[firsts + parts] = np.where(signed, left_over, np.maximum(left_over, 0.0))
     measure = Measure(density, atoms * ~mixed)
-    chosen = (mixed & ~model.path.involving(model.controls.continuous))[constraints]
-    if degree == 1 or not chosen.any():
+    held_only = (mixed & ~model.path.involving(model.controls.continuous))[constraints]
+    if degree == 1 or not held_only.any():
         return measure
-    return _in_moments(measure, pieces[chosen], columns[chosen])
+    return _in_moments(measure, pieces[held_only], columns[held_only])
 
 
 def _in_moments(measure: Measure, pieces: Indices, columns: Indices) -> Measure:
@@ -93,14 +93,14 @@ def _in_moments(measure: Measure, pieces: Indices, columns: Indices) -> Measure:
 
     A held control cannot follow a limit. It meets it for a moment, mostly as a period begins or ends.
     """
-    old, widths = measure.edges, np.diff(measure.edges)[pieces]
-    lengths = np.minimum(_MOMENT * old[-1], widths / 2)
-    starts = old[pieces] + np.linspace(0, 1, pieces.shape[1]) * (widths - lengths)
-    edges = merge(old, np.append(starts, starts + lengths))
+    old_edges, widths = measure.edges, np.diff(measure.edges)[pieces]
+    lengths = np.minimum(_MOMENT_SHARE * old_edges[-1], widths / 2)
+    starts = old_edges[pieces] + np.linspace(0, 1, pieces.shape[1]) * (widths - lengths)
+    edges = merge(old_edges, np.append(starts, starts + lengths))
     masses = measure.density.coefficients[pieces, 0, columns] * widths
     measure.density.coefficients[pieces, 0, columns] = 0.0
     density, atoms = measure.density.split(edges), np.zeros((len(edges), measure.atoms.shape[1]))
-    atoms[np.searchsorted(edges, old)] = measure.atoms
+    atoms[np.searchsorted(edges, old_edges)] = measure.atoms
     moments = density.piece_of(starts + lengths / 2)
     density.coefficients[moments, 0, columns] = masses / np.diff(edges)[moments]
     return Measure(density, atoms)
@@ -123,10 +123,10 @@ def _edges_shared_out(rows: Array) -> tuple[Array, Mask]:
     for _ in range(2):
         claimed = ends * ~rough + np.vstack([(starts * ~rough)[1:], np.zeros(rows.shape[2])])
         left_over = rows[:, -1] - claimed
-        overdrawn = left_over < -_BEND_OF_SIZE * claimed / _CLOSER
+        overdrawn = left_over < -_BEND_OF_SIZE * claimed / _EDGE_DIVISOR
         rough = rough | overdrawn | np.vstack([np.zeros(rows.shape[2], bool), overdrawn[:-1]])
     # A small remainder is only the extrapolation's error, and goes into the density.
-    shared[:, -1] += np.where(np.abs(left_over) <= _BEND_OF_SIZE * claimed / _CLOSER, left_over, 0.0)
+    shared[:, -1] += np.where(np.abs(left_over) <= _BEND_OF_SIZE * claimed / _EDGE_DIVISOR, left_over, 0.0)
     return shared, rough
 
 

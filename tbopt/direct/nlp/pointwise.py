@@ -16,7 +16,7 @@ from tbopt.common.arrays import Mask
 from tbopt.model import Model
 
 # A formula with more variables than this is differentiated backwards, apart from the others.
-_WIDE = 100
+_WIDE_FORMULA = 100
 
 
 class Pointwise:
@@ -32,7 +32,7 @@ class Pointwise:
         by = variables[:varying]
         # CasADi differentiates either forwards or backwards. A control is in all rates, and a cost has all
         # states, so either way would take a pass for each state unless the two are taken apart.
-        wide = np.bincount(casadi.jacobian_sparsity(values, by).row(), minlength=self.outputs) > _WIDE
+        wide = np.bincount(casadi.jacobian_sparsity(values, by).row(), minlength=self.outputs) > _WIDE_FORMULA
         jacobian = _jacobian(values, by, wide) if wide.any() else casadi.jacobian(values, by)
         hessian = casadi.jacobian(casadi.gradient(casadi.dot(weights, values), by), by, {"symmetric": True})
         jacobian.resize(self.outputs, self.inputs)
@@ -45,22 +45,21 @@ class Pointwise:
 
 
 def _jacobian(values: Any, by: Any, wide: Mask) -> Any:
-    parts = [np.flatnonzero(own).tolist() for own in (~wide, wide)]
+    parts = [np.flatnonzero(chosen).tolist() for chosen in (~wide, wide)]
     stacked = casadi.vcat([casadi.jacobian(values[rows, :], by) for rows in parts])
     return stacked[np.argsort(parts[0] + parts[1]).tolist(), :]
 
 
 def at_collocation_point(model: Model, logged: Mask, *, moving: bool) -> Pointwise:
-    """Of (states, controls, time, length, horizon, modes): dynamics, integrands, path excesses, cost.
+    """The dynamics, integrands, path excesses and running cost at a collocation point.
 
-    The modes are constants, and so are the three before them unless the mesh is `moving`.
+    Its variables are the states, controls, time, length, horizon and modes. The modes are constants, and so
+    are the three before them unless the mesh is `moving`.
     """
 
     def build() -> Pointwise:
-        length = casadi.SX.sym("length")
-        variables = casadi.vcat(
-            [model.point.x, model.point.u, model.point.t, length, model.point.T, model.point.m]
-        )
+        point, length = model.point, casadi.SX.sym("length")
+        variables = casadi.vcat([point.x, point.u, point.t, length, point.T, point.m])
         dynamics, indices = casadi.SX(model.dynamics), np.flatnonzero(logged).tolist()
         if indices:
             dynamics[indices] /= model.point.x[indices]
@@ -73,7 +72,7 @@ def at_collocation_point(model: Model, logged: Mask, *, moving: bool) -> Pointwi
 
 
 def at_end(model: Model, logged: Mask) -> Pointwise:
-    """Of (final states, integrals, horizon, decisions, modes): the end excesses and the terminal cost."""
+    """The end excesses and the terminal cost, of (final states, integrals, horizon, decisions, modes)."""
 
     def build() -> Pointwise:
         variables = casadi.vcat([model.point.x, model.q, model.point.T, model.end.decisions, model.point.m])
@@ -84,9 +83,7 @@ def at_end(model: Model, logged: Mask) -> Pointwise:
 
 
 def at_start(model: Model, logged: Mask) -> Pointwise:
-    """Of (initial states, decisions, horizon): by how much the states that follow decisions exceed
-    their formulas.
-    """
+    """The residuals of the initial states that follow decisions, of (those states, decisions, horizon)."""
 
     def build() -> Pointwise:
         states = model.point.x[np.flatnonzero(model.decided_states).tolist()]
@@ -98,7 +95,7 @@ def at_start(model: Model, logged: Mask) -> Pointwise:
 
 
 def at_knot(model: Model) -> Pointwise:
-    """Of (time, decisions, horizon, modes): the arguments of the steps that move with decisions."""
+    """The arguments of the steps that move with decisions, of (time, decisions, horizon, modes)."""
 
     def build() -> Pointwise:
         point = model.breaks.point
@@ -110,7 +107,7 @@ def at_knot(model: Model) -> Pointwise:
 
 
 def square(model: Model) -> Pointwise:
-    """Of one variable: its square."""
+    """The square of one variable."""
     value = casadi.SX.sym("value")
     return model.cached("square", lambda: Pointwise("square", value, model.point.p, value**2, 1))
 

@@ -20,11 +20,11 @@ from tbopt.trajectory.nodes import chebyshev, radau
 # No control is moved further off its bound than this share of its size.
 _FARTHEST_PUSH = 0.03
 # Where a guess has no positive value for a compartment, it gets this share of its neighbours'.
-_ROUNDING = 1e-15
+_LEAST_SHARE = 1e-15
 # In the program's units: a control this near to a bound is on it, and no slack is less than the second.
 _ON_A_BOUND, _LEAST_SLACK = 1e-9, 1e-12
 # An infinite curvature, as of a root at 0, is replaced by this one.
-_STEEPEST = 1e200
+_LARGEST_CURVATURE = 1e200
 
 
 def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: float) -> Iterate:
@@ -43,46 +43,43 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     variables[program.movable] = mesh.knots[mesh.movable] / program.time_unit
     initial = np.nan_to_num(program.initial(model, mesh.decisions), neginf=np.log(TINY))
     variables[program.starts] = (initial / program.initial_units)[model.decided_states]
-    rows, pressures = np.zeros(program.rows), np.zeros(program.variables)
+    rows, of_bounds = np.zeros(program.rows), np.zeros(program.variables)
     if not guess.has_costates:
-        return Iterate(variables, rows, pressures)
+        return Iterate(variables, rows, of_bounds)
 
     costates, measure = guess.costates(times), guess.path_measure(model)
-    prices = end_gradient(
-        model, model.at_end(states[-1], controls[-1], horizon), guess.integrals, guess.end_multipliers
-    ).prices
+    ending = model.at_end(states[-1], controls[-1], horizon)
+    of_integrals = end_gradient(model, ending, guess.integrals, guess.end_multipliers).prices
     of_unknowns = (costates * np.where(scheme.logged, states, 1.0)).reshape(shape)
     rows[program.defect_rows] = of_unknowns * scales.states[:, None] * radau(mesh.degree)[1][:, None]
     if scheme.enforced.any():
-        np.add.at(
-            rows, program.path_rows, (to_rows(model, mesh, measure) * scales.path)[:, :, scheme.enforced]
-        )
-    rows[program.integral_rows] = prices * scales.integrals
+        of_paths = to_rows(model, mesh, measure) * scales.path
+        np.add.at(rows, program.path_rows, of_paths[:, :, scheme.enforced])
+    rows[program.integral_rows] = of_integrals * scales.integrals
     rows[program.end_rows] = guess.end_multipliers * scales.end
 
-    multipliers = np.hstack([measure.density(times, from_left=True), np.tile(prices, (len(times), 1))])
+    multipliers = np.hstack([measure.density(times, from_left=True), np.tile(of_integrals, (len(times), 1))])
     point = mesh.points(model, states, controls)
     _, slopes, curvatures = Hamiltonian.of(model).by_control(*point, costates, multipliers)
     slopes = np.where(np.isfinite(slopes), slopes, 0.0) * scales.controls
-    curvatures = np.clip(curvatures, 0.0, _STEEPEST) * scales.controls**2
+    curvatures = np.clip(curvatures, 0.0, _LARGEST_CURVATURE) * scales.controls**2
     weights = program.objective_factor * mesh.weights[:, :, None]
-    own = slice(int(program.controls.min()), int(program.controls.max()) + 1)
-    slopes, curvatures = (
-        program.onto_controls(a.reshape(shape) * weights)[own] for a in (slopes, curvatures)
-    )
-    low, high = (bound[own] for bound in program.control_bounds(*model.controls.bounds, 0.0))
+    span = slice(int(program.controls.min()), int(program.controls.max()) + 1)
+    slopes = program.onto_controls(slopes.reshape(shape) * weights)[span]
+    curvatures = program.onto_controls(curvatures.reshape(shape) * weights)[span]
+    low, high = (bound[span] for bound in program.control_bounds(*model.controls.bounds, 0.0))
     decisions = variables[program.decisions]
-    variables[own], pressures[own] = _centred(variables[own], slopes, curvatures, low, high, barrier)
+    variables[span], of_bounds[span] = _centred(variables[span], slopes, curvatures, low, high, barrier)
     # H alone does not tell the slope by a decision, and the knots were placed for these values.
     variables[program.decisions] = decisions
-    return Iterate(variables, program.objective_factor * rows, pressures)
+    return Iterate(variables, program.objective_factor * rows, of_bounds)
 
 
 def _logarithm(curve: Piecewise, columns: Mask) -> Piecewise:
     """The logarithms of some columns. Between its nodes, a polynomial for a fast decay can be negative."""
     nodes = chebyshev(max(curve.degree, 1))
     values = curve.at_nodes(nodes)[:, :, columns]
-    least = _ROUNDING * np.abs(values).max(axis=1, keepdims=True) + TINY
+    least = _LEAST_SHARE * np.abs(values).max(axis=1, keepdims=True) + TINY
     return Piecewise.through(curve.edges, nodes, np.log(np.maximum(values, least)))
 
 
@@ -112,6 +109,6 @@ def _centred(
     slack = np.where(push > 0, 2 * barrier / (root + push), (root - push) / (2 * curvatures))
     slack = np.where(np.isfinite(slack), np.minimum(slack, room + _FARTHEST_PUSH), room)
     usable = np.isfinite(bound) & (low < high)
-    pressures = -side * barrier / np.maximum(slack, _LEAST_SLACK)
+    of_bounds = -side * barrier / np.maximum(slack, _LEAST_SLACK)
     centred = np.where(usable, bound + side * slack, np.clip(values, low, high))
-    return centred, np.where(usable & (slack > 0), pressures, 0.0)
+    return centred, np.where(usable & (slack > 0), of_bounds, 0.0)

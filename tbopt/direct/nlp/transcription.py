@@ -7,7 +7,7 @@ With the dynamics f, the integrals q and the constraints' excesses of `model.mod
 
     minimise    sum over intervals of h * sum_i w_i * running(X_i, U_i)  +  terminal(X at T, q)
     subject to  h * f(X_i, U_i) - sum_j D_ij * X_j = 0      the defect rows
-                Bernstein coefficients of the excess <= 0   the path rows (see `bernstein`), or = 0
+                Bernstein coefficients of the excess <= 0   the path rows (see `trajectory.nodes`), or = 0
                 quadrature of each integrand - q = 0        the integral rows
                 end excess(X at T, q) <= 0                  the end rows, or = 0
 
@@ -15,7 +15,7 @@ Where all is smooth, the states at the intervals' ends have an error of order h^
 Biegler (2008) give the rates at which the optimum converges. These parts come in where they apply:
 
     logarithms      a state of `Scheme.logged` enters through its logarithm (see `pointwise`)
-    damping         a small cost against chattering (see `damping`)
+    damping         a small cost against chattering (see `scaling`)
     exhaustion      bounds on states whose rates saturate (see `adaptation.exhaustion`)
     stretch rows    movable knots keep their order
     opening rows    excess <= 0 just after a break, and at t = 0 (see `layout`)
@@ -82,9 +82,9 @@ class Transcription(Layout):
     def control_bounds(self, lower: Array, upper: Array, unset: float) -> tuple[Array, Array]:
         """The variables' bounds where the controls have these; the others get `-unset` and `unset`."""
         low, high = np.full(self.variables, -unset), np.full(self.variables, unset)
-        pins = 0.0 if self.mesh.active_bounds is None else self.mesh.active_bounds[:, None]
-        low[self.controls] = np.where(pins > 0, upper, lower) / self.scales.controls
-        high[self.controls] = np.where(pins < 0, lower, upper) / self.scales.controls
+        active = 0.0 if self.mesh.active_bounds is None else self.mesh.active_bounds[:, None]
+        low[self.controls] = np.where(active > 0, upper, lower) / self.scales.controls
+        high[self.controls] = np.where(active < 0, lower, upper) / self.scales.controls
         return low, high
 
     def bounds(self, model: Model) -> tuple[Array, Array, Array, Array]:
@@ -102,9 +102,8 @@ class Transcription(Layout):
             shortest, longest = np.array(model.durations) / self.time_unit
             # The modes hold only until the next break.
             breaks = model.break_times(model.durations[1]) / self.time_unit
-            longest = breaks[breaks > self.mesh.knots[-2] / self.time_unit + NEAREST_BREAK].min(
-                initial=longest
-            )
+            later = breaks[breaks > self.mesh.knots[-2] / self.time_unit + NEAREST_BREAK]
+            longest = later.min(initial=longest)
             low[self.movable[-1]], high[self.movable[-1]] = max(shortest, _SHORTEST_HORIZON), longest
         row_low, row_high = np.zeros(self.rows), np.zeros(self.rows)
         row_low[self.path_rows] = np.where(model.path.equal[self.mesh.scheme.enforced], 0.0, -np.inf)
@@ -143,9 +142,8 @@ class Transcription(Layout):
         points = mesh.intervals * mesh.degree
         count, parts = points + len(self.openings), np.cumsum([model.nx, model.nq, len(model.path)])
         outputs = np.split(Numbering().take(count, function.outputs), parts, axis=1)
-        slopes, integrands, excess, cost = (
-            o[:points].reshape(mesh.intervals, mesh.degree, -1) for o in outputs
-        )
+        shape = mesh.intervals, mesh.degree, -1
+        slopes, integrands, excess, cost = (part[:points].reshape(shape) for part in outputs)
         at_starts, at_openings = np.roll(excess[:, -1], 1, axis=0), outputs[2][points:]
         at_starts[self.openings] = at_openings
         excess = np.concatenate([at_starts[:, None], excess], axis=1)[:, None, :, enforced]
@@ -158,7 +156,7 @@ class Transcription(Layout):
         scatter.add(self.opening_rows, at_openings[self.opened], 1 / scales.path[self.opened[1]])
         scatter.add(self.rows, cost, weights * self.objective_factor)
         gather, places = Entries(), Numbering().take(count, function.inputs)
-        self._point_inputs(model, places[:points].reshape(mesh.intervals, mesh.degree, -1), gather)
+        self._point_inputs(model, places[:points].reshape(shape), gather)
         self._opening_inputs(model, places[points:], gather)
         return Block(function, count, gather, scatter)
 
@@ -166,9 +164,8 @@ class Transcription(Layout):
         mesh, scales, knots, units = self.mesh, self.scales, self.knot_columns, self.knot_units
         states, controls, time, length, horizon, modes = _parts_of_a_point(model, inputs)
         gather.add(states, self.states, scales.states[:, None])
-        gather.add(
-            controls[:, :, None], self.controls[:, None], np.moveaxis(self.bases, 0, 2) * scales.controls
-        )
+        bases = np.moveaxis(self.bases, 0, 2) * scales.controls
+        gather.add(controls[:, :, None], self.controls[:, None], bases)
         # A point's time and its interval's length follow from the two knots around it.
         left = np.searchsorted(mesh.knots, mesh.middles)[:, None] - 1
         spans = np.diff(mesh.knots)[left]
@@ -181,13 +178,11 @@ class Transcription(Layout):
         gather.add(modes, self.mode_columns[left], 1.0)
 
     def _opening_inputs(self, model: Model, inputs: Indices, gather: Entries) -> None:
-        """Only constraints on states are read there, so the controls but the decisions stay 0."""
+        """Gather the openings' inputs. Only limits on states are read, so controls but decisions stay 0."""
         states, controls, time, _, horizon, modes = _parts_of_a_point(model, inputs)
         columns, units = self._interval_starts()
-        knots, decided = (
-            np.searchsorted(self.mesh.knots, self.mesh.edges[self.openings]),
-            model.controls.decided,
-        )
+        knots = np.searchsorted(self.mesh.knots, self.mesh.edges[self.openings])
+        decided = model.controls.decided
         gather.add(states, columns[self.openings], units[self.openings])
         gather.add(controls[:, decided], self.decisions, self.scales.controls[decided])
         gather.add(time[1:, 0], self.knot_columns[knots[1:]], self.knot_units[knots[1:]])
@@ -211,7 +206,7 @@ class Transcription(Layout):
         return Block(function, 1, gather, scatter)
 
     def _damping_block(self, model: Model) -> Block:
-        """A cost on the square of each switching control's leading coefficient. `damping` says why."""
+        """A cost on the square of each switching control's leading coefficient. `scaling` says why."""
         intervals, controls = np.nonzero(self.scales.damping)
         places, gather, scatter = np.arange(len(intervals)), Entries(), Entries()
         # The leading coefficient of a polynomial is the highest difference of its Bernstein coefficients.
@@ -221,6 +216,7 @@ class Transcription(Layout):
         return Block(square(model), len(places), gather, scatter)
 
     def _linear_terms(self, model: Model) -> Entries:
+        """The matrix L of `assembly`: the polynomials' slopes, and all else that is linear in the rows."""
         mesh, units = self.mesh, self.scales.states
         slopes = _differentiation(mesh.degree)
         linear = Entries()
@@ -255,9 +251,8 @@ def _hulls(model: Model, degree: int) -> Array:
     # The first coefficient is left out, being the last one of the interval before.
     of_states = bernstein_coefficients(np.append(0.0, nodes))[1:]
     hulls = np.where(model.path.mixed, mixed[..., None], of_states[..., None])
-    return np.where(
-        model.path.level(model.controls.continuous), np.eye(degree, degree + 1, 1)[..., None], hulls
-    )
+    level = model.path.level(model.controls.continuous)
+    return np.where(level, np.eye(degree, degree + 1, 1)[..., None], hulls)
 
 
 @cache

@@ -52,12 +52,12 @@ def always_eliminate(monkeypatch):
 
 @pytest.mark.parametrize("dense", [0.0, 1.0], ids=["dense factors", "sparse factors"])
 @pytest.mark.parametrize("given", PROBLEMS.values(), ids=PROBLEMS)
-def test_the_optimum_and_its_prices_are_those_of_the_whole_program(monkeypatch, runs, given, dense):
+def test_the_optimum_and_its_multipliers_are_those_of_the_whole_program(monkeypatch, runs, given, dense):
     expected = tbopt.solve(given, price_hold=False)
     assert not any(eliminated for eliminated, _ in runs)
     runs.clear()
     always_eliminate(monkeypatch)
-    monkeypatch.setattr(elimination, "_DENSE", dense)
+    monkeypatch.setattr(elimination, "_DENSE_SHARE", dense)
     solution = tbopt.solve(given, price_hold=False)
     assert set(runs) == {(True, True)}
     assert solution.objective == pytest.approx(expected.objective, rel=1e-7)
@@ -94,7 +94,7 @@ def test_sensitivities_and_scans_go_on_from_its_optimum(monkeypatch):
 
     objectives, derivatives = studied()
     always_eliminate(monkeypatch)
-    ours = studied()
-    assert ours[0] == pytest.approx(objectives, rel=1e-7)
-    assert ours[1]["objective"] == pytest.approx(derivatives["objective"], rel=1e-5)
-    assert ours[1]["outputs"] == pytest.approx(derivatives["outputs"], rel=1e-4)
+    eliminated = studied()
+    assert eliminated[0] == pytest.approx(objectives, rel=1e-7)
+    assert eliminated[1]["objective"] == pytest.approx(derivatives["objective"], rel=1e-5)
+    assert eliminated[1]["outputs"] == pytest.approx(derivatives["outputs"], rel=1e-4)
