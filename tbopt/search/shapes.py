@@ -151,15 +151,15 @@ def along_decisions(box: ControlBox, grid: StepGrid, best: TrialPolicy, decided:
 
     A decision such as a start day can have a basin in each season, so these lie much closer than the levels.
     """
-    chosen = np.flatnonzero(decided & (box.low < box.high))
-    places, low, high = grid.places[chosen, 0], box.low[chosen], box.high[chosen]
-    count = min(len(chosen), _TUNING.most_singled_out)
+    decisions = np.flatnonzero(decided & (box.low < box.high))
+    places, low, high = grid.places[decisions, 0], box.low[decisions], box.high[decisions]
+    count = min(len(decisions), _TUNING.most_singled_out)
     singly = np.tile(best.variables, (count, _TUNING.along_a_decision, 1))
     even = np.linspace(low, high, _TUNING.along_a_decision)
     for i, policies in enumerate(singly):
         policies[:, places[i]] = even[:, i]
-    jointly = np.tile(best.variables, (_TUNING.joint_decisions if len(chosen) > 1 else 0, 1))
-    jointly[:, places] = np.random.default_rng(0).uniform(low, high, (len(jointly), len(chosen)))
+    jointly = np.tile(best.variables, (_TUNING.joint_decisions if len(decisions) > 1 else 0, 1))
+    jointly[:, places] = np.random.default_rng(0).uniform(low, high, (len(jointly), len(decisions)))
     return np.vstack([*singly, jointly])
 
 

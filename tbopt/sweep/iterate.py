@@ -98,11 +98,11 @@ class Sweep:
         return np.asarray(np.clip(corners + unsettled, lower, upper))
 
     def relative_change(self, before: "Sweep") -> float:
-        now, then = (
+        new, old = (
             np.concatenate([sweep.controls, sweep.states.values, sweep.costates.values], axis=2)
             for sweep in (self, before)
         )
-        return float((np.abs(now - then).sum(axis=(0, 1)) / (np.abs(now).sum(axis=(0, 1)) + TINY)).max())
+        return float((np.abs(new - old).sum(axis=(0, 1)) / (np.abs(new).sum(axis=(0, 1)) + TINY)).max())
 
     def controls_on(self, grid: Grid) -> Array:
         """The controls on a finer grid, with their corners kept sharp."""

@@ -38,7 +38,7 @@ _SLIVER_SHARE = 1e-3
 
 
 def first_grid(model: Model, steps: int | None) -> Grid:
-    """Equal steps, cut again wherever a hold period ends."""
+    """Equal steps, cut again at the hold periods and the breaks, and without `steps` around pulses too."""
     horizon = model.durations[1]
     count = steps or (_FIRST_STEPS_IF_FORCED if model.forced else _FIRST_STEPS)
     periods = np.concatenate([model.controls.hold_edges(j, horizon) for j in range(model.nu)])

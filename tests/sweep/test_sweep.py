@@ -181,11 +181,11 @@ AGAINST_DIRECT = {
 @pytest.mark.parametrize("case", AGAINST_DIRECT)
 def test_agrees_with_the_direct_method(case):
     problem = epidemic(**AGAINST_DIRECT[case])
-    ours, theirs = (tbopt.solve(problem, method=method) for method in ("sweep", "direct"))
+    actual, expected = (tbopt.solve(problem, method=method) for method in ("sweep", "direct"))
     times = np.linspace(0.01, 19.99, 400)
-    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
+    assert actual.objective == pytest.approx(expected.objective, rel=1e-6)
     for name, control in problem.controls.items():
-        gap = np.sqrt(np.mean((ours.at(times)[name] - theirs.at(times)[name]) ** 2))
+        gap = np.sqrt(np.mean((actual.at(times)[name] - expected.at(times)[name]) ** 2))
         assert gap < 0.005 * (control.upper - control.lower)
 
 

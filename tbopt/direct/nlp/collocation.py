@@ -167,14 +167,14 @@ def _moved_mesh(model: Model, program: Transcription, variables: Array, decision
 
 def _onto_bounds(model: Model, program: Transcription, iterate: Iterate, tolerance: float) -> Array:
     """The variables, with each control that only the barrier keeps off its bound put on it."""
-    chosen = ~program.mesh.scheme.in_form(model, Form.NODAL)
-    columns = program.controls[:, :, chosen]
+    not_nodal = ~program.mesh.scheme.in_form(model, Form.NODAL)
+    columns = program.controls[:, :, not_nodal]
     variables, multipliers = iterate.variables.copy(), iterate.bound_multipliers[columns]
     low, high = (bounds[columns] for bounds in program.control_bounds(*model.controls.bounds, 0.0))
     bound = np.where(multipliers < 0, low, high)
     slack = np.abs(variables[columns] - bound)
     shares = program.mesh.widths[:, None, None] / program.time_unit
-    mean_change = slack * np.where(model.controls.continuous[chosen], shares, _HELD_SHARE)
+    mean_change = slack * np.where(model.controls.continuous[not_nodal], shares, _HELD_SHARE)
     allowed = tolerance / (_CONSTRAINED_BOUND_MARGIN if model.constrained else _BOUND_MARGIN)
     active = (slack < np.abs(multipliers)) & (mean_change < allowed)
     variables[columns] = np.where(active, bound, variables[columns])

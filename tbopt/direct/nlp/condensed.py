@@ -179,10 +179,10 @@ class Condensed:
         self._gradient(free), self._jacobian(free)
         now, hessian = self._slopes, None
         if self._last is not None:
-            then, slopes, hessian = self._last
+            last_free, slopes, hessian = self._last
             change = weight * (now["gradient"] - slopes["gradient"])
             change += of_rows @ (now["jacobian"] - slopes["jacobian"])
-            miss = np.linalg.norm(change - hessian @ (free - then))
+            miss = np.linalg.norm(change - hessian @ (free - last_free))
             if not miss <= _STALE_HESSIAN * np.linalg.norm(change):
                 hessian = None
         if hessian is None:
@@ -240,9 +240,9 @@ class _Callback(casadi.Callback):  # type: ignore[misc]
         return True
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        free, _, *others = (np.zeros(0) if buffer is None else np.frombuffer(buffer) for buffer in arguments)
+        free, _, *rest = (np.zeros(0) if buffer is None else np.frombuffer(buffer) for buffer in arguments)
         try:
-            values: Sequence[Array | float] = self._function(free, *others)
+            values: Sequence[Array | float] = self._function(free, *rest)
         except EliminationError:
             values = [np.nan] * len(results)
         for result, value in zip(results, values, strict=True):

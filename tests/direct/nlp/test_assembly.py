@@ -72,11 +72,11 @@ def test_assembled_derivatives_equal_those_of_the_whole_program(features):
     ]
     expected = casadi.Function("whole", [w], whole)(variables)
 
-    own = program.functions.derivatives
+    derivatives = program.functions.derivatives
     assembled = [
-        own["grad_f"](variables, constants)[1],
-        own["jac_g"](variables, constants)[1],
-        own["hess_lag"](variables, constants, weight, multipliers),
+        derivatives["grad_f"](variables, constants)[1],
+        derivatives["jac_g"](variables, constants)[1],
+        derivatives["hess_lag"](variables, constants, weight, multipliers),
     ]
     for found, wanted in zip(assembled, expected, strict=True):
         largest = np.abs(wanted.full()).max()
