@@ -5,7 +5,7 @@ steps over the pole, or cannot move the corner out of the short intervals that r
 
 - keeps the state above -K/2, and
 - has a movable knot at which the state is fixed at the level of the corner. The short intervals around that
-  anchor then move with the corner, as they do with a switch of a control.
+  event knot then move with the corner, as they do with a switch of a control.
 
 Neither binds at a true solution, and the checks know of neither. The levels are found by probing the
 Jacobian with one state at a time between its peak and 0. The rules are our own.
@@ -31,14 +31,14 @@ _SHARES = np.append(np.geomspace(0.1, 1e-11, 31), 0.0)
 _SATURATED = 0.25
 # Each state takes a Jacobian for each share, so models with more are not probed.
 _MOST_STATES = 40
-# A corner needs an anchor if the state comes from this many times its level, and turns within this share of
-# the horizon.
+# A corner needs an event knot if the state comes from this many times its level, and turns within this share
+# of the horizon.
 _FROM_ABOVE, _SHARP = 10, 1e-2
-# The edges around an anchor, in units of the time that the corner takes.
+# The edges around an event knot, in units of the time that the corner takes.
 _AROUND = np.concatenate([-(4.0 ** np.arange(12, -1, -1)), [0.5, 1.0, 1.5], 2 * 4.0 ** np.arange(12)])
-# The tolerance of the run that places an anchor, and the resolution of its curve.
+# The tolerance of the run that places an event knot, and the resolution of its curve.
 _TOLERANCE, _RESOLUTION = 1e-7, 1e-8
-# An anchor cannot pass another knot, and is given up within this many corners of one that is fixed.
+# An event knot cannot pass another knot, and is given up within this many corners of one that is fixed.
 _BLOCKED = 0.5
 
 
@@ -67,13 +67,13 @@ def saturation(model: Model, guess: Candidate) -> Saturation | None:
     return Saturation(poles, corners) if np.isfinite(poles).any() else None
 
 
-def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
-    """Put an anchor at each sharp corner of the guess. A new one needs states that resolve its corner."""
+def with_event_knots(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
+    """Put an event knot at each sharp corner of the guess. A new one needs states that resolve it."""
     if mesh.scheme.saturation is None:
         return mesh, guess
     candidate, levels = guess.candidate, mesh.scheme.saturation.corners
     corners = _corners(model, mesh, candidate, levels)
-    if any(_anchor_of(mesh, *corner) is None for corner in corners):
+    if any(_event_knot(mesh, *corner) is None for corner in corners):
         try:
             run = integrate(
                 model, candidate.policy, tolerance=_TOLERANCE, resolution=_RESOLUTION, digits=False
@@ -82,15 +82,15 @@ def anchored(model: Model, mesh: Mesh, guess: Guess) -> tuple[Mesh, Guess]:
             return mesh, guess
         guess = replace(guess, candidate=replace(candidate, states=run.states))
         corners, mesh = _corners(model, mesh, guess.candidate, levels), mesh.with_state_events({})
-    anchors = {}
+    events = {}
     for state, time, length in corners:
-        if (existing := _anchor_of(mesh, state, time, length)) is None:
+        if (existing := _event_knot(mesh, state, time, length)) is None:
             around = time + length * _AROUND
             around = around[np.abs(around - time) < mesh.widths[mesh.interval_of(around)]]
             around = np.sort(np.append(around[(around > 0) & (around < mesh.horizon)], time))
             mesh = mesh.with_edges(np.append(clear_of(mesh.edges, around), around))
-        anchors[existing or time] = state
-    return mesh.with_state_events(anchors), guess
+        events[existing or time] = state
+    return mesh.with_state_events(events), guess
 
 
 def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> list[tuple[int, float, float]]:
@@ -99,11 +99,9 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
     for i in np.flatnonzero(np.isfinite(levels) & ~mesh.scheme.logged).tolist():
         state = Piecewise(curve.edges, curve.coefficients[:, :, [i]])
         # Rounding can hide a crossing at an edge from the pieces at both sides.
-        at_anchors = mesh.knots[mesh.event_states == i]
+        at_events = mesh.knots[mesh.event_states == i]
         times = np.sort(
-            np.append(
-                state.crossings(levels[[i]]), at_anchors[np.isclose(state(at_anchors)[:, 0], levels[i])]
-            )
+            np.append(state.crossings(levels[[i]]), at_events[np.isclose(state(at_events)[:, 0], levels[i])])
         )
         high, before = curve.edges[state(curve.edges)[:, 0] > _FROM_ABOVE * levels[i]], -1.0
         for time in times.tolist():
@@ -115,7 +113,7 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
     return corners
 
 
-def _anchor_of(mesh: Mesh, state: int, time: float, length: float) -> float | None:
+def _event_knot(mesh: Mesh, state: int, time: float, length: float) -> float | None:
     return next(
         iter(mesh.knots[(mesh.event_states == state) & (np.abs(mesh.knots - time) < length)].tolist()), None
     )

@@ -14,7 +14,7 @@ import numpy as np
 from tbopt.checks import Verdict
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate
-from tbopt.direct.adaptation.exhaustion import anchored
+from tbopt.direct.adaptation.exhaustion import with_event_knots
 from tbopt.direct.adaptation.first_mesh import first_mesh, too_large
 from tbopt.direct.adaptation.refinement_rule import enforcing, refine
 from tbopt.direct.adaptation.round import Prepared, Round, Task
@@ -240,7 +240,7 @@ class RefinementLoop:
         if deadline.passed:
             return Stop.OUT_OF_TIME
         guess = improved(last.rewrite, last.guess, last.residuals)
-        mesh, guess = anchored(last.model, mesh.following(last.model, guess.candidate.policy), guess)
+        mesh, guess = with_event_knots(last.model, mesh.following(last.model, guess.candidate.policy), guess)
         program = self.task.prepare(
             mesh, guess, self._target, *presets, error=error or last.error, precision=self._precision
         )
@@ -259,6 +259,6 @@ def loop_from(task: Task, guess: Guess, scheme: Scheme, *presets: Preset, finer:
     """Set a loop up on the first mesh, with each interval cut into `finer` parts."""
     mesh = first_mesh(task.model, task.settings, scheme, guess, finer)
     if task.settings.mesh is None:
-        mesh, guess = anchored(task.model, mesh, guess)
+        mesh, guess = with_event_knots(task.model, mesh, guess)
     target = FIRST_TARGET if task.settings.mesh is None else min(FIRST_TARGET, task.settings.tolerance)
     return RefinementLoop(task, task.prepare(mesh, guess, target, *presets))
