@@ -59,7 +59,7 @@ class Simulation(Viewed):
     feasible: bool = True
     gap: Gap | None = None
     _run: Run
-    _series: TimeCourse
+    _course: TimeCourse
 
     _keys = (
         "policy horizon objective outputs decisions rules constraints feasible gap warnings time states "
@@ -68,15 +68,15 @@ class Simulation(Viewed):
 
     @property
     def time(self) -> Array:
-        return self._series.time.copy()
+        return self._course.time.copy()
 
     @property
     def states(self) -> dict[str, Array]:
-        return by_name(self.problem.states, self._series.states)
+        return by_name(self.problem.states, self._course.states)
 
     @property
     def controls(self) -> dict[str, Array]:
-        return by_name(self.problem.controls, self._series.controls)
+        return by_name(self.problem.controls, self._course.controls)
 
     def at(self, times: ArrayLike) -> "pd.DataFrame":
         """The states without noise, and the controls, at any times."""
@@ -94,7 +94,7 @@ class Simulation(Viewed):
 
     def to_frame(self) -> "pd.DataFrame":
         """States and controls, indexed by time."""
-        return self._frame(self._series)
+        return self._frame(self._course)
 
     def plot(
         self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
@@ -114,14 +114,14 @@ class Simulation(Viewed):
         if "paths" in data:
             return StochasticSimulation._restored_paths(data, source, run, course)
         variant = SimulationOverDraws if "rows" in data else Simulation
-        return from_fields(variant, data, source, _run=run, _series=course)
+        return from_fields(variant, data, source, _run=run, _course=course)
 
-    def _frame(self, series: TimeCourse) -> "pd.DataFrame":
+    def _frame(self, course: TimeCourse) -> "pd.DataFrame":
         import pandas as pd
 
         return pd.DataFrame(
-            np.hstack([series.states, series.controls]),
-            index=pd.Index(series.time, name="t"),
+            np.hstack([course.states, course.controls]),
+            index=pd.Index(course.time, name="t"),
             columns=[*self.problem.states, *self.problem.controls],
         )
 
@@ -219,7 +219,7 @@ class StochasticSimulation(Simulation):
             broken=np.array([data["broken_paths"]]),
             negative=np.zeros(0),
         )
-        simulation = from_fields(cls, data, source, _run=run, _series=course, _ensemble=ensemble)
+        simulation = from_fields(cls, data, source, _run=run, _course=course, _ensemble=ensemble)
         # Of each path's totals, only their spread was saved.
         vars(simulation).update(
             _objective_spread=restored(Spread | None, data["objective_spread"], source),

@@ -156,9 +156,9 @@ def simulate(
     }
     if draws is not None:
         drawn, series = draws_of(closed_loop.problem, draws, seed), time_course_of(model, reported)
-        return over_draws(closed_loop, plan.policy, drawn, allowed, warnings, **common, _series=series)
+        return over_draws(closed_loop, plan.policy, drawn, allowed, warnings, **common, _course=series)
     if paths is None:
-        return Simulation(**common, warnings=tuple(warnings), _series=time_course_of(model, reported))
+        return Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))
     times = sde.step_times(closed_loop, run, steps)
     ensemble = run_paths(closed_loop, run, times, paths, seed, samples)
     elapsed = ensemble.time
@@ -169,7 +169,7 @@ def simulate(
         seed=int(seed),
         steps=len(times) - 1,
         scheme=sde.SCHEME,
-        _series=TimeCourse(
+        _course=TimeCourse(
             np.append(problem.start_time + elapsed[:-1], common["horizon"]),
             np.vstack([closed_loop.start(run.policy.decisions), run.states(elapsed[1:])]),
             reported.policy(elapsed)[:, : len(problem.controls)],

@@ -36,7 +36,7 @@ class Kind:
     """A kind of result. Its `name` is the key "kind" of its JSON, and the stem of its files.
 
     Attributes:
-        result: Its class, a `Result`.
+        result: Its class, a `Result`, by the module that defines it.
         view: The module with `blocks(result)`, its tables, and `files(result)`, what --out saves.
         figure: The module with `NAME_figure(result, canvas, ...)`, which takes the choices of its `plot`.
         runs: Whether that module also has `runs(result)`, which `tbopt.plot` lays over those of others.
@@ -135,8 +135,10 @@ def imported(name: str) -> Any:
 def kind_of(result: object) -> Kind:
     """The row of a result's class, or of the nearest base class that has one."""
     by_class = {kind.result: kind for kind in KINDS.values()}
-    classes = (f"{base.__module__}.{base.__qualname__}" for base in type(result).__mro__)
-    return by_class[next(name for name in classes if name in by_class)]
+    for base in type(result).__mro__:
+        if kind := by_class.get(f"{base.__module__}.{base.__qualname__}"):
+            return kind
+    raise LookupError(f"{type(result).__name__} has no row in tbopt/results/kinds.py.")
 
 
 def report_sections() -> dict[str, Section]:

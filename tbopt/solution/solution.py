@@ -115,19 +115,19 @@ class Solution(Viewed):
     @property
     def time(self) -> Array:
         """From the start to the horizon, with a time repeated at each switch of a control."""
-        return self._series.time.copy()
+        return self._course.time.copy()
 
     @property
     def states(self) -> dict[str, Array]:
-        return by_name(self.problem.states, self._series.states)
+        return by_name(self.problem.states, self._course.states)
 
     @property
     def controls(self) -> dict[str, Array]:
-        return by_name(self.problem.controls, self._series.controls)
+        return by_name(self.problem.controls, self._course.controls)
 
     @property
     def costates(self) -> dict[str, Array]:
-        return by_name(self.problem.states, self._costates_at(self._series.time))
+        return by_name(self.problem.states, self._costates_at(self._course.time))
 
     @property
     def phases(self) -> dict[str, tuple[Phase, ...]]:
@@ -166,7 +166,7 @@ class Solution(Viewed):
 
     def to_frame(self) -> "pd.DataFrame":
         """The time course, indexed by time. The costate of S is the column "costate(S)"."""
-        return self._frame(self._series)
+        return self._frame(self._course)
 
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
@@ -218,7 +218,7 @@ class Solution(Viewed):
     def _with_saved(self, data: Document, course: TimeCourse | None, source: "Source") -> Self:
         """Fill the caches with the saved time course and phases, which a replay could only approach."""
         if self._run is not None:
-            vars(self).update(_series=course, _resolved=self._run)
+            vars(self).update(_course=course, _resolved=self._run)
         if "phases" in data:
             vars(self)["_phases_found"] = restored(Mapping[str, tuple[Phase, ...]], data["phases"], source)
         return self
@@ -335,7 +335,7 @@ class Solution(Viewed):
             return run
 
     @cached_property
-    def _series(self) -> TimeCourse:
+    def _course(self) -> TimeCourse:
         if self._run is None:
             return TimeCourse(
                 *(np.zeros(s) for s in (0, (0, len(self.problem.states)), (0, len(self.problem.controls))))
@@ -360,17 +360,17 @@ class Solution(Viewed):
             times - self.problem.start_time
         )
 
-    def _frame(self, series: TimeCourse) -> "pd.DataFrame":
+    def _frame(self, course: TimeCourse) -> "pd.DataFrame":
         import pandas as pd
 
-        names, values = self._columns(series)
-        return pd.DataFrame(values[:, 1:], index=pd.Index(series.time, name=names[0]), columns=names[1:])
+        names, values = self._columns(course)
+        return pd.DataFrame(values[:, 1:], index=pd.Index(course.time, name=names[0]), columns=names[1:])
 
-    def _columns(self, series: TimeCourse) -> tuple[list[str], Array]:
+    def _columns(self, course: TimeCourse) -> tuple[list[str], Array]:
         states = list(self.problem.states)
         names = ["t", *states, *self.problem.controls, *(f"costate({name})" for name in states)]
         return names, np.column_stack(
-            [series.time, series.states, series.controls, self._costates_at(series.time)]
+            [course.time, course.states, course.controls, self._costates_at(course.time)]
         )
 
 

@@ -72,9 +72,11 @@ class Course:
 Drawn = tuple[Course, str]
 
 
-def course_from(problem: Problem, name: str, series: TimeCourse, decisions: Mapping[str, float]) -> Course:
-    values = by_name(problem.states, series.states) | by_name(problem.controls, series.controls)
-    return Course(problem, name, series.time, values, decisions)
+def course_from(
+    problem: Problem, name: str, time_course: TimeCourse, decisions: Mapping[str, float]
+) -> Course:
+    values = by_name(problem.states, time_course.states) | by_name(problem.controls, time_course.controls)
+    return Course(problem, name, time_course.time, values, decisions)
 
 
 def runs_of_rows(

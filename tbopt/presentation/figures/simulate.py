@@ -52,11 +52,11 @@ def runs(simulation: Simulation) -> Iterator[Drawn]:
 
 def course_of(simulation: Simulation) -> Course:
     """The run without noise."""
-    problem, series = simulation.problem, simulation._series
+    problem, time_course = simulation.problem, simulation._course
     if isinstance(simulation, StochasticSimulation):
         # The paths' times are even, and pass over the policy's switches.
-        series = time_course_of(model_of(problem), simulation._run)
-    return course_from(problem, "", series, simulation.decisions)
+        time_course = time_course_of(model_of(problem), simulation._run)
+    return course_from(problem, "", time_course, simulation.decisions)
 
 
 def _draw_paths(

@@ -57,7 +57,7 @@ def blocks(solution: Solution) -> Iterator[Block]:
 
 def files(solution: Solution) -> Contents:
     has_policy = solution._run is not None
-    names, values = solution._columns(solution._series)
+    names, values = solution._columns(solution._course)
     return {
         "solution.csv": Columns(names, values.tolist()) if has_policy else None,
         "solution": solution.plot if has_policy else None,
