@@ -154,7 +154,7 @@ class Heading:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """A `quiet` one explains how to read what is near it. Its line breaks fall between sentences."""
+    """Running text, with line breaks between sentences. A `quiet` one explains how to read what is near."""
 
     line: Line
     quiet: bool = False

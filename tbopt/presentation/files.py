@@ -27,11 +27,11 @@ Contents: TypeAlias = dict[str, Content]
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
 # Stored in each figure's metadata, which tells our figures from a user's file of the same name.
-_MARK = "Drawn by tbopt"
+_SIGNATURE = "Drawn by tbopt"
 _METADATA: dict[str, dict[str, str | None]] = {
-    "png": {"Software": _MARK},
-    "pdf": {"Creator": _MARK, "CreationDate": None},
-    "svg": {"Creator": _MARK, "Date": None},
+    "png": {"Software": _SIGNATURE},
+    "pdf": {"Creator": _SIGNATURE, "CreationDate": None},
+    "svg": {"Creator": _SIGNATURE, "Date": None},
 }
 _DOTS_PER_INCH = 300
 _MOST_PIXELS = 16e6
@@ -77,7 +77,7 @@ def figure_bytes(figure: "Figure", figure_format: str) -> bytes:
     buffer = io.BytesIO()
     dpi = min(_DOTS_PER_INCH, (_MOST_PIXELS / figure.get_size_inches().prod()) ** 0.5)
     # Journals refuse Type 3 fonts. A fixed salt makes the same figure the same file.
-    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": _MARK}):
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": _SIGNATURE}):
         figure.savefig(buffer, format=figure_format, dpi=dpi, metadata=_METADATA[figure_format])
     return buffer.getvalue()
 
@@ -166,7 +166,7 @@ def _drawn_as(stem: Path) -> list[str]:
     for kind in FIGURE_FORMATS:
         path = Path(f"{stem}.{kind}")
         with suppress(OSError):
-            if path.is_file() and _MARK.encode() in path.read_bytes():
+            if path.is_file() and _SIGNATURE.encode() in path.read_bytes():
                 kinds.append(kind)
     return kinds
 

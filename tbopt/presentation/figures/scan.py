@@ -263,7 +263,7 @@ def _varying(scan: Scan) -> list[str]:
 
 
 def _traded(problem: Problem) -> tuple[str, str]:
-    """`cost` against `cases`, with other outputs and then the objective standing in for a missing one."""
+    """The trade-off's default axes: `cost` and `cases`, or else other outputs and then the objective."""
     outputs = list(problem.equations.outputs)
     spare = iter([*(name for name in outputs if name not in ("cost", "cases")), "objective", "objective"])
     return "cost" if "cost" in outputs else next(spare), "cases" if "cases" in outputs else next(spare)

@@ -70,7 +70,7 @@ def looks(axes: Axes, strata: Mapping[str, Sequence[str]], places: Sequence[Plac
 
 
 def looks_of(axes: Axes, problem: Problem, names: Iterable[str], namespace: str = "") -> list[dict[str, Any]]:
-    """`looks` for the entries of a family."""
+    """Keywords for `Axes.plot` for some entries of a family, as from `looks`."""
     return looks(axes, problem.strata, [place_of(problem, name, namespace) for name in names])
 
 

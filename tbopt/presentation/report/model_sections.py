@@ -89,7 +89,7 @@ def repeating(findings: Findings) -> Iterator[Part]:
 
 
 def _values(problem: Problem, numbers: Mapping[str, float], rules: Mapping[str, Expression]) -> Markup:
-    """Each name as the mathematics has it, then as the file has it, with the formula behind its value."""
+    """A list of values: each one's symbol, its label or its name in the file, and any formula behind it."""
     symbols, entries = Notation([name for name in problem._names if "[" not in name]).symbols, []
     for name, value in numbers.items():
         symbol = Markup(f"<math>{symbols[name].mathml}</math>")

@@ -69,7 +69,7 @@ def _is_worked_out(rule: Expression) -> bool:
 
 
 def by_stratum(problem: Problem, caption: str, numbers: Mapping[str, float]) -> Iterator[Block]:
-    """Families with one index side by side, and each of the others with its last index across."""
+    """Tables of indexed values: families with one index side by side, and others with their last across."""
     strata, families = problem.equations.strata, dict[str, list[float]]()
     for name, value in numbers.items():
         if "[" in name:

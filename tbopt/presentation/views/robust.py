@@ -10,7 +10,7 @@ from tbopt.presentation.views import solve
 from tbopt.studies.robust.result import Robust
 
 # A mean over draws is uncertain long before this digit.
-_DIGITS = 6
+_DIGITS_OF_A_MEAN = 6
 
 
 def blocks(result: Robust) -> Iterator[Block]:
@@ -59,7 +59,7 @@ def comparison(result: Robust) -> Iterator[Block]:
         if not math.isnan(value)
     ]
     headers = terms("", f"objective: {words}", "draws that break a constraint")[:columns]
-    yield Tabular(f"Over {len(result.rows)} draws", headers, rows, digits=_DIGITS)
+    yield Tabular(f"Over {len(result.rows)} draws", headers, rows, digits=_DIGITS_OF_A_MEAN)
     if holdout is not None and holdout.method == "new draws":
         yield Paragraph("The holdout has other draws, so compare its rows only with each other.", quiet=True)
 

@@ -203,6 +203,7 @@ def _policy_name(solution: Solution) -> str:
 
 
 def _change(value: float, before: float, error: float) -> Numeral:
+    """The change from `before` in per cent, with the digits that are right."""
     percent = 100 * (value - before) / abs(before) if before else math.nan
     if not abs(percent) < _LARGEST_PERCENT:
         return Numeral(None)
