@@ -65,7 +65,7 @@ class _Shooting:
             "f": casadi.sum2(totals[0, :]) / self._unit,
             "g": casadi.veccat(reached - states, used[self._kind] / self._limit),
         }
-        # A small first barrier keeps each start in its own valley.
+        # A small first barrier keeps each start in its own basin.
         ipopt = {"print_level": 0, "sb": "yes", "mu_init": 1e-3, "max_iter": 250, "tol": 1e-7}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = casadi.nlpsol("shooting", "ipopt", program, {"ipopt": ipopt, **quiet})

@@ -59,7 +59,7 @@ class Candidate(Trajectory):
 
     def adjoints(self, model: Model, times: Array) -> tuple[Array, Array]:
         """Evaluate the costates and the multipliers that the Hamiltonian takes, just before `times`."""
-        of_integrals = np.tile(self.end_gradient(model).prices, (len(times), 1))
+        of_integrals = np.tile(self.end_gradient(model).integral_costates, (len(times), 1))
         density = self.path_measure(model).density(times, from_left=True)
         return self.costates(times), np.hstack([density, of_integrals])
 

@@ -50,7 +50,7 @@ class Sides:
     model: Model
     candidate: Candidate
     costates: Piecewise
-    prices: Array
+    integral_costates: Array
 
     def at(
         self,
@@ -73,7 +73,7 @@ class Sides:
             u=controls
         )
         # A multiplier times its excess is 0, and so the path constraints add nothing to the value of H.
-        multipliers = np.tile(np.append(np.zeros(len(model.path)), self.prices), (len(times), 1))
+        multipliers = np.tile(np.append(np.zeros(len(model.path)), self.integral_costates), (len(times), 1))
         return Quadrature(point, np.ones(len(times)), _limits(self.costates, times, side), multipliers)
 
     def hamiltonian(self, at: Quadrature) -> Array:

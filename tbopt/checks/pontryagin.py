@@ -59,7 +59,7 @@ class Residuals:
 
     Attributes:
         costates: The corrected ones.
-        integral_prices: (integrals,) dPhi/dq.
+        integral_costates: (integrals,) dPhi/dq.
         state_defects: The dynamics less the slope of the candidate's states.
         costate_defects: (pieces, states) what the method's own costates miss of (1).
         stiffness: The rate at which each state decays by itself.
@@ -80,7 +80,7 @@ class Residuals:
     running: Array
     excess: Array
     integrands: Array
-    integral_prices: Array
+    integral_costates: Array
     state_defects: Array
     costate_defects: Array
     stiffness: Array
@@ -138,7 +138,9 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     controls, costates = candidate.policy.on(edges, nodes), candidate.costates.on(edges, nodes)
     times = spread(edges, nodes).ravel()
     point = model.at(times, flat(states), flat(controls), candidate.policy.horizon, within=times)
-    multipliers = np.hstack([flat(mu.density.on(edges, nodes)), np.tile(end.prices, (weights.size, 1))])
+    multipliers = np.hstack(
+        [flat(mu.density.on(edges, nodes)), np.tile(end.integral_costates, (weights.size, 1))]
+    )
     terms, by_state, jacobian = hamiltonian.by_state(*point, costates, multipliers)
     columns = np.cumsum([1, model.nx, len(model.path)])
     running, rates, excess, integrands = np.split(by_piece(terms), columns, axis=2)
@@ -164,7 +166,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     if model.path.on_controls_alone.any():
         points = with_best_multipliers(model, uncorrected, flat(excess))
     gain, steps, curvatures = improvement(model, points)
-    sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.prices)
+    sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.integral_costates)
     decided = (
         decision_gains(sides, points, end, atoms)
         if model.controls.decided.any()
@@ -196,7 +198,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         running=running[:, :, 0],
         excess=excess,
         integrands=integrands,
-        integral_prices=end.prices,
+        integral_costates=end.integral_costates,
         state_defects=rates - state_slopes,
         costate_defects=costate_defects,
         stiffness=by_piece(stiffness),

@@ -1,11 +1,10 @@
 """The two functions in which Pontryagin's conditions are stated, and their derivatives.
 
-    H   = running + costate . dynamics + mu . path excess + price . integrands     the Hamiltonian
+    H   = running + costate . dynamics + mu . path excess + eta . integrands       the Hamiltonian
     Phi = terminal + nu . end excess                                               the endpoint Lagrangian
 
 The path constraints are adjoined directly, with multipliers mu (Hartl, Sethi and Vickson 1995). The integrals
-q act as further states whose costates, the prices dPhi/dq, are constant. A model minimises, so H is
-minimised.
+q act as further states whose costates, eta = dPhi/dq, are constant. A model minimises, so H is minimised.
 """
 
 from functools import cached_property
@@ -22,7 +21,7 @@ from tbopt.model.point import Point
 
 
 class Hamiltonian:
-    """Its batches take the model's `point`, then the costates, then the multipliers (mu, prices).
+    """Its batches take the model's `point`, then the costates, then the multipliers (mu, eta).
 
     Attributes:
         by_state: The terms (running, dynamics, path excess, integrands), dH/dx, and d(dynamics)/dx.
@@ -97,7 +96,7 @@ class EndGradient(NamedTuple):
 
     terminal: float
     costate: Array
-    prices: Array
+    integral_costates: Array
     by_horizon: float
     by_control: Array
     curvatures: Array
@@ -119,5 +118,7 @@ def end_gradient(
         return Batch("end_gradient", [*point, model.q, model.peaks, weights], outputs)
 
     terminal, (slopes,) = model.cached("end_gradient", build)(*ending, integrals, peaks, nu)
-    costate, prices, by_horizon, *others = np.split(slopes, np.cumsum([model.nx, model.nq, 1, model.nu]))
-    return EndGradient(terminal.item(), costate, prices, by_horizon.item(), *others)
+    costate, integral_costates, by_horizon, *others = np.split(
+        slopes, np.cumsum([model.nx, model.nq, 1, model.nu])
+    )
+    return EndGradient(terminal.item(), costate, integral_costates, by_horizon.item(), *others)

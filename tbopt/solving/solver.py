@@ -76,12 +76,11 @@ class Solver:
             optima = tuple(replace(optimum, seconds=seconds) for optimum in solution.local_optima)
             return replace(solution, seconds=seconds, local_optima=optima)._with_model(self.model)
 
-    def valleys(self) -> list[Policy]:
-        """The policy that the latest search reached in each valley, the best first, for `scouted`."""
-        looks = sorted(
-            self.found.outcomes if self.found else (), key=lambda look: (not look.feasible, look.objective)
-        )
-        return [look.run.policy for look in looks if look.run]
+    def basin_policies(self) -> list[Policy]:
+        """List the policy that the latest search reached in each basin, the best first, for `scouted`."""
+        outcomes = self.found.outcomes if self.found else ()
+        ranked = sorted(outcomes, key=lambda outcome: (not outcome.feasible, outcome.objective))
+        return [outcome.run.policy for outcome in ranked if outcome.run]
 
     def _reported(self, pipeline: Pipeline, found: SearchResult, *, baseline: bool) -> Solution:
         """Put the search's answer and its local optima in the user's terms."""

@@ -6,7 +6,7 @@ residual of Becker and Rannacher (2001). With the quadrature's own error, an int
 
     objective    |integral of (running + costate . r) - the program's quadrature of running|
 
-and the same for the constraints' integrals, at their prices. The other estimates are our own:
+and the same for the constraints' integrals, with their costates. The other estimates are our own:
 
     optimality   the interval's part of the Pontryagin residual (see `checks.pontryagin`)
     costates     the part of that residual which is due to errors in the method's costates
@@ -111,7 +111,7 @@ class ErrorEstimate:
         # To first order, a defect in the dynamics moves the objective by itself times the costate.
         weighted = measured.running + (measured.costates * measured.state_defects).sum(axis=2)
         costs = self._sums(weighted * measured.weights) - self.solved.costs
-        return costs + self._missed_integrals @ measured.integral_prices
+        return costs + self._missed_integrals @ measured.integral_costates
 
     @cached_property
     def _missed_integrals(self) -> Array:

@@ -108,7 +108,7 @@ def to_collocation(
     starts = Piecewise.through(mesh.edges, nodes, controls).at_nodes(np.zeros(1))
     values = np.concatenate([starts, controls], axis=1)
     if (nodal := scheme.in_form(model, Form.NODAL)).any():
-        multipliers = np.append(np.zeros(len(model.path)), end.prices)
+        multipliers = np.append(np.zeros(len(model.path)), end.integral_costates)
         at_points = (states, controls, of_unknowns / slopes, multipliers, costate_curve.first)
         values = np.where(nodal, nodal_controls(model, mesh, scales.controls, *at_points, tolerance), values)
     values = _levelled(model, values) * controls.any(axis=(0, 1))

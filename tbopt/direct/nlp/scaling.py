@@ -155,7 +155,7 @@ def _damping(model: Model, mesh: Mesh, guess: Candidate, sizes: Array, objective
     horizon, (nodes, weights) = mesh.horizon, radau(mesh.degree)
     times = mesh.times.ravel()
     point = guess.at(model, times, from_left=True)._replace(T=horizon)
-    multipliers = guess.end_gradient(model).prices
+    multipliers = guess.end_gradient(model).integral_costates
     kappas = _kappas(model)(*point, guess.costates(times), multipliers, mesh.scheme.logged)
     worst = np.nan_to_num(-kappas[0] / objective).reshape(mesh.intervals, mesh.degree, -1).max(axis=1)
     error = weights @ nodes ** (2 * mesh.degree - 1) - 1 / (2 * mesh.degree)

@@ -49,7 +49,7 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
 
     costates, measure = guess.costates(times), guess.path_measure(model)
     ending = model.at_end(states[-1], controls[-1], horizon)
-    of_integrals = end_gradient(model, ending, guess.integrals, guess.end_multipliers).prices
+    of_integrals = end_gradient(model, ending, guess.integrals, guess.end_multipliers).integral_costates
     of_unknowns = (costates * np.where(scheme.logged, states, 1.0)).reshape(shape)
     rows[program.defect_rows] = of_unknowns * scales.states[:, None] * radau(mesh.degree)[1][:, None]
     if scheme.enforced.any():

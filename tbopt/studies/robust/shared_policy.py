@@ -109,7 +109,7 @@ class SharedPolicy:
             worst = None if count >= len(part) else count
             solver = Solver(stacked(self._problem, part.values, worst), self._settings)
             solution = solver.solve(solver.model.problem, extras=False, deadline=deadline, scouted=scouted)
-            scouted = solver.valleys()
+            scouted = solver.basin_policies()
         return solution
 
     def _runs(self, solution: Solution, draws: Draws, deadline: Deadline | None = None) -> list[DrawRun]:
