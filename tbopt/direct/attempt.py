@@ -19,7 +19,7 @@ from tbopt.direct.recovery.sequence import Situation, recoveries
 from tbopt.direct.sensitivity.sharpening import sharpened
 from tbopt.method import Outcome, Settings, Start, Survey
 from tbopt.model import Model
-from tbopt.rewrites import Context, Exactness, Rewrite, Stage, applicable
+from tbopt.rewrites import Context, Exactness, Stage, Unchanged, applicable
 from tbopt.simulation.ode import IntegrationError
 
 
@@ -47,7 +47,7 @@ class DirectAttempt:
     """The direct method's `Attempt`. A second `finish` goes on where the time ran out."""
 
     def __init__(self, model: Model, settings: Settings, start: Start) -> None:
-        self._task, self._start = Task(Rewrite(model, model), settings), start
+        self._task, self._start = Task(Unchanged(model), settings), start
         self._tried: list[RefinementLoop] = []
         self._recoveries: list[str] = []
         self._continuation: Continuation | None = start.neighbour.warm_start if start.neighbour else None

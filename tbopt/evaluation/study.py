@@ -18,7 +18,7 @@ from tbopt.evaluation.policy_table import Reading
 from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
-from tbopt.rewrites.bounds import applied_curve
+from tbopt.rewrites.rewrite import applied_curve
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
 from tbopt.simulation.ode import IntegrationError, Run, integrate

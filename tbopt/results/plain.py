@@ -74,15 +74,17 @@ def restored(hint: Any, data: Any, source: "Source", variables: Mapping[Any, Any
         hint = variables[hint]
     origin, arguments = get_origin(hint), get_args(hint)
     inner = partial(restored, source=source, variables=variables)
-    if hint == Array:
+    if hint in (Array, np.ndarray):
         return np.array(data, float)
     if origin is Annotated:
         return arguments[1](data)
     if origin in (Union, UnionType):
         choices = [choice for choice in arguments if choice is not NoneType]
         return data if data is None or len(choices) > 1 else inner(choices[0], data)
-    if origin is Mapping:
+    if origin in (Mapping, dict):
         return {arguments[0](key): inner(arguments[1], item) for key, item in data.items()}
+    if origin is list:
+        return [inner(arguments[0], item) for item in data]
     if origin is tuple:
         hints = [arguments[0]] * len(data) if arguments[-1] is Ellipsis else arguments
         return tuple(inner(item_hint, item) for item_hint, item in zip(hints, data, strict=True))

@@ -8,6 +8,6 @@ was asked for, so there is nothing to restore, and they are not in the pipeline.
 """
 
 from tbopt.rewrites.pipeline import Pipeline, applicable
-from tbopt.rewrites.rewrite import Context, Exactness, Homotopy, Rewrite, Stage
+from tbopt.rewrites.rewrite import Context, Exactness, Homotopy, Rewrite, Stage, Unchanged
 
-__all__ = ["Context", "Exactness", "Homotopy", "Pipeline", "Rewrite", "Stage", "applicable"]
+__all__ = ["Context", "Exactness", "Homotopy", "Pipeline", "Rewrite", "Stage", "Unchanged", "applicable"]

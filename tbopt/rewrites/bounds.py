@@ -11,73 +11,30 @@ import math
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Expression, Name, Product, Sum
-from tbopt.method import Outcome
 from tbopt.model import Model
-from tbopt.model.algebra import column
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, ControlRule
 from tbopt.rewrites.posing import with_equations
-from tbopt.rewrites.rewrite import Context, Rewrite, Stage
-from tbopt.simulation.ode import Run
-from tbopt.trajectory import Piecewise, Policy
-from tbopt.trajectory.nodes import chebyshev
+from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
 
 _ZERO, _ONE, _NO_FLOOR, _NO_CEILING = map(constant, (0.0, 1.0, -math.inf, math.inf))
 # A held control's constant bounds lie this share of its range outside those that vary, and so never bind.
 _CLEARANCE = 1e-3
-# A control is its share times a bound. This degree is exact for a series, and follows a formula closely.
-_DEGREE = 8
-# Pieces are split until the polynomials are this good, or so many times, which closes in on a kink as well.
-_RESOLUTION, _MOST_SPLITS = 1e-10, 12
 
 
 class ConstantBounds(Rewrite):
     """The controls keep their order."""
 
-    stage = Stage.SEARCH
+    stage, exactness, linearisable = Stage.SEARCH, Exactness.EXACT, True
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
         if not model.problem.equations.has_varying_bounds:
             return None
-        return cls.to_problem(model, _with_constant_bounds(model.problem))
-
-    def restore(self, outcome: Outcome) -> Outcome:
-        outcome = super().restore(outcome)
-        candidate, verdict = outcome.candidate, outcome.verdict
-        if candidate is None or verdict is None or verdict.run is None:
-            return outcome
-        curve = applied_curve(self.original, self.model, verdict.run)
-        values, (lower, upper) = curve.at_nodes(chebyshev(_DEGREE)), self.original.controls.bounds
-        # The bounds that vary were only sampled, and a control may reach a little further between samples.
-        shares = np.not_equal(self.original.controls.names, self.model.controls.names)
-        lower = np.where(shares, np.minimum(lower, values.min(axis=(0, 1))), lower)
-        upper = np.where(shares, np.maximum(upper, values.max(axis=(0, 1))), upper)
-        policy = Policy(curve, lower, upper)
-        verdict = replace(verdict, run=replace(verdict.run, policy=policy))
-        return replace(outcome, candidate=replace(candidate, policy=policy), verdict=verdict)
-
-
-def applied_controls(model: Model, rewritten: Model) -> object:
-    """Write the controls of `model` as a column in the symbols of a `rewritten` one that defines them."""
-    return column(rewritten.translate(Name(name)) for name in model.controls.names)
-
-
-def applied_curve(model: Model, rewritten: Model, run: Run) -> Piecewise:
-    """Interpolate the `applied_controls` along a run of `rewritten`, on its states' edges or finer ones."""
-    applied = rewritten.batch("applied", lambda: [applied_controls(model, rewritten)])
-    edges, nodes = run.states.edges, chebyshev(_DEGREE)
-    for _ in range(_MOST_SPLITS):
-        values = applied(*run.on(rewritten, edges, nodes))[0].reshape(len(edges) - 1, len(nodes), -1)
-        curve = Piecewise.through(edges, nodes, values)
-        if len(edges := curve.resolving_edges(_RESOLUTION)) == len(curve.edges):
-            break
-    return curve
+        return cls.from_problem(model, _with_constant_bounds(model.problem))
 
 
 def _with_constant_bounds(problem: Problem) -> Problem:

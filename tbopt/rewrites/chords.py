@@ -24,7 +24,7 @@ _SHORT_CHORD = 1e-4
 class Chords(Rewrite):
     """They do not bound a Hamiltonian that is concave only in places, so no verdict rests on them."""
 
-    stage, exactness = Stage.COLLOCATION, Exactness.SURROGATE
+    stage, exactness, linearisable = Stage.COLLOCATION, Exactness.SURROGATE, True
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:

@@ -25,7 +25,7 @@ class EmptyStates(Rewrite):
     An absent disease is an unstable equilibrium, at which any rounding error would start an epidemic.
     """
 
-    stage, exactness = Stage.RECOVERY, Exactness.APPROXIMATE
+    stage, exactness, linearisable = Stage.RECOVERY, Exactness.APPROXIMATE, True
 
     def __init__(self, original: Model, empty: Mask) -> None:
         super().__init__(original, _with_zeros(original, empty))
@@ -50,7 +50,7 @@ class EmptyStates(Rewrite):
 class Seeds(Rewrite):
     """A compartment that starts empty and later passes through a trough starts just above 0 instead."""
 
-    stage, exactness = Stage.LOGARITHMS, Exactness.APPROXIMATE
+    stage, exactness, linearisable = Stage.LOGARITHMS, Exactness.APPROXIMATE, True
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:

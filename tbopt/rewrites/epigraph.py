@@ -32,7 +32,7 @@ from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, ControlRule
 from tbopt.problem.totals import peak_effects
 from tbopt.rewrites.posing import with_equations
-from tbopt.rewrites.rewrite import Context, Rewrite, Stage
+from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Policy
@@ -46,7 +46,7 @@ _NOT_TIGHT = "The objective seems to gain from a higher peak here, and a peak ca
 class Epigraph(Rewrite):
     """The search simulates the problem as it is, and only the method sees the further decisions."""
 
-    stage = Stage.METHOD
+    stage, exactness, linearisable = Stage.METHOD, Exactness.EXACT, True
     # What the peaks that have become decisions are taken of.
     _peaked: list[Node]
 
@@ -57,7 +57,7 @@ class Epigraph(Rewrite):
         if not any(isinstance(node, Call) and node.function in ("peak", WORST) for node in nodes):
             return None
         problem, peaked = epigraph_form(model.problem)
-        rewrite = cls.to_problem(model, problem)
+        rewrite = cls.from_problem(model, problem)
         rewrite._peaked = peaked
         return rewrite
 

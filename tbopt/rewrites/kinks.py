@@ -51,7 +51,7 @@ class KinkEpigraph(Rewrite):
     `max` is a cost or `min` a capacity.
     """
 
-    stage, exactness = Stage.COLLOCATION, Exactness.APPROXIMATE
+    stage, exactness, linearisable = Stage.COLLOCATION, Exactness.APPROXIMATE, True
 
     def __init__(self, original: Model, relaxed: Model, kinks: list[_Kink], along: Point) -> None:
         self._exact = _exact_values(original, kinks)
@@ -93,7 +93,7 @@ class KinkEpigraph(Rewrite):
 class Smoothing(Homotopy):
     """|a| becomes sqrt(a^2 + w^2), for ever smaller widths w. That serves a kink in a terminal cost too."""
 
-    stage = Stage.RECOVERY
+    stage, linearisable = Stage.RECOVERY, True
     description = "rounding off the model's corners"
 
     def __init__(self, original: Model, sizes: Array, step: int) -> None:

@@ -1,6 +1,6 @@
 """The table of all rewrites, and the way of one solve through those that come before its method."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from tbopt.common.deadline import Deadline
@@ -42,6 +42,7 @@ class Pipeline:
         context = Context(differentiable)
         self._before_search, self.searched = _chained(Stage.SEARCH, model, context)
         self._before_method, self.optimised = _chained(Stage.METHOD, self.searched, context)
+        self.rewrites = (*self._before_search, *self._before_method)
 
     def continues(self, earlier: "Pipeline | None") -> bool:
         """Whether an earlier pipeline ended in the same formulas, so that its optima can serve as starts."""
@@ -56,11 +57,6 @@ class Pipeline:
     def restore(self, outcome: Outcome, tolerance: float) -> Outcome:
         """Put an outcome of the search in the user's terms."""
         return _restored(self._before_search, outcome, tolerance)
-
-    def lost_derivatives(self, names: Sequence[str]) -> dict[str, list[str]]:
-        """Gather the `Rewrite.lost_derivatives` of them all."""
-        rewrites = (*self._before_search, *self._before_method)
-        return dict(entry for rewrite in rewrites for entry in rewrite.lost_derivatives(names).items())
 
 
 class _RestoringAttempt:

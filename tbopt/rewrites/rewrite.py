@@ -10,10 +10,18 @@ import numpy as np
 from tbopt.checks import Candidate, Verdict, verify
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.common.arrays import Array
+from tbopt.expressions.tree import Name
 from tbopt.method import Outcome, Start
 from tbopt.model import Model
+from tbopt.model.algebra import column
 from tbopt.problem import Problem
-from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory import Piecewise, Policy, Trajectory
+from tbopt.trajectory.nodes import chebyshev
+
+# For a replaced control. This degree is exact for a share of a series, and follows a formula closely.
+_DEGREE = 8
+# Pieces are split until the polynomials are this good, or so many times, which closes in on a kink as well.
+_RESOLUTION, _MOST_SPLITS = 1e-10, 12
 
 
 class Stage(Enum):
@@ -36,8 +44,8 @@ class Exactness(Enum):
 
     # The same problem in other terms. All checks are made on the rewritten model.
     EXACT = auto()
-    # A relaxation or a small perturbation, with the same integrals. The policy is run again on the
-    # original, whose objective and states must agree. The Pontryagin residual is the rewritten model's.
+    # A relaxation, or a perturbation that is small under every policy, with the same integrals. The re-run on
+    # the original must agree. The Pontryagin residual is the rewritten model's.
     APPROXIMATE = auto()
     # It is only expected to have the same optimum. All checks are made on the original.
     SURROGATE = auto()
@@ -56,14 +64,18 @@ class Context:
 class Rewrite:
     """The `original` model, and the `model` that is solved in its place.
 
-    The methods here serve a rewrite that keeps the original's states, controls and constraints, and at most
-    appends others. One that changes their meaning overrides `carry` and `restore`.
+    The inherited methods serve a rewrite that keeps the original's states, and at most appends states,
+    controls and constraints. At `Stage.SEARCH` it may also put another control in the place of one, which
+    then stays as a definition under its name. Any other rewrite overrides `carry` and `restore`.
     """
 
     stage: ClassVar[Stage]
-    exactness: ClassVar[Exactness] = Exactness.EXACT
+    exactness: ClassVar[Exactness]
+    # Whether the rewritten program has the original's derivatives by each parameter and initial value, by
+    # name. Otherwise `sensitivity` takes them from further solves, which is slow but always right.
+    linearisable = False
     # For a recovery, the words after "Tried" in the user's report.
-    description = ""
+    description = "a rewritten model"
 
     def __init__(self, original: Model, model: Model) -> None:
         self.original, self.model = original, model
@@ -74,20 +86,15 @@ class Rewrite:
         raise NotImplementedError
 
     @classmethod
-    def to_problem(cls, original: Model, problem: Problem) -> Self:
-        """Make the rewrite to `problem`. Along a scan, its model is built only once."""
+    def from_problem(cls, original: Model, problem: Problem) -> Self:
+        """Make the rewrite whose model is that of `problem`. A scan builds that only once."""
         latest = original.cached(cls.__name__, lambda: [original])
         latest[0] = latest[0].with_problem(problem)
         return cls(original, latest[0])
 
-    @property
-    def _appends(self) -> bool:
-        before, after = ((m.nx, m.nu, len(m.path), len(m.end)) for m in (self.original, self.model))
-        return before != after
-
     def carry(self, start: Start) -> Start:
         """Turn a start for the original into one for the rewritten model. Appended controls are at rest."""
-        if not self._appends:
+        if _sizes(self.model) == _sizes(self.original):
             return start
         values = self.model.controls.rest[self.original.nu :]
         return self.extended(start, values, np.ones(len(values)))
@@ -113,31 +120,32 @@ class Rewrite:
         return replace(start, policy=widened(start.policy), survey=survey, simulation=None)
 
     def restore(self, outcome: Outcome) -> Outcome:
-        """Put an outcome of the rewritten model in the original's terms, by dropping what was appended.
-
-        Its candidate, its verdict and that verdict's run may each be None.
-        """
-        original, candidate, verdict = self.original, outcome.candidate, outcome.verdict
-        if not self._appends:
+        """Put an outcome in the original's terms: its candidate and its verdict's run, where it has them."""
+        original, candidate, verdict, run = self.original, outcome.candidate, outcome.verdict, outcome.run
+        replaced = np.not_equal(original.controls.names, self.model.controls.names[: original.nu])
+        if candidate is None or (_sizes(self.model) == _sizes(original) and not replaced.any()):
             return outcome
-        if candidate is not None:
-            mu = candidate.path_multipliers
-            candidate = replace(
-                candidate,
-                policy=candidate.policy.first_columns(original.nu),
-                states=_first_columns(candidate.states, original.nx),
-                costates=_first_columns(candidate.costates, original.nx),
-                path_multipliers=mu and mu.first_columns(len(original.path)),
-                end_multipliers=candidate.end_multipliers[: len(original.end)],
+        policy, mu = candidate.policy.first_columns(original.nu), candidate.path_multipliers
+        if replaced.any():
+            curve = applied_curve(original, self.model, run or candidate)
+            # Bounds that vary were only sampled, and a control may reach a little further between samples.
+            values, (lower, upper) = curve.at_nodes(chebyshev(_DEGREE)), original.controls.bounds
+            lower = np.where(replaced, np.minimum(lower, values.min(axis=(0, 1))), lower)
+            policy = Policy(
+                curve, lower, np.where(replaced, np.maximum(upper, values.max(axis=(0, 1))), upper)
             )
-        if verdict is not None and (run := verdict.run) is not None:
-            run = replace(
-                run,
-                policy=run.policy.first_columns(original.nu),
-                states=_first_columns(run.states, original.nx),
-                final=run.final[: original.nx],
-            )
+        candidate = replace(
+            candidate,
+            policy=policy,
+            states=_first_columns(candidate.states, original.nx),
+            costates=_first_columns(candidate.costates, original.nx),
+            path_multipliers=mu and mu.first_columns(len(original.path)),
+            end_multipliers=candidate.end_multipliers[: len(original.end)],
+        )
+        if verdict is not None and run is not None:
+            states, final = _first_columns(run.states, original.nx), run.final[: original.nx]
             reports = {name: verdict.constraints[name] for name in original.problem.equations.constraints}
+            run = replace(run, policy=policy, states=states, final=final)
             verdict = replace(verdict, run=run, constraints=reports)
         return replace(outcome, candidate=candidate, verdict=verdict)
 
@@ -171,6 +179,15 @@ class Rewrite:
         return restored.candidate, verify(self.original, restored.candidate, tolerance, measured, step_counts)
 
 
+class Unchanged(Rewrite):
+    """A model that is solved as it is."""
+
+    exactness, linearisable = Exactness.EXACT, True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, model)
+
+
 class Homotopy(Rewrite):
     """An approximation that can be made ever closer. Each is solved from the optimum of the one before."""
 
@@ -179,6 +196,27 @@ class Homotopy(Rewrite):
     def closer(self) -> Self | None:
         """Make the next approximation, or return None after the last."""
         raise NotImplementedError
+
+
+def applied_controls(model: Model, rewritten: Model) -> object:
+    """Write the controls of `model` as a column in the symbols of a `rewritten` one that defines them."""
+    return column(rewritten.translate(Name(name)) for name in model.controls.names)
+
+
+def applied_curve(model: Model, rewritten: Model, run: Trajectory) -> Piecewise:
+    """Interpolate the `applied_controls` along a run of `rewritten`, on its states' edges or finer ones."""
+    applied = rewritten.batch("applied", lambda: [applied_controls(model, rewritten)])
+    edges, nodes = run.states.edges, chebyshev(_DEGREE)
+    for _ in range(_MOST_SPLITS):
+        values = applied(*run.on(rewritten, edges, nodes))[0].reshape(len(edges) - 1, len(nodes), -1)
+        curve = Piecewise.through(edges, nodes, values)
+        if len(edges := curve.resolving_edges(_RESOLUTION)) == len(curve.edges):
+            break
+    return curve
+
+
+def _sizes(model: Model) -> tuple[int, ...]:
+    return model.nx, model.nu, len(model.path), len(model.end)
 
 
 def _first_columns(curve: Piecewise, count: int) -> Piecewise:

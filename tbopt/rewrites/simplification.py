@@ -37,7 +37,7 @@ from tbopt.expressions.tree import (
 from tbopt.model import Model
 from tbopt.problem.problem import Problem
 from tbopt.problem.totals import FLOATS
-from tbopt.rewrites.rewrite import Context, Rewrite, Stage
+from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
 
 Formula = TypeVar("Formula", Expression, Expression | None)
 
@@ -52,12 +52,12 @@ _WHOLE_EXPONENT = 1e-14
 class Simplification(Rewrite):
     """The same problem, with the same names."""
 
-    stage = Stage.SEARCH
+    stage, exactness, linearisable = Stage.SEARCH, Exactness.EXACT, True
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
         problem = simplified(model.problem, differentiable=context.differentiable)
-        return None if problem is model.problem else cls.to_problem(model, problem)
+        return None if problem is model.problem else cls.from_problem(model, problem)
 
 
 def simplified(problem: Problem, *, differentiable: bool = False) -> Problem:

@@ -8,6 +8,7 @@ import pytest
 from control_problems import FREE, problem
 
 import tbopt
+from tbopt.checks.verdict import inadmissibility
 from tbopt.expressions.parser import constant
 from tbopt.method import Settings
 from tbopt.model import model_of
@@ -49,7 +50,7 @@ def add_rewrite(monkeypatch):
         applied = []
 
         def apply(cls, model, context):
-            applied.append(cls.to_problem(model, make(model)))
+            applied.append(cls.from_problem(model, make(model)))
             return applied[-1]
 
         trial = type(
@@ -109,6 +110,42 @@ def test_only_a_surrogate_answers_to_the_originals_pontryagin_conditions(add_rew
     )
     solution = best(regulator("1 + u^2 + u"))
     assert solution.checks["resimulation"].passed and solution.checks["pontryagin"].passed != caught
+
+
+def test_derivatives_come_from_further_solves_unless_a_rewrite_keeps_them(add_rewrite):
+    # With its number written in, w has no effect left in the rewritten model.
+    def with_number(model):
+        weight = model.problem.parameters["w"]
+        return with_equations(model.problem, running=formula(f"x^2 + {weight}*u^2"))
+
+    add_rewrite(with_number, Stage.COLLOCATION, Exactness.EXACT)
+    result = tbopt.sensitivity(regulator(), wrt=["w", "x"])
+    # The optimum is x(0)^2 sqrt(w) tanh(1/sqrt(w)).
+    slopes = [result.derivatives[name]["objective"] for name in ("w", "x")]
+    assert slopes == pytest.approx([(math.tanh(1) - math.cosh(1) ** -2) / 2, 2 * math.tanh(1)], rel=1e-4)
+
+
+NEEDING = {
+    "Simplification": regulator("x^2 + u^(2*w)"),
+    "ConstantBounds": problem(1, {"x": 1}, {"u": ["-0.5 - t", 0]}, {"x": "u"}, "x^2 + u^2"),
+    "Epigraph": problem(
+        1, {"x": 1}, {"u": FREE}, {"x": "1 + u"}, objective={"total": "peak(x) + integral(u^2)"}
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", [kind for kind in pipeline.REWRITES if kind.exactness is Exactness.EXACT])
+def test_what_an_exact_rewrite_restores_is_a_run_of_the_original(kind):
+    given = NEEDING[kind.__name__]
+    solver = Solver(given, Settings())
+    restored = solver.solve(given)._run
+    assert kind in map(type, solver.pipeline.rewrites)
+    again = integrate(solver.model, restored.policy)
+    assert inadmissibility(solver.model, restored.policy) < 1e-12
+    assert (restored.objective, *restored.final) == pytest.approx((again.objective, *again.final), rel=1e-6)
+    np.testing.assert_allclose(
+        restored.states(again.states.edges), again.states(again.states.edges), atol=1e-5
+    )
 
 
 def test_a_scan_builds_a_rewritten_model_once(add_rewrite):

@@ -15,7 +15,7 @@ from tbopt.direct.guess import Guess, carried
 from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.mesh import Scheme
 from tbopt.method import Survey
-from tbopt.rewrites import Context, Homotopy, Rewrite, Stage, applicable
+from tbopt.rewrites import Context, Homotopy, Rewrite, Stage, Unchanged, applicable
 from tbopt.simulation.ode import IntegrationError
 
 # Each model of a homotopy is solved to its bias over `_WITHIN_BIAS`, and to `_ROUGH_TOLERANCE` at least.
@@ -85,9 +85,7 @@ def _follow_homotopy(situation: Situation, rewrite: Homotopy, deadline: Deadline
     previous, bias = None, 1.0
     while True:
         model, rough_tolerance = rewrite.model, max(tolerance, min(bias / _WITHIN_BIAS, _ROUGH_TOLERANCE))
-        inner = replace(
-            task.on(Rewrite(model, model)), settings=replace(task.settings, tolerance=rough_tolerance)
-        )
+        inner = replace(task.on(Unchanged(model)), settings=replace(task.settings, tolerance=rough_tolerance))
         if previous is None or (last := previous.best) is None:
             scheme = scheme_for(model, inner.settings, guess.candidate, situation.survey)
             loop = loop_from(inner, guess, scheme, Preset.COLD)

@@ -37,7 +37,8 @@ class Derivatives:
     """Each array's last axis runs over the names. `controls` is (times, controls, names), at fixed times.
 
     The decisions are among the controls. `switches` are the movable times between arcs. The derivatives by
-    the `doubtful` names are not to be trusted without a test.
+    the `doubtful` names are not to be trusted without a test, and there are none to be had by the `lost`
+    ones.
     """
 
     objective: Array
@@ -47,7 +48,16 @@ class Derivatives:
     switches: Array
     switch_moves: Array
     doubtful: Mask
+    lost: Mask
     warnings: list[str]
+
+    @classmethod
+    def unknown(cls, model: Model, switches: Array, times: int, names: int) -> "Derivatives":
+        """Make derivatives that are all NaN, for an optimum that cannot be linearised."""
+        shapes = (), (len(model.outputs.names),), (times, model.nu), (), switches.shape
+        objective, outputs, controls, horizon, moves = (np.full((*shape, names), np.nan) for shape in shapes)
+        doubtful, switches = np.ones(names, bool), model.problem.start_time + switches
+        return cls(objective, outputs, controls, horizon, switches, moves, doubtful, ~doubtful, [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +151,7 @@ def differentiate(
         switches=model.problem.start_time + mesh.knots[inner],
         switch_moves=knots[inner],
         doubtful=doubtful,
+        lost=np.full(count, np.isnan(unknown)),
         warnings=[
             f"The derivatives by {listing(np.array(names)[flags])} may be one-sided: {reason}."
             for reason, flags in sided.items()

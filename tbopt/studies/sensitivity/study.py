@@ -18,7 +18,7 @@ from tbopt.model import Model
 from tbopt.model.inputs import dependent_numbers
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
-from tbopt.rewrites.bounds import applied_controls
+from tbopt.rewrites.rewrite import applied_controls
 from tbopt.solution import Solution
 from tbopt.solving import Solver
 from tbopt.solving.one_solve import verified
@@ -104,32 +104,36 @@ def sensitivity(
 
 def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadline) -> Sensitivity:
     """The derivatives of the `solution` that `solver` has just found."""
-    from tbopt.direct.sensitivity.derivatives import differentiate
+    from tbopt.direct.sensitivity.derivatives import Derivatives, differentiate
     from tbopt.direct.sensitivity.sharpening import output_errors
     from tbopt.studies.sensitivity.differences import Differences
     from tbopt.studies.sensitivity.trust import DerivativeCheck
 
     assert solver.found is not None and solver.pipeline is not None
-    problem, model, memory = solution.problem, solver.pipeline.optimised, solver.found.best.warm_start
+    problem, model, optima = solution.problem, solver.pipeline.optimised, solver.found.best.warm_start
     # A value that follows a decision is that of the optimum.
     values = _values(problem.with_values(solution.decisions) if problem.decisions else problem, names)
-    applied, sizes = applied_controls(solver.model, model), np.array(list(values.values()))
+    sizes = np.array(list(values.values()))
     # A small change in a year of the calendar is a share of the run, and not of that year's number.
     dated = (problem.start_time <= sizes) & (sizes <= solution.horizon)
     sizes = np.where(dated, np.minimum(sizes, solution.horizon - problem.start_time), sizes)
     sizes = np.where(sizes != 0, np.abs(sizes), 1.0)
-    kkt = differentiate(model, memory.last, names, sizes, solution.time, applied)
-    coarser = None
-    if memory.coarser:
-        coarser = differentiate(model, memory.coarser[-1], names, sizes, solution.time[:1], applied)
-    warnings = [*solution.warnings, *kkt.warnings]
-    lost = solver.pipeline.lost_derivatives(names)
-    warnings += lost
-    if unknown := [name for group in lost.values() for name in group]:
-        for part in (kkt.objective, kkt.outputs, kkt.controls, kkt.horizon, kkt.switch_moves):
-            part[..., np.isin(names, unknown)] = np.nan
+    rewrites, coarser = (*solver.pipeline.rewrites, optima.last.rewrite), None
+    if all(rewrite.linearisable for rewrite in rewrites):
+        applied = applied_controls(solver.model, model)
+        kkt = differentiate(model, optima.last, names, sizes, solution.time, applied)
+        if optima.coarser:
+            coarser = differentiate(model, optima.coarser[-1], names, sizes, solution.time[:1], applied)
+    else:
+        kkt = Derivatives.unknown(solver.model, optima.last.mesh.switches, len(solution.time), len(names))
+    lost = dict(entry for rewrite in rewrites for entry in rewrite.lost_derivatives(names).items())
+    warnings = [*solution.warnings, *kkt.warnings, *lost]
+    unknown = np.isin(names, [name for group in lost.values() for name in group])
+    kkt.lost[unknown] = True
+    for part in (kkt.objective, kkt.outputs, kkt.controls, kkt.horizon, kkt.switch_moves):
+        part[..., unknown] = np.nan
 
-    errors, differences = output_errors(memory.last, memory.coarser), Differences(solver, solution, deadline)
+    errors, differences = output_errors(optima.last, optima.coarser), Differences(solver, solution, deadline)
     slopes = DerivativeCheck(solution, values, sizes, errors, kkt, differences).slopes(coarser)
     if slopes.withheld.any():
         cause = (
@@ -139,7 +143,7 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
         )
         withheld = listing(np.array(names)[slopes.withheld])
         warnings.append(f"Some derivatives by {withheld} are withheld. {cause}")
-    finite = np.isfinite(slopes.figures).all(axis=0) | np.isin(names, unknown) | slopes.withheld
+    finite = np.isfinite(slopes.figures).all(axis=0) | unknown | slopes.withheld
     if undefined := ", ".join(names[i] for i in np.flatnonzero(~finite)):
         warnings.append(f"Some derivatives by {undefined} are not finite: look for a state at 0.")
 

@@ -84,13 +84,16 @@ class DerivativeCheck:
         errors += np.where(self._null, _TUNING.noise, _TUNING.rounding)[:, None] * units
         errors += np.abs(figures - self._figures_of(coarser)) / _TUNING.mesh_gain if coarser else 0.0
         unsettled = (errors > _TUNING.accepted * np.maximum(np.abs(figures), units)).any(axis=0)
-        doubtful = (self._linearised.doubtful | unsettled | (coarser is None)) & np.isfinite(figures[0])
+        finite = np.isfinite(figures[0])
+        doubtful = (
+            self._linearised.doubtful | unsettled | ~finite | (coarser is None)
+        ) & ~self._linearised.lost
         # A value of 0 gives no scale, and may not turn negative.
-        mixed = np.flatnonzero(doubtful & ~self._zero)
+        mixed = np.flatnonzero(doubtful & finite & ~self._zero)
         if len(mixed) > _TUNING.mixtures + 1 and self._confirmed(mixed):
             doubtful[mixed] = False
         # If the time runs out, it does so on those that matter least.
-        effects = np.abs(figures[0]) * self._sizes
+        effects = np.nan_to_num(np.abs(figures[0])) * self._sizes
         for i in sorted(np.flatnonzero(doubtful).tolist(), key=lambda i: -effects[i]):
             self._difference(i)
         withheld = doubtful & ~(errors <= _TUNING.withheld * np.maximum(np.abs(figures), units))

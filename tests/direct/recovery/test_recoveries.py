@@ -17,7 +17,7 @@ from tbopt.direct.recovery.backoff import backed_off
 from tbopt.direct.recovery.feasibility import least_violation
 from tbopt.method import Settings, Survey
 from tbopt.model import model_of
-from tbopt.rewrites import Rewrite
+from tbopt.rewrites import Unchanged
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.trajectory import Policy
 
@@ -37,7 +37,7 @@ def situation(given, make_guess=simulated, **settings):
     sizes, policy = np.ones(model.nu), Policy.constant(model.controls.rest, given.horizon)
     survey = Survey(sizes, np.zeros(model.nx, bool), np.ones(len(model.path), bool), False, ())
     return sequence.Situation(
-        Task(Rewrite(model, model), Settings(**settings)), make_guess(model, policy, sizes), survey
+        Task(Unchanged(model), Settings(**settings)), make_guess(model, policy, sizes), survey
     )
 
 

@@ -1,7 +1,11 @@
 """Derivatives with strata, decisions, breaks, varying bounds and peaks, against differences of solves."""
 
+import math
+
 import numpy as np
 import pytest
+from control_problems import problem
+from scipy.optimize import brentq
 
 import tbopt
 
@@ -91,3 +95,11 @@ def test_the_weight_of_a_peak():
     idle = tbopt.sensitivity(problem.with_values(weight=0))
     assert np.isnan(idle.derivatives["weight"]["objective"])
     assert "weight of 0" in idle.warnings[-1]
+
+
+def test_a_concave_cost_whose_exponent_is_a_parameter():
+    # The control is 1 until s, where 3 exp(-s) (2 - s) = B, and 0 after. The optimum's slope by B is s.
+    given = problem(2, {"x": 1}, {"u": [0, 1]}, {"x": "-u*x"}, "3*x + B*u^q", parameters={"B": 1, "q": 0.5})
+    result = tbopt.sensitivity(given, wrt="B")
+    switch = brentq(lambda s: 3 * math.exp(-s) * (2 - s) - 1, 0, 2)
+    assert result.derivatives["B"]["objective"] == pytest.approx(switch, rel=1e-4) and not result.warnings
