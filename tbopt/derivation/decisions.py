@@ -13,7 +13,18 @@ import sympy
 
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.symbolic import Symbolic, Writer, to_sympy
-from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, is_discontinuity, names_in, walk
+from tbopt.expressions.tree import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Sum,
+    is_discontinuity,
+    minus,
+    names_in,
+    times,
+    walk,
+)
 from tbopt.expressions.typesetting import Equation, Note
 
 
@@ -99,8 +110,8 @@ class ObjectiveDerivatives:
             inside, outside = (speed, sympy.S.One) if self._timed(speed) else (sympy.S.One, speed)
             sign, value = self._scaled(inside, self._hamiltonian)
             before, after = (Call(side, (value, Name(time))) for side in ("before", "after"))
-            yield self._scaled(outside if sign == "+" else -outside, Sum((("+", before), ("-", after))))
+            yield self._scaled(outside if sign == "+" else -outside, minus(before, after))
 
     def _scaled(self, factor: Symbolic, node: Node) -> tuple[str, Node]:
         sign, size = ("-", -factor) if factor.could_extract_minus_sign() else ("+", factor)
-        return sign, node if size == 1 else Product((("*", self._write(size)), ("*", node)))
+        return sign, node if size == 1 else times(self._write(size), node)

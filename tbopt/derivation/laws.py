@@ -22,7 +22,7 @@ import sympy
 
 from tbopt.derivation.calculus import Calculus
 from tbopt.derivation.symbolic import KINKS, Symbolic, Writer
-from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, Product, walk
+from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, Product, times, walk
 from tbopt.expressions.typesetting import Equation, Note
 from tbopt.problem import Problem
 
@@ -132,7 +132,7 @@ class LawFinder:
                 return Power(positive, write(1 / exponent))
             if exponent.is_odd:
                 size = Power(Call("abs", (level,)), write(1 / exponent))
-                return Product((("*", Call("sign", (level,))), ("*", size)))
+                return times(Call("sign", (level,)), size)
         if base is sympy.E and (self._calculus.constant(exponent / u) or 0) > 0:
             return self._quotient(Call("log", (positive,)), exponent / u)
         return None
@@ -140,7 +140,7 @@ class LawFinder:
     def _quotient(self, top: Node, bottom: Symbolic) -> Node:
         over, under = (self._write(part) for part in sympy.fraction(bottom)[::-1])
         if under == Number(1.0):
-            return top if over == under else Product((("*", over), ("*", top)))
+            return top if over == under else times(over, top)
         # A fraction inside a fraction is hard to read, so the weight then stands in front.
         divides = any(isinstance(node, Product) and "/" in dict(node.factors) for node in walk(top))
         if divides or over != Number(1.0):

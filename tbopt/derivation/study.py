@@ -27,7 +27,7 @@ from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import text
-from tbopt.expressions.tree import Call, Name, Node, Number, Product, Sum, names_in, terms_of, walk
+from tbopt.expressions.tree import Call, Name, Node, Number, Sum, names_in, terms_of, times, walk
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout, joined
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
@@ -183,7 +183,7 @@ class _Deriver:
         running = self.equations.running
         terms = [] if running is None else list(terms_of(running.tree))
         for state, rate in self.equations.dynamics.items():
-            terms.append(("+", Product((("*", Name(self.costates[state])), ("*", rate.tree)))))
+            terms.append(("+", times(Name(self.costates[state]), rate.tree)))
         return Sum(tuple(terms))
 
     def _terminal_slope(self, name: str) -> Node:

@@ -20,8 +20,10 @@ from tbopt.expressions.tree import (
     children,
     evaluate,
     names_in,
+    plus,
     rebuilt,
     sum_of,
+    times,
     walk,
 )
 
@@ -103,7 +105,7 @@ def _balanced(node: Node) -> Node:
     """Long sums as sums of halves: SymPy sorts a sum anew for each term that is added to it."""
     if isinstance(node, Sum) and len(node.terms) > _LONGEST_SUM:
         half = len(node.terms) // 2
-        return Sum(tuple(("+", _balanced(Sum(terms))) for terms in (node.terms[:half], node.terms[half:])))
+        return plus(_balanced(Sum(node.terms[:half])), _balanced(Sum(node.terms[half:])))
     if isinstance(node, Power):
         return Power(_balanced(node.base), node.exponent)
     return rebuilt(node, _balanced)
@@ -157,12 +159,11 @@ class Writer:
         short = len(over + beside) <= 2 and all(isinstance(node, Name) for node in over + beside)
         if not under or short or (len(beside) == 1 and not over):
             over, beside = over + beside, []
-        factors = [
-            *(("*", node) for node in over or [Number(1.0)]),
-            *([("/", _product([("*", node) for node in under]))] if under else []),
-            *(("*", node) for node in beside),
-        ]
-        return "-" if negative else "+", _product(factors)
+        sign, over = "-" if negative else "+", over or [Number(1.0)]
+        if not under:
+            return sign, times(*over)
+        fraction = [*(("*", node) for node in over), ("/", times(*under))]
+        return sign, Product((*fraction, *(("*", node) for node in beside)))
 
     def _factor(self, factor: Symbolic) -> Node:
         if factor.is_Symbol:
@@ -187,7 +188,3 @@ class Writer:
         if exponent.is_Number and float(exponent) in (0.5, 1.0):
             return self(base) if float(exponent) == 1 else Call("sqrt", (self(base),))
         return Power(self(base), self(exponent))
-
-
-def _product(factors: Sequence[tuple[str, Node]]) -> Node:
-    return factors[0][1] if len(factors) == 1 else Product(tuple(factors))

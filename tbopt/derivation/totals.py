@@ -18,11 +18,13 @@ from tbopt.expressions.tree import (
     Expression,
     Name,
     Node,
-    Product,
     Sum,
     functionals_in,
+    minus,
+    plus,
     rebuilt,
     terms_of,
+    times,
 )
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.problem.equations import Equations
@@ -78,8 +80,8 @@ class Totals:
         """The term that an integral or a peak adds to the Hamiltonian."""
         (inner,) = call.arguments
         if call.function == "peak":
-            inner = Sum((("+", inner), ("-", Name(self.values[call]))))
-        return Product((("*", Name(self.multipliers[call])), ("*", inner)))
+            inner = minus(inner, Name(self.values[call]))
+        return times(Name(self.multipliers[call]), inner)
 
     def _named(self, node: Node) -> Node:
         """The total as a terminal cost, with a name for each integral and peak."""
@@ -94,4 +96,4 @@ def _plus(cost: Expression | None, added: list[Node]) -> Expression | None:
     if not added:
         return cost
     terms = () if cost is None else terms_of(cost.tree)
-    return expression_of(Sum((*terms, *(("+", term) for term in added))))
+    return expression_of(Sum((*terms, *plus(*added).terms)))

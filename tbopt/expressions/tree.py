@@ -148,6 +148,19 @@ def sum_of(terms: Sequence[tuple[str, Node]]) -> Node:
     return terms[0][1] if len(terms) == 1 and terms[0][0] == "+" else Sum(tuple(terms))
 
 
+def plus(*terms: Node) -> Sum:
+    return Sum(tuple(("+", term) for term in terms))
+
+
+def minus(left: Node, right: Node) -> Sum:
+    return Sum((("+", left), ("-", right)))
+
+
+def times(*factors: Node) -> Node:
+    """The product of `factors`. A single one stands alone."""
+    return factors[0] if len(factors) == 1 else Product(tuple(("*", factor) for factor in factors))
+
+
 def walk(node: Node) -> Iterator[Node]:
     """`node` and every node below it."""
     pending = [node]

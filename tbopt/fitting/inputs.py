@@ -12,7 +12,7 @@ from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, require_number
 from tbopt.expressions.names import canonical
 from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Expression, Name, Node, Sum, functionals_in
+from tbopt.expressions.tree import Expression, Name, Node, functionals_in, plus
 from tbopt.fitting.likelihoods import LIKELIHOODS, Likelihood
 from tbopt.problem import Problem, parse_expression
 from tbopt.text.quoting import described
@@ -128,7 +128,7 @@ def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
         outputs = [] if parts else problem._matching(name, equations.outputs, "outputs.")
         parts += [equations.outputs[entry].tree for entry in outputs]
         if len(parts) > 1:
-            expression = expression_of(Sum(tuple(("+", part) for part in parts)))
+            expression = expression_of(plus(*parts))
         elif parts:
             expression = equations.outputs[outputs[0]] if outputs else expression_of(parts[0])
         else:

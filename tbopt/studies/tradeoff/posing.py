@@ -15,7 +15,7 @@ from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of, text
-from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, functionals_in, rebuilt
+from tbopt.expressions.tree import Call, Expression, Name, Node, Number, functionals_in, plus, rebuilt, times
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint
 from tbopt.problem.mistakes import Mistakes
@@ -52,10 +52,10 @@ class Least:
             return problem
         total = problem.equations.outputs[self.minimised]
         if self.offset:
-            total = expression_of(Sum((("+", total.tree), ("+", Number(self.offset)))))
+            total = expression_of(plus(total.tree, Number(self.offset)))
         if self.beside:
             weight, second = Number(self.beside[0]), problem.equations.outputs[self.beside[1]].tree
-            total = expression_of(Sum((("+", total.tree), ("+", Product((("*", weight), ("*", second)))))))
+            total = expression_of(plus(total.tree, times(weight, second)))
         if self.limited is not None:
             limited = problem.equations.outputs[self.limited]
             problem, total = _with_limit(problem, limited, "==" if self.exactly else "<=", total)
@@ -74,7 +74,7 @@ def with_total(problem: Problem, name: str) -> tuple[Problem, str]:
     entries, name = problem._matching(name, outputs, "outputs."), f"total_{name}"
     while name in outputs:
         name += "_"
-    total = expression_of(Sum(tuple(("+", outputs[entry].tree) for entry in entries)))
+    total = expression_of(plus(*(outputs[entry].tree for entry in entries)))
     equations = replace(problem.equations, outputs=FrozenMap({**outputs, name: total}))
     return problem._with(equations, Mistakes(problem.origin)), name
 
