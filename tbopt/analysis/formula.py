@@ -28,7 +28,7 @@ from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, children
 from tbopt.expressions.typesetting import Notation
-from tbopt.expressions.typesetting.layout import Layout, joined
+from tbopt.expressions.typesetting.layout import Layout
 
 # A formula's value must agree with the numeric one to this share.
 _AGREEMENT = 1e-8
@@ -77,7 +77,7 @@ def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | N
     layout = Layout(Notation(problem._names).symbols, math.inf)
 
     def written(tree: Node | None) -> Formula | None:
-        return None if tree is None else Formula(text(tree), joined(layout.row(tree)).latex)
+        return None if tree is None else Formula(text(tree), layout.box(tree).latex)
 
     derived = tuple(tree for tree in trees if tree is not None)
     whole = None if len(derived) < len(trees) else derived[0] if len(derived) == 1 else Call("max", derived)

@@ -168,10 +168,8 @@ class Calculus:
     def _derivative_name(self, of: str, by: str) -> str:
         """An unused name for a derivative, which has the indices of both its parts."""
         (top, top_indices), (bottom, bottom_indices) = split_name(of), split_name(by)
-        stem = f"d{top}_d{bottom}"
-        while (
-            name := entry_name(stem, top_indices + bottom_indices)
-        ) in self.notation.symbols or name in self.named:
+        stem, indices = f"d{top}_d{bottom}", top_indices + bottom_indices
+        while (name := entry_name(stem, indices)) in self.notation.symbols or name in self.named:
             stem += "_"
         return name
 

@@ -8,12 +8,11 @@ from tbopt.expressions.names import split_name
 from tbopt.expressions.parser import parse
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Expression, Indexed, Name, Node, Number, Sum, SumOver, terms_of, walk
-from tbopt.expressions.typesetting import Equation, Notation, Note, Section, Sheet
+from tbopt.expressions.typesetting import Equation, Items, Notation, Note, Sheet
 from tbopt.problem import Problem
 from tbopt.problem.equations import ControlRule
 from tbopt.problem.values import Control
 
-Items = tuple[Equation | Note, ...]
 Formulas = Sequence[Expression]
 
 
@@ -112,7 +111,7 @@ def model_sheet(problem: Problem) -> Sheet:
 def sheet_of(problem: Problem, subject: str, parts: Mapping[str, Items], notation: Notation) -> Sheet:
     """A section for each of `parts` that is not empty."""
     scenario = f" (scenario {' + '.join(problem.scenario)})" if problem.scenario else ""
-    sections = tuple(Section(heading, items) for heading, items in parts.items() if items)
+    sections = {heading: items for heading, items in parts.items() if items}
     return Sheet(f"{problem.name}{scenario}: {subject}", sections, notation)
 
 
@@ -164,8 +163,7 @@ def _ranges(
 def _constraints(problem: Problem, forms: _IndexedForms) -> Iterator[Equation | Note]:
     rules = problem.equations.constraints
     sides = {name: [rule.left, rule.right] for name, rule in rules.items()}
-    for subject, entry, (left, right), words in forms.shared(
-        sides, "constraints.", lambda n: rules[n].relation
-    ):
+    shared = forms.shared(sides, "constraints.", lambda name: rules[name].relation)
+    for subject, entry, (left, right), words in shared:
         yield Note(text(subject) + (", at all times:" if rules[entry].at_all_times else ":"))
         yield Equation(left, rules[entry].relation, right, *words)

@@ -20,7 +20,7 @@ from tbopt.common.interrupts import interruptible
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.decisions import ObjectiveDerivatives
 from tbopt.derivation.laws import DerivedLaw, LawFinder
-from tbopt.derivation.model_sheet import Items, sheet_of
+from tbopt.derivation.model_sheet import sheet_of
 from tbopt.derivation.result import ControlLaw, Derivation
 from tbopt.derivation.symbolic import NotRealError, Writer
 from tbopt.derivation.totals import Totals
@@ -28,8 +28,8 @@ from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Name, Node, Number, Sum, names_in, terms_of, times, walk
-from tbopt.expressions.typesetting import Equation, Notation, Note
-from tbopt.expressions.typesetting.layout import Layout, joined
+from tbopt.expressions.typesetting import Equation, Items, Notation, Note
+from tbopt.expressions.typesetting.layout import Layout
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.problem import Problem, require_problem
 from tbopt.rewrites.simplification import simplified
@@ -217,9 +217,9 @@ class _Deriver:
         """The derivatives that have a line of their own. Each gets a partial derivative as its symbol."""
         layout = Layout(self.notation.symbols, room=math.inf)
         for name, (definition, by, _) in self.calculus.named.items():
-            self.notation.add(name, joined(layout.row(Call("partial", (Name(definition), Name(by))))))
+            self.notation.add(name, layout.box(Call("partial", (Name(definition), Name(by)))))
         for series, name in self.calculus.slopes.items():
-            self.notation.add(name, joined(layout.row(Call("rate", (Name(series),)))))
+            self.notation.add(name, layout.box(Call("rate", (Name(series),))))
         return {name: self.write(rate) for name, (_, _, rate) in self.calculus.named.items()}
 
     def _notes(self, laws: dict[str, DerivedLaw], items: list[Equation | Note]) -> Iterator[Note]:

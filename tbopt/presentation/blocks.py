@@ -179,7 +179,7 @@ class Identity:
         # No problem can have a name with a space, so this takes no one's symbol.
         notation.add("left side", Box(self.symbol.latex, self.symbol.mathml, len(self.symbol.text)))
         right = parse_expression(self.problem, self.formula, self.symbol.text).tree
-        return Sheet("", (), notation), Equation(Name("left side"), "=", right)
+        return Sheet("", {}, notation), Equation(Name("left side"), "=", right)
 
 
 @dataclass(frozen=True)

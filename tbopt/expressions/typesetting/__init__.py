@@ -1,6 +1,6 @@
 """Expression trees as mathematics: plain text, LaTeX and MathML. None of it needs SymPy."""
 
 from tbopt.expressions.typesetting.notation import Notation
-from tbopt.expressions.typesetting.sheet import Equation, Note, Section, Sheet
+from tbopt.expressions.typesetting.sheet import Equation, Items, Note, Sheet
 
-__all__ = ["Equation", "Notation", "Note", "Section", "Sheet"]
+__all__ = ["Equation", "Items", "Notation", "Note", "Sheet"]

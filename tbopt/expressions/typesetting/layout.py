@@ -127,6 +127,13 @@ class Layout:
             return self._sum_over(node)
         return self._power(node) if isinstance(node, Power) else self._call(node)
 
+    def box(self, node: Node) -> Box:
+        """The row as one box, which no line break can enter."""
+        return joined(self.row(node))
+
+    def _operand(self, node: Node) -> list[Box]:
+        return self._fenced(self.row(node)) if is_compound(node) else self.row(node)
+
     def _sum(self, node: Sum) -> list[Box]:
         boxes: list[Box] = []
         for sign, term in node.terms:
@@ -134,7 +141,7 @@ class Layout:
                 boxes.append(_operator(sign, 1))
             elif sign == "-":
                 boxes.append(_number(-1)[0])
-            boxes += self._fenced(self.row(term)) if is_compound(term) else self.row(term)
+            boxes += self._operand(term)
         return boxes
 
     def _sum_over(self, node: SumOver) -> list[Box]:
@@ -145,8 +152,7 @@ class Layout:
             mathml = f"<munder><mo>∑</mo>{under.mathml}</munder>"
             extent = max(3.3, SCRIPT_SCALE * under.width)
             signs.append(Box(rf"\sum_{{{under.latex}}}", mathml, extent, tall=True))
-        (term,) = node.arguments
-        return [*signs, *(self._fenced(self.row(term)) if is_compound(term) else self.row(term))]
+        return signs + self._operand(node.arguments[0])
 
     def _product(self, node: Product) -> list[Box]:
         factors = list(node.factors)

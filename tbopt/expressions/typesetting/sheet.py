@@ -4,7 +4,7 @@ import html
 import re
 import textwrap
 from bisect import bisect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, groupby, pairwise
 
@@ -46,32 +46,29 @@ class Note(_Parts):
         return "".join(words(part) if isinstance(part, str) else formula(part) for part in self.parts)
 
 
-@dataclass(frozen=True)
-class Section:
-    heading: str
-    items: tuple[Equation | Note, ...]
+Items = tuple[Equation | Note, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """A titled list of sections, with the symbols of all the names in them."""
+    """A title and the items under each heading, with the symbols of all the names in them."""
 
     title: str
-    sections: tuple[Section, ...]
+    sections: Mapping[str, Items]
     notation: Notation
 
     def to_text(self) -> str:
         lines = [self.title]
-        for section in self.sections:
-            lines += ["", section.heading, *map(_wrapped, section.items)]
+        for heading, items in self.sections.items():
+            lines += ["", heading, *map(_wrapped, items)]
         return "\n".join(lines) + "\n"
 
     def to_latex(self, *, standalone: bool = True) -> str:
         """A document that needs only amsmath, or without `standalone` its body alone."""
         lines = [f"% {latex} stands for {name}" for name, latex in self.notation.substitutes.items()]
-        for section in self.sections:
-            lines.append(rf"\subsection*{{{latex_text(section.heading)}}}")
-            lines += self._blocks(section, _latex_words, *_ALIGNED)
+        for heading, items in self.sections.items():
+            lines.append(rf"\subsection*{{{latex_text(heading)}}}")
+            lines += self._blocks(items, _latex_words, *_ALIGNED)
             lines.append("")
         body = "\n".join(lines)
         if not standalone:
@@ -83,22 +80,22 @@ class Sheet:
     def to_markdown(self) -> str:
         """Markdown for a notebook, which typesets what stands between dollar signs."""
         blocks = [f"**{_markdown_words(self.title)}**"]
-        for section in self.sections:
-            blocks.append(f"**{_markdown_words(section.heading)}**")
-            blocks += self._blocks(section, _markdown_words, "$$\n\\begin{aligned}\n", "\n\\end{aligned}\n$$")
+        for heading, items in self.sections.items():
+            blocks.append(f"**{_markdown_words(heading)}**")
+            blocks += self._blocks(items, _markdown_words, "$$\n\\begin{aligned}\n", "\n\\end{aligned}\n$$")
         return "\n\n".join(blocks)
 
     def to_html(self) -> str:
         """A fragment with MathML, which needs no script, font or style sheet."""
         blocks = []
-        for section in self.sections:
-            blocks.append(f"<h3>{html.escape(section.heading)}</h3>")
-            blocks += [self.mathml(item) for item in section.items]
+        for heading, items in self.sections.items():
+            blocks.append(f"<h3>{html.escape(heading)}</h3>")
+            blocks += map(self.mathml, items)
         return "\n".join(blocks)
 
     def latex(self, equation: Equation) -> str:
         """One equation, displayed."""
-        return next(self._blocks(Section("", (equation,)), _latex_words, *_ALIGNED))
+        return next(self._blocks((equation,), _latex_words, *_ALIGNED))
 
     def mathml(self, item: Equation | Note) -> str:
         """A note as a paragraph, or an equation as a `div` of class "equation".
@@ -107,23 +104,21 @@ class Sheet:
         """
         layout = Layout(self.notation.symbols, _PHONE_WIDTH)
         if isinstance(item, Note):
-            words = item.written(html.escape, lambda node: f"<math>{joined(layout.row(node)).mathml}</math>")
+            words = item.written(html.escape, lambda node: f"<math>{layout.box(node).mathml}</math>")
             return f"<p>{words}</p>"
         terms = "<wbr>".join(map(_wrappable, _split(_row(layout, item.parts), lambda gap: gap <= 1)))
         style = "margin:0.4em 0;padding-left:2em;text-indent:-2em;overflow-x:auto;overflow-y:hidden"
         return f'<div class="equation" style="{style}">{terms}</div>'
 
-    def _blocks(self, section: Section, words: Callable[[str], str], begin: str, end: str) -> Iterator[str]:
+    def _blocks(self, items: Items, words: Callable[[str], str], begin: str, end: str) -> Iterator[str]:
         """LaTeX for each run of notes, escaped by `words`, or of equations, between `begin` and `end`."""
         layout = Layout(self.notation.symbols, _PAGE_WIDTH - _WIDEST_LEFT_SIDE - 12)
-        for is_note, items in groupby(section.items, lambda item: isinstance(item, Note)):
+        for is_note, run in groupby(items, lambda item: isinstance(item, Note)):
             if is_note:
-                notes = (item for item in items if isinstance(item, Note))
-                yield " ".join(
-                    note.written(words, lambda n: f"${joined(layout.row(n)).latex}$") for note in notes
-                )
+                notes = (item for item in run if isinstance(item, Note))
+                yield " ".join(note.written(words, lambda n: f"${layout.box(n).latex}$") for note in notes)
             else:
-                yield begin + _aligned(layout, [item.parts for item in items]) + end
+                yield begin + _aligned(layout, [item.parts for item in run]) + end
 
 
 def _row(layout: Layout, parts: tuple[Node | str, ...]) -> list[Box]:
