@@ -5,7 +5,7 @@ again on the way down. A branch found anywhere is so followed along its length. 
 arclength continuation would: random starts find the branch on its other side.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -29,6 +29,8 @@ from tbopt.version import FORMAT
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from tbopt.analysis.result import Analysis
 
 _MOST_VALUES = 2_000
 # Neighbours supply most starts, so only every tenth value gets all the random ones, and the rest a quarter.
@@ -79,16 +81,10 @@ class Branches(Viewed):
 
 
 @np.errstate(all="ignore")
-def branches_of(
-    problem: Problem,
-    controls: Mapping[str, float],
-    name: str,
-    values: Iterable[float],
-    starts: int,
-    seed: int,
-    time: float | None,
-) -> Branches:
-    """Follow R0 and the equilibria along `values` of `name`, with the other `controls` constant."""
+def branches_of(analysis: "Analysis", name: str, values: Iterable[float]) -> Branches:
+    """Follow R0 and the equilibria along `values` of `name`, with all else as in `analysis`."""
+    problem, starts, seed = analysis.problem, analysis.starts, analysis.seed
+    controls = {key: value for key, value in analysis.controls.items() if key in analysis._given}
     name, variable = canonical(name), [*problem.parameters, *problem.states, *problem.controls]
     if not (entries := problem._matching(name, variable)):
         message = f"cannot vary '{name}', which is not a parameter, a state or a control."
@@ -105,7 +101,7 @@ def branches_of(
         varied = dict.fromkeys(entries, level)
         changed = problem if entries[0] in problem.controls else problem.with_values(varied)
         constants = {**controls, **varied} if entries[0] in problem.controls else controls
-        system = System(model.with_problem(changed), constant_controls(changed, constants)[0], time)
+        system = System(model.with_problem(changed), constant_controls(changed, constants)[0], analysis.time)
         searches.append(EquilibriumSearch(system))
     rows: list[list[tuple[Array, Equilibrium]]] = []
     for i, search in enumerate(searches):
@@ -118,6 +114,6 @@ def branches_of(
         problem,
         name,
         tuple(levels.tolist()),
-        tuple(search.generations.r0 if search.generations else None for search in searches),
+        tuple(search.r0 for search in searches),
         tuple(tuple(equilibrium for _, equilibrium in pairs) for pairs in rows),
     )

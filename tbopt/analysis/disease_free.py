@@ -164,7 +164,7 @@ def _moves(system: System, probe: Array) -> Array:
 
     # The two kinds of state are filled in turn. Together they infect, which can hide a recovery, and makes
     # each share of a denominator such as N look like a move.
-    return np.asarray(np.maximum(at(probe * ~infected), at(probe * infected) * infected))
+    return np.maximum(at(probe * ~infected), at(probe * infected) * infected)
 
 
 def _links(system: System, probe: Array, moves: Mask) -> _Links:
@@ -198,7 +198,7 @@ def _protection(system: System, risks: Array, links: _Links) -> Mask:
     """(states, states): the moves from j to i that lie behind a rate which is 0, as vaccination may be."""
     idle, risk, entries = links.possible & ~links.actual, risks.sum(axis=0), (risks > 0).astype(float)
     if not idle.any():
-        return np.asarray(idle)
+        return idle
     # Ageing and travel move the infected as well, or by a parameter join groups whose people never meet in
     # one state. Vaccination does neither.
     fates = _leads(links.actual | (risks > 0))[system.active].astype(float)
@@ -212,7 +212,7 @@ def _protection(system: System, risks: Array, links: _Links) -> Mask:
 
 def _leads(links: Mask) -> Mask:
     """Whether j is i or leads to it, however indirectly, where `links[i, j]` leads from j to i."""
-    return np.asarray(np.isfinite(csgraph.shortest_path(links, unweighted=True)))
+    return np.isfinite(csgraph.shortest_path(links, unweighted=True))
 
 
 def _inherited(origins: Array, transfers: Array) -> Array:
@@ -228,4 +228,4 @@ def _inherited(origins: Array, transfers: Array) -> Array:
         if not reached.any():
             break
         origins[reached] = inherited[reached]
-    return np.asarray(origins)
+    return origins

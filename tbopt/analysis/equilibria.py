@@ -191,6 +191,7 @@ class EquilibriumSearch:
             self.imported = system.infected & ~at_rest(system, self.state)
             self.state = None if self.imported.any() else self.state
         self.generations = None if self.state is None else Generations(system, self.state)
+        self.r0 = self.generations.r0 if self.generations else None
         masks = self.generations.strains() if self.generations else []
         self.strains: Mapping[str, Mask] = {"+".join(system.named(mask)): mask for mask in masks}
 

@@ -151,11 +151,8 @@ def newton(
             if moved < _NEWTON.converged_step or not np.abs(state / system.sizes).max() < _DIVERGED:
                 break
     state[free & (np.abs(state) < ZERO_STATE * system.sizes)] = 0.0
-    drift = np.abs(totals @ (state - initial))
-    conserved = (drift <= NEGLIGIBLE_SHARE * (np.abs(totals) @ system.sizes)).all()
-    return (
-        state if moved < _NEWTON.accepted_step and conserved and at_rest(system, state)[free].all() else None
-    )
+    converged = moved < _NEWTON.accepted_step and system.same_totals(state, initial)
+    return state if converged and at_rest(system, state)[free].all() else None
 
 
 def at_rest(system: "System", state: Array) -> Mask:

@@ -28,7 +28,7 @@ from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Power, children
 from tbopt.expressions.typesetting import Notation
-from tbopt.expressions.typesetting.layout import Layout
+from tbopt.expressions.typesetting.layout import Layout, joined
 
 # A formula's value must agree with the numeric one to this share.
 _AGREEMENT = 1e-8
@@ -77,7 +77,7 @@ def formulas(generations: Generations, strains: list[Mask]) -> tuple[Formula | N
     layout = Layout(Notation(problem._names).symbols, math.inf)
 
     def written(tree: Node | None) -> Formula | None:
-        return None if tree is None else Formula(text(tree), layout.box(tree).latex)
+        return None if tree is None else Formula(text(tree), joined(layout.row(tree)).latex)
 
     derived = tuple(tree for tree in trees if tree is not None)
     whole = None if len(derived) < len(trees) else derived[0] if len(derived) == 1 else Call("max", derived)
@@ -92,16 +92,15 @@ class _Symbolic:
         model, equations = system.model, system.model.problem.equations
         problem = model.problem
         time = problem.start_time + system.elapsed
-        names = (*model.state_names, *model.controls.names, *model.parameter_names, *equations.series)
-        names += ("t", "horizon")
-        levels = (float(series.at(time)) for series in equations.series.values())
-        numbers = (*generations.state, *system.controls, *model.parameters, *levels)
-        numbers += (time, problem.horizon_bounds[0])
+        names = (*model.state_names, *model.controls.names, *model.parameter_names)
+        numbers = dict(zip(names, (*generations.state, *system.controls, *model.parameters), strict=True))
+        numbers |= {name: float(series.at(time)) for name, series in equations.series.items()}
+        numbers |= {"t": time, "horizon": problem.horizon_bounds[0]}
         scope = {
             name: sympy.Symbol(name, real=True, positive=bool(value > 0) or None)
-            for name, value in zip(names, numbers, strict=True)
+            for name, value in numbers.items()
         }
-        self._values = {scope[name]: sympy.Float(value) for name, value in zip(names, numbers, strict=True)}
+        self._values = {scope[name]: sympy.Float(value) for name, value in numbers.items()}
         self._states = [scope[name] for name in model.state_names]
         for name, definition in equations.definitions.items():
             scope[name] = self._frozen(to_sympy(definition.tree, scope))
@@ -113,7 +112,7 @@ class _Symbolic:
         self._rates, self._gains = by_state(equations.dynamics), by_state(equations.new_infections)
         if system.time is None and system.forced:
             # The term with time has been switched off by a parameter that is 0.
-            off = {scope[name]: sympy.S.Zero for name, value in model.problem.parameters.items() if not value}
+            off = {scope[name]: sympy.S.Zero for name, value in problem.parameters.items() if not value}
             self._rates = [rate.xreplace(off) for rate in self._rates]
             self._gains = [gain.xreplace(off) for gain in self._gains]
         self._absent = {self._states[i]: sympy.S.Zero for i in np.flatnonzero(system.infected)}
@@ -163,9 +162,8 @@ class _Symbolic:
         random = np.random.default_rng(0)
         values = gains.xreplace({symbol: sympy.Float(random.uniform(0.1, 0.3)) for symbol in self._values})
         try:
-            return bool(
-                np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=LOOSE_RANK_TOLERANCE) <= 1
-            )
+            rank = np.linalg.matrix_rank(np.array(values.tolist(), float), rtol=LOOSE_RANK_TOLERANCE)
+            return bool(rank <= 1)
         except (TypeError, np.linalg.LinAlgError):
             return sum(any(entry != 0 for entry in row) for row in gains.tolist()) == 1
 

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from tbopt.analysis.result import Analysis
+
 # These bound the time taken. A run to a given time may take far more steps than one that only seeks rest.
 _MOST_STARTS, _MOST_STEPS_UNTIL = 200, 50_000
 # Steps are too long to be joined by straight lines, so each is cut up along its Hermite cubic.
@@ -77,25 +79,22 @@ class Portrait(Result):
 
 @np.errstate(all="ignore")
 def portrait_of(
-    problem: Problem,
-    controls: Mapping[str, float],
-    equilibria: tuple[Equilibrium, ...],
+    analysis: "Analysis",
     states: Sequence[str] | None,
     starts: int | Iterable[Mapping[str, float]],
     until: float | None,
-    seed: int,
-    time: float | None,
 ) -> Portrait:
-    """Follow a run from each start, at constant `controls`. `Analysis.portrait` explains the options."""
+    """Follow a run from each start. `Analysis.portrait` explains the options."""
+    problem = analysis.problem
     if until is not None:
         require_number("until", until, math.nextafter(problem.start_time + 1e-300, math.inf), 1e300)
         until -= problem.start_time
-    system = System(model_of(problem), np.array(list(controls.values()), float), time)
+    system = System(model_of(problem), np.array(list(analysis.controls.values()), float), analysis.time)
     shown = _shown(system, states)
     columns = [system.names.index(name) for name in shown]
     if isinstance(starts, numbers.Number) or not isinstance(starts, Iterable):
         require_number("starts", starts, 1, _MOST_STARTS, whole=True)
-        points = _spread_starts(system, columns, int(starts), seed)  # type: ignore[arg-type]
+        points = _spread_starts(system, columns, int(starts), analysis.seed)  # type: ignore[arg-type]
     else:
         listed = [starts] if isinstance(starts, Mapping) else list(starts)
         require_number("The number of starts", len(listed), 1, _MOST_STARTS)
@@ -125,7 +124,7 @@ def portrait_of(
             values = curve(times)
         runs.append({"t": problem.start_time + times, **dict(zip(shown, values.T, strict=True))})
     named = tuple(dict(zip(system.names, point.tolist(), strict=True)) for point in points)
-    return Portrait(problem, shown, named, tuple(runs), equilibria, tuple(warnings))
+    return Portrait(problem, shown, named, tuple(runs), analysis.equilibria, tuple(warnings))
 
 
 def _shown(system: System, states: Sequence[str] | None) -> tuple[str, ...]:

@@ -147,21 +147,19 @@ def spectral_radius(matrix: ArrayLike) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())
 
 
-def r0_function(
-    problem: Problem, controls: Mapping[str, float] | None = None, time: float | None = None
-) -> Callable[[Problem], float]:
+def r0_function(problem: Problem, controls: Mapping[str, float] | None = None) -> Callable[[Problem], float]:
     """A function that gives R0 alone, or NaN, for any problem that differs from this one in its numbers.
 
     The controls stay at `controls`, or else at each problem's baselines. Rates that depend on time are
-    frozen at `time`, by default the start of the run.
+    frozen at the start of the run.
     """
     require_epidemiology(problem)
     constant_controls(problem, controls)
-    model, time = model_of(problem), checked_time(time)
+    model = model_of(problem)
 
     def r0(changed: Problem) -> float:
         try:
-            number = generations_of(model.with_problem(changed), controls, time).r0
+            number = generations_of(model.with_problem(changed), controls, None).r0
         except ProblemError:
             return math.nan
         return math.nan if number is None else number
@@ -209,10 +207,8 @@ def checked_time(time: float | None) -> float | None:
 
 def effective_number(system: System) -> float | None:
     """The effective reproduction number at the system's time; None where infections have no end."""
-    state, infected = _state_of_run(system), system.infected
-    function = system.model.cached(
-        "for each infected", lambda: _per_infected_jacobians(system.model, infected)
-    )
+    model, state, infected = system.model, _state_of_run(system), system.infected
+    function = model.cached("for each infected", lambda: _per_infected_jacobians(model, infected))
     slopes = call(function, *system.point(state * ~infected), state)
     gains, changes = (slope.reshape(len(state), -1).T[np.ix_(infected, infected)] for slope in slopes)
     matrix = next_generation(gains, gains - changes)

@@ -80,8 +80,7 @@ class Analysis(Viewed):
 
     def branches(self, name: str, values: Iterable[float]) -> Branches:
         """R0 and the equilibria at each of `values` of one parameter, initial value or control."""
-        controls = {key: value for key, value in self.controls.items() if key in self._given}
-        return branches_of(self.problem, controls, name, values, self.starts, self.seed, self.time)
+        return branches_of(self, name, values)
 
     def portrait(
         self,
@@ -95,9 +94,7 @@ class Analysis(Viewed):
         `starts` is how many to choose, or each one's initial values by name; states left out start as in
         the problem. Each run lasts until it nears rest, or to the time `until`.
         """
-        return portrait_of(
-            self.problem, self.controls, self.equilibria, states, starts, until, self.seed, self.time
-        )
+        return portrait_of(self, states, starts, until)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each equilibrium."""

@@ -1,7 +1,7 @@
 """The public `analyze`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from tbopt.analysis.disease_free import FullySusceptible
 from tbopt.analysis.elasticities import elasticities
 from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch
-from tbopt.analysis.flow import NEGLIGIBLE_SHARE
 from tbopt.analysis.formula import formulas
 from tbopt.analysis.reproduction import Generations, checked_time, effective_number, require_epidemiology
 from tbopt.analysis.result import Analysis, Strain, Total
@@ -73,7 +72,7 @@ def analyze(
     if not equilibria:
         warnings.append("No equilibrium was found. Try more starts, or simulate to see where the model goes.")
 
-    notes = _notes(search, equilibria)
+    notes = list(_notes(search, equilibria))
     if decisions:
         taken = ", ".join(f"{name} = {value:g}" for name, value in decisions.items())
         notes.append(f"The decisions are taken as parameters: {taken}. --set gives other values.")
@@ -151,72 +150,66 @@ def _doubts(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> l
     return [doubt]
 
 
-def _immunity(system: System, state: Array, isolated: bool) -> list[str]:
+def _immunity(system: System, state: Array, isolated: bool) -> Iterator[str]:
     """Notes on who was counted as susceptible, where the disease-free state depends on that."""
-    initial, notes = system.model.initial, []
+    initial = system.model.initial
     if isolated and len(system.totals) < 2:
-        return []
+        return
     start = FullySusceptible(system)(initial)
     if moved := system.named(system.uninfected & (initial != 0) & (start == 0)):
-        notes.append(
+        yield (
             f"R0 is for a fully susceptible population, so the people in {listing(moved)} count as "
             "susceptible. --effective gives the number with their immunity."
         )
-    drift = np.abs(system.totals @ (start - initial))
-    if (drift > NEGLIGIBLE_SHARE * (np.abs(system.totals) @ system.sizes)).any():
-        notes.append(
+    if not system.same_totals(start, initial):
+        yield (
             "At these rates they would stay immune, so the disease-free equilibrium lies at other conserved "
             "totals than the initial values and the other equilibria."
         )
     if len(peopled := system.named(system.uninfected & (initial != 0) & (state != 0))) > 1:
-        notes.append(
+        yield (
             f"R0 is taken with people in {listing(peopled)}. If one of these holds people who were immune at "
             "the start, move its initial value to the susceptible state."
         )
-    return notes
 
 
-def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> list[str]:
+def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> Iterator[str]:
     """Notes on the choices made, which a reader of the results should know."""
-    system, notes = search.system, []
+    system, r0 = search.system, search.r0
     if not system.infected.any():
-        notes.append(
+        yield (
             'For R0, add an [epidemiology] table, such as infected = ["I"] and '
             'new_infections = { I = "beta*S*I/N" }.'
         )
     if len(system.totals):
-        notes.append(
-            "Equilibria and their stability are taken at the conserved totals of the initial values."
-        )
+        yield "Equilibria and their stability are taken at the conserved totals of the initial values."
     if not system.active.all():
-        notes.append(
+        yield (
             f"No rate depends on {listing(system.named(~system.active))}. Such a state "
             "only accumulates, and is left out of the eigenvalues and wherever it has no resting value."
         )
     if search.state is not None and not equilibria[0].isolated:
-        notes.append(
+        yield (
             "The disease-free states form a continuum. The one taken is where the initial population "
             "comes to rest when its infected and recovered are counted as susceptible."
         )
     if search.state is not None:
-        notes += _immunity(system, search.state, equilibria[0].isolated)
+        yield from _immunity(system, search.state, equilibria[0].isolated)
     if system.time is not None and system.forced:
-        notes.append(
+        yield (
             f"The rates are frozen at t = {system.time:g}. While they change, R0 at one time does not decide "
             "whether the disease persists."
         )
     if any(not point.isolated and point.kind != "disease-free" for point in equilibria):
-        notes.append("Some equilibria form a continuum, of which one member is shown.")
-    r0 = search.generations.r0 if search.generations else None
+        yield "Some equilibria form a continuum, of which one member is shown."
     endemic = [point for point in equilibria if point.kind == "endemic"]
     if r0 is not None and r0 < 1 and any(point.stable for point in endemic):
-        notes.append(
+        yield (
             "A stable endemic equilibrium exists although R0 is below 1, so that alone does not end the "
             "disease."
         )
     if r0 is not None and r0 > 1 and not endemic:
-        notes.append(
+        yield (
             "R0 is above 1, but no endemic equilibrium was found: an outbreak may burn out, as it does "
             "without births."
         )
-    return notes

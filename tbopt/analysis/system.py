@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import linalg
 
-from tbopt.analysis.flow import RANK_TOLERANCE, follow
+from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, follow
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model, Point, call
@@ -69,17 +69,14 @@ class System:
         return changed
 
     def point(self, state: Array) -> Point:
-        return self.model.at(self.elapsed, state, self.controls, self.horizon, within=self._inside)
+        # Just after `elapsed`, so that the rates at a break are those that begin there.
+        inside = float(self.elapsed + self.model.beside(self.horizon))
+        return self.model.at(self.elapsed, state, self.controls, self.horizon, within=inside)
 
     @property
     def elapsed(self) -> float:
         """The time at which the rates are frozen, from the start of the run."""
         return 0.0 if self.time is None else self.time - self.model.problem.start_time
-
-    @property
-    def _inside(self) -> float:
-        """A time just after `elapsed`, so that the rates at a break are those that begin there."""
-        return float(self.elapsed + self.model.beside(self.horizon))
 
     def times(self, count: int) -> list[float]:
         """Even times over the run, and its first breaks; one is enough where no rate depends on time."""
@@ -108,7 +105,7 @@ class System:
     def scaled_jacobian(self, state: Array, free: Mask) -> Array:
         """The Jacobian of the `free` states, each in units of its size."""
         sizes = self.sizes[free]
-        return np.asarray(self.jacobian(state)[np.ix_(free, free)] * sizes / sizes[:, None])
+        return self.jacobian(state)[np.ix_(free, free)] * sizes / sizes[:, None]
 
     def infections(self, state: Array) -> Array:
         """The rate of new infections into each state, in the shapes of `rates`."""
@@ -150,6 +147,11 @@ class System:
         """(totals, states): the weights of the sums of active states that never change."""
         return self.conserved(self.active)
 
+    def same_totals(self, first: Array, second: Array) -> bool:
+        """Whether two states have the same conserved totals, but for rounding."""
+        drift = np.abs(self.totals @ (first - second))
+        return bool((drift <= NEGLIGIBLE_SHARE * (np.abs(self.totals) @ self.sizes)).all())
+
     def conserved(self, among: Mask) -> Array:
         """(totals, states): the conserved sums of the states `among`, in reduced echelon form."""
         count = int(among.sum())
@@ -169,9 +171,8 @@ class System:
             reduced = np.linalg.solve(null[:, pivots], null)
             reduced = np.where(np.abs(reduced) < _ZERO_WEIGHT, 0.0, reduced) / norms * norms[pivots, None]
             whole = np.round(reduced)
-            weights[:, among] = np.where(
-                np.abs(reduced - whole) < _WHOLE_WEIGHT * np.abs(whole), whole, reduced
-            )
+            near = np.abs(reduced - whole) < _WHOLE_WEIGHT * np.abs(whole)
+            weights[:, among] = np.where(near, whole, reduced)
         return weights
 
     def _fastest_rate(self) -> float:

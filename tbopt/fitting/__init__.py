@@ -10,9 +10,6 @@
     uncertainty, profiles    linearised intervals, and better ones where those mislead, also for R0
     diagnostics              the checks on the best fit, and on whether the likelihood suits the data
     draws, bands             draws of the estimates, and the bands that they give
-    uncertainty, profiles    linearised intervals, and better ones where those mislead; `reproduction` adds R0
-    adequacy                 whether the likelihood suits the data
-    draws, bands             draws of the estimates, and the bands that they give
 """
 
 from tbopt.fitting.result import Fit, Observation

@@ -13,7 +13,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.data.timeline import Timeline
 from tbopt.expressions.tree import Expression
-from tbopt.fitting import draws as drawing
+from tbopt.fitting.draws import Sampler, t_factors
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import ObservedColumn
@@ -56,7 +56,6 @@ class Outlook:
     held_dispersions: Sequence[float]
     """The dispersions that the misfit held."""
     dispersions: Sequence[float]
-    estimates: Array
     uncertainty: Uncertainty
     curved: bool
     draws: Array | None
@@ -91,14 +90,15 @@ class Outlook:
 
     def _points(self, rng: np.random.Generator, deadline: Deadline) -> Iterator[Array]:
         """The estimates at which the model is run: the fit's own draws if they are enough, or new ones."""
-        most_refits = max(_REFITS // len(self.estimates), _FEWEST_RUNS)
-        if self.draws is not None and len(self.draws) >= (most_refits if self.curved else _RUNS):
+        most_refits = max(_REFITS // len(self.uncertainty.estimates), _FEWEST_RUNS)
+        count = most_refits if self.curved else _RUNS
+        if self.draws is not None and len(self.draws) >= count:
             yield from self.draws[:_RUNS]
-        elif drawing.can_draw(self.uncertainty):
+        elif self.uncertainty.has_variance:
             misfit = Misfit(self._predictor(self.timeline), self.columns, deadline)
             misfit.weigh(self.held_dispersions)
-            sampler = drawing.Sampler(misfit, self.estimates, self.uncertainty, rng, curved=self.curved)
-            for point in sampler.draws(most_refits if self.curved else _RUNS):
+            sampler = Sampler(misfit, self.uncertainty, rng, curved=self.curved)
+            for point in sampler.draws(count):
                 yield point
                 if sampler.refitted >= most_refits:
                     break
@@ -109,7 +109,7 @@ class Outlook:
         for horizon in (self.horizon, 0.0):
             line, shown = _continued(column, self.timeline, horizon)
             predictor = self._predictor(line)
-            fitted = shown.predicted(predictor.values(self.estimates, FAIR))
+            fitted = shown.predicted(predictor.values(self.uncertainty.estimates, FAIR))
             if np.isfinite(fitted).any():
                 break
         return predictor, shown, fitted
@@ -123,7 +123,7 @@ class Outlook:
         # The dispersion of greatest likelihood makes no allowance for the estimates.
         count = sum(len(column.values) for column in self.columns)
         allowance = np.sqrt(count / max(self.uncertainty.freedom, 1))
-        t_factor = allowance * drawing.t_factors(self.uncertainty, _SAMPLES, rng)
+        t_factor = allowance * t_factors(self.uncertainty, _SAMPLES, rng)
         new = self.columns[place].likelihood.sample(means, self.dispersions[place], t_factor, rng)
         curve, (low, high) = _middle(runs), _middle(new)
         # Few runs, used many times over, have thinner tails than they stand for.
@@ -134,7 +134,7 @@ def _middle(samples: Array) -> Array:
     """The ends of the middle 95% of the samples."""
     # Weibull's positions leave the right share outside on average, however few the samples.
     tail = (1 - CONFIDENCE) / 2
-    return np.asarray(np.quantile(samples, [tail, 1 - tail], axis=0, method="weibull"))
+    return np.quantile(samples, [tail, 1 - tail], axis=0, method="weibull")
 
 
 def _continued(column: ObservedColumn, line: Timeline, horizon: float) -> tuple[Timeline, ObservedColumn]:

@@ -1,6 +1,6 @@
 """Checks on the best fit: its accuracy, its rivals, and whether its likelihood suits the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from tbopt.common.arrays import Array, Mask
 from tbopt.errors import ProblemError, SolveError
 from tbopt.evaluation.constant_controls import constant_controls
-from tbopt.fitting import least_squares, uncertainty
+from tbopt.fitting.least_squares import Minimum, apart
 from tbopt.fitting.likelihoods import LEAST_COUNT, NEGATIVE_BINOMIAL, POISSON
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import ObservedColumn, all_whole
 from tbopt.fitting.prediction import FINE, Predictor
+from tbopt.fitting.uncertainty import AT_BOUND, at_bounds
 from tbopt.problem import Problem
 from tbopt.simulation.ode import IntegrationError, integrate
 from tbopt.simulation.warnings import clearly_negative
@@ -46,13 +47,13 @@ _UNEXPLAINED, _FEW_CASES = 3, 10
 _FOR_COUNTS = "--likelihood negative-binomial, or poisson"
 
 
-def why_no_fit(predictor: Predictor, levels: Mapping[str, float]) -> str:
+def why_no_fit(predictor: Predictor) -> str:
     """Why no trial point gave residuals, as far as the problem's own values show."""
     unknowns, model = predictor.unknowns, predictor.model
     cause = "An observed expression is not a finite number in some row, or is vastly larger than the data."
     try:
         model = model.with_problem(model.problem.with_values(unknowns.named(unknowns.start)))
-        constants = constant_controls(model.problem, levels)[0]
+        constants = constant_controls(model.problem, predictor.controls)[0]
         integrate(model, Policy.constant(constants, predictor.grid[-1] or 1.0), resolution=None)
     except (IntegrationError, ProblemError) as error:
         cause = str(error)
@@ -63,13 +64,13 @@ def why_no_fit(predictor: Predictor, levels: Mapping[str, float]) -> str:
     )
 
 
-def onto_bounds(problem: Problem, misfit: Misfit, best: least_squares.Minimum) -> least_squares.Minimum:
+def onto_bounds(problem: Problem, misfit: Misfit, best: Minimum) -> Minimum:
     """Put estimates that have approached a bound on it, 0 and not 1e-72, if the problem can take it."""
     unknowns = misfit.unknowns
     # A far scale may be a false one, so the cost has the last word on all that is near by its usual size.
-    near = uncertainty.AT_BOUND * unknowns.usual
+    near = AT_BOUND * unknowns.usual
     below, above = best.estimates - unknowns.lower <= near, unknowns.upper - best.estimates <= near
-    for i in np.flatnonzero(uncertainty.at_bounds(unknowns, best.estimates).any(axis=0) | below | above):
+    for i in np.flatnonzero(at_bounds(unknowns, best.estimates).any(axis=0) | below | above):
         estimates = best.estimates.copy()
         estimates[i] = min(unknowns.lower[i], unknowns.upper[i], key=lambda end: abs(end - estimates[i]))
         try:
@@ -102,37 +103,30 @@ def cut_short(limit: float, work: str, outcome: str) -> str:
     return f"The time limit of {limit:g} s cut the {work} short, so {outcome}. Raise --time-limit."
 
 
-def search_warnings(misfit: Misfit, best: least_squares.Minimum) -> list[str]:
+def search_warnings(misfit: Misfit, best: Minimum) -> Iterator[str]:
     """Warnings that the search was cut short or inexact, or that a fitted state goes negative."""
-    warnings = []
     if misfit.deadline.ran_out:
         outcome = (
             "a better fit may have been missed"
             if best.converged
             else "these are only the best values found, and their intervals mean little"
         )
-        warnings.append(cut_short(misfit.deadline.limit, "search", outcome))
+        yield cut_short(misfit.deadline.limit, "search", outcome)
     elif not best.converged:
-        warnings.append(
+        yield (
             "The search did not converge: the sum of squares was still falling when it stopped, so these are "
             "only the best values found. Estimate fewer, or narrow the bounds."
         )
     if misfit.differenced:
-        warnings.append(
-            "The equations have no exact derivative at the estimates, so finite differences stood in."
-        )
+        yield "The equations have no exact derivative at the estimates, so finite differences stood in."
     model = misfit.predictor.model
     states = misfit.predictor.path(best.estimates, FINE)[:, : model.nx]
     below = (states[0] >= 0) & clearly_negative(states).any(axis=0)
-    return warnings + [
-        f"{model.state_names[i]} goes negative in the fitted model. Check its outflows."
-        for i in np.flatnonzero(below)
-    ]
+    for i in np.flatnonzero(below):
+        yield f"{model.state_names[i]} goes negative in the fitted model. Check its outflows."
 
 
-def rival_warnings(
-    misfit: Misfit, best: Array, minima: Sequence[least_squares.Minimum], intervals: Array
-) -> list[str]:
+def rival_warnings(misfit: Misfit, best: Array, minima: Sequence[Minimum], intervals: Array) -> list[str]:
     """A warning of a distant fit that is as likely, as when two rates can swap. No local measure shows it."""
 
     def log_likelihood(estimates: Array) -> float:
@@ -141,7 +135,7 @@ def rival_warnings(
 
     def differing(estimates: Array) -> Mask:
         outside = (estimates < intervals[:, 0]) | (estimates > intervals[:, 1])
-        return np.asarray(outside & least_squares.apart(misfit.unknowns, best, estimates))
+        return outside & apart(misfit.unknowns, best, estimates)
 
     others = [minimum.estimates for minimum in minima if differing(minimum.estimates).any()]
     if not others:
@@ -175,28 +169,27 @@ def sparse_warnings(misfit: Misfit, estimates: Array) -> list[str]:
 
 def scatter_warnings(
     column: ObservedColumn, fitted: Array, share: float, *, chosen: bool, sparse: bool
-) -> list[str]:
+) -> Iterator[str]:
     """Warnings that a column does not scatter as its likelihood assumes, so that the intervals mislead.
 
     `share` is the degrees of freedom for each value, and `chosen` that the user named the likelihood.
     """
     label, values = f"Column {described(column.heading)}", column.values
     counts = all_whole(values) and values.min() >= 0
-    warnings = []
     if column.running and column.since[0] < 0 and values[0] > _UNEXPLAINED * max(fitted[0], _FEW_CASES):
-        warnings.append(
+        yield (
             f"{label} begins at {values[0]:g}, but the model counts only {fitted[0]:.3g} from the origin to "
             "then. If that total includes earlier cases, leave out --origin, or make it the first row's time."
         )
     if column.running and column.normal:
         better = _FOR_COUNTS if counts else "--likelihood lognormal"
-        return [
-            *warnings,
+        yield (
             f"{label} is a running total of counts, whose errors add up from row to row, so these intervals "
-            f"are far too narrow. Give {better}, to fit its increments.",
-        ]
+            f"are far too narrow. Give {better}, to fit its increments."
+        )
+        return
     if not column.running and _looks_running(values, fitted):
-        warnings.append(
+        yield (
             f"{label} never falls, and stays on one side of the fit for long stretches. If it is a running "
             f"total of counts, these results are wrong or too sure: give --counts cumulative and "
             f"{_FOR_COUNTS}."
@@ -205,32 +198,31 @@ def scatter_warnings(
         wide = values.max() > _WIDE_RANGE * max(values.min(), 1)
         telling = column.counted or len(values) >= _FEWEST_VALUES or wide
         if counts and telling and np.ptp(values) > 0:
-            warnings.append(
+            yield (
                 f"{label} looks like counts, which scatter more where they are larger. The normal "
                 f"likelihood ignores that, so these intervals may be too narrow. Give {_FOR_COUNTS}."
             )
         elif _scatter_grows(values, fitted):
-            warnings.append(
+            yield (
                 f"{label} scatters more where it is larger, as counts and rates do, so these intervals may "
                 "be too narrow. Give --likelihood lognormal, or fit the counts with negative-binomial."
             )
     if not column.normal and (impossible := (fitted <= LEAST_COUNT * values) & (values > 0)).any():
-        warnings.append(
+        yield (
             f"{label} has {values[impossible][0]:g} where the fitted model has next to nothing, which may "
             "distort the whole fit. Check the initial values, or add a background rate to what is observed."
         )
     if column.likelihood.name == POISSON.name and (ratio := _overdispersion(values, fitted, share)):
-        warnings.append(
+        yield (
             f"{label} has {ratio:.3g} times the variance of Poisson counts about the fit, so these "
             "intervals are too narrow. Give --likelihood negative-binomial."
         )
     few = share * len(values) < _FEWEST_FOR_K
     if column.likelihood.name == NEGATIVE_BINOMIAL.name and few and not sparse:
-        warnings.append(
+        yield (
             f"{label} has too few values to show how much they scatter, so the dispersion is a rough guess, "
             "and the intervals may be too narrow."
         )
-    return warnings
 
 
 def _has_pattern(values: Array, fitted: Array) -> bool:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.fitting.least_squares import Minimum, apart, from_start, ties
+from tbopt.fitting.least_squares import Minimum, apart, by_cost, from_start, ties
 from tbopt.fitting.likelihoods import size_of
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR
@@ -33,7 +33,7 @@ def with_dispersions(misfit: Misfit, minima: list[Minimum]) -> list[Minimum]:
     """Refit `minima` together with the dispersions, the likeliest first. `misfit` keeps that one's."""
     if misfit.normal and _scale_down(misfit, minima[0].estimates):
         minima = [from_start(misfit, minimum.estimates) for minimum in minima]
-        minima.sort(key=lambda minimum: minimum.cost)
+        minima.sort(key=by_cost)
     _mark_sparse(misfit, minima[0].estimates)
     if misfit.normal or not any(column.likelihood.dispersed for column in misfit.columns):
         return minima

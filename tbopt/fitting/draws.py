@@ -60,18 +60,15 @@ def t_factors(uncertainty: Uncertainty, count: int, rng: np.random.Generator) ->
     return np.sqrt(uncertainty.freedom / rng.chisquare(uncertainty.freedom, (count, 1)))
 
 
-def can_draw(uncertainty: Uncertainty) -> bool:
-    return uncertainty.variance_known or uncertainty.freedom > 0
-
-
 class Sampler:
-    """Draws estimates about the `best`. `curved` says that the linearised intervals do not hold."""
+    """Draws estimates about the best ones. `curved` says that the linearised intervals do not hold."""
 
     def __init__(
-        self, misfit: Misfit, best: Array, uncertainty: Uncertainty, rng: np.random.Generator, *, curved: bool
+        self, misfit: Misfit, uncertainty: Uncertainty, rng: np.random.Generator, *, curved: bool
     ) -> None:
-        self._misfit, self._best, self._uncertainty = misfit, best, uncertainty
+        self._misfit, self._unknowns, self._uncertainty = misfit, misfit.unknowns, uncertainty
         self._rng, self._curved = rng, curved
+        self._best = best = uncertainty.estimates
         self._residuals, self._jacobian = misfit.residuals(best, FAIR), misfit.jacobian(best, FAIR)
         gradient = self._jacobian.T @ self._residuals
         self._unbounded = self._residuals - self._jacobian @ uncertainty.inverse @ gradient
@@ -81,15 +78,14 @@ class Sampler:
 
     def draws(self, count: int) -> Iterator[Array]:
         """Yield `count` draws, or fewer if the time runs out."""
-        unknowns, best = self._misfit.unknowns, self._best
-        steps = _steps(self._uncertainty, count, self._rng)
+        best, steps = self._best, self._steps(count)
         for _ in range(0 if self._curved else _TUNING.linear_rounds):
             if not (outside := ~self._inside(best + steps)).any():
                 break
-            steps[outside] = _steps(self._uncertainty, outside.sum(), self._rng)
+            steps[outside] = self._steps(outside.sum())
         # What the data leave free starts anywhere in its bounds, and so ends anywhere along its ridge.
         free = np.isinf(self._uncertainty.errors).any()
-        anywhere = starting_points(unknowns, count, self._rng) if free else [None] * count
+        anywhere = starting_points(self._unknowns, count, self._rng) if free else [None] * count
         linear = self._inside(best + steps) & (not self._curved)
         for i, (step, far) in enumerate(zip(steps, anywhere, strict=True)):
             trusted = linear[i] and i >= _TUNING.tested and not self.refitted
@@ -105,8 +101,7 @@ class Sampler:
             yield point
 
     def _inside(self, points: Array) -> Mask:
-        unknowns = self._misfit.unknowns
-        return np.asarray(((points >= unknowns.lower) & (points <= unknowns.upper)).all(axis=1))
+        return np.asarray(((points >= self._unknowns.lower) & (points <= self._unknowns.upper)).all(axis=1))
 
     def _fits(self, point: Array, step: Array) -> bool:
         shift = self._jacobian @ step
@@ -116,7 +111,7 @@ class Sampler:
 
     def _refitted(self, step: Array, far: Array | None) -> tuple[Array, bool]:
         """A draw, and whether it fits the data."""
-        unknowns, fitting = self._misfit.unknowns, None
+        unknowns, fitting = self._unknowns, None
         # An estimate that the data push against its bound would put nearly every refit there.
         loose = ~at_bounds(unknowns, self._best).any(axis=0)
         for _ in range(_TUNING.refit_rounds):
@@ -125,12 +120,12 @@ class Sampler:
                 fitting = point
                 if not at_bounds(unknowns, point)[:, loose].any():
                     break
-            step = _steps(self._uncertainty, 1, self._rng)[0]
+            step = self._steps(1)[0]
         return (point, False) if fitting is None else (fitting, True)
 
     def _refit(self, step: Array, far: Array | None) -> Array:
         """The best fit to the data as moved by `step`. Estimates that are free also start from `far`."""
-        misfit, best, unknowns = self._misfit, self._best, self._misfit.unknowns
+        misfit, best, unknowns = self._misfit, self._best, self._unknowns
         shift, steps = self._jacobian @ step, _TUNING.evaluations
         near = np.clip(best + step, (best + unknowns.lower) / 2, (best + unknowns.upper) / 2)
         better = np.sum((misfit.residuals(near, FAIR) - shift) ** 2) < np.sum((self._residuals - shift) ** 2)
@@ -144,13 +139,13 @@ class Sampler:
                 return second.estimates
         return end.estimates
 
-
-def _steps(uncertainty: Uncertainty, count: int, rng: np.random.Generator) -> Array:
-    """(count, estimates): steps from the linearised distribution."""
-    # Estimates may differ by many orders of magnitude, so the correlations are factorised.
-    scales = np.sqrt(np.diag(uncertainty.covariance))
-    units = np.where(scales > 0, scales, 1.0)
-    sizes, axes = np.linalg.eigh(uncertainty.covariance / np.outer(units, units))
-    root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
-    normal = rng.standard_normal((count, len(scales))) @ root * scales
-    return np.asarray(normal * t_factors(uncertainty, count, rng))
+    def _steps(self, count: int) -> Array:
+        """(count, estimates): steps from the linearised distribution."""
+        covariance = self._uncertainty.covariance
+        # Estimates may differ by many orders of magnitude, so the correlations are factorised.
+        scales = np.sqrt(np.diag(covariance))
+        units = np.where(scales > 0, scales, 1.0)
+        sizes, axes = np.linalg.eigh(covariance / np.outer(units, units))
+        root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+        normal = self._rng.standard_normal((count, len(scales))) @ root * scales
+        return np.asarray(normal * t_factors(self._uncertainty, count, self._rng))

@@ -51,11 +51,11 @@ class Unknowns:
         """A magnitude for each estimate, from the problem's own value and the bounds."""
         widths = self.widths
         fallback = np.where(np.isfinite(widths), widths, 1.0)
-        return np.asarray(np.minimum(np.where(self.initial != 0, np.abs(self.initial), fallback), widths))
+        return np.minimum(np.where(self.initial != 0, np.abs(self.initial), fallback), widths)
 
     def sizes(self, values: Array) -> Array:
         """A magnitude for each value that does not vanish where the value does."""
-        return np.asarray(np.maximum(np.abs(values), _LEAST_SIZE * np.fmin(self.usual, np.abs(self.far))))
+        return np.maximum(np.abs(values), _LEAST_SIZE * np.fmin(self.usual, np.abs(self.far)))
 
 
 def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
@@ -141,10 +141,6 @@ def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
                 )
         observed[text] = expression
     return observed
-
-
-def is_count(expression: Expression) -> bool:
-    return bool(functionals_in(expression.tree))
 
 
 def checked_weights(option: Any, observed: Iterable[str]) -> dict[str, float]:

@@ -10,8 +10,9 @@ descent with a finer integration. At the misfit's deadline each gives what it ha
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, takewhile
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,9 @@ class Minimum:
     converged: bool
 
 
+by_cost = attrgetter("cost")
+
+
 class _Scale:
     """The searches move in asinh(value / knee): logarithmic across wide bounds, yet able to reach 0."""
 
@@ -74,13 +78,13 @@ class _Scale:
         self.bounds = (self.places(self._lower), self.places(self._upper))
 
     def places(self, values: Array) -> Array:
-        return np.asarray(np.arcsinh(values / self._knees))
+        return np.arcsinh(values / self._knees)
 
     def values(self, places: Array) -> Array:
-        return np.asarray(np.clip(self._knees * np.sinh(places), self._lower, self._upper))
+        return np.clip(self._knees * np.sinh(places), self._lower, self._upper)
 
     def slopes(self, places: Array) -> Array:
-        return np.asarray(self._knees * np.cosh(places))
+        return self._knees * np.cosh(places)
 
 
 def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Minimum]:
@@ -88,13 +92,13 @@ def explore(misfit: Misfit, starts: int, generations: int, seed: int) -> list[Mi
     rng = np.random.default_rng(seed)
     minima = _from_starts(misfit, starts, rng)
     if generations and not misfit.deadline.passed:
-        minima += _by_evolution(misfit, generations, rng)
-    minima.sort(key=lambda minimum: minimum.cost)
+        minima.append(_by_evolution(misfit, generations, rng))
+    minima = sorted((minimum for minimum in minima if np.isfinite(minimum.cost)), key=by_cost)
     # The most promising of those that ran out of steps may yet overtake the best.
     for i in [i for i, minimum in enumerate(minima) if not minimum.converged][: _TUNING.second_chances]:
         further = descend(misfit, minima[i].estimates, FAIR, _TUNING.steps_per_polish)
-        minima[i] = min(further, minima[i], key=lambda minimum: minimum.cost)
-    return sorted(minima, key=lambda minimum: minimum.cost)
+        minima[i] = min(further, minima[i], key=by_cost)
+    return sorted(minima, key=by_cost)
 
 
 def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[Minimum]:
@@ -116,7 +120,7 @@ def _from_starts(misfit: Misfit, starts: int, rng: np.random.Generator) -> list[
         # Even with no time left to descend, the best candidate is a result.
         for point in chain(others[:1], _in_time(misfit, others[1:])):
             minima.append(from_start(misfit, off_bounds(unknowns, point)))
-    return [minimum for minimum in minima if np.isfinite(minimum.cost)]
+    return minima
 
 
 def _in_time(misfit: Misfit, points: Array) -> Iterator[Array]:
@@ -127,7 +131,7 @@ def from_start(misfit: Misfit, start: Array) -> Minimum:
     return descend(misfit, start, FAIR, _TUNING.steps_per_start)
 
 
-def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> list[Minimum]:
+def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) -> Minimum:
     """Where least squares leads from the fittest member of SciPy's differential evolution."""
     from scipy.optimize import Bounds, differential_evolution
 
@@ -157,8 +161,7 @@ def _by_evolution(misfit: Misfit, generations: int, rng: np.random.Generator) ->
         rng=rng,
         callback=stop_if_hopeless,
     )
-    minimum = from_start(misfit, off_bounds(unknowns, scale.values(result.x)))
-    return [minimum] if np.isfinite(minimum.cost) else []
+    return from_start(misfit, off_bounds(unknowns, scale.values(result.x)))
 
 
 def ties(minimum: Minimum, best: Minimum) -> bool:
@@ -168,7 +171,7 @@ def ties(minimum: Minimum, best: Minimum) -> bool:
 
 def apart(unknowns: Unknowns, estimates: Array, others: Array) -> Mask:
     """Which of the `others` are so far from the `estimates` that they belong to another fit."""
-    return np.asarray(np.abs(others - estimates) > _DIFFERENT_FIT * unknowns.sizes(estimates))
+    return np.abs(others - estimates) > _DIFFERENT_FIT * unknowns.sizes(estimates)
 
 
 def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
@@ -178,12 +181,12 @@ def polish(misfit: Misfit, minimum: Minimum) -> Minimum:
         before = minimum
         minimum = descend(misfit, before.estimates, FINE, _TUNING.steps_per_polish, linear=attempt % 2 == 0)
         if not np.isfinite(minimum.cost):
-            return Minimum(before.estimates, before.cost, converged=False)
+            return replace(before, converged=False)
         if not minimum.converged and misfit.deadline.passed:
             break
         # The first cost came from a looser integration, so it is no measure of the gain.
         if attempt and before.cost - minimum.cost <= _TUNING.least_gain * minimum.cost + FAIR**2:
-            return Minimum(minimum.estimates, minimum.cost, converged=True)
+            return replace(minimum, converged=True)
     return minimum
 
 

@@ -37,13 +37,13 @@ class Likelihood(ABC):
         """How far the values lie from the model's, as a share of their size."""
         return _rms(m - y) / size_of(y)
 
-    @abstractmethod
     def dispersion_at(self, scatter: float, y: Array) -> float:
         """The dispersion at which values scatter by this share of their size."""
+        return math.nan
 
-    @abstractmethod
     def dispersion(self, m: Array, y: Array, least: float) -> float:
         """The dispersion of greatest likelihood, among those with a scatter of at least `least`."""
+        return self.dispersion_at(max(self.scatter(m, y), least), y)
 
     @abstractmethod
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array: ...
@@ -70,9 +70,6 @@ class _Normal(Likelihood):
     def dispersion_at(self, scatter: float, y: Array) -> float:
         return scatter * size_of(y)
 
-    def dispersion(self, m: Array, y: Array, least: float) -> float:
-        return self.dispersion_at(max(self.scatter(m, y), least), y)
-
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
         return (m - y) / dispersion
 
@@ -97,29 +94,23 @@ class _Lognormal(_Normal):
         return scatter
 
     def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
-        return np.asarray(np.log(np.maximum(m / y, LEAST_COUNT**2)) / dispersion)
+        return np.log(np.maximum(m / y, LEAST_COUNT**2)) / dispersion
 
     def precisions(self, m: Array, y: Array, dispersion: float) -> Array:
         above = m / y > LEAST_COUNT**2
-        return np.asarray(above / (dispersion * np.where(above, m, 1.0)))
+        return above / (dispersion * np.where(above, m, 1.0))
 
     def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
         return super().log_likelihood(m, y, dispersion) - float(np.log(y).sum())
 
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
-        return np.asarray(m * np.exp(dispersion * t_factor * rng.standard_normal(m.shape)))
+        return m * np.exp(dispersion * t_factor * rng.standard_normal(m.shape))
 
 
 class _Poisson(Likelihood):
     name = "poisson"
     whole = True
     dispersed = False
-
-    def dispersion_at(self, scatter: float, y: Array) -> float:
-        return math.nan
-
-    def dispersion(self, m: Array, y: Array, least: float) -> float:
-        return math.nan
 
     def _variances(self, m: Array, dispersion: float) -> Array:
         return m
@@ -138,7 +129,7 @@ class _Poisson(Likelihood):
 
     def precisions(self, m: Array, y: Array, dispersion: float) -> Array:
         mean = _positive(m)
-        return np.asarray(np.maximum(m, 0) / mean / np.sqrt(self._variances(mean, dispersion)))
+        return np.maximum(m, 0) / mean / np.sqrt(self._variances(mean, dispersion))
 
     def slopes(self, m: Array, y: Array, dispersion: float) -> Array:
         mean, r = _positive(m), self.residuals(m, y, dispersion)
@@ -183,7 +174,7 @@ class _NegativeBinomial(_Poisson):
 
     def _excess(self, m: Array, y: Array, dispersion: float) -> Array:
         ratio = np.maximum((y - m) / (m + dispersion), np.nextafter(-1, 0))
-        return np.asarray((y + dispersion) * np.log1p(ratio))
+        return (y + dispersion) * np.log1p(ratio)
 
     def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
         from scipy.special import betaln
@@ -202,7 +193,7 @@ LIKELIHOODS = {likelihood.name: likelihood for likelihood in (NORMAL, POISSON, N
 
 def _positive(m: Array) -> Array:
     """m, rounded off smoothly to `LEAST_COUNT` at 0 and below."""
-    return np.asarray(np.hypot(np.maximum(m, 0), LEAST_COUNT))
+    return np.hypot(np.maximum(m, 0), LEAST_COUNT)
 
 
 def size_of(values: Array) -> float:

@@ -88,7 +88,7 @@ class Predictor:
     def __init__(
         self, model: Model, unknowns: Unknowns, controls: Mapping[str, float], timeline: Timeline
     ) -> None:
-        self.model, self.unknowns, self.timeline = model, unknowns, timeline
+        self.model, self.unknowns, self.controls, self.timeline = model, unknowns, controls, timeline
         self._estimates = casadi.SX.sym("estimate", len(unknowns.names))
         numbers = dependent_numbers(model, unknowns.names)(values=self._estimates)
         levels = [controls.get(name, numbers["lower"][i]) for i, name in enumerate(model.controls.names)]
@@ -101,7 +101,7 @@ class Predictor:
         )
         self._vector = casadi.vcat([model.point.x, model.outputs.integrals])
         start = casadi.vcat([numbers["initial"], casadi.SX.zeros(model.outputs.integrals.numel())])
-        self._start = Batch("start", [self._estimates], [start, self._slopes_of(start, self._estimates)])
+        self._start = Batch("start", [self._estimates], [start, _slopes_of(start, self._estimates)])
         arguments = [model.point.t, modes, self._vector, self._estimates]
         self._observe = Batch("observe", arguments, [self._outputs])
         stiffness = casadi.substitute(casadi.jacobian(self._rates, self._vector), self._vector, start)
@@ -145,7 +145,7 @@ class Predictor:
         sizes = np.abs(start[:nx])
         sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
         point, filled = self.model.point, np.append(np.where(start[:nx] != 0, start[:nx], sizes), start[nx:])
-        slopes = self._slopes_of(self._rates[:nx], self._estimates)
+        slopes = _slopes_of(self._rates[:nx], self._estimates)
         batch = Batch("turnovers", [point.t, point.m, self._vector, self._estimates], [slopes])
         rates = batch(*self._moments(estimates), filled, estimates)[0].reshape(-1, len(estimates), nx)
         return np.asarray(self.grid[-1] * np.abs(finite_or_zero(rates / sizes)).max(axis=(0, 2)))
@@ -160,10 +160,6 @@ class Predictor:
         totals = path[self._to][..., nx:] - path[self._from][..., nx:]
         return np.concatenate([path[self._at][..., :nx], totals], axis=-1)
 
-    @staticmethod
-    def _slopes_of(expression: Any, by: Any) -> Any:
-        return casadi.densify(casadi.jacobian(expression, by))
-
     @cached_property
     def _sensitivities(self) -> Any:
         return casadi.SX.sym("sensitivity", self._vector.numel(), self._estimates.numel())
@@ -171,7 +167,7 @@ class Predictor:
     def _chain(self, expression: Any) -> Any:
         """The total derivative by the estimates."""
         through_states = casadi.mtimes(casadi.jacobian(expression, self._vector), self._sensitivities)
-        return casadi.vec(through_states + self._slopes_of(expression, self._estimates))
+        return casadi.vec(through_states + _slopes_of(expression, self._estimates))
 
     @cached_property
     def _observe_slopes(self) -> Batch:
@@ -185,7 +181,7 @@ class Predictor:
         along, ends, moves = sym("s"), sym("begin_and_pace", 2), sym("move", count, 2)
         rates = ends[1] * casadi.substitute(self._rates, point.t, ends[0] + ends[1] * along)
         if sensitive:
-            moved = casadi.vec(casadi.mtimes(self._slopes_of(rates, ends), moves.T))
+            moved = casadi.vec(casadi.mtimes(_slopes_of(rates, ends), moves.T))
             rates = casadi.vcat([rates, self._chain(rates) + moved])
         return along, casadi.vcat([ends, point.m, casadi.vec(moves)]), rates
 
@@ -336,6 +332,10 @@ class Predictor:
             if path is not None:
                 return path[np.isin(self._stops, self.grid)]
         return np.full((len(self.grid), len(start)), np.nan)
+
+
+def _slopes_of(expression: Any, by: Any) -> Any:
+    return casadi.densify(casadi.jacobian(expression, by))
 
 
 def _nan_if_failed(path: Array) -> float:

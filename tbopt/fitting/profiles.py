@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from tbopt.analysis.reproduction import r0_function
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, SolveError
 from tbopt.fitting.inputs import Unknowns
-from tbopt.fitting.least_squares import Minimum, descend
+from tbopt.fitting.least_squares import descend
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR
 from tbopt.fitting.uncertainty import Uncertainty
@@ -105,11 +106,9 @@ def estimate_quantities(unknowns: Unknowns) -> list[Quantity]:
     return [quantity(i) for i in range(len(unknowns.names))]
 
 
-def interval_of(
-    quantity: Quantity, misfit: Misfit, best: Minimum, uncertainty: Uncertainty, mode: str
-) -> Interval:
+def interval_of(quantity: Quantity, misfit: Misfit, uncertainty: Uncertainty, mode: str) -> Interval:
     """The linearised interval, or the profile's if that misleads or `mode` is "all"."""
-    centre, gradient = quantity.value(best.estimates), quantity.gradient(best.estimates)
+    centre, gradient = quantity.value(uncertainty.estimates), quantity.gradient(uncertainty.estimates)
     error = uncertainty.error_of(gradient)
     reach = uncertainty.quantile * error
     linearised = max(centre - reach, quantity.lower), min(centre + reach, quantity.upper)
@@ -121,27 +120,34 @@ def interval_of(
     if misfit.deadline.passed:
         return Interval(linearised, cut_short=True)
     direction = uncertainty.inverse @ gradient / (gradient @ uncertainty.inverse @ gradient)
-    tracer = _Tracer(quantity, misfit, best.estimates, direction, error, noise)
+    tracer = _Tracer(quantity, misfit, uncertainty.estimates, direction, error, noise)
     try:
         if mode == "auto" and all(tracer.confirms(end) for end in linearised):
             return Interval(linearised)
-        sides = [tracer.side(sign, uncertainty.quantile) for sign in (-1, 1)]
+        (low, below), (high, above) = (tracer.side(sign, uncertainty.quantile) for sign in (-1, 1))
     except TimeoutError:
         return Interval(linearised, cut_short=True)
-    (low, *_), (high, *_) = sides
     warnings = [
         f"The data set no {word} limit on {quantity.name}: its profile likelihood stays within the 95% level "
-        f"as far as {values[-1]:.6g}."
-        for word, (_, values, taus) in zip(("lower", "upper"), sides, strict=True)
-        if taus.max() < uncertainty.quantile and len(values) > 1
+        f"as far as {points[-1].value:.6g}."
+        for word, points in (("lower", below), ("upper", above))
+        if len(points) > 1 and all(point.tau < uncertainty.quantile for point in points)
     ]
     if tracer.lowest < -_TUNING.better:
         warnings.append(
             f"The profile of {quantity.name} met a better fit than the one reported. Give more --starts."
         )
-    values, taus = (np.concatenate([a[:0:-1], b]) for a, b in zip(sides[0][1:], sides[1][1:], strict=True))
+    values, taus = _columns(below[:0:-1] + above)
     profile = Profile(values, taus**2, uncertainty.quantile**2, linearised)
     return Interval((low, high), profile, tuple(warnings))
+
+
+class _Point(NamedTuple):
+    """A point of a profile: the estimates there, g and tau."""
+
+    estimates: Array
+    value: float
+    tau: float
 
 
 class _Tracer:
@@ -156,8 +162,8 @@ class _Tracer:
         self.lowest = 0.0
         """The least tau^2 met."""
 
-    def _point(self, last: Array, target: float, direction: Array, step: float) -> tuple[Array, float, float]:
-        """The estimates, g and tau near `target`, which is `step` further on than `last`."""
+    def _point(self, last: Array, target: float, direction: Array, step: float) -> _Point:
+        """The point near `target`, which is `step` further on than `last`."""
         quantity, misfit, unknowns = self._quantity, self._misfit, self._misfit.unknowns
         strength = _TUNING.pull * self._noise / step
         # A guess stops short of a bound, since a descent cannot leave one quickly.
@@ -177,7 +183,7 @@ class _Tracer:
                 break
         square = (misfit.cost(point, FAIR) - self._least) / self._noise**2
         self.lowest = min(self.lowest, square)
-        return point, quantity.value(point), float(np.sqrt(max(square, 0.0)))
+        return _Point(point, value, float(np.sqrt(max(square, 0.0))))
 
     def confirms(self, end: float) -> bool:
         """Whether tau near this end of the linearised interval is what the linearisation says."""
@@ -189,59 +195,61 @@ class _Tracer:
         arrived = abs(value - end) <= _TUNING.misleading * abs(step)
         return arrived and abs(tau - expected) <= _TUNING.misleading * max(expected, 1.0)
 
-    def side(self, sign: int, quantile: float) -> tuple[float, Array, Array]:
-        """The interval's end on one side, and g and tau from the best fit outwards."""
-        limit = self._quantity.upper if sign > 0 else self._quantity.lower
-        last, direction, step = self._best, self._direction, _TUNING.rise * self._error
-        points, values, taus, end = [last], [self._centre], [0.0], limit
+    def side(self, sign: int, quantile: float) -> tuple[float, list[_Point]]:
+        """The interval's end on one side, and the points from the best fit outwards."""
+        end = limit = self._quantity.upper if sign > 0 else self._quantity.lower
+        direction, step = self._direction, _TUNING.rise * self._error
+        points = [_Point(self._best, self._centre, 0.0)]
         for _ in range(_TUNING.most_steps):
-            room = abs(limit - values[-1])
-            if taus[-1] > _TUNING.beyond * quantile or room <= _TUNING.stalled * min(step, self._error):
+            last = points[-1]
+            room = abs(limit - last.value)
+            if last.tau > _TUNING.beyond * quantile or room <= _TUNING.stalled * min(step, self._error):
                 break
             step = min(step, room)
-            point, value, tau = self._point(last, values[-1] + sign * step, direction, sign * step)
-            rise, moved = tau - taus[-1], sign * (value - values[-1])
-            if not (rise <= _TUNING.most_rise and np.isfinite(value)):
+            point = self._point(last.estimates, last.value + sign * step, direction, sign * step)
+            rise, moved = point.tau - last.tau, sign * (point.value - last.value)
+            if not (rise <= _TUNING.most_rise and np.isfinite(point.value)):
                 step /= _TUNING.growth
                 continue
             if not moved > _TUNING.stalled * step:
                 # The bounds of the estimates hold g here.
-                end = values[-1] if np.isinf(limit) or room > step else limit
+                end = last.value if np.isinf(limit) or room > step else limit
                 break
-            last, direction = point, (point - last) / (sign * moved)
             points.append(point)
-            values.append(value)
-            taus.append(tau)
+            direction = (point.estimates - last.estimates) / (sign * moved)
             step *= _TUNING.rise / max(rise, _TUNING.rise / _TUNING.growth)
-        if max(taus) >= quantile:
-            end = self._end(points, values, taus, quantile)
-        return end, np.array(values), np.array(taus)
+        if any(point.tau >= quantile for point in points):
+            end = self._end(points, quantile)
+        return end, points
 
-    def _end(self, points: list[Array], values: list[float], taus: list[float], quantile: float) -> float:
-        """Where tau reaches the quantile. Where the profile bends there, points are added to the lists."""
+    def _end(self, points: list[_Point], quantile: float) -> float:
+        """Where tau reaches the quantile. Where the profile bends there, more `points` are inserted."""
         for _ in range(_TUNING.most_added):
-            after = int(np.argmax(np.array(taus) >= quantile))
-            end = _crossing(np.array(values), np.array(taus), quantile)
-            span = values[after] - values[after - 1]
-            share = (end - values[after - 1]) / span
-            chord = taus[after - 1] + share * (taus[after] - taus[after - 1])
+            place, end = _crossing(points, quantile)
+            before, after = points[place - 1], points[place]
+            span = after.value - before.value
+            share = (end - before.value) / span
+            chord = before.tau + share * (after.tau - before.tau)
             if abs(chord - quantile) <= _TUNING.straight:
                 return end
-            direction = (points[after] - points[after - 1]) / span
-            point, value, tau = self._point(points[after - 1], end, direction, share * span)
-            if not (0 < (value - values[after - 1]) / span < 1 and np.isfinite(tau)):
+            direction = (after.estimates - before.estimates) / span
+            point = self._point(before.estimates, end, direction, share * span)
+            if not (0 < (point.value - before.value) / span < 1 and np.isfinite(point.tau)):
                 return end
-            points.insert(after, point)
-            values.insert(after, value)
-            taus.insert(after, tau)
-        return _crossing(np.array(values), np.array(taus), quantile)
+            points.insert(place, point)
+        return _crossing(points, quantile)[1]
 
 
-def _crossing(values: Array, taus: Array, quantile: float) -> float:
-    """Where tau first reaches the quantile, on a monotone cubic through the points."""
+def _columns(points: list[_Point]) -> tuple[Array, Array]:
+    return np.array([point.value for point in points]), np.array([point.tau for point in points])
+
+
+def _crossing(points: list[_Point], quantile: float) -> tuple[int, float]:
+    """The first point at which tau has reached the quantile, and where it does so on a monotone cubic."""
     from scipy.interpolate import PchipInterpolator
     from scipy.optimize import brentq
 
+    values, taus = _columns(points)
     after = int(np.argmax(taus >= quantile))
     begin, span = values[after - 1], values[after] - values[after - 1]
     # Points crowd towards a bound, where their distances from any other value would round to the same.
@@ -250,7 +258,7 @@ def _crossing(values: Array, taus: Array, quantile: float) -> float:
     def excess(share: float) -> float:
         return float(curve(np.sign(span) * (begin + share * span)))
 
-    return float(begin + span * (brentq(excess, 0.0, 1.0) if excess(0.0) < 0 < excess(1.0) else 1.0))
+    return after, float(begin + span * (brentq(excess, 0.0, 1.0) if excess(0.0) < 0 < excess(1.0) else 1.0))
 
 
 def r0_time(problem: Problem) -> float | None:

@@ -19,11 +19,12 @@ from tbopt.data.timeline import COUNTS, Clock, Origin, Timeline
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.expressions.names import FrozenMap
+from tbopt.expressions.tree import functionals_in
 from tbopt.fitting import diagnostics, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
 from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.dispersions import with_dispersions
-from tbopt.fitting.draws import MOST_DRAWS, Sampler, can_draw
+from tbopt.fitting.draws import MOST_DRAWS, Sampler
 from tbopt.fitting.likelihoods import NORMAL
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import observed_columns
@@ -116,7 +117,7 @@ def fit(
     inputs.require_choice("profile", profile, profiles.MODES)
     if draws is not None:
         require_number("draws", draws, 1, MOST_DRAWS, whole=True)
-    counted = [inputs.is_count(expression) for expression in observed.values()]
+    counted = [bool(functionals_in(expression.tree)) for expression in observed.values()]
     for option, value, choices in (("dates", dates, KINDS), ("decimal", decimal, MARKS)):
         if value is not None:
             inputs.require_choice(option, value, choices)
@@ -152,27 +153,26 @@ def fit(
         minima = least_squares.explore(misfit, starts, generations, seed)
         if not minima:
             late = f"{deadline.message} Raise --time-limit."
-            raise SolveError(late if deadline.ran_out else diagnostics.why_no_fit(predictor, levels))
+            raise SolveError(late if deadline.ran_out else diagnostics.why_no_fit(predictor))
         misfit.deadline = deadline
         minima = with_dispersions(misfit, minima)
         best = diagnostics.onto_bounds(problem, misfit, least_squares.polish(misfit, minima[0]))
         estimates = best.estimates
-        spread = uncertainty.uncertainty_of(
-            misfit, estimates, diagnostics.checked_residuals(misfit, estimates)
-        )
-        search_warnings = diagnostics.search_warnings(misfit, best)
+        residuals = diagnostics.checked_residuals(misfit, estimates)
+        spread = uncertainty.uncertainty_of(misfit, estimates, residuals)
+        search_warnings = list(diagnostics.search_warnings(misfit, best))
         dispersions, log_likelihood = misfit.likeliest(estimates)
         sparse_warnings = diagnostics.sparse_warnings(misfit, estimates)
-        observations = _observations(misfit, levels, estimates)
+        observations = _observations(misfit, estimates)
 
         r0, r0_warnings = r0_quantity(problem, unknowns, levels, estimates)
         quantities = [*profiles.estimate_quantities(unknowns), *([r0] if r0 else [])]
-        intervals = [profiles.interval_of(quantity, misfit, best, spread, profile) for quantity in quantities]
+        intervals = [profiles.interval_of(quantity, misfit, spread, profile) for quantity in quantities]
         of_estimates = intervals[: len(estimates)]
         ends = np.array([interval.ends for interval in of_estimates])
         rivals = diagnostics.rival_warnings(misfit, estimates, minima, ends)
         curved = bool(np.isinf(spread.errors).any()) or any(interval.profile for interval in of_estimates)
-        drawn, draw_warnings = _draws(misfit, estimates, spread, int(draws or 0), seed, curved=curved)
+        drawn, draw_warnings = _draws(misfit, spread, int(draws or 0), seed, curved=curved)
     fitted, fitted_warnings = _with_estimates(original, unknowns.named(estimates))
     warnings = [*table.warnings, *notes, *control_warnings, *search_warnings, *sparse_warnings]
     for column, sparse in zip(columns, misfit.sparse, strict=True):
@@ -240,7 +240,6 @@ def fit(
             columns=columns,
             held_dispersions=misfit.dispersions,
             dispersions=dispersions,
-            estimates=estimates,
             uncertainty=spread,
             curved=curved,
             draws=drawn,
@@ -252,14 +251,14 @@ def fit(
 
 
 def _draws(
-    misfit: Misfit, estimates: Array, spread: uncertainty.Uncertainty, count: int, seed: int, *, curved: bool
+    misfit: Misfit, spread: uncertainty.Uncertainty, count: int, seed: int, *, curved: bool
 ) -> tuple[Array | None, list[str]]:
     """`count` draws of the estimates, or None, and warnings."""
     if not count:
         return None, []
-    if not can_draw(spread):
+    if not spread.has_variance:
         return None, ["There are no draws, since no value is left over to show how the data scatter."]
-    sampler, warnings = Sampler(misfit, estimates, spread, np.random.default_rng(seed), curved=curved), []
+    sampler, warnings = Sampler(misfit, spread, np.random.default_rng(seed), curved=curved), []
     drawn = list(sampler.draws(count))
     if len(drawn) < count:
         warnings.append(cut_short(misfit.deadline.limit, "draws", f"there are {len(drawn)} of {count}"))
@@ -324,13 +323,15 @@ def _checked_counts(counts: str | None, period: float | None, any_counted: bool)
     return counts
 
 
-def _observations(misfit: Misfit, levels: Mapping[str, float], estimates: Array) -> dict[str, Observation]:
+def _observations(misfit: Misfit, estimates: Array) -> dict[str, Observation]:
     """Each column beside the fitted model, and beside the model at the problem's own values."""
     predictor = misfit.predictor
     line, unknowns = predictor.timeline, predictor.unknowns
     fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.initial))
     dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
-    smooth = Predictor(predictor.model, unknowns, levels, Timeline(dense, dense, dense, line.origin))
+    smooth = Predictor(
+        predictor.model, unknowns, predictor.controls, Timeline(dense, dense, dense, line.origin)
+    )
     curves = smooth.values(estimates, FAIR)
     observations, start = {}, predictor.model.problem.start_time
     for column, weight in zip(misfit.columns, misfit.weights, strict=True):

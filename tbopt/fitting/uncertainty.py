@@ -17,11 +17,10 @@ to be. For the negative binomial that is the number of values, which widens the 
 dispersion just as s^2 does. For Poisson counts the variance is known, and t becomes the normal quantile.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.fitting.inputs import Unknowns
@@ -53,8 +52,9 @@ _POOR_FIT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The linearised uncertainty of a fit. `errors` are infinite for estimates that the data leave free."""
+    """The linearised uncertainty of the `estimates`. `errors` are infinite where the data leave one free."""
 
+    estimates: Array
     errors: Array
     correlations: Array
     freedom: int
@@ -75,11 +75,16 @@ class Uncertainty:
     _null_projector: Array
     _idle: Mask
 
+    @property
+    def has_variance(self) -> bool:
+        """Whether the variance is known, or a value is left over to estimate it from."""
+        return self.variance_known or self.freedom > 0
+
     def error_of(self, gradient: Array) -> float:
         """The standard error of a function of the estimates."""
         scaled = np.where(self._idle, 0.0, gradient / self._norms)
         unseen = scaled @ self._null_projector @ scaled > _NULL_NOISE * (scaled @ scaled)
-        if gradient[self._idle].any() or unseen or (not self.freedom and not self.variance_known):
+        if gradient[self._idle].any() or unseen or not self.has_variance:
             return np.inf
         return float(np.sqrt(np.maximum(gradient @ self.covariance @ gradient, 0.0)))
 
@@ -135,7 +140,12 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
     links = np.abs(correlations) > _CORRELATED
     seeds = vague & inflated
     nearly = _groups(seeds | links[seeds].any(axis=0), links | np.outer(seeds, seeds))
-    warnings = _too_few(points, count)
+    warnings = []
+    if points < count + FEWEST_SPARE:
+        outcome = "a close fit proves nothing" if points <= count else "the intervals are only a rough guide"
+        warnings.append(
+            f"Too few data: {points} values for {count} estimates, so {outcome}. Estimate fewer, or add data."
+        )
     warnings += [
         f"{name} has no effect on what is observed, so it is not identifiable: its estimate is arbitrary."
         for name in names[idle]
@@ -167,6 +177,7 @@ def uncertainty_of(misfit: Misfit, estimates: Array, residuals: Array) -> Uncert
         )
     confounded = tuple(tuple(names[group].tolist()) for group in exact + nearly)
     return Uncertainty(
+        estimates=estimates,
         errors=errors,
         correlations=correlations,
         freedom=freedom,
@@ -217,18 +228,9 @@ def _groups(members: Mask, links: Mask) -> list[Indices]:
     return [group for label in range(count) if len(group := np.flatnonzero(labels == label)) > 1]
 
 
-def _in_words(names: Sequence[str] | NDArray[np.str_]) -> str:
+def _in_words(names: Iterable[str]) -> str:
     *others, last = map(str, names)
     return f"{', '.join(others)} and {last}" if others else last
-
-
-def _too_few(points: int, count: int) -> list[str]:
-    if points >= count + FEWEST_SPARE:
-        return []
-    outcome = "a close fit proves nothing" if points <= count else "the intervals are only a rough guide"
-    return [
-        f"Too few data: {points} values for {count} estimates, so {outcome}. Estimate fewer, or add data."
-    ]
 
 
 def at_bounds(unknowns: Unknowns, estimates: Array) -> Mask:
