@@ -15,7 +15,6 @@ from tbopt.evaluation.constant_controls import constant_controls, given_controls
 from tbopt.evaluation.policy_table import Reading, read_policy
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
-from tbopt.model import Model
 from tbopt.problem import Problem, rules
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
@@ -36,11 +35,6 @@ class Plan:
     name: str
     warnings: tuple[str, ...] = ()
     rules: Mapping[str, str] = FrozenMap()
-
-    def aligned(self, model: Model) -> "Plan":
-        """The plan with its switches exactly on the breaks and periods of its problem's `model`."""
-        edges = model.aligned(self.policy.edges, self.policy.decisions)
-        return replace(self, policy=self.policy.with_edges(edges))
 
 
 def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Plan:

@@ -14,12 +14,12 @@ from tbopt.errors import ProblemError
 from tbopt.evaluation.appraisal import Gap, Limit
 from tbopt.problem import Problem
 from tbopt.results.plain import Document, from_fields, restored
-from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.result import Show, Width
 from tbopt.results.source import Source
 from tbopt.simulation.ensemble import LEVELS, Ensemble, statistics_of
 from tbopt.simulation.ode import Run
 from tbopt.simulation.outputs import TimeCourse
-from tbopt.solution.solution import by_name
+from tbopt.solution.traced import Traced, by_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +39,7 @@ class Spread:
 
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulation(Viewed):
+class Simulation(Traced):
     """A run without noise. `objective` is None where the problem has none.
 
     `policy` is "baseline", "constant", "rule", "table", "optimal", "sampled" or "unverified". `rules` has the
@@ -66,18 +66,6 @@ class Simulation(Viewed):
         "controls"
     )
 
-    @property
-    def time(self) -> Array:
-        return self._course.time.copy()
-
-    @property
-    def states(self) -> dict[str, Array]:
-        return by_name(self.problem.states, self._course.states)
-
-    @property
-    def controls(self) -> dict[str, Array]:
-        return by_name(self.problem.controls, self._course.controls)
-
     def at(self, times: ArrayLike) -> "pd.DataFrame":
         """The states without noise, and the controls, at any times."""
         try:
@@ -91,10 +79,6 @@ class Simulation(Viewed):
         after = instants - start + self.problem._time_rounding
         controls = self._run.policy(after)[:, : len(self.problem.controls)]
         return self._frame(TimeCourse(instants, self._run.states(instants - start), controls))
-
-    def to_frame(self) -> "pd.DataFrame":
-        """States and controls, indexed by time."""
-        return self._frame(self._course)
 
     def plot(
         self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
@@ -115,15 +99,6 @@ class Simulation(Viewed):
             return StochasticSimulation._restored_paths(data, source, run, course)
         variant = SimulationOverDraws if "rows" in data else Simulation
         return from_fields(variant, data, source, _run=run, _course=course)
-
-    def _frame(self, course: TimeCourse) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(
-            np.hstack([course.states, course.controls]),
-            index=pd.Index(course.time, name="t"),
-            columns=[*self.problem.states, *self.problem.controls],
-        )
 
 
 @interruptible

@@ -112,9 +112,10 @@ def simulate(
     _check_options(model, paths, seed, steps, samples)
     plan = plan_of(problem, controls, policy, Reading(time, between, sheet, decimal, encoding))
     closed_loop = model_of(plan.problem) if plan.rules else model
-    plan = plan.aligned(closed_loop)
+    # The switches must lie exactly on the model's breaks and periods.
+    followed = plan.policy.with_edges(closed_loop.aligned(plan.policy.edges, plan.policy.decisions))
     try:
-        run = integrate(closed_loop, plan.policy)
+        run = integrate(closed_loop, followed)
     except IntegrationError as error:
         raise IntegrationError(str(error), origin=problem.origin) from None
     reported = _with_rules_applied(model, closed_loop, run) if plan.rules else run
@@ -144,7 +145,7 @@ def simulate(
     common: dict[str, Any] = {
         "problem": problem,
         "policy": plan.name,
-        "horizon": final_time(model, plan.policy.horizon),
+        "horizon": final_time(model, followed.horizon),
         "objective": objective,
         "outputs": outputs,
         "decisions": dict(zip(problem.decisions, chosen, strict=True)),
@@ -155,8 +156,8 @@ def simulate(
         "_run": reported,
     }
     if draws is not None:
-        drawn, series = draws_of(closed_loop.problem, draws, seed), time_course_of(model, reported)
-        return over_draws(closed_loop, plan.policy, drawn, allowed, warnings, **common, _course=series)
+        drawn, course = draws_of(closed_loop.problem, draws, seed), time_course_of(model, reported)
+        return over_draws(closed_loop, followed, drawn, allowed, warnings, **common, _course=course)
     if paths is None:
         return Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))
     times = sde.step_times(closed_loop, run, steps)

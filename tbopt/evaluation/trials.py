@@ -105,7 +105,6 @@ def run_in_each(
 ) -> list[DrawRun]:
     """Run `policy` in each draw. A constraint is broken if its relative violation exceeds `allowed`.
 
-
     A draw that cannot be followed to the horizon has NaN for its figures, and the reason as `message`.
     """
     trials, step_counts = {}, None

@@ -1,6 +1,6 @@
 """The result of a solve, by either method."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -17,7 +17,7 @@ from tbopt.errors import ProblemError, SolveError
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem
 from tbopt.results.plain import Document, fields_of, from_fields, restored
-from tbopt.results.result import Show, Viewed, Width
+from tbopt.results.result import Show, Width
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import TimeCourse, outputs_of, time_course_of
 from tbopt.solution.phases import Phase, phases_of
@@ -31,6 +31,7 @@ from tbopt.solution.sentences import (
     on_decisions,
     runner_up_in_words,
 )
+from tbopt.solution.traced import Traced, by_name
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
@@ -64,7 +65,7 @@ class BestConstant:
 
 @interruptible
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Viewed):
+class Solution(Traced):
     """A policy, what it achieves, and the checks behind its `status`.
 
     The objective, the outputs and the states are those of an independent re-run of the policy.
@@ -113,19 +114,6 @@ class Solution(Viewed):
     )
 
     @property
-    def time(self) -> Array:
-        """From the start to the horizon, with a time repeated at each switch of a control."""
-        return self._course.time.copy()
-
-    @property
-    def states(self) -> dict[str, Array]:
-        return by_name(self.problem.states, self._course.states)
-
-    @property
-    def controls(self) -> dict[str, Array]:
-        return by_name(self.problem.controls, self._course.controls)
-
-    @property
     def costates(self) -> dict[str, Array]:
         return by_name(self.problem.states, self._costates_at(self._course.time))
 
@@ -149,9 +137,8 @@ class Solution(Viewed):
             raise ProblemError(f"Times must be numbers, not {times!r}.") from None
         start, policy = self.problem.start_time, self._run.policy
         elapsed = instants - start
-        outside = ~(
-            (elapsed >= 0) & (instants <= self.horizon + SAME_TIME * max(abs(self.horizon), policy.horizon))
-        )
+        latest = self.horizon + SAME_TIME * max(abs(self.horizon), policy.horizon)
+        outside = ~((elapsed >= 0) & (instants <= latest))
         if outside.any():
             raise ProblemError(
                 f"t = {instants[outside][0]:g} is outside the run. Ask for {start:g} to {self.horizon:g}."
@@ -163,10 +150,6 @@ class Solution(Viewed):
         # Taking off the start may leave a time just short of a switch.
         controls = policy(elapsed + self.problem._time_rounding)[:, : len(self.problem.controls)]
         return self._frame(TimeCourse(instants, states, controls))
-
-    def to_frame(self) -> "pd.DataFrame":
-        """The time course, indexed by time. The costate of S is the column "costate(S)"."""
-        return self._frame(self._course)
 
     def summary(self) -> str:
         """The result in plain words, one sentence a line."""
@@ -233,15 +216,15 @@ class Solution(Viewed):
             yield from on_decisions(self.problem, self.decisions, errors.shape)
         if self.status.verified and self.problem.horizon is None:
             yield f"The best horizon is {self._moments([self.horizon])[0]}."
-        if (second := self._runner_up) is not None and self._run is not None and second._run is not None:
+        if (second := self._runner_up) and self._run and second._run:
             yield runner_up_in_words(self.problem, self._run, second._run, second._errors.objective)
         tolerance = self.settings["tolerance"]
-        if (holding := self.holding) is not None:
+        if holding := self.holding:
             yield (
                 f"Holding costs {self._difference(holding.cost, holding.relative_cost)} against "
                 f"the continuous optimum of {rounded(holding.continuous_objective, tolerance)}."
             )
-        if (best := self.constant) is not None:
+        if best := self.constant:
             yield (
                 f"Varying the controls gains {self._difference(best.gain, best.relative_gain)} over the best "
                 f"constant policy ({listing(f'{name} = {x}' for name, x in self._constants.items())}), "
@@ -335,7 +318,7 @@ class Solution(Viewed):
             return run
 
     @cached_property
-    def _course(self) -> TimeCourse:
+    def _course(self) -> TimeCourse:  # type: ignore[override]
         if self._run is None:
             return TimeCourse(
                 *(np.zeros(s) for s in (0, (0, len(self.problem.states)), (0, len(self.problem.controls))))
@@ -344,14 +327,8 @@ class Solution(Viewed):
 
     @cached_property
     def _baseline(self) -> Run | None:
-        """The run without control, if the model can be followed there."""
-        if not np.isfinite(self.baseline_objective):
-            return None
         duration = self._run.policy.horizon if self._run else self.horizon - self.problem.start_time
-        try:
-            return integrate(self._model, Policy.constant(self._model.controls.baseline, duration))
-        except IntegrationError:
-            return None
+        return baseline_run(self._model, duration) if np.isfinite(self.baseline_objective) else None
 
     def _costates_at(self, times: Array) -> Array:
         if self._costates is None:
@@ -360,18 +337,9 @@ class Solution(Viewed):
             times - self.problem.start_time
         )
 
-    def _frame(self, course: TimeCourse) -> "pd.DataFrame":
-        import pandas as pd
-
-        names, values = self._columns(course)
-        return pd.DataFrame(values[:, 1:], index=pd.Index(course.time, name=names[0]), columns=names[1:])
-
-    def _columns(self, course: TimeCourse) -> tuple[list[str], Array]:
-        states = list(self.problem.states)
-        names = ["t", *states, *self.problem.controls, *(f"costate({name})" for name in states)]
-        return names, np.column_stack(
-            [course.time, course.states, course.controls, self._costates_at(course.time)]
-        )
+    def _columns(self, course: TimeCourse) -> dict[str, Array]:
+        names = (f"costate({name})" for name in self.problem.states)
+        return super()._columns(course) | by_name(names, self._costates_at(course.time))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -399,10 +367,13 @@ class LocalOptimum(Solution):
         return hash((self.objective, self.starts))
 
 
+def baseline_run(model: Model, duration: float) -> Run | None:
+    """The run without control, if the model can be followed there."""
+    try:
+        return integrate(model, Policy.constant(model.controls.baseline, duration))
+    except IntegrationError:
+        return None
+
+
 def checks_data(checks: Mapping[str, Check]) -> dict[str, Any]:
     return {name: fields_of(check, "value limit passed") for name, check in checks.items()}
-
-
-def by_name(names: Iterable[str], columns: Array) -> dict[str, Array]:
-    """The columns by name. Each is a copy, so that a caller cannot change a result."""
-    return {name: columns[:, i].copy() for i, name in enumerate(names)}

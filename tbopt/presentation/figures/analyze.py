@@ -10,6 +10,7 @@ from tbopt.analysis.branches import Branches
 from tbopt.analysis.equilibria import Equilibrium
 from tbopt.analysis.portrait import Portrait
 from tbopt.analysis.result import Analysis
+from tbopt.common.arrays import TINY
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
@@ -45,7 +46,7 @@ def analysis_figure(analysis: Analysis, show: Show, canvas: Canvas) -> Figure:
 def _draw_eigenvalues(axes: Axes, analysis: Analysis) -> None:
     for i, equilibrium in enumerate(analysis.equilibria):
         roots = np.array(equilibrium.eigenvalues, complex)
-        look = style.mixed(style.line(i), {"marker": style.MARKERS[i % len(style.MARKERS)], "linestyle": ""})
+        look = style.line(i, marker=style.MARKERS[i % len(style.MARKERS)], linestyle="")
         label = f"{i + 1}: {_name(equilibrium)}"
         axes.plot(roots.real, roots.imag, fillstyle="none", markersize=5, label=label, **look)
     axes.set(xlabel="Real part of eigenvalue", ylabel="Imaginary part")
@@ -74,7 +75,7 @@ def branches_figure(branches: Branches, show: Show, canvas: Canvas) -> Figure:
         for curve in curves:
             last = curve[-1][1]
             kind = kinds.setdefault((last.kind, last.strains), len(kinds))
-            look = style.mixed(style.line(kind), {"linestyle": _DASHES[last.stability]})
+            look = style.line(kind, linestyle=_DASHES[last.stability])
             axes.plot(
                 [value for value, _ in curve],
                 [sum(equilibrium.state[name] for name in names) for _, equilibrium in curve],
@@ -99,7 +100,7 @@ def _curves(branches: Branches, states: list[str]) -> list[list[Point]]:
     """The equilibria joined into curves of one kind and stability, each to its nearest at the next value."""
     equilibria = [equilibrium for row in branches.equilibria for equilibrium in row]
     points = [[equilibrium.state[name] for name in states] for equilibrium in equilibria]
-    sizes = np.abs(points).max(axis=0) + 1e-300 if points else 1.0
+    sizes = np.abs(points).max(axis=0) + TINY if points else 1.0
 
     def distance(first: Equilibrium, second: Equilibrium) -> float:
         if (first.kind, first.strains) != (second.kind, second.strains):
@@ -141,9 +142,9 @@ def portrait_figure(portrait: Portrait, canvas: Canvas) -> Figure:
     if not flat and axes.name != "3d":
         raise ProblemError('plot: a portrait of three states needs axes with projection="3d".')
     runs = [np.array([run[name] for name in portrait.states]) for run in portrait.runs]
-    spans = np.ptp(np.hstack(runs), axis=1, keepdims=True) + 1e-300
+    spans = np.ptp(np.hstack(runs), axis=1, keepdims=True) + TINY
     for i, run in enumerate(runs):
-        look: dict[str, Any] = style.line(i) | {"linewidth": 0.9}
+        look = style.line(i, linewidth=0.9)
         label = f"Run {i + 1}" if len(runs) <= _MOST_RUNS_NAMED else None
         axes.plot(*run, marker=".", markevery=[0], label=label, **look)
         if flat:

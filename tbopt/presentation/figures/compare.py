@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,17 +14,17 @@ from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Drawn
+from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import draw_bounds, steady_if_flat
 from tbopt.presentation.figures.quantities import picked
 from tbopt.results.result import Show
 from tbopt.solution import Solution
 from tbopt.studies.compare.result import Comparison
-from tbopt.studies.compare.work_precision import WorkPrecision
+from tbopt.studies.compare.work_precision import Measurement, WorkPrecision
 
 _METHODS = {"direct": "Direct", "sweep": "Sweep"}
 # The direct method's curve is the wider, so that it shows where the sweep's lies on it.
-_LINES = {"direct": style.line(0) | {"linewidth": 2.2}, "sweep": style.line(1)}
+_LINES = {"direct": style.line(0, linewidth=2.2), "sweep": style.line(1)}
 # A costate below this share of the largest is rounding.
 _VANISHING_SHARE = 1e-12
 # With a space, so that no name of a problem is the same.
@@ -64,10 +62,9 @@ def comparison_figure(comparison: Comparison, show: Show, canvas: Canvas) -> Fig
     return canvas.finish()
 
 
-def runs(comparison: Comparison) -> Iterator[Drawn]:
+def runs(comparison: Comparison) -> Iterator[Course]:
     for solution in comparison._solutions:
-        for course, caveat in solve.runs(solution):
-            yield replace(course, name=solution.method.capitalize()), caveat
+        yield from solve.runs(solution, _METHODS[solution.method])
 
 
 def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> None:
@@ -84,9 +81,7 @@ def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> No
         axes.plot([], [], label=label, **look)
         stratum_looks = strata.looks_of(axes, problem, names) if direct else [{}] * len(names)
         for name, stratum in zip(names, stratum_looks, strict=True):
-            axes.plot(
-                solution.time, curves[name], **style.mixed(look, stratum, {"linewidth": look["linewidth"]})
-            )
+            axes.plot(solution.time, curves[name], **style.mixed(look, stratum, linewidth=look["linewidth"]))
 
 
 def vanishing_costates(solution: Solution) -> set[str]:
@@ -109,20 +104,13 @@ def study_figure(study: WorkPrecision) -> Figure:
     _draw_study(axes, study, name_methods=True)
     placed: list[Array] = []
     # Loose tolerances often give the same result. Of points that lie together, the tightest is named.
-    for row in reversed([row for row in study.rows if math.isfinite(row.error)]):
-        point = (row.seconds, _visible(row.error, study))
+    for row, point in reversed(_points(study)):
         place = axes.transLimits.transform(np.log10(point))
         if all((np.abs(place - earlier) > (0.08, 0.04)).any() for earlier in placed):
             placed.append(place)
             text = f"1e{round(math.log10(row.tolerance))}"
-            axes.annotate(
-                text,
-                point,
-                xytext=(5, 4),
-                textcoords="offset points",
-                fontsize=style.SMALL_TEXT,
-                color=style.GREY,
-            )
+            look = style.mixed(fontsize=style.SMALL_TEXT, color=style.GREY)
+            axes.annotate(text, point, xytext=(5, 4), textcoords="offset points", **look)
     style.title(axes, "Error against time, at each tolerance")
     return canvas.finish()
 
@@ -139,16 +127,13 @@ def _draw_convergence(axes: Axes, sweep: Solution) -> None:
 
 def _draw_study(axes: Axes, study: WorkPrecision, *, name_methods: bool) -> None:
     axes.set(xscale="log", yscale="log", xlabel="Seconds", ylabel="Relative error")
+    points = _points(study)
     for index, (method, label) in enumerate(_METHODS.items()):
-        rows = [row for row in study.rows if row.method == method and math.isfinite(row.error)]
-        if rows:
-            errors = [_visible(row.error, study) for row in rows]
-            look: dict[str, Any] = style.line(index) | {"marker": style.MARKERS[index], "markersize": 4}
-            axes.plot([row.seconds for row in rows], errors, label=label if name_methods else None, **look)
-    unverified = [row for row in study.rows if row.status != Status.OPTIMAL and math.isfinite(row.error)]
-    if unverified:
-        errors = [_visible(row.error, study) for row in unverified]
-        axes.plot([row.seconds for row in unverified], errors, "kx", markersize=8, label="Not verified")
+        if line := [point for row, point in points if row.method == method]:
+            look = style.line(index, marker=style.MARKERS[index], markersize=4)
+            axes.plot(*np.transpose(line), label=label if name_methods else None, **look)
+    if unverified := [point for row, point in points if row.status != Status.OPTIMAL]:
+        axes.plot(*np.transpose(unverified), "kx", markersize=8, label="Not verified")
     bottom, top = study.reference_tolerance / 200, max(axes.get_ylim()[1], 10 * study.reference_tolerance)
     axes.axhspan(bottom, study.reference_tolerance, color="0.92", label="Within the reference's tolerance")
     axes.set_ylim(bottom, top)
@@ -161,6 +146,8 @@ def _draw_study(axes: Axes, study: WorkPrecision, *, name_methods: bool) -> None
     style.title(axes, "Error against time")
 
 
-def _visible(error: float, study: WorkPrecision) -> float:
-    """The error as drawn. Far below the reference's tolerance it means nothing, and 0 is off the axis."""
-    return max(error, study.reference_tolerance / 100)
+def _points(study: WorkPrecision) -> list[tuple[Measurement, tuple[float, float]]]:
+    """Each row that has an error, with its seconds and that error as drawn."""
+    # Far below the reference's tolerance an error means nothing, and 0 is off the axis.
+    least = study.reference_tolerance / 100
+    return [(row, (row.seconds, max(row.error, least))) for row in study.rows if math.isfinite(row.error)]

@@ -17,7 +17,7 @@ from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
 from tbopt.simulation.outputs import TimeCourse, time_course_of
 from tbopt.solution.saved import replayed
-from tbopt.solution.solution import by_name
+from tbopt.solution.traced import by_name
 from tbopt.studies.batch import Row
 
 Item = TypeVar("Item")
@@ -45,8 +45,10 @@ class Course:
     decisions: Mapping[str, float] = field(default_factory=dict)
     look: Mapping[str, Any] = field(default_factory=dict)
     backdrop: bool = False
+    # Whether `name` is a verdict on the policy, which a control that is off has no part in.
     names_policy: bool = False
-    """Whether `name` is a verdict on the policy, which a control that is off has no part in."""
+    # What an overlay adds to any name that it gives the course, such as that it is not verified.
+    caveat: str = ""
 
     def along(self, formula: Expression) -> tuple[Array, Array]:
         """The times and the values of a formula along the run. A discontinuity in time is upright."""
@@ -68,20 +70,14 @@ class Course:
         return with_decisions_as_parameters(self.problem, self.decisions)
 
 
-# A course to overlay, and what is added to any name that it gets, such as that it is not verified.
-Drawn = tuple[Course, str]
-
-
-def course_from(
-    problem: Problem, name: str, time_course: TimeCourse, decisions: Mapping[str, float]
-) -> Course:
+def course_from(problem: Problem, name: str, time_course: TimeCourse, **fields: Any) -> Course:
     values = by_name(problem.states, time_course.states) | by_name(problem.controls, time_course.controls)
-    return Course(problem, name, time_course.time, values, decisions)
+    return Course(problem, name, time_course.time, values, **fields)
 
 
 def runs_of_rows(
     problem: Problem, named: Mapping[str, Row], total: int, *, varied: bool = False, checked: bool = True
-) -> Iterator[Drawn]:
+) -> Iterator[Course]:
     """The runs of some of a study's `total` rows. A study keeps only policies, so each is simulated.
 
     A `varied` row has values of its own. A `checked` one is called approximate if it misses its objective.
@@ -95,11 +91,8 @@ def runs_of_rows(
         posed = problem.with_values(row.values) if varied else problem
         run, model = replayed(posed, np.asarray(row.time), row.curves, row.decisions), model_of(posed)
         miss = abs(model.sign * run.objective - row.objective)
-        rough = checked and miss > _REPLAY_ERROR * abs(row.objective)
-        yield (
-            course_from(posed, name, time_course_of(model, run), row.decisions),
-            " (approximate)" * bool(rough),
-        )
+        caveat = " (approximate)" if checked and miss > _REPLAY_ERROR * abs(row.objective) else ""
+        yield course_from(posed, name, time_course_of(model, run), decisions=row.decisions, caveat=caveat)
 
 
 def evenly_chosen(items: Sequence[Item], most: int) -> list[Item]:

@@ -58,9 +58,9 @@ def curves_figure(
     panels = canvas.panels(len(items))
     for axes, by_course in zip(panels, by_panel, strict=True):
         for course, quantity in by_course.items():
-            look = (
-                {**course.look, "color": "black"} if stratified and not course.backdrop else dict(course.look)
-            )
+            look = dict(course.look)
+            if stratified and not course.backdrop:
+                look["color"] = "black"
             below = under if course is courses[0] else None
             if len(quantity.curves) > 1:
                 _draw_strata(axes, course, quantity, look, total, below)
@@ -185,10 +185,8 @@ def _draw_strata(
             faint = {"marker": "", "linewidth": 0.7} if course.backdrop else {}
             axes.plot(*course.along(curve.formula), **style.mixed(look, stratum, faint))
     if total:
-        axes.plot(
-            *course.along(quantity.total.formula),
-            **style.mixed(look, {"linewidth": 1.0 if course.backdrop else 2.2}),
-        )
+        bold = style.mixed(look, linewidth=1.0 if course.backdrop else 2.2)
+        axes.plot(*course.along(quantity.total.formula), **bold)
         strata.key(axes, "Total", color="black", linewidth=2.2)
     if separately or total:
         axes.plot([], [], label=course.name, **look)

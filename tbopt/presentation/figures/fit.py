@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -93,14 +92,13 @@ def _draw_profile(axes: Axes, profile: Profile) -> None:
 
 
 def _time_label(fit: Fit) -> str:
-    if fit.problem.start_time:
-        return style.time_label(fit.problem)
+    label = style.time_label(fit.problem)
+    if fit.problem.start_time or fit.origin == 0:
+        return label
     if isinstance(fit.origin, str):
-        return f"{style.time_label(fit.problem)} from {fit.origin}"
-    if fit.origin == 0:
-        return style.time_label(fit.problem)
+        return f"{label} from {fit.origin}"
     if fit._outlook.converted:
-        return f"{style.time_label(fit.problem)} from {style.safe(fit.time_column)} {fit.origin:.10g}"
+        return f"{label} from {style.safe(fit.time_column)} {fit.origin:.10g}"
     # These numbers were not converted, so the column's own name is the one sure label.
     return style.safe(f"{fit.time_column} {'−' if fit.origin > 0 else '+'} {abs(fit.origin):.10g}")
 
@@ -112,7 +110,7 @@ def _draw(upper: Axes, observation: Observation, band: Band) -> None:
     bottom, top = upper.get_ylim()
     for ends, alpha, label in ((band.curve, 0.4, "the curve"), (band.new, 0.15, "new observations")):
         if np.isfinite(ends).any():
-            shade: dict[str, Any] = {"color": style.COLOURS[0], "alpha": alpha, "linewidth": 0}
+            shade = style.mixed(color=style.COLOURS[0], alpha=alpha, linewidth=0)
             upper.fill_between(band.time, ends[0], ends[1], label=f"95% for {label}", **shade)
     # A band may be vast where the data say little, and must not squash them.
     room = _BAND_ROOM * (top - bottom)

@@ -28,18 +28,16 @@ def global_figure(study: GlobalSensitivity, kind: str, show: Show, canvas: Canva
     return canvas.finish(f"{study.failed} of {len(study.rows)} {lacking}" * bool(study.failed))
 
 
-def _indices(study: GlobalSensitivity, outputs: Sequence[str | None], canvas: Canvas) -> None:
+def _indices(study: GlobalSensitivity, outputs: Sequence[str], canvas: Canvas) -> None:
     """Draw Sobol indices and PRCC. An output's strata are dots, with room for the total index alone."""
     problem, names = study.problem, list(study.ranges)
-    groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
+    groups = strata.families(problem, outputs, OUTPUTS)
     panels = canvas.panels(2 * len(groups), columns=2, height=0.8 + 0.22 * len(names))
     places = np.arange(len(names), dtype=float)
     for (family, entries), left, right in zip(groups.items(), panels[::2], panels[1::2], strict=True):
-        for axes, index in (
-            (left, "Sobol index" if len(entries) == 1 else "Total Sobol index"),
-            (right, "PRCC"),
-        ):
-            style.title(axes, quantity_label(problem, family or None, style.letters(axes)))
+        sobol = "Sobol index" if len(entries) == 1 else "Total Sobol index"
+        for axes, index in ((left, sobol), (right, "PRCC")):
+            style.title(axes, quantity_label(problem, family, style.letters(axes)))
             axes.axvline(0, **style.BOUND)
             axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=index)
             axes.set_yticks(places, [style.symbol(problem, name, 14) for name in names])
@@ -67,10 +65,10 @@ def _bars(axes: Axes, places: np.ndarray, estimates: Sequence[_Estimate], colour
     axes.hlines(places, low, high, color="black", linewidth=1, label="95% interval")
 
 
-def _samples(study: GlobalSensitivity, outputs: Sequence[str | None], canvas: Canvas) -> None:
+def _samples(study: GlobalSensitivity, outputs: Sequence[str], canvas: Canvas) -> None:
     pairs = list(product(outputs, study.ranges))
     for axes, (quantity, name) in zip(canvas.panels(len(pairs)), pairs, strict=True):
-        values, results = [row.values[name] for row in study.rows], figures_of(study.rows, quantity)
+        values, results = [row.values[name] for row in study.rows], figures_of(study.rows, quantity or None)
         axes.plot(values, results, ".", color=style.COLOURS[0], ms=2.5, alpha=0.5, rasterized=True)
         mark_failures(axes, [row.values[name] for row in study.rows if row.failed], study.solved)
         if study.ranges[name].log:

@@ -56,7 +56,11 @@ def plot(
         axes: Matplotlib's axes to draw on, one for each panel.
         out: A PNG, PDF or SVG file in which to save the figure.
     """
-    file = None if out is None else _figure_file(out)
+    if out is not None and Path(out).suffix[1:].lower() not in files.FIGURE_FORMATS:
+        raise ProblemError(
+            f"plot: out must end in .png, .pdf or .svg, as in figure.pdf, and is {str(out)!r}."
+        )
+    file = None if out is None else files.writable_file(out)
     entries = _with_names(results)
     named = names is not None or entries[0][0] is not None
     opened = [(name, *_opened(result, kind)) for name, result in entries]
@@ -79,14 +83,6 @@ def plot(
     if file is not None:
         files.write_file(file, files.figure_bytes(figure, file.suffix[1:].lower()))
     return figure
-
-
-def _figure_file(out: str | os.PathLike[str]) -> Path:
-    if Path(out).suffix[1:].lower() not in files.FIGURE_FORMATS:
-        raise ProblemError(
-            f"plot: out must end in .png, .pdf or .svg, as in figure.pdf, and is {str(out)!r}."
-        )
-    return files.writable_file(out)
 
 
 def _with_names(arguments: Sequence[Any]) -> list[tuple[str | None, Any]]:
@@ -143,7 +139,7 @@ def _courses(
             )
         runs.append(list(imported(f"{kind_of(result).figure}.runs")(result)))
     drawn = [run for group in runs for run in group]
-    defaults = _default_names([group[0][0] for group in runs], [place for *_, place in opened])
+    defaults = _default_names([group[0] for group in runs], [place for *_, place in opened])
     heads = [
         default if name is None else style.safe(name)
         for (name, *_), default in zip(opened, defaults, strict=True)
@@ -158,14 +154,22 @@ def _courses(
         labels = [
             course.name or head if unnamed else head + f": {course.name}" * (len(group) > 1)
             for head, group in zip(labels or heads, runs, strict=True)
-            for course, _ in group
+            for course in group
         ]
     if len(set(labels)) < len(labels):
         raise ProblemError("plot: two runs have the same name, so the legend could not tell them apart.")
     return [
-        replace(course, name=name + caveat, look=style.marked_line(i) | {"zorder": 3})
-        for i, ((course, caveat), name) in enumerate(zip(drawn, labels, strict=True))
+        replace(course, name=name + course.caveat, look=_look(i))
+        for i, (course, name) in enumerate(zip(drawn, labels, strict=True))
     ]
+
+
+def _look(index: int) -> dict[str, Any]:
+    """A run's line, with markers once the dashes repeat, so that any number of runs differ in grey."""
+    look = style.line(index, zorder=3)
+    if turn := index // len(style.DASHES):
+        look |= {"marker": style.MARKERS[(turn - 1) % len(style.MARKERS)], "markersize": 3, "markevery": 0.2}
+    return look
 
 
 def _default_names(courses: Sequence[Course], places: Sequence[str]) -> list[str]:

@@ -1,7 +1,6 @@
 """The figure of a robust policy."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +10,9 @@ from matplotlib.figure import Figure
 from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.presentation.figures import solve, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Drawn
+from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import curves_figure, draw_bands
 from tbopt.presentation.figures.quantities import Curve
-from tbopt.presentation.figures.solve import course_of
 from tbopt.results.result import Show
 from tbopt.studies.robust.result import Robust
 
@@ -22,18 +20,16 @@ from tbopt.studies.robust.result import Robust
 def robust_figure(result: Robust, show: Show, canvas: Canvas, total: bool) -> Figure:
     """The policy and that for the best guess, at the problem's own values, over bands for the draws."""
     name = "Robust policy" if result.status.verified else f"Not verified ({result.status})"
-    look = style.mixed(style.line(0), zorder=3)
-    courses = [replace(course_of(result.solution), name=name, look=look, names_policy=True)]
+    courses = [solve.course_of(result.solution, name, look=style.line(0, zorder=3), names_policy=True)]
     if result.nominal._run is not None:
         name = "Policy for the best guess" + " (not verified)" * (not result.nominal.status.verified)
-        courses.append(replace(course_of(result.nominal), name=name, look=style.line(1)))
+        courses.append(solve.course_of(result.nominal, name, look=style.line(1)))
     return curves_figure(courses, show, canvas, total=total, under=partial(draw_draws, result))
 
 
-def runs(result: Robust) -> Iterator[Drawn]:
+def runs(result: Robust) -> Iterator[Course]:
     """The run under the robust policy, at the problem's own values."""
-    for course, caveat in solve.runs(result.solution):
-        yield replace(course, name="Robust policy"), caveat
+    return solve.runs(result.solution, "Robust policy")
 
 
 def draw_draws(result: Robust | SimulationOverDraws, axes: Axes, curve: Curve, colour: Any) -> None:

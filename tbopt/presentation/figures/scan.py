@@ -1,6 +1,6 @@
 """Figures of a scan: outputs against a name, families of controls, heat maps and the trade-off curve."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
+from tbopt.presentation.figures.courses import MOST_RUNS, Course, evenly_chosen, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked, picked_controls
 from tbopt.problem import Problem
 from tbopt.results.result import Show
@@ -67,7 +67,7 @@ def scan_figure(
     return _heatmap(scan, x, second_name, show, canvas)
 
 
-def runs(scan: Scan) -> Iterator[Drawn]:
+def runs(scan: Scan) -> Iterator[Course]:
     varied = [name for name, axis in scan.grid.items() if len(axis) > 1] or list(scan.grid)
     named = {
         ", ".join(f"{style.symbol(scan.problem, name)} = {row.values[name]:g}" for name in varied): row
@@ -86,35 +86,32 @@ def scan_figures(scan: Scan) -> dict[str, Callable[[], Figure] | None]:
     return {kind: partial(scan.plot, kind) if applies.get(kind, True) else None for kind in _FIGURES}
 
 
-def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: Show) -> list[str | None]:
-    """Those of a study's quantities that `show` names, where None is the objective."""
+def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: Show) -> list[str]:
+    """Those of a study's quantities that `show` names. Its objective, None, has the empty name in figures."""
     names = picked(show, [name or "objective" for name in quantities], problem, OUTPUTS)
-    return [name if name in quantities else None for name in names]
+    return [name if name in quantities else "" for name in names]
 
 
-def with_decisions(problem: Problem, quantities: Sequence[str | None]) -> list[str | None]:
-    """A study's quantities, followed by the decisions that the solver chose."""
-    free = [name for name, decision in problem.decisions.items() if not decision.off and None in quantities]
-    return list(dict.fromkeys([*quantities, *free]))
+def with_decisions(
+    problem: Problem, quantities: Sequence[str | None], varied: Container[str] = ()
+) -> list[str | None]:
+    """A study's quantities, followed by the decisions that the solver chose, which are not `varied`."""
+    free = [name for name, decision in problem.decisions.items() if not decision.off and name not in varied]
+    return list(dict.fromkeys([*quantities, *(free if None in quantities else ())]))
 
 
-def _results(scan: Scan, show: Show) -> list[str | None]:
-    quantities = [
-        name
-        for name in with_decisions(scan.problem, scan._quantities)
-        if name in scan._quantities or name not in scan.grid
-    ]
-    return quantities_shown(scan.problem, quantities, show)
+def _results(scan: Scan, show: Show) -> list[str]:
+    return quantities_shown(scan.problem, with_decisions(scan.problem, scan._quantities, scan.grid), show)
 
 
-def _values(rows: Sequence[Row], quantity: str | None) -> list[float]:
-    if quantity is None or quantity in rows[0].outputs:
-        return figures_of(rows, quantity)
+def _values(rows: Sequence[Row], quantity: str) -> list[float]:
+    if not quantity or quantity in rows[0].outputs:
+        return figures_of(rows, quantity or None)
     return [row.decisions.get(quantity, np.nan) for row in rows]
 
 
-def quantity_label(problem: Problem, output: str | None, width: int = 34) -> str:
-    if output is None:
+def quantity_label(problem: Problem, output: str, width: int = 34) -> str:
+    if not output:
         return "Objective"
     if output not in problem.equations.outputs and problem._matching(output, problem.decisions):
         return style.label(problem, output, width)
@@ -124,19 +121,14 @@ def quantity_label(problem: Problem, output: str | None, width: int = 34) -> str
 def mark_failures(axes: Axes, positions: Sequence[float], solved: bool) -> None:
     """Mark failed points with crosses along the foot of a panel."""
     if len(positions):
-        axes.plot(
-            positions,
-            np.zeros(len(positions)),
-            transform=axes.get_xaxis_transform(),
-            label=f"No {sought(solved)}",
-            **_FAILED,
-        )
+        foot, label = axes.get_xaxis_transform(), f"No {sought(solved)}"
+        axes.plot(positions, np.zeros(len(positions)), transform=foot, label=label, **_FAILED)
 
 
 def _outputs(scan: Scan, x: str, family: str | None, show: Show, canvas: Canvas) -> Figure:
     """Draw each output against `x`. Its strata share a panel, and are then at the median of `family`."""
     problem, outputs = scan.problem, _results(scan, show)
-    groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
+    groups = strata.families(problem, outputs, OUTPUTS)
     if stratified := len(groups) < len(outputs):
         family = None
     along, lines = np.unique(scan.grid[x]), _lines(scan, x, family)
@@ -147,20 +139,17 @@ def _outputs(scan: Scan, x: str, family: str | None, show: Show, canvas: Canvas)
             for i, (label, rows) in enumerate(lines.items()):
                 # Where lines are too short to see, as beside a failed point, markers still show.
                 marker = "o" if len(along) <= _MOST_MARKED or scan.failed else ""
-                look = style.mixed(
-                    style.line(i), {"marker": marker, "markersize": 2.5}, stratum, {"markevery": None}
-                )
-                axes.plot(along, _values(rows, entry or None), label=label, **look)
+                look = style.mixed(style.line(i, marker=marker, markersize=2.5), stratum, markevery=None)
+                axes.plot(along, _values(rows, entry), label=label, **look)
                 for pair in _crossed(scan, rows):
-                    axes.plot([row.values[x] for row in pair], _values(pair, entry or None), **_CROSSING)
+                    axes.plot([row.values[x] for row in pair], _values(pair, entry), **_CROSSING)
         drawn = [row for rows in lines.values() for row in rows]
         mark_failures(axes, [row.values[x] for row in drawn if row.failed], scan.solved)
-        if _crosses_threshold(scan, entries[0] or None, drawn):
+        if _crosses_threshold(scan, entries[0], drawn):
             axes.axhline(1, label=_THRESHOLD["label"], **style.BOUND)
-        if _is_logarithmic(along):
-            _in_logarithms(axes, "x", along)
+        _scale(axes, "x", along)
         axes.set_xlabel(style.label(problem, x, style.letters(axes)))
-        style.title(axes, quantity_label(problem, name or None, style.letters(axes)))
+        style.title(axes, quantity_label(problem, name, style.letters(axes)))
     return _finish(canvas, scan, (x, family))
 
 
@@ -186,7 +175,8 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
     outputs = _results(scan, show)
     panels = canvas.panels(len(outputs), narrowest=_NARROWEST_MAP)
     plane, across, up = _plane(scan, x, y), np.unique(scan.grid[x]), np.unique(scan.grid[y])
-    failed = [(row.values[x], row.values[y]) for rows in plane for row in rows if row.failed]
+    drawn = [row for rows in plane for row in rows]
+    failed = [(row.values[x], row.values[y]) for row in drawn if row.failed]
     for axes, output in zip(panels, outputs, strict=True):
         values = np.ma.masked_invalid([_values(rows, output) for rows in plane])
         cells = axes.pcolormesh(_edges(across), _edges(up), values, cmap=style.COLOUR_MAP, rasterized=True)
@@ -196,22 +186,14 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
         bar.ax.yaxis.get_offset_text().set_fontsize(style.SMALL_TEXT)
         for border in _borders(scan, plane, _edges(across), _edges(up)):
             axes.plot(*border, **_CROSSING)
-        if min(values.shape) > 1 and _crosses_threshold(
-            scan, output, [row for rows in plane for row in rows]
-        ):
+        if min(values.shape) > 1 and _crosses_threshold(scan, output, drawn):
             axes.contour(across, up, values, [1], colors=_THRESHOLD["color"], linestyles="--", linewidths=1.5)
             axes.plot([], [], **_THRESHOLD)
         if failed:
-            axes.plot(
-                *np.transpose(failed),
-                ms=min(6, 80 / max(len(across), len(up))),
-                label=f"No {sought(scan.solved)}",
-                **_FAILED,
-            )
-        if _is_logarithmic(across):
-            _in_logarithms(axes, "x", across)
-        if _is_logarithmic(up):
-            _in_logarithms(axes, "y", up)
+            size = min(6, 80 / max(len(across), len(up)))
+            axes.plot(*np.transpose(failed), ms=size, label=f"No {sought(scan.solved)}", **_FAILED)
+        _scale(axes, "x", across)
+        _scale(axes, "y", up)
         axes.set(xlabel=style.label(scan.problem, x, 22), ylabel=style.label(scan.problem, y, 20))
         style.title(axes, quantity_label(scan.problem, output, style.letters(axes) - 6))
     return _finish(canvas, scan, (x, y))
@@ -220,7 +202,7 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
 def _tradeoff(scan: Scan, x: str, y: str, canvas: Canvas) -> Figure:
     along, family = [*_varying(scan), None][:2]
     assert along is not None
-    outputs = [name if name in scan.rows[0].outputs else None for name in (x, y)]
+    outputs = [name if name in scan.rows[0].outputs else "" for name in (x, y)]
     (axes,) = canvas.panels(1, height=min(0.75 * canvas.width, 3.4))
     colours = _colour_bar([axes], scan, along)
     for i, (label, rows) in enumerate(_lines(scan, along, family).items()):
@@ -231,17 +213,17 @@ def _tradeoff(scan: Scan, x: str, y: str, canvas: Canvas) -> Figure:
     return _finish(canvas, scan, (along, family))
 
 
-def _crosses_threshold(scan: Scan, output: str | None, rows: Sequence[Row]) -> bool:
+def _crosses_threshold(scan: Scan, output: str, rows: Sequence[Row]) -> bool:
     """Whether `output` is the R0 that the scan added, and lies on both sides of 1."""
     is_r0 = output in rows[0].outputs and not (scan.solved and output in scan.problem.equations.outputs)
     values = np.array(_values(rows, output))
     return is_r0 and bool((values < 1).any() and (values > 1).any())
 
 
-def _crossed(scan: Scan, line: Sequence[Row]) -> list[list[Row]]:
-    """The pairs of rows in a line between which the best policy jumps."""
+def _crossed(scan: Scan, rows: Container[Row]) -> list[list[Row]]:
+    """The pairs of `rows` between which the best policy jumps."""
     pairs = [[scan.rows[position] for position in crossing.rows] for crossing in scan.crossings]
-    return [pair for pair in pairs if pair[0] in line and pair[1] in line]
+    return [pair for pair in pairs if pair[0] in rows and pair[1] in rows]
 
 
 def _borders(
@@ -249,11 +231,10 @@ def _borders(
 ) -> list[tuple[Array, Array]]:
     """The borders between cells at which the best policy jumps, each as its two x and its two y."""
     cells, borders = {row: (i, j) for j, rows in enumerate(plane) for i, row in enumerate(rows)}, []
-    for before, after in ([scan.rows[position] for position in crossing.rows] for crossing in scan.crossings):
-        if before in cells and after in cells:
-            i, j = cells[after]
-            sideways = cells[before][1] == j
-            borders.append((across[[i, i]], up[[j, j + 1]]) if sideways else (across[[i, i + 1]], up[[j, j]]))
+    for before, after in _crossed(scan, cells):
+        i, j = cells[after]
+        sideways = cells[before][1] == j
+        borders.append((across[[i, i]], up[[j, j + 1]]) if sideways else (across[[i, i + 1]], up[[j, j]]))
     return borders
 
 
@@ -298,7 +279,10 @@ def _is_logarithmic(values: Array) -> bool:
     return bool(logarithmic < plain)
 
 
-def _in_logarithms(axes: Axes, side: str, values: Array) -> None:
+def _scale(axes: Axes, side: str, values: Array) -> None:
+    """Make an axis logarithmic if its values are."""
+    if not _is_logarithmic(values):
+        return
     axes.set(**{f"{side}scale": "log"})
     if values[-1] < 100 * values[0]:
         # Matplotlib would name every tick of so short a range, and the names would overlap.

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Drawn
+from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.quantities import picked_controls
 from tbopt.presentation.figures.scan import OUTPUTS, quantities_shown, quantity_label, with_decisions
 from tbopt.results.result import Show
@@ -26,7 +26,7 @@ def sensitivity_figure(result: Sensitivity, kind: str, show: Show, canvas: Canva
     return (_tornado if kind == "tornado" else _shifts)(result, show, canvas)
 
 
-def runs(result: Sensitivity) -> Iterator[Drawn]:
+def runs(result: Sensitivity) -> Iterator[Course]:
     return solve.runs(result.solution)
 
 
@@ -38,7 +38,7 @@ def _tornado(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
         for name, row in result.elasticities.items()
     }
     outputs = quantities_shown(problem, with_decisions(problem, [None, *result.solution.outputs]), show)
-    groups = strata.families(problem, [name or "" for name in outputs], OUTPUTS)
+    groups = strata.families(problem, outputs, OUTPUTS)
     panels = canvas.panels(len(groups), height=0.75 + 0.135 * min(len(elasticities), style.MOST_BARS))
     for axes, (family, entries) in zip(panels, groups.items(), strict=True):
         table = {name: [row.get(entry, np.nan) for entry in entries] for name, row in elasticities.items()}
@@ -52,7 +52,7 @@ def _tornado(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
         axes.set_yticks(range(len(names)), [style.symbol(problem, name, 18) for name in names])
         axes.axvline(0, color=style.GREY, linewidth=0.6)
         axes.margins(y=0.02)
-        style.title(axes, quantity_label(problem, family or None, style.letters(axes) - 3))
+        style.title(axes, quantity_label(problem, family, style.letters(axes) - 3))
         axes.set_xlabel("Elasticity (% per %)")
     return canvas.finish()
 
@@ -76,7 +76,7 @@ def _shifts(result: Sensitivity, show: Show, canvas: Canvas) -> Figure:
     for (family, entries), left, right in zip(groups.items(), panels[::2], panels[1::2], strict=True):
         looks = strata.looks_of(left, problem, entries) if len(entries) > 1 else [{}]
         for entry, look in zip(entries, looks, strict=True):
-            left.plot(solution.time, controls[entry], **style.mixed(style.line(0), {"color": "black"}, look))
+            left.plot(solution.time, controls[entry], **style.line(0, color="black") | look)
         style.name_panel(left, problem, family)
         _draw_shifts(right, result, entries, looks)
         right.set_ylabel(f"Change in {style.symbol(problem, family)}")
@@ -98,11 +98,11 @@ def _draw_shifts(axes: Axes, result: Sensitivity, entries: list[str], looks: lis
     moving = [name for name in sizes if sizes[name] > 1e-3 * max(sizes.values())]
     chosen = sorted(moving, key=lambda name: (name not in result.weights, -sizes[name]))
     for i, name in enumerate(chosen[: math.ceil(_MOST_CURVES / len(entries))]):
-        label, line = style.symbol(problem, name, 18), style.line(i)
+        label = style.symbol(problem, name, 18)
         if len(entries) > 1:
-            axes.plot([], [], label=label, **style.mixed(line, {"color": "black"}))
+            axes.plot([], [], label=label, **style.line(i, color="black"))
         for shift, look in zip(shifts[name], looks, strict=True):
-            axes.plot(time, shift, label=None if look else label, **style.mixed(line, look))
+            axes.plot(time, shift, label=None if look else label, **style.line(i, **look))
     axes.axhline(0, **style.BOUND)
     for switch in result.switches:
         axes.axvline(switch.time, **style.BOUND)

@@ -14,11 +14,7 @@ from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import model_of
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import (
-    Course,
-    Drawn,
-    course_from,
-)
+from tbopt.presentation.figures.courses import Course, course_from
 from tbopt.presentation.figures.curves import curves_figure, default_items, draw_bands
 from tbopt.presentation.figures.quantities import Curve
 from tbopt.presentation.figures.robust import draw_draws
@@ -36,18 +32,18 @@ def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total:
         ]
         show = [item.text for item in default_items([problem]) if item.text not in level]
     if isinstance(simulation, SimulationOverDraws):
-        course = replace(course, name="At the file's values", look=style.mixed(style.line(0), zorder=3))
+        course = replace(course, name="At the file's values", look=style.line(0, zorder=3))
         return curves_figure([course], show, canvas, total=total, under=partial(draw_draws, simulation))
     if not isinstance(simulation, StochasticSimulation):
         return curves_figure([replace(course, look=style.line(0))], show, canvas, total=total)
-    course = replace(course, name="Without noise", look=style.line(2) | {"zorder": 3})
+    course = replace(course, name="Without noise", look=style.line(2, zorder=3))
     return curves_figure([course], show, canvas, total=total, under=partial(_draw_paths, simulation, course))
 
 
-def runs(simulation: Simulation) -> Iterator[Drawn]:
+def runs(simulation: Simulation) -> Iterator[Course]:
     caveat = " (without noise)" * isinstance(simulation, StochasticSimulation)
     caveat += " (not verified)" * (simulation.policy == "unverified")
-    yield replace(course_of(simulation), name=f"Simulated: {simulation.policy}"), caveat
+    yield replace(course_of(simulation), name=f"Simulated: {simulation.policy}", caveat=caveat)
 
 
 def course_of(simulation: Simulation) -> Course:
@@ -56,7 +52,7 @@ def course_of(simulation: Simulation) -> Course:
     if isinstance(simulation, StochasticSimulation):
         # The paths' times are even, and pass over the policy's switches.
         time_course = time_course_of(model_of(problem), simulation._run)
-    return course_from(problem, "", time_course, simulation.decisions)
+    return course_from(problem, "", time_course, decisions=simulation.decisions)
 
 
 def _draw_paths(

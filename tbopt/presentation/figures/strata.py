@@ -81,9 +81,7 @@ def as_dots(look: dict[str, Any]) -> dict[str, Any]:
 
 def key(axes: Axes, label: str, **look: Any) -> None:
     """An entry of the legend that is no curve."""
-    axes.plot(
-        [], [], label=label, gid=style.KEY, **style.mixed({"linewidth": 1.3}, look, {"markevery": None})
-    )
+    axes.plot([], [], label=label, gid=style.KEY, **style.mixed({"linewidth": 1.3}, look, markevery=None))
 
 
 def _marker(index: int, count: int) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, runs_of_rows
+from tbopt.presentation.figures.courses import MOST_RUNS, Course, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked
 from tbopt.problem import Problem
 from tbopt.results.result import Show
@@ -47,7 +47,7 @@ def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas)
     return canvas.finish(note * (len(rows) < len(result.rows)))
 
 
-def runs(result: Strategies) -> Iterator[Drawn]:
+def runs(result: Strategies) -> Iterator[Course]:
     """The run of each strategy, or of many, those on the frontier and then the best."""
     named = {name_of(result.problem, row): row for row in shown(result, MOST_RUNS)}
     return runs_of_rows(result.problem, named, len(result.rows))
@@ -98,14 +98,8 @@ def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
     axes.plot(*places(result.frontier).T, marker="o", markersize=4, label="Frontier", **style.line(0))
     for i, (kind, label) in enumerate((("strong", "Dominated"), ("extended", "Dominated by a mix")), 1):
         if rows := [row for row in result.rows if row.dominance == kind]:
-            axes.plot(
-                *places(rows).T,
-                style.MARKERS[i],
-                color=style.COLOURS[i],
-                fillstyle="none",
-                markersize=4,
-                label=label,
-            )
+            look = style.mixed(color=style.COLOURS[i], fillstyle="none", markersize=4)
+            axes.plot(*places(rows).T, style.MARKERS[i], label=label, **look)
     axes.margins(0.12, 0.15)
     rows = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
     _name_points(axes, places(rows), [name_of(result.problem, row) for row in rows])
@@ -183,17 +177,14 @@ def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: 
             axes.text(0.5, 0.5, row.status, transform=axes.transAxes, ha="center", fontsize=style.TEXT)
         for i, (family, names) in enumerate(groups.items() if row.time is not None else ()):
             used = [name for name in names if name in row.controls or family in row.controls]
-            look = style.mixed(style.line(i), ({"color": "black"} if stratified else {}))
-            look["label"] = style.label(problem, family)
+            look = style.line(i, label=style.label(problem, family))
+            look |= {"color": "black"} if stratified else {}
             stratum_looks: list[dict[str, Any]] = [{}]
             if used and len(names) > 1:
                 axes.plot([], [], **look)
                 del look["label"]
                 stratum_looks = strata.looks_of(axes, problem, used)
             for name, stratum in zip(used, stratum_looks, strict=False):
-                axes.plot(
-                    np.asarray(row.time),
-                    np.divide(row.curves[name], units[name]),
-                    **style.mixed(look, stratum),
-                )
+                curve = np.divide(row.curves[name], units[name])
+                axes.plot(np.asarray(row.time), curve, **style.mixed(look, stratum))
         style.time_axis([axes], problem, problem.horizon_bounds[1] if row.time is None else row.horizon)

@@ -129,20 +129,10 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, fontsize=TEXT, pad=4)
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int, **more: Any) -> dict[str, Any]:
     """Keywords for `Axes.plot`. Curves differ in both colour and dashes, and repeat only after 42."""
-    return {
-        "color": COLOURS[index % len(COLOURS)],
-        "linestyle": DASHES[index % len(DASHES)],
-        "linewidth": 1.3,
-    }
-
-
-def marked_line(index: int) -> dict[str, Any]:
-    """`line`, with markers once the dashes repeat, so that any number of runs differ in grey."""
-    turn = index // len(DASHES)
-    marks = {"marker": MARKERS[(turn - 1) % len(MARKERS)], "markersize": 3, "markevery": 0.2}
-    return mixed(line(index), marks if turn else {})
+    colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.3} | more
 
 
 def mixed(*looks: Mapping[str, Any], **more: Any) -> dict[str, Any]:

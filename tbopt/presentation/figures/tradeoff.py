@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import MOST_RUNS, Drawn, evenly_chosen, runs_of_rows
+from tbopt.presentation.figures.courses import MOST_RUNS, Course, evenly_chosen, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked, picked_controls
 from tbopt.results.result import Show
 from tbopt.studies.tradeoff import Tradeoff
@@ -37,7 +37,7 @@ def tradeoff_figure(result: Tradeoff, kind: str, show: Show, canvas: Canvas) -> 
     return canvas.finish()
 
 
-def runs(result: Tradeoff) -> Iterator[Drawn]:
+def runs(result: Tradeoff) -> Iterator[Course]:
     named = {f"Budget {row.budget:z.6g}": row for row in evenly_chosen(result.rows, MOST_RUNS)}
     # A budget's objective is its burden, so its replay is not checked against the problem's.
     return runs_of_rows(result.problem, named, len(result.rows), checked=False)
@@ -49,15 +49,8 @@ def _curve(axes: Axes, result: Tradeoff) -> None:
     axes.plot(*np.transpose(places), marker="o", ms=3, label="Least for the budget", **style.line(0))
     if optimum := result.optimum:
         place = optimum.outputs[result.cost], optimum.outputs[result.burden]
-        axes.plot(
-            *place,
-            "*",
-            ms=10,
-            color=style.COLOURS[1],
-            mec="black",
-            mew=0.6,
-            label="Optimum at the file's own weights",
-        )
+        star = style.mixed(ms=10, color=style.COLOURS[1], mec="black", mew=0.6)
+        axes.plot(*place, "*", label="Optimum at the file's own weights", **star)
     for row in result.rows:
         if row.failed and math.isfinite(row.budget):
             axes.axvline(row.budget, label="No verified optimum", **style.BOUND)
@@ -84,7 +77,7 @@ def _controls(result: Tradeoff, show: Show, canvas: Canvas) -> None:
     shown = evenly_chosen(rows, _MOST_POLICIES)
     for axes, name in zip(panels, controls, strict=False):
         for i, (row, shade) in enumerate(zip(shown, np.linspace(0, _PALEST_SHADE, len(shown)), strict=True)):
-            look = style.line(i) | {"color": colormaps[style.COLOUR_MAP](shade)}
+            look = style.line(i, color=colormaps[style.COLOUR_MAP](shade))
             axes.plot(np.asarray(row.time), row.curves[name], label=f"Budget {row.budget:z.6g}", **look)
     end = max((row.horizon for row in shown), default=problem.horizon_bounds[1])
     style.time_axis(panels[: len(controls)], problem, end)

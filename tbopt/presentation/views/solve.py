@@ -56,12 +56,11 @@ def blocks(solution: Solution) -> Iterator[Block]:
 
 
 def files(solution: Solution) -> Contents:
-    has_policy = solution._run is not None
-    names, values = solution._columns(solution._course)
-    return {
-        "solution.csv": Columns(names, values.tolist()) if has_policy else None,
-        "solution": solution.plot if has_policy else None,
-    }
+    if solution._run is None:
+        return {"solution.csv": None, "solution": None}
+    columns = {"t": solution.time} | solution._columns(solution._course)
+    rows = np.column_stack(list(columns.values())).tolist()
+    return {"solution.csv": Columns(list(columns), rows), "solution": solution.plot}
 
 
 def outcomes(solution: Solution) -> Iterator[Block]:
