@@ -12,6 +12,8 @@ from tbopt.expressions.names import split_list
 from tbopt.problem import Problem, load
 
 Command = Callable[..., None]
+# What a command receives for a repeatable option.
+Texts = tuple[str, ...]
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -19,6 +21,8 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda inner, add: add(inner), reversed(decorators), command)
 
 
+repeatable_option = functools.partial(click.option, multiple=True)
+control_option = functools.partial(repeatable_option, "--control", "controls", metavar="NAME=VALUE")
 tolerance_option = click.option(
     "--tolerance",
     type=float,
@@ -43,12 +47,8 @@ search_option = click.option(
     help="Look for the best of several local optima. With off, solve from one start.",
 )
 solving_options = together(tolerance_option, time_limit_option, search_option)
-control_option = click.option(
-    "--control",
-    "controls",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Keep a control at this value instead of its baseline. Repeatable.",
+constant_control_option = control_option(
+    help="Keep a control at this value instead of its baseline. Repeatable."
 )
 sweep_options = together(
     click.option("--steps", type=int, metavar="N", help="Sweep: fix the number of Runge-Kutta steps."),
@@ -65,35 +65,31 @@ def problem_options(command: Command) -> Command:
     """Adds PROBLEM, --scenario, --set, --off and --hold. The command receives them as one `problem`."""
 
     @click.argument("problem")
-    @click.option(
-        "--scenario", multiple=True, metavar="NAME", help="Apply a scenario. Repeatable: they merge in order."
+    @repeatable_option(
+        "--scenario", metavar="NAME", help="Apply a scenario. Repeatable: they merge in order."
     )
-    @click.option(
+    @repeatable_option(
         "--set",
         "changes",
-        multiple=True,
         metavar="NAME=VALUE",
         help="Change a parameter, an initial value or horizon. Repeatable.",
     )
-    @click.option(
-        "--off", multiple=True, metavar="CONTROL", help="Keep a control at its baseline. Repeatable."
-    )
-    @click.option(
+    @repeatable_option("--off", metavar="CONTROL", help="Keep a control at its baseline. Repeatable.")
+    @repeatable_option(
         "--hold",
-        multiple=True,
         metavar="PERIOD",
         help="Hold all controls for this long at a time. NAME=PERIOD holds one, and none lifts a hold.",
     )
     @functools.wraps(command)
     def with_problem(
-        problem: str,
-        scenario: tuple[str, ...],
-        changes: tuple[str, ...],
-        off: tuple[str, ...],
-        hold: tuple[str, ...],
-        **options: Any,
+        problem: str, scenario: Texts, changes: Texts, off: Texts, hold: Texts, **options: Any
     ) -> None:
-        command(problem=_problem_from(problem, scenario, changes, off, hold), **options)
+        loaded = load(problem, scenario or None)
+        if values := numbers_by_name("--set", changes):
+            loaded = loaded.with_values(values)
+        if switched_off := names(off):
+            loaded = loaded.with_controls(off=switched_off)
+        command(problem=_with_holds(loaded, hold) if hold else loaded, **options)
 
     return with_problem
 
@@ -108,6 +104,12 @@ def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> 
         if values.setdefault(name, value) != value:
             raise ProblemError(f"{option} gives {name} twice, as {values[name]} and as {value}. Keep one.")
     return values
+
+
+def bare_and_assigned(texts: Texts) -> tuple[list[str], list[str]]:
+    """The distinct values of a repeatable option that have no equals sign, and those that have one."""
+    bare = dict.fromkeys(text for text in texts if "=" not in text)
+    return list(bare), [text for text in texts if "=" in text]
 
 
 def numbers_by_name(option: str, texts: Iterable[str]) -> dict[str, Any]:
@@ -129,32 +131,15 @@ def _number_or_formula(text: str) -> float | str:
     return value if math.isfinite(value) else text
 
 
-def _problem_from(
-    source: str,
-    scenarios: tuple[str, ...],
-    changes: Iterable[str],
-    off: Iterable[str],
-    holds: tuple[str, ...],
-) -> Problem:
-    """Load a problem, and apply its scenarios and then --set, --off and --hold."""
-    problem = load(source, scenarios or None)
-    if values := numbers_by_name("--set", changes):
-        problem = problem.with_values(values)
-    if switched_off := names(off):
-        problem = problem.with_controls(off=switched_off)
-    if holds and not problem.controls:
+def _with_holds(problem: Problem, texts: Texts) -> Problem:
+    if not problem.controls:
         raise ProblemError(f"{problem.origin}: --hold needs a control. Add [controls], or leave it out.")
-    for_all = list(dict.fromkeys(text for text in holds if "=" not in text))
+    for_all, assigned = bare_and_assigned(texts)
     if len(for_all) > 1:
         raise ProblemError(
             f"--hold is given twice, as {for_all[0]} and as {for_all[1]}. Keep one, or use NAME=PERIOD."
         )
     periods = dict.fromkeys(problem.controls, for_all[0]) if for_all else {}
-    periods |= assignments("--hold", [text for text in holds if "=" in text], "PERIOD or NAME=PERIOD")
-    if periods:
-        problem = problem.with_controls(
-            hold={
-                name: None if text == "none" else _number_or_formula(text) for name, text in periods.items()
-            }
-        )
-    return problem
+    periods |= assignments("--hold", assigned, "PERIOD or NAME=PERIOD")
+    holds = {name: None if text == "none" else _number_or_formula(text) for name, text in periods.items()}
+    return problem.with_controls(hold=holds)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
-from tbopt.cli.options import assignments, numbers_by_name, together
+from tbopt.cli.options import assignments, control_option, numbers_by_name, together
 from tbopt.errors import ProblemError
 from tbopt.studies.batch.cases import check_grid_size, finite
 
@@ -28,13 +28,7 @@ r0_options = together(
     click.option(
         "--r0-only", is_flag=True, help="Give R0 and solve nothing. --vary then takes controls and t too."
     ),
-    click.option(
-        "--control",
-        "controls",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="Take R0 with a control at this value instead of its baseline. Repeatable.",
-    ),
+    control_option(help="Take R0 with a control at this value instead of its baseline. Repeatable."),
     click.option("--time", type=float, metavar="TIME", help="Take R0 at this time.  [default: the start]"),
 )
 

@@ -244,11 +244,9 @@ class Tabular:
 def _family(row: Sequence[Line]) -> Named | None:
     """The family of the indexed name that heads a row, if one does."""
     name = row[0]
-    return (
-        Named(name.problem, name.name.partition("[")[0])
-        if isinstance(name, Named) and "[" in name.name
-        else None
-    )
+    if isinstance(name, Named) and "[" in name.name:
+        return Named(name.problem, name.name.partition("[")[0])
+    return None
 
 
 def _spread(column: Sequence[Line]) -> list[Line]:

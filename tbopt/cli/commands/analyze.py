@@ -5,7 +5,15 @@ from typing import Any
 import click
 
 from tbopt.analysis import analyze
-from tbopt.cli.options import control_option, names, numbers_by_name, problem_options, seed_option
+from tbopt.cli.options import (
+    Texts,
+    constant_control_option,
+    names,
+    numbers_by_name,
+    problem_options,
+    repeatable_option,
+    seed_option,
+)
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid
 from tbopt.errors import ProblemError
@@ -19,25 +27,21 @@ _DEFAULT_COUNT = 61
 
 @click.command()
 @problem_options
-@control_option
+@constant_control_option
 @click.option("--time", type=float, metavar="TIME", help="Freeze rates that depend on time at this time.")
 @click.option(
     "--effective",
     is_flag=True,
     help="Also give the effective number, with the immunity that there is at the start or at --time.",
 )
-@click.option(
+@repeatable_option(
     "--vary",
-    multiple=True,
     metavar="NAME=LOW:HIGH[:COUNT[:log]]",
     help="Follow the equilibria along a parameter or a control.",
 )
 @click.option("--portrait", metavar="A,B[,C]", help="Draw a phase portrait in these two or three states.")
-@click.option(
-    "--start",
-    multiple=True,
-    metavar="A=1,B=2",
-    help="Initial values for one run of the portrait. Repeatable.",
+@repeatable_option(
+    "--start", metavar="A=1,B=2", help="Initial values for one run of the portrait. Repeatable."
 )
 @click.option(
     "--until", type=float, metavar="TIME", help="End the portrait's runs here.  [default: near rest]"
@@ -55,10 +59,10 @@ _DEFAULT_COUNT = 61
 def command(
     problem: Problem,
     output: Output,
-    controls: tuple[str, ...],
-    vary: tuple[str, ...],
+    controls: Texts,
+    vary: Texts,
     portrait: str | None,
-    start: tuple[str, ...],
+    start: Texts,
     until: float | None,
     **options: Any,
 ) -> None:

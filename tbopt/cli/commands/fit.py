@@ -7,11 +7,14 @@ import click
 
 from tbopt.cli import terminal
 from tbopt.cli.options import (
+    Texts,
     assignments,
-    control_option,
+    bare_and_assigned,
+    constant_control_option,
     names,
     numbers_by_name,
     problem_options,
+    repeatable_option,
     seed_option,
 )
 from tbopt.cli.output import Output, output_options
@@ -35,25 +38,22 @@ from tbopt.problem import Problem
     metavar="COLUMN",
     help="The column of times or dates, or several, as year,week. Leave it out if they are the headings.",
 )
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable.")
-@click.option(
+@repeatable_option("--where", metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable.")
+@repeatable_option(
     "--observe",
     required=True,
-    multiple=True,
     metavar="EXPRESSION=COLUMN",
     help="What a column measures. integral(...) is a count over each row's period. Repeatable.",
 )
-@click.option(
+@repeatable_option(
     "--estimate",
     required=True,
-    multiple=True,
     metavar="NAME=LOW:HIGH",
     help="A parameter, or a state for its initial value, with its bounds. Repeatable.",
 )
-@click.option(
+@repeatable_option(
     "--likelihood",
     "likelihoods",
-    multiple=True,
     metavar="[COLUMN=]NAME",
     help=f"How the data scatter: {', '.join(LIKELIHOODS)}. For all columns, or repeated for each.  "
     "[default: normal]",
@@ -73,14 +73,13 @@ from tbopt.problem import Problem
 @click.option("--generations", type=int, metavar="N", help="Evolution: the most generations.  [default: 100]")
 @seed_option
 @click.option("--time-limit", type=float, metavar="SECONDS", help="Return what there is after this long.")
-@click.option(
+@repeatable_option(
     "--weight",
     "weights",
-    multiple=True,
     metavar="EXPRESSION=WEIGHT",
     help="Multiply an expression's squared residuals. Repeatable.",
 )
-@control_option
+@constant_control_option
 @click.option(
     "--origin",
     metavar="TIME",
@@ -103,12 +102,12 @@ from tbopt.problem import Problem
 def command(
     problem: Problem,
     data: str,
-    observe: tuple[str, ...],
-    estimate: tuple[str, ...],
-    where: tuple[str, ...],
-    likelihoods: tuple[str, ...],
-    weights: tuple[str, ...],
-    controls: tuple[str, ...],
+    observe: Texts,
+    estimate: Texts,
+    where: Texts,
+    likelihoods: Texts,
+    weights: Texts,
+    controls: Texts,
     output: Output,
     **options: Any,
 ) -> None:
@@ -140,7 +139,7 @@ def command(
         terminal.warn([cut_short(options["time_limit"], "bands", "they are left out")])
 
 
-def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:
+def _where(texts: Texts) -> dict[str, list[str]]:
     """The values that --where allows in each column. A value left out is the empty cell."""
     where: dict[str, list[str]] = {}
     for text in texts:
@@ -151,26 +150,22 @@ def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:
     return where
 
 
-def _likelihoods(texts: tuple[str, ...], observed: dict[str, str]) -> dict[str, str]:
+def _likelihoods(texts: Texts, observed: dict[str, str]) -> dict[str, str]:
     """The likelihood of each column. A name alone holds for every column that has none of its own."""
-    general = list(dict.fromkeys(text for text in texts if "=" not in text))
+    general, assigned = bare_and_assigned(texts)
     if len(general) > 1:
         raise ProblemError(
             f"--likelihood gives both {general[0]} and {general[1]}. Write COLUMN=NAME for each column."
         )
-    by_column = assignments("--likelihood", [text for text in texts if "=" in text], "NAME or COLUMN=NAME")
+    by_column = assignments("--likelihood", assigned, "NAME or COLUMN=NAME")
     return {text: name for name in general for text in observed if text not in by_column} | by_column
 
 
-def _bounds(texts: tuple[str, ...]) -> dict[str, tuple[float, float] | None]:
+def _bounds(texts: Texts) -> dict[str, tuple[float, float] | None]:
     """The bounds of each --estimate. A name alone has none but its sign, and one left out is infinite."""
-    bounds: dict[str, tuple[float, float] | None] = {}
-    for text in texts:
-        if "=" not in text:
-            bounds |= {name: None for name in names([text]) if name not in bounds}
-    for name, span in assignments(
-        "--estimate", [text for text in texts if "=" in text], "NAME=LOW:HIGH"
-    ).items():
+    bare, assigned = bare_and_assigned(texts)
+    bounds: dict[str, tuple[float, float] | None] = dict.fromkeys(names(bare))
+    for name, span in assignments("--estimate", assigned, "NAME=LOW:HIGH").items():
         try:
             low, high = span.replace("−", "-").split(":")
             bounds[name] = (float(low or -math.inf), float(high or math.inf))

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from tbopt.cli.options import Texts, repeatable_option
 from tbopt.cli.output import Output, json_option
 from tbopt.presentation.blocks import Paragraph
 from tbopt.presentation.figures.overlay import plot
@@ -12,9 +13,7 @@ from tbopt.version import FORMAT
 
 @click.command()
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option(
-    "--show", multiple=True, metavar="PANELS", help='Names or formulas, as in "I1 + I2,u1". Repeatable.'
-)
+@repeatable_option("--show", metavar="PANELS", help='Names or formulas, as in "I1 + I2,u1". Repeatable.')
 @click.option("--names", metavar="A,B", help="What the legend calls the results.  [default: their folders]")
 @click.option(
     "--kind", metavar="KIND", help="One result's own figure, such as comparison or heatmap, or curves."
@@ -26,9 +25,7 @@ from tbopt.version import FORMAT
 @click.option("--width", metavar="WIDTH", help="As 85mm, 8.5cm, 3.3in or 240pt.  [default: 170mm]")
 @click.option("--out", required=True, metavar="FILE", help="The PNG, PDF or SVG file to write.")
 @json_option
-def command(
-    results: tuple[str, ...], show: tuple[str, ...], out: str, output: Output, **choices: Any
-) -> None:
+def command(results: Texts, show: Texts, out: str, output: Output, **choices: Any) -> None:
     """Draw saved results, one over another, without solving again.
 
     Each RESULT is a folder that --out named, or a JSON file in it. A panel may have a title, as in

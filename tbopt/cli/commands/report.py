@@ -6,10 +6,7 @@ from typing import Any
 import click
 
 from tbopt.cli import interrupt
-from tbopt.cli.options import (
-    problem_options,
-    solving_options,
-)
+from tbopt.cli.options import problem_options, solving_options
 from tbopt.cli.output import Output, UnverifiedError, json_option
 from tbopt.common.progress import progress_bar
 from tbopt.presentation.blocks import Block, Paragraph, title

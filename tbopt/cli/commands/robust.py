@@ -4,11 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import (
-    problem_options,
-    seed_option,
-    solving_options,
-)
+from tbopt.cli.options import problem_options, seed_option, solving_options
 from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import count_or_file, running_options
 from tbopt.problem import Problem

@@ -4,10 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import (
-    problem_options,
-    solving_options,
-)
+from tbopt.cli.options import Texts, problem_options, repeatable_option, solving_options
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import parse_grid, r0_options, running_options, with_r0
 from tbopt.problem import Problem
@@ -16,9 +13,8 @@ from tbopt.studies.scan import scan
 
 @click.command()
 @problem_options
-@click.option(
+@repeatable_option(
     "--vary",
-    multiple=True,
     required=True,
     metavar="NAME=VALUES",
     help="A parameter, state, decision or horizon, with LOW:HIGH:COUNT[:log] or A,B,C. Repeatable.",
@@ -27,7 +23,7 @@ from tbopt.studies.scan import scan
 @solving_options
 @running_options
 @output_options
-def command(problem: Problem, output: Output, vary: tuple[str, ...], **options: Any) -> None:
+def command(problem: Problem, output: Output, vary: Texts, **options: Any) -> None:
     """Solve PROBLEM, and check the optimum, at every combination of the values given.
 
     A point that fails is a row with its status, and the scan goes on; the exit status is 1 only if all fail.
@@ -41,8 +37,5 @@ def command(problem: Problem, output: Output, vary: tuple[str, ...], **options: 
     """
     result = scan(problem, parse_grid(vary), out=output.folder, **with_r0(**options))
     lacking = "a verified optimum" if result.solved else "an R0"
-    output.deliver(
-        result,
-        problem,
-        failure=f"{problem.origin}: no point has {lacking}." * (result.failed == len(result.rows)),
-    )
+    failure = f"{problem.origin}: no point has {lacking}." if result.failed == len(result.rows) else ""
+    output.deliver(result, problem, failure=failure)

@@ -4,12 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import (
-    names,
-    problem_options,
-    seed_option,
-    solving_options,
-)
+from tbopt.cli.options import Texts, names, problem_options, repeatable_option, seed_option, solving_options
 from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import parse_ranges, r0_options, running_options, with_r0
 from tbopt.errors import ProblemError
@@ -19,15 +14,13 @@ from tbopt.studies.sensitivity import sensitivity
 
 @click.command()
 @problem_options
-@click.option(
+@repeatable_option(
     "--wrt",
-    multiple=True,
     metavar="A,B",
     help="Parameters, states (for their initial values) or horizon.  [default: every parameter]",
 )
-@click.option(
+@repeatable_option(
     "--vary",
-    multiple=True,
     metavar="NAME=LOW:HIGH[:log]",
     help="Give global indices over this range, instead of derivatives. Repeatable.",
 )
@@ -42,9 +35,7 @@ from tbopt.studies.sensitivity import sensitivity
 @seed_option
 @solving_options
 @output_options
-def command(
-    problem: Problem, output: Output, wrt: tuple[str, ...], vary: tuple[str, ...], **options: Any
-) -> None:
+def command(problem: Problem, output: Output, wrt: Texts, vary: Texts, **options: Any) -> None:
     """Show how the optimum of PROBLEM, a built-in name or a path, depends on its weights and parameters.
 
     Without --vary, it gives the derivatives at the optimum. With --vary, it gives Sobol indices and
@@ -75,7 +66,7 @@ def command(
     output.deliver(result, problem)
 
 
-def _global_study(problem: Problem, output: Output, vary: tuple[str, ...], **options: Any) -> None:
+def _global_study(problem: Problem, output: Output, vary: Texts, **options: Any) -> None:
     from tbopt.presentation.views.global_sensitivity import blocks
     from tbopt.studies.global_sensitivity import global_sensitivity
 

@@ -25,15 +25,13 @@ def command(problem: Problem, output: Output, latex: bool) -> None:
       tbopt show two-strain --latex > parameters.tex
     """
     require_one_format(latex, output.as_json)
-    if latex:
-        output.show(problem.to_dict, problem.to_latex, problem.warnings)
-        return
     arguments = click.get_current_context().params
     changed = any(arguments[option] for option in ("scenario", "changes", "off", "hold"))
-    # A pipe cannot be read a second time.
-    as_written = not changed and not Path(problem.origin).is_fifo()
-    output.show(
-        problem.to_dict,
-        (lambda: source_text(problem.origin)) if as_written else problem.to_toml,
-        problem.warnings,
-    )
+
+    def text() -> str:
+        if latex:
+            return problem.to_latex()
+        # A pipe cannot be read a second time.
+        return problem.to_toml() if changed or Path(problem.origin).is_fifo() else source_text(problem.origin)
+
+    output.show(problem.to_dict, text, problem.warnings)

@@ -5,6 +5,8 @@ from typing import Any
 import click
 
 from tbopt.cli.options import (
+    Texts,
+    control_option,
     numbers_by_name,
     problem_options,
     seed_option,
@@ -20,11 +22,7 @@ from tbopt.solving import solve
 
 @click.command()
 @problem_options
-@click.option(
-    "--control",
-    "controls",
-    multiple=True,
-    metavar="NAME=VALUE",
+@control_option(
     help="Give a control a constant, or a rule in time and states. A decision takes a constant. Repeatable.",
 )
 @click.option("--policy", metavar="FILE", help="Follow this table of times and controls, in CSV or XLSX.")
@@ -51,7 +49,7 @@ from tbopt.solving import solve
 def command(
     problem: Problem,
     output: Output,
-    controls: tuple[str, ...],
+    controls: Texts,
     optimal: bool,
     gap: bool,
     draws: str | None,

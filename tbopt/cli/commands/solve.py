@@ -6,8 +6,10 @@ from typing import Any
 import click
 
 from tbopt.cli.options import (
+    Texts,
     assignments,
     problem_options,
+    repeatable_option,
     search_option,
     seed_option,
     sweep_options,
@@ -53,11 +55,9 @@ from tbopt.solving import solve
     "--mesh", metavar="N|T0,T1,...", help="Direct: fix the mesh, as N equal intervals or their edges."
 )
 @click.option("--degree", type=int, metavar="N", help="Direct: fix the collocation points in an interval.")
-@click.option("--ipopt", multiple=True, metavar="NAME=VALUE", help="Direct: an option for IPOPT. Repeatable.")
+@repeatable_option("--ipopt", metavar="NAME=VALUE", help="Direct: an option for IPOPT. Repeatable.")
 @sweep_options
-def command(
-    problem: Problem, output: Output, mesh: str | None, ipopt: tuple[str, ...], **options: Any
-) -> None:
+def command(problem: Problem, output: Output, mesh: str | None, ipopt: Texts, **options: Any) -> None:
     """Find the optimal policy of PROBLEM, a built-in name or a path, and check it.
 
     The guess, the scaling and the mesh are chosen for you. The status is "optimal" only if the solver

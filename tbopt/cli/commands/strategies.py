@@ -4,10 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import (
-    problem_options,
-    solving_options,
-)
+from tbopt.cli.options import problem_options, solving_options
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.common.status import Status

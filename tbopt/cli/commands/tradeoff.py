@@ -5,10 +5,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import (
-    problem_options,
-    solving_options,
-)
+from tbopt.cli.options import Texts, problem_options, repeatable_option, solving_options
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import running_options
 from tbopt.errors import ProblemError
@@ -21,11 +18,11 @@ from tbopt.studies.tradeoff import tradeoff
 @click.option("--cost", metavar="OUTPUT", help="The output that the budget limits.  [default: cost]")
 @click.option("--burden", metavar="OUTPUT", help="The output to minimise.  [default: cases]")
 @click.option("--points", type=int, metavar="N", help="Spread N budgets along the curve.  [default: 12]")
-@click.option("--budgets", multiple=True, metavar="A,B,C", help="Solve for these budgets instead.")
+@repeatable_option("--budgets", metavar="A,B,C", help="Solve for these budgets instead.")
 @solving_options
 @running_options
 @output_options
-def command(problem: Problem, output: Output, budgets: tuple[str, ...], **options: Any) -> None:
+def command(problem: Problem, output: Output, budgets: Texts, **options: Any) -> None:
     """For each budget, find the least burden that it can buy, and the cost of averting one more.
 
     The budgets run from the least cost to where more buys nothing. PROBLEM's constraints stay, and its

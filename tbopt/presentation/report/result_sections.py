@@ -87,12 +87,8 @@ def simulation(findings: Findings) -> Iterator[Part]:
 
 def constraints(findings: Findings) -> Iterator[Part]:
     if findings.solution is not None and findings.solution.constraints:
-        yield Bullets(
-            [
-                (Styled(f"{name}: ", "strong"), Styled(rule, "code"))
-                for name, rule in as_written(findings.problem, "constraints")
-            ]
-        )
+        rules = as_written(findings.problem, "constraints")
+        yield Bullets([(Styled(f"{name}: ", "strong"), Styled(rule, "code")) for name, rule in rules])
         yield from solve.constraints(findings.solution)
 
 

@@ -137,13 +137,8 @@ def _elasticities_and_thresholds(analysis: Analysis) -> Iterator[Block]:
         level: Entry = "none in its bounds" if threshold.level is None else threshold.level
         rows.append((Named(problem, name), level, threshold.lowest_r0, threshold.highest_r0))
     if rows:
-        headers: list[Line] = [
-            "Control, on its own",
-            ("Level for ", R0, " = 1"),
-            ("Lowest ", R0),
-            ("Highest ", R0),
-        ]
-        yield Tabular("Constant controls", headers, rows)
+        levels = [("Level for ", R0, " = 1"), ("Lowest ", R0), ("Highest ", R0)]
+        yield Tabular("Constant controls", ["Control, on its own", *levels], rows)
 
 
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
@@ -154,17 +149,12 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
     headers = ["State", *(f"{i}: {equilibrium.kind}" for i, equilibrium in enumerate(equilibria, 1))]
     yield Tabular("The equilibria found", headers, rows, digits=7)
     for i, equilibrium in enumerate(equilibria, 1):
-        strains = (
-            f", with {' and '.join(equilibrium.strains)}"
-            if equilibrium.strains and len(analysis.strains) > 1
-            else ""
-        )
-        yield Paragraph(
-            f"Equilibrium {i} ({equilibrium.kind}{strains}) is {_VERDICTS[equilibrium.stability]}."
-        )
-        evidence = (
-            [f"Eigenvalues: {_eigenvalues(equilibrium.eigenvalues)}"] if equilibrium.eigenvalues else []
-        )
+        named = equilibrium.strains and len(analysis.strains) > 1
+        kind = equilibrium.kind + (f", with {' and '.join(equilibrium.strains)}" if named else "")
+        yield Paragraph(f"Equilibrium {i} ({kind}) is {_VERDICTS[equilibrium.stability]}.")
+        evidence = []
+        if equilibrium.eigenvalues:
+            evidence.append(f"Eigenvalues: {_eigenvalues(equilibrium.eigenvalues)}")
         if equilibrium.polynomial is not None:
             evidence.append(f"Characteristic polynomial: {_polynomial(equilibrium.polynomial)}")
             evidence.append(f"Routh-Hurwitz: {equilibrium.routh_hurwitz}")

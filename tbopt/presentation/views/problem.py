@@ -77,11 +77,11 @@ def by_stratum(problem: Problem, caption: str, numbers: Mapping[str, float]) -> 
     for stratum, labels in strata.labels.items():
         if indexed := [family for family in families if strata.families[family] == (stratum,)]:
             rows = [[label, *(numbers.get(entry_name(f, [label])) for f in indexed)] for label in labels]
-            headers: list[Line] = [stratum, *(_family(problem, family) for family in indexed)]
+            headers: list[Line] = [stratum, *(str(Named(problem, family)) for family in indexed)]
             yield Tabular(f"{caption} by {stratum}", headers, rows, _DIGITS, captioned=True)
     for family, values in families.items():
         *down, across = indices = strata.families[family]
-        subject = f"{caption}: {_family(problem, family)} by {' and '.join(indices)}"
+        subject = f"{caption}: {Named(problem, family)} by {' and '.join(indices)}"
         low, high = (Numeral(extreme(values), _DIGITS) for extreme in (min, max))
         if down and low == high:
             yield Paragraph((f"{subject} is ", low, " throughout."))
@@ -93,10 +93,6 @@ def by_stratum(problem: Problem, caption: str, numbers: Mapping[str, float]) -> 
                 for row in strata.covered(tuple(down), tuple(down))
             ]
             yield Tabular(subject, [", ".join(down), *strata.labels[across]], rows, _DIGITS, captioned=True)
-
-
-def _family(problem: Problem, family: str) -> str:
-    return str(Named(problem, family))
 
 
 def series(problem: Problem) -> Iterator[Block]:
@@ -125,10 +121,8 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
         ("control", equations.controls, problem.controls, ", switched off"),
         ("decision", equations.decisions, problem.decisions, ", fixed"),
     ):
-        has_holds, families = (
-            any(control.hold for control in table.values()),
-            dict[str, dict[str, tuple[Entry, ...]]](),
-        )
+        has_holds = any(control.hold for control in table.values())
+        families: dict[str, dict[str, tuple[Entry, ...]]] = {}
         for name, control in table.items():
             bounds: list[Entry] = [
                 value if equations.timed.isdisjoint(rule.names) else Styled(rule.text, "code")
@@ -141,7 +135,7 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
             if len(entries) > 1 and len(distinct := set(entries.values())) == 1:
                 state, *figures = distinct.pop()
                 scope = f", each {' and '.join(equations.strata.families[family])}"
-                rows.append([(_family(problem, family), scope, str(state)), *figures])
+                rows.append([(str(Named(problem, family)), scope, str(state)), *figures])
             else:
                 rows += [[(Named(problem, name), str(x[0])), *x[1:]] for name, x in entries.items()]
         if rows:

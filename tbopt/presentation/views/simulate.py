@@ -14,7 +14,8 @@ from tbopt.text.suggestions import listing
 
 # A tenth of the default tolerance. A smaller spread, as a share of the mean, lies below the digits shown.
 _INTEGRATION_ERROR = 1e-7
-_QUANTILES = {"2.5%": 0.025, "Median": 0.5, "97.5%": 0.975}
+_LEVELS = (0.025, 0.5, 0.975)
+_STATISTICS = ("Mean", "Std", "2.5%", "Median", "97.5%")
 
 
 def blocks(run: Simulation) -> Iterator[Block]:
@@ -115,13 +116,14 @@ def _totals(run: Simulation) -> list[tuple[Line, float]]:
 
 
 def _paths(run: StochasticSimulation) -> Iterator[Block]:
-    headers, levels = ["Without noise", "Mean", "Std", *_QUANTILES], _QUANTILES.values()
     mean, std, quantiles = run.mean, run.std, run.quantiles
     rows = []
     for name, x in run.states.items():
-        curves = [x, mean[name], std[name], *(quantiles[name][level] for level in levels)]
+        curves = [x, mean[name], std[name], *(quantiles[name][level] for level in _LEVELS)]
         rows.append((Named(run.problem, name), *(curve[-1] for curve in curves)))
-    yield Tabular("The states of the paths", ["State at the end", *headers], rows, digits=5)
+    yield Tabular(
+        "The states of the paths", ["State at the end", "Without noise", *_STATISTICS], rows, digits=5
+    )
     yield from _spreads(run, "Outputs of the paths", "Without noise")
 
 
@@ -139,10 +141,9 @@ def _deviation(spread: Spread) -> float:
 
 def _spreads(run: StochasticSimulation | SimulationOverDraws, caption: str, central: str) -> Iterator[Block]:
     """The objective and each output: its value in the run called `central`, and how it varies."""
-    headers, levels = [central, "Mean", "Std", *_QUANTILES], _QUANTILES.values()
     spreads = filter(None, [run.objective_spread, *run.output_spreads.values()])
     if totals := [
-        (*total, spread.mean, _deviation(spread), *(spread.quantiles[level] for level in levels))
+        (*total, spread.mean, _deviation(spread), *(spread.quantiles[level] for level in _LEVELS))
         for total, spread in zip(_totals(run), spreads, strict=True)
     ]:
-        yield Tabular(caption, ["Result", *headers], totals, digits=5)
+        yield Tabular(caption, ["Result", central, *_STATISTICS], totals, digits=5)

@@ -69,17 +69,9 @@ def outcomes(solution: Solution) -> Iterator[Block]:
     problem, baseline = solution.problem, solution.baseline_outputs
     objective = term("objective (maximised)" if problem.equations.maximize else "objective")
     errors = solution._errors
-    figures: list[tuple[Line, float, float, float]] = [
-        (objective, solution.objective, solution.baseline_objective, errors.objective),
-        *(
-            (Named(problem, n), x, baseline.get(n, math.nan), errors.shape)
-            for n, x in solution.outputs.items()
-        ),
-    ]
-    rows = [
-        (name, Numeral.within(value, error), Numeral.within(before, error), _change(value, before, error))
-        for name, value, before, error in figures
-    ]
+    rows = [_outcome(objective, solution.objective, solution.baseline_objective, errors.objective)]
+    for name, value in solution.outputs.items():
+        rows.append(_outcome(Named(problem, name), value, baseline.get(name, math.nan), errors.shape))
     headers = terms("", _policy_name(solution), "without control", "change")
     yield Tabular("With and without control", headers, rows)
     if any(control.baseline for control in problem.controls.values()):
@@ -94,15 +86,11 @@ def schedule(solution: Solution) -> Iterator[Block]:
         return
     problem, policy = solution.problem, solution._run.policy.first_columns(len(solution.problem.controls))
     error = solution._errors.shape
-    if chosen := [
-        (
-            Named(problem, name),
-            Numeral(value, decision_digits(problem, name, value, error)),
-            problem.decisions[name].lower,
-            problem.decisions[name].upper,
-        )
-        for name, value in solution.decisions.items()
-    ]:
+    chosen = []
+    for name, value in solution.decisions.items():
+        decision, digits = problem.decisions[name], decision_digits(problem, name, value, error)
+        chosen.append((Named(problem, name), Numeral(value, digits), decision.lower, decision.upper))
+    if chosen:
         yield Tabular("The decisions", terms("decision", "value", "lowest", "highest"), chosen)
     if not problem.controls:
         return
@@ -113,10 +101,8 @@ def schedule(solution: Solution) -> Iterator[Block]:
         [_rounded(u, size, error) for u in column]
         for column, size in zip(values.T, policy.sizes(), strict=True)
     ]
-    names, instants = (
-        [Named(problem, name) for name in problem.controls],
-        [Numeral(problem.start_time + t, 8) for t in times],
-    )
+    names = [Named(problem, name) for name in problem.controls]
+    instants = [Numeral(problem.start_time + t, 8) for t in times]
     if problem.horizon is None and times[-1] == horizon:
         instants[-1] = Numeral.within(solution.horizon, error, horizon)
     time = time_heading(problem, "t")
@@ -137,13 +123,10 @@ def constant(solution: Solution) -> Iterator[Block]:
     """The best policy whose controls never change, if that was asked for."""
     if (best := solution.constant) is None:
         return
-    values = [
-        (Named(solution.problem, name), Numeral(float(x), 8)) for name, x in solution._constants.items()
+    rows: list[list[Entry]] = [
+        [term("objective"), Numeral.within(best.objective, solution.settings["tolerance"])]
     ]
-    rows: list[tuple[Line, Numeral]] = [
-        (term("objective"), Numeral.within(best.objective, solution.settings["tolerance"])),
-        *values,
-    ]
+    rows += [[Named(solution.problem, name), Numeral(float(x), 8)] for name, x in solution._constants.items()]
     yield Tabular("The best constant policy", terms("", "best constant policy"), rows)
 
 
@@ -199,6 +182,10 @@ def _policy_name(solution: Solution) -> str:
     if solution.status.verified:
         return f"{solution.status} policy"
     return "feasible policy" if solution.feasible else "last attempt"
+
+
+def _outcome(name: Line, value: float, before: float, error: float) -> list[Entry]:
+    return [name, Numeral.within(value, error), Numeral.within(before, error), _change(value, before, error)]
 
 
 def _change(value: float, before: float, error: float) -> Numeral:
