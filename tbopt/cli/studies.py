@@ -51,13 +51,10 @@ def parse_grid(texts: Iterable[str]) -> dict[str, list[float]]:
     """The values that each `--vary` of a scan gives its name."""
     grid = {}
     for name, text in assignments("--vary", texts, GRID_FORM).items():
-        parts, log = _parts(text)
         if ":" not in text:
             grid[name] = _numbers(name, text, text.split(","), GRID_FORM)
             continue
-        if len(parts) != 3:
-            raise _misread(name, text, GRID_FORM)
-        low, high, count = _numbers(name, text, parts, GRID_FORM)
+        (low, high, count), log = _span(name, text, 3, GRID_FORM)
         if count != int(count) or count < (1 if low == high else 2):
             raise ProblemError(f"--vary {name}={text}: COUNT must be a whole number of at least 2.")
         if log and min(low, high) <= 0:
@@ -74,19 +71,19 @@ def parse_ranges(texts: Iterable[str]) -> dict[str, tuple[float, float] | tuple[
     """The range that each `--vary` of a global study gives its name."""
     ranges: dict[str, tuple[float, float] | tuple[float, float, str]] = {}
     for name, text in assignments("--vary", texts, RANGE_FORM).items():
-        parts, log = _parts(text)
-        if len(parts) != 2:
-            raise _misread(name, text, RANGE_FORM)
-        low, high = _numbers(name, text, parts, RANGE_FORM)
+        (low, high), log = _span(name, text, 2, RANGE_FORM)
         ranges[name] = (low, high, "log") if log else (low, high)
     return ranges
 
 
-def _parts(text: str) -> tuple[list[str], bool]:
-    """The parts between colons without a last "log", and whether there was one."""
+def _span(name: str, text: str, count: int, form: str) -> tuple[list[float], bool]:
+    """The `count` numbers between colons, and whether "log" follows them."""
     parts = text.split(":")
-    log = parts[-1].strip().lower() == "log"
-    return (parts[:-1] if log else parts), log
+    if log := parts[-1].strip().lower() == "log":
+        parts.pop()
+    if len(parts) != count:
+        raise _misread(name, text, form)
+    return _numbers(name, text, parts, form), log
 
 
 def _numbers(name: str, text: str, parts: Iterable[str], form: str) -> list[float]:

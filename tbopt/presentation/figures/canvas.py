@@ -50,21 +50,19 @@ class Canvas:
         self._panels = list(panels)
         return list(panels)
 
-    def finish(self, note: str = "", *, legend: bool = True) -> Figure:
+    def finish(self, note: str = "") -> Figure:
         """Add the legend and a `note`, which is `safe` text. The user's axes get both in the first one."""
         first = self._panels[0]
         figure: Figure = first.figure.figure
         if self.borrowed:
-            if legend:
-                style.legend_within(first, self._panels)
+            style.legend_within(first, self._panels)
             if note:
                 style.title(first, "\n".join(filter(None, [note, first.get_title()])))
             return figure
         if note:
             figure.suptitle(note, fontsize=style.TEXT)
             figure.set_figheight(figure.get_figheight() + 0.16 * (1 + note.count("\n")))
-        if legend:
-            style.legend(figure, self._panels)
+        style.legend(figure, self._panels)
         return figure
 
     def note(self, parts: Sequence[str]) -> str:

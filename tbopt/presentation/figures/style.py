@@ -66,7 +66,7 @@ class _JournalFigure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(width: float = WIDTH, height: float = 3.6) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     """An empty figure of this size in inches, which lays itself out."""
     figure = _JournalFigure(figsize=(width, height))
     figure.set_layout_engine("constrained", w_pad=_PAD, h_pad=_PAD)
