@@ -35,7 +35,7 @@ r0_options = together(
 
 def count_or_file(text: str | None) -> int | str | None:
     """The value of --draws: a number of draws, or the path of a table of them."""
-    return int(text) if text is not None and text.lstrip("-").isdecimal() else text
+    return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
 
 
 def with_r0(*, r0: bool, r0_only: bool, controls: Iterable[str], **options: Any) -> dict[str, Any]:

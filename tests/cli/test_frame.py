@@ -134,3 +134,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     out, err = printed()
     assert out == "" and "[red]Solving" in err and "3/7" in err
+
+
+def test_draws_with_two_minus_signs_is_a_file_name():
+    assert "neither a data file" in run("simulate", "two-strain", "--draws=--5", status=2).stderr
