@@ -15,14 +15,13 @@ Each such correction gains an order, and the implicit form is right for stiff mo
 """
 
 from functools import cache
-from typing import Any
 
 import casadi
 import numpy as np
 from numpy.polynomial.legendre import legint, legvander
 
 from tbopt.common.arrays import Array
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory import Piecewise
@@ -64,8 +63,7 @@ def costate_correction(
     inputs = np.column_stack([entries, defects, units])[::-1]
     if not np.isfinite(inputs).all():
         return np.full(costates.shape, np.nan)
-    march = model.cached("costate_errors", lambda: March(_backward_step(model)))
-    return march(np.zeros(model.nx), inputs)[::-1].reshape(costates.shape)
+    return _backward_steps(model)(np.zeros(model.nx), inputs)[::-1].reshape(costates.shape)
 
 
 def _units(states: Array, costates: Array) -> Array:
@@ -85,8 +83,9 @@ def _between_nodes(count: int) -> Array:
     return np.diff(at_stops, axis=0) / 2
 
 
-def _backward_step(model: Model) -> Any:
-    """Make the function of one implicit Euler step for the error e."""
+@per_model
+def _backward_steps(model: Model) -> March:
+    """Make the implicit Euler steps for the error e."""
     pattern = Hamiltonian.of(model).by_state.function.sparsity_out(2)
     after, inputs = casadi.MX.sym("error", model.nx), casadi.MX.sym("inputs", pattern.nnz() + 2 * model.nx)
     entries, source, units = casadi.vertsplit(
@@ -98,4 +97,6 @@ def _backward_step(model: Model) -> Any:
     else:
         # With `eps` at 0, states in very different units are not mistaken for a singular matrix.
         before = casadi.solve(matrix, (after + source) / units, "qr", {"eps": 0.0})
-    return casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [units * before])
+    return March(
+        casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [units * before])
+    )

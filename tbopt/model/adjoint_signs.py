@@ -16,7 +16,7 @@ import numpy as np
 from tbopt.common.arrays import Array, Mask
 from tbopt.model.calls import Batch
 from tbopt.model.constraints import each_depends_on
-from tbopt.model.model import Model
+from tbopt.model.model import Model, per_model
 
 # Costates and multipliers of this size dwarf the running cost.
 _DWARFING = 1e30
@@ -24,7 +24,7 @@ _DWARFING = 1e30
 
 def adjoint_signs(model: Model) -> Array:
     """For each state and then each integral: its adjoint's sign, 0 if it is 0, or NaN if either occurs."""
-    slopes, varying, acting = model.cached("adjoint_slopes", lambda: _slopes(model))
+    slopes, varying, acting = _slopes(model)
     rows, columns = slopes.pattern(0)
     values = slopes(model.parameters, np.zeros(slopes.function.nnz_in(1)))[0][0]
     either = varying | np.concatenate([[False, False], model.end.equal, model.path.equal])[rows]
@@ -54,6 +54,7 @@ def probing_adjoints(model: Model) -> Iterator[tuple[Array, Array]]:
         yield split(_DWARFING * signs[i] * (np.arange(len(signs)) == i))
 
 
+@per_model
 def _slopes(model: Model) -> tuple[Batch, Mask, Mask]:
     """The derivatives, which of them vary with more than the parameters, and what acts on a rate."""
     point, variables = model.point, casadi.vcat([model.point.x, model.q])

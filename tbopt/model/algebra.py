@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any, cast
 
 import casadi
+import numpy as np
 
+from tbopt.common.arrays import Mask
 from tbopt.expressions.functions import FUNCTIONS, Function
 from tbopt.expressions.tree import Algebra
 
@@ -56,6 +58,14 @@ def column(terms: Iterable[Term]) -> Any:
     """Stack terms as a dense column, which may be empty."""
     entries = [term.sx for term in terms]
     return casadi.vcat(entries) if entries else casadi.SX(0, 1)
+
+
+def dependence(values: Any, symbols: Any) -> Mask:
+    """(values, symbols): which of the symbols each entry of a column has."""
+    depends = np.zeros((values.numel(), symbols.numel()), bool)
+    if depends.size:
+        depends[tuple(casadi.jacobian_sparsity(values, symbols).get_triplet())] = True
+    return depends
 
 
 def power_in(point: tuple[Any, Any], base: Term, exponent: Term) -> Term:

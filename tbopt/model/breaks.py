@@ -15,7 +15,7 @@ A root moves with a decision or a parameter q at the rate dt/dq = -(dg/dq) / (dg
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from tbopt.common import limits
 from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Call
-from tbopt.model.algebra import Term
+from tbopt.model.algebra import Term, dependence
 from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 from tbopt.problem.series import TimeSeries
@@ -69,7 +69,7 @@ class Breaks:
     @cached_property
     def moving(self) -> Mask:
         """The steps that have a decision in their argument, or in a step inside that."""
-        moving = np.asarray(self._uses(self.point.u).any(axis=1))
+        moving = np.asarray(dependence(self.arguments, self.point.u).any(axis=1))
         for i, inside in enumerate(self._inner):
             moving[i] |= moving[inside].any()
         return moving
@@ -124,7 +124,7 @@ class Breaks:
             # A brief pulse has its two roots on either side of a turning point.
             turns = np.flatnonzero((at(low, cells, causes, 1) > 0) != (at(high, cells, causes, 1) > 0))
             turning = cells[turns], causes[turns]
-            turned = _bisected(lambda times: at(times, *turning, 1) > 0, low[turns], high[turns])
+            turned = bisected(lambda times: at(times, *turning, 1) > 0, low[turns], high[turns])
             cells, causes = np.append(cells, turning[0]), np.append(causes, turning[1])
             low, high = np.append(low, turned), np.append(high, high[turns])
             high[turns] = turned
@@ -144,7 +144,7 @@ class Breaks:
         cells, causes, low, high, first = cells[rows], causes[rows], low[rows], high[rows], first[rows]
         if linear:
             return Roots(low + (levels - first) / at(low, cells, causes, 1), causes)
-        return Roots(_bisected(lambda times: at(times, cells, causes, 0) >= levels, low, high), causes)
+        return Roots(bisected(lambda times: at(times, cells, causes, 0) >= levels, low, high), causes)
 
     def _mode_values(self, arguments: Array, which: Indices | slice = slice(None)) -> Array:
         return np.where(self.floors[which], np.floor(arguments), arguments >= 0)
@@ -166,17 +166,10 @@ class Breaks:
         by_rest = casadi.jacobian(self.arguments, casadi.vcat([point.u, *point.constants]))
         return Batch("slopes", point, [self.arguments, casadi.densify(by_time), casadi.densify(by_rest.T)])
 
-    def _uses(self, symbols: Any) -> Mask:
-        """(discontinuities, symbols): which of the symbols each argument has."""
-        uses = np.zeros((len(self.floors), symbols.numel()), bool)
-        if uses.size:
-            uses[tuple(casadi.jacobian_sparsity(self.arguments, symbols).get_triplet())] = True
-        return uses
-
     @cached_property
     def _inner(self) -> Mask:
         """For each discontinuity, those whose modes its argument has. They come before it."""
-        return self._uses(self.point.m)[:, self.discontinuity_modes]
+        return dependence(self.arguments, self.point.m)[:, self.discontinuity_modes]
 
     @cached_property
     def _depths(self) -> Indices:
@@ -188,7 +181,7 @@ class Breaks:
     @cached_property
     def _linear(self) -> Mask:
         by_time = casadi.densify(casadi.jacobian(self.arguments, self.point.t))
-        return ~replace(self, arguments=by_time)._uses(self.point.t)[:, 0]
+        return ~dependence(by_time, self.point.t)[:, 0]
 
 
 def modes_of(series: TimeSeries) -> int:
@@ -204,10 +197,12 @@ def _pieces(series: TimeSeries, elapsed: Array, start_time: float) -> list[Array
     return [values[last], slopes[passed], times[last]][: modes_of(series)]
 
 
-def _bisected(test: Callable[[Array], Mask], low: Array, high: Array) -> Array:
+def bisected(test: Callable[[Array], Mask], low: Array, high: Array, steps: int = _BISECTIONS) -> Array:
     """Where `test`, which differs at the two ends, changes."""
+    if not len(low):
+        return high
     at_first = test(low)
-    for _ in range(_BISECTIONS if len(low) else 0):
+    for _ in range(steps):
         middle = (low + high) / 2
         same = test(middle) == at_first
         low, high = np.where(same, middle, low), np.where(same, high, middle)

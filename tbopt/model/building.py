@@ -8,11 +8,11 @@ import casadi
 import numpy as np
 
 from tbopt.expressions.functions import FUNCTIONS, WORST
-from tbopt.expressions.tree import Algebra, Call, Name, Node, walk
+from tbopt.expressions.tree import Algebra, Call, Node, names_in, walk
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.breaks import Breaks
 from tbopt.model.constraints import Constraints
-from tbopt.model.model import Model, Outputs, numbers_of
+from tbopt.model.model import Model, Outputs, decided_formulas, numbers_of
 from tbopt.model.point import Point
 from tbopt.model.translation import Translation
 from tbopt.problem import Problem
@@ -42,8 +42,7 @@ def model_of(
     )
     end = replace(end, left=left, right=right, excess=excess)
     (q, integrands), (peaks, peaked) = optimised.columns("integral"), optimised.columns("peak")
-    follows = [not formula.names.isdisjoint(equations.decided) for formula in equations.initial.values()]
-    starts = zip(equations.initial.values(), follows, strict=True)
+    _, starts = decided_formulas(problem)
 
     reported = _Functionals(translate)
     formulas = column(translate(output.tree, reported) for output in equations.outputs.values())
@@ -67,8 +66,8 @@ def model_of(
         draw_objectives=casadi.substitute(optimised.candidates, point.t, point.T),
         peaks=peaks,
         peaked=peaked,
-        decided_states=np.array(follows, bool),
-        decided_starts=column(translate(formula.tree) for formula, decided in starts if decided),
+        decided_states=np.array([name in starts for name in problem.states], bool),
+        decided_starts=column(translate(formula.tree) for formula in starts.values()),
         breaks=translate.breaks,
         outputs=outputs,
         forced=casadi.depends_on(pointwise, point.t) or bool(translate.breaks),
@@ -135,11 +134,9 @@ def _has_kinks(equations: Equations) -> bool:
     """Whether the optimiser can move a kink, as of `abs` or `max`. One in time alone it cannot."""
     steered = equations.evolving | equations.decided
     used = [*equations.definitions.values(), *equations.dynamics.values(), *equations.costs.values()]
-    used += [
-        *equations.constraint_sides,
-        *(formula for name, formula in equations.parameters.items() if name in steered),
-    ]
+    used += equations.constraint_sides
+    used += [formula for name, formula in equations.parameters.items() if name in steered]
     kinked = {name for name, function in FUNCTIONS.items() if function.kinked}
     nodes = (node for expression in used for node in walk(expression.tree))
     kinks = (node for node in nodes if isinstance(node, Call) and node.function in kinked)
-    return any(isinstance(node, Name) and node.name in steered for kink in kinks for node in walk(kink))
+    return any(names_in(kink) & steered for kink in kinks)

@@ -9,7 +9,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Indices, Mask
-from tbopt.model.model import Model
+from tbopt.model.model import Model, per_model
 from tbopt.model.point import Point
 
 # Any unrelated shares of the horizon will do for probing the model, so that nothing cancels by symmetry.
@@ -18,7 +18,7 @@ SOME_SHARES = np.array([0.11, 0.37, 0.83])
 
 def compartments(model: Model, along: Point) -> Mask:
     """Mark the states that nothing drains once they are empty, at the magnitudes `along` a run."""
-    candidates, groups = model.initial >= 0, model.cached("unlinked", lambda: _unlinked_groups(model))
+    candidates, groups = model.initial >= 0, _unlinked_groups(model)
     # Each row has one group of states at 0.
     filled = groups != np.arange(groups.max() + 1)[:, None]
     sizes = np.abs(along.x)
@@ -36,6 +36,7 @@ def compartments(model: Model, along: Point) -> Mask:
         candidates = candidates & ~drained
 
 
+@per_model
 def _unlinked_groups(model: Model) -> Indices:
     """Group the states so that no rate has two of one group, which can then be probed at once."""
     links = casadi.jacobian_sparsity(model.dynamics, model.point.x) + casadi.Sparsity.diag(model.nx)

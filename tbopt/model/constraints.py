@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Array, Mask
+from tbopt.model.algebra import dependence
 from tbopt.model.calls import Batch
 from tbopt.model.point import Point
 
@@ -46,10 +47,7 @@ class Constraints:
     @cached_property
     def involves(self) -> Mask:
         """(constraints, controls): which controls each one mentions. Decisions act more like states."""
-        involves = np.zeros((len(self), self.point.u.numel()), bool)
-        if involves.size:
-            involves[tuple(casadi.jacobian_sparsity(self.excess, self.point.u).get_triplet())] = True
-        return involves & ~each_depends_on(self.point.u, self.decisions)
+        return dependence(self.excess, self.point.u) & ~each_depends_on(self.point.u, self.decisions)
 
     def involving(self, controls: Mask) -> Mask:
         """Mark those that mention any of some controls."""

@@ -14,7 +14,8 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.common.arrays import Array, Mask
+from tbopt.common.arrays import Array
+from tbopt.model.algebra import dependence
 from tbopt.model.calls import Batch
 from tbopt.model.model import Model
 from tbopt.model.point import Point
@@ -45,8 +46,8 @@ class Hamiltonian:
         self.by_control = Batch(
             "by_control", self._inputs, [casadi.densify(self._value), by_control, diagonal]
         )
-        self.linear = ~_each_depends(by_control, u)
-        self.quadratic = ~_each_depends(diagonal, u) & (self.linear | (not model.kinked))
+        self.linear = ~dependence(by_control, u).diagonal()
+        self.quadratic = ~dependence(diagonal, u).diagonal() & (self.linear | (not model.kinked))
         rows, columns = self._curvature.sparsity().get_triplet()
         self.coupled = bool(rows != columns)
 
@@ -77,15 +78,6 @@ class Hamiltonian:
     def _stretched(self, term: Any, by_duration: Any) -> Any:
         t, horizon = self._model.point.t, self._model.point.T
         return by_duration + t * casadi.gradient(term, t) + horizon * casadi.gradient(term, horizon)
-
-
-def _each_depends(values: Any, symbols: Any) -> Mask:
-    """Whether each entry of `values` depends on its own entry of `symbols`."""
-    depends = np.zeros(symbols.numel(), bool)
-    if len(depends):
-        rows, columns = casadi.jacobian_sparsity(values, symbols).get_triplet()
-        depends[[row for row, column in zip(rows, columns, strict=True) if row == column]] = True
-    return depends
 
 
 class EndGradient(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Mask
 from tbopt.model.algebra import ALGEBRA, Term, column, number
+from tbopt.model.breaks import bisected
 from tbopt.model.building import model_of
 from tbopt.model.calls import Batch
 from tbopt.model.model import Model
@@ -71,12 +72,8 @@ def kink_times(model: Model, horizon: float) -> Array:
     grid = np.union1d(model.forcing_edges(horizon), np.linspace(0, horizon, _KINK_SAMPLES))
     signs = positive(grid)
     steps, kinks = np.nonzero(signs[1:] != signs[:-1])
-    before, after = grid[steps], grid[steps + 1]
-    for _ in range(_BISECTIONS if len(steps) else 0):
-        middle = (before + after) / 2
-        turned = positive(middle)[np.arange(len(steps)), kinks] != signs[steps, kinks]
-        before, after = np.where(turned, before, middle), np.where(turned, middle, after)
-    return np.unique(after)
+    entries = np.arange(len(steps)), kinks
+    return np.unique(bisected(lambda t: positive(t)[entries], grid[steps], grid[steps + 1], _BISECTIONS))
 
 
 def _traced(model: Model) -> tuple[Model, list[Term]]:

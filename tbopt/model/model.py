@@ -16,7 +16,7 @@ are controls that never change, and are the only ones in `terminal`, `end` and `
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, TypeVarTuple, cast
 
 import casadi
 import numpy as np
@@ -34,6 +34,7 @@ from tbopt.model.point import Point
 from tbopt.problem import Problem
 
 Built = TypeVar("Built")
+Options = TypeVarTuple("Options")
 
 # Two breaks are one if they are within this share of the horizon.
 _SAME_BREAK = 1e-9
@@ -220,10 +221,8 @@ class Model:
         """Work out the initial state under the decisions among `controls`."""
         if not self.decided_states.any():
             return self.given_initial
-        point, initial = (
-            self.at(0.0, self.given_initial, controls, self.durations[1]),
-            self.given_initial.copy(),
-        )
+        point = self.at(0.0, self.given_initial, controls, self.durations[1])
+        initial = self.given_initial.copy()
         initial[self.decided_states] += self.batch("starts", lambda: [self.decided_starts])(*point)[0][0]
         return initial
 
@@ -307,9 +306,19 @@ class Model:
         return self.cached(name, lambda: Batch(name, self.point, outputs()))
 
 
+def per_model(build: Callable[[Model, *Options], Built]) -> Callable[[Model, *Options], Built]:
+    """Keep what a function builds in `Model.cached`, for each value of its further arguments."""
+
+    def cached(model: Model, *options: *Options) -> Built:
+        key = [option.tobytes() if isinstance(option, np.ndarray) else option for option in options]
+        return model.cached((build, *key), lambda: build(model, *options))
+
+    return cached
+
+
 def numbers_of(problem: Problem) -> dict[str, Any]:
     """Work out the fields of a model that follow from a problem's numbers."""
-    parameters, initial = _decided_formulas(problem)
+    parameters, initial = decided_formulas(problem)
     return {
         "problem": problem,
         "parameters": np.array([0.0 if name in parameters else x for name, x in problem.parameters.items()]),
@@ -318,7 +327,7 @@ def numbers_of(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _decided_formulas(problem: Problem) -> list[dict[str, Expression]]:
+def decided_formulas(problem: Problem) -> list[dict[str, Expression]]:
     """Pick the parameters that follow decisions, and the initial values that do."""
     equations, decided = problem.equations, problem.equations.decided
     tables = (equations.parameters, equations.initial) if decided else ({}, {})
@@ -340,7 +349,7 @@ def fingerprint(problem: Problem) -> dict[str, object]:
         "initial": list(problem.states),
         "controls": list(problem.controls),
         "decisions": list(problem.decisions),
-        "decided": _decided_formulas(problem),
+        "decided": decided_formulas(problem),
         "horizon": problem.horizon is None,
         "uncertainty": None,
     }

@@ -8,8 +8,7 @@ from typing import Any, cast
 import casadi
 import numpy as np
 
-from tbopt.expressions.functions import FUNCTIONS
-from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, names_in, walk
+from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, is_discontinuity, names_in, walk
 from tbopt.model.algebra import Norms, Term, column, number, power_in
 from tbopt.model.breaks import Breaks, modes_of
 from tbopt.model.point import Point
@@ -22,13 +21,8 @@ class Translation:
 
     def __init__(self, problem: Problem, algebra: Algebra, earlier: tuple[Point, Breaks] | None) -> None:
         equations = problem.equations
-        names = (
-            ["t"],
-            problem.states,
-            [*problem.controls, *problem.decisions],
-            problem.parameters,
-            ["horizon"],
-        )
+        controls = [*problem.controls, *problem.decisions]
+        names = ["t"], problem.states, controls, problem.parameters, ["horizon"]
         symbols = earlier[0][:-1] if earlier else [column(_symbol(name) for name in group) for group in names]
         t, x, u, p, end = symbols
         self._scope: dict[str | Call, Term] = {
@@ -58,21 +52,19 @@ class Translation:
         for expression in _other_formulas(equations):
             self._find_discontinuities(expression, equations)
 
-        self.point = earlier[0] if earlier else Point(*symbols, m=column(self._modes))  # type: ignore[misc]
-        decided = np.arange(len(problem.controls), u.numel())
         self.decisions: Any = column(scope[name] for name in problem.decisions)
-        self.breaks = (
-            earlier[1]
-            if earlier
-            else Breaks(
-                point=Point(t, casadi.SX(0, 1), self.decisions, p, end, self.point.m),
-                decided=decided,
-                start_time=problem.start_time,
-                series=tuple(equations.series.values()),
-                arguments=column(argument for argument, _ in self._discontinuities),
-                floors=np.array([is_floor for _, is_floor in self._discontinuities], bool),
-                terms=self._terms,
-            )
+        if earlier:
+            self.point, self.breaks = earlier
+            return
+        self.point = Point(t, x, u, p, end, column(self._modes))
+        self.breaks = Breaks(
+            point=self.point._replace(x=casadi.SX(0, 1), u=self.decisions),
+            decided=np.arange(len(problem.controls), u.numel()),
+            start_time=problem.start_time,
+            series=tuple(equations.series.values()),
+            arguments=column(argument for argument, _ in self._discontinuities),
+            floors=np.array([is_floor for _, is_floor in self._discontinuities], bool),
+            terms=self._terms,
         )
 
     def __call__(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
@@ -83,22 +75,11 @@ class Translation:
         if expression.names.isdisjoint(equations.timed):
             return
         for node in reversed(list(walk(expression.tree))):
-            jumps = (
-                isinstance(node, Call)
-                and node.function in FUNCTIONS
-                and FUNCTIONS[node.function].discontinuous
-            )
-            if (
-                isinstance(node, Call)
-                and jumps
-                and node not in self._scope
-                and names_in(node) & equations.timed
-            ):
+            if is_discontinuity(node) and node not in self._scope and names_in(node) & equations.timed:
                 mode, (first, *divisor) = _symbol(node.function), map(self, node.arguments)
                 self._modes.append(mode)
-                self._discontinuities.append(
-                    (first / divisor[0] if divisor else first, node.function != "step")
-                )
+                argument = first / divisor[0] if divisor else first
+                self._discontinuities.append((argument, node.function != "step"))
                 self._scope[node] = self._terms[node] = first - divisor[0] * mode if divisor else mode
 
 

@@ -17,7 +17,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import TINY, Array, Mask
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 from tbopt.model.constraints import each_depends_on
 from tbopt.search.grid import StepGrid
 
@@ -44,7 +44,7 @@ class Budgets:
         if not model.constrained or model.duration is None or model.breaks.moving.any():
             return
         equal = np.append(model.path.equal, model.end.equal)
-        for i in np.flatnonzero(model.cached("linear_constraints", lambda: _linear(model))).tolist():
+        for i in np.flatnonzero(_linear(model)).tolist():
             matrix, limits = _path_rows(model, grid, i) if i < len(model.path) else _end_row(model, grid, i)
             matrix, same = np.unique(np.pad(matrix, ((0, 0), (0, 1))), axis=0, return_inverse=True)
             if (matrix != 0).sum(axis=0).max() == 1:
@@ -83,6 +83,7 @@ def _knapsack(matrix: Array, limits: Array, points: Array, scaling: Array, low: 
         points, scaling = np.where(fixed, within, points), scaling * ~fixed
 
 
+@per_model
 def _linear(model: Model) -> Mask:
     """Which constraints are linear in the controls and mention no state."""
     point = model.point

@@ -17,7 +17,7 @@ import numpy as np
 from tbopt.checks.scales import end_values, path_values
 from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.common.deadline import Deadline
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 from tbopt.model.compartments import SOME_SHARES, compartments
 from tbopt.search.grid import StepGrid
 from tbopt.search.stepping import IMPLICIT, Stepping
@@ -80,7 +80,7 @@ class Screen:
     def stepping(self, substeps: int) -> Stepping:
         cutting = substeps == IMPLICIT or substeps * len(self.grid.middles) > _TUNING.most_substeps
         cut_off = self._compartments if cutting else np.zeros(self.model.nx, bool)
-        return Stepping.of(self.model, len(self.grid.middles), substeps, cut_off)
+        return per_model(Stepping)(self.model, len(self.grid.middles), substeps, cut_off)
 
     @cached_property
     def _compartments(self) -> Mask:

@@ -25,7 +25,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Mask
-from tbopt.model import Batch, Model
+from tbopt.model import Batch, Model, per_model
 from tbopt.simulation.explicit import runge_kutta_slopes
 
 # In place of a number of substeps, this asks for the implicit method, which takes the second number of them.
@@ -53,10 +53,7 @@ class Stepping:
 
     def __init__(self, model: Model, steps: int, substeps: int, cut_off: Mask) -> None:
         self._model, self._steps, self._substeps = model, steps, substeps or _IMPLICIT_SUBSTEPS
-        implicit = substeps == IMPLICIT
-        self._step = model.cached(
-            ("step", implicit, cut_off.tobytes()), lambda: _Step(model, implicit, cut_off)
-        )
+        self._step = per_model(_Step)(model, substeps == IMPLICIT, cut_off)
         self.work_of_a_substep: int = self._step.work
         self._nested = steps * self._substeps > _MOST_UNROLLED
         slowdown = _SLOWER_IF_NESTED if self._nested else 1
@@ -64,11 +61,6 @@ class Stepping:
         point = model.point
         sizes = model.nu * steps, point.m.numel() * steps, 1, steps + 1, point.p.numel(), model.nx
         self._arguments = [casadi.MX.sym("argument", size) for size in sizes]
-
-    @classmethod
-    def of(cls, model: Model, steps: int, substeps: int, cut_off: Mask) -> "Stepping":
-        key = ("stepping", steps, substeps, cut_off.tobytes())
-        return model.cached(key, lambda: cls(model, steps, substeps, cut_off))
 
     @cached_property
     def run(self) -> Batch:

@@ -34,7 +34,7 @@ import numpy as np
 
 from tbopt.common.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
 from tbopt.common.deadline import overdue
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 from tbopt.model.calls import March
 from tbopt.simulation.digits import rounding_at
 from tbopt.trajectory import Policy
@@ -144,8 +144,7 @@ def _march(model: Model, grid: Array, controls: Array) -> tuple[Array, Array]:
     controls = controls.reshape(steps, -1)
     decisions = controls[0, : model.nu]
     inputs = np.column_stack([grid[:-1], np.diff(grid), controls, model.modes_between(grid, decisions)])
-    stepper = model.cached("dormand_prince", lambda: March(_step(model)))
-    both = stepper(model.start(decisions), inputs, model.constants(grid[-1])).reshape(steps, 2, -1)
+    both = _stepper(model)(model.start(decisions), inputs, model.constants(grid[-1])).reshape(steps, 2, -1)
     return both[:, 0], both[:, 1]
 
 
@@ -159,8 +158,9 @@ def dormand_prince_step(increments: Callable[[int, float, Any], Any], start: Any
     return reached, casadi.mtimes(casadi.hcat(slopes), symbolic(_ERROR))
 
 
-def _step(model: Model) -> Any:
-    """One step of the pair as a function for `March`. Its result is y_new and the error."""
+@per_model
+def _stepper(model: Model) -> March:
+    """The steps of the pair. The result of each is y_new and the error."""
     point, length = model.point, casadi.SX.sym("length")
     all_rates = casadi.vcat([model.dynamics, model.all_integrands])
     rates = casadi.Function("rates", [*point, length], [length * all_rates])
@@ -178,7 +178,7 @@ def _step(model: Model) -> Any:
     reached *= casadi.fabs(reached) > EXTINCT
     inputs = [point.x, casadi.vcat([point.t, length, *controls, point.m]), casadi.vcat(point.constants)]
     result = casadi.densify(casadi.vcat([reached, error]))
-    return casadi.Function("step", inputs, [states_of(reached), result])
+    return March(casadi.Function("step", inputs, [states_of(reached), result]))
 
 
 def runge_kutta_slopes(f: Callable[[float, Any], Any], y: Any, h: Any) -> tuple[Any, Any, Any, Any]:

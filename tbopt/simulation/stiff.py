@@ -18,7 +18,7 @@ import numpy as np
 
 from tbopt.common.arrays import EXTINCT, Array
 from tbopt.common.deadline import overdue
-from tbopt.model import Model, Point, call
+from tbopt.model import Model, Point, call, per_model
 from tbopt.model.threads import muted
 from tbopt.simulation.digits import DEEPEST_FALL, Segment, rounding_at, staying_empty, with_digits
 from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
@@ -105,9 +105,9 @@ class Cvodes:
 
     def _segment(self, first: int, count: int, state: Array, units: Array) -> Segment | None:
         """One call of CVODES, over `count` gaps between the times, from `state` before the `first`."""
-        model, policy, degree = self._model, self._policy, self._policy.curve.degree
+        model, policy = self._model, self._policy
         chunk, start = slice(first, first + count), self._starts[first]
-        equations = model.cached(("equations", degree), lambda: _equations(model, degree))
+        equations = _equations(model, policy.curve.degree)
         most_steps = self._most_steps * (_MORE_STEPS_FOR_DIGITS if (units < self._small).any() else 1)
         options = cvodes_options(self._tolerance, most_steps, policy.horizon if model.forced else None)
         options |= {"quad_err_con": True, "linear_solver": "csparse"}
@@ -166,6 +166,7 @@ def _inputs(model: Model, policy: Policy, starts: Array, ends: Array) -> Array:
     return np.hstack([inputs, np.reshape(modes, (len(ends), model.point.m.numel()))])
 
 
+@per_model
 def _equations(model: Model, degree: int) -> Any:
     """The model in scaled states, driven by one polynomial piece of the policy at a time."""
     sym = casadi.SX.sym

@@ -17,7 +17,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.model import Model, Point
+from tbopt.model import Model, Point, per_model
 from tbopt.model.calls import March
 from tbopt.model.hamiltonian import end_gradient
 from tbopt.simulation.explicit import runge_kutta_slopes
@@ -85,9 +85,8 @@ class Pass:
 
 def forward(model: Model, grid: Grid, controls: Array) -> Pass:
     """The states, and in a last column the running cost so far."""
-    march = model.cached("sweep_forward", lambda: March(_forward_step(model)))
     inputs = np.column_stack([grid.lengths, grid.edges[:-1], grid.modes, controls.reshape(grid.steps, -1)])
-    results = _march(model, march, np.append(model.initial, 0.0), inputs, grid.horizon)
+    results = _march(model, _forward_steps(model), np.append(model.initial, 0.0), inputs, grid.horizon)
     return Pass(grid, results[:, :3], results[:, 3:])
 
 
@@ -96,11 +95,10 @@ def backward(model: Model, states: Pass, controls: Array) -> tuple[Pass, float]:
     grid, none = states.grid, np.zeros(0)
     ending = model.at_end(states.values[-1, -1], controls[-1, -1], grid.horizon)
     terminal, final = end_gradient(model, ending, none, none)[:2]
-    march = model.cached("sweep_backward", lambda: March(_backward_step(model)))
     # Both the steps and the stages within each are taken in reverse, and the results are turned back.
     stages = np.concatenate([states.values, controls], axis=2)[::-1, ::-1].reshape(grid.steps, -1)
     inputs = np.column_stack([-grid.lengths[::-1], grid.edges[:0:-1], grid.modes[::-1], stages])
-    results = _march(model, march, final, inputs, grid.horizon)[::-1]
+    results = _march(model, _backward_steps(model), final, inputs, grid.horizon)[::-1]
     return Pass(grid, results[:, 2::-1], results[:, :2:-1]), terminal
 
 
@@ -109,19 +107,21 @@ def _march(model: Model, march: March, start: Array, inputs: Array, horizon: flo
     return march(start, inputs, model.constants(horizon)).reshape(len(inputs), 5, -1)
 
 
-def _forward_step(model: Model) -> Any:
+@per_model
+def _forward_steps(model: Model) -> March:
     values = casadi.vcat([model.point.x, casadi.SX.sym("cost")])
-    return _step(model, values, model.point.u, casadi.vcat([model.dynamics, model.running]))
+    return _steps(model, values, model.point.u, casadi.vcat([model.dynamics, model.running]))
 
 
-def _backward_step(model: Model) -> Any:
+@per_model
+def _backward_steps(model: Model) -> March:
     costates = casadi.SX.sym("costate", model.nx)
     rates = casadi.gradient(-(model.running + casadi.dot(costates, model.dynamics)), model.point.x)
-    return _step(model, costates, casadi.vcat([model.point.x, model.point.u]), rates)
+    return _steps(model, costates, model.point.variables, rates)
 
 
-def _step(model: Model, values: Any, prescribed: Any, rates: Any) -> Any:
-    """One step, of either sign, of `values' = rates`, with `prescribed` values at its three stages."""
+def _steps(model: Model, values: Any, prescribed: Any, rates: Any) -> March:
+    """Steps, of either sign, of `values' = rates`, with `prescribed` values at the three stages of each."""
     constants = casadi.vcat(model.point.constants)
     arguments = [model.point.t, values, prescribed, constants, model.point.m]
     function = casadi.Function("rates", arguments, [casadi.densify(rates)])
@@ -136,4 +136,4 @@ def _step(model: Model, values: Any, prescribed: Any, rates: Any) -> Any:
     last = slope(1.0, end)
     middle = (values + end) / 2 + length / 8 * (k1 - last)
     inputs = [values, casadi.vcat([length, model.point.t, model.point.m, *stages.values()]), constants]
-    return casadi.Function("step", inputs, [end, casadi.vcat([values, middle, end, k1, last])])
+    return March(casadi.Function("step", inputs, [end, casadi.vcat([values, middle, end, k1, last])]))

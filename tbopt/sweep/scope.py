@@ -9,6 +9,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Mask
 from tbopt.model import Model
+from tbopt.model.algebra import dependence
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.problem.totals import separated
 from tbopt.text.suggestions import listing
@@ -54,13 +55,12 @@ def _without_a_law(model: Model) -> list[str]:
         return [f"a control in which the Hamiltonian is linear ({listing(names[linear].tolist())})"]
     # Where a control bends the dynamics, convexity rests on costates that are not known yet.
     slope = casadi.gradient(casadi.dot(model.dynamics, casadi.SX.sym("costate", model.nx)), model.point.u)
-    rows, columns = casadi.jacobian_sparsity(slope, model.point.u).get_triplet()
-    by_cost_alone = moves.copy()
-    by_cost_alone[[row for row, column in zip(rows, columns, strict=True) if row == column]] = False
+    bends = dependence(slope, model.point.u)
+    by_cost_alone = moves & ~bends.diagonal()
     flat = [str(names[j]) for j in np.flatnonzero(by_cost_alone) if not _slope_rises(model, int(j))]
     if flat:
         return [f"a control in which the Hamiltonian is not strictly convex ({listing(flat)})"]
-    if hamiltonian.coupled and not rows and moves.sum() > 1 and not _jointly_convex(model, moves):
+    if hamiltonian.coupled and not bends.any() and moves.sum() > 1 and not _jointly_convex(model, moves):
         together = listing(names[moves].tolist())
         return [f"controls in which, taken together, the Hamiltonian is not strictly convex ({together})"]
     return []

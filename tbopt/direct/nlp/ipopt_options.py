@@ -18,7 +18,7 @@ import casadi
 import numpy as np
 
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 
 COMMON: dict[str, Any] = {
     "print_level": 0,
@@ -117,10 +117,10 @@ def pivot_order(model: Model) -> dict[str, int]:
     without such states half as long. Dissection is METIS, reported to crash CasADi 3.7.2 on Apple silicon.
     """
     many = model.nx >= _MANY_STATES and not (sys.platform == "darwin" and platform.machine() == "arm64")
-    many = many and model.cached("sparse_rates", lambda: _has_sparse_rates(model))
-    return {"mumps_pivot_order": _NESTED_DISSECTION if many else _MINIMUM_FILL}
+    return {"mumps_pivot_order": _NESTED_DISSECTION if many and _has_sparse_rates(model) else _MINIMUM_FILL}
 
 
+@per_model
 def _has_sparse_rates(model: Model) -> bool:
     rows = casadi.jacobian_sparsity(model.dynamics, model.point.x).row()
     return bool(np.bincount(rows, minlength=model.nx).min() < _SPARSE_SHARE * model.nx)

@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Mask
-from tbopt.model import Model
+from tbopt.model import Model, per_model
 
 # A formula with more variables than this is differentiated backwards, apart from the others.
 _WIDE_FORMULA = 100
@@ -50,66 +50,55 @@ def _jacobian(values: Any, by: Any, wide: Mask) -> Any:
     return stacked[np.argsort(parts[0] + parts[1]).tolist(), :]
 
 
-def at_collocation_point(model: Model, logged: Mask, *, moving: bool) -> Pointwise:
+@per_model
+def at_collocation_point(model: Model, logged: Mask, moving: bool) -> Pointwise:
     """The dynamics, integrands, path excesses and running cost at a collocation point.
 
     Its variables are the states, controls, time, length, horizon and modes. The modes are constants, and so
     are the three before them unless the mesh is `moving`.
     """
-
-    def build() -> Pointwise:
-        point, length = model.point, casadi.SX.sym("length")
-        variables = casadi.vcat([point.x, point.u, point.t, length, point.T, point.m])
-        dynamics, indices = casadi.SX(model.dynamics), np.flatnonzero(logged).tolist()
-        if indices:
-            dynamics[indices] /= model.point.x[indices]
-        rates = length * casadi.vcat([dynamics, model.integrands])
-        values = casadi.vcat([rates, model.path.excess, length * model.running])
-        values = _in_logarithms(model, logged, values)
-        return Pointwise("point", variables, model.point.p, values, model.nx + model.nu + 3 * moving)
-
-    return model.cached(("collocation_point", logged.tobytes(), moving), build)
+    point, length = model.point, casadi.SX.sym("length")
+    variables = casadi.vcat([point.x, point.u, point.t, length, point.T, point.m])
+    dynamics, indices = casadi.SX(model.dynamics), np.flatnonzero(logged).tolist()
+    if indices:
+        dynamics[indices] /= model.point.x[indices]
+    rates = length * casadi.vcat([dynamics, model.integrands])
+    values = casadi.vcat([rates, model.path.excess, length * model.running])
+    values = _in_logarithms(model, logged, values)
+    return Pointwise("point", variables, model.point.p, values, model.nx + model.nu + 3 * moving)
 
 
+@per_model
 def at_end(model: Model, logged: Mask) -> Pointwise:
     """The end excesses and the terminal cost, of (final states, integrals, horizon, decisions, modes)."""
-
-    def build() -> Pointwise:
-        variables = casadi.vcat([model.point.x, model.q, model.point.T, model.end.decisions, model.point.m])
-        values = _in_logarithms(model, logged, casadi.vcat([model.end.excess, model.terminal]))
-        return Pointwise("end", variables, model.point.p, values, variables.numel() - model.point.m.numel())
-
-    return model.cached(("end_point", logged.tobytes()), build)
+    variables = casadi.vcat([model.point.x, model.q, model.point.T, model.end.decisions, model.point.m])
+    values = _in_logarithms(model, logged, casadi.vcat([model.end.excess, model.terminal]))
+    return Pointwise("end", variables, model.point.p, values, variables.numel() - model.point.m.numel())
 
 
+@per_model
 def at_start(model: Model, logged: Mask) -> Pointwise:
     """The residuals of the initial states that follow decisions, of (those states, decisions, horizon)."""
-
-    def build() -> Pointwise:
-        states = model.point.x[np.flatnonzero(model.decided_states).tolist()]
-        variables = casadi.vcat([states, model.end.decisions, model.point.T])
-        values = _in_logarithms(model, logged, casadi.vcat([states - model.decided_starts, 0]))
-        return Pointwise("start", variables, model.point.p, values, variables.numel())
-
-    return model.cached(("start_point", logged.tobytes()), build)
+    states = model.point.x[np.flatnonzero(model.decided_states).tolist()]
+    variables = casadi.vcat([states, model.end.decisions, model.point.T])
+    values = _in_logarithms(model, logged, casadi.vcat([states - model.decided_starts, 0]))
+    return Pointwise("start", variables, model.point.p, values, variables.numel())
 
 
+@per_model
 def at_knot(model: Model) -> Pointwise:
     """The arguments of the steps that move with decisions, of (time, decisions, horizon, modes)."""
-
-    def build() -> Pointwise:
-        point = model.breaks.point
-        arguments = model.breaks.arguments[np.flatnonzero(model.breaks.moving).tolist()]
-        variables = casadi.vcat([point.t, point.u, point.T, point.m])
-        return Pointwise("knot", variables, point.p, casadi.vcat([arguments, 0]), 1 + point.u.numel())
-
-    return model.cached("knot_point", build)
+    point = model.breaks.point
+    arguments = model.breaks.arguments[np.flatnonzero(model.breaks.moving).tolist()]
+    variables = casadi.vcat([point.t, point.u, point.T, point.m])
+    return Pointwise("knot", variables, point.p, casadi.vcat([arguments, 0]), 1 + point.u.numel())
 
 
+@per_model
 def square(model: Model) -> Pointwise:
     """The square of one variable."""
     value = casadi.SX.sym("value")
-    return model.cached("square", lambda: Pointwise("square", value, model.point.p, value**2, 1))
+    return Pointwise("square", value, model.point.p, value**2, 1)
 
 
 def _in_logarithms(model: Model, logged: Mask, values: Any) -> Any:

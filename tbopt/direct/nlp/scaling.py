@@ -29,7 +29,7 @@ from tbopt.checks import Candidate
 from tbopt.checks.scales import end_values, path_values
 from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.mesh import Mesh
-from tbopt.model import Batch, Model, Point
+from tbopt.model import Batch, Model, Point, per_model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory.nodes import radau
 
@@ -163,17 +163,15 @@ def _damping(model: Model, mesh: Mesh, guess: Candidate, sizes: Array, objective
     return np.asarray(damped * np.clip(needed, *_DAMPING_LIMITS) * (mesh.widths[:, None] / horizon) ** 2)
 
 
+@per_model
 def _kappas(model: Model) -> Batch:
-    def build() -> Batch:
-        costates, logged = casadi.SX.sym("costate", model.nx), casadi.SX.sym("logged", model.nx)
-        multipliers = casadi.SX.sym("multiplier", model.nq)
-        rates = casadi.vcat([model.dynamics, model.integrands])
-        hamiltonian = model.running + casadi.dot(casadi.vcat([costates, multipliers]), rates)
-        slopes = casadi.gradient(hamiltonian, model.point.u)
-        effects = casadi.jacobian(model.dynamics, model.point.u)
-        kappas = casadi.sum1(casadi.jacobian(slopes, model.point.x).T * effects).T
-        # In logarithms, f/x depends on x once more.
-        kappas -= (effects**2).T @ casadi.if_else(logged, costates / model.point.x, 0)
-        return Batch("kappas", [*model.point, costates, multipliers, logged], [casadi.densify(kappas)])
-
-    return model.cached("kappas", build)
+    costates, logged = casadi.SX.sym("costate", model.nx), casadi.SX.sym("logged", model.nx)
+    multipliers = casadi.SX.sym("multiplier", model.nq)
+    rates = casadi.vcat([model.dynamics, model.integrands])
+    hamiltonian = model.running + casadi.dot(casadi.vcat([costates, multipliers]), rates)
+    slopes = casadi.gradient(hamiltonian, model.point.u)
+    effects = casadi.jacobian(model.dynamics, model.point.u)
+    kappas = casadi.sum1(casadi.jacobian(slopes, model.point.x).T * effects).T
+    # In logarithms, f/x depends on x once more.
+    kappas -= (effects**2).T @ casadi.if_else(logged, costates / model.point.x, 0)
+    return Batch("kappas", [*model.point, costates, multipliers, logged], [casadi.densify(kappas)])

@@ -138,7 +138,7 @@ class Transcription(Layout):
     def _point_block(self, model: Model) -> Block:
         """The model at each collocation point, and then at the start of each interval that opens."""
         mesh, scales, enforced = self.mesh, self.scales, self.mesh.scheme.enforced
-        function = at_collocation_point(model, mesh.scheme.logged, moving=bool(mesh.movable.any()))
+        function = at_collocation_point(model, mesh.scheme.logged, bool(mesh.movable.any()))
         points = mesh.intervals * mesh.degree
         count, parts = points + len(self.openings), np.cumsum([model.nx, model.nq, len(model.path)])
         outputs = np.split(Numbering().take(count, function.outputs), parts, axis=1)
