@@ -42,7 +42,7 @@ class Candidate(Trajectory):
         return cls(policy, states, costates, objective, None, np.zeros(len(model.end)), integrals, peaks)
 
     @classmethod
-    def of_run(cls, model: Model, run: Run) -> "Candidate":
+    def of_run(cls, model: Model, run: "Run | Candidate") -> "Candidate":
         return cls.without_costates(model, run.policy, run.states, run.integrals, run.objective, run.peaks)
 
     @property

@@ -19,7 +19,7 @@ import numpy as np
 
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Quadrature, best_of_parabola, improvement
-from tbopt.common.arrays import Array, Indices
+from tbopt.common.arrays import Array, Indices, finite_or_zero
 from tbopt.model import Model
 from tbopt.model.hamiltonian import EndGradient, Hamiltonian
 from tbopt.trajectory import Piecewise
@@ -52,26 +52,17 @@ class Sides:
     costates: Piecewise
     integral_costates: Array
 
-    def at(
-        self,
-        times: Array,
-        side: Array,
-        modes_at: Array,
-        held_at: Array | None = None,
-        decisions: Array | None = None,
-    ) -> Quadrature:
+    def at(self, times: Array, side: Array, modes_at: Array, moved: Array | None = None) -> Quadrature:
         """Take the limits at `times` from the pieces that hold the times `side`, with modes at `modes_at`.
 
-        Held controls are those at `held_at`, if that is given, and the modes are for other `decisions`.
+        Given `moved` decisions, the modes are for those, and the held controls are taken at `modes_at` too.
         """
         model, policy = self.model, self.candidate.policy
         controls = model.controls.clip(_limits(policy.curve, times, side))
-        if held_at is not None:
-            controls = np.where(model.controls.continuous, controls, policy(held_at))
-        chosen = policy.decisions if decisions is None else decisions
-        point = model.at(times, self.candidate.states(times), chosen, policy.horizon, modes_at)._replace(
-            u=controls
-        )
+        if moved is not None:
+            controls = np.where(model.controls.continuous, controls, policy(modes_at))
+        decisions, states = policy.decisions if moved is None else moved, self.candidate.states(times)
+        point = model.at(times, states, decisions, policy.horizon, modes_at)._replace(u=controls)
         # A multiplier times its excess is 0, and so the path constraints add nothing to the value of H.
         multipliers = np.tile(np.append(np.zeros(len(model.path)), self.integral_costates), (len(times), 1))
         return Quadrature(point, np.ones(len(times)), _limits(self.costates, times, side), multipliers)
@@ -82,14 +73,16 @@ class Sides:
 
 def _limits(curve: Piecewise, times: Array, side: Array) -> Array:
     pieces = curve.piece_of(side)
-    return curve.in_pieces(pieces, np.clip(times, curve.edges[pieces], curve.edges[pieces + 1])[:, None])[
-        :, 0
-    ]
+    inside = np.clip(times, curve.edges[pieces], curve.edges[pieces + 1])
+    return curve.in_pieces(pieces, inside[:, None])[:, 0]
 
 
 def decision_gains(sides: Sides, at: Quadrature, end: EndGradient, atoms: Atoms) -> tuple[float, Array]:
     """Estimate what other decisions could gain, and the step to that in each control."""
-    model, values = sides.model, sides.candidate.policy.decisions
+    model = sides.model
+    if not model.controls.decided.any():
+        return 0.0, np.zeros(model.nu)
+    values = sides.candidate.policy.decisions
     controls, chosen = model.controls, model.controls.decided & model.controls.movable
     slopes, curvatures = (at.weights @ part for part in Hamiltonian.of(model).by_control(*at.arguments())[1:])
     slopes = slopes + end.by_control + atoms.by_control
@@ -99,7 +92,7 @@ def decision_gains(sides: Sides, at: Quadrature, end: EndGradient, atoms: Atoms)
         )
         by_decision = starts(*sides.candidate.at(model, np.zeros(1)))[0].reshape(model.nu, -1)
         slopes += by_decision @ (sides.costates.first + atoms.first_jump)[model.decided_states]
-    ranges = np.where(np.isfinite(controls.widths), controls.widths, 0.0)
+    ranges = finite_or_zero(controls.widths)
     reach = np.maximum(_REACH_IN_SIZES * np.abs(values), _REACH_IN_RANGES * ranges)
     reach, curvatures = np.where(reach > 0, reach, 1.0), np.maximum(curvatures + end.curvatures, 0.0)
     gains, steps = np.zeros(model.nu), np.zeros(model.nu)
@@ -141,7 +134,7 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
     times, speeds = times[moving], rates(times[moving], jumps[moving], moved)
     origins, half = np.clip(times - speeds * shift, 0, horizon), speeds * shift / 2
     ahead, behind = origins + half, np.clip(origins - half, 0, horizon)
-    sliver = sides.hamiltonian(sides.at(origins, behind, ahead, held_at=ahead, decisions=moved))
+    sliver = sides.hamiltonian(sides.at(origins, behind, ahead, moved))
     changes = np.abs(speeds) * (sliver - sides.hamiltonian(sides.at(origins, ahead, ahead)))
     carried = np.abs(atoms.times - origins[:, None]) < np.abs(half[:, None])
     return float(changes[speeds != 0].sum() + speeds @ (carried @ atoms.by_time))
@@ -156,12 +149,8 @@ def stretch_at_breaks(sides: Sides) -> tuple[float, float]:
     model, policy = sides.model, sides.candidate.policy
     horizon, gap = policy.horizon, TOUCHING * policy.horizon
     times = model.break_times(horizon + 2 * gap, policy.decisions)
-    inner, last, shrinking, growing = (
-        times[times < horizon - gap],
-        times[times >= horizon - gap][:1],
-        0.0,
-        0.0,
-    )
+    inner, last = times[times < horizon - gap], times[times >= horizon - gap][:1]
+    shrinking = growing = 0.0
     if len(inner):
         before, after = (
             sides.hamiltonian(sides.at(inner, side, side)) for side in (inner - gap, inner + gap)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.common.arrays import TINY, Array, Indices, Mask
+from tbopt.common.arrays import TINY, Array, Indices, Mask, finite_or_zero
 from tbopt.model import Model, Point
 from tbopt.model.hamiltonian import Hamiltonian
 
@@ -120,7 +120,7 @@ def with_best_multipliers(model: Model, at: Quadrature, excess: Array) -> Quadra
         # The best value is the method's own, or is 0, or leaves some control indifferent.
         indifferent = (-unconstrained / normals[:, i]).T[path.involves[i]]
         trials = np.vstack([multipliers[:, i], 0 * unconstrained[:, 0], indifferent])
-        trials = np.nan_to_num(trials if path.equal[i] else np.maximum(trials, 0.0), posinf=0.0, neginf=0.0)
+        trials = finite_or_zero(trials if path.equal[i] else np.maximum(trials, 0.0))
         slopes = unconstrained + trials[:, :, None] * normals[:, i]
         _, gains = best_of_parabola(slopes, curvature, down, up)
         losses = GAIN_MARGIN * gains[..., continuous].sum(axis=2) + np.abs(trials * excess[:, i])

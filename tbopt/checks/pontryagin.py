@@ -33,7 +33,7 @@ from tbopt.checks.costates import adjoint_defects, costate_correction
 from tbopt.checks.decisions import Atoms, Sides, decision_gains, stretch_at_breaks
 from tbopt.checks.improvement import GAIN_MARGIN, Quadrature, improvement, with_best_multipliers
 from tbopt.checks.scales import end_values, objective_scale, path_values
-from tbopt.common.arrays import TINY, Array
+from tbopt.common.arrays import TINY, Array, midpoints
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.trajectory import Measure, Piecewise
@@ -78,7 +78,6 @@ class Residuals:
     controls: Array
     costates: Array
     running: Array
-    excess: Array
     integrands: Array
     integral_costates: Array
     state_defects: Array
@@ -150,10 +149,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
     # Where a control is linear or a limit has a multiplier, the costates' error counts at first order.
-    first_order = (
-        hamiltonian.linear.any() or candidate.path_multipliers is not None or not candidate.has_costates
-    )
-    first_order |= model.controls.decided.any()
+    first_order = hamiltonian.linear.any() or model.controls.decided.any()
+    first_order |= candidate.path_multipliers is not None or not candidate.has_costates
     for corrections in range(_MOST_CORRECTIONS if first_order else 1):
         if corrections:
             by_state = hamiltonian.by_state(*point, costates, multipliers)[1]
@@ -167,11 +164,10 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         points = with_best_multipliers(model, uncorrected, flat(excess))
     gain, steps, curvatures = improvement(model, points)
     sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.integral_costates)
-    decided = (
-        decision_gains(sides, points, end, atoms)
-        if model.controls.decided.any()
-        else (0.0, np.zeros(model.nu))
-    )
+    decision_gain, decision_steps = decision_gains(sides, points, end, atoms)
+    if model.peaks.numel() or model.draw_objectives.numel():
+        # No condition here covers a peak or a worst case, so only the epigraph form of either can pass.
+        decision_gain = np.inf
 
     # (3) Complementary slackness, and the multipliers' sign.
     scale = objective_scale(model, point, points.weights, running.ravel(), candidate, end.terminal)
@@ -196,7 +192,6 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         controls=controls,
         costates=costates,
         running=running[:, :, 0],
-        excess=excess,
         integrands=integrands,
         integral_costates=end.integral_costates,
         state_defects=rates - state_slopes,
@@ -205,10 +200,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         gain=gain.reshape(weights.shape),
         steps=by_piece(steps),
         curvatures=points.weights @ curvatures,
-        # No condition here covers a peak or a worst case, so only the epigraph form of such a problem can
-        # pass.
-        decision_gain=np.inf if model.peaks.numel() or model.draw_objectives.numel() else decided[0],
-        decision_steps=decided[1],
+        decision_gain=decision_gain,
+        decision_steps=decision_steps,
         slackness=slackness,
         stretch=_horizon_slope(sides, uncorrected, end.by_horizon, atoms.stretch),
         wrong_sign=wrong_sign,
@@ -241,7 +234,7 @@ def _atoms(model: Model, candidate: Candidate, mu: Measure, edges: Array) -> Ato
     sides = [candidate.at(model, times, from_left=side) for side in from_left if len(times)]
     # Where a limit jumps, a mass belongs to its tighter side.
     tighter = np.argmax([model.path.excesses(*side)[0] for side in sides], axis=0) if len(sides) > 1 else 0
-    rows = np.searchsorted((edges[:-1] + edges[1:]) / 2, times)
+    rows = np.searchsorted(midpoints(edges), times)
     for number, point in enumerate(sides):
         on_this_side = masses * (tighter == number)
         excess, by_state, of_controls, of_time, by_stretch = Hamiltonian.of(model).by_atom(

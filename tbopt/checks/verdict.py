@@ -22,7 +22,7 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.constraints import ConstraintReport, report_constraints
 from tbopt.checks.pontryagin import Residuals, residuals
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import Array, midpoints
 from tbopt.model import Model
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.trajectory import Policy
@@ -106,6 +106,7 @@ class Verdict:
         return replace(self, checks={n: Check(c.value, limits.get(n, 0.0)) for n, c in self.checks.items()})
 
 
+@np.errstate(all="ignore")
 def verify(
     model: Model,
     candidate: Candidate,
@@ -117,13 +118,7 @@ def verify(
 
     `step_counts` are those of the re-run of a similar candidate, which spares the integrator a trial pass.
     """
-    with np.errstate(all="ignore"):
-        return _verify(model, candidate, tolerance, measured or residuals(model, candidate), step_counts)
-
-
-def _verify(
-    model: Model, candidate: Candidate, tolerance: float, measured: Residuals, step_counts: Array | None
-) -> Verdict:
+    measured = measured or residuals(model, candidate)
     bounds, scale = inadmissibility(model, candidate.policy), measured.objective_scale
     # The residuals may be those of a rewritten model, which has further states.
     sizes = np.minimum(measured.state_sizes, measured.felt_sizes)[: model.nx]
@@ -170,9 +165,9 @@ def inadmissibility(model: Model, policy: Policy) -> float:
     """Measure how far a policy leaves its bounds, or moves within a period in which it is held."""
     controls, values = model.controls, policy.on(policy.edges, chebyshev(6))
     worst = np.maximum(values - controls.upper, controls.lower - values).max(initial=0.0)
-    middles = (policy.edges[:-1] + policy.edges[1:]) / 2
+    middles = midpoints(policy.edges)
     for j in np.flatnonzero(controls.held).tolist():
         edges = controls.hold_edges(j, policy.horizon)
-        held = policy((edges[:-1] + edges[1:]) / 2)[controls.period_of(j, middles, policy.horizon), j]
+        held = policy(midpoints(edges))[controls.period_of(j, middles, policy.horizon), j]
         worst = np.maximum(worst, np.abs(values[:, :, j] - held[:, None]).max())
     return float(worst)

@@ -20,3 +20,7 @@ WHOLE_STEPS = 1e-9
 def finite_or_zero(values: Array) -> Array:
     """`values` with 0 in place of each NaN and infinity."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def midpoints(edges: Array) -> Array:
+    return (edges[:-1] + edges[1:]) / 2

@@ -14,7 +14,7 @@ from tbopt.common.arrays import TINY
 from tbopt.direct.adaptation.round import Prepared, Round
 from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.layout import Iterate
-from tbopt.direct.nlp.mesh import Form, Scheme
+from tbopt.direct.nlp.mesh import Scheme
 from tbopt.model import Model
 
 # A mesh gathers intervals that only earlier problems needed, and is begun afresh once it has grown this much.
@@ -50,7 +50,7 @@ class Continuation:
     def prepared_for(self, model: Model, scheme: Scheme) -> Prepared | None:
         """Start the last program where the optimum of `model` is expected; None if it does not suit."""
         last, before = self.last, self.last.mesh.scheme
-        rough = before.in_form(last.model, Form.BERNSTEIN).any() and not len(last.mesh.switches)
+        rough = before.is_rough(last.model) and not len(last.mesh.switches)
         most = _MOST_ROUGH_INTERVALS if rough else _MOST_GROWTH * self.first_intervals
         if not _alike(last.model, model) or last.mesh.intervals > most:
             return None

@@ -39,11 +39,6 @@ class Guess:
     candidate: Candidate
     control_sizes: Array
 
-    @property
-    def edges(self) -> Array:
-        """The edges of intervals that follow its states."""
-        return self.candidate.states.edges
-
     def with_policy(self, policy: Policy) -> "Guess":
         return replace(self, candidate=replace(self.candidate, policy=policy))
 
@@ -105,11 +100,8 @@ def improved(rewrite: Rewrite, guess: Guess, measured: Residuals) -> Guess:
     if hamiltonian.quadratic.all() or model.kinked:
         return guess
     # The Hamiltonian speaks for small changes of a held control alone, and shows no other well for it.
-    far = (
-        (np.abs(measured.steps) > _OTHER_WELL * guess.control_sizes)
-        & ~hamiltonian.quadratic
-        & ~model.controls.held
-    )
+    has_wells = ~hamiltonian.quadratic & ~model.controls.held
+    far = has_wells & (np.abs(measured.steps) > _OTHER_WELL * guess.control_sizes)
     if (measured.gain * far.any(axis=2)).sum() < _OF_THE_GAIN * measured.gain.sum():
         return guess
     middle = measured.controls.shape[1] // 2
@@ -137,7 +129,7 @@ def _across_breaks(model: Model, guess: Guess, measured: Residuals) -> Guess:
             policy = replace(policy, curve=Piecewise(policy.edges, coefficients))
     if measured.stretch and (np.abs(model.break_times(horizon + gap) - horizon) < gap).any():
         other = np.clip(horizon * (1 - _PAST_A_BREAK * np.sign(measured.stretch)), *model.durations)
-        policy = replace(policy, curve=Piecewise(policy.edges * (other / horizon), policy.curve.coefficients))
+        policy = policy.with_edges(policy.edges * (other / horizon))
     return guess.with_policy(policy)
 
 

@@ -23,7 +23,7 @@ import casadi
 import numpy as np
 
 from tbopt.common import limits
-from tbopt.common.arrays import Array, Indices, Mask
+from tbopt.common.arrays import Array, Indices, Mask, midpoints
 from tbopt.errors import ProblemError
 from tbopt.expressions.tree import Call
 from tbopt.model.algebra import Term, dependence
@@ -112,7 +112,7 @@ class Breaks:
         """The roots of the `chosen` discontinuities, given `edges` between which all inner ones are level."""
         linear = self._linear[chosen].all()
         edges = edges if linear else np.union1d(edges, np.linspace(0, edges[-1], _SAMPLES))
-        point = point._replace(m=self.modes(point._replace(t=(edges[:-1] + edges[1:]) / 2)))
+        point = point._replace(m=self.modes(point._replace(t=midpoints(edges))))
 
         def at(times: Array, cells: Indices, causes: Indices, output: int) -> Array:
             there = self._reduced(point._replace(t=times, m=point.m[cells]))

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import Array, midpoints
 from tbopt.expressions.functions import FUNCTIONS, Function
 from tbopt.expressions.tree import Algebra, Call, evaluate
 from tbopt.problem import Problem
@@ -105,7 +105,7 @@ def forcing_edges(problem: Problem, edges: Array, decisions: Mapping[str, float]
     inset = beside if len(edges) > 2 else 0.0
     with np.errstate(all="ignore"):
         for _ in range(_HALVINGS):
-            middles, count = (edges[:-1] + edges[1:]) / 2, len(edges) - 1
+            middles, count = midpoints(edges), len(edges) - 1
             # The pieces come first, and then their starts, middles and ends as intervals of no width.
             firsts, lasts = np.minimum(edges[:-1] + inset, middles), np.maximum(edges[1:] - inset, middles)
             samples = np.concatenate([firsts, middles, lasts])

@@ -22,7 +22,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.common.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask, midpoints
 from tbopt.expressions.tree import Expression, Node
 from tbopt.model.algebra import Term, column
 from tbopt.model.breaks import Breaks, apart, snapped
@@ -212,7 +212,7 @@ class Model:
 
     def modes_between(self, edges: Array, controls: Array) -> Array:
         """Evaluate the modes (pieces, modes) between edges from 0 to the horizon that include the breaks."""
-        middles = (edges[:-1] + edges[1:]) / 2
+        middles = midpoints(edges)
         return np.reshape(
             self.at(middles, (), controls, edges[-1], middles).m, (len(middles), self.point.m.numel())
         )

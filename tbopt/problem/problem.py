@@ -83,11 +83,9 @@ class Problem(Numbers):
     def _matching(self, name: object, among: Iterable[str], namespace: str = "") -> list[str]:
         """Those of `among` that a user's `name` stands for. A family's bare name means all its entries."""
         candidates = list(among)
-        return (
-            [str(name)]
-            if name in candidates
-            else self.equations.strata.matching(canonical(name), candidates, namespace)
-        )
+        if name in candidates:
+            return [str(name)]
+        return self.equations.strata.matching(canonical(name), candidates, namespace)
 
     def _for_entry(self, value: Any, name: str = "") -> Any:
         """A value as `formula` takes it, with the indices in its text read for the entry `name`."""
@@ -112,10 +110,8 @@ class Problem(Numbers):
 
     def _bounds_at(self, name: str, times: Any) -> tuple[Any, Any]:
         """A control's lower and upper bound at each of some times."""
-        rule, constants = (
-            self.equations.controls[name],
-            {**self.parameters, "horizon": self.horizon_bounds[1]},
-        )
+        rule = self.equations.controls[name]
+        constants = {**self.parameters, "horizon": self.horizon_bounds[1]}
         lower, upper = (
             values_in_time(self.equations, constants, side, times) for side in (rule.lower, rule.upper)
         )
@@ -213,17 +209,16 @@ class Problem(Numbers):
         controls, decisions = dict(self.equations.controls), dict(self.equations.decisions)
 
         def existing(names: str | Iterable[str], option: str, choices: list[str]) -> list[str]:
-            matches = {name: self._matching(name, choices) for name in one_or_many(names)}
-            for name in matches:
-                if not matches[name]:
-                    mistakes.add(
-                        option, f"there is no control '{canonical(name)}'. {suggestion(name, choices)}"
-                    )
-            return [entry for entries in matches.values() for entry in entries]
+            entries = []
+            for name in one_or_many(names):
+                if not (matches := self._matching(name, choices)):
+                    advice = suggestion(name, choices)
+                    mistakes.add(option, f"there is no control '{canonical(name)}'. {advice}")
+                entries += matches
+            return entries
 
-        switched_off, switched_on = (
-            existing(*switch, [*controls, *decisions]) for switch in ((off, "off"), (on, "on"))
-        )
+        switchable = [*controls, *decisions]
+        switched_off, switched_on = existing(off, "off", switchable), existing(on, "on", switchable)
         for name in switched_off + switched_on:
             if name in switched_off and name in switched_on:
                 mistakes.add("off", f"'{name}' is switched both off and on. Choose one.")
@@ -274,13 +269,7 @@ class Problem(Numbers):
 
     def _repr_html_(self) -> str:
         equations = self.equations
-        costs = {
-            "running cost": equations.running,
-            "terminal cost": equations.terminal,
-            "total cost": equations.total,
-        }
-        written = writer.tables(equations, self.parameters)["dynamics"]
-        rates = list(written.items())
+        rates = list(writer.tables(equations, self.parameters)["dynamics"].items())
         shown, hidden = rates[:_MOST_RATES_SHOWN], rates[_MOST_RATES_SHOWN:]
         rows = [
             *{"description": self.description, "source": self.source, **self._summary()}.items(),
@@ -288,7 +277,7 @@ class Problem(Numbers):
             ("parameters", ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())),
             *((f"d{name}/dt", str(rate)) for name, rate in shown),
             ("…", f"and {len(hidden)} more equations" if hidden else ""),
-            *((key, cost.text) for key, cost in costs.items() if cost is not None),
+            *((f"{key} cost", cost.text) for key, cost in equations.costs.items()),
             ("sense", "maximize" if equations.maximize else ""),
             *(("warning", warning) for warning in self.warnings),
         ]
@@ -362,11 +351,8 @@ def cannot_set(problem: Problem, name: str) -> str:
     """Why `with_values` does not take `name`, and what to do instead."""
     family, indices = split_name(name)
     strata = problem.equations.strata
-    if (
-        indices
-        and family in strata.families
-        and (fault := strata.index_fault(family, strata.families[family], indices))
-    ):
+    indexed = indices and family in strata.families
+    if indexed and (fault := strata.index_fault(family, strata.families[family], indices)):
         return f"cannot set '{name}': {fault}"
     if problem._matching(name, problem.controls):
         advice = "It is a control: change its bounds or baseline in the file, or switch it off."

@@ -7,7 +7,7 @@ then the horizon. Arrays of policies are (policies, variables).
 
 import numpy as np
 
-from tbopt.common.arrays import WHOLE_STEPS, Array, Mask
+from tbopt.common.arrays import WHOLE_STEPS, Array, Mask, midpoints
 from tbopt.model import Model
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import gauss, merge, spread, subdivide
@@ -32,7 +32,7 @@ class StepGrid:
         fixed = merge(controls.period_edges(horizon), model.forcing_edges(horizon))
         self._edges = subdivide(fixed, np.ceil(np.diff(fixed) / horizon * STEPS - WHOLE_STEPS))
         self.shares = self._edges / horizon
-        self.middles, self.widths = (self.shares[:-1] + self.shares[1:]) / 2, np.diff(self.shares)
+        self.middles, self.widths = midpoints(self.shares), np.diff(self.shares)
         changes = np.ones((model.nu, len(self.middles)), bool)
         for j in np.flatnonzero(~controls.continuous).tolist():
             changes[j, 1:] = np.diff(controls.period_of(j, self.middles * horizon, horizon)) > 0
@@ -71,5 +71,5 @@ def step_means(policy: Policy, shares: Array) -> Array:
     edges, (nodes, weights) = merge(shares, policy.edges / policy.horizon), gauss(3)
     values = policy(spread(edges, nodes).ravel() * policy.horizon)
     means = weights @ values.reshape(len(edges) - 1, len(nodes), -1)
-    firsts = np.searchsorted((edges[:-1] + edges[1:]) / 2, shares[:-1])
+    firsts = np.searchsorted(midpoints(edges), shares[:-1])
     return np.asarray(np.add.reduceat(means * np.diff(edges)[:, None], firsts) / np.diff(shares)[:, None])

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.common.arrays import Array, Indices, finite_or_zero
+from tbopt.common.arrays import Array, Indices, finite_or_zero, midpoints
 from tbopt.common.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Batch, Model
@@ -66,7 +66,7 @@ class Run(Trajectory):
     def sampler(self, model: Model, function: Batch) -> Sampler:
         """A function of the model's `point` along the run, in the pieces of its states."""
         edges, policy = self.states.edges, self.policy
-        middles = (edges[:-1] + edges[1:]) / 2
+        middles = midpoints(edges)
         homes = policy.curve.piece_of(middles)
 
         def sample(pieces: Indices, times: Array) -> Array:
@@ -178,7 +178,7 @@ class _StiffRun:
             values, totals = self._from(self._model.start(self._policy.decisions), edges)
         else:
             old_edges, values, totals = self._last
-            homes = np.searchsorted(old_edges, (edges[:-1] + edges[1:]) / 2) - 1
+            homes = np.searchsorted(old_edges, midpoints(edges)) - 1
             values, split = values[homes], np.bincount(homes)[homes] > 1
             for first, beyond in np.flatnonzero(np.diff(split, prepend=False, append=False)).reshape(-1, 2):
                 values[first:beyond] = self._from(values[first, 0], edges[first : beyond + 1])[0]
@@ -189,8 +189,8 @@ class _StiffRun:
         """The result of `on` for a run from `state`. Where CVODES fails, an `IntegrationError` says why."""
         model, policy = self._model, self._policy
         times = np.append(edges[0], spread(edges, self._nodes[1:]))
-        units = [_OF_ROUGH_SIZE * sizes for sizes in self._sizes]
-        if run := Cvodes(model, policy, times, self._tolerance, *units).run(state):
+        small, integral_units = (_OF_ROUGH_SIZE * sizes for sizes in self._sizes)
+        if run := Cvodes(model, policy, times, self._tolerance, small, integral_units).run(state):
             return _by_piece(run[0], len(self._nodes) - 1), run[1]
 
         def state_at(time: float) -> Array | None:

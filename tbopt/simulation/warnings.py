@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbopt.common.arrays import EXTINCT, Array, Mask, finite_or_zero
+from tbopt.common.arrays import EXTINCT, Array, Mask, finite_or_zero, midpoints
 from tbopt.model import Model
 from tbopt.model.traits import Traits
 from tbopt.simulation.ode import IntegrationError, Run, integrate
@@ -105,7 +105,7 @@ def died_out_too_soon(model: Model, run: Run) -> list[str]:
 def idle_controls(model: Model, run: Run) -> list[str]:
     """A warning for each control on which no state depends along the run, as when its rate is 0."""
     edges, controls = run.states.edges, model.controls
-    idle = Traits(model, run.at(model, (edges[:-1] + edges[1:]) / 2)).idle
+    idle = Traits(model, run.at(model, midpoints(edges))).idle
     return [
         f"The control {controls.names[j]} affects no state in this run. Check where it enters [dynamics]."
         for j in np.flatnonzero(controls.movable & ~controls.decided & idle)

@@ -56,7 +56,7 @@ class Sweep:
     @cached_property
     def clipped_law(self) -> Array:
         """The law within the bounds."""
-        return np.clip(self.law.unclipped, *self.model.controls.bounds)
+        return self.model.controls.clip(self.law.unclipped)
 
     @cached_property
     def control_sizes(self) -> Array:
@@ -108,7 +108,7 @@ class Sweep:
         """The controls on a finer grid, with their corners kept sharp."""
         past = np.where(self.controls == self.clipped_law, self.law.unclipped, self.controls)
         values = self._curve(past if self.finite and self.change <= _NEARLY_SETTLED else self.controls)
-        return np.clip(values.on(grid.edges, STAGES), *self.model.controls.bounds)
+        return self.model.controls.clip(values.on(grid.edges, STAGES))
 
     def candidate(self) -> Candidate:
         """The law as the policy. The states and the objective are those of u, so the checks see any gap."""

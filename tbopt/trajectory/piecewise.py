@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbopt.common.arrays import TINY, Array, Indices, Mask
+from tbopt.common.arrays import TINY, Array, Indices, Mask, midpoints
 from tbopt.trajectory.nodes import basis, chebyshev, interpolation, powers, spread, subdivide
 
 # The last term but one counts too, divided by this, since symmetry can make the last one vanish.
@@ -90,7 +90,7 @@ class Piecewise:
         """As `at_nodes`, in the pieces between other `edges`, each of which lies within one piece."""
         if len(edges) == len(self.edges) and edges[0] == self.edges[0] and edges[-1] == self.edges[-1]:
             return self.at_nodes(nodes)
-        return self.in_pieces(self.piece_of((edges[:-1] + edges[1:]) / 2), spread(edges, nodes))
+        return self.in_pieces(self.piece_of(midpoints(edges)), spread(edges, nodes))
 
     def derivative(self) -> "Piecewise":
         if self.degree == 0:

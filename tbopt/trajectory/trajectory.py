@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import Array, midpoints
 from tbopt.model import Model, Point
 from tbopt.trajectory.nodes import gauss, spread
 from tbopt.trajectory.piecewise import Piecewise
@@ -35,7 +35,7 @@ class Trajectory:
         The times are flat. States and controls are (pieces, nodes, columns).
         """
         states, controls = self.states.on(edges, nodes), self.policy.on(edges, nodes)
-        within = np.repeat((edges[:-1] + edges[1:]) / 2, len(nodes))
+        within = np.repeat(midpoints(edges), len(nodes))
         return model.at(spread(edges, nodes).ravel(), states, controls, self.policy.horizon, within)
 
 

@@ -28,7 +28,7 @@ import numpy as np
 
 from tbopt.checks.improvement import GAIN_MARGIN, improvement
 from tbopt.checks.pontryagin import Residuals
-from tbopt.common.arrays import TINY, Array, Indices
+from tbopt.common.arrays import TINY, Array, Indices, finite_or_zero, midpoints
 from tbopt.direct.nlp.collocation import Collocation
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.scaling import growth_ahead
@@ -79,7 +79,7 @@ class ErrorEstimate:
         model, measured, mesh = self.model, self.measured, self.solved.mesh
         # Without curvature, the slightest slope gives a step all the way to a bound.
         smooth = mesh.scheme.in_form(model, Form.NODAL) & (measured.curvatures > 0)
-        ranges = np.where(np.isfinite(model.controls.widths), model.controls.widths, 0.0)
+        ranges = finite_or_zero(model.controls.widths)
         steps = np.where(smooth, measured.steps / np.maximum(self.control_sizes, _LEAST_SIZE * ranges), 0.0)
         shares = np.maximum(measured.weights / mesh.horizon, _LEAST_SHARE)[:, :, None]
         return np.asarray(np.fmin(self._sums(steps**2 * shares).max(axis=1) / self.target, _HOPELESS))
@@ -140,7 +140,7 @@ class ErrorEstimate:
     @cached_property
     def _first_pieces(self) -> Indices:
         edges, mesh = self.measured.edges, self.solved.mesh
-        return np.minimum(np.searchsorted((edges[:-1] + edges[1:]) / 2, mesh.edges[:-1]), len(edges) - 2)
+        return np.minimum(np.searchsorted(midpoints(edges), mesh.edges[:-1]), len(edges) - 2)
 
     def _sums(self, values: Array) -> Array:
         """Sum (pieces, nodes, ...) to (intervals, ...)."""

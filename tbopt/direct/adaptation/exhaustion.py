@@ -114,6 +114,5 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
 
 
 def _event_knot(mesh: Mesh, state: int, time: float, length: float) -> float | None:
-    return next(
-        iter(mesh.knots[(mesh.event_states == state) & (np.abs(mesh.knots - time) < length)].tolist()), None
-    )
+    near = (mesh.event_states == state) & (np.abs(mesh.knots - time) < length)
+    return next(iter(mesh.knots[near].tolist()), None)

@@ -10,7 +10,7 @@ from tbopt.common import limits
 from tbopt.common.arrays import Mask
 from tbopt.direct.adaptation.exhaustion import saturation
 from tbopt.direct.guess import Guess
-from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
+from tbopt.direct.nlp.mesh import Mesh, Scheme
 from tbopt.errors import ProblemError
 from tbopt.method import Settings, Survey
 from tbopt.model import Model
@@ -32,9 +32,10 @@ _FASTEST_GROWTH = 2e3
 
 def first_mesh(model: Model, settings: Settings, scheme: Scheme, guess: Guess, finer: int = 1) -> Mesh:
     """Take the user's mesh, or else the guess's edges with each interval cut into `finer` parts."""
-    edges, decisions, horizon = guess.edges, guess.candidate.policy.decisions, float(guess.edges[-1])
+    edges, decisions = guess.candidate.states.edges, guess.candidate.policy.decisions
+    horizon = float(edges[-1])
     if settings.mesh is None:
-        longest = horizon / (_ROUGH_INTERVALS if scheme.in_form(model, Form.BERNSTEIN).any() else 1)
+        longest = horizon / (_ROUGH_INTERVALS if scheme.is_rough(model) else 1)
         mesh = Mesh.covering(
             model, scheme, subdivide(edges, finer * np.ceil(np.diff(edges) / longest)), decisions
         )

@@ -22,7 +22,7 @@ from tbopt.direct.adaptation.switches import SWITCH_GAIN, with_new_switches
 from tbopt.direct.guess import Guess, improved
 from tbopt.direct.nlp.ipopt import IpoptResult
 from tbopt.direct.nlp.ipopt_options import Preset
-from tbopt.direct.nlp.mesh import Form, Mesh, Scheme
+from tbopt.direct.nlp.mesh import Mesh, Scheme
 from tbopt.rewrites import Rewrite
 
 # The first target accuracy is the default tolerance.
@@ -147,11 +147,8 @@ class RefinementLoop:
         fruitless = len(self.done) - 1 - mark
         largest = max(_TUNING.fruitless_growth * self.done[mark].mesh.intervals, _TUNING.small_mesh)
         overgrown = fruitless > 1 and self.done[-1].mesh.intervals > largest
-        return (
-            Stop.STALLED
-            if fruitless >= _TUNING.patience or overgrown or len(self.done) >= _TUNING.most_rounds
-            else None
-        )
+        stalled = fruitless >= _TUNING.patience or overgrown or len(self.done) >= _TUNING.most_rounds
+        return Stop.STALLED if stalled else None
 
     def _gains(self, solved: Round, before: Round, factor: float) -> bool:
         """Whether a round has an error that many times smaller, or is plainly the better policy."""
@@ -169,10 +166,7 @@ class RefinementLoop:
         errors = self._errors(last)
         finer = refine(self.task.original, errors, last.verdict, prune=self._inherited, stalled=fruitless)
         finer = enforcing(finer, self.task.original, last)
-        if (
-            self._switch_tries < _TUNING.switch_tries
-            and (switched := with_new_switches(last, finer, errors)) is not None
-        ):
+        if self._switch_tries < _TUNING.switch_tries and (switched := with_new_switches(last, finer, errors)):
             self._switch_tries += 1
             tried = self._with_exact_switches(switched, last, deadline)
             if tried and self._gains(tried, last, SWITCH_GAIN):
@@ -182,11 +176,7 @@ class RefinementLoop:
             if isinstance(moved := self._solve_on(finer, last, deadline, Preset.WARM_BRIEF), Round):
                 return self._keep(moved)
             finer = finer.with_switches(np.zeros(0))
-        bold = (
-            [Preset.WARM_ADAPTIVE]
-            if finer.scheme.in_form(last.model, Form.BERNSTEIN).any() and not fruitless
-            else []
-        )
+        bold = [Preset.WARM_ADAPTIVE] if finer.scheme.is_rough(last.model) and not fruitless else []
         return self._keep(self._solve_on(finer, last, deadline, *bold, Preset.WARM, Preset.SAFEGUARDED))
 
     def _polish(self, deadline: Deadline) -> None:
@@ -206,7 +196,7 @@ class RefinementLoop:
             self.done.append(polished)
         best = self.best
         assert best is not None
-        if (switched := with_new_switches(best, best.mesh)) is not None:
+        if switched := with_new_switches(best, best.mesh):
             self.done += filter(None, [self._with_exact_switches(switched, best, deadline)])
 
     def _with_exact_switches(self, switched: Mesh, last: Round, deadline: Deadline) -> Round | None:

@@ -24,7 +24,7 @@ import numpy as np
 
 from tbopt.checks import Verdict
 from tbopt.checks.constraints import path_violations
-from tbopt.common.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask, midpoints
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate, scaled_to
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.collocation import Collocation
@@ -209,7 +209,7 @@ def _path_overshoot(model: Model, solved: Collocation, run: Run) -> Array:
     enforced = mesh.scheme.enforced[: len(model.path)]
     if enforced.any():
         edges, coefficients = run.states.edges, run.states.coefficients.copy()
-        home = mesh.interval_of((edges[:-1] + edges[1:]) / 2)
+        home = mesh.interval_of(midpoints(edges))
         coefficients[:, 0] -= (run.states(mesh.edges[:-1]) - solved.candidate.states(mesh.edges[:-1]))[home]
         undrifted = replace(run, states=replace(run.states, coefficients=coefficients))
         by_piece = path_violations(model, undrifted)[0][:, enforced].max(axis=1)

@@ -16,7 +16,7 @@ from tbopt.direct.nlp.collocation import Collocation, to_collocation
 from tbopt.direct.nlp.ipopt import OUT_OF_TIME, Ipopt, IpoptResult
 from tbopt.direct.nlp.ipopt_options import Preset
 from tbopt.direct.nlp.layout import Iterate
-from tbopt.direct.nlp.mesh import Form, Mesh
+from tbopt.direct.nlp.mesh import Mesh
 from tbopt.direct.nlp.scaling import scales_for
 from tbopt.direct.nlp.start import to_iterate
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
@@ -92,7 +92,7 @@ class Task:
 
     rewrite: Rewrite
     settings: Settings
-    # A row for each run of IPOPT. Only `_recorded` and `solve` write to it.
+    # A row for each run of IPOPT. Only `run_ipopt` and `solve` write to it.
     history: list[dict[str, Any]] = field(default_factory=list)
 
     @property
@@ -121,7 +121,7 @@ class Task:
         scales = scales_for(model, mesh, guess.candidate, guess.control_sizes)
         transcription = Transcription(model, mesh, scales, elastic=elastic)
         barrier = _SMOOTH_BARRIER
-        if mesh.scheme.in_form(model, Form.BERNSTEIN).any():
+        if mesh.scheme.is_rough(model):
             # The barrier's share of the objective is then the error that is left to remove.
             per_value = error * OBJECTIVE_SIZE / transcription.controls.size
             barrier = float(np.clip(per_value, _LEAST_BARRIER, _MOST_BARRIER))
@@ -130,12 +130,14 @@ class Task:
 
     def run_ipopt(self, program: Prepared, deadline: Deadline, backoff: Array | None = None) -> IpoptResult:
         """Try the program's presets in turn, until one converges or the time runs out."""
-        solver, model = program.solver, self.model
+        solver, mesh = program.solver, program.solver.transcription.mesh
         for preset in program.presets:
             # IPOPT looks at the clock only between its iterations.
             if (early := deadline.leaving(solver.work(0) / 2)).passed:
                 return IpoptResult(program.start, np.nan, OUT_OF_TIME, 0)
-            result = self._recorded(solver, solver.run(model, program.start, preset, early, backoff))
+            result = solver.run(self.model, program.start, preset, early, backoff)
+            row = {"intervals": mesh.intervals, "degree": mesh.degree, "iterations": result.iterations}
+            self.history.append(row | {"ipopt": result.status})
             deadline.spend(solver.work(result.iterations), ran_out=result.timed_out)
             if result.converged or result.timed_out:
                 return result
@@ -143,12 +145,6 @@ class Task:
             # The whole program needs no states that obey the dynamics until the end.
             solver.condensed = None
             return self.run_ipopt(program, deadline, backoff)
-        return result
-
-    def _recorded(self, solver: Ipopt, result: IpoptResult) -> IpoptResult:
-        mesh = solver.transcription.mesh
-        row = {"intervals": mesh.intervals, "degree": mesh.degree, "iterations": result.iterations}
-        self.history.append(row | {"ipopt": result.status})
         return result
 
     def solve(
@@ -164,10 +160,7 @@ class Task:
         measured = residuals(self.model, collocation.candidate)
         if measured.objective_scale == NO_SCALE:
             # With nothing to gain, all true multipliers are 0, and IPOPT's are its barrier's noise.
-            noisy = collocation.candidate
-            cleared = Candidate.without_costates(
-                self.model, noisy.policy, noisy.states, noisy.integrals, noisy.objective
-            )
+            cleared = Candidate.of_run(self.model, collocation.candidate)
             collocation, measured = replace(collocation, candidate=cleared), residuals(self.model, cleared)
         step_counts = like.verdict.run.step_counts if like and like.verdict.run else None
         # The re-run is never coarser than the target, so that it guides the next mesh alike at any tolerance.

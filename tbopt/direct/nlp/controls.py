@@ -18,7 +18,7 @@ u take Newton steps onto each broken constraint g in turn, with D their sizes:
 import numpy as np
 
 from tbopt.checks.scales import path_values
-from tbopt.common.arrays import Array, Mask
+from tbopt.common.arrays import Array, Mask, finite_or_zero
 from tbopt.direct.nlp.mesh import Mesh
 from tbopt.model import Model, Point
 from tbopt.model.hamiltonian import Hamiltonian
@@ -160,7 +160,7 @@ def _projected(model: Model, point: Point, enforced: Mask, margins: Array, reach
             blocked = np.where(over * slope > 0, controls <= lower, controls >= upper)
             direction = np.where(blocked, 0.0, slope * reach**2)
             step = over * direction / (direction * slope).sum(axis=1, keepdims=True)
-            controls = model.controls.clip(controls - np.nan_to_num(step, posinf=0.0, neginf=0.0))
+            controls = model.controls.clip(controls - finite_or_zero(step))
         if (np.abs(controls - before) <= _LEAST_MOVE * reach).all():
             break
     return np.asarray(controls)

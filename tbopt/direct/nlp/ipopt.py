@@ -11,7 +11,6 @@ from tbopt.common.arrays import Array
 from tbopt.common.deadline import GRACE, Deadline
 from tbopt.direct.nlp.ipopt_options import COMMON, Preset, barrier_options, pivot_order, stopping_options
 from tbopt.direct.nlp.layout import Iterate
-from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.transcription import Transcription
 from tbopt.errors import ProblemError
 from tbopt.method import Settings
@@ -139,14 +138,12 @@ class Ipopt:
             return replace(result, iterate=whole)
         return IpoptResult(start, np.nan, OUT_OF_TIME if deadline.passed else status, result.iterations)
 
-        return not self.transcription.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
-
     def _make(self, model: Model, preset: Preset, seconds: float) -> Any:
         settings, program = self._settings, self.transcription
         functions = (self.condensed or program).functions
         rough = preset is Preset.COLD and settings.mesh is None
         ipopt = COMMON | pivot_order(model) | {"max_wall_time": seconds}
-        smooth = not program.mesh.scheme.in_form(model, Form.BERNSTEIN).any()
+        smooth = not program.mesh.scheme.is_rough(model)
         ipopt |= barrier_options(preset, self._barrier, smooth=smooth)
         ipopt |= stopping_options(program, preset, self.target, self.tightening, rough=rough)
         if program.mesh.scheme.saturation and preset is Preset.COLD_LOCAL:

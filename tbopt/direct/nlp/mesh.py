@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbopt.common.arrays import Array, Indices, Mask
+from tbopt.common.arrays import Array, Indices, Mask, midpoints
 from tbopt.model.breaks import apart
 from tbopt.model.kinks import kink_times
 from tbopt.model.model import Model
@@ -73,6 +73,10 @@ class Scheme:
             return ~model.controls.continuous
         rough = self.switching | self.enforced.any()
         return np.asarray(model.controls.continuous & (rough == (form is Form.BERNSTEIN)))
+
+    def is_rough(self, model: Model) -> bool:
+        """Whether some control may switch or follow a limit."""
+        return bool(self.in_form(model, Form.BERNSTEIN).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +156,7 @@ class Mesh:
 
     @property
     def middles(self) -> Array:
-        return (self.edges[:-1] + self.edges[1:]) / 2
+        return midpoints(self.edges)
 
     @property
     def times(self) -> Array:
@@ -194,7 +198,7 @@ class Mesh:
     def with_edges(self, edges: Array) -> "Mesh":
         """The mesh with other edges beside its knots."""
         edges = merge(self.knots, edges)
-        return replace(self, edges=edges, active_bounds=self._active_bounds_at((edges[:-1] + edges[1:]) / 2))
+        return replace(self, edges=edges, active_bounds=self._active_bounds_at(midpoints(edges)))
 
     def with_switches(self, switches: Array) -> "Mesh":
         """The mesh with other switching times and no active bounds. The present times stay as plain edges."""

@@ -61,7 +61,8 @@ def to_measure(model: Model, mesh: Mesh, rows: Array) -> Measure:
     degree, widths = mesh.degree, mesh.widths[:, None, None]
     mixed, signed = model.path.mixed, model.path.equal
     shared, rough_states = _edges_shared_out(rows)
-    rough = np.where(mixed, _bends(rows) > _BEND_OF_SLOPE * _largest_difference(rows, 1), rough_states)
+    bent = _largest_difference(rows, 2) > _BEND_OF_SLOPE * _largest_difference(rows, 1)
+    rough = np.where(mixed, bent, rough_states)
     rough &= ~signed & (np.abs(rows).sum(axis=1) > _BARRIER_NOISE * np.abs(rows).sum(axis=(0, 1)))
 
     nodes = chebyshev(degree)
@@ -118,7 +119,7 @@ def _edges_shared_out(rows: Array) -> tuple[Array, Mask]:
     to_ends = np.vander([0, count + 1], count) @ np.linalg.inv(np.vander(np.arange(1, count + 1)))
     starts, ends = np.moveaxis(to_ends @ inner, 1, 0)
     shared = np.concatenate([starts[:, None], inner, ends[:, None]], axis=1)
-    rough = (_bends(shared) > _BEND_OF_SIZE * shared.max(axis=1)) | (shared.min(axis=1) < 0)
+    rough = (_largest_difference(shared, 2) > _BEND_OF_SIZE * shared.max(axis=1)) | (shared.min(axis=1) < 0)
     # An interval that is found rough claims nothing, which a second pass takes into account.
     for _ in range(2):
         claimed = ends * ~rough + np.vstack([(starts * ~rough)[1:], np.zeros(rows.shape[2])])
@@ -140,7 +141,3 @@ def _density(integrals: Array, nodes: Array) -> Array:
 
 def _largest_difference(values: Array, order: int) -> Array:
     return np.asarray(np.abs(np.diff(values, order, axis=1)).max(axis=1, initial=0.0))
-
-
-def _bends(values: Array) -> Array:
-    return _largest_difference(values, 2)

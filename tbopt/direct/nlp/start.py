@@ -7,7 +7,7 @@ control's bound gets the multiplier that IPOPT's barrier would give it (Wächter
 import numpy as np
 
 from tbopt.checks import Candidate
-from tbopt.common.arrays import TINY, Array, Mask
+from tbopt.common.arrays import TINY, Array, Mask, finite_or_zero
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.multipliers import to_rows
@@ -61,7 +61,7 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     multipliers = np.hstack([measure.density(times, from_left=True), np.tile(of_integrals, (len(times), 1))])
     point = mesh.points(model, states, controls)
     _, slopes, curvatures = Hamiltonian.of(model).by_control(*point, costates, multipliers)
-    slopes = np.where(np.isfinite(slopes), slopes, 0.0) * scales.controls
+    slopes = finite_or_zero(slopes) * scales.controls
     curvatures = np.clip(curvatures, 0.0, _LARGEST_CURVATURE) * scales.controls**2
     weights = program.objective_factor * mesh.weights[:, :, None]
     span = slice(int(program.controls.min()), int(program.controls.max()) + 1)

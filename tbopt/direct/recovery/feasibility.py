@@ -91,19 +91,17 @@ def least_violation(task: Task, guesses: Iterable[Guess], scheme: Scheme, deadli
             return Feasibility(reached.guess)
         if reached is not None and (nearest is None or reached.violation < nearest.violation):
             nearest = reached
+    if nearest is None:
+        return Feasibility()
     for _ in range(_HALVINGS):
-        if nearest is None:
-            break
         halved = nearest.mesh.with_edges(subdivide(nearest.mesh.edges, np.full(nearest.mesh.intervals, 2)))
         before, nearest = nearest.violation, _minimise_violation(task, halved, nearest.guess, deadline)
-        if nearest is not None and not nearest.involved:
+        if nearest is None:
+            break
+        if not nearest.involved:
             return Feasibility(nearest.guess)
         # A moving break that another knot has stopped might yet do better beyond it.
-        if (
-            nearest is not None
-            and nearest.violation > _SURVIVING_SHARE * before
-            and not _stopped(task.model, nearest)
-        ):
+        if nearest.violation > _SURVIVING_SHARE * before and not _stopped(task.model, nearest):
             return Feasibility(impossible=_blame(task.model, nearest.guess.candidate, nearest.involved))
     return Feasibility()
 
