@@ -114,14 +114,12 @@ def _path_reports(
         value = lefts(np.array([worst]), np.array([[moment]]))[0, 0, i]
         changes = np.diff(tight[:, i].astype(int), prepend=0, append=0)
         during = tuple(zip(times[changes[:-1] > 0].tolist(), times[changes[1:] < 0].tolist(), strict=True))
-        reports[name] = _report(
-            value, violations[worst, i], prices[i], _TIGHT, during or ((start + moment,) * 2,)
-        )
+        during = during or ((start + moment,) * 2,)
+        reports[name] = _report(value, violations[worst, i], prices[i], _TIGHT, during)
     return reports
 
 
 def _report(value: float, relative: float, price: float, room: float, during: Spans = ()) -> ConstraintReport:
     binds, violation = bool(relative > -room), float(np.maximum(relative, 0.0))
-    return ConstraintReport(
-        float(value), violation, binds, float(price) if binds else 0.0, during if binds else ()
-    )
+    price, during = (float(price), during) if binds else (0.0, ())
+    return ConstraintReport(float(value), violation, binds, price, during)

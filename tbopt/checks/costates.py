@@ -97,6 +97,5 @@ def _backward_steps(model: Model) -> March:
     else:
         # With `eps` at 0, states in very different units are not mistaken for a singular matrix.
         before = casadi.solve(matrix, (after + source) / units, "qr", {"eps": 0.0})
-    return March(
-        casadi.Function("backward", [after, inputs, casadi.MX.sym("constants", 0)], [units * before])
-    )
+    constants = casadi.MX.sym("constants", 0)
+    return March(casadi.Function("backward", [after, inputs, constants], [units * before]))

@@ -152,10 +152,8 @@ def stretch_at_breaks(sides: Sides) -> tuple[float, float]:
     inner, last = times[times < horizon - gap], times[times >= horizon - gap][:1]
     shrinking = growing = 0.0
     if len(inner):
-        before, after = (
-            sides.hamiltonian(sides.at(inner, side, side)) for side in (inner - gap, inner + gap)
-        )
-        shrinking = float(inner @ (after - before))
+        before, after = (sides.at(inner, side, side) for side in (inner - gap, inner + gap))
+        shrinking = float(inner @ (sides.hamiltonian(after) - sides.hamiltonian(before)))
     if len(last):
         before_it, beyond = (sides.at(last, last - gap, last + side * gap) for side in (-1, 1))
         lowest = sides.hamiltonian(beyond) - improvement(model, beyond).gain

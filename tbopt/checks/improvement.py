@@ -50,8 +50,7 @@ class Quadrature:
 
     def period_mean(self, values: Array, period: Indices) -> Array:
         """Average `values` over each point's `period`."""
-        means = np.bincount(period, values * self.weights)[period] / np.bincount(period, self.weights)[period]
-        return np.asarray(means)
+        return np.bincount(period, values * self.weights)[period] / np.bincount(period, self.weights)[period]
 
 
 class Improvement(NamedTuple):
@@ -164,9 +163,8 @@ def _best_trial(
         gain[:] = _gain(model, at, value, change)
         if len(model.path):
             # Without convexity, a multiplier does not keep a far control out of a forbidden region.
-            before, after = (
-                model.path.excesses(*at.point._replace(u=at.point.u + c))[0] for c in (0, change)
-            )
+            points = (at.point._replace(u=at.point.u + step) for step in (0, change))
+            before, after = (model.path.excesses(*point)[0] for point in points)
             gain[(after > np.maximum(before, 0.0)).any(axis=1)] = 0.0
         if period is not None:
             gain[:] = at.period_mean(gain, period)
@@ -202,11 +200,9 @@ def _joint_step(model: Model, at: Quadrature, slope: Array, free: Mask, widths: 
 
     Along each eigenvector of d2H/du2 it is at most one of the `widths` long, and it always goes downhill.
     """
-    matrices = np.nan_to_num(Hamiltonian.of(model).curvature(*at.arguments())[0])
-    units = np.where(free, widths, 0.0)
-    values, vectors = np.linalg.eigh(
-        matrices.reshape(-1, model.nu, model.nu) * units[:, :, None] * units[:, None, :]
-    )
+    curvatures = np.nan_to_num(Hamiltonian.of(model).curvature(*at.arguments())[0])
+    matrices, units = curvatures.reshape(-1, model.nu, model.nu), np.where(free, widths, 0.0)
+    values, vectors = np.linalg.eigh(matrices * units[:, :, None] * units[:, None, :])
     along = np.einsum("pij,pi->pj", vectors, slope * units)
     lengths = -along / np.maximum(np.maximum(values, np.abs(along)), TINY)
     return np.asarray(np.einsum("pij,pj->pi", vectors, lengths) * units)

@@ -137,9 +137,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     controls, costates = candidate.policy.on(edges, nodes), candidate.costates.on(edges, nodes)
     times = spread(edges, nodes).ravel()
     point = model.at(times, flat(states), flat(controls), candidate.policy.horizon, within=times)
-    multipliers = np.hstack(
-        [flat(mu.density.on(edges, nodes)), np.tile(end.integral_costates, (weights.size, 1))]
-    )
+    of_integrals = np.tile(end.integral_costates, (weights.size, 1))
+    multipliers = np.hstack([flat(mu.density.on(edges, nodes)), of_integrals])
     terms, by_state, jacobian = hamiltonian.by_state(*point, costates, multipliers)
     columns = np.cumsum([1, model.nx, len(model.path)])
     running, rates, excess, integrands = np.split(by_piece(terms), columns, axis=2)
@@ -154,9 +153,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     for corrections in range(_MOST_CORRECTIONS if first_order else 1):
         if corrections:
             by_state = hamiltonian.by_state(*point, costates, multipliers)[1]
-        costates = costates + costate_correction(
-            model, edges, states, costates, by_piece(by_state), jumps, jacobian
-        )
+        correction = costate_correction(model, edges, states, costates, by_piece(by_state), jumps, jacobian)
+        costates = costates + correction
 
     # (2) The minimum condition.
     points = uncorrected = Quadrature(point, weights.ravel(), flat(costates), multipliers)
@@ -177,9 +175,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     wrong_sign = float(np.maximum(-mu.masses, 0.0).sum(axis=0) @ limits / scale)
     if (negative := np.maximum(-candidate.end_multipliers, 0.0) * ~model.end.equal).any():
         sizes = np.append(np.abs(states).max(axis=(0, 1)), np.abs(candidate.integrals))
-        wrong_sign += (
-            negative @ end_values(model, candidate.ending(model), candidate.integrals, sizes).scale / scale
-        )
+        end_scales = end_values(model, candidate.ending(model), candidate.integrals, sizes).scale
+        wrong_sign += negative @ end_scales / scale
 
     rows, columns = hamiltonian.by_state.pattern(2)
     stiffness = np.zeros(point.x.shape)

@@ -74,9 +74,7 @@ def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Ar
     at_all_times = rules is model.path
 
     def build() -> tuple[Batch, Mask, Mask]:
-        z = casadi.vcat(
-            [model.point.variables] if at_all_times else [model.point.x, model.q, rules.decisions]
-        )
+        z = model.point.variables if at_all_times else casadi.vcat([model.point.x, model.q, rules.decisions])
         size, jacobian = casadi.SX.sym("size", len(sizes)), casadi.jacobian(rules.excess, z)
         offset, reach = rules.excess - jacobian @ z, casadi.fabs(jacobian) @ size
         outputs = [rules.left, rules.right, rules.excess, offset, reach]

@@ -121,9 +121,8 @@ def _across_breaks(model: Model, guess: Guess, measured: Residuals) -> Guess:
         knots = np.sort(np.append(model.controls.period_edges(horizon), times))
         at_the_start = (model.modes_between(np.array([-gap, 0, gap]), policy.decisions).std(axis=0) > 0).any()
         if at_the_start or (np.diff(knots) < gap).any():
-            longest = _PAST_A_BREAK * np.minimum(
-                model.controls.widths, np.maximum(guess.control_sizes, horizon)
-            )
+            sizes = np.minimum(model.controls.widths, np.maximum(guess.control_sizes, horizon))
+            longest = _PAST_A_BREAK * sizes
             coefficients = policy.curve.coefficients.copy()
             coefficients[:, 0] += np.clip(measured.decision_steps, -longest, longest)
             policy = replace(policy, curve=Piecewise(policy.edges, coefficients))

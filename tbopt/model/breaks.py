@@ -214,7 +214,7 @@ def apart(fixed: Array, times: Array, gap: float) -> Mask:
     after = np.clip(np.searchsorted(fixed, times), 1, len(fixed) - 1)
     clear = np.minimum(fixed[after] - times, times - fixed[after - 1]) > gap
     clear[clear] = np.diff(times[clear], prepend=-np.inf) > gap
-    return np.asarray(clear)
+    return clear
 
 
 def snapped(times: Array, marks: Array, gap: float) -> Array:

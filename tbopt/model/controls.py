@@ -93,4 +93,4 @@ class Controls:
         """List 0, the horizon, and every time between at which some held control may change."""
         times = (time for j in range(len(self.names)) for time in self.hold_edges(j, horizon))
         edges = np.unique([0.0, horizon, *times])
-        return np.asarray(edges[np.diff(edges, append=np.inf) > _SAME_EDGE * horizon])
+        return edges[np.diff(edges, append=np.inf) > _SAME_EDGE * horizon]

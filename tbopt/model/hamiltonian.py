@@ -110,7 +110,6 @@ def end_gradient(
         return Batch("end_gradient", [*point, model.q, model.peaks, weights], outputs)
 
     terminal, (slopes,) = model.cached("end_gradient", build)(*ending, integrals, peaks, nu)
-    costate, integral_costates, by_horizon, *others = np.split(
-        slopes, np.cumsum([model.nx, model.nq, 1, model.nu])
-    )
+    ends = np.cumsum([model.nx, model.nq, 1, model.nu])
+    costate, integral_costates, by_horizon, *others = np.split(slopes, ends)
     return EndGradient(terminal.item(), costate, integral_costates, by_horizon.item(), *others)

@@ -159,9 +159,7 @@ class Model:
     @property
     def terminal_cost(self) -> Batch:
         """A function of the point `at_end`, of q and of the peaks."""
-        return self.cached(
-            "terminal", lambda: Batch("terminal", [*self.point, self.q, self.peaks], [self.terminal])
-        )
+        return self.batch("terminal", lambda: [self.terminal], self.q, self.peaks)
 
     @property
     def rates(self) -> Batch:
@@ -213,9 +211,8 @@ class Model:
     def modes_between(self, edges: Array, controls: Array) -> Array:
         """Evaluate the modes (pieces, modes) between edges from 0 to the horizon that include the breaks."""
         middles = midpoints(edges)
-        return np.reshape(
-            self.at(middles, (), controls, edges[-1], middles).m, (len(middles), self.point.m.numel())
-        )
+        modes = self.at(middles, (), controls, edges[-1], middles).m
+        return np.reshape(modes, (len(middles), self.point.m.numel()))
 
     def start(self, controls: Array) -> Array:
         """Work out the initial state under the decisions among `controls`."""
@@ -271,9 +268,9 @@ class Model:
             decisions = dict(zip(self.problem.decisions, chosen, strict=False))
             return forcing_edges(self.problem, edges, decisions, self.beside(horizon))
 
-        return (
-            self._remembered("forcing", horizon, controls, find) if self.forced else np.array([0.0, horizon])
-        )
+        if not self.forced:
+            return np.array([0.0, horizon])
+        return self._remembered("forcing", horizon, controls, find)
 
     def _remembered(
         self, kind: str, horizon: float, controls: Array | None, find: Callable[[], Array]
@@ -301,9 +298,9 @@ class Model:
             self._cache[key] = build()
         return cast(Built, self._cache[key])
 
-    def batch(self, name: str, outputs: Callable[[], Sequence[Any]]) -> Batch:
-        """Make a cached function of `point`."""
-        return self.cached(name, lambda: Batch(name, self.point, outputs()))
+    def batch(self, name: str, outputs: Callable[[], Sequence[Any]], *more: Any) -> Batch:
+        """Make a cached function of `point`, and of any `more` symbols."""
+        return self.cached(name, lambda: Batch(name, [*self.point, *more], outputs()))
 
 
 def per_model(build: Callable[[Model, *Options], Built]) -> Callable[[Model, *Options], Built]:

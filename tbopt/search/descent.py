@@ -116,7 +116,7 @@ class Descent:
         deadline.spend(len(policies) * self._stepping.work)
         arguments = self._screen.arguments(policies)
         (merits,) = self._stepping.merit(*arguments, near.multipliers, _TUNING.mild_penalty, *self._constants)
-        return np.asarray(np.fmin(merits[:, 0], np.inf))
+        return np.fmin(merits[:, 0], np.inf)
 
     def ridge_between(self, worse: Minimum, better: Minimum, deadline: Deadline) -> bool:
         """The hill-valley test."""

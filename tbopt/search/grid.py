@@ -72,4 +72,4 @@ def step_means(policy: Policy, shares: Array) -> Array:
     values = policy(spread(edges, nodes).ravel() * policy.horizon)
     means = weights @ values.reshape(len(edges) - 1, len(nodes), -1)
     firsts = np.searchsorted(midpoints(edges), shares[:-1])
-    return np.asarray(np.add.reduceat(means * np.diff(edges)[:, None], firsts) / np.diff(shares)[:, None])
+    return np.add.reduceat(means * np.diff(edges)[:, None], firsts) / np.diff(shares)[:, None]

@@ -74,10 +74,8 @@ def curved_downwards(landscape: Landscape, outcome: Outcome) -> Mask:
     traits = Traits(model, model.at(times, best.states, best.variables[grid.places.T], best.horizon))
     if candidate is None or not candidate.has_costates or not traits.downwards[held].any():
         return held & traits.downwards
-    with_costates = Traits(
-        model, candidate.at(model, times, from_left=True), candidate.adjoints(model, times)
-    )
-    return held & (traits.concave | with_costates.wells)
+    along, adjoints = candidate.at(model, times, from_left=True), candidate.adjoints(model, times)
+    return held & (traits.concave | Traits(model, along, adjoints).wells)
 
 
 def _bang_bang(landscape: Landscape, variables: Array) -> Mask:
@@ -138,7 +136,7 @@ class _PatternMoves:
             if len(chosen) < _TUNING.wild + _TUNING.greedy and key not in self._tried:
                 self._tried.add(key)
                 chosen.append(i)
-        return np.asarray(changed[chosen])
+        return changed[chosen]
 
     def _key(self, policy: Array) -> bytes:
         return bytes(np.ceil(_TUNING.grades * np.nan_to_num((policy - self._low) / self._descent.units)))

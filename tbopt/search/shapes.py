@@ -81,7 +81,7 @@ def _natural_sizes(model: Model, rest: Array, horizon: float) -> Array:
     needed = np.fmax(states / horizon, np.abs(model.rates(*point)[0][0]))[rows] / effects
     sizes = np.full(model.nu, np.inf)
     np.fmin.at(sizes, columns, np.where(needed > 0, needed, np.inf))
-    return np.asarray(np.maximum(np.abs(rest), np.where(np.isfinite(sizes), sizes, 1.0)))
+    return np.maximum(np.abs(rest), np.where(np.isfinite(sizes), sizes, 1.0))
 
 
 def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) -> ControlBox | None:
@@ -99,7 +99,7 @@ def without_absurd_values(box: ControlBox, screen: Screen, best: TrialPolicy) ->
         running, integrands = model.costs(*point)
         cost = widths @ running / (abs(best.objective) or np.inf)
         if not model.constrained:
-            return np.asarray(cost)
+            return cost
         ending, sizes = model.at_end(best.states[-1], controls, best.horizon), np.ones(model.nx + model.nq)
         path = path_values(model, point).excess
         end = end_values(model, ending, widths @ integrands, sizes).excess

@@ -107,9 +107,8 @@ class Stepping:
         numbers = casadi.DM([[*range(parts)] * steps])
         base = _NESTED if self._nested else -1
         march = step.mapaccum("march", steps * parts, {"base": base, "is_diff_in": step.is_diff_in()})
-        reached, *errors = march.call(
-            [casadi.vertcat(initial, np.zeros(1 + model.nq)), inputs, numbers, parameters]
-        )
+        augmented = casadi.vertcat(initial, np.zeros(1 + model.nq))
+        reached, *errors = march.call([augmented, inputs, numbers, parameters])
         ends = slice(parts - 1, None, parts)
         states, path_values = reached[: model.nx, ends], casadi.MX(0, 2 * steps)
         if len(model.path) or model.peaks.numel():

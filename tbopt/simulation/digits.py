@@ -64,7 +64,7 @@ def rounding_of(
         heights = [np.abs(rates(0 * times + time, large)) for time in np.linspace(*span, _RAMP_SAMPLES)]
         stairs = (inflows != 0) & (np.abs(second - first) >= _UNEVEN_STEPS * np.abs(first))
         terms = np.where(stairs, np.fmax.reduce([terms, *heights]), terms)
-    return np.asarray(finite_or_zero(terms) * np.finfo(float).eps)
+    return finite_or_zero(terms) * np.finfo(float).eps
 
 
 def with_digits(

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.common.arrays import TINY, Array, finite_or_zero
-from tbopt.model import Batch, Model
+from tbopt.model import Model
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide
 
@@ -78,12 +78,11 @@ def outputs_of(model: Model, run: Run) -> dict[str, float]:
     """Each output's value; NaN where its formula has none, as in 0/0."""
     if not model.outputs.names:
         return {}
-    horizon = run.policy.horizon
-    inputs = [*model.point, model.outputs.integrals, model.outputs.peaks]
-    formulas = model.cached("outputs", lambda: Batch("outputs", inputs, [model.outputs.formulas]))
+    outputs, horizon = model.outputs, run.policy.horizon
+    formulas = model.batch("outputs", lambda: [outputs.formulas], outputs.integrals, outputs.peaks)
     ending = model.at_end(run.final, run.policy(horizon), horizon)
     values = formulas(*ending, run.output_integrals, peaks_of(model, run)[0])[0][0]
-    return dict(zip(model.outputs.names, values.tolist(), strict=True))
+    return dict(zip(outputs.names, values.tolist(), strict=True))
 
 
 def peaks_of(model: Model, run: Run) -> tuple[Array, Array]:

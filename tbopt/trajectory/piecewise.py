@@ -145,7 +145,7 @@ class Piecewise:
             replaces_low = (value > 0) == (at_low > 0)
             low, at_low = np.where(replaces_low, root, low), np.where(replaces_low, value, at_low)
             high, at_high = np.where(replaces_low, high, root), np.where(replaces_low, at_high, value)
-        return np.asarray(self.edges[pieces] + root * np.diff(self.edges)[pieces])
+        return self.edges[pieces] + root * np.diff(self.edges)[pieces]
 
 
 def piece_maxima(sample: Sampler, edges: Array, level: float | None = None) -> tuple[Array, Array]:

@@ -56,7 +56,7 @@ class Policy:
     @property
     def decisions(self) -> Array:
         """The values at the start, from which the decisions are read, since those never change."""
-        return np.asarray(self.curve.first.clip(self.lower, self.upper))
+        return self.curve.first.clip(self.lower, self.upper)
 
     def first_columns(self, count: int) -> "Policy":
         curve = Piecewise(self.edges, self.curve.coefficients[..., :count])
@@ -82,7 +82,7 @@ class Policy:
         """The times at which some control jumps."""
         ends = self.on(self.edges, np.array([0.0, 1.0]))
         steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _LEAST_JUMP * self.sizes()
-        return np.asarray(self.edges[1:-1][steps.any(axis=1)])
+        return self.edges[1:-1][steps.any(axis=1)]
 
     def corners(self) -> Array:
         """The times at which a control reaches or leaves a bound without jumping."""

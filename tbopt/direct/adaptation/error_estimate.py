@@ -88,9 +88,8 @@ class ErrorEstimate:
     def breaks(self) -> Array:
         """What moving a break seems to gain."""
         mesh, gain = self.solved.mesh, self.measured.decision_gain if self.model.breaks.moving.any() else 0.0
-        return scaled_to(
-            (mesh.widths / mesh.horizon) ** (mesh.degree + 1), GAIN_MARGIN * gain / self._allowed
-        )
+        shape = (mesh.widths / mesh.horizon) ** (mesh.degree + 1)
+        return scaled_to(shape, GAIN_MARGIN * gain / self._allowed)
 
     @cached_property
     def states(self) -> Array:
@@ -124,12 +123,9 @@ class ErrorEstimate:
         measured = self.measured
         if not measured.suboptimality > self.target:
             return measured.gain
-        uncorrected = replace(
-            measured.points, costates=self.solved.candidate.costates(measured.points.point.t)
-        )
-        return np.minimum(
-            measured.gain, improvement(self.model, uncorrected).gain.reshape(measured.gain.shape)
-        )
+        costates = self.solved.candidate.costates(measured.points.point.t)
+        uncorrected = improvement(self.model, replace(measured.points, costates=costates))
+        return np.minimum(measured.gain, uncorrected.gain.reshape(measured.gain.shape))
 
     @cached_property
     def _damped(self) -> Array:

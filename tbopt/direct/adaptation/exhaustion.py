@@ -53,9 +53,8 @@ def saturation(model: Model, guess: Candidate) -> Saturation | None:
     for i in np.flatnonzero(compartments(model, guess.probes(model))):
         point, levels = guess.at(model, along.t[[steepest[i]]]), along.x[:, i].max() * _SHARES
         states = np.where(np.arange(model.nx) == i, levels[:, None], point.x)
-        terms, _, jacobian = by_state(
-            *point._replace(x=states), np.zeros(model.nx), np.zeros(len(model.path) + model.nq)
-        )
+        no_adjoints = np.zeros(model.nx), np.zeros(len(model.path) + model.nq)
+        terms, _, jacobian = by_state(*point._replace(x=states), *no_adjoints)
         slopes = np.abs(jacobian[:, columns == i])
         flat = np.logical_and.accumulate(slopes < _SATURATED * slopes[-1]).any(axis=1)
         if not flat.any() or not np.isfinite(slopes[-1]).all():
@@ -100,9 +99,8 @@ def _corners(model: Model, mesh: Mesh, candidate: Candidate, levels: Array) -> l
         state = Piecewise(curve.edges, curve.coefficients[:, :, [i]])
         # Rounding can hide a crossing at an edge from the pieces at both sides.
         at_events = mesh.knots[mesh.event_states == i]
-        times = np.sort(
-            np.append(state.crossings(levels[[i]]), at_events[np.isclose(state(at_events)[:, 0], levels[i])])
-        )
+        at_events = at_events[np.isclose(state(at_events)[:, 0], levels[i])]
+        times = np.sort(np.append(state.crossings(levels[[i]]), at_events))
         high, before = curve.edges[state(curve.edges)[:, 0] > _FROM_ABOVE * levels[i]], -1.0
         for time in times.tolist():
             length = -levels[i] / model.rates(*candidate.at(model, np.array([time]), from_left=True))[0][0, i]

@@ -36,9 +36,8 @@ def first_mesh(model: Model, settings: Settings, scheme: Scheme, guess: Guess, f
     horizon = float(edges[-1])
     if settings.mesh is None:
         longest = horizon / (_ROUGH_INTERVALS if scheme.is_rough(model) else 1)
-        mesh = Mesh.covering(
-            model, scheme, subdivide(edges, finer * np.ceil(np.diff(edges) / longest)), decisions
-        )
+        edges = subdivide(edges, finer * np.ceil(np.diff(edges) / longest))
+        mesh = Mesh.covering(model, scheme, edges, decisions)
         return first_mesh(model, settings, scheme, guess) if finer > 1 and too_large(model, mesh) else mesh
     fixed = np.asarray(settings.mesh, float)
     if fixed.ndim == 0:
@@ -100,4 +99,4 @@ def _refilled(model: Model, guess: Candidate) -> Mask:
         extreme = np.where(np.isfinite(bound), bound, guess.policy(times))
         growth = model.rates(*model.at(times, states, extreme, horizon))[0] / np.abs(states)
         fastest = np.fmax(fastest, growth.max(axis=0))
-    return np.asarray(fastest * horizon > _FASTEST_GROWTH)
+    return fastest * horizon > _FASTEST_GROWTH

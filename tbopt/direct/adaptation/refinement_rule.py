@@ -102,9 +102,8 @@ def equidistributed(errors: Array, smooth_order: int, junctions: Mask) -> Array:
     """Find the fewest parts for each interval that bring the sum of the errors down to the goal."""
     order = np.where(junctions, _TUNING.junction_order, smooth_order)
     most = np.where(junctions, _TUNING.most_parts_at_a_junction, _TUNING.most_parts)
-    goal = max(
-        _TUNING.goal, errors.sum() / (_TUNING.most_gain if junctions.any() else _TUNING.most_smooth_gain)
-    )
+    most_gain = _TUNING.most_gain if junctions.any() else _TUNING.most_smooth_gain
+    goal = max(_TUNING.goal, errors.sum() / most_gain)
     levels = goal * np.geomspace(1, _TUNING.lowest_level / len(errors), _TUNING.levels)[:, None]
     parts = np.clip(np.ceil((errors / levels) ** (1 / (order + 1))), 1, most)
     # What is left in an interval that has its most parts must wait for the next round.
@@ -128,10 +127,8 @@ def _total_error(errors: ErrorEstimate, verdict: Verdict, overshoot: Array, stal
         estimates += [errors.controls, errors.breaks]
     if verdict.run is None:
         return np.asarray(np.sum(estimates, axis=0))
-    residual = _used(verdict, "pontryagin") - (
-        0.0 if stalled else errors.optimality.sum() + errors.costates.sum()
-    )
-    unexplained = [_used(verdict, "states"), residual]
+    explained = 0.0 if stalled else errors.optimality.sum() + errors.costates.sum()
+    unexplained = [_used(verdict, "states"), _used(verdict, "pontryagin") - explained]
     if (missed := _used(verdict, "resimulation")) > 1:
         estimates[0] = scaled_to(errors.objective, max(errors.objective.sum(), missed))
         unexplained.append(missed - errors.objective.sum())
@@ -150,9 +147,8 @@ def _total_error(errors: ErrorEstimate, verdict: Verdict, overshoot: Array, stal
 def _parts_for_limits(overshoot: Array, degree: int) -> Array:
     """Find the parts with which a limit holds in each interval, where its overshoot falls as n^-degree."""
     parts = np.clip(np.ceil((overshoot / _TUNING.goal) ** (1 / degree)), 2, _TUNING.most_parts)
-    return np.where(
-        overshoot > max(_TUNING.goal / _TUNING.noticeable, overshoot.max() / _TUNING.most_gain), parts, 1
-    )
+    least = max(_TUNING.goal / _TUNING.noticeable, overshoot.max() / _TUNING.most_gain)
+    return np.where(overshoot > least, parts, 1)
 
 
 def enforcing(mesh: Mesh, original: Model, last: Round) -> Mesh:
@@ -169,10 +165,8 @@ def _junctions(model: Model, solved: Collocation, sizes: Array) -> Mask:
     rough = mesh.scheme.in_form(model, Form.BERNSTEIN)
     junctions = np.zeros(mesh.intervals, bool)
     if rough.any():
-        values = solved.coefficients
-        on_bound = (
-            np.minimum(values - model.controls.lower, model.controls.upper - values) < _ON_A_BOUND * sizes
-        )
+        values, (lower, upper) = solved.coefficients, model.controls.bounds
+        on_bound = np.minimum(values - lower, upper - values) < _ON_A_BOUND * sizes
         bends = np.abs(np.diff(values, 2, axis=1)).max(axis=1, initial=0.0) > _BEND * sizes
         junctions = (((on_bound.any(axis=1) & ~on_bound.all(axis=1)) | bends) & rough).any(axis=1)
     if candidate.path_multipliers is not None:

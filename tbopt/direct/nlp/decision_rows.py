@@ -29,11 +29,8 @@ def start_sizes(model: Model, layout: Layout) -> Array:
 def start_block(model: Model, layout: Layout) -> Block:
     function, gather, scatter = at_start(model, layout.mesh.scheme.logged), Entries(), Entries()
     columns = [layout.starts, layout.decisions, layout.knot_columns[-1:]]
-    units = [
-        layout.initial_units[model.decided_states],
-        layout.scales.controls[model.controls.decided],
-        layout.knot_units[-1:],
-    ]
+    decided = layout.scales.controls[model.controls.decided]
+    units = [layout.initial_units[model.decided_states], decided, layout.knot_units[-1:]]
     gather.add(np.arange(function.inputs), np.concatenate(columns), np.concatenate(units))
     scatter.add(layout.start_rows, np.arange(len(layout.start_rows)), 1 / start_sizes(model, layout))
     return Block(function, 1, gather, scatter)

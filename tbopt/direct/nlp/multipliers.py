@@ -136,7 +136,7 @@ def _density(integrals: Array, nodes: Array) -> Array:
     degree = integrals.shape[1] - 1
     points, weights = gauss(min(degree + 1, MOST_NODES))
     basis = bernstein_basis(points, degree)
-    return np.asarray(bernstein_basis(nodes, degree) @ np.linalg.pinv(basis.T * weights @ basis) @ integrals)
+    return bernstein_basis(nodes, degree) @ np.linalg.pinv(basis.T * weights @ basis) @ integrals
 
 
 def _largest_difference(values: Array, order: int) -> Array:

@@ -119,9 +119,8 @@ def _minimise_violation(task: Task, mesh: Mesh, guess: Guess, deadline: Deadline
     if deadline.passed or too_large(task.model, mesh):
         return None
     model = task.model
-    elastic = task.prepare(
-        mesh.following(model, guess.candidate.policy), guess, FIRST_TARGET, Preset.SAFEGUARDED, elastic=True
-    )
+    mesh = mesh.following(model, guess.candidate.policy)
+    elastic = task.prepare(mesh, guess, FIRST_TARGET, Preset.SAFEGUARDED, elastic=True)
     result = task.run_ipopt(elastic, deadline)
     if not result.converged:
         return None
