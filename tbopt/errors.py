@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -27,6 +28,12 @@ class SolveError(_LocatedError, RuntimeError):
     def __init__(self, message: str, solution: Any = None, *, origin: str = "") -> None:
         super().__init__(message, origin=origin, verbatim=True)
         self.solution = solution
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse an option that is none of the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ProblemError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:

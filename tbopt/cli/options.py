@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from tbopt.data.options import DATE_KINDS, MARKS
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_list
 from tbopt.problem import Problem, load
@@ -57,6 +58,32 @@ sweep_options = together(
     ),
     click.option(
         "--relative-change", type=float, help="Sweep: stop when its values change by less than this."
+    ),
+)
+
+
+def _conditions(_context: click.Context, _option: click.Parameter, texts: Texts) -> dict[str, list[str]]:
+    """The values that --where allows in each column. A value left out is the empty cell."""
+    where: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, value = (part.strip() for part in text.partition("="))
+        if not (column and equals):
+            raise ProblemError(f"--where takes COLUMN=VALUE, such as region=North, not {text!r}.")
+        where.setdefault(column, []).append(value)
+    return where
+
+
+dates_option = click.option(
+    "--dates", type=click.Choice(DATE_KINDS), help="How to read the time column, if that is in doubt."
+)
+table_options = together(
+    repeatable_option(
+        "--where", metavar="COLUMN=VALUE", callback=_conditions, help="Keep only these rows. Repeatable."
+    ),
+    click.option("--decimal", type=click.Choice(list(MARKS)), help="The decimal mark, if that is in doubt."),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet, if several have the columns."),
+    click.option(
+        "--encoding", metavar="NAME", help="The text's encoding, such as cp1251, if it is not Unicode."
     ),
 )
 

@@ -1,310 +1,343 @@
-"""A problem's vectors, matrices and series, from the same kinds of file as data.
-
-A table of values by label comes in one of two layouts:
+"""A problem's vectors and matrices, from a table in one of two layouts.
 
     long    a column of labels for each index, and a column of values
-    wide    a matrix, or one row, under a heading for each label, with or without a label before each row
+    wide    the labels of one index as headings, and a column of labels for each of the others
 
-Labels may come in any order and case. Only a table that has none is read by position.
+A heading that names a stratum says which index a column is. Position is used only where there are no labels.
 """
 
 import math
 import re
-import unicodedata
 from collections.abc import Sequence
-from itertools import product
+from dataclasses import dataclass
+from itertools import dropwhile, islice, product
 from pathlib import Path
 
-from tbopt.data.numbers import decimal_marks, is_missing, looks_like_number, read_numbers
-from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, sheets_of, text_of
-from tbopt.data.table import cell_at, find_table
+from tbopt.data.groups import advice_on, filled_down, separating
+from tbopt.data.labels import Axis, band_of
+from tbopt.data.numbers import is_missing, looks_like_number
+from tbopt.data.options import Reading
+from tbopt.data.sheets import HEADER_WITHIN, Cell, CellValue, Column, Worksheet, key_of, sheets_of, text_of
+from tbopt.data.table import SUMMARY, Rows, Table, cell_at, is_footnote, places_of
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing, suggestion
 
-# A stratum and its labels.
-Axis = tuple[str, Sequence[str]]
-
-_TOTAL = re.compile(r"(grand )?totals?|sum|all( ages)?", re.IGNORECASE)
-_REMARK = re.compile(r"[#*†]|```|(data )?(sources?|notes?)\b", re.IGNORECASE)
 # What R and pandas write where a table has no names.
 _NUMBERED = re.compile(r"(?:[VX]|\[,?)?([0-9]+)(?:,?\])?")
+_UNNAMED = re.compile(r"#\d+|x|index|unnamed: \d+|\.\.\.1", re.IGNORECASE)
+# Those whose contacts a row of a matrix counts, in Prem et al., in socialmixr and after R's melt.
+_OF_ROWS = re.compile(r"contactor|participant|respondent|^age.group$|^var1$", re.IGNORECASE)
+_ALL = re.compile(r"all( ages)?|both( sexes)?", re.IGNORECASE)
+
+Columns = dict[int, Column]
 
 
-def read_series(
-    path: Path,
-    time: str,
-    column: str,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> tuple[tuple[list[float], list[float]], list[str]]:
-    """The times in order and the values at them, without the rows that have no value; and warnings."""
-    table = find_table(sheets_of(path, sheet=sheet, encoding=encoding), [time, column])
-    (times, time_warnings), (values, value_warnings) = (
-        read_numbers(cells, decimal=decimal, separator=table.separator, elsewhere=table.decimal_marks)
-        for cells in table.columns[:2]
-    )
-    warnings = [*table.warnings, *time_warnings, *value_warnings]
-    by_time: dict[float, float] = {}
-    for cell, at, value in zip(table.columns[0].cells, times.tolist(), values.tolist(), strict=True):
-        if math.isnan(value):
-            continue
-        if math.isnan(at):
-            raise table.columns[0].error(cell, "is no time.")
-        if at in by_time:
-            raise table.columns[0].error(cell, "comes twice. Keep the rows of one place or group.")
-        by_time[at] = value
-    subject = f"{table.origin}: column {described(column)}"
-    if not by_time:
-        raise ProblemError(f"{subject} has no values.")
-    if gaps := len(times) - len(by_time):
-        warnings.append(f"{subject} lacks {gaps} of its values, and those rows are left out.")
-    return (sorted(by_time), [by_time[at] for at in sorted(by_time)]), warnings
+@dataclass(frozen=True)
+class Wanted:
+    """An indexed name. `column` heads its values and `index` its labels, if the user gave these."""
+
+    name: str
+    axes: Sequence[Axis]
+    column: str | None = None
+    index: Sequence[str] = ()
+
+    @property
+    def count(self) -> int:
+        return math.prod(axis.size for axis in self.axes)
+
+    def is_label(self, cell: CellValue) -> bool:
+        return any(axis.place(cell) is not None for axis in self.axes)
+
+    def is_total(self, cell: CellValue) -> bool:
+        return any(form.fullmatch(text_of(cell)) for form in (SUMMARY, _ALL)) and not self.is_label(cell)
+
+    def holds_values(self, cells: Sequence[CellValue]) -> bool:
+        """Whether a row has numbers, and is not a row of totals."""
+        total = self.is_total(next(cell for cell in cells if cell != ""))
+        return any(map(looks_like_number, cells)) and not (total and not any(map(self.is_label, cells)))
 
 
-def read_array(
-    path: Path,
-    axes: Sequence[Axis],
-    name: str,
-    sheet: str | None = None,
-    column: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> tuple[list[float], list[str]]:
-    """The values of `name` for all combinations of labels, with the last running fastest; and warnings."""
+def read_array(path: Path, wanted: Wanted, reading: Reading) -> tuple[list[float], list[str]]:
+    """The values for all combinations of labels, with the last running fastest; and warnings."""
     by_sheet, faults = {}, []
-    for page in sheets_of(path, sheet=sheet, encoding=encoding):
-        table = _LabelledTable(page, axes)
+    for sheet in sheets_of(path, reading):
         try:
-            by_sheet[page.name] = table.numbers(table.places(name, column), decimal)
+            by_sheet[sheet.name] = _Layout(*_table_in(sheet, wanted, reading), wanted).values()
         except ProblemError as fault:
             # The fault to report is that of the sheet, or the split, that looks most like a table.
-            faults.append((page.separator != " ", table.width > 1, table.numeric_cells, fault))
-        # A split that leaves a label and a number on each line shows the file's separator.
-        if page.separator and (by_sheet or all(faults[-1][:3])):
+            rows = [cells for cells in islice(sheet.rows.values(), HEADER_WITHIN) if len(cells) > 1]
+            numbers = sum(looks_like_number(cell) for cells in rows for cell in cells)
+            faults.append((sheet.separator != " " and numbers > 1, numbers, fault))
+        # A split that leaves numbers beside other cells shows the file's separator.
+        if sheet.separator and (by_sheet or faults[-1][0]):
             break
     if len(by_sheet) > 1:
         raise ProblemError(f"{path}: the sheets {listing(map(repr, by_sheet))} all fit. Choose with --sheet.")
     if not by_sheet:
-        raise max(faults, key=lambda fault: fault[:3])[-1]
+        raise max(faults, key=lambda fault: fault[:2])[-1]
     return next(iter(by_sheet.values()))
 
 
-def _label_key(cell: CellValue) -> str:
-    """A label without its case and punctuation, so that 0-4, 0–4, 0_4 and R's X0.4 are one."""
-    text = unicodedata.normalize("NFKC", text_of(cell)).casefold()
-    return " ".join(re.findall(r"[^\W_]+|[<>]", re.sub(r"^x(?=[0-9])", "", text)))
+def _table_in(sheet: Worksheet, wanted: Wanted, reading: Reading) -> tuple[Table, int]:
+    """The sheet without its titles, units and remarks, and the number of its header's row."""
+
+    def has_content(cells: Sequence[CellValue]) -> bool:
+        return any(looks_like_number(cell) or wanted.is_label(cell) for cell in cells)
+
+    def in_table(cells: Sequence[CellValue]) -> bool:
+        first, *others = (cell for cell in cells if cell != "")
+        return has_content([first]) or (not is_footnote(first) and bool(others or is_missing(first)))
+
+    rows = {n: cells for n, cells in sheet.rows.items() if in_table(cells)}
+    if not any(looks_like_number(cell) for cells in rows.values() for cell in cells):
+        raise ProblemError(f"{sheet.title}: there are no numbers in it. Check that it is the right file.")
+    header = _header(rows, wanted, [*reading.where, *wanted.index, *filter(None, [wanted.column])])
+    names = [text_of(cell) for cell in rows.get(header, [])]
+    units = header >= 0
+    rows = dict(dropwhile(lambda row: row[0] <= header or (units and not has_content(row[1])), rows.items()))
+    width = max(map(len, rows.values()), default=0)
+    if len(names) == width - 1 > 0 and all(map(wanted.is_label, names)):
+        names.insert(0, "")
+    if not rows:
+        raise ProblemError(f"{sheet.title}: there are no rows of values below the header. Check the file.")
+    table = Table(sheet, names or [""] * width, rows, reading)
+    table.check(rows)
+    return table, header
 
 
-class _LabelledTable:
-    """A sheet without its titles, remarks and totals. A place in it is (row, column)."""
+def _header(rows: Rows, wanted: Wanted, requested: Sequence[str]) -> int:
+    """The number of the likeliest header above the first row of values, or -1 if there is none."""
+    best, merit = -1, (False, False, False, False, 0)
+    # The rows are counted only in a table that is no longer than the values need.
+    first = dict(islice(rows.items(), wanted.count + HEADER_WITHIN))
+    with_values = [n for n, cells in first.items() if wanted.holds_values(cells)]
+    for number, cells in islice(rows.items(), HEADER_WITHIN):
+        names = [text_of(cell) for cell in cells if cell != ""]
+        words = [name for name in names if not looks_like_number(name)]
+        labelled, below = any(map(wanted.is_label, words)), sum(n > number for n in with_values)
+        corner = not looks_like_number(cells[0]) and not wanted.is_label(cells[0])
+        counted = [name for name in names if not wanted.is_total(name)]
+        asked = any(name[:1] != "#" for name in requested) and all(places_of(names, n) for n in requested)
+        named = not labelled and any(axis.named_by(word) == 2 for axis in wanted.axes for word in words)
+        # Numbers are headings only above as many rows as the values need, or where all are labels.
+        over_values = (corner and not labelled and below == wanted.count) or any(
+            (axis.share_in(names) == 1 or _only_numbered(counted[-axis.size :]))
+            and (below * axis.size == wanted.count or (corner and len(words) > 1 and axis.size > 2))
+            for axis in wanted.axes
+        )
+        if asked or named or over_values or words == names:
+            across = any(axis.share_in(names) > 1 / 2 for axis in wanted.axes)
+            if (rank := (asked, across, named, words == names, len(names))) > merit:
+                best, merit = number, rank
+        elif labelled or not words:
+            break
+    return best
 
-    def __init__(self, page: Worksheet, axes: Sequence[Axis]) -> None:
-        self._page, self._axes = page, axes
-        self._label_keys = {_label_key(label) for _, labels in axes for label in labels}
-        self._rows = rows = {n: list(cells) for n, cells in page.rows.items() if self._is_table_row(cells)}
-        self._columns = sorted({i for cells in rows.values() for i, cell in enumerate(cells) if cell != ""})
-        self._header: list[CellValue] = []
-        self.width = len(self._columns)
-        self.numeric_cells = sum(map(looks_like_number, (cell for cells in rows.values() for cell in cells)))
 
-    def _is_table_row(self, cells: Sequence[CellValue]) -> bool:
-        filled = [cell for cell in cells if cell != ""]
-        if self._is_label(filled[0]):
-            return True
-        first = text_of(filled[0])
-        title = len(filled) == 1 and not looks_like_number(filled[0]) and not is_missing(filled[0])
-        return not (title or _REMARK.match(first) or _is_total(first))
+class _Layout:
+    """Which of a table's columns hold the labels and the values."""
 
-    def _cell(self, row: int, column: int) -> CellValue:
-        return cell_at(self._rows[row], column)
-
-    def _has_numbers(self, rows: list[int], column: int) -> bool:
-        return any(looks_like_number(self._cell(row, column)) for row in rows)
+    def __init__(self, table: Table, header: int, wanted: Wanted) -> None:
+        self._table, self._header, self._wanted, self._axes = table, header, wanted, wanted.axes
+        columns = {i: table.column(i) for i in range(len(table.names))}
+        self._columns = {i: c for i, c in columns.items() if any(cell.value != "" for cell in c.cells)}
+        self._numeric = [i for i, c in columns.items() if any(looks_like_number(x.value) for x in c.cells)]
+        self._rows = {n for n, cells in table.rows.items() if wanted.holds_values(cells)}
 
     def _error(self, message: str) -> ProblemError:
-        return ProblemError(f"{self._page.title}: {message}")
+        return ProblemError(f"{self._table.origin}: {message}")
 
-    def places(self, name: str, column: str | None) -> list[tuple[int, int]]:
-        """Where each value stands."""
-        rows, sizes = list(self._rows), [len(labels) for _, labels in self._axes]
-        if not self.numeric_cells:
-            raise self._error("there are no numbers in it. Check that it is the right file.")
-        filled = [cell for cell in self._rows[rows[0]] if cell != ""]
-        # Above a long table, the headings of the values may be years.
-        starts_with_word = not looks_like_number(filled[0]) and not self._is_label(filled[0])
-        has_header = starts_with_word and len(rows) == math.prod(sizes) + 1
-        if has_header or not any(map(looks_like_number, filled)) or self._heads_columns(filled, len(rows)):
-            self._header = self._rows[rows.pop(0)]
-        is_vector = len(sizes) == 1 and sizes[0] > 1
-        if is_vector and (len(rows) == 1 or self._heads_columns(self._header, 2)):
-            return self._wide(rows)
-        if len(sizes) == 2 and len(rows) != math.prod(sizes) and not self._is_long(rows):
-            return self._wide(rows)
-        return self._long(rows, name, column) if sizes != [1, 1] else [(rows[0], self._columns[-1])]
+    def _warn(self, message: str) -> None:
+        self._table.warnings.append(f"{self._table.origin}: {message}")
 
-    def _heads_columns(self, cells: Sequence[CellValue], rows: int) -> bool:
-        """Whether a row is the last index's labels, or their numbers, above as many rows as values need."""
-        labels, needed = self._axes[-1][1], len(self._axes[0][1]) if len(self._axes) == 2 else 1
-        cells = [cell for cell in cells if not _is_total(cell)][-len(labels) :]
-        named = self._are_labels(self._axes[-1], cells)
-        return rows == needed + 1 and (named or (len(cells) == len(labels) and _only_numbered(cells)))
-
-    def _is_long(self, rows: list[int]) -> bool:
-        """Whether two columns hold labels, and not numbers."""
-        worded = (i for i in self._columns if not self._has_numbers(rows, i))
-        return sum(all(self._is_label(self._cell(row, i)) for row in rows) for i in worded) > 1
-
-    def _is_label(self, cell: CellValue) -> bool:
-        return _label_key(cell) in self._label_keys
-
-    def _long(self, rows: list[int], name: str, heading: str | None) -> list[tuple[int, int]]:
-        """The places of the values in the long layout. `heading` chooses among several columns of values."""
-        remaining, indices = list(self._columns), []
-        for axis in self._axes:
-            keys = {_label_key(label) for label in axis[1]}
-            hits = {i: sum(_label_key(self._cell(row, i)) in keys for row in rows) for i in remaining}
-            worded = [i for i in remaining if not self._has_numbers(rows, i)]
-            fitting = [i for i in remaining if hits[i] == len(rows) or (i in worded and hits[i])] or worded
-            if fitting and len(remaining) > 1:
-                remaining.remove(chosen := max(fitting, key=hits.__getitem__))
-                indices.append([self._index(axis, row, self._cell(row, chosen)) for row in rows])
-        if len(indices) < len(self._axes):
-            if indices or len(self._axes) > 1 or len(rows) != len(self._axes[0][1]):
-                raise self._misshapen(len(rows), self.width)
-            indices = [list(range(len(rows)))]
-            # R and pandas number the rows.
-            if len(remaining) > 1 and _only_numbered([self._cell(row, remaining[0]) for row in rows]):
-                del remaining[0]
-        column = self._value_column(rows, remaining, name, heading)
-        ordered = self._in_order(list(zip(*indices, strict=True)), rows, self._axes, "row")
-        return [(row, column) for row in ordered]
-
-    def _value_column(self, rows: list[int], columns: list[int], name: str, chosen: str | None) -> int:
-        names = {i: self._heading(i) for i in columns}
-        numeric = [i for i in columns if self._has_numbers(rows, i)]
-        named = [i for i in columns if _label_key(names[i]) == _label_key(chosen or name)]
-        if chosen and not named:
-            raise self._error(f"there is no column {described(chosen)}. {suggestion(chosen, names.values())}")
-        if len(named or numeric) != 1:
-            choices = listing(names[i] for i in numeric)
-            raise self._error(
-                f'several columns have numbers. Add column = "..." beside file, one of: {choices}.'
-            )
-        return (named or numeric)[0]
-
-    def _wide(self, rows: list[int]) -> list[tuple[int, int]]:
-        """The places of the values in the wide layout."""
-        *above, across = self._axes
-        columns = [i for i in self._columns if any(self._cell(row, i) != "" for row in rows)]
-        worded = [i for i in columns if not self._has_numbers(rows, i)]
-        label_counts = {i: sum(self._is_label(self._cell(row, i)) for row in rows) for i in worded}
-        label_column = max(worded, key=label_counts.__getitem__, default=columns[0])
-        row_labels = [self._cell(row, label_column) for row in rows]
-        # R leaves out the heading of the labels' column.
-        shift = int(len(self._header) == columns[-1] and label_column == 0)
-        headings = {i: self._header[i - shift] for i in columns if 0 <= i - shift < len(self._header)}
-        totals = [i for i, cell in headings.items() if not self._is_label(cell) and _is_total(cell)]
-        columns = [i for i in columns if i not in totals and i not in worded]
-        numbered = _only_numbered(row_labels) or all(map(self._is_label, row_labels))
-        labelled = bool(worded) or (len(columns) == len(across[1]) + 1 and numbered)
-        columns = [i for i in columns if not (labelled and i == label_column)]
-        column_labels = [headings[i] for i in columns if headings.get(i, "") != ""]
-        by_column = self._by_labels(across, column_labels, columns, "column")
-        if not above:
-            if len(rows) != 1 or by_column is None:
-                raise self._misshapen(len(rows), len(columns))
-            return [(rows[0], i) for i in by_column]
-        by_row = self._by_labels(above[0], row_labels if labelled else [], rows, "row")
-        if by_row is None or by_column is None:
-            raise self._misshapen(len(rows), len(columns))
+    def values(self) -> tuple[list[float], list[str]]:
+        """The values in the order of the labels, and warnings."""
+        table, axes, across = self._table, self._axes, self._across()
+        down = [k for k in range(len(axes)) if k != across]
+        headed = {} if across is None else self._headed(axes[across])
+        labels = self._label_columns(down, headed, 1 if across is None else axes[across].size)
+        rows = sorted(self._rows) if down and not labels else list(table.rows)
+        for i in labels.values():
+            rows = [n for n in rows if not self._wanted.is_total(cell_at(table.rows[n], i))]
+            rows = [n for n in rows if n in self._rows or any(map(self._wanted.is_label, table.rows[n]))]
+        places = {k: self._places(axes[k], self._columns[i], rows) for k, i in labels.items()}
+        free = [i for i in self._columns if i not in labels.values() and i not in headed]
+        by_column = headed or self._value_columns(free, across, len(rows))
+        if len(places) < len(down):
+            places[down[0]] = self._by_position(down, rows, [i for i in free if i not in by_column])
         # A square matrix that is labelled on one side has the other side in the same order.
-        if above[0][1] == across[1] and not (labelled and not _only_numbered(row_labels)):
-            if not (labelled and self._are_labels(across, row_labels)):
-                by_row = [rows[columns.index(i)] for i in by_column]
-        elif above[0][1] == across[1] and not self._are_labels(across, column_labels):
-            by_column = [columns[rows.index(row)] for row in by_row]
-        return list(product(by_row, by_column))
+        if across is not None and len(axes) == 2 and axes[0].labels == axes[1].labels:
+            if headed and not labels:
+                places[down[0]] = list(headed.values())
+            elif not headed and len(rows) == len(by_column):
+                by_column = dict(zip(by_column, places[down[0]], strict=True))
 
-    def _are_labels(self, axis: Axis, cells: Sequence[CellValue]) -> bool:
-        return {_label_key(cell) for cell in cells} == {_label_key(label) for label in axis[1]}
+        cells: dict[tuple[int, ...], Cell] = {}
+        for (r, row), (i, place) in product(enumerate(rows), by_column.items()):
+            entry = tuple(places[k][r] if k in places else place for k in range(len(axes)))
+            if entry in cells:
+                keys = [tuple(place[s] for place in places.values()) for s in range(len(rows))]
+                advice = advice_on(separating(keys, [table.column(j, rows) for j in free if j != i]))
+                raise self._error(f"there is more than one row for {self._spelt(entry)}. {advice}")
+            cells[entry] = Cell(row, cell_at(table.rows[row], i), 0 if across is None else i + 1)
+        entries = list(product(*(range(axis.size) for axis in axes)))
+        if lacking := [entry for entry in entries if entry not in cells]:
+            raise self._error(f"there is no row for {self._spelt(lacking[0])}. Add one.")
+        name = table.column(next(iter(by_column))).name if across is None else self._wanted.name
+        column = Column(table.origin, name, tuple(cells[entry] for entry in entries))
+        return table.numbers(
+            column, needed="every label needs one. Write 0 for none"
+        ).tolist(), table.warnings
 
-    def _by_labels(
-        self, axis: Axis, cells: Sequence[CellValue], places: list[int], kind: str
-    ) -> list[int] | None:
-        """Sort rows or columns by their labels in `cells`, if any. None if their number is wrong."""
-        if not cells or (_only_numbered(cells) and not self._are_labels(axis, cells)):
-            return places if len(places) == len(axis[1]) else None
-        if len(cells) != len(places):
-            return None
-        numbers = places if kind == "row" else [next(iter(self._rows))] * len(places)
-        indices = [(self._index(axis, row, cell),) for row, cell in zip(numbers, cells, strict=True)]
-        return self._in_order(indices, places, [axis], kind)
-
-    def _index(self, axis: Axis, row: int, cell: CellValue) -> int:
-        """The position in its stratum of the label in `cell`."""
-        (stratum, labels), text = axis, text_of(cell)
-        exact = [i for i, label in enumerate(labels) if label == text]
-        alike = exact or [i for i, label in enumerate(labels) if _label_key(label) == _label_key(cell)]
-        if len(alike) != 1:
-            dated = "" if isinstance(cell, str | float) else " The spreadsheet has made a date of it."
-            advice = suggestion(text, labels)
-            raise self._error(f"row {row}: {described(text)} is not a label of {stratum}.{dated} {advice}")
-        return alike[0]
-
-    def _in_order(
-        self, indices: Sequence[tuple[int, ...]], places: list[int], axes: Sequence[Axis], kind: str
-    ) -> list[int]:
-        """Sort `places` by their `indices`, and refuse a combination that is repeated or missing."""
-
-        def spelt(index: tuple[int, ...]) -> str:
-            return ", ".join(labels[i] for (_, labels), i in zip(axes, index, strict=True))
-
-        place_of: dict[tuple[int, ...], int] = {}
-        for index, place in zip(indices, places, strict=True):
-            if place_of.setdefault(index, place) != place:
-                raise self._error(f"there is more than one {kind} for {spelt(index)}. Keep one.")
-        combinations = list(product(*(range(len(labels)) for _, labels in axes)))
-        if lacking := [index for index in combinations if index not in place_of]:
-            raise self._error(f"there is no {kind} for {spelt(lacking[0])}. Add one.")
-        return [place_of[index] for index in combinations]
+    def _spelt(self, entry: Sequence[int]) -> str:
+        return ", ".join(axis.labels[i] for axis, i in zip(self._axes, entry, strict=True)) or "the values"
 
     def _misshapen(self, rows: int, columns: int) -> ProblemError:
-        needed = " by ".join(f"{len(labels)} ({stratum})" for stratum, labels in self._axes)
+        needed = " by ".join(f"{axis.size} ({axis.name})" for axis in self._axes)
         return self._error(
             f"the table has {rows} rows and {columns} columns, and {needed} values are needed."
         )
 
-    def _heading(self, column: int) -> str:
-        return text_of(cell_at(self._header, column)) or f"#{column + 1}"
+    def _across(self) -> int | None:
+        """The index that runs across the table, or None if the layout is long."""
+        axes, names, count = self._axes, self._table.names, self._wanted.count
+        shares = [axis.share_in(names) for axis in axes]
+        if max(shares) <= 1 / 2 or self._wanted.column:
+            labelled = len(self._columns) - len(self._numeric) >= len(axes) > 1
+            short = len(self._rows) * axes[-1].size <= count != len(self._rows)
+            return len(axes) - 1 if short and not (labelled or self._wanted.column) else None
+        # The corner names the rows' stratum, first if it names both. pandas may write it a row lower.
+        lower = [text_of(cell) for cell in self._table.sheet.rows.get(self._header + 1, []) if cell != ""]
+        candidates = [k for k in range(len(axes)) if shares[k] == max(shares)]
+        for name in [*(lower if len(lower) == 1 else []), *names]:
+            named = [k for k in candidates if axes[k].named_by(re.split(r"[\\/]| by ", name)[0])]
+            if named and len(candidates) > 1:
+                candidates.remove(max(named, key=lambda k: axes[k].named_by(name)))
+        return candidates[-1]
 
-    def numbers(self, places: list[tuple[int, int]], decimal: str | None) -> tuple[list[float], list[str]]:
-        """The values at `places`, and the first warning if there is one."""
-        marks = decimal_marks(self._cell(*place) for place in places)
-        by_column: dict[int, list[Cell]] = {}
-        for row, i in places:
-            by_column.setdefault(i, []).append(Cell(row, self._cell(row, i)))
-        values, warnings = {}, []
-        for i, cells in by_column.items():
-            column = Column(self._page.title, self._heading(i), tuple(cells))
-            numbers, column_warnings = read_numbers(
-                column, decimal=decimal, separator=self._page.separator, elsewhere=marks
+    def _headed(self, axis: Axis) -> dict[int, int]:
+        """In a wide table, the position of the label above each column. Empty if the headings are none."""
+        names = self._table.names
+        places = {i: place for i, name in enumerate(names) if (place := axis.place(name)) is not None}
+        titled = [i for i in self._numeric if names[i] and not self._wanted.is_total(names[i])]
+        complete = axis.share_in(names) == 1
+        if not complete and _only_numbered([names[i] for i in titled][-axis.size :]):
+            return {}
+        # Columns before the labels, and after them, may say whose values these are.
+        first, last = min(places, default=0), max(places) if complete else len(names)
+        for i in titled:
+            if i not in places and (first <= i < last or band_of(names[i])):
+                heading = self._table.sheet.rows[self._header][i - len(names)]
+                raise self._no_label(axis, Cell(self._header, heading))
+        for place, label in enumerate(axis.labels):
+            if (count := list(places.values()).count(place)) != 1:
+                raise self._error(f"there is {'more than one' if count else 'no'} column for {label}.")
+        return places
+
+    def _label_columns(self, down: list[int], headed: dict[int, int], values: int) -> dict[int, int]:
+        """For each index that runs down the table, its column of labels if it has one."""
+        wanted, columns = self._wanted, self._columns
+        if wanted.index:
+            if len(wanted.index) != len(down):
+                raise self._error(f"index must name {len(down)} columns of labels, not {len(wanted.index)}.")
+            return dict(zip(down, map(self._table.place, wanted.index), strict=True))
+        of_values = key_of(wanted.column or wanted.name)
+        free = [i for i in columns if i not in headed and key_of(columns[i].name) != of_values]
+        merits = {(k, i): merit for k in down for i in free if (merit := self._merit(k, i))}
+        chosen: dict[int, int] = {}
+        for k, i in sorted(merits, key=merits.__getitem__, reverse=True):
+            if k not in chosen and i not in chosen.values() and len(columns) > len(chosen) + values:
+                chosen[k] = i
+        for k, i in chosen.items():
+            twins = {m: j for m, j in chosen.items() if self._axes[m].name == self._axes[k].name}
+            rivals = [j for j in free if merits.get((k, j)) == merits[k, i] and j not in twins.values()]
+            rivals = [j for j in rivals if self._header >= 0 and columns[j].cells != columns[i].cells]
+            if rivals := rivals or [j for m, j in twins.items() if m > k and j < i]:
+                self._warn(
+                    f"column {described(columns[i].name)} is taken as index {k + 1}, {self._axes[k].name}, "
+                    f"though {described(columns[rivals[0]].name)} could be. To settle it, give --index."
+                )
+                break
+        return chosen
+
+    def _merit(self, k: int, i: int) -> tuple[float, ...]:
+        """How surely column `i` holds the labels of index `k`. Empty if it does not."""
+        axis, column, numeric = self._axes[k], self._columns[i], i in self._numeric
+        cells = {
+            cell.value for cell in column.cells if cell.value != "" and not self._wanted.is_total(cell.value)
+        }
+        share, named = axis.share_in(cells), axis.named_by(column.name)
+        fits = None not in map(axis.place, cells) and (len(cells) > 1 or share == 1 or not numeric)
+        if numeric and not fits and (not named or (not share and _counts_rows(column))):
+            return ()
+        # Numbers may be labels by chance, so they do not outrank a column with the stratum's name.
+        sure, of_rows = fits and bool(named or not numeric), k == 0 and bool(_OF_ROWS.search(column.name))
+        return sure, of_rows and fits, named, fits, share, not _UNNAMED.fullmatch(column.name)
+
+    def _places(self, axis: Axis, column: Column, rows: list[int]) -> list[int]:
+        kept, places = set(rows), []
+        for cell in filled_down([cell for cell in column.cells if cell.row in kept]):
+            if (place := axis.place(cell.value)) is None:
+                raise self._no_label(axis, cell)
+            places.append(place)
+        return places
+
+    def _by_position(self, down: list[int], rows: list[int], unused: list[int]) -> list[int]:
+        """The places of rows that have no labels."""
+        axis, columns = self._axes[down[0]], [self._columns[i] for i in unused]
+        if len(down) > 1 or len(rows) != axis.size:
+            raise self._misshapen(len(rows), len(self._columns))
+        numbered = (
+            self._header >= 0 and columns and _UNNAMED.fullmatch(columns[0].name) and _counts_rows(columns[0])
+        )
+        if others := [c for c in columns[bool(numbered) :] if not self._wanted.is_total(c.name)]:
+            self._warn(
+                f"no column holds labels of {axis.name}, so the rows are taken in their order, and column "
+                f"{described(others[0].name)} is passed over. Add a column of labels to be sure."
             )
-            for cell, value in zip(cells, numbers.tolist(), strict=True):
-                if math.isnan(value):
-                    raise column.error(cell, "is no value, and every label needs one. Write 0 if it is none.")
-                values[cell.row, i] = value
-            warnings += column_warnings
-        return [values[place] for place in places], warnings[:1]
+        return list(range(len(rows)))
+
+    def _no_label(self, axis: Axis, cell: Cell) -> ProblemError:
+        text = text_of(cell.value)
+        dated = "" if isinstance(cell.value, str | float) else " The spreadsheet has made a date of it."
+        advice = suggestion(text, axis.labels)
+        return self._error(
+            f"row {cell.row}: {described(text)} is not a label of {axis.name}.{dated} {advice}"
+        )
+
+    def _value_columns(self, free: list[int], across: int | None, rows: int) -> dict[int, int]:
+        """The one column of values of a long table, or in order those of a wide one with no labels above."""
+        wanted, columns = self._wanted, self._columns
+        needed = 1 if across is None else self._axes[across].size
+        chosen = [
+            i for i in free if i in self._numeric and (needed == 1 or not wanted.is_total(columns[i].name))
+        ]
+        # The numbers of the rows come first, and have no heading if there are labels too.
+        if (first := min(columns)) in chosen and _counts_rows(columns[first]):
+            blank = self._header >= 0 and not self._table.names[first]
+            if blank or (
+                len(chosen) > needed and (free == [*columns] or _UNNAMED.fullmatch(columns[first].name))
+            ):
+                chosen.remove(first)
+        if across is None:
+            named = [i for i in free if key_of(columns[i].name) == key_of(wanted.name)]
+            chosen = [self._table.place(wanted.column)] if wanted.column else named or chosen or free[-1:]
+        if across is None and len(chosen) > 1:
+            choices = listing(columns[i].name for i in chosen)
+            raise self._error(
+                f'several columns have numbers. Add column = "..." beside file, one of: {choices}.'
+            )
+        if len(chosen) != needed:
+            raise self._misshapen(rows, len(chosen))
+        return {i: place for place, i in enumerate(chosen)}
 
 
-def _is_total(cell: CellValue) -> bool:
-    return bool(_TOTAL.fullmatch(text_of(cell)))
+def _counts_rows(column: Column) -> bool:
+    return _only_numbered([text_of(cell.value) for cell in column.cells])
 
 
-def _only_numbered(cells: Sequence[CellValue]) -> bool:
-    """Whether the cells count from 0 or from 1, as the names of rows and columns that have none."""
-    matches = [_NUMBERED.fullmatch(text_of(cell)) for cell in cells]
-    numbers = [int(match[1]) for match in matches if match]
-    return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
+def _only_numbered(texts: Sequence[str]) -> bool:
+    """Whether the texts count from 0 or from 1, as the names of rows and columns that have none."""
+    numbers = [int(match[1]) for match in map(_NUMBERED.fullmatch, texts) if match]
+    return any(numbers == list(range(first, first + len(texts))) for first in (0, 1))

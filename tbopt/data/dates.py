@@ -48,6 +48,7 @@ _MONTH_NAMES = (
     "nov|nop",
     "dec|des|dic|dez",
 )
+_LONG_MONTH = r"\w+(ar[yi]?|ch|[ti]o|ier|ro|ri?l|ust(us)?|et|ber|bre|[nl]ho|zo|co)"
 _CLOCK = re.compile(r"[ ,t]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 # The marks of year, month and day in Chinese, Japanese and Korean, and a weekday in brackets.
 _EAST_ASIAN = re.compile(r"\([月火水木金土日월화수목금토일]\)|[年月日년월일]")
@@ -71,7 +72,7 @@ def _unaccented(text: str) -> str:
     return unicodedata.normalize("NFC", "".join(c for c in marked if not unicodedata.combining(c)))
 
 
-def _words_in(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", _unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])))
 
 
@@ -79,7 +80,7 @@ def stated_unit(name: str) -> str | None:
     """The shortest unit that a name such as "epi_week" or "time (days)" mentions."""
     if letter := re.search(r"[(\[]([hdwy])[)\]]", name.lower()):
         return _UNIT_LETTERS[letter[1]]
-    words = _words_in(name)
+    words = words_in(name)
     if any(re.fullmatch(_UNIT_WORDS["fortnight"], word) for word in words):
         return "fortnight"
     units = (unit for unit, form in _UNIT_WORDS.items() if any(re.fullmatch(form, word) for word in words))
@@ -93,6 +94,23 @@ def numbered(text: str) -> tuple[str, int] | None:
         return None
     unit = stated_unit(match[1] + match[3]) or _UNIT_LETTERS.get(match[1].strip().lower())
     return (unit, int(match[2])) if unit else None
+
+
+def period_in(heading: str, unit: str) -> int | None:
+    """Which month, quarter or week of the year a heading such as m_01, Jan, Q1 or "week 5" is."""
+    text = _unaccented(heading)
+    if match := re.fullmatch(r"([^\W\d_]*)[\W_]*(\d\d?)", text):
+        counts = unit in ("month", "quarter", "week") and (
+            match[1] in ("", unit[0]) or stated_unit(match[1]) == unit
+        )
+        return int(match[2]) if counts else None
+    # A longer word, such as "decrease", only begins like a month.
+    named = unit == "month" and (len(text.rstrip(".")) <= 4 or re.fullmatch(_LONG_MONTH, text))
+    return _month(text) if named else None
+
+
+def _month(word: str) -> int | None:
+    return next((i for i, names in enumerate(_MONTH_NAMES, start=1) if re.match(names, word)), None)
 
 
 def looks_like_date(text: str) -> bool:
@@ -160,7 +178,7 @@ def _day_with_word(word: str, digits: list[str], text: str) -> datetime | None:
             return datetime(year, 3 * count - 2, 1)
         if word == "m":
             return datetime(year, count, 1)
-    month = next((i for i, names in enumerate(_MONTH_NAMES, start=1) if re.match(names, word)), None)
+    month = _month(word)
     # A spreadsheet writes January 2014 as Jan-14. With a space, 14 would more likely be the day.
     lacks_year = len(digits) == 1 and len(digits[0]) < 4 and f"{word}-" not in text
     if month is None or len(digits) > 2 or lacks_year:
@@ -191,7 +209,7 @@ def week_in(text: str, *, bare: bool) -> tuple[int, int] | None:
     for form in _WEEK_FORMS:
         if match := form.fullmatch(lowered):
             mark = f"{match['mark']} {match['more']}"
-            words = _words_in(mark)
+            words = words_in(mark)
             marked = stated_unit(mark) == "week" or words in (["w"], ["s"], ["w", "of"])
             # As a number, 2020.10 has lost its last digit.
             truncated = match["mark"] in (".", "") and form is _WEEK_FORMS[0] and len(match["week"]) == 1
@@ -212,7 +230,7 @@ def first_day(year: int, week: int, calendar: str) -> datetime | None:
 
 def calendars_for(name: str) -> tuple[str, ...]:
     """The calendars of weeks that a column of this name may follow, the likelier first."""
-    words = " ".join(_words_in(name))
+    words = " ".join(words_in(name))
     if re.search(r"\biso", words):
         return (_ISO,)
     if re.search(r"mmwr|\bcdc", words):

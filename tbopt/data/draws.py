@@ -1,6 +1,5 @@
 """A table with a column for each uncertain value and a row for each draw, such as a posterior."""
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.numbers import looks_like_number, read_numbers
-from tbopt.data.sheets import CellValue, Worksheet, sheets_of, text_of
-from tbopt.data.table import HEADER_WITHIN, check_split, column_of, decimal_marks_in
+from tbopt.data.numbers import looks_like_number
+from tbopt.data.options import Reading
+from tbopt.data.sheets import HEADER_WITHIN, CellValue, Worksheet, sheets_of, text_of
+from tbopt.data.table import Table
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing
@@ -32,12 +32,14 @@ class DrawTable(NamedTuple):
     warnings: list[str]
 
 
-def read_draws(source: Any, name_of: Callable[[str], str | None], choices: str) -> DrawTable:
+def read_draws(
+    source: Any, name_of: Callable[[str], str | None], choices: str, reading: Reading
+) -> DrawTable:
     """Read the columns of `source` that name uncertain values.
 
     `name_of` gives the name for which a heading stands, if any. `choices` lists the names for a message.
     """
-    pages = [_without_comments(page) for page in sheets_of(source, sheet=None, encoding=None)]
+    pages = [_without_comments(page) for page in sheets_of(source, reading)]
     headers = [
         (page, n, [text_of(cell) for cell in cells]) for page in pages for n, cells in _above_numbers(page)
     ]
@@ -63,23 +65,12 @@ def read_draws(source: Any, name_of: Callable[[str], str | None], choices: str) 
     }
     if not rows:
         raise ProblemError(f"{origin}: there are no draws below the header.")
-    if page.separator in (" ", "\t") and all(len(cells) == len(headings) + 1 for cells in rows.values()):
-        # R writes no heading above the names of the rows.
-        rows = {n: cells[1:] for n, cells in rows.items()}
-    if page.separator:
-        check_split(page.separator, headings, rows, rows, origin)
-    marks = decimal_marks_in(rows)
-    columns, warnings = [], []
-    for place in places.values():
-        column = column_of(origin, headings, rows, place)
-        values, notes = read_numbers(column, decimal=None, separator=page.separator, elsewhere=marks)
-        for cell, value in zip(column.cells, values.tolist(), strict=True):
-            if math.isnan(value):
-                raise column.error(cell, "is no value, and a draw needs all of its values. Remove the row.")
-        columns.append(values)
-        warnings += notes
+    table = Table(page, headings, rows, reading)
+    table.check(rows)
+    needed = "a draw needs all of its values. Remove the row"
+    columns = [table.numbers(table.column(place), needed=needed) for place in places.values()]
     unused = [text for place, text in enumerate(headings) if text and place not in places.values()]
-    return DrawTable(origin, list(places), np.column_stack(columns), list(rows), unused, warnings)
+    return DrawTable(origin, list(places), np.column_stack(columns), list(table.rows), unused, table.warnings)
 
 
 def _without_comments(page: Worksheet) -> Worksheet:

@@ -2,18 +2,17 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from tbopt.data.labels import band_of
 from tbopt.data.numbers import is_missing, looks_like_number, readings
 from tbopt.data.sheets import Cell, Column, holds_years, key_of, text_of
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import closest, listing
 
-# By column, the values that a row may have in it.
-Where = Mapping[str, Sequence[str]]
 # Columns that tell rows apart: enough for a place, an age group, a sex and a disease.
 _MOST_SEPARATING = 4
 
@@ -62,10 +61,12 @@ def _near_misses(column: Column, cells: Sequence[Cell], values: Sequence[str], c
 
 
 def matching(cells: Sequence[Cell], value: str) -> list[Cell]:
-    """The cells that hold the value, whatever its case and spaces, or else the same number."""
+    """The cells that hold the value, whatever its case and spaces, or else the same number or ages."""
     key = key_of(value)
     if same_text := [cell for cell in cells if key_of(text_of(cell.value)) == key]:
         return same_text
+    if band := band_of(value):
+        return [cell for cell in cells if band_of(text_of(cell.value)) == band]
     number = readings(value).get(".")
     return [cell for cell in cells if number is not None and readings(cell.value).get(".") == number]
 

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from tbopt.common.arrays import Array
+from tbopt.data.options import MARKS
 from tbopt.data.sheets import Cell, CellValue, Column, text_of
 from tbopt.text.quoting import SUPERSCRIPTS
 
 # By cell, its `readings`.
 _Readings = dict[Cell, dict[str, float]]
 
-MARKS = {"point": ".", "comma": ","}
 _MISSING = re.compile(
     r"|[-–—−.…?:*]+|#?n\.?/?[ad]\.?|<na>|nan|nat|null|none|missing|unknown|no data|not available",
     re.IGNORECASE,
@@ -83,7 +83,7 @@ def decimal_marks(values: Iterable[CellValue]) -> frozenset[str]:
 
 
 def read_numbers(
-    column: Column, *, decimal: str | None, separator: str, elsewhere: frozenset[str]
+    column: Column, decimal: str | None, separator: str, elsewhere: frozenset[str]
 ) -> tuple[Array, list[str]]:
     """The column with NaN for missing values, and warnings. `elsewhere` is `decimal_marks` of the table."""
     column.require_calculated()
@@ -105,7 +105,7 @@ def read_numbers(
             raise column.error(cell, f"is not a number with a decimal {decimal}. {advice}")
     negative = [cell for cell, values in by_cell.items() if values[mark] < 0]
     if negative and all(by_cell[cell][mark] in _MISSING_CODES for cell in negative):
-        advice = "is fitted as a number. If it stands for a missing value, empty the cell."
+        advice = "is taken as a number. If it stands for a missing value, empty the cell."
         warnings["code"] = column.about(negative[0], advice)
     numbers = [by_cell[cell][mark] if cell in by_cell else math.nan for cell in column.cells]
     return np.array(numbers), list(warnings.values())
@@ -116,7 +116,7 @@ def _checked_readings(column: Column, cell: Cell) -> dict[str, float]:
     if not values:
         raise column.error(cell, "is not a number. Write the number alone, or NA if it is missing.")
     if not all(abs(value) < _LARGEST_VALUE for value in values.values()):
-        raise column.error(cell, "is too large to fit. Correct it, or write NA if it is missing.")
+        raise column.error(cell, "is too large. Correct it, or write NA if it is missing.")
     return values
 
 
@@ -139,14 +139,14 @@ def _decimal_mark(
     written, rival = (",", ".") if "," in unicodedata.normalize("NFKC", str(cell.value)) else (".", ",")
     as_decimal, as_thousands = ([values[mark] for values in by_cell.values()] for mark in (written, rival))
     gain = _roughness(as_decimal) - _roughness(as_thousands)
-    fits_thousands, fits_decimal = gain > _DECISIVE_ROUGHNESS, gain < -_DECISIVE_ROUGHNESS
+    fits_thousands = gain > _DECISIVE_ROUGHNESS
     among_whole = len(ambiguous) < len(by_cell) and all(value.is_integer() for value in as_thousands)
     if elsewhere == {rival} or (written == "." and elsewhere == {written}):
         return next(iter(elsewhere))
     if written == ".":
-        if fits_decimal or (separator != ";" and not fits_thousands):
-            # Only commas between the cells speak for a decimal point.
-            if separator != "," and len(ambiguous) == len(by_cell):
+        # Commas between the cells speak for a decimal point, and semicolons against it.
+        if separator != ";" and not fits_thousands:
+            if separator != ",":
                 advice = "is read with a decimal point. If the point marks thousands, give --decimal comma."
                 warnings["thousands"] = column.about(cell, advice)
             return "."

@@ -8,13 +8,15 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
+from functools import cache
+from itertools import chain, islice
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from tbopt.data.options import Reading, Where
 from tbopt.data.workbook import Hidden, pages_of
 from tbopt.errors import ProblemError
 from tbopt.text.files import BUILT_IN_FOLDER, decode, read_bytes
@@ -24,25 +26,16 @@ from tbopt.text.suggestions import closest, offer
 MOST_ROWS = 100_000
 MOST_CELLS = 2_000_000
 MOST_UNPACKED_BYTES = 50_000_000
+# With `where`, only the rows that it chooses are kept, and a file may be as large as the UN's are.
+_MOST_BYTES_TO_SIFT = 1_000_000_000
+# Only this many rows are searched for the header and for decimal marks, so that long files stay quick.
+HEADER_WITHIN = 200
 _EXAMPLES = BUILT_IN_FOLDER / "data"
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-# Windows' own forms, which hold characters that the standards of the same languages lack.
-ENCODINGS = {
-    "cp932": "Japanese (Shift-JIS)",
-    "euc-jp": "Japanese (EUC)",
-    "gb18030": "simplified Chinese",
-    "cp950": "traditional Chinese",
-    "cp949": "Korean",
-    "cp1251": "Cyrillic",
-    "cp1250": "Central European",
-    "cp1253": "Greek",
-    "cp1254": "Turkish",
-    "cp1256": "Arabic",
-    "cp874": "Thai",
-}
 
 # An empty cell is the empty text.
 CellValue = str | float | datetime
+_NumberedRows = Iterator[tuple[int, Sequence[Any]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +51,9 @@ class Column:
     origin: str
     name: str
     cells: tuple[Cell, ...]
+
+    def at(self, positions: Iterable[int]) -> Self:
+        return replace(self, cells=tuple(self.cells[i] for i in positions))
 
     def about(self, cell: Cell, statement: str) -> str:
         """A sentence whose subject is the cell's content."""
@@ -97,52 +93,47 @@ def text_of(value: CellValue) -> str:
 
 @dataclass(frozen=True)
 class Worksheet:
-    """Rows that are not blank, by the numbers that an editor shows. Only text has a `separator`."""
+    """Rows that are not blank, by the numbers that an editor shows. Only text has a `separator`.
+
+    A sheet beyond the limits on size is `cut` to its first rows.
+    """
 
     origin: str
     rows: Mapping[int, Sequence[CellValue]]
+    cut: bool
     name: str = ""
     separator: str = ""
-    code_page: str | None = None
     hidden: Hidden = field(default_factory=Hidden)
 
     @property
     def title(self) -> str:
         return f"{self.origin}, sheet {self.name!r}" if self.name else self.origin
 
+    def require_whole(self) -> None:
+        if self.cut:
+            raise ProblemError(
+                f"{self.title}: the table is beyond the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. "
+                "Choose fewer rows with --where, or keep only the columns that are needed."
+            )
 
-def sheets_of(data: Any, *, sheet: str | None, encoding: str | None) -> Iterator[Worksheet]:
+
+def sheets_of(data: Any, reading: Reading) -> Iterator[Worksheet]:
     """Each sheet of a workbook, or a text file as each separator would split it."""
     if not isinstance(data, str | os.PathLike):
-        yield _from_frame(data)
+        yield Worksheet("the DataFrame", *_collect(_from_frame(data), reading.where))
         return
-    origin = printable(os.fspath(data))
-    content = read_bytes(_locate(data))
+    origin, large = printable(os.fspath(data)), _MOST_BYTES_TO_SIFT if reading.where else 0
+    content = read_bytes(_locate(data), large, "choose its rows with --where")
     if content.startswith(b"PK\x03\x04"):
-        yield from _from_workbook(content, origin, sheet)
+        yield from _from_workbook(content, origin, reading, large or MOST_UNPACKED_BYTES)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(
             f"{origin}: this is an old or password-protected Office file. Save it as plain XLSX or as CSV."
         )
-    elif sheet is not None:
+    elif reading.sheet is not None:
         raise ProblemError(f"{origin}: a text file has no sheets. Leave out --sheet.")
     else:
-        yield from _from_text(*decode(content, origin, encoding=encoding), origin)
-
-
-def other_encodings(data: Any) -> dict[str, str]:
-    """For a text file that is not Unicode, its text under each common encoding that can decode it."""
-    try:
-        content = read_bytes(_locate(data)) if isinstance(data, str | os.PathLike) else b""
-        if decode(content, "")[1] is None:
-            return {}
-    except ProblemError:
-        return {}
-    texts = {}
-    for encoding in ENCODINGS:
-        with suppress(UnicodeDecodeError):
-            texts[encoding] = content.decode(encoding)
-    return texts
+        yield from _from_text(decode(content, origin, encoding=reading.encoding)[0], origin, reading)
 
 
 def _locate(data: str | os.PathLike[str]) -> Path:
@@ -158,45 +149,50 @@ def _locate(data: str | os.PathLike[str]) -> Path:
     raise ProblemError(f"{described(os.fspath(data))} is neither a data file nor an example. {advice}")
 
 
-def _from_text(text: str, code_page: str | None, origin: str) -> Iterator[Worksheet]:
-    present = [separator for separator in _SEPARATORS if separator in text] or [","]
+def _from_text(text: str, origin: str, reading: Reading) -> Iterator[Worksheet]:
+    # One column of numbers with decimal commas has no separator.
+    present = [s for s in _SEPARATORS if s in text or (s == ";" and reading.decimal == "comma")] or [","]
     failures = []
     for separator in present:
         try:
-            rows = _collect(_split(text, separator), origin)
+            rows, cut = _collect(_split(text, separator), reading.where)
         except csv.Error as error:
             failures.append(str(error))
-        else:
-            yield Worksheet(origin, rows, separator=separator, code_page=code_page)
+            continue
+        # R writes no heading above the names of its rows. Between commas, a decimal comma looks the same.
+        first, *below = rows.values() or [[]]
+        if separator != "," and below and all(len(c) == len(first) + 1 and c[-1] != "" for c in below):
+            first.insert(0, "")
+        yield Worksheet(origin, rows, cut, separator=separator)
     if len(failures) == len(present):
         raise ProblemError(f"{origin}: this is not a table ({failures[0]}). Check its quotation marks.")
 
 
-def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    lines = text.split("\n")
+def _split(text: str, separator: str) -> _NumberedRows:
+    lines: Iterable[str] = (line[0] for line in re.finditer(r".*\n|.+", text))
     if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     for cells in reader:
         yield number, cells
         number = reader.line_num + 1
 
 
-def _from_workbook(content: bytes, origin: str, sheet: str | None) -> list[Worksheet]:
+def _from_workbook(content: bytes, origin: str, reading: Reading, limit: int) -> list[Worksheet]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
+            if sum(entry.file_size for entry in archive.infolist()) > limit:
                 raise ProblemError(
-                    f"{origin}: the workbook unpacks to more than the limit of "
-                    f"{MOST_UNPACKED_BYTES / 1e6:g} MB. Save the table alone as CSV."
+                    f"{origin}: the workbook unpacks to more than the limit of {limit / 1e6:g} MB. "
+                    "Choose its rows with --where, or save the table alone as CSV."
                 )
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips, and none holds data.
             warnings.simplefilter("ignore")
             return [
-                Worksheet(origin, _collect(rows, origin), name, hidden=hidden)
-                for name, rows, hidden in pages_of(content, origin, sheet)
+                Worksheet(origin, *_collect(rows, reading.where), name, hidden=hidden)
+                for name, rows, hidden in pages_of(content, origin, reading.sheet)
             ]
     except ProblemError:
         raise
@@ -207,7 +203,7 @@ def _from_workbook(content: bytes, origin: str, sheet: str | None) -> list[Works
         ) from None
 
 
-def _from_frame(data: Any) -> Worksheet:
+def _from_frame(data: Any) -> _NumberedRows:
     import pandas as pd
 
     if not isinstance(data, pd.DataFrame):
@@ -223,24 +219,48 @@ def _from_frame(data: Any) -> Worksheet:
         names.append(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
         present = [None if gap else value for value, gap in zip(values, pd.isna(values), strict=True)]
         cells.append([value.start_time if isinstance(value, pd.Period) else value for value in present])
-    origin = "the DataFrame"
-    return Worksheet(origin, _collect(enumerate([names, *zip(*cells, strict=True)]), origin))
+    return enumerate([names, *zip(*cells, strict=True)])
 
 
-def _collect(rows: Iterable[tuple[int, Sequence[Any]]], origin: str) -> dict[int, list[CellValue]]:
-    """The rows that are not blank, by their numbers, within the limits on size."""
-    filled, count = {}, 0
+def _collect(rows: _NumberedRows, where: Where) -> tuple[dict[int, list[CellValue]], bool]:
+    """The rows that are not blank, by their numbers, and whether there were too many to keep."""
+    filled, count = dict[int, list[CellValue]](), 0
     for number, row in rows:
         count += len(row)
         cells = [_value(cell) for cell in row]
         if any(cell != "" for cell in cells):
             filled[number] = cells
         if len(filled) > MOST_ROWS or count > MOST_CELLS:
-            raise ProblemError(
-                f"{origin}: the table is beyond the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. "
-                "Keep only the rows and columns to fit."
-            )
-    return filled
+            first = dict(islice(filled.items(), HEADER_WITHIN))
+            for header, cells in first.items():
+                keys = [key_of(text_of(cell)) for cell in cells]
+                if where and all(key_of(name) in keys for name in where):
+                    allowed = {keys.index(key_of(name)): values for name, values in where.items()}
+                    return _collect(_sifted(chain(filled.items(), rows), header, allowed), {})
+            return first, True
+    return filled, False
+
+
+def _sifted(rows: _NumberedRows, header: int, allowed: Mapping[int, Sequence[str]]) -> _NumberedRows:
+    """The rows that may meet the conditions, or if none does then one of each kind, for the message."""
+    keys = {
+        place: {key_of(value).removesuffix(".0") for value in values} for place, values in allowed.items()
+    }
+    key = cache(lambda cell: key_of(text_of(_value(cell))).removesuffix(".0"))
+    # An empty cell may repeat the label above it.
+    above, refused, kept = dict.fromkeys(keys, ""), dict[Any, Any](), False
+    for number, row in rows:
+        fault = None
+        for place, values in keys.items() if number > header else ():
+            label = key(row[place]) if place < len(row) else ""
+            above[place] = label if label or "" in values else above[place]
+            fault = fault or (None if above[place] in values else (place, above[place]))
+        if fault:
+            refused.setdefault(fault, (number, row))
+        else:
+            kept = number > header
+            yield number, row
+    yield from () if kept else refused.values()
 
 
 def _value(cell: Any) -> CellValue:

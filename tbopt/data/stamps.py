@@ -28,7 +28,6 @@ from tbopt.data.sheets import Column, holds_years, text_of
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 
-KINDS = (*ORDERS, *CALENDARS, "years", "serial", "numbers")
 _SPAN_OF_YEARS = re.compile(r"(?:FY ?)?(\d{4}) ?[-–/] ?(\d\d|\d{4})")
 _CALLED_DATE = re.compile(r"date|datum|fecha|tanggal|^data$", re.IGNORECASE)
 
@@ -44,7 +43,10 @@ class Numbers:
     unit: str | None
 
 
-def read_stamps(column: Column, kind: str | None, numbers: Callable[[], Array]) -> Numbers | dict[str, Dates]:
+Stamps = Numbers | dict[str, Dates]
+
+
+def read_stamps(column: Column, kind: str | None, numbers: Callable[[], Array]) -> Stamps:
     """Read a time column as numbers, or else as dates under each order or calendar that fits every cell."""
     _require_times(column)
     texts, unit = [text_of(cell.value) for cell in column.cells], stated_unit(column.name)
@@ -107,9 +109,7 @@ def _from_weeks(column: Column, kind: str | None, unit: str | None) -> dict[str,
     return complete
 
 
-def _from_numbers(
-    column: Column, numbers: Array, kind: str | None, unit: str | None
-) -> Numbers | dict[str, Dates]:
+def _from_numbers(column: Column, numbers: Array, kind: str | None, unit: str | None) -> Stamps:
     """The numbers as they are, or as dates if they are serial numbers, years or packed dates."""
     weekly = unit == "week" and not (np.diff(numbers) % 7).any()
     dated = _CALLED_DATE.search(column.name) or weekly or unit in ("month", "quarter")

@@ -1,22 +1,34 @@
 """Finding the wanted columns in a sheet, and telling rows of data from titles, totals and footnotes."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence, Set
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import pairwise
+from itertools import islice, pairwise
 
-from tbopt.data.dates import looks_like_date, numbered
-from tbopt.data.groups import Where, chosen_rows, filled_down
-from tbopt.data.numbers import decimal_marks, is_missing, is_unknown, looks_like_number
-from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, is_formula, key_of, text_of
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.data.dates import looks_like_date, numbered, stated_unit
+from tbopt.data.groups import chosen_rows, filled_down
+from tbopt.data.labels import band_of
+from tbopt.data.numbers import decimal_marks, is_missing, is_unknown, looks_like_number, read_numbers
+from tbopt.data.options import Reading
+from tbopt.data.sheets import (
+    HEADER_WITHIN,
+    Cell,
+    CellValue,
+    Column,
+    Worksheet,
+    is_formula,
+    key_of,
+    text_of,
+)
 from tbopt.data.stamps import joined
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import listing, suggestion
 
-# Only this many rows are searched for the header and for decimal marks, so that long files stay quick.
-HEADER_WITHIN = 200
 _POSITION = re.compile(r"#([1-9][0-9]{0,4})")
 SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totale?|sum|summe|gesamt|jumlah|mean|average|overall|all years)\b.{0,30}",
@@ -30,16 +42,77 @@ _FOOTNOTE = re.compile(
 Rows = dict[int, Sequence[CellValue]]
 
 
-@dataclass(frozen=True)
-class DataTable:
-    """The requested columns, the time first, with the same rows in each."""
+class Table:
+    """The rows below a header that `where` chooses. Every reader takes its columns and numbers from one."""
 
-    origin: str
-    columns: tuple[Column, ...]
-    separator: str
-    decimal_marks: frozenset[str]
-    """The marks that some cell of the table, wanted or not, can only have as its decimal mark."""
-    warnings: tuple[str, ...]
+    def __init__(self, sheet: Worksheet, names: Sequence[str], rows: Rows, reading: Reading) -> None:
+        self.sheet, self.origin, self.names, self.rows, self.reading = (
+            sheet,
+            sheet.title,
+            names,
+            rows,
+            reading,
+        )
+        self.warnings: list[str] = []
+        # The marks that some cell, wanted or not, can only have as its decimal mark.
+        self._marks = decimal_marks(cell for cells in islice(rows.values(), HEADER_WITHIN) for cell in cells)
+        conditions = [(self.column(self.place(name)), values) for name, values in reading.where.items()]
+        sheet.require_whole()
+        if conditions and rows:
+            chosen, self.warnings = chosen_rows(conditions)
+            self.rows = {number: cells for number, cells in rows.items() if number in chosen}
+
+    def place(self, name: str) -> int:
+        """The position of the one column that `name` means."""
+        if not (places := places_of(self.names, name)):
+            advice = suggestion(
+                name, [heading[:40] for heading in self.names if heading and not is_time(heading)]
+            )
+            raise ProblemError(printable(f"{self.origin}: there is no column {described(name)}. {advice}"))
+        first, *duplicates = places
+        if duplicates:
+            raise ProblemError(
+                f"{self.origin}: columns {first + 1} and {duplicates[0] + 1} are both called "
+                f"{described(name)}. Choose by position, as '#{first + 1}' or '#{duplicates[0] + 1}'."
+            )
+        return first
+
+    def column(self, place: int, rows: Iterable[int] | None = None) -> Column:
+        """A column in the chosen rows, or in the sheet's `rows`."""
+        cells = tuple(
+            Cell(n, cell_at(self.sheet.rows[n], place)) for n in (self.rows if rows is None else rows)
+        )
+        return Column(self.origin, self.names[place] or f"#{place + 1}", cells)
+
+    def numbers(self, column: Column, *, needed: str = "") -> Array:
+        """The column with NaN for a missing value, unless `needed` says why there may be none."""
+        values, warnings = read_numbers(column, self.reading.decimal, self.sheet.separator, self._marks)
+        self.warnings += warnings
+        if needed and (missing := np.isnan(values)).any():
+            raise column.error(column.cells[missing.argmax()], f"is no value, and {needed}.")
+        return values
+
+    def check(self, rows: Rows, places: Iterable[int] = ()) -> None:
+        """Refuse `rows` whose cells may have moved into other columns, and warn of what a workbook hides."""
+        if self.sheet.separator and rows:
+            _check_split(self.sheet, self.names, rows)
+        hidden_rows = self.sheet.hidden.rows & rows.keys() & self.rows.keys()
+        for kind, numbers in {"rows": hidden_rows, "columns": self.sheet.hidden.columns & {*places}}.items():
+            if numbers:
+                self.warnings.append(
+                    f"{self.origin}: these {kind} are hidden or filtered out in the workbook, but are read "
+                    f"like the rest: {listing(map(str, sorted(numbers)))}. Delete them if they do not "
+                    "belong, or choose with --where."
+                )
+
+
+@dataclass(frozen=True)
+class Timed:
+    """The times and the requested columns of a table, with the same rows in each."""
+
+    table: Table
+    times: Column
+    columns: Sequence[Column]
     others: Callable[[], list[Column]] = list
     """Gives the columns that were not asked for."""
 
@@ -50,11 +123,11 @@ class Request:
 
     time: Sequence[str]
     columns: Sequence[str]
-    where: Where
+    reading: Reading
 
     @property
     def names(self) -> list[str]:
-        return [*self.time, *self.columns, *self.where]
+        return [*self.time, *self.columns, *self.reading.where]
 
 
 @dataclass(frozen=True)
@@ -65,20 +138,12 @@ class _Header:
     names: Sequence[str]
 
 
-def find_table(sheets: Iterable[Worksheet], names: Sequence[str]) -> DataTable:
-    """The columns named in `names`, the time first, from the sheet whose header has them all."""
-    request, seen = Request(names[:1], names[1:], {}), list[Worksheet]()
-    if table := table_from(sheets, [request], table_in, seen):
-        return table
-    raise no_header(seen, request)
-
-
 def table_from(
     sheets: Iterable[Worksheet],
     requests: Sequence[Request],
-    layout: Callable[[Worksheet, Request], Callable[[], DataTable] | None],
+    layout: Callable[[Worksheet, Request], Callable[[], Timed] | None],
     seen: list[Worksheet],
-) -> DataTable | None:
+) -> Timed | None:
     """Read the table from the one sheet that meets a request in this `layout`, and add each to `seen`."""
     readers = {}
     for sheet in sheets:
@@ -96,19 +161,20 @@ def table_from(
     return readers.popitem()[1]() if readers else None
 
 
-def table_in(sheet: Worksheet, request: Request) -> Callable[[], DataTable] | None:
+def table_in(sheet: Worksheet, request: Request) -> Callable[[], Timed] | None:
     """If the sheet's header has all the names, a function that reads the table, with time down the rows."""
-    header = _find_header(sheet, request.names) if request.time else None
-    return None if header is None else lambda: _table(header, request)
+    header = find_header(sheet, request.names) if request.time else None
+    return None if header is None else lambda: long_table(header, request)
 
 
-def _places(names: Sequence[str], name: str) -> list[int]:
-    """The positions of the columns that `name` means, exactly, as #2, or else whatever the case."""
+def places_of(names: Sequence[str], name: str) -> list[int]:
+    """The positions of the columns that `name` means, exactly, as #2, or else however it is spelt."""
     exact = [i for i, heading in enumerate(names) if heading == name.strip()]
     if not exact and (position := _POSITION.fullmatch(name)):
         return [int(position[1]) - 1] if int(position[1]) <= len(names) else []
-    key = key_of(name)
-    return exact or [i for i, heading in enumerate(names) if heading and key_of(heading) == key]
+    for key in (key_of, band_of):
+        exact = exact or [i for i, heading in enumerate(names) if key(name) and key(heading) == key(name)]
+    return exact
 
 
 def _headers(sheet: Worksheet) -> list[_Header]:
@@ -124,12 +190,12 @@ def _headers(sheet: Worksheet) -> list[_Header]:
     return single + double
 
 
-def _find_header(sheet: Worksheet, requested: Sequence[str]) -> _Header | None:
+def find_header(sheet: Worksheet, requested: Sequence[str]) -> _Header | None:
     for header in _headers(sheet):
-        if all(_places(header.names, name) for name in requested):
+        if all(places_of(header.names, name) for name in requested):
             if not all(_POSITION.fullmatch(name) for name in requested):
                 return header
-            if is_time(header.names[_places(header.names, requested[0])[0]]):
+            if is_time(header.names[places_of(header.names, requested[0])[0]]):
                 return _Header(sheet, header.row - 1, [f"#{i + 1}" for i in range(len(header.names))])
     return None
 
@@ -143,7 +209,7 @@ def no_header(sheets: Sequence[Worksheet], request: Request) -> ProblemError:
 
     def likeness(header: _Header) -> tuple[int, bool, int]:
         words = sum(bool(name) and not is_time(name) for name in header.names)
-        matches = sum(bool(_places(header.names, name)) for name in requested if request.time)
+        matches = sum(bool(places_of(header.names, name)) for name in requested if request.time)
         return matches, header.sheet.separator != " " and words > 1, words
 
     best = max(headers, key=likeness)
@@ -151,83 +217,44 @@ def no_header(sheets: Sequence[Worksheet], request: Request) -> ProblemError:
     if not request.time:
         fault = "no row of headings holds dates, so give --time with the column of times."
         return ProblemError(printable(f"{origin}: {fault} {suggestion('', names)}"))
-    lacking = next((name for name in requested if not _places(best.names, name)), requested[0])
+    lacking = next((name for name in requested if not places_of(best.names, name)), requested[0])
     advice = suggestion(lacking, names)
     advice += " A column can also be given by its position, as '#2'."
     return ProblemError(printable(f"{origin}: there is no column {described(lacking)}. {advice}"))
 
 
-def _place_of(names: Sequence[str], name: str, origin: str) -> int:
-    if not (places := _places(names, name)):
-        advice = suggestion(name, [heading[:40] for heading in names if heading and not is_time(heading)])
-        raise ProblemError(printable(f"{origin}: there is no column {described(name)}. {advice}"))
-    first, *duplicates = places
-    if duplicates:
-        raise ProblemError(
-            f"{origin}: columns {first + 1} and {duplicates[0] + 1} are both called {described(name)}. "
-            f"Choose by position, as '#{first + 1}' or '#{duplicates[0] + 1}'."
-        )
-    return first
-
-
-def column_of(origin: str, names: Sequence[str], rows: Rows, place: int) -> Column:
-    cells = tuple(Cell(number, cell_at(cells, place)) for number, cells in rows.items())
-    return Column(origin, names[place] or f"#{place + 1}", cells)
-
-
-def rows_where(origin: str, names: Sequence[str], rows: Rows, where: Where) -> tuple[Rows, list[str]]:
-    """The rows that meet the conditions of --where, and warnings."""
-    if not (where and rows):
-        return rows, []
-    columns = [column_of(origin, names, rows, _place_of(names, name, origin)) for name in where]
-    chosen, warnings = chosen_rows(list(zip(columns, where.values(), strict=True)))
-    return {number: cells for number, cells in rows.items() if number in chosen}, warnings
-
-
-def hidden_warnings(origin: str, kind: str, numbers: Set[int]) -> list[str]:
-    if not numbers:
-        return []
-    return [
-        f"{origin}: these {kind} are hidden or filtered out in the workbook, but are read like the rest: "
-        f"{listing(map(str, sorted(numbers)))}. Delete them if they do not belong, or choose with --where."
+def long_table(header: _Header, request: Request, beside: Sequence[int] = ()) -> Timed:
+    """Read a table with time down the rows. The columns at the places `beside` follow those requested."""
+    sheet, count = header.sheet, len(request.time)
+    places = [
+        *map(Table(sheet, header.names, {}, Reading()).place, [*request.time, *request.columns]),
+        *beside,
     ]
-
-
-def _table(header: _Header, request: Request) -> DataTable:
-    sheet, origin, count = header.sheet, header.sheet.title, len(request.time)
-    places = [_place_of(header.names, name, origin) for name in [*request.time, *request.columns]]
     below = {number: cells for number, cells in sheet.rows.items() if number > header.row}
-    rows, warnings = _data_rows(below, places[:count], places[count:], origin)
-    if sheet.separator:
-        check_split(sheet.separator, header.names, below, rows, origin)
+    rows, warnings = _data_rows(below, places[:count], places[count:], sheet.title)
     if not rows:
-        raise ProblemError(f"{origin}: there are no rows of data below the header. Check the file.")
-    chosen, notes = rows_where(origin, header.names, rows, request.where)
-
-    def column(place: int) -> Column:
-        return column_of(origin, header.names, chosen, place)
+        raise ProblemError(f"{sheet.title}: there are no rows of data below the header. Check the file.")
+    table = Table(sheet, header.names, rows, request.reading)
+    table.warnings[:0] = warnings
+    table.check(rows)
 
     def time_part(place: int) -> Column:
         # A year that heads its block may stand in a row that is not chosen.
-        all_rows = column_of(origin, header.names, rows, place)
+        whole = table.column(place, rows)
         return replace(
-            all_rows, cells=tuple(cell for cell in filled_down(all_rows.cells) if cell.row in chosen)
+            whole, cells=tuple(cell for cell in filled_down(whole.cells) if cell.row in table.rows)
         )
 
-    times = joined([*map(time_part, places[:count])]) if count > 1 else column(places[0])
-    warnings += notes + hidden_warnings(origin, "rows", sheet.hidden.rows & chosen.keys())
-    return DataTable(
-        origin,
-        (times, *map(column, places[count:])),
-        sheet.separator,
-        decimal_marks_in(rows),
-        tuple(warnings),
-        lambda: [column(place) for place in range(len(header.names)) if place not in places],
-    )
+    times = joined([*map(time_part, places[:count])]) if count > 1 or beside else table.column(places[0])
+    unit = text_of(cell_at(next(iter(below.values())), places[0]))
+    if stated_unit(unit) and not (is_time(unit) or stated_unit(times.name)):
+        times = replace(times, name=f"{times.name} ({unit.strip('()[]')})")
+    rest = [place for place in range(len(header.names)) if place not in places]
+    return Timed(table, times, [*map(table.column, places[count:])], lambda: [*map(table.column, rest)])
 
 
-def decimal_marks_in(rows: Rows) -> frozenset[str]:
-    return decimal_marks(cell for cells in list(rows.values())[:HEADER_WITHIN] for cell in cells)
+def is_footnote(cell: CellValue) -> bool:
+    return bool(_FOOTNOTE.match(text_of(cell))) and not is_unknown(cell)
 
 
 def cell_at(cells: Sequence[CellValue], place: int) -> CellValue:
@@ -249,7 +276,7 @@ def _data_rows(
     summaries = set(labelled)
     for number, cells in rows.items():
         values = [cell_at(cells, place) for place in places]
-        note = _FOOTNOTE.match(text_of(cells[0])) and not is_unknown(cells[0])
+        note = is_footnote(cells[0])
         # A year's total has the year, but no week.
         timed = all(is_time(cell_at(cells, place)) for place in times)
         numeric = any(looks_like_number(value) or is_formula(value) for value in values)
@@ -266,24 +293,19 @@ def _data_rows(
     return data_rows, warnings[:5]
 
 
-def check_split(separator: str, names: Sequence[str], below: Rows, rows: Rows, origin: str) -> None:
-    """Refuse rows whose cells may have moved into other columns."""
-    width, named = len(names), max(i for i, name in enumerate(names) if name) + 1
-    for number, cells in below.items():
-        if any(isinstance(cell, str) and _swallows_rows(cell, separator, width) for cell in cells):
-            raise ProblemError(
-                f"{origin}: row {number} opens a quotation mark that it does not close. Close it."
-            )
-    for number, cells in rows.items():
+def _check_split(sheet: Worksheet, names: Sequence[str], rows: Rows) -> None:
+    width, separator, first = len(names), sheet.separator, min(rows)
+    named = max((i + 1 for i, name in enumerate(names) if name), default=width)
+    for number, cells in sheet.rows.items():
+        # After a quotation mark that is not closed, a cell holds lines like rows of the table.
+        lines = [line for cell in cells for line in text_of(cell).split("\n")[1:] if number >= first]
+        if any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in lines):
+            fault = "opens a quotation mark that it does not close. Close it."
+            raise ProblemError(f"{sheet.origin}: row {number} {fault}")
         too_long = len(cells) > width and any(cell != "" for cell in cells[named:])
-        if too_long or (separator == " " and len(cells) < width):
+        if number in rows and (too_long or (separator == " " and len(cells) < width)):
             raise ProblemError(
-                f"{origin}: row {number} has {len(cells)} cells where the header has {width}, so its columns "
-                f"are in doubt. Put quotation marks round any cell that holds {separator!r}, as in "
+                f"{sheet.origin}: row {number} has {len(cells)} cells where the header has {width}, so its "
+                f"columns are in doubt. Put quotation marks round any cell that holds {separator!r}, as in "
                 '"1,002", and write NA for a missing value.'
             )
-
-
-def _swallows_rows(cell: str, separator: str, width: int) -> bool:
-    """Whether a cell holds lines like rows of the table, as after a quotation mark that is not closed."""
-    return any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in cell.split("\n")[1:])

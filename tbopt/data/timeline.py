@@ -4,7 +4,7 @@ import calendar
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from numbers import Real
 
 import numpy as np
@@ -23,8 +23,9 @@ from tbopt.data.dates import (
     unit_of,
     week_in,
 )
+from tbopt.data.options import Origin
 from tbopt.data.sheets import Column, text_of
-from tbopt.data.stamps import Dates, Numbers
+from tbopt.data.stamps import Dates, Numbers, Stamps
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described
 
@@ -38,8 +39,6 @@ _WHOLE_GAPS = 1e-6
 _UNEVEN_GAPS = 1.15
 # A start_time, or a number of years, from this on is a year of the calendar.
 _FIRST_YEAR = 1000
-
-Origin = float | str | date | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Clock:
-    """How to place rows in time. `counts` is None where nothing is counted over periods.
+    """How to place rows in time. `counts` is None where nothing is counted, and "" if it was not stated.
 
     Without an `origin`, numbers are in the problem's own time if it has a `start_time`, and so are dates if
     that is a year of the calendar. Otherwise the run starts at the earliest row.
@@ -72,7 +71,7 @@ class Clock:
     period: float | None
     start_time: float = 0.0
 
-    def timeline(self, column: Column, stamps: Numbers | dict[str, Dates], *, doubt: bool) -> Timeline:
+    def timeline(self, column: Column, stamps: Stamps, *, doubt: bool) -> Timeline:
         """Place the rows in time. With `doubt`, warn of numbers that may be dates or in another unit."""
         if isinstance(stamps, Numbers):
             return self._from_numbers(column, stamps, doubt=doubt)
@@ -96,6 +95,23 @@ class Clock:
             )
         note = column.about(cell, f"is read as {chosen}, {reason}. --dates overrules that.")
         return replace(lines[chosen], warnings=(*lines[chosen].warnings, note))
+
+    def in_model_time(self, column: Column, stamps: Stamps, *, doubt: bool) -> Timeline:
+        """The rows' times as the problem counts them. Without an origin, numbers are that time already."""
+        as_given = isinstance(stamps, Numbers) and self.origin is None
+        clock = replace(self, origin=0, start_time=0) if as_given else self
+        line = clock.timeline(
+            column, stamps, doubt=doubt and not (as_given and self.start_time >= _FIRST_YEAR)
+        )
+        warnings = list(line.warnings)
+        if not (as_given or self.origin is not None or self._in_calendar_years):
+            advice = "is a date, and the run is taken to start on the earliest. --origin gives another start."
+            warnings.append(column.about(column.cells[0], advice))
+        return replace(line, time=line.time + clock.start_time, warnings=tuple(warnings))
+
+    @property
+    def _in_calendar_years(self) -> bool:
+        return self.origin is None and unit_of(self.unit) == "year" and self.start_time >= _FIRST_YEAR
 
     def _from_numbers(self, column: Column, stamps: Numbers, *, doubt: bool) -> Timeline:
         numbers, stated, unit, name = stamps.values, stamps.unit, unit_of(self.unit), described(column.name)
@@ -170,7 +186,14 @@ class Clock:
                 "or give --time-unit day, week, month or year.",
             )
         origin_date = None if self.origin is None else self._origin_as_date(order)
-        days_in_unit = DAYS[unit]
+        days_in_unit, midnights = DAYS[unit], all(moment.time() == datetime.min.time() for moment in dates)
+        if self.counts == "" and midnights and all(map(_ends_month, dates)) and len(set(dates)) > 1:
+            line = replace(self, counts="ending")._from_dates(column, dates, order)
+            advice = "ends its month, so each count is taken to end then, as with --counts ending."
+            return replace(line, warnings=(*line.warnings, column.about(column.cells[0], advice)))
+        # A period that ends on a day includes it. The name of a week or a month is no day.
+        if self.counts == "ending" and midnights and order not in CALENDARS and any(d.day > 1 for d in dates):
+            dates = [min(moment, datetime(9999, 12, 30)) + timedelta(days=1) for moment in dates]
         first = min(dates)
         monthly = order not in CALENDARS and _monthly(dates) and len(set(dates)) > 1
         at_end = monthly and all(map(_ends_month, dates))
@@ -184,7 +207,7 @@ class Clock:
             last = calendar.monthrange(year, month + 1)[1]
             return first.replace(year=year, month=month + 1, day=last if at_end else min(first.day, last))
 
-        calendar_years = not origin_date and unit == "year" and self.start_time >= _FIRST_YEAR
+        calendar_years = self._in_calendar_years
 
         def in_units(ticks: Array) -> Array:
             if by_calendar:
@@ -215,7 +238,11 @@ class Clock:
 
         ticks = _months(dates, first) if monthly else _days(dates, first)
         warnings = []
-        if (origin_date or calendar_years) and self.counts == "starting" and _CALLED_END.search(column.name):
+        if (
+            (origin_date or calendar_years)
+            and self.counts in ("", "starting")
+            and _CALLED_END.search(column.name)
+        ):
             warnings.append(
                 f"Column {described(column.name)} seems to say when each period ends, but each is taken to "
                 "start then. Give --counts ending if it ends."
@@ -239,8 +266,8 @@ class Clock:
     ) -> Timeline:
         """Build the timeline from `ticks` in the data's steps, such as months. `origin` is in model time."""
         start = end = time = in_units(ticks)
-        if self.counts in ("starting", "ending"):
-            forward = self.counts == "starting"
+        if self.counts in ("", "starting", "ending"):
+            forward = self.counts != "ending"
             sign = 1 if forward else -1
             if self.period is None:
                 far_end = in_units(ticks + sign * _period_lengths(column, sign * ticks, warnings))
@@ -259,7 +286,7 @@ def _unit_warnings(column: Column, stamps: Numbers, unit: str) -> list[str]:
     if unit != "year" and (stamps.unit == "year" or 1900 <= low <= high <= 2100):
         return [
             f"Column {described(column.name)} seems to hold years, and the problem's time unit is the "
-            f"{unit}. Each year is taken as one unit of time, so the estimated rates are per year. "
+            f"{unit}. Each year is taken as one unit of time, so the rates are per year. "
             f"Give --dates years to convert them to {unit}s, or --time-unit year to confirm this."
         ]
     if unit != "day" and SERIALS[0] < low <= high < SERIALS[1]:

@@ -1,28 +1,26 @@
 """Tables with the times as headings, in which a row's label names it as a column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from tbopt.data.dates import stated_unit
+from tbopt.data.dates import period_in, stated_unit
 from tbopt.data.groups import advice_on, filled_down, matching, separating
 from tbopt.data.numbers import looks_like_number, readings
-from tbopt.data.sheets import Cell, CellValue, Column, Worksheet, holds_years, is_formula, key_of, text_of
-from tbopt.data.stamps import joined
-from tbopt.data.table import (
+from tbopt.data.options import Reading
+from tbopt.data.sheets import (
     HEADER_WITHIN,
-    SUMMARY,
-    DataTable,
-    Request,
-    Rows,
-    cell_at,
-    check_split,
-    column_of,
-    decimal_marks_in,
-    hidden_warnings,
-    is_time,
-    rows_where,
+    Cell,
+    CellValue,
+    Column,
+    Worksheet,
+    holds_years,
+    is_formula,
+    key_of,
+    text_of,
 )
+from tbopt.data.stamps import joined
+from tbopt.data.table import SUMMARY, Request, Rows, Table, Timed, cell_at, find_header, is_time, long_table
 from tbopt.errors import ProblemError
 from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import suggestion
@@ -47,8 +45,9 @@ class Headings:
     def below(self) -> Rows:
         return {number: cells for number, cells in self.sheet.rows.items() if number > self.row}
 
-    def label_columns(self, rows: Rows) -> list[Column]:
-        return [column_of(self.sheet.title, self.names, rows, place) for place in self.labels]
+    def label_columns(self, rows: Iterable[int]) -> list[Column]:
+        table = Table(replace(self.sheet, cut=False), self.names, {}, Reading())
+        return [table.column(place, rows) for place in self.labels]
 
 
 def headings_of(sheet: Worksheet) -> Headings | None:
@@ -98,7 +97,7 @@ def _is_sequence(times: Column, *, over_times: bool) -> bool:
     return len(set(numbers)) == len(numbers) and not (spanned and over_times)
 
 
-def wide_table_in(sheet: Worksheet, request: Request) -> Callable[[], DataTable] | None:
+def wide_table_in(sheet: Worksheet, request: Request) -> Callable[[], Timed] | None:
     """If the sheet has times as headings, and a row with each wanted label, a function that reads it."""
     headings = headings_of(sheet)
     if headings is None or not _answers_to(headings, request.time):
@@ -135,9 +134,9 @@ def _no_row(origin: str, labels: Sequence[Column], requested: Sequence[str], amo
     return ProblemError(printable(f"{origin}: {fault} {suggestion(name, dict.fromkeys(choices))}"))
 
 
-def _table(headings: Headings, request: Request) -> DataTable:
-    sheet, origin, times = headings.sheet, headings.sheet.title, joined(headings.parts)
-    rows, warnings = rows_where(origin, headings.names, headings.below, request.where)
+def _table(headings: Headings, request: Request) -> Timed:
+    table = Table(headings.sheet, headings.names, headings.below, request.reading)
+    origin, rows, times = table.origin, table.rows, joined(headings.parts)
     labels, columns = headings.label_columns(rows), []
     for name in request.columns:
         labelled = {cell.row: rows[cell.row] for column in labels for cell in matching(column.cells, name)}
@@ -148,11 +147,33 @@ def _table(headings: Headings, request: Request) -> DataTable:
             advice = advice_on(separating([name] * len(labelled), headings.label_columns(labelled)))
             fault = f"rows {number} and {repeats[0][0]} both have the label {described(name)}."
             raise ProblemError(f"{origin}: {fault} {advice}")
-        if sheet.separator:
-            check_split(sheet.separator, headings.names, headings.below, labelled, origin)
+        table.check(labelled, (time.place for time in times.cells))
         values = tuple(Cell(number, cell_at(cells, time.place - 1), time.place) for time in times.cells)
         columns.append(Column(origin, name, values))
-    warnings += hidden_warnings(origin, "rows", sheet.hidden.rows & {c.cells[0].row for c in columns})
-    warnings += hidden_warnings(origin, "columns", sheet.hidden.columns & {c.place for c in times.cells})
-    marks = decimal_marks_in(headings.below)
-    return DataTable(origin, (times, *columns), sheet.separator, marks, tuple(warnings))
+    return Timed(table, times, columns)
+
+
+def periods_table_in(sheet: Worksheet, request: Request) -> Callable[[], Timed] | None:
+    """For "months", "quarters" or "weeks", a function that reads a column for each, and a row a year."""
+    unit, *others = {key_of(name).removesuffix("s") for name in request.columns} or {""}
+    by_year = replace(request, columns=[])
+    header = find_header(sheet, by_year.names) if len(request.time) == 1 and not others else None
+    periods = {i: period_in(name, unit) for i, name in enumerate(header.names if header else [])}
+    places = [place for place, number in periods.items() if number]
+    if header is None or len(places) < 2:
+        return None
+
+    def read() -> Timed:
+        yearly = long_table(header, by_year, places)
+        years = replace(yearly.times, cells=yearly.times.cells * len(places))
+        parts = tuple(Cell(cell.row, str(periods[place])) for place in places for cell in yearly.times.cells)
+        pairs = zip(places, yearly.columns, strict=True)
+        values = tuple(replace(cell, place=place + 1) for place, column in pairs for cell in column.cells)
+        return Timed(
+            yearly.table,
+            joined([years, Column(sheet.title, unit, parts)]),
+            [Column(sheet.title, name, values) for name in request.columns],
+            lambda: [replace(column, cells=column.cells * len(places)) for column in yearly.others()],
+        )
+
+    return read

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tbopt.common.arrays import Array
+from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, require_number
 from tbopt.expressions.names import canonical
 from tbopt.problem import Problem
@@ -57,13 +58,14 @@ def is_count(draws: Any) -> bool:
     return draws is None or isinstance(draws, numbers.Number)
 
 
-def draws_of(problem: Problem, draws: Any, seed: int) -> Draws:
+def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws:
     """Take so many `draws` from [uncertainty], or read them from a table. An impossible one is refused."""
     require_number("seed", seed, 0, np.inf, whole=True)
     if is_count(draws):
+        reading.require_unused("draws from a file")
         drawn = _sampled(problem, _DEFAULT_DRAWS if draws is None else draws, seed)
     else:
-        drawn = _read(problem, draws)
+        drawn = _read(problem, draws, reading)
     drawn = replace(drawn, problems=tuple(_problem_in(problem, drawn, i) for i in range(len(drawn))))
     doubts = [_sign_warning(problem, drawn, i) for i in range(len(drawn))]
     if doubtful := [doubt for doubt in doubts if doubt]:
@@ -120,7 +122,7 @@ def _quantiles(distribution: Distribution, shares: Array) -> Array:
     return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
 
 
-def _read(problem: Problem, source: Any) -> Draws:
+def _read(problem: Problem, source: Any, reading: Reading) -> Draws:
     """The draws in a file or a DataFrame, with a column for each value that varies."""
     from tbopt.data.draws import read_draws
 
@@ -137,7 +139,7 @@ def _read(problem: Problem, source: Any) -> Draws:
             name = f"{family}[{','.join(labels[int(place) - 1] for place, labels in pairs)}]"
         return name if name in names else None
 
-    table = read_draws(source, name_of, listing(names))
+    table = read_draws(source, name_of, listing(names), reading)
     notes = list(table.warnings)
     # A DataFrame's own index is no column of the user's.
     if unused := [heading for heading in table.unused if heading != "index"]:

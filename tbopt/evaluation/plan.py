@@ -12,7 +12,7 @@ import numpy as np
 
 from tbopt.errors import ProblemError
 from tbopt.evaluation.constant_controls import constant_controls, given_controls
-from tbopt.evaluation.policy_table import Reading, read_policy
+from tbopt.evaluation.policy_table import PolicyFile, read_policy
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem, rules
@@ -37,11 +37,8 @@ class Plan:
     rules: Mapping[str, str] = FrozenMap()
 
 
-def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Plan:
+def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
     """The plan that the options `controls` and `policy` of `simulate` describe."""
-    if table is None and reading != Reading():
-        option = next(name for name, value in vars(reading).items() if value is not None)
-        raise ProblemError(f"{option} says how a policy's table is read. Give policy too, or leave it out.")
     # A robust policy and a sensitivity each hold a solution.
     controls = getattr(controls, "solution", controls)
     if isinstance(controls, Solution):
@@ -53,7 +50,7 @@ def plan_of(problem: Problem, controls: Any, table: Any, reading: Reading) -> Pl
     closed_loop = _with_rules(problem, texts)
     constants = {name: value for name, value in named.items() if name not in texts}
     if table is not None:
-        tabulated = read_policy(problem, table, list(named), reading)
+        tabulated = read_policy(problem, table, list(named))
         values = constant_controls(closed_loop, {**tabulated.decisions, **constants})[0]
         coefficients = np.zeros((*tabulated.curve.coefficients.shape[:2], len(values)))
         coefficients[:, 0] = values

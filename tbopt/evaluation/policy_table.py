@@ -5,18 +5,22 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.data.numbers import read_numbers
-from tbopt.data.sheets import Column, Worksheet, sheets_of
-from tbopt.data.table import DataTable, Request, no_header, table_from, table_in
-from tbopt.errors import ProblemError
+from tbopt.data.dates import stated_unit, unit_of, words_in
+from tbopt.data.options import Reading
+from tbopt.data.sheets import HEADER_WITHIN, Column, Worksheet, key_of, sheets_of, text_of
+from tbopt.data.stamps import Stamps
+from tbopt.data.table import Timed, is_time, places_of
+from tbopt.data.timed import model_times, read_timed
+from tbopt.data.timeline import Clock
+from tbopt.errors import ProblemError, require_choice
 from tbopt.problem import Problem
-from tbopt.text.quoting import described
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
 
@@ -27,14 +31,13 @@ _MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The options of `simulate` that say how a table is read."""
+class PolicyFile:
+    """A file or a DataFrame, with the options of `simulate` that say how it is read."""
 
-    time: str | None = None
-    between: str | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
+    source: Any
+    reading: Reading
+    time: str | None
+    between: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,38 +50,29 @@ class PolicyTable:
     warnings: tuple[str, ...]
 
 
-def read_policy(problem: Problem, source: Any, overridden: Sequence[str], reading: Reading) -> PolicyTable:
+def read_policy(problem: Problem, file: PolicyFile, overridden: Sequence[str]) -> PolicyTable:
     """Read the controls and decisions that are on, apart from those `overridden` by another option."""
-    if reading.between not in (None, "linear", "step"):
-        raise ProblemError(f'between must be "linear" or "step", not {described(reading.between)}.')
-    if reading.decimal not in (None, "point", "comma"):
-        raise ProblemError(f'decimal must be "point" or "comma", not {described(reading.decimal)}.')
+    if file.between is not None:
+        require_choice("between", file.between, ("linear", "step"))
     names, decided = (
         [name for name, rule in rules.items() if not rule.off and name not in overridden]
         for rules in (problem.controls, problem.decisions)
     )
-    sheets = list(sheets_of(source, sheet=reading.sheet, encoding=reading.encoding))
-    saved = _saved_decisions(source)
+    saved = _saved_decisions(file.source)
     decisions = {name: saved[name] for name in decided if name in saved}
     unsaved = [name for name in decided if name not in saved]
-    table = _table(problem, sheets, reading.time, [*names, *unsaved])
-    warnings, columns = list(table.warnings), []
+    timed, stamps = _table(problem, file, [*names, *unsaved])
+    table = timed.table
     idle = {name for name, rule in problem.controls.items() if rule.off and name not in overridden}
-    warnings += [
+    table.warnings += [
         f"{column.name} is off, so it stays at its baseline and its column in the policy is not used."
-        for column in table.others()
+        for column in timed.others()
         if column.name in idle and len({cell.value for cell in column.cells}) > 1
     ]
-    for column in table.columns:
-        values, doubts = read_numbers(
-            column, decimal=reading.decimal, separator=table.separator, elsewhere=table.decimal_marks
-        )
-        if np.isnan(values).any():
-            cell = column.cells[np.isnan(values).argmax()]
-            raise column.error(cell, "is no value, and a policy needs one in every row. Write 0 for none.")
-        columns.append(values)
-        warnings += doubts
-    rows = np.column_stack(columns)[_in_order(table.columns[0], columns[0])]
+    clock = Clock(problem.time_unit, file.reading.origin, None, None, problem.start_time)
+    times, needed = model_times(timed, stamps, clock), "a policy needs one in every row. Write 0 for none"
+    columns = [table.numbers(column, needed=needed) for column in timed.columns]
+    rows = np.column_stack([times, *columns])[_in_order(timed.times, times)]
     for name, values in zip(unsaved, rows.T[1 + len(names) :], strict=True):
         if np.ptp(values):
             raise ProblemError(
@@ -86,10 +80,10 @@ def read_policy(problem: Problem, source: Any, overridden: Sequence[str], readin
             )
         decisions[name] = float(values[0])
     held = [bool(problem.controls[name].hold) for name in names]
-    stepped = [reading.between == "step"] * len(names) if reading.between else held
+    stepped = [file.between == "step"] * len(names) if file.between else held
     duration = _duration(problem, table.origin, rows[:, 0], stepped=all(stepped))
     curve = _curve(rows[:, 0] - problem.start_time, rows[:, 1 : 1 + len(names)], stepped, duration)
-    return PolicyTable(tuple(names), curve, decisions, tuple(warnings))
+    return PolicyTable(tuple(names), curve, decisions, tuple(table.warnings))
 
 
 def _saved_decisions(source: Any) -> dict[str, float]:
@@ -100,34 +94,46 @@ def _saved_decisions(source: Any) -> dict[str, float]:
     return {}
 
 
-def _table(problem: Problem, sheets: Sequence[Worksheet], time: str | None, names: list[str]) -> DataTable:
+def _table(problem: Problem, file: PolicyFile, names: list[str]) -> tuple[Timed, Stamps]:
     """The table with a column of times and one for each of `names`, or a ProblemError on what is lacking."""
-    unit = problem.time_unit
-    of_unit = [f"{start}{unit}{end}" for start in ("", "time ", "t ") for end in ("", "s")] if unit else []
-    usual = ["t", "time", *(of_unit or ["day", "week", "month", "year"])]
-    # Headings are matched whatever their case, but the state V is not the control v.
-    model_names = set(problem._names)
-    times = [time] if time else [name for name in usual if name not in model_names]
-    table = table_from(sheets, [Request([name], names, {}) for name in times], table_in, [])
-    if table is not None:
-        pairs = zip(names, table.columns[1:], strict=True)
-        lacking = [name for name, column in pairs if column.name != name and column.name in model_names]
-    else:
-        lacking = [n for n in names if not any(table_in(sheet, Request([n], [], {})) for sheet in sheets)]
-    if lacking and any(sheet.rows for sheet in sheets):
+    # Headings are matched whatever their case, but the state V is not the control v, nor T the time.
+    others = set(problem._names) - set(names)
+    sheets = list(sheets_of(file.source, file.reading))
+    cells = (c for sheet in sheets for row in islice(sheet.rows.values(), HEADER_WITHIN) for c in row)
+    texts = [text for text in dict.fromkeys(map(text_of, cells)) if text and text not in others]
+    if texts and (lacking := [name for name in names if not places_of(texts, name)]):
         kind = "control" if lacking[0] in problem.controls else "decision"
         raise ProblemError(
             f"{sheets[0].origin}: the policy has no column for the {kind} {listing(lacking)}. Add one, "
             f'give a value with --control "{lacking[0]}=VALUE", or keep it at its baseline with --off.'
         )
-    if table is None:
-        cause = no_header(sheets, Request(times[:1], names, {}))
-        if time or not any(sheet.rows for sheet in sheets):
-            raise cause
-        raise ProblemError(f"{cause} Name the column of times with --time.")
-    if table.columns[0].name in model_names and not time:
-        raise ProblemError(f"{table.origin}: the policy has no column t. Name its times with --time.")
-    return table
+    time = file.time or _time_heading(problem, sheets, names, others)
+    try:
+        return read_timed(file.source, time, names, file.reading)
+    except ProblemError as error:
+        if time or not texts:
+            raise
+        raise ProblemError(
+            f"{sheets[0].origin}: the policy has no column t. Name its times with --time."
+        ) from error
+
+
+def _time_heading(
+    problem: Problem, sheets: Sequence[Worksheet], names: list[str], others: set[str]
+) -> str | None:
+    """The likeliest heading for the times: t or time, else the problem's unit, else any unit or a date."""
+
+    def merit(heading: str) -> tuple[bool, ...]:
+        key, unit, words = key_of(heading), stated_unit(heading), words_in(heading)
+        in_unit = unit_of(problem.time_unit) in (unit, unit_of(key))
+        return key == "t", key == "time", words[:1] in (["t"], ["time"]), in_unit, bool(unit), "date" in words
+
+    rows = ([*map(text_of, row)] for sheet in sheets for row in islice(sheet.rows.values(), HEADER_WITHIN))
+    headers = (row for row in rows if all(places_of(row, name) for name in names))
+    headings = [
+        h for row in headers for h in row if h and h not in others and h not in names and not is_time(h)
+    ]
+    return max((heading for heading in headings if any(merit(heading))), key=merit, default=None)
 
 
 def _in_order(column: Column, times: Array) -> Any:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, overload
 import numpy as np
 
 from tbopt.common.interrupts import interruptible
+from tbopt.data.options import Origin, Reading
 from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation import appraisal
 from tbopt.evaluation.draws import draws_of
 from tbopt.evaluation.over_draws import SimulationOverDraws, over_draws
 from tbopt.evaluation.plan import plan_of, unbounded
-from tbopt.evaluation.policy_table import Reading
+from tbopt.evaluation.policy_table import PolicyFile
 from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
@@ -50,6 +51,9 @@ class _Options(TypedDict, total=False):
     sheet: str | None
     decimal: str | None
     encoding: str | None
+    where: Mapping[str, Any] | None
+    origin: Origin
+    dates: str | None
 
 
 @overload
@@ -77,6 +81,9 @@ def simulate(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    origin: Origin = None,
+    dates: str | None = None,
 ) -> Simulation:
     """Run the model from its start to the horizon, and cost the policy.
 
@@ -97,7 +104,8 @@ def simulate(
         time: The policy's column of times, if that is not called t or time, or after the unit of time.
         between: "linear" joins the policy's rows by lines, and "step" holds each until the next. By
             default only a control with a hold moves in steps.
-        sheet, decimal, encoding: For the policy's file, as in `fit`.
+        origin, dates: For the policy's times, as in `fit`.
+        sheet, decimal, encoding, where: As in `fit`, for the policy's table, or without one for the draws'.
 
     Raises:
         ProblemError: The problem, the policy or an option is wrong.
@@ -110,7 +118,11 @@ def simulate(
             "paths varies the noise and draws the values, and one run cannot do both. Keep one."
         )
     _check_options(model, paths, seed, steps, samples)
-    plan = plan_of(problem, controls, policy, Reading(time, between, sheet, decimal, encoding))
+    reading = Reading.checked(sheet, where, decimal=decimal, encoding=encoding, origin=origin, dates=dates)
+    if policy is None:
+        unused = reading if draws is None else Reading(origin=origin, dates=dates)
+        unused.require_unused("policy", time=time, between=between)
+    plan = plan_of(problem, controls, None if policy is None else PolicyFile(policy, reading, time, between))
     closed_loop = model_of(plan.problem) if plan.rules else model
     # The switches must lie exactly on the model's breaks and periods.
     followed = plan.policy.with_edges(closed_loop.aligned(plan.policy.edges, plan.policy.decisions))
@@ -156,7 +168,8 @@ def simulate(
         "_run": reported,
     }
     if draws is not None:
-        drawn, course = draws_of(closed_loop.problem, draws, seed), time_course_of(model, reported)
+        drawn = draws_of(closed_loop.problem, draws, seed, reading if policy is None else Reading())
+        course = time_course_of(model, reported)
         return over_draws(closed_loop, followed, drawn, allowed, warnings, **common, _course=course)
     if paths is None:
         return Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))

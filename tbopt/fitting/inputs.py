@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.errors import ProblemError, require_number
+from tbopt.errors import ProblemError, require_choice, require_number
 from tbopt.expressions.names import canonical
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Expression, Name, Node, functionals_in, plus
@@ -174,23 +174,3 @@ def _observed_as(option: str, key: Any, observed: Mapping[str, Any]) -> str:
     if text is None:
         raise ProblemError(f"{option}: {described(key)} is not observed. {suggestion(str(key), observed)}")
     return text
-
-
-def checked_where(option: Any) -> dict[str, list[str]]:
-    """The option `where`: the values to keep in each column, as a table would show them."""
-    if option is not None and not isinstance(option, Mapping):
-        raise ProblemError(
-            f'where must map columns to values, such as {{"region": "North"}}, not {described(option)}.'
-        )
-    where = {}
-    for column, value in (option or {}).items():
-        values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        if not values:
-            raise ProblemError(f"where: give {described(column)} at least one value.")
-        where[str(column)] = ["" if item is None else str(item).removesuffix(" 00:00:00") for item in values]
-    return where
-
-
-def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ProblemError(f"{option} must be one of {', '.join(choices)}, not {described(value)}.")

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tbopt.common.arrays import Array, Indices
-from tbopt.data.reading import Data
 from tbopt.data.sheets import Column
 from tbopt.data.timeline import Timeline
+from tbopt.fitting.data import Data
 from tbopt.fitting.likelihoods import LOGNORMAL, NORMAL, Likelihood
 from tbopt.fitting.prediction import FAIR, Predictor
 from tbopt.text.quoting import described

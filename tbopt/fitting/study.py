@@ -12,16 +12,15 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.common.interrupts import interruptible
-from tbopt.data.numbers import MARKS
-from tbopt.data.reading import read_data
-from tbopt.data.stamps import KINDS
-from tbopt.data.timeline import COUNTS, Clock, Origin, Timeline
-from tbopt.errors import ProblemError, SolveError, require_number
+from tbopt.data.options import Origin, Reading
+from tbopt.data.timeline import COUNTS, Clock, Timeline
+from tbopt.errors import ProblemError, SolveError, require_choice, require_number
 from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import functionals_in
 from tbopt.fitting import diagnostics, inputs, least_squares, profiles, uncertainty
 from tbopt.fitting.bands import Outlook
+from tbopt.fitting.data import read_data
 from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.dispersions import with_dispersions
 from tbopt.fitting.draws import MOST_DRAWS, Sampler
@@ -114,29 +113,16 @@ def fit(
         message = "weights are for the normal likelihood. The others weigh each column by its scatter."
         raise ProblemError(message)
     weights = inputs.checked_weights(weights, observed)
-    inputs.require_choice("profile", profile, profiles.MODES)
+    require_choice("profile", profile, profiles.MODES)
     if draws is not None:
         require_number("draws", draws, 1, MOST_DRAWS, whole=True)
     counted = [bool(functionals_in(expression.tree)) for expression in observed.values()]
-    for option, value, choices in (("dates", dates, KINDS), ("decimal", decimal, MARKS)):
-        if value is not None:
-            inputs.require_choice(option, value, choices)
+    reading = Reading.checked(sheet, where, encoding=encoding, decimal=decimal, dates=dates)
     counting = _checked_counts(counts, period, any(counted))
     clock = Clock(problem.time_unit, origin, counting, period, problem.start_time)
     headings = [str(heading) for heading in observe.values()]
-    sheet = None if sheet is None else str(sheet)
     times = [*map(str, time)] if isinstance(time, list | tuple) else None if time is None else str(time)
-    table = read_data(
-        data,
-        times,
-        headings,
-        clock,
-        where=inputs.checked_where(where),
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        dates=dates,
-    )
+    table = read_data(data, times, headings, clock, reading)
 
     dated = origin is not None or bool(problem.start_time and table.timeline.time[0] > 0)
     predictor = Predictor(observing_model(problem, observed), unknowns, levels, table.timeline)
@@ -292,7 +278,7 @@ def _checked_search(
     method: str, starts: int | None, generations: int | None, unknowns: inputs.Unknowns
 ) -> tuple[int, int]:
     """The number of starts, and of generations, which is 0 without evolution."""
-    inputs.require_choice("method", method, METHODS)
+    require_choice("method", method, METHODS)
     if starts is None:
         starts = min(max(_FEWEST_STARTS, _STARTS_PER_ESTIMATE * len(unknowns.names)), _MOST_STARTS)
     require_number("starts", starts, 1, 1_000, whole=True)
@@ -310,17 +296,18 @@ def _checked_search(
 
 
 def _checked_counts(counts: str | None, period: float | None, any_counted: bool) -> str | None:
-    """How the counts are laid out in time, or None if there are none."""
+    """How the counts are laid out in time, "" if that is not stated, or None if there are none."""
     if not any_counted and counts != "cumulative":
         if counts is not None or period is not None:
             raise ProblemError("counts and period are for counts. Observe integral(...), or leave them out.")
         return None
-    inputs.require_choice("counts", counts := "starting" if counts is None else counts, COUNTS)
+    if counts is not None:
+        require_choice("counts", counts, COUNTS)
     if period is not None:
         require_number("period", period, 1e-12, 1e12)
         if counts == "cumulative":
             raise ProblemError("Cumulative counts run from t = 0, and have no period. Leave it out.")
-    return counts
+    return counts or ""
 
 
 def _observations(misfit: Misfit, estimates: Array) -> dict[str, Observation]:

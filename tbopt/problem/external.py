@@ -1,19 +1,27 @@
 """Numbers that a problem takes from other files: vectors, matrices and series."""
 
 import re
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from tbopt.data.options import Reading
 from tbopt.errors import ProblemError
 from tbopt.problem.mistakes import Mistakes
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 
+if TYPE_CHECKING:
+    from tbopt.data.arrays import Wanted
+
 Read = TypeVar("Read")
-FILE_KEYS = ("file", "sheet", "column", "encoding", "decimal")
+# Each stratum's name and labels.
+_Axes = Sequence[tuple[str, Sequence[str]]]
+
+_FILE_KEYS = ("file", "sheet", "column", "index", "where", "encoding", "decimal")
+SERIES_KEYS = (*_FILE_KEYS, "time", "dates", "origin")
 
 
 @dataclass(frozen=True)
@@ -22,52 +30,78 @@ class External:
 
     folder: Path
     mistakes: Mistakes
+    time_unit: str
+    start_time: float
 
-    def array(
-        self, table: Mapping[str, Any], axes: Sequence[tuple[str, Sequence[str]]], name: str, where: str
-    ) -> list[float] | None:
+    def array(self, table: Mapping[str, Any], axes: _Axes, name: str, where: str) -> list[float] | None:
         """A value for each combination of the labels of `axes`, with the last running fastest."""
         from tbopt.data.arrays import read_array
 
-        return self._read(partial(read_array, axes=axes, name=name), table, FILE_KEYS, where)
+        return self._read(read_array, table, _FILE_KEYS, axes, name, where)
 
-    def series(self, table: Mapping[str, Any], where: str) -> tuple[list[float], list[float]] | None:
-        """The times and the values of a series."""
-        from tbopt.data.arrays import read_series
+    def series(
+        self, table: Mapping[str, Any], axes: _Axes, name: str, labels: Sequence[str], where: str
+    ) -> tuple[list[float], list[float]] | None:
+        """The times and the values of the entry of a series that has these `labels`."""
+        from tbopt.data.timeline import Clock
+        from tbopt.problem.series_table import read_series
 
-        return self._read(read_series, table, (*FILE_KEYS, "time"), where)
+        def read(path: Path, wanted: "Wanted", reading: Reading) -> tuple[Any, list[str]]:
+            clock = Clock(self.time_unit, reading.origin, None, None, self.start_time)
+            return read_series(path, table.get("time"), wanted, labels, reading, clock)
+
+        return self._read(read, table, SERIES_KEYS, axes, name, where)
 
     def _read(
         self,
-        reader: Callable[..., tuple[Read, list[str]]],
+        reader: Callable[[Path, "Wanted", Reading], tuple[Read, list[str]]],
         table: Mapping[str, Any],
         keys: Sequence[str],
+        axes: _Axes,
+        name: str,
         where: str,
     ) -> Read | None:
+        from tbopt.data.arrays import Wanted
+        from tbopt.data.labels import Axis
+
         for key, value in table.items():
-            if key not in keys:
-                fault = f"unknown key. {suggestion(key, keys)}"
-            elif not isinstance(value, str):
-                fault = f"must be text in quotes, not {described(value)}."
-            elif key == "decimal" and value not in ("point", "comma"):
-                fault = f'must be "point" or "comma", not {described(value)}.'
-            else:
-                continue
-            self.mistakes.add(f"{where}.{key}", fault)
-            return None
-        options = {key: str(value) for key, value in table.items()}
+            if fault := _fault(key, value) if key in keys else f"unknown key. {suggestion(key, keys)}":
+                self.mistakes.add(f"{where}.{key}", fault)
+                return None
         # A file that was written on Windows is read anywhere.
-        path = self.folder / options.pop("file").replace("\\", "/")
+        path = self.folder / str(table["file"]).replace("\\", "/")
+        index = [table["index"]] if isinstance(table.get("index"), str) else table.get("index", ())
+        wanted = Wanted(name, [Axis(*axis) for axis in axes], table.get("column"), index)
         try:
-            numbers, warnings = reader(path, **options)
+            reading = Reading.checked(**{key: table[key] for key in vars(Reading()) if key in table})
+            numbers, warnings = reader(path, wanted, reading)
         except ProblemError as error:
             self.mistakes.add(where, _as_keys(str(error)))
             return None
-        self.mistakes.warnings += map(_as_keys, warnings)
+        self.mistakes.warnings += [w for w in map(_as_keys, warnings) if w not in self.mistakes.warnings]
         return numbers
+
+
+def _fault(key: str, value: Any) -> str | None:
+    """What is wrong with the kind of a value beside `file`. `Reading` checks `where` and `origin`."""
+    texts = value if key == "index" and isinstance(value, list) else [value]
+    if key in ("where", "origin") or all(isinstance(text, str) for text in texts):
+        return None
+    return f"must be text in quotes, not {described(value)}."
 
 
 def _as_keys(message: str) -> str:
     """Reword advice that names options of the command line, which here are keys beside `file`."""
-    message = re.sub(r"--decimal (point|comma)", r'decimal = "\1"', message)
-    return re.sub(r"--(decimal|sheet|encoding)\b", r"the key \1", message)
+
+    def conditions(match: re.Match[str]) -> str:
+        pairs = (option.partition("=") for option in shlex.split(match[0])[1::2])
+        return "where = { " + ", ".join(f'"{name}" = "{value}"' for name, _, value in pairs) + " }"
+
+    message = re.sub(
+        r"""(?<=as with )(?: ?--where (?:'[^']*'|"'"|[\w@%+=:,./-])+)+(?=\.$)""", conditions, message
+    )
+    message = re.sub(
+        r"--(decimal|dates) (point|comma|years|serial|numbers|\w+-(?:first|weeks))", r'\1 = "\2"', message
+    )
+    message = re.sub(r"--time-unit (year)", r'time_unit = "\1"', message).replace("--time-unit", "it as")
+    return re.sub(r"--(decimal|sheet|encoding|where|index|dates|origin|time)\b", r"the key \1", message)

@@ -19,6 +19,7 @@ from tbopt.problem.external import External
 from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
+from tbopt.problem.series import is_number, outside_the_run
 from tbopt.problem.unused import warnings_about
 from tbopt.problem.values import Numbers, time_rounding, values_in_time, work_out
 from tbopt.results.kinds import imported
@@ -303,13 +304,16 @@ def build(
         raise mistakes.fatal("", message)
     base, scenarios = schema.tidy(data, mistakes)
     chosen = schema.choose(scenario, base, scenarios, mistakes)
-    external = External(folder, mistakes)
-    document, strata = without_strata(schema.merge(base, scenarios, chosen, mistakes), external, mistakes)
+    document = schema.merge(base, scenarios, chosen, mistakes)
+    unit, start = document.get("time_unit", ""), document.get("start_time", 0)
+    external = External(folder, mistakes, str(unit), start if is_number(start) else 0)
+    document, strata = without_strata(document, external, mistakes)
     texts = read_texts({key: document.get(key, "") for key in schema.TEXTS}, "", mistakes)
     labels = read_texts(document.get("labels", {}), "labels.", mistakes)
     equations = rules.check(read_equations(document, strata, external, mistakes), mistakes)
     numbers = work_out(equations, document.get("parameters", ()), mistakes)
     mistakes.raise_any()
+    mistakes.warnings += outside_the_run(equations.series, equations.start_time, numbers.horizon_bounds[1])
     # Only now: a formula that could not be read would make its names look unused.
     warnings = warnings_about(equations, labels, [base, *scenarios.values()], mistakes)
     mistakes.raise_any()

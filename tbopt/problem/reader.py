@@ -107,7 +107,7 @@ def read_equations(document: Entries, strata: Strata, external: External, mistak
         for name, entry in document.get("decisions", {}).items()
     }
     series = {
-        name: read_series(entry, name, external, mistakes)
+        name: read_series(entry, name, strata, external, mistakes)
         for name, entry in document.get("series", {}).items()
     }
     definitions = formulas("definitions")

@@ -107,7 +107,9 @@ def merge(
             for key in _keys_meant(written, below):
                 if isinstance(value, dict) and not _replaces(prefix, value):
                     inner = below[key] if isinstance(below.get(key), dict) else {}
-                    inner = {} if "file" in inner and prefix != "series." else inner
+                    # Values by label replace a file, and another choice within it does not.
+                    chooses = prefix == "series." or set(value) <= {"where", "column", "sheet"}
+                    inner = {} if "file" in inner and not chooses else inner
                     merged[key] = overlay(inner, value, f"{prefix}{key}.", scenario)
                 else:
                     merged[key] = value

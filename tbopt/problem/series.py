@@ -8,12 +8,13 @@ from typing import Any
 
 from tbopt.common import limits
 from tbopt.expressions.names import split_name
-from tbopt.problem.external import FILE_KEYS, External
+from tbopt.problem.external import SERIES_KEYS, External
 from tbopt.problem.mistakes import Mistakes
+from tbopt.problem.strata import Strata
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 
-_KEYS = ("times", "values", "between", "time", *FILE_KEYS)
+_KEYS = ("times", "values", "between", *SERIES_KEYS)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class TimeSeries:
 _UNREADABLE = TimeSeries((0.0,), (math.nan,), True)
 
 
-def read_series(entry: Any, name: str, external: External, mistakes: Mistakes) -> TimeSeries:
+def read_series(entry: Any, name: str, strata: Strata, external: External, mistakes: Mistakes) -> TimeSeries:
     """Read one entry of [series], from its own lists or from a file."""
     where = f"series.{name}"
     if fault := _table_fault(entry):
@@ -49,9 +50,9 @@ def read_series(entry: Any, name: str, external: External, mistakes: Mistakes) -
     table = dict(entry)
     between = table.pop("between", "linear")
     if "file" in table:
-        # Each entry of an indexed series has the column of its label.
         family, labels = split_name(name)
-        columns = external.series({"column": " ".join(labels) or family} | table, where)
+        axes = [(stratum, strata.labels[stratum]) for stratum in strata.families.get(family, ())]
+        columns = external.series(table, axes, family, labels[: len(axes)], where)
         if columns is None:
             return _UNREADABLE
     else:
@@ -76,7 +77,7 @@ def _table_fault(entry: Any) -> str | None:
     if "file" in keys and keys & {"times", "values"}:
         return "give either times and values, or a file."
     if "file" in keys:
-        return None if "time" in keys else 'name the column of times in the file, as in time = "year".'
+        return None
     if keys != {"times", "values"}:
         return f"needs times and values, as in {example}, or else a file."
     return None
@@ -99,6 +100,17 @@ def _numbers_fault(times: Any, values: Any) -> str | None:
             advice = 'For a jump, write between = "step".' if repeated else "Sort them, with their values."
             return f"the times must increase, and {later:.10g} comes after {earlier:.10g}. {advice}"
     return None
+
+
+def outside_the_run(series: Mapping[str, TimeSeries], start: float, end: float) -> list[str]:
+    """Warnings for the series that have no time within the run, and so are constant in it."""
+    return [
+        f"series.{name} has times from {times[0]:.10g} to {times[-1]:.10g}, wholly outside the run from "
+        f"{start:.10g} to {end:.10g}, so it is constant there. Check start_time, the unit of the times, or "
+        "the key origin."
+        for name, times in ((name, entry.times) for name, entry in series.items())
+        if len(times) > 1 and (times[0] >= end or times[-1] < start)
+    ][:1]
 
 
 def is_number(value: Any) -> bool:

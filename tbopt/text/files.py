@@ -1,9 +1,11 @@
 """The one place where users' files are opened and decoded."""
 
 import codecs
+import gzip
 import locale
 import os
 import re
+import zlib
 from pathlib import Path
 
 from tbopt.common import limits
@@ -45,20 +47,21 @@ def read_text(path: FilePath, *, encoding: str | None = None) -> str:
     return decode(read_bytes(path), os.fspath(path), encoding=encoding)[0]
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """The file's content, or a `ProblemError` that says why it cannot be had."""
-    name, limit = printable(os.fspath(path)), limits.FILE_BYTES
+def read_bytes(path: FilePath, limit: int | None = None, remedy: str = "remove what is not needed") -> bytes:
+    """The file's content, unpacked if it is gzip, or a `ProblemError` that says why it cannot be had."""
+    name, limit = printable(os.fspath(path)), limit or limits.FILE_BYTES
     try:
         file = Path(path).expanduser()
         if file.is_dir():
             raise IsADirectoryError
         with file.open("rb") as stream:
-            content = stream.read(limit + 1)
+            zipped = file.suffix == ".gz" and stream.peek(2).startswith(b"\x1f\x8b")
+            content = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(limit + 1)
     except IsADirectoryError:
         raise ProblemError(f"{name}: this is a folder. Name a file in it.") from None
     except FileNotFoundError:
         raise ProblemError(f"{name}: there is no such file. {_where_to_look(file)}") from None
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError, RuntimeError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise ProblemError(
             f"{name}: cannot read the file ({reason}). Check its path and permissions."
@@ -66,7 +69,7 @@ def read_bytes(path: FilePath) -> bytes:
     if len(content) > limit:
         raise ProblemError(
             f"{name}: the file is larger than the limit of {limit / 1e6:g} MB. "
-            "Check that it is the right file, or remove what is not needed."
+            f"Check that it is the right file, or {remedy}."
         )
     return content
 

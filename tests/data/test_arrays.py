@@ -106,7 +106,7 @@ def test_labels_that_are_numbers(read):
     ("content", "key", "words"),
     [
         ("1,2,3\n4,5,6\n", "c[age, age]", "2 rows and 3 columns, and 3 (age) by 3 (age) values are needed"),
-        ("1,2,3\n4,5\n7,8,9\n", "c[age, age]", "row 2, column '#3': the empty cell is no value"),
+        ("1,2,3\n4,5\n7,8,9\n", "c[age, age]", "row 2, column 3 ('c'): the empty cell is no value"),
         (
             ",0-4,5-64,old\n0-4,1,2,3\n5-64,4,5,6\n65+,7,8,9\n",
             "c[age, age]",

@@ -9,8 +9,9 @@ import pytest
 
 from tbopt import ProblemError
 from tbopt.data import sheets
-from tbopt.data.reading import read_data
+from tbopt.data.options import Reading
 from tbopt.data.timeline import Clock
+from tbopt.fitting.data import read_data
 
 CLEAN = "year,cases\n2014,875\n2015,1002\n2016,1140\n"
 CASES = [875, 1002, 1140]
@@ -22,7 +23,9 @@ def read(tmp_path):
         if isinstance(content, str | bytes):
             (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
             content = tmp_path / "data.csv"
-        return read_data(content, time, [column], Clock(unit, origin, counts, None), **options)
+        return read_data(
+            content, time, [column], Clock(unit, origin, counts, None), Reading.checked(**options)
+        )
 
     return read
 
@@ -207,7 +210,7 @@ def test_periods_follow_the_calendar_and_skip_absent_rows(read):
     assert (months.timeline.end - months.timeline.start).tolist() == [31, 29, 30]
     assert "further apart" in months.warnings[0]
     ending = read(dated("2024-01-31", "2024-02-29"), unit="day", counts="ending").timeline
-    assert (ending.origin, ending.start.tolist(), ending.end.tolist()) == ("2023-12-31", [0, 31], [31, 60])
+    assert (ending.origin, ending.start.tolist(), ending.end.tolist()) == ("2024-01-01", [0, 31], [31, 60])
     assert read(dated(0, 2, 5), counts="starting").timeline.end.tolist() == [2, 5, 8]
     with pytest.raises(ProblemError, match="--period"):
         read(dated(2014), counts="starting")
@@ -248,10 +251,12 @@ def test_limits_and_names(read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "indonesia").mkdir()
     clock = Clock("year", None, None, None)
-    notified, cumulative = read_data("indonesia", "year", ["notified", "cumulative"], clock).values.T
+    notified, cumulative = read_data(
+        "indonesia", "year", ["notified", "cumulative"], clock, Reading()
+    ).values.T
     assert np.array_equal(np.cumsum(notified), cumulative)
     with pytest.raises(ProblemError, match="Did you mean 'malang'"):
-        read_data("malan", "year", ["cases"], clock)
+        read_data("malan", "year", ["cases"], clock, Reading())
     monkeypatch.setattr(sheets, "MOST_ROWS", 3)
     with pytest.raises(ProblemError, match="limit of 3 rows"):
         read(CLEAN)

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 from tbopt import ProblemError
-from tbopt.data.reading import read_data
+from tbopt.data.options import Reading
 from tbopt.data.timeline import Clock
+from tbopt.fitting.data import read_data
 
 PLACES = "id,region,sex,date,cases\n" + "".join(
     f"{i},{region},{sex},2020-11-{day:02},{i}\n"
@@ -31,7 +32,9 @@ def read(tmp_path):
         if isinstance(content, str | bytes):
             (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
             content = tmp_path / "data"
-        return read_data(content, time, [column], Clock(unit, origin, counts, None), **options)
+        return read_data(
+            content, time, [column], Clock(unit, origin, counts, None), Reading.checked(**options)
+        )
 
     return read
 

@@ -11,15 +11,15 @@ from tbopt.cli.options import (
     assignments,
     bare_and_assigned,
     constant_control_option,
+    dates_option,
     names,
     numbers_by_name,
     problem_options,
     repeatable_option,
     seed_option,
+    table_options,
 )
 from tbopt.cli.output import Output, output_options
-from tbopt.data.numbers import MARKS
-from tbopt.data.stamps import KINDS
 from tbopt.data.timeline import COUNTS
 from tbopt.errors import ProblemError
 from tbopt.fitting import fit
@@ -38,7 +38,6 @@ from tbopt.problem import Problem
     metavar="COLUMN",
     help="The column of times or dates, or several, as year,week. Leave it out if they are the headings.",
 )
-@repeatable_option("--where", metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable.")
 @repeatable_option(
     "--observe",
     required=True,
@@ -94,17 +93,14 @@ from tbopt.problem import Problem
 @click.option(
     "--period", type=float, metavar="LENGTH", help="That period's length.  [default: the rows' spacing]"
 )
-@click.option("--dates", type=click.Choice(KINDS), help="How to read the time column, if that is in doubt.")
-@click.option("--decimal", type=click.Choice(list(MARKS)), help="The decimal mark, if that is in doubt.")
-@click.option("--sheet", metavar="NAME", help="The workbook's sheet, if several have the columns.")
-@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251, if it is not Unicode.")
+@dates_option
+@table_options
 @output_options
 def command(
     problem: Problem,
     data: str,
     observe: Texts,
     estimate: Texts,
-    where: Texts,
     likelihoods: Texts,
     weights: Texts,
     controls: Texts,
@@ -127,7 +123,6 @@ def command(
         problem,
         data,
         observe=observed,
-        where=_where(where),
         likelihood=_likelihoods(likelihoods, observed),
         estimate=_bounds(estimate),
         weights=numbers_by_name("--weight", weights),
@@ -137,17 +132,6 @@ def command(
     output.deliver(result, result.problem)
     if output.folder is not None and any(band.cut_short for band in result._bands.values()):
         terminal.warn([cut_short(options["time_limit"], "bands", "they are left out")])
-
-
-def _where(texts: Texts) -> dict[str, list[str]]:
-    """The values that --where allows in each column. A value left out is the empty cell."""
-    where: dict[str, list[str]] = {}
-    for text in texts:
-        column, equals, value = (part.strip() for part in text.partition("="))
-        if not (column and equals):
-            raise ProblemError(f"--where takes COLUMN=VALUE, such as region=North, not {text!r}.")
-        where.setdefault(column, []).append(value)
-    return where
 
 
 def _likelihoods(texts: Texts, observed: dict[str, str]) -> dict[str, str]:

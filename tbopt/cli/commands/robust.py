@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, seed_option, solving_options
+from tbopt.cli.options import problem_options, seed_option, solving_options, table_options
 from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import count_or_file, running_options
 from tbopt.problem import Problem
@@ -36,6 +36,7 @@ from tbopt.studies.robust import robust
     default=True,
     help="Also solve each draw by itself.  [default: yes]",
 )
+@table_options
 @seed_option
 @solving_options
 @running_options

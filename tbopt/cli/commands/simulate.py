@@ -7,10 +7,12 @@ import click
 from tbopt.cli.options import (
     Texts,
     control_option,
+    dates_option,
     numbers_by_name,
     problem_options,
     seed_option,
     solving_options,
+    table_options,
 )
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file
@@ -32,9 +34,9 @@ from tbopt.solving import solve
     type=click.Choice(["linear", "step"]),
     help="Join the policy's rows by lines, or hold each until the next.  [default: linear, unless held]",
 )
-@click.option("--sheet", metavar="NAME", help="The policy's sheet in a workbook.")
-@click.option("--decimal", type=click.Choice(["point", "comma"]), help="The policy's decimal mark.")
-@click.option("--encoding", metavar="NAME", help="The encoding of the policy's file.")
+@click.option("--origin", metavar="TIME", help="The number or date in the policy at which the run starts.")
+@dates_option
+@table_options
 @click.option("--gap", is_flag=True, help="Also solve the problem, and say what this policy loses.")
 @click.option("--optimal", is_flag=True, help="Solve the problem without noise first, and follow its policy.")
 @click.option("--paths", type=int, metavar="N", help="Draw N random paths of the equation in [noise].")

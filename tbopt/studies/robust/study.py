@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,7 @@ from tbopt.common import limits
 from tbopt.common.deadline import Deadline
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
+from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
 from tbopt.evaluation.trials import Risk
@@ -50,6 +51,10 @@ def robust(
     scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: Progress = True,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> Robust:
     """Find the one policy that is best over many draws of the parameters and initial values.
 
@@ -64,6 +69,7 @@ def robust(
         tolerance, search: As for `solve`.
         time_limit: Seconds for finding the policy, and then for each draw by itself.
         jobs, executor, scheduler, out, progress: As for `scan`, for the solves of single draws.
+        sheet, decimal, encoding, where: As in `fit`, for a table of draws.
 
     Raises:
         ProblemError: An option, a distribution or a draw is wrong.
@@ -74,7 +80,10 @@ def robust(
     deadline = Deadline(settings.time_limit)
     running, measure = Running(jobs, executor, scheduler, out, progress), Risk.named(risk)
     require_number("most_draws", most_draws, 1, MOST_DRAWS, whole=True)
-    used, spare = _split(draws_of(problem, draws, seed), MOST_DRAWS if is_count(draws) else most_draws)
+    reading = Reading.checked(sheet, where, decimal=decimal, encoding=encoding)
+    used, spare = _split(
+        draws_of(problem, draws, seed, reading), MOST_DRAWS if is_count(draws) else most_draws
+    )
     _check_size(problem, used)
     spare = holdout_draws(problem, HOLDOUT, seed) if is_count(draws) else spare
 
