@@ -251,7 +251,8 @@ class _Layout:
                 chosen[k] = i
         for k, i in chosen.items():
             twins = {m: j for m, j in chosen.items() if self._axes[m].name == self._axes[k].name}
-            rivals = [j for j in free if merits.get((k, j)) == merits[k, i] and j not in twins.values()]
+            settled = [j for m, j in chosen.items() if m in twins or merits[m, j] != merits.get((m, i))]
+            rivals = [j for j in free if merits.get((k, j)) == merits[k, i] and j not in settled]
             rivals = [j for j in rivals if self._header >= 0 and columns[j].cells != columns[i].cells]
             if rivals := rivals or [j for m, j in twins.items() if m > k and j < i]:
                 self._warn(
