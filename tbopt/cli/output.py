@@ -40,6 +40,7 @@ class Output:
     figure_formats: tuple[str, ...]
     _json_stream: TextIO | None
     as_latex: bool = False
+    with_workbook: bool = False
 
     @property
     def as_json(self) -> bool:
@@ -56,9 +57,9 @@ class Output:
     ) -> None:
         """Print a result as its row of `KINDS` says, or with another `view`, and save it in any folder.
 
-        The folder gets KIND.json, KIND-problem.toml, KIND.tex with --latex, and the row's files. `parts` are
-        the results that are saved within this one. With a `failure` the files go to the subfolder
-        "unverified", and the command then exits with status 1.
+        The folder gets KIND.json, KIND-problem.toml, KIND.tex with --latex, KIND.xlsx with --xlsx, and the
+        row's files. `parts` are the results that are saved within this one. With a `failure` the files go to
+        the subfolder "unverified", and the command then exits with status 1.
         """
         kind, present = kind_of(result), {name: part for name, part in parts.items() if part}
         warnings = [text for member in (result, *present.values()) for text in member._warnings]
@@ -66,13 +67,26 @@ class Output:
         def document() -> dict[str, Any]:
             return result.to_dict() | {name: part.to_dict() for name, part in present.items()}
 
-        latex = self._print(document, view or result._blocks(), warnings, failure)
+        view, sheets = view or result._blocks(), list[Block]()
+        if self.with_workbook:
+            if callable(view):
+                raise ProblemError(f"A {kind.name} has no tables for a workbook. Leave out --xlsx.")
+            view = sheets = list(view)
+        latex = self._print(document, view, warnings, failure)
         terminal.warn([*problem.warnings, *warnings])
         if self.folder is not None:
+            from tbopt.presentation.workbook import is_as_written, workbook_of
+
             folder = self.folder / UNVERIFIED if failure else self.folder
             contents: disk.Contents = {f"{kind.name}.tex": latex} if latex else {}
             contents |= {f"{kind.name}.json": document(), f"{kind.name}-problem.toml": problem.to_toml()}
             contents |= imported(f"{kind.view}.files")(result, **parts)
+            book = f"{kind.name}.xlsx"
+            if self.with_workbook:
+                contents[book] = workbook_of(contents, list(with_cautions(sheets, warnings, failure)))
+            elif is_as_written(folder / book):
+                # An earlier run's would be out of date.
+                contents[book] = None
             interrupt.check()
             written = disk.write_files(folder, contents, figure_formats=self.figure_formats)
             terminal.note(f"Wrote {', '.join(path.name for path in written)} to {folder}.")
@@ -127,24 +141,29 @@ def json_option(command: Command) -> Command:
 
 
 def output_options(command: Command) -> Command:
-    """Adds --out, --figure-format, --json and --latex. The command receives them as one `output`."""
+    """Adds --out, --figure-format, --xlsx, --json and --latex. The command receives them as one `output`."""
 
     @_folder_options
     @_json_flag
     @click.option("--latex", is_flag=True, help="Print a LaTeX document instead of text.")
     @functools.wraps(command)
     def with_output(
-        out: str | None, figure_format: tuple[str, ...], as_json: bool, latex: bool, **options: Any
+        out: str | None,
+        figure_format: tuple[str, ...],
+        xlsx: bool,
+        as_json: bool,
+        latex: bool,
+        **options: Any,
     ) -> None:
         require_one_format(latex, as_json)
-        if out == "" or (out is None and figure_format):
+        if out == "" or (out is None and (figure_format or xlsx)):
             raise ProblemError("Files need a folder to go to. Give one, as in --out results.")
         folder = None if out is None else disk.writable_folder(out)
         if _NO_FIGURES in figure_format and len(set(figure_format)) > 1:
             raise ProblemError("--figure-format none draws nothing, so give no other format beside it.")
         formats = () if _NO_FIGURES in figure_format else figure_format or ("png",)
         with _output(folder, formats, as_json) as output:
-            command(output=replace(output, as_latex=latex), **options)
+            command(output=replace(output, as_latex=latex, with_workbook=xlsx), **options)
 
     return with_output
 
@@ -163,6 +182,7 @@ _folder_options = together(
         multiple=True,
         help="The format of saved figures, or none to draw nothing. Repeatable.  [default: png]",
     ),
+    click.option("--xlsx", is_flag=True, help="Also save the tables as the sheets of one workbook."),
 )
 
 

@@ -49,13 +49,18 @@ def json_text(document: Mapping[str, Any]) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
+def columns_of(table: Any) -> Columns:
+    """A DataFrame as `Columns`, with its index if that has a name. `Columns` stay as they are."""
+    if isinstance(table, Columns):
+        return table
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    return Columns(list(table.columns), table.astype(object).where(table.notna(), None).to_numpy())
+
+
 def csv_text(table: "pd.DataFrame | Columns") -> str:
-    """A table as CSV, with its index if that has a name, and no text that a spreadsheet would run."""
-    if not isinstance(table, Columns):
-        if any(name is not None for name in table.index.names):
-            table = table.reset_index(allow_duplicates=True)
-        table = Columns(list(table.columns), table.astype(object).where(table.notna(), None).to_numpy())
-    text = io.StringIO()
+    """A table as CSV, with no text that a spreadsheet would run."""
+    table, text = columns_of(table), io.StringIO()
     # NaN is the one value that differs from itself.
     rows = ([inert(cell) if cell == cell else None for cell in row] for row in (table.names, *table.rows))
     csv.writer(text, lineterminator="\n").writerows(rows)

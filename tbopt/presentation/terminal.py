@@ -60,7 +60,7 @@ def _block(block: Block, width: int | None) -> str:
     assert_never(block)
 
 
-def _text(line: Line) -> str:
+def text_of(line: Line) -> str:
     parts = [
         part if isinstance(part, str) else part.plain() if isinstance(part, Numeral) else part.text
         for part in inlines(line)
@@ -70,7 +70,7 @@ def _text(line: Line) -> str:
 
 def _wrapped(line: Line, width: int | None, marker: str = "") -> str:
     """Wrap a line so that each row goes on under its own first word."""
-    rows = _text(line).split("\n")
+    rows = text_of(line).split("\n")
     wrapper = textwrap.TextWrapper(width or _UNLIMITED, break_on_hyphens=False, break_long_words=False)
     for i, row in enumerate(rows):
         wrapper.subsequent_indent = " " * (len(marker) + len(row) - len(row.lstrip()))
@@ -87,7 +87,7 @@ def _table(table: Tabular, width: int | None) -> str:
     from rich.text import Text
 
     headers, *rows = (
-        [" ".join(_text(cell).split()) for cell in row] for row in [table.headers, *table.cells]
+        [" ".join(text_of(cell).split()) for cell in row] for row in [table.headers, *table.cells]
     )
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     narrowest = 0

@@ -6,7 +6,7 @@ A module is named after its entry in `tbopt.cli.app.COMMANDS`, and defines a Cli
     @problem_options      # PROBLEM, --scenario, --set, --off, --hold: gives `problem`
     @click.option("--depth", type=int, default=2, help="An option of this command alone.")
     @solving_options      # --tolerance, --time-limit, --search; see also seed_option
-    @output_options       # --out, --figure-format, --json, --latex: gives `output`; see also json_option
+    @output_options       # --out, --figure-format, --xlsx, --json, --latex: gives `output`; or json_option
     def command(problem: Problem, depth: int, output: Output, **options: Any) -> None:
         '''What --help says.'''
         with progress_bar("Solving") as advance:     # from tbopt.common.progress

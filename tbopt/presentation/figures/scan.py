@@ -1,7 +1,6 @@
 """Figures of a scan: outputs against a name, families of controls, heat maps and the trade-off curve."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
-from functools import partial
+from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -74,16 +73,6 @@ def runs(scan: Scan) -> Iterator[Course]:
         for row in evenly_chosen([row for row in scan.rows if row.time is not None], MOST_RUNS)
     }
     return runs_of_rows(scan.problem, named, len(scan.rows), varied=True)
-
-
-def scan_figures(scan: Scan) -> dict[str, Callable[[], Figure] | None]:
-    """What draws each kind of figure, or None where it does not apply."""
-    applies = {
-        "heatmap": len(_varying(scan)) > 1,
-        "controls": scan.solved and bool(scan.problem.controls),
-        "tradeoff": scan.solved and bool(scan.problem.equations.outputs),
-    }
-    return {kind: partial(scan.plot, kind) if applies.get(kind, True) else None for kind in _FIGURES}
 
 
 def quantities_shown(problem: Problem, quantities: Sequence[str | None], show: Show) -> list[str]:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from tbopt.common.status import Status
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
 from tbopt.problem import Problem
+from tbopt.results.kinds import imported
 from tbopt.solution import Solution
 from tbopt.studies.compare import Comparison
 from tbopt.text.digits import rounded
@@ -41,8 +41,6 @@ def blocks(comparison: Comparison) -> Iterator[Block]:
 def files(comparison: Comparison) -> Contents:
     import pandas as pd
 
-    from tbopt.presentation.figures.compare import study_figure
-
     sweep, study = comparison.sweep, comparison.study
     courses = {
         solution.method: solution.to_frame()
@@ -56,7 +54,7 @@ def files(comparison: Comparison) -> Contents:
         "comparison-history.csv": pd.DataFrame(list(sweep.history)) if sweep and sweep.history else None,
         "comparison": comparison.plot if courses else None,
         "comparison-study.csv": study.to_frame() if study else None,
-        "comparison-study": partial(study_figure, study) if study else None,
+        "comparison-study": (lambda: imported("figures.compare.study_figure")(study)) if study else None,
     }
 
 

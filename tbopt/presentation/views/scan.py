@@ -1,6 +1,7 @@
 """The optimum at each point of a grid."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 from tbopt.presentation.blocks import Block, Entry, Line, Numeral, Paragraph, Tabular, terms, title
@@ -39,9 +40,13 @@ def blocks(scan: Scan) -> Iterator[Block]:
 
 
 def files(scan: Scan) -> Contents:
-    from tbopt.presentation.figures.scan import scan_figures
-
-    figures = {f"scan-{kind}": figure for kind, figure in scan_figures(scan).items()}
+    applies = {
+        "outputs": True,
+        "controls": scan.solved and bool(scan.problem.controls),
+        "heatmap": sum(len(set(axis)) > 1 for axis in scan.grid.values()) > 1,
+        "tradeoff": scan.solved and bool(scan.problem.equations.outputs),
+    }
+    figures = {f"scan-{kind}": partial(scan.plot, kind) if drawn else None for kind, drawn in applies.items()}
     return {"scan.csv": scan.to_frame(), **figures}
 
 
