@@ -101,7 +101,8 @@ def branches_of(analysis: "Analysis", name: str, values: Iterable[float]) -> Bra
         varied = dict.fromkeys(entries, level)
         changed = problem if entries[0] in problem.controls else problem.with_values(varied)
         constants = {**controls, **varied} if entries[0] in problem.controls else controls
-        system = System(model.with_problem(changed), constant_controls(changed, constants)[0], analysis.time)
+        applied = constant_controls(changed, constants, analysis.time)[0]
+        system = System(model.with_problem(changed), applied, analysis.time)
         searches.append(EquilibriumSearch(system))
     rows: list[list[tuple[Array, Equilibrium]]] = []
     for i, search in enumerate(searches):

@@ -128,7 +128,9 @@ def _shifts(system: System, at_baseline: list[bool]) -> tuple[Array, Array]:
     # A control that is off has its baseline for its lower bound.
     resting = model.with_problem(model.problem.with_controls(off=model.controls.names))
     shift = casadi.SX.sym("shift", len(model.parameter_names))
-    numbers = dependent_numbers(resting, model.parameter_names, as_shifts=True)(values=shift)
+    numbers = dependent_numbers(resting, model.parameter_names, as_shifts=True, time=system.time)(
+        values=shift
+    )
     stacked = casadi.vcat([numbers["parameters"], numbers["lower"], numbers["initial"]])
     slopes = casadi.Function("slopes", [shift], [casadi.jacobian(stacked, shift)])
     matrix = np.zeros(slopes.size_out(0))

@@ -173,7 +173,7 @@ def generations_of(model: Model, controls: Mapping[str, float] | None, time: flo
     problem, controls = with_decisions_fixed(model.problem, controls)
     if problem is not model.problem:
         model = model.cached("settled", lambda: model_of(problem)).with_problem(problem)
-    levels = constant_controls(problem, controls)[0]
+    levels = constant_controls(problem, controls, time)[0]
     try:
         system = System(model, levels, problem.start_time if time is None else time, explored=False)
         state = disease_free(system)

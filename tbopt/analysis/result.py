@@ -111,8 +111,11 @@ class Analysis(Viewed):
 
     @classmethod
     def _restored(cls, data: Document, source: Source) -> Self:
-        controls = source.problem.controls
+        problem, time = source.problem, data.get("time")
         changed = frozenset(
-            name for name, value in data["controls"].items() if value != controls[name].baseline
+            name
+            for name, value in data["controls"].items()
+            if (time is None and name in problem.equations.baseline_curves)
+            or value != problem._baseline_at(name, time)
         )
         return from_fields(cls, data, source, _given=changed)

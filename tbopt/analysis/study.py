@@ -16,7 +16,7 @@ from tbopt.analysis.system import System
 from tbopt.analysis.thresholds import threshold
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
-from tbopt.errors import require_number
+from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation.constant_controls import constant_controls, with_decisions_fixed
 from tbopt.model import model_of
 from tbopt.problem import Problem, require_problem
@@ -57,10 +57,16 @@ def analyze(
     time = checked_time(time)
     if effective:
         require_epidemiology(problem)
-    values, warnings = constant_controls(problem, controls)
+    values, warnings = constant_controls(problem, controls, time)
     values, chosen = np.split(values, [len(problem.controls)])
     decisions = dict(zip(problem.decisions, chosen.tolist(), strict=True))
     problem, fixed = with_decisions_fixed(problem, controls)
+    if time is None and (curved := [name for name in problem.equations.baseline_curves if name not in fixed]):
+        raise ProblemError(
+            f"controls.{curved[0]}.baseline depends on time, so the model has no equilibria. Freeze it with "
+            f'--time, or give a value with --control "{curved[0]}=VALUE".',
+            origin=problem.origin,
+        )
     if problem.start_time and time is not None and time < problem.start_time:
         warnings.append(f"The time {time:g} lies before the start_time of {problem.start_time:g}.")
     system = System(model_of(problem), values, time)

@@ -79,7 +79,7 @@ def outside_bounds(model: Model, run: Run) -> Iterator[str]:
         size = np.abs(values).max()
         if name in problem.decisions:
             size = min(control.upper - control.lower, size)
-        if (values != control.baseline).any() and excess.max() > LIMIT_TOLERANCE * size:
+        if not _at_baseline(problem, name, times, values) and excess.max() > LIMIT_TOLERANCE * size:
             worst = excess.argmax()
             when = f" at t = {problem._when(times[worst], 3)}" if np.ptp(excess) else ""
             bounds = f"{lower[worst]:g} to {upper[worst]:g}"
@@ -87,11 +87,13 @@ def outside_bounds(model: Model, run: Run) -> Iterator[str]:
 
 
 def unheld(model: Model, run: Run) -> Iterator[str]:
-    """A sentence on each held control that changes within a period."""
+    """A sentence on each held control that changes within a period, unless it follows its baseline."""
     edges, horizon = _edges(model, run), run.policy.horizon
     for column, (name, control) in enumerate(model.problem.controls.items()):
         if control.hold and not control.off:
             values = run.policy.on(edges, _NODES)[:, :, column]
+            if _at_baseline(model.problem, name, spread(edges, _NODES), values):
+                continue
             periods = model.controls.hold_edges(column, horizon)
             # A table's rounded times leave slivers beside the periods' edges.
             wide = np.diff(edges) > LIMIT_TOLERANCE * min(control.hold, horizon)
@@ -100,6 +102,12 @@ def unheld(model: Model, run: Run) -> Iterator[str]:
             changes = np.abs(values - held[period_of_piece, None])[wide]
             if (changes > LIMIT_TOLERANCE * np.abs(values).max()).any():
                 yield f"{name} changes within a period, though the problem holds it for {control.hold:g}."
+
+
+def _at_baseline(problem: Problem, name: str, elapsed: Array, values: Array) -> bool:
+    baseline = problem._baseline_at(name, problem.start_time + elapsed)
+    allowed = LIMIT_TOLERANCE * np.abs(baseline).max() if name in problem.equations.baseline_curves else 0.0
+    return bool(np.abs(values - baseline).max() <= allowed)
 
 
 def _edges(model: Model, run: Run) -> Array:

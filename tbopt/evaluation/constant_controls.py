@@ -63,18 +63,24 @@ def given_controls(problem: Problem, controls: Any) -> dict[str, Any]:
     return _by_entry(problem, {} if controls is None else controls, names, "controls", kind)
 
 
-def constant_controls(problem: Problem, controls: Mapping[str, float] | None) -> tuple[Array, list[str]]:
+def constant_controls(
+    problem: Problem, controls: Mapping[str, float] | None, time: float | None = None
+) -> tuple[Array, list[str]]:
     """The value of each control and then each decision, and a warning for each one given out of bounds.
 
-    One that is not named has its baseline.
+    One that is not named has its baseline, at `time` or else at the start.
     """
     rules = {**problem.controls, **problem.decisions}
     baselines = {name: rule.baseline for name, rule in rules.items()}
+    if time is not None:
+        baselines |= {
+            name: float(problem._baseline_at(name, time)) for name in problem.equations.baseline_curves
+        }
     values = named_numbers(problem, given_controls(problem, controls), baselines, "controls", "control")
     return values, [
         f"{name} = {value:g} lies outside its bounds, {rule.lower:g} to {rule.upper:g}."
         for (name, rule), value in zip(rules.items(), values, strict=True)
-        if value != rule.baseline and not rule.lower <= value <= rule.upper
+        if value != baselines[name] and not rule.lower <= value <= rule.upper
     ]
 
 

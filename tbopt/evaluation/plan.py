@@ -18,6 +18,7 @@ from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem, rules
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
+from tbopt.rewrites.status_quo import with_baseline_curves
 from tbopt.solution import Solution
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
@@ -28,7 +29,10 @@ _SAME_LENGTH = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What a run follows: a `policy` for `problem`, in which the `rules` have become definitions."""
+    """What a run follows: a `policy` for `problem`, in which the `rules` have become definitions.
+
+    So have the controls that are left to a baseline which depends on time.
+    """
 
     problem: Problem
     policy: Policy
@@ -51,6 +55,7 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
     constants = {name: value for name, value in named.items() if name not in texts}
     if table is not None:
         tabulated = read_policy(problem, table, list(named))
+        closed_loop = with_baseline_curves(closed_loop, but=[*constants, *tabulated.names])
         values = constant_controls(closed_loop, {**tabulated.decisions, **constants})[0]
         coefficients = np.zeros((*tabulated.curve.coefficients.shape[:2], len(values)))
         coefficients[:, 0] = values
@@ -58,6 +63,7 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
         coefficients[:, :, columns] = tabulated.curve.coefficients
         policy = unbounded(Piecewise(tabulated.curve.edges, coefficients))
         return Plan(closed_loop, policy, "table", tabulated.warnings, texts)
+    closed_loop = with_baseline_curves(closed_loop, but=constants)
     values = constant_controls(closed_loop, constants)[0]
     if problem.horizon is None:
         high = problem.horizon_bounds[1]
@@ -68,6 +74,7 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
             origin=problem.origin,
         )
     at_baseline = np.array_equal(values, constant_controls(closed_loop, None)[0])
+    at_baseline &= not closed_loop.equations.baseline_curves
     name = "rule" if texts else "baseline" if at_baseline else "constant"
     return Plan(closed_loop, Policy.constant(values, problem.horizon - problem.start_time), name, rules=texts)
 

@@ -123,14 +123,14 @@ def simulate(
         unused = reading if draws is None else Reading(origin=origin, dates=dates)
         unused.require_unused("policy", time=time, between=between)
     plan = plan_of(problem, controls, None if policy is None else PolicyFile(policy, reading, time, between))
-    closed_loop = model_of(plan.problem) if plan.rules else model
+    closed_loop = model if plan.problem is problem else model_of(plan.problem)
     # The switches must lie exactly on the model's breaks and periods.
     followed = plan.policy.with_edges(closed_loop.aligned(plan.policy.edges, plan.policy.decisions))
     try:
         run = integrate(closed_loop, followed)
     except IntegrationError as error:
         raise IntegrationError(str(error), origin=problem.origin) from None
-    reported = _with_rules_applied(model, closed_loop, run) if plan.rules else run
+    reported = run if closed_loop is model else _with_rules_applied(model, closed_loop, run)
     outputs = outputs_of(closed_loop, run)
     objective = float(model.sign * run.objective) if problem.equations.has_objective else None
 

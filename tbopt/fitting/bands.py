@@ -65,7 +65,8 @@ class Outlook:
     """What the fit left of its time limit."""
 
     def _predictor(self, line: Timeline) -> Predictor:
-        return Predictor(observing_model(self.problem, self.observed), self.unknowns, self.controls, line)
+        model = observing_model(self.problem, self.observed, self.controls)
+        return Predictor(model, self.unknowns, self.controls, line)
 
     @property
     def converted(self) -> bool:

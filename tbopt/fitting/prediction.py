@@ -14,7 +14,7 @@ same linear equation there, so the steps that suit it keep their digits too.
 A model with breaks is integrated afresh over each of its `segments`. Times count from the start of the run.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ from tbopt.fitting.segments import Segment, Segmenter
 from tbopt.model import Batch, Model, model_of
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
+from tbopt.rewrites.status_quo import with_baseline_curves
 from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
 from tbopt.simulation.stiff import call_cvodes, cvodes_options
 from tbopt.trajectory.nodes import merge, subdivide
@@ -62,11 +63,14 @@ class _Method(NamedTuple):
     """Whether some units are far below their states."""
 
 
-def observing_model(problem: Problem, observed: Mapping[str, Expression]) -> Model:
+def observing_model(
+    problem: Problem, observed: Mapping[str, Expression], given: Collection[str] = ()
+) -> Model:
     """The model with the observed expressions as its outputs, every control off, and no objective.
 
-    The problem's decisions must have become parameters.
+    The problem's decisions must have become parameters. The controls that are `given` a value stay controls.
     """
+    problem = with_baseline_curves(problem, but=given)
     resting = problem.with_controls(off=problem.controls)
     equations = replace(
         resting.equations,

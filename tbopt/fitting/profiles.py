@@ -265,7 +265,9 @@ def r0_time(problem: Problem) -> float | None:
     """The time that R0 is for, where the rates depend on time."""
     equations = problem.equations
     names = equations.reached([*equations.dynamics.values(), *equations.new_infections.values()])
-    return None if names.isdisjoint(["t", *equations.series]) else problem.start_time
+    return (
+        None if names.isdisjoint(["t", *equations.series, *equations.baseline_curves]) else problem.start_time
+    )
 
 
 def r0_quantity(

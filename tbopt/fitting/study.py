@@ -125,7 +125,7 @@ def fit(
     table = read_data(data, times, headings, clock, reading)
 
     dated = origin is not None or bool(problem.start_time and table.timeline.time[0] > 0)
-    predictor = Predictor(observing_model(problem, observed), unknowns, levels, table.timeline)
+    predictor = Predictor(observing_model(problem, observed, levels), unknowns, levels, table.timeline)
     # Trial points overflow as a matter of course, and are then passed over.
     with np.errstate(all="ignore"):
         # A state such as C may be the running total, but beside an integral it is a level.
@@ -210,7 +210,11 @@ def fit(
         degrees_of_freedom=spread.freedom,
         time_column=table.time_column,
         origin=table.timeline.origin,
-        controls={name: levels.get(name, control.baseline) for name, control in fitted.controls.items()},
+        controls={
+            name: levels.get(name, control.baseline)
+            for name, control in fitted.controls.items()
+            if name in levels or name not in fitted.equations.baseline_curves
+        },
         starts=len(minima),
         starts_at_best=max(1, agreeing),
         seed=int(seed),

@@ -17,6 +17,7 @@ class Controls:
     """Arrays are (controls,). A control that is off has both bounds at its baseline, and no hold.
 
     A decision is a control that is held for ever. Those are marked `decided`, and come after the others.
+    A `baseline` that depends on time has its value at the start: see `rewrites.status_quo` for the curve.
     `rounding` is the error that the start time leaves in the horizon.
     """
 

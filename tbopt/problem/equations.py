@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from tbopt.expressions.tree import Expression
+from tbopt.expressions.tree import Expression, Name, Node, Number, rebuilt
 from tbopt.problem.series import TimeSeries
 from tbopt.problem.strata import Strata
 
@@ -13,7 +13,8 @@ from tbopt.problem.strata import Strata
 class ControlRule:
     """The formulas in a control's or a decision's table.
 
-    A bound may be infinite, and a control's may depend on time. A fixed decision is `off` at its baseline.
+    A bound may be infinite. A control's bounds and baseline may depend on time. A fixed decision is `off` at
+    its baseline.
     """
 
     lower: Expression
@@ -117,6 +118,27 @@ class Equations:
     @property
     def has_varying_bounds(self) -> bool:
         return any(map(self.varies, self.controls.values()))
+
+    @cached_property
+    def baseline_curves(self) -> dict[str, Expression]:
+        """The baselines that depend on time, by control."""
+        baselines = {name: rule.baseline for name, rule in self.controls.items()}
+        return {name: curve for name, curve in baselines.items() if not self.timed.isdisjoint(curve.names)}
+
+    def frozen(self, formula: Expression, time: float) -> Expression:
+        """A formula of time and constants at one `time`, with definitions written out. Its text stays."""
+        if formula.names.isdisjoint(self.timed) and formula.names.isdisjoint(self.definitions):
+            return formula
+        used = self.reached([formula])
+        known: dict[str, Node] = {"t": Number(time)}
+        known |= {name: Number(series.value_at(time)) for name, series in self.series.items() if name in used}
+
+        def written_out(node: Node) -> Node:
+            return known.get(node.name, node) if isinstance(node, Name) else rebuilt(node, written_out)
+
+        for name in filter(used.__contains__, self.definitions):
+            known[name] = written_out(self.definitions[name].tree)
+        return Expression(formula.text, written_out(formula.tree), frozenset(used.difference(known)))
 
     def reached(self, formulas: Iterable[Expression]) -> set[str]:
         """The names that `formulas` use, directly or through definitions."""

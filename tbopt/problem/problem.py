@@ -118,6 +118,13 @@ class Problem(Numbers):
         )
         return lower, upper
 
+    def _baseline_at(self, name: str, times: Any) -> Any:
+        """The baseline of a control or a decision at each of some times, or one number if it is constant."""
+        if name not in self.equations.baseline_curves:
+            return (self.controls.get(name) or self.decisions[name]).baseline
+        constants = {**self.parameters, "horizon": self.horizon_bounds[1]}
+        return values_in_time(self.equations, constants, self.equations.baseline_curves[name], times)
+
     def label(self, name: str) -> str:
         """What figures and tables call `name`."""
         family, labels = split_name(name)

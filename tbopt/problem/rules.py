@@ -170,7 +170,7 @@ class Scope:
             if may_follow_decisions and name in self.decided and name not in self.equations.definitions:
                 continue
             chosen = name in self.evolving or name in self.decided or name in self.with_free_horizon
-            if (key, part) == ("controls", "bounds") and not chosen:
+            if key == "controls" and part in ("bounds", "baseline") and not chosen:
                 continue
             if name in self.decided and not may_follow_decisions:
                 advice = "Make it a limit in [constraints]." if part == "bounds" else "Use a parameter."
@@ -182,6 +182,10 @@ class Scope:
                     advice = "What changes during the run goes in [definitions]."
                 elif where.endswith("bounds") and name in self.varying:
                     advice = "A limit that changes during the run goes in [constraints]."
+                elif (key, part) == ("controls", "baseline"):
+                    message = f"{self._nature_of(name)}, and a baseline takes only time and parameters."
+                    self._report(name, expression, where, f"{message} To try a rule, use simulate --control.")
+                    continue
                 else:
                     advice = "Put the number in [parameters], and use that name here."
                 message = f"'{name}' is {self.kinds[name]}, and only parameters can be used here. {advice}"

@@ -1,6 +1,7 @@
 """Data series: known functions of time, given by their values at some times."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -31,6 +32,15 @@ class TimeSeries:
         if not self.stepped:
             return np.interp(times, self.times, self.values)
         return np.take(self.values, np.searchsorted(self.times[1:], times, "right"))
+
+    def value_at(self, time: float) -> float:
+        """The value at one time, without NumPy."""
+        passed = bisect_right(self.times, time)
+        last = max(passed - 1, 0)
+        if self.stepped or passed in (0, len(self.times)):
+            return self.values[last]
+        slope = (self.values[passed] - self.values[last]) / (self.times[passed] - self.times[last])
+        return self.values[last] + slope * (time - self.times[last])
 
     def to_dict(self) -> dict[str, Any]:
         between = {"between": "step"} if self.stepped else {}

@@ -17,6 +17,8 @@ from tbopt.text.quoting import described
 
 # Even samples of the run, a prime number of them so that they do not fall in with a season.
 _TIME_SAMPLES = 10_007
+# A baseline is tried at these shares of the run. A gap between them is named by the run that meets it.
+_BASELINE_SHARES = (0.0, 0.13, 0.41, 0.77, 1.0)
 # A count of hold periods may exceed its limit by this share. It is not taken from `common.arrays`, so that
 # loading a problem does not import NumPy.
 _PERIODS_ROUNDING = 1e-12
@@ -31,7 +33,8 @@ _REWARDED_PEAK = (
 class Control:
     """A control's bounds, its value when `off` and in the run without control, and its hold period.
 
-    Of bounds that depend on time, these are the lowest and the highest that they reach.
+    Of bounds that depend on time, these are the lowest and the highest that they reach. Of a baseline that
+    does, this is its value at the start.
     """
 
     lower: float
@@ -93,6 +96,18 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
 
     length = horizon[0] - start - time_rounding(start, horizon[0])
 
+    def first_value(formula: Expression, where: str) -> float:
+        if formula.names.isdisjoint(equations.definitions) and formula.names.isdisjoint(equations.timed):
+            return number(formula, where)
+        mistakes.raise_any()
+        values = []
+        for share in _BASELINE_SHARES:
+            time = start + share * (horizon[1] - start)
+            values.append(_evaluate(equations.frozen(formula, time), scope, where, mistakes, time))
+            if math.isnan(values[-1]):
+                break
+        return values[0]
+
     def control(rule: ControlRule, where: str) -> Control:
         names = rule.lower.names | rule.upper.names
         if names.isdisjoint(equations.definitions) and not equations.varies(rule):
@@ -104,7 +119,7 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
             lower, upper, fault = _range_in_time(equations, scope, rule, horizon[1])
         if fault:
             mistakes.add(f"{where}.bounds", fault)
-        baseline = lower if rule.baseline is rule.lower else number(rule.baseline, f"{where}.baseline")
+        baseline = lower if rule.baseline is rule.lower else first_value(rule.baseline, f"{where}.baseline")
         hold = None if rule.hold is None else number(rule.hold, f"{where}.hold")
         if hold is not None and (fault := _hold_fault(hold, length if fixed else None)):
             mistakes.add(f"{where}.hold", fault)
@@ -143,8 +158,10 @@ def _range_in_time(
     return float(lower.min()), float(upper.max()), fault
 
 
-def _evaluate(expression: Expression, scope: Mapping[str, float], where: str, mistakes: Mistakes) -> float:
-    """The value of a constant formula, or NaN and a mistake if it has no finite real value."""
+def _evaluate(
+    expression: Expression, scope: Mapping[str, float], where: str, mistakes: Mistakes, t: float | None = None
+) -> float:
+    """The value of a constant formula, or of one frozen at `t`. Without one, NaN and a mistake."""
     used = {name: scope.get(name, math.pi if name == "pi" else math.nan) for name in sorted(expression.names)}
     if not all(map(math.isfinite, used.values())):
         return math.nan
@@ -159,6 +176,7 @@ def _evaluate(expression: Expression, scope: Mapping[str, float], where: str, mi
         fault = "overflows"
     except (ValueError, TypeError):
         fault = "is not a real number"
+    fault += "" if t is None else f" at t = {t:.6g}"
     listed = ", ".join(f"{name} = {value:g}" for name, value in list(used.items())[:8])
     remedy = f" with {listed}. Change the expression or those values." if used else ". Change the expression."
     mistakes.add(where, f"{described(expression.text)} {fault}{remedy}")

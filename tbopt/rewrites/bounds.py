@@ -5,6 +5,7 @@ A control u between l(t) and h(t) gives way to its share w of that range, from 0
     u = l + w (h - l),      or u = l + w with w >= 0, or u = h + w with w <= 0, where one side is open.
 
 A held control could not follow its share, so it keeps its place, and its bounds become constraints.
+A control that is off at a baseline b(t) has that for both bounds, so u = b and its share is idle.
 """
 
 import math
@@ -32,7 +33,9 @@ class ConstantBounds(Rewrite):
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
-        if not model.problem.equations.has_varying_bounds:
+        equations = model.problem.equations
+        off_on_a_curve = any(equations.controls[name].off for name in equations.baseline_curves)
+        if not (equations.has_varying_bounds or off_on_a_curve):
             return None
         return cls.from_problem(model, _with_constant_bounds(model.problem))
 
@@ -41,12 +44,14 @@ def _with_constant_bounds(problem: Problem) -> Problem:
     equations = problem.equations
     controls, definitions, constraints = {}, dict(equations.definitions), dict(equations.constraints)
     for name, rule in equations.controls.items():
-        if not equations.varies(rule):
+        share = f"the share of {name}"
+        if rule.off and name in equations.baseline_curves:
+            controls[share], definitions[name] = ControlRule(_ZERO, _ZERO, _ZERO, None, True), rule.baseline
+        elif not equations.varies(rule):
             controls[name] = rule
         elif rule.off:
             controls[name] = replace(rule, lower=rule.baseline, upper=rule.baseline)
         elif rule.hold is None:
-            share = f"the share of {name}"
             controls[share], definitions[name] = _as_share(rule, Name(share))
         else:
             controls[name], limits = _as_constraints(problem, name)

@@ -93,6 +93,7 @@ class _Simplifier:
             Name(name)
             for name, lever in levers.items()
             if (lever.baseline if lever.off else lever.lower) >= 0
+            and not (lever.off and name in equations.baseline_curves)
         }
         self._constants = {name: x for name, x in problem.parameters.items() if name not in equations.decided}
         self._constants |= {name: lever.baseline for name, lever in problem.decisions.items() if lever.off}
@@ -190,6 +191,8 @@ def _fixed_at_zero(problem: Problem, differentiable: bool) -> set[str]:
     rules = {**equations.controls, **({} if differentiable else equations.decisions)}
     for name, rule in rules.items():
         lever = problem.controls.get(name) or problem.decisions[name]
+        if lever.off and name in equations.baseline_curves:
+            continue
         values = (lever.baseline,) if lever.off else (lever.lower, lever.upper)
         formulas = (rule.baseline,) if lever.off else (rule.lower, rule.upper)
         if not any(values) and not (differentiable and any(formula.names for formula in formulas)):

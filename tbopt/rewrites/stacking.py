@@ -14,7 +14,7 @@ from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt
-from tbopt.problem.equations import Equations
+from tbopt.problem.equations import ControlRule, Equations
 from tbopt.problem.problem import Problem
 from tbopt.problem.strata import Strata
 from tbopt.problem.totals import separated
@@ -59,6 +59,7 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
         definitions=table(equations.definitions),
         dynamics=table(equations.dynamics),
         constraints=constraints,
+        controls=_with_certain_baselines(equations, copies[0]),
         running=costs["running"],
         terminal=costs["terminal"],
         total=costs["total"],
@@ -100,7 +101,7 @@ def _require_one_policy(problem: Problem, differing: set[str]) -> None:
     shared: dict[str, tuple[Expression, ...]] = {"the horizon": equations.horizon}
     for name, rule in {**equations.controls, **equations.decisions}.items():
         parts = (rule.baseline,) if rule.off else (rule.lower, rule.upper, rule.hold or rule.lower)
-        shared[f"the bounds or the hold of {name}"] = parts
+        shared[f"the {'baseline' if rule.off else 'bounds or the hold'} of {name}"] = parts
     for what, formulas in shared.items():
         if uncertain := sorted(differing & {name for formula in formulas for name in formula.names}):
             raise ProblemError(
@@ -110,6 +111,11 @@ def _require_one_policy(problem: Problem, differing: set[str]) -> None:
                 origin=problem.origin,
                 verbatim=True,
             )
+
+
+def _with_certain_baselines(equations: Equations, first: _Copy) -> dict[str, ControlRule]:
+    """The controls' rules. The baseline of one that is on only guides the search, so any draw's will do."""
+    return {name: replace(rule, baseline=first(rule.baseline)) for name, rule in equations.controls.items()}
 
 
 def _mean(terms: list[Node]) -> Expression:

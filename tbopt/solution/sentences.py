@@ -153,8 +153,12 @@ def _stages(problem: Problem, name: str, phases: tuple[Phase, ...]) -> Iterator[
     """A control's phases in words, each split where an arc starts or ends."""
     control, rule = problem.controls[name], problem.equations.controls[name]
     unbounded = math.isinf(control.lower) and math.isinf(control.upper)
+    curved = name in problem.equations.baseline_curves
     words: dict[str, tuple[str, ...]] = {
-        "off": ("off, at {} baseline", f" of {control.baseline:g},"),
+        "off": (
+            "off, at {} baseline",
+            f" ({rule.baseline.text})," if curved else f" of {control.baseline:g},",
+        ),
         "between": ("without bounds" if unbounded else "between {} bounds",),
     }
     for level, bound, value in (
@@ -226,7 +230,8 @@ def _usage(problem: Problem, run: Run) -> tuple[Array, Array]:
     policy, (nodes, weights) = run.policy, gauss(4)
     times = spread(policy.edges, nodes).ravel()
     shares, values = np.outer(np.diff(policy.edges), weights).ravel() / policy.horizon, policy(times)
-    baselines = [control.baseline for control in {**problem.controls, **problem.decisions}.values()]
-    departures = np.abs(values - baselines)
+    names = [*problem.controls, *problem.decisions]
+    baselines = (problem._baseline_at(name, problem.start_time + times) for name in names)
+    departures = np.abs(values - np.transpose(np.broadcast_arrays(*baselines)))
     with np.errstate(invalid="ignore"):
         return shares @ values, (shares * times) @ departures / (shares @ departures)

@@ -18,6 +18,7 @@ from tbopt.model import Model, model_of
 from tbopt.problem import Problem
 from tbopt.results.plain import Document, fields_of, from_fields, restored
 from tbopt.results.result import Show, Width
+from tbopt.rewrites.status_quo import baseline_policy
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import TimeCourse, outputs_of, time_course_of
 from tbopt.solution.phases import Phase, phases_of
@@ -34,7 +35,7 @@ from tbopt.solution.sentences import (
 from tbopt.solution.traced import Traced, by_name
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
-from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory import Piecewise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -370,7 +371,7 @@ class LocalOptimum(Solution):
 def baseline_run(model: Model, duration: float) -> Run | None:
     """The run without control, if the model can be followed there."""
     try:
-        return integrate(model, Policy.constant(model.controls.baseline, duration))
+        return integrate(model, baseline_policy(model, duration))
     except IntegrationError:
         return None
 

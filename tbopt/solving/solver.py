@@ -19,6 +19,7 @@ from tbopt.model import Model, model_of
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
 from tbopt.rewrites import Pipeline
+from tbopt.rewrites.status_quo import baseline_policy
 from tbopt.search.multistart import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
 from tbopt.simulation.outputs import final_time, outputs_of
@@ -105,7 +106,7 @@ class Solver:
         return SweepAttempt
 
     def _uncontrolled(self, horizon: float, similar: Run | None) -> Run:
-        policy = Policy.constant(self.model.controls.baseline, horizon)
+        policy = baseline_policy(self.model, horizon)
         tolerance = step_tolerance(self.settings.tolerance)
         step_counts = similar.step_counts if similar else None
         return integrate(self.model, policy, tolerance=tolerance, resolution=None, step_counts=step_counts)

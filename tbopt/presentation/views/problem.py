@@ -124,11 +124,14 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
         has_holds = any(control.hold for control in table.values())
         families: dict[str, dict[str, tuple[Entry, ...]]] = {}
         for name, control in table.items():
-            bounds: list[Entry] = [
+            formulas = rules[name].lower, rules[name].upper, rules[name].baseline
+            levels: list[Entry] = [
                 value if equations.timed.isdisjoint(rule.names) else Styled(rule.text, "code")
-                for rule, value in ((rules[name].lower, control.lower), (rules[name].upper, control.upper))
+                for rule, value in zip(
+                    formulas, (control.lower, control.upper, control.baseline), strict=True
+                )
             ]
-            cells = (fixed if control.off else "", *bounds, control.baseline, *[control.hold] * has_holds)
+            cells = (fixed if control.off else "", *levels, *[control.hold] * has_holds)
             families.setdefault(split_name(name)[0], {})[name] = cells
         rows: list[list[Entry]] = []
         for family, entries in families.items():

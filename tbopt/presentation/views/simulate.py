@@ -45,18 +45,27 @@ def appraisal(run: Simulation) -> Iterator[Block]:
 
 
 def _circumstances(run: Simulation) -> Iterator[str]:
+    curves = run.problem.equations.baseline_curves
+    unruled = {name: values for name, values in run.controls.items() if name not in run.rules}
+    constants = {
+        name: values[0] for name, values in unruled.items() if name not in curves or not np.ptp(values)
+    }
     if run.policy == "table":
         yield "The controls follow the table that was given."
     elif run.policy == "rule":
-        constants = {name: values[0] for name, values in run.controls.items() if name not in run.rules}
         if constants:
             yield f"These controls stay constant: {_assigned(constants)}."
     elif run.policy not in ("baseline", "constant"):
         yield f"The controls follow the {run.policy} policy of the model without noise."
-    elif run.problem.controls:
-        values = _assigned({name: values[0] for name, values in run.controls.items()})
+    elif constants:
         how = "at their baselines" if run.policy == "baseline" else "constant"
-        yield f"The controls stay {how}: {values}."
+        which = "The" if len(constants) == len(unruled) else "These"
+        yield f"{which} controls stay {how}: {_assigned(constants)}."
+    following = [
+        f"{name} = {curves[name].text}" for name in curves if name in unruled and name not in constants
+    ]
+    if following and run.policy in ("baseline", "constant", "rule"):
+        yield f"These controls follow their baselines over time: {listing(following)}."
     for rule in dict.fromkeys(run.rules.values()):
         yield f"The rule for {listing(name for name in run.rules if run.rules[name] == rule)} is {rule}."
     if run.decisions:

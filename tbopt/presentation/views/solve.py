@@ -74,7 +74,7 @@ def outcomes(solution: Solution) -> Iterator[Block]:
         rows.append(_outcome(Named(problem, name), value, baseline.get(name, math.nan), errors.shape))
     headers = terms("", _policy_name(solution), "without control", "change")
     yield Tabular("With and without control", headers, rows)
-    if any(control.baseline for control in problem.controls.values()):
+    if problem.equations.baseline_curves or any(control.baseline for control in problem.controls.values()):
         yield Paragraph(
             "Without control, each control stays at its baseline, and not all baselines are 0.", quiet=True
         )

@@ -20,7 +20,7 @@ from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_name
 from tbopt.method import Settings
 from tbopt.problem import Problem
-from tbopt.problem.values import sample_times
+from tbopt.rewrites.status_quo import may_rest
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
@@ -190,18 +190,9 @@ def _worse_than_a_subset(
         for name in row.controls:
             fewer = by_controls[tuple(control for control in row.controls if control != name)]
             worse = sign * (row.objective - fewer.objective) > _CLEARLY_WORSE * settings.tolerance * scale
-            if worse and all(_may_rest(problem, entry) for entry in measures[name]):
+            if worse and all(may_rest(problem, entry) for entry in measures[name]):
                 return [
                     f"{row.name} does worse than {fewer.name}, which it includes, so its optimum is only a "
                     "local one. Solve it alone with --starts."
                 ]
     return []
-
-
-def _may_rest(problem: Problem, name: str) -> bool:
-    """Whether the baseline of a control or a decision lies within its bounds at all times."""
-    control, equations = {**problem.controls, **problem.decisions}[name], problem.equations
-    lower, upper = control.lower, control.upper
-    if name in problem.controls and equations.varies(equations.controls[name]):
-        lower, upper = problem._bounds_at(name, sample_times(equations, problem.horizon_bounds[1]))
-    return bool(np.all((lower <= control.baseline) & (control.baseline <= upper)))

@@ -22,6 +22,7 @@ from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.rules import Scope, in_order
 from tbopt.problem.totals import peak_effects
 from tbopt.rewrites.epigraph import epigraph_form
+from tbopt.rewrites.status_quo import may_rest
 from tbopt.studies.batch import Row
 from tbopt.studies.outputs import names_behind
 
@@ -35,14 +36,15 @@ _NEAR_REST = 0.05
 class Least:
     """Poses the least of the output `minimised`, with `limited` at most the parameter `LIMIT`.
 
-    The controls and decisions in `fixed` keep those values. Without `minimised`, the file's objective stays.
+    The controls and decisions in `fixed` keep those values, or with None their baselines. Without
+    `minimised`, the file's objective stays.
     With `exactly`, the limit must be used up, unless it is on a peak alone. The objective also has the
     `offset`, and the output `beside` it with its weight. Saved rows hold the `repr`, so no name may change.
     """
 
     minimised: str | None = None
     limited: str | None = None
-    fixed: tuple[tuple[str, float], ...] = ()
+    fixed: tuple[tuple[str, float | None], ...] = ()
     exactly: bool = False
     offset: float = 0.0
     beside: tuple[float, str] | None = None
@@ -62,7 +64,8 @@ class Least:
         tables = {key: dict(getattr(problem.equations, key)) for key in ("controls", "decisions")}
         for name, value in self.fixed:
             table = tables["controls" if name in problem.controls else "decisions"]
-            table[name] = replace(table[name], baseline=constant(value), off=True)
+            baseline = table[name].baseline if value is None else constant(value)
+            table[name] = replace(table[name], baseline=baseline, off=True)
         return _minimising(problem, total, **{key: FrozenMap(table) for key, table in tables.items()})
 
 
@@ -97,12 +100,17 @@ def check_output(problem: Problem, option: str, name: str) -> None:
             )
 
 
-def at_rest(problem: Problem, cost: str, row: Row) -> tuple[tuple[str, float], ...]:
+def at_rest(problem: Problem, cost: str, row: Row) -> tuple[tuple[str, float | None], ...]:
     """The controls and decisions in the cost that stay near one plain value in `row`, with that value."""
-    paid, fixed = names_behind(problem, [problem.equations.outputs[cost]]), []
+    paid, fixed = names_behind(problem, [problem.equations.outputs[cost]]), list[tuple[str, float | None]]()
     for name, control in {**problem.controls, **problem.decisions}.items():
         if name not in paid or control.off:
             continue
+        if name in problem.equations.baseline_curves and may_rest(problem, name):
+            gaps = np.abs(row.curves[name] - problem._baseline_at(name, row.time))
+            if gaps.max() <= _NEAR_REST * (control.upper - control.lower):
+                fixed.append((name, None))
+                continue
         if name in problem.controls:
             level = float(np.median(row.curves[name]))
             lower, upper = problem._bounds_at(name, row.time)
