@@ -12,6 +12,11 @@ from tbopt.text.suggestions import closest
 _CONTEXT = 60
 _PAIRS = {"(": ")", "[": "]", "{": "}"}
 _ARITIES = {1: "one argument", 2: "two arguments"}
+# How many arguments each may have, and how it is written.
+_TIMED_CALLS = {
+    "at": ((2,), "at takes an expression and a time, as in at(I, 5)."),
+    "integral": ((1, 3), "integral takes one argument, or that and two times, as in integral(I, 2, 5)."),
+}
 _DECIMAL_COMMA = r"(?<![\w.])([0-9]+),([0-9]+)"
 SWITCH_ADVICE = "For a switch in time, write step(t - 5) for t >= 5, and 1 - step(t - 5) for t < 5."
 _SUM_ADVICE = "A sum over a stratum of [strata] is written sum(I[a] for a in age)."
@@ -104,6 +109,10 @@ def wrong_call(call: Call, source: str, functionals: bool) -> str | None:
     name, count = call.function, len(call.arguments)
     if isinstance(call, SumOver):
         return None if name == "sum" else f"only sum takes 'for'. {_SUM_ADVICE}"
+    if name == "at" and count == 1:
+        return f"{_TIMED_CALLS[name][1]} To multiply, write at*(...)."
+    if name == "at" and not functionals:
+        return "at(...) belongs only in [outputs] and [constraints], and in objective.total."
     if name in FUNCTIONALS and not functionals:
         return (
             f"{name}(...) belongs only in [outputs] and [constraints], and in objective.total. Leave it out: "
@@ -115,6 +124,9 @@ def wrong_call(call: Call, source: str, functionals: bool) -> str | None:
     if row is None or not row.variadic:
         arity = row.arity if row else 1
         comma = " Decimals take a point: 0.5, not 0,5." if re.search(_DECIMAL_COMMA, source) else ""
+        if name in _TIMED_CALLS:
+            counts, usage = _TIMED_CALLS[name]
+            return None if count in counts else usage + comma
         return None if count == arity else f"{name} takes {_ARITIES[arity]}, not {count}.{comma}"
     if count == 1:
         over_time = " For the largest value over time, write peak(...)." if functionals else ""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeGuard
 
-from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
+from tbopt.expressions.functions import CHANGE, FUNCTIONALS, FUNCTIONS
 
 
 @dataclass(frozen=True, slots=True)
@@ -178,6 +178,10 @@ def is_discontinuity(node: Node) -> TypeGuard[Call]:
     return isinstance(node, Call) and node.function in FUNCTIONS and FUNCTIONS[node.function].discontinuous
 
 
+def is_functional(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and (node.function in FUNCTIONALS or node.function == CHANGE)
+
+
 def functionals_in(tree: Node) -> list[Call]:
-    """Every call of `integral`, `final` or `peak` in `tree`."""
-    return [node for node in walk(tree) if isinstance(node, Call) and node.function in FUNCTIONALS]
+    """Every call in `tree` that turns a whole run into one number, such as `integral`."""
+    return list(filter(is_functional, walk(tree)))

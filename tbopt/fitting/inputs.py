@@ -134,6 +134,12 @@ def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
         else:
             expression = parse_expression(problem, text, "observe", functionals=True)
         for call in functionals_in(expression.tree):
+            if len(call.arguments) > 1:
+                form = "at(x, time)" if call.function == "at" else "integral(x, from, to)"
+                raise ProblemError(
+                    f"{problem.origin}: observe: {described(expression.text)} has {form}, but each row "
+                    "has its own time. Observe x itself, or integral(x) for a count over each period."
+                )
             if call.function != "integral" or len(functionals_in(call)) > 1:
                 raise ProblemError(
                     f"{problem.origin}: observe: {described(expression.text)} has no value row by row. "

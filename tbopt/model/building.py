@@ -7,17 +7,19 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.expressions.functions import FUNCTIONS, WORST
-from tbopt.expressions.tree import Algebra, Call, Node, names_in, walk
+from tbopt.expressions.functions import CHANGE, FUNCTIONS, WORST
+from tbopt.expressions.tree import Algebra, Call, Name, Node, names_in, walk
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.breaks import Breaks
 from tbopt.model.constraints import Constraints
+from tbopt.model.instants import Instants
 from tbopt.model.model import Model, Outputs, decided_formulas, numbers_of
 from tbopt.model.point import Point
 from tbopt.model.translation import Translation
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.totals import separated
+from tbopt.problem.windows import integrand_of, since
 
 
 def model_of(
@@ -26,13 +28,16 @@ def model_of(
     """Read a problem's formulas in `algebra`, in the symbols of an `earlier` model or else in new ones."""
     equations, translate = separated(problem.equations), Translation(problem, algebra, earlier)
     point, sign = translate.point, -1.0 if equations.maximize else 1.0
-    dynamics = column(translate(equations.dynamics[name].tree) for name in problem.states)
+    rates: dict[Node, Term] = {
+        Name(name): translate(equations.dynamics[name].tree) for name in problem.states
+    }
+    dynamics = column(rates.values())
     running, terminal = (
         column([number(0.0) if part is None else number(sign) * translate(part.tree)])
         for part in (equations.running, equations.terminal)
     )
 
-    optimised, rules = _Functionals(translate, sign), equations.constraints.items()
+    optimised, rules = _Functionals(translate, rates, sign), equations.constraints.items()
     path = _constraints(translate, {name: rule for name, rule in rules if rule.at_all_times})
     end = _constraints(translate, {name: rule for name, rule in rules if not rule.at_all_times}, optimised)
     if equations.total is not None:
@@ -44,7 +49,7 @@ def model_of(
     (q, integrands), (peaks, peaked) = optimised.columns("integral"), optimised.columns("peak")
     _, starts = decided_formulas(problem)
 
-    reported = _Functionals(translate)
+    reported = _Functionals(translate, rates)
     formulas = column(translate(output.tree, reported) for output in equations.outputs.values())
     outputs = Outputs(
         tuple(equations.outputs), formulas, *reported.columns("integral"), *reported.columns("peak")
@@ -63,6 +68,8 @@ def model_of(
         end=end,
         q=q,
         integrands=integrands,
+        integrated=optimised.integrated,
+        instants=_instants(translate, [*optimised.integrated, *reported.integrated], problem.start_time),
         draw_objectives=casadi.substitute(optimised.candidates, point.t, point.T),
         peaks=peaks,
         peaked=peaked,
@@ -77,28 +84,51 @@ def model_of(
 
 
 class _Functionals:
-    """A symbol for each distinct `integral` and `peak` in some expressions; `final` is the value itself."""
+    """A symbol for each distinct `integral` and `peak` in some expressions; `final` is the value itself.
 
-    def __init__(self, translate: Translation, sign: float = 1.0) -> None:
-        self._translate, self._sign = translate, sign
+    An `at` is among the integrals, as `instants` says. `rates` are the states' dynamics.
+    """
+
+    def __init__(self, translate: Translation, rates: dict[Node, Term], sign: float = 1.0) -> None:
+        self._translate, self._rates, self._sign = translate, rates, sign
         # The minimised objectives of which the worst are taken.
         self.candidates: Any = casadi.SX(0, 1)
-        self._symbols: dict[str, dict[Node, Term]] = {"integral": {}, "peak": {}}
+        self._symbols: dict[str, dict[Call, Term]] = {"integral": {}, "peak": {}}
 
     def __call__(self, node: Call) -> Term:
         if node.function == WORST:
             count, *costs = (self._translate(argument, self).sx for argument in node.arguments)
             self.candidates = self._sign * casadi.vcat(costs)
             return Term(self._sign * _mean_of_the_largest(self.candidates, float(count)))
-        (argument,) = node.arguments
         if node.function == "final":
-            return self._translate(argument)
-        return self._symbols[node.function].setdefault(argument, Term(casadi.SX.sym(node.function)))
+            return self._translate(node.arguments[0])
+        kind = "peak" if node.function == "peak" else "integral"
+        return self._symbols[kind].setdefault(node, Term(casadi.SX.sym(kind)))
+
+    @property
+    def integrated(self) -> tuple[Call, ...]:
+        return tuple(self._symbols["integral"])
 
     def columns(self, function: str) -> tuple[Any, Any]:
         """Give the symbols for one function, and the arguments that they are taken of."""
         symbols = self._symbols[function]
-        return column(symbols.values()), column(map(self._translate, symbols))
+        return column(symbols.values()), column(map(self._argument, symbols))
+
+    def _argument(self, call: Call) -> Term:
+        if call.function == CHANGE:
+            state, time = call.arguments
+            return self._translate(since(time)) * self._rates[state]
+        return number(0.0) if call.function == "at" else self._translate(integrand_of(call))
+
+
+def _instants(translate: Translation, integrated: list[Call], start_time: float) -> Instants:
+    """Pick the instants among what is `integrated` after the running cost."""
+    calls = {row: call.arguments for row, call in enumerate(integrated, start=1) if call.function == "at"}
+    return Instants(
+        rows=np.array(list(calls), np.intp),
+        formulas=column(translate(formula) for formula, _ in calls.values()),
+        times=column(translate(time) - number(start_time) for _, time in calls.values()),
+    )
 
 
 def _mean_of_the_largest(values: Any, count: float) -> Any:

@@ -23,13 +23,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.common.arrays import Array, Mask, midpoints
-from tbopt.expressions.tree import Expression, Node
+from tbopt.expressions.tree import Call, Expression, Node
 from tbopt.model.algebra import Term, column
 from tbopt.model.breaks import Breaks, apart, snapped
 from tbopt.model.calls import Batch
 from tbopt.model.constraints import Constraints
 from tbopt.model.controls import Controls
 from tbopt.model.forcing import forcing_edges
+from tbopt.model.instants import Instants
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 
@@ -75,6 +76,9 @@ class Model:
     end: Constraints
     q: Any
     integrands: Any
+    # The call that each q stands for, and those among all integrals that are read off a run instead.
+    integrated: tuple[Call, ...]
+    instants: Instants
     peaks: Any
     peaked: Any
     # Where `terminal` is the mean of the worst of several objectives: those, in the same symbols.

@@ -8,12 +8,14 @@ from typing import Any, cast
 import casadi
 import numpy as np
 
+from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, is_discontinuity, names_in, walk
 from tbopt.model.algebra import Norms, Term, column, number, power_in
 from tbopt.model.breaks import Breaks, modes_of
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 from tbopt.problem.equations import Equations
+from tbopt.problem.windows import named_times, since
 
 
 class Translation:
@@ -51,6 +53,8 @@ class Translation:
             scope[name] = self(definition.tree)
         for expression in _other_formulas(equations):
             self._find_discontinuities(expression, equations)
+        for time in named_times(equations):
+            self._find_discontinuities(expression_of(since(time)), equations)
 
         self.decisions: Any = column(scope[name] for name in problem.decisions)
         if earlier:

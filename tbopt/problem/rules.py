@@ -18,6 +18,7 @@ from tbopt.expressions.tree import (
     names_in,
     walk,
 )
+from tbopt.problem import windows
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.text.quoting import plain, pointing_at
@@ -63,6 +64,7 @@ def check_constants(equations: Equations, mistakes: Mistakes) -> Equations:
         if not expression.names <= allowed:
             scope = scope or Scope(equations, mistakes)
             scope.check_constant(expression, where, allowed)
+    windows.check_names(equations, mistakes)
     return equations
 
 
@@ -208,7 +210,7 @@ class Scope:
             node = pending.pop()
             if isinstance(node, Call) and node.function in FUNCTIONALS:
                 if len(functionals_in(node)) > 1:
-                    message = "integral, final and peak cannot be nested. Add a state for the inner one."
+                    message = "at, integral, final and peak cannot be nested. Add a state for the inner one."
                     self.mistakes.add(where, message)
             elif isinstance(node, Name) and node.name in self.varying:
                 name = node.name
@@ -223,6 +225,7 @@ class Scope:
     def check_optimised(self, expression: Expression, where: str) -> None:
         """Check a whole-run formula in the objective or a constraint, where `final` takes no control."""
         self.check_whole_run(expression, where)
+        windows.check_optimised_instants(self.equations, expression, where, self.mistakes)
         for call in functionals_in(expression.tree):
             self.check_at_end(names_in(call) if call.function == "final" else (), expression, where)
 

@@ -21,6 +21,7 @@ from tbopt.expressions.tree import (
     sum_of,
 )
 from tbopt.problem.equations import Equations
+from tbopt.problem.windows import integrand_of
 
 FLOATS = Algebra(float, {name: row.floats for name, row in FUNCTIONS.items()}, math.pi)
 # The effect of a peak is probed at so many sets of values, which spread over this many decades each way.
@@ -30,7 +31,7 @@ _PEAK_PROBES, _PROBED_DECADES = 40, 6
 def separated(equations: Equations) -> Equations:
     """The same objective, with all of the total that can be a running or a terminal cost moved there.
 
-    What is left in `total` has a peak, or is not linear in its integrals.
+    What is left in `total` has a peak or an `at`, or is not linear in its integrals.
     """
     if equations.total is None:
         return equations
@@ -52,7 +53,7 @@ def _terms(node: Node) -> Iterator[tuple[str, str, Node]]:
     elif all(call.function == "final" for call in functionals_in(node)):
         yield "terminal", "+", _without_final(node)
     elif isinstance(node, Call) and node.function == "integral":
-        yield "running", "+", node.arguments[0]
+        yield "running", "+", integrand_of(node)
     elif isinstance(node, Sum):
         for outer, term in node.terms:
             yield from ((key, "+" if sign == outer else "-", inner) for key, sign, inner in _terms(term))

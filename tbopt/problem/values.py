@@ -8,11 +8,12 @@ from typing import Any
 from tbopt.common import limits
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.names import FrozenMap
-from tbopt.expressions.printing import text
-from tbopt.expressions.tree import Algebra, Expression, Number, evaluate
+from tbopt.expressions.printing import expression_of, text
+from tbopt.expressions.tree import Algebra, Expression, Node, Number, evaluate, functionals_in
 from tbopt.problem.equations import ControlRule, Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.totals import FLOATS, peak_effects
+from tbopt.problem.windows import check_times
 from tbopt.text.quoting import described
 
 # Even samples of the run, a prime number of them so that they do not fall in with a season.
@@ -94,6 +95,18 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
     if fault := _horizon_fault(*horizon, start, fixed):
         mistakes.add("horizon" if fixed else "horizon.bounds", fault)
 
+    def moment(time: Node, where: str) -> float:
+        if isinstance(time, Number):
+            return time.value
+        if functionals_in(time):
+            return math.nan
+        formula, known = expression_of(time), dict(scope)
+        used = () if formula.names.isdisjoint(equations.definitions) else equations.reached([formula])
+        for name in filter(used.__contains__, equations.definitions):
+            known[name] = _evaluate(equations.definitions[name], known, f"definitions.{name}", mistakes)
+        return _evaluate(formula, known, where, mistakes)
+
+    check_times(equations, moment, horizon, time_rounding(start, horizon[1]), mistakes)
     length = horizon[0] - start - time_rounding(start, horizon[0])
 
     def first_value(formula: Expression, where: str) -> float:

@@ -29,7 +29,7 @@ _RANDOM_POINTS, _SCATTER = 500, 1e6
 # At 0 itself, the control would have no room where a branch tends to 0 too, and its multipliers no bound.
 _JUST_BEYOND_ZERO = 1e-5
 # The formulas that are not evaluated at every point, and so cannot use a control.
-_AT_THE_ENDS = ("terminal", "end", "q", "outputs", "decided_starts")
+_AT_THE_ENDS = ("terminal", "end", "q", "instants", "outputs", "decided_starts")
 # The widths over which kinks are smoothed in turn, as shares of what changes sign there.
 _WIDTHS = np.geomspace(1e-1, 1e-10, 19)
 

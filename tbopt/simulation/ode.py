@@ -21,6 +21,7 @@ from tbopt.model import Batch, Model
 from tbopt.simulation.breakdown import explain_breakdown
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
+from tbopt.simulation.instants import instant_values
 from tbopt.simulation.stiff import Cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
@@ -152,6 +153,8 @@ def integrate(
         if len(finer) == len(edges) or len(finer) > most_edges:
             break
         edges = finer
+    if model.instants:
+        totals[model.instants.rows] = instant_values(model, policy, curve, values[-1, -1])
     cost, integrals, output_integrals = np.split(totals, [1, 1 + model.nq])
     run = Run(policy, curve, values[-1, -1], np.nan, integrals, output_integrals, np.zeros(0), step_counts)
     return run.with_objective(model, cost[0])

@@ -24,10 +24,11 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.common.arrays import EXTINCT, Array, Indices, finite_or_zero
+from tbopt.common.arrays import EXTINCT, Array, Indices, finite_or_zero, midpoints
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model
 from tbopt.model.vectorised import Vectorised
+from tbopt.simulation.instants import instant_points
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide
 
@@ -142,6 +143,7 @@ class Stepper:
         self._negligible = _TUNING.negligible * sizes[:, None]
         self._rates = self.function(casadi.vcat([model.dynamics, model.all_integrands]))
         self._peaked = self.function(casadi.vcat([model.peaked, model.outputs.peaked]))
+        self._instants = self.function(model.instants.formulas)
         self._processes = []
         # The probes are shared among the pulses, since a term may be 0 between them.
         edges = model.forcing_edges(run.policy.horizon, run.policy.decisions)
@@ -178,6 +180,8 @@ class Stepper:
         values[:nx] = self._initial[:, None]
         peaks = np.full((model.peaked.numel() + model.outputs.peaked.numel(), paths), -np.inf)
         modes = model.modes_between(times, self._policy.decisions)
+        instants = instant_points(model, self._policy)
+        due = np.searchsorted(midpoints(times), instants.t)
         for i, end in enumerate(times):
             if i:
                 start = times[i - 1]
@@ -185,6 +189,9 @@ class Stepper:
                 values = self._drift(values, start, middle, modes[i - 1])
                 self._add_noise(values[:nx], middle, end - start, modes[i - 1], normals)
                 values = self._drift(values, middle, end, modes[i - 1])
+            for k in np.flatnonzero(due == i):
+                there = self._instants(paths, instants.t[k : k + 1], values, instants.u[k], instants.m[k])
+                values[nx + model.instants.rows[k]] = there[k]
             for from_left in (True, False) if len(peaks) else ():
                 control = self._policy(end, from_left=from_left)[0]
                 beside = modes[np.clip(i - from_left, 0, len(modes) - 1)]

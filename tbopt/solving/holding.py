@@ -9,7 +9,7 @@ from tbopt.checks.constraints import report_constraints
 from tbopt.checks.verdict import inadmissibility
 from tbopt.common.deadline import Deadline
 from tbopt.common.status import Status
-from tbopt.errors import SolveError
+from tbopt.errors import ProblemError, SolveError
 from tbopt.method import Settings
 from tbopt.model import Model
 from tbopt.model.hamiltonian import Hamiltonian
@@ -43,7 +43,11 @@ def with_cost_of_holding(held: Solution, deadline: Deadline, *, asked: bool) -> 
         return held
     # A mesh or a step count chosen for the held problem need not suit the continuous one.
     options = {name: held.settings[name] for name in ("method", "tolerance", "search")}
-    continuous = problem.with_controls(hold=None)
+    try:
+        continuous = problem.with_controls(hold=None)
+    except ProblemError:
+        warning = "The cost of holding is unknown, as at(...) of a control has no meaning without its hold."
+        return replace(held, warnings=(*held.warnings, warning)) if asked else held
     solver = Solver(continuous, checked_settings(continuous, **options), like=held._model)
     allowance = deadline if asked else deadline.for_extras()
     optimum = solver.solve(continuous, extras=False, deadline=allowance)

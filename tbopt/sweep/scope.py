@@ -8,10 +8,12 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Array, Mask
+from tbopt.expressions.functions import CHANGE
 from tbopt.model import Model
 from tbopt.model.algebra import dependence
 from tbopt.model.hamiltonian import Hamiltonian
 from tbopt.problem.totals import separated
+from tbopt.problem.windows import timed_calls
 from tbopt.text.suggestions import listing
 
 # The slope must rise through these shares of a control's range, which avoid a root or logarithm at a bound.
@@ -35,9 +37,12 @@ def unsupported(model: Model, *, with_remedy: bool = True) -> str:
         features.append("a free horizon")
     if model.problem.decisions:
         features.append(f"decisions ({listing(model.problem.decisions)})")
+    total = separated(model.problem.equations).total
     if model.peaks.numel():
         features.append("a peak in the objective")
-    elif separated(model.problem.equations).total is not None:
+    elif total and any(call.function in ("at", CHANGE) for call in timed_calls(total.tree)):
+        features.append("at(...) in the objective")
+    elif total is not None:
         features.append("a total objective that is not linear in its integrals")
     if not features:
         with np.errstate(all="ignore"):

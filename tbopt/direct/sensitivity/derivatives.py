@@ -22,6 +22,7 @@ from tbopt.direct.sensitivity.kkt import Directions, respond
 from tbopt.model import Batch, Model
 from tbopt.model.breaks import snapped
 from tbopt.model.inputs import dependent_numbers
+from tbopt.simulation.instants import instant_points
 from tbopt.simulation.ode import Run
 from tbopt.simulation.outputs import peaks_of
 from tbopt.text.suggestions import listing
@@ -256,6 +257,13 @@ def _output_moves(model: Model, run: Run, motion: _Motion) -> tuple[Array, bool]
     stretch = np.diff(motion.of_time(mesh.edges), axis=0)[:, None] * radau(mesh.degree)[1][:, None]
     integrals = np.einsum("p,pqn->qn", mesh.weights.ravel(), moves)
     integrals += values.T @ stretch.reshape(len(values), -1)
+
+    # An instant is a break, so the mesh's knot there moves with it.
+    moments, first = instant_points(model, run.policy).t, 1 + model.nq
+    for i in np.flatnonzero(model.instants.rows >= first).tolist():
+        time = snapped(moments[i : i + 1], mesh.edges, model.same_break(horizon))
+        there = changes("instant_slopes", model.instants.formulas, time, from_left=False)[1]
+        integrals[model.instants.rows[i] - first] = there[0, i]
 
     heights, when = peaks_of(model, run)
     peaks = np.zeros((len(when), motion.knots.shape[1]))

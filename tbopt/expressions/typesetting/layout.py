@@ -235,7 +235,10 @@ class Layout:
                 latex, mathml = _OPERATORS["-" if node.function == "before" else "+"]
                 side = Box(latex, f"<mo>{mathml}</mo>", 1.6)
                 return self._at(node.arguments[0], first, _raised(joined(rows[1]), side))
+            case "at":
+                return self._at(node.arguments[0], first, joined(rows[1]))
             case "integral":
+                start, end = map(joined, rows[1:]) if rows[1:] else (start, end)
                 mathml = f"<msubsup><mo>∫</mo>{start.mathml}{end.mathml}</msubsup>"
                 extent = 2.4 + SCRIPT_SCALE * max(start.width, end.width)
                 sign = Box(rf"\int_{{{start.latex}}}^{{{end.latex}}}", mathml, extent, tall=True)

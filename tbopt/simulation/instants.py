@@ -1,0 +1,30 @@
+"""Reading `at(x, time)` off a run. `model.instants` says what it means."""
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+from tbopt.model import Model, Point
+from tbopt.model.breaks import snapped
+from tbopt.trajectory import Piecewise, Policy
+
+
+def instant_points(model: Model, policy: Policy) -> Point:
+    """The model's point at each of its instants, but for the states."""
+    horizon = policy.horizon
+    (times,) = model.batch("instant_times", lambda: [model.instants.times])(
+        *model.at_end(model.given_initial, policy.decisions, horizon)
+    )[0]
+    # Rounding must not put an instant before the jump of a control that it falls on.
+    times = snapped(np.clip(times, 0.0, horizon), policy.edges, model.same_break(horizon))
+    point = model.at(times, (), policy(times), horizon, np.minimum(times + model.beside(horizon), horizon))
+    return point._replace(m=np.reshape(point.m, (len(times), model.point.m.numel())))
+
+
+def instant_values(model: Model, policy: Policy, states: Piecewise, final: Array) -> Array:
+    """The value of each instant along a run, whose `states` have an edge at each break."""
+    point = instant_points(model, policy)
+    # The piece after an edge may be far larger, and its rounding would swamp a tiny state.
+    reached = states(point.t, from_left=True)
+    reached[point.t == 0], reached[point.t == policy.horizon] = model.start(policy.decisions), final
+    formulas = model.batch("instants", lambda: [model.instants.formulas])
+    return np.diagonal(formulas(*point._replace(x=reached))[0])
