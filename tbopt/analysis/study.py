@@ -121,7 +121,7 @@ def analyze(
         notes=tuple(notes),
         time=time,
         effective=number,
-        warnings=(*problem.warnings, *warnings),
+        warnings=(*system.model.warnings, *warnings),
         starts=int(starts),
         seed=int(seed),
         _given=frozenset(fixed),

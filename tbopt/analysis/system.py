@@ -17,6 +17,7 @@ from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, follow
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model, Point, call
+from tbopt.model.copies import active_states
 from tbopt.simulation.breakdown import undefined_at
 from tbopt.text.suggestions import listing
 
@@ -51,7 +52,7 @@ class System:
         self.explored = explored
         self.horizon = model.durations[0]
         self.infected: Mask = np.isin(self.names, model.problem.equations.infected)
-        self.active: Mask = model.cached("active", lambda: _active(model, self.infected))
+        self.active: Mask = model.cached("active", lambda: active_states(model, self.infected))
         self.uninfected: Mask = self.active & ~self.infected
         self._refuse_unsuitable()
         start = np.abs(model.initial)
@@ -236,14 +237,3 @@ def reachable(links: Mask, start: Mask) -> Mask:
     while (more := links[:, start].any(axis=1) & ~start).any():
         start = start | more
     return start
-
-
-def _active(model: Model, infected: Mask) -> Mask:
-    """The infected states and all those on which a rate depends, which leaves out the accumulators."""
-    uses = np.zeros((model.nx, model.nx), bool)
-    uses[casadi.jacobian_sparsity(model.dynamics, model.point.x).get_triplet()] = True
-    active = np.ones(model.nx, bool)
-    # A sum of accumulators is one too.
-    while not np.array_equal(needed := uses[active].any(axis=0) | infected, active):
-        active = needed
-    return active

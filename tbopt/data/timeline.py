@@ -70,6 +70,8 @@ class Clock:
     counts: str | None
     period: float | None
     start_time: float = 0.0
+    history: float = 0.0
+    """How long before the origin the model begins. The timeline then counts from there."""
 
     def timeline(self, column: Column, stamps: Stamps, *, doubt: bool) -> Timeline:
         """Place the rows in time. With `doubt`, warn of numbers that may be dates or in another unit."""
@@ -144,7 +146,7 @@ class Clock:
             return time if scale == 1 else float(f"{time / scale:.12g}")
 
         zero = None if origin is None else origin * scale
-        if origin is None and self.start_time:
+        if origin is None and (self.start_time or self.history):
             zero = self.start_time
         return replace(self._place(column, numbers, zero, lambda t: t * scale, label, warnings), scale=scale)
 
@@ -275,9 +277,10 @@ class Clock:
                 far_end = time + sign * self.period
             start, end = (time, far_end) if forward else (far_end, time)
         zero = float(start.min()) if origin is None else origin
+        first = zero - self.history
         if self.counts == "cumulative":
-            start = np.minimum(time, zero)
-        return Timeline(time - zero, start - zero, end - zero, name(zero), tuple(warnings))
+            start = np.minimum(time, first)
+        return Timeline(time - first, start - first, end - first, name(zero), tuple(warnings))
 
 
 def _unit_warnings(column: Column, stamps: Numbers, unit: str) -> list[str]:

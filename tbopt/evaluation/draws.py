@@ -9,6 +9,7 @@ import numbers
 import re
 import warnings
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from tbopt.common.arrays import Array
 from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, require_number
 from tbopt.expressions.names import canonical
+from tbopt.model.history import died_out, start_of, starts_of
 from tbopt.problem import Problem
 from tbopt.problem.equations import Distribution
 from tbopt.text.suggestions import listing
@@ -67,6 +69,7 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
     else:
         drawn = _read(problem, draws, reading)
     drawn = replace(drawn, problems=tuple(_problem_in(problem, drawn, i) for i in range(len(drawn))))
+    drawn = _with_histories(drawn) if problem.equations.history else drawn
     doubts = [_sign_warning(problem, drawn, i) for i in range(len(drawn))]
     if doubtful := [doubt for doubt in doubts if doubt]:
         more = f" So it is in {len(doubtful) - 1} more." if len(doubtful) > 1 else ""
@@ -81,7 +84,33 @@ def holdout_draws(problem: Problem, count: int, seed: int) -> Draws:
     for i in range(count):
         with contextlib.suppress(ProblemError):
             problems[i] = _problem_in(problem, drawn, i)
+    if problems and problem.equations.history:
+        settled = np.isfinite(starts_of([*problems.values()]).sum(axis=1))
+        problems = dict(compress(problems.items(), settled))
     return replace(drawn.part(problems), problems=tuple(problems.values()))
+
+
+def _with_histories(draws: Draws) -> Draws:
+    """Run the histories of all draws at once. One that has no end is refused, and dying out is warned of."""
+    starts_of(draws.problems)
+    extinct = []
+    for index, problem in enumerate(draws.problems):
+        try:
+            extinct += [index] * bool(died_out(problem, start_of(problem)))
+        except ProblemError as error:
+            raise ProblemError(
+                f"{draws.described(index)} is impossible: {error.reason}", origin=problem.origin
+            ) from None
+    if not extinct:
+        return draws
+    first = draws.problems[extinct[0]]
+    gone = listing(died_out(first, start_of(first)))
+    warning = (
+        f"In {len(extinct)} of {len(draws)} draws, nothing is left of {gone} after the history. If the "
+        "disease dies out in them, they still count in every interval. "
+        f"The first is {draws.described(extinct[0])}."
+    )
+    return replace(draws, warnings=(*draws.warnings, warning))
 
 
 def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) -> Draws:

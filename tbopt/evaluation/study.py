@@ -139,7 +139,7 @@ def simulate(
     limits = appraisal.limits_of(closed_loop, run, allowed)
     faults = [*appraisal.outside_bounds(model, reported), *appraisal.unheld(model, reported)]
     faults += [appraisal.broken_in_words(problem, *named) for named in limits.items() if not named[1].kept]
-    warnings = [*problem.warnings, *plan.warnings, *faults, *doubtful_states(closed_loop, run)]
+    warnings = [*model.warnings, *plan.warnings, *faults, *doubtful_states(closed_loop, run)]
     warnings += ruled_by_rounding(closed_loop, run)
     undefined = [key for key, value in outputs.items() if not math.isfinite(value)]
     warnings += [f"outputs.{key} has no finite value in this run." for key in undefined]

@@ -69,6 +69,7 @@ def read_data(
     used = ~np.isnan(values).all(axis=1)
     early = used & (line.start < -_AT_ORIGIN * np.abs(line.end).max())
     origin = "the origin" if clock.origin is not None else f"the start_time of {clock.start_time:g}"
+    origin = f"the history, at {clock.start_time - clock.history:g}" if clock.history else origin
     if clock.origin is None and early.any() and not (used & ~early).any():
         raise ProblemError(
             f"{table.origin}: all {kind} begin before {origin}. Make that earlier in the problem, or give "

@@ -30,11 +30,11 @@ from tbopt.expressions.tree import Expression
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.segments import Segment, Segmenter
 from tbopt.model import Batch, Model, model_of
-from tbopt.model.inputs import dependent_numbers
+from tbopt.model.calls import call_cvodes, cvodes_options
+from tbopt.model.inputs import HistoryStart, dependent_numbers
 from tbopt.problem import Problem
 from tbopt.rewrites.status_quo import with_baseline_curves
 from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
-from tbopt.simulation.stiff import call_cvodes, cvodes_options
 from tbopt.trajectory.nodes import merge, subdivide
 
 # The integrator's tolerance while exploring, while descending from a start, and for the result.
@@ -106,6 +106,7 @@ class Predictor:
         self._vector = casadi.vcat([model.point.x, model.outputs.integrals])
         start = casadi.vcat([numbers["initial"], casadi.SX.zeros(model.outputs.integrals.numel())])
         self._start = Batch("start", [self._estimates], [start, _slopes_of(start, self._estimates)])
+        self._rest = HistoryStart(model.problem, unknowns.names) if model.problem.equations.history else None
         arguments = [model.point.t, modes, self._vector, self._estimates]
         self._observe = Batch("observe", arguments, [self._outputs])
         stiffness = casadi.substitute(casadi.jacobian(self._rates, self._vector), self._vector, start)
@@ -315,8 +316,12 @@ class Predictor:
     def _integrate(self, estimates: Array, tolerance: float, *, sensitive: bool) -> Array:
         """The vector at each time of `grid`, with its sensitivities if `sensitive`; NaN on failure."""
         start, slopes = (part[0] for part in self._start(estimates))
+        scales, nx = self.unknowns.sizes(estimates), self.model.nx
+        if self._rest:
+            if sensitive:
+                slopes.reshape(len(estimates), -1)[:, :nx] = self._rest.slopes(estimates, scales).T
+            start[:nx] = self._rest(estimates)[0]
         # An estimated initial value may come very near 0, and must not drag the tolerance down with it.
-        scales = self.unknowns.sizes(estimates)
         sizes = np.fmax(np.abs(start), _SMALL_STATE * scales @ np.abs(slopes).reshape(len(estimates), -1))
         smallest = sizes[sizes > 0].min(initial=1.0)
         strict = _SMALL_STATE * np.where(sizes > 0, sizes, smallest)

@@ -24,6 +24,7 @@ from tbopt.fitting.data import read_data
 from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.dispersions import with_dispersions
 from tbopt.fitting.draws import MOST_DRAWS, Sampler
+from tbopt.fitting.history import since_the_history
 from tbopt.fitting.likelihoods import NORMAL
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import observed_columns
@@ -119,19 +120,23 @@ def fit(
     counted = [bool(functionals_in(expression.tree)) for expression in observed.values()]
     reading = Reading.checked(sheet, where, encoding=encoding, decimal=decimal, dates=dates)
     counting = _checked_counts(counts, period, any(counted))
-    clock = Clock(problem.time_unit, origin, counting, period, problem.start_time)
+    # The model that is compared with the data begins with the history.
+    whole, free = since_the_history(problem, levels, unknowns.names)
+    clock = Clock(
+        problem.time_unit, origin, counting, period, problem.start_time, problem.start_time - whole.start_time
+    )
     headings = [str(heading) for heading in observe.values()]
     times = [*map(str, time)] if isinstance(time, list | tuple) else None if time is None else str(time)
     table = read_data(data, times, headings, clock, reading)
 
-    dated = origin is not None or bool(problem.start_time and table.timeline.time[0] > 0)
-    predictor = Predictor(observing_model(problem, observed, levels), unknowns, levels, table.timeline)
+    dated = origin is not None or bool((problem.start_time or clock.history) and table.timeline.time[0] > 0)
+    predictor = Predictor(observing_model(whole, observed, free), unknowns, free, table.timeline)
     # Trial points overflow as a matter of course, and are then passed over.
     with np.errstate(all="ignore"):
         # A state such as C may be the running total, but beside an integral it is a level.
         running = [counts == "cumulative" and (integral or not any(counted)) for integral in counted]
         columns, notes = observed_columns(
-            predictor, levels, table, chosen, weights, counted, running, dated=dated
+            predictor, free, table, chosen, weights, counted, running, dated=dated
         )
         # The starts leave time for polishing the best of them.
         misfit = Misfit(predictor, columns, deadline.leaving(math.inf))
@@ -222,10 +227,10 @@ def fit(
         seconds=perf_counter() - began,
         warnings=tuple(warnings),
         _outlook=Outlook(
-            problem=problem,
+            problem=whole,
             observed=observed,
             unknowns=unknowns,
-            controls=levels,
+            controls=free,
             timeline=table.timeline,
             columns=columns,
             held_dispersions=misfit.dispersions,
@@ -234,7 +239,7 @@ def fit(
             curved=curved,
             draws=drawn,
             seed=int(seed),
-            horizon=fitted.horizon_bounds[1] - fitted.start_time,
+            horizon=fitted.horizon_bounds[1] - whole.start_time,
             seconds=max(deadline.remaining, 0.0),
         ),
     )

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tbopt.common.arrays import Array, Indices
 from tbopt.common.interrupts import interruptible
+from tbopt.model.threads import muted
 
 # Enough points that Python's cost for a call is lost among them, and few enough to be set up at once. Where
 # the second number would fill several calls, even a tiny function is worth that.
@@ -22,6 +23,8 @@ _POINTS_PER_CALL, _MANY_POINTS, _SEVERAL_CALLS = 32, 256, 4
 _NUMBERS_PER_CALL = 30_000
 # Up to this many points, calling the plain function for each beats setting up a mapped one.
 _FEW_POINTS = 10
+# Where the model depends on time, every integrator takes this many steps, lest one pass over a pulse.
+FEWEST_FORCED_STEPS = 400
 
 
 def call(function: Any, *arguments: ArrayLike | None) -> list[Array]:
@@ -43,6 +46,22 @@ def call_with_buffer(function: Any, arguments: Sequence[ArrayLike | None]) -> tu
             buffer.set_res(i, values.data)
     evaluate()
     return outputs, buffer
+
+
+def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
+    """CVODES's options. `forced_span` is the length of a run whose rates depend on time, or else None."""
+    quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
+    longest = {} if forced_span is None else {"max_step_size": forced_span / FEWEST_FORCED_STEPS}
+    return {"reltol": tolerance, "abstol": tolerance, "max_num_steps": most_steps, **quiet, **longest}
+
+
+def call_cvodes(integrator: Any, start: Array, constants: Array, inputs: Array) -> tuple[Array, Array] | None:
+    """The states and the quadratures at each output time, both flat; None if CVODES fails."""
+    try:
+        states, _, integrals, *_ = muted("stderr", call, integrator, start, None, constants, inputs)
+    except RuntimeError:
+        return None
+    return (states, integrals) if np.isfinite(states).all() and np.isfinite(integrals).all() else None
 
 
 def _points_per_call(numbers: int, points: int = _POINTS_PER_CALL) -> int:

@@ -63,7 +63,7 @@ class Model:
     problem: Problem
     parameters: Array
     # As in the parameters, a value that follows a decision is 0 here, and its formula is added to that.
-    given_initial: Array
+    written_initial: Array
     controls: Controls
 
     point: Point
@@ -106,6 +106,26 @@ class Model:
         return tuple(self.problem.parameters)
 
     @cached_property
+    def given_initial(self) -> Array:
+        """The initial state as it is written, or as the problem's history leaves it."""
+        if self.problem.equations.history is None:
+            return self.written_initial
+        from tbopt.model.history import start_of
+
+        start = start_of(self.problem)
+        return np.array(
+            [start.get(*pair) for pair in zip(self.state_names, self.written_initial, strict=True)]
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the problem, and of its history."""
+        from tbopt.model.history import history_warnings
+
+        problem = self.problem
+        return [*problem.warnings, *(history_warnings(problem) if problem.equations.history else ())]
+
+    @cached_property
     def initial(self) -> Array:
         """The initial state, under typical decisions if it follows any. `start` has the true one."""
         return self.start(self.controls.typical)
@@ -137,7 +157,7 @@ class Model:
 
     @property
     def nx(self) -> int:
-        return len(self.given_initial)
+        return len(self.written_initial)
 
     @property
     def nu(self) -> int:
@@ -292,6 +312,11 @@ class Model:
             return model_of(problem)
         return replace(self, **numbers_of(problem))
 
+    def starting_from(self, initial: Array) -> "Model":
+        """Make the same model with another initial state, and so without a history."""
+        problem = replace(self.problem, equations=replace(self.problem.equations, history=None))
+        return replace(self, problem=problem, written_initial=initial)
+
     def with_formulas(self, **changes: Any) -> "Model":
         """Make a model with other formulas, which therefore shares nothing that was built."""
         return replace(self, _cache={}, **changes)
@@ -323,7 +348,7 @@ def numbers_of(problem: Problem) -> dict[str, Any]:
     return {
         "problem": problem,
         "parameters": np.array([0.0 if name in parameters else x for name, x in problem.parameters.items()]),
-        "given_initial": np.array([0.0 if name in initial else x for name, x in problem.states.items()]),
+        "written_initial": np.array([0.0 if name in initial else x for name, x in problem.states.items()]),
         "controls": Controls.of(problem),
     }
 

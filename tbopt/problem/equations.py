@@ -43,6 +43,22 @@ class Distribution:
 
 
 @dataclass(frozen=True)
+class History:
+    """[history], with the formulas of the status quo as the user wrote them.
+
+    A rewrite, a rule or a fixed decision changes the plan's formulas, and must leave the past as it was.
+    """
+
+    start_time: float
+    equilibrium: bool
+    decisions: Mapping[str, Expression]
+    series: Mapping[str, TimeSeries]
+    # With each control defined as its baseline.
+    definitions: Mapping[str, Expression]
+    dynamics: Mapping[str, Expression]
+
+
+@dataclass(frozen=True)
 class Equations:
     """Every formula of a problem. Parameters and definitions come after those that they use.
 
@@ -72,6 +88,8 @@ class Equations:
     noise: Mapping[str, Mapping[str, Expression]]
     uncertainty: Mapping[str, Distribution]
     strata: Strata
+    # With a history, `initial` holds at its start.
+    history: History | None = None
 
     @property
     def costs(self) -> dict[str, Expression]:
@@ -146,6 +164,14 @@ class Equations:
         for name, definition in reversed(list(self.definitions.items())):
             if name in names:
                 names |= definition.names
+        return names
+
+    def behind(self, formulas: Iterable[Expression]) -> set[str]:
+        """The names that `formulas` use, directly or through definitions and parameters."""
+        names = self.reached(formulas)
+        for name, formula in reversed(list(self.parameters.items())):
+            if name in names:
+                names |= formula.names
         return names
 
     def dependants(self, names: Iterable[str]) -> set[str]:

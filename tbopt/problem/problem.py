@@ -16,6 +16,7 @@ from tbopt.problem import rules, schema, writer
 from tbopt.problem.equations import Equations
 from tbopt.problem.expansion import Expander
 from tbopt.problem.external import External
+from tbopt.problem.history import history_table, with_history
 from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
@@ -143,7 +144,14 @@ class Problem(Numbers):
         """The problem as it stands, scenarios and changes applied, in the form that `from_dict` takes."""
         texts = {key: getattr(self, key) for key in schema.TEXTS if getattr(self, key)}
         labels = {"labels": dict(self.labels)} if self.labels else {}
-        return {"format": FORMAT, **texts, **writer.tables(self.equations, self.parameters), **labels}
+        history = {"history": history_table(self)} if self.equations.history else {}
+        return {
+            "format": FORMAT,
+            **texts,
+            **writer.tables(self.equations, self.parameters),
+            **history,
+            **labels,
+        }
 
     def to_toml(self) -> str:
         """The text of a problem file that loads as this problem."""
@@ -318,9 +326,12 @@ def build(
     texts = read_texts({key: document.get(key, "") for key in schema.TEXTS}, "", mistakes)
     labels = read_texts(document.get("labels", {}), "labels.", mistakes)
     equations = rules.check(read_equations(document, strata, external, mistakes), mistakes)
+    equations = with_history(equations, document.get("history"), mistakes)
     numbers = work_out(equations, document.get("parameters", ()), mistakes)
     mistakes.raise_any()
-    mistakes.warnings += outside_the_run(equations.series, equations.start_time, numbers.horizon_bounds[1])
+    mistakes.warnings += outside_the_run(
+        equations.series, (equations.history or equations).start_time, numbers.horizon_bounds[1]
+    )
     # Only now: a formula that could not be read would make its names look unused.
     warnings = warnings_about(equations, labels, [base, *scenarios.values()], mistakes)
     mistakes.raise_any()

@@ -18,13 +18,14 @@ TEXTS = ("name", "description", "source", "time_unit")
 DECLARING_TABLES = ("parameters", "states", "controls", "decisions", "series", "definitions")
 _USING_TABLES = ("dynamics", "objective", "constraints", "outputs", "epidemiology", "noise")
 FORMULA_TABLES = (*DECLARING_TABLES, *_USING_TABLES)
-_TABLES = ("strata", *FORMULA_TABLES, "uncertainty", "labels")
+_TABLES = ("strata", *FORMULA_TABLES, "history", "uncertainty", "labels")
 _SCENARIO_KEYS = (*TEXTS, "start_time", "horizon", *_TABLES)
 TOP_KEYS = ("format", "default_scenario", *_SCENARIO_KEYS, "scenarios")
 MOST_ENTRIES = {"states": limits.STATES, "controls": limits.CONTROLS, "decisions": limits.CONTROLS}
 _FIXED_KEYS = {
     "objective": ("running", "terminal", "total", "sense"),
     "epidemiology": ("infected", "new_infections"),
+    "history": ("start_time", "equilibrium", "decisions"),
 }
 _RULE_KEYS = {"controls": ("bounds", "baseline", "hold", "off"), "decisions": ("bounds", "baseline", "off")}
 # Words that other tools and papers use for our keys, too unlike them to be found by spelling.

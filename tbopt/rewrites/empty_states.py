@@ -60,7 +60,7 @@ class Seeds(Rewrite):
         seeded = (model.initial == 0) & (states[1:] > 0).all(axis=0) & in_a_trough
         if not seeded.any():
             return None
-        return cls(model, replace(model, given_initial=model.given_initial + seeded * _SEED * states[1]))
+        return cls(model, model.starting_from(model.given_initial + seeded * _SEED * states[1]))
 
     def carry(self, start: Start) -> Start:
         return replace(start, simulation=None)

@@ -14,6 +14,7 @@ from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt
+from tbopt.model.history import starts_of
 from tbopt.problem.equations import ControlRule, Equations
 from tbopt.problem.problem import Problem
 from tbopt.problem.strata import Strata
@@ -52,10 +53,16 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
     else:
         whole = _as_total(equations)
         costs["total"] = expression_of(Call(WORST, (Number(worst), *(copy(whole).tree for copy in copies))))
+    initial = dict(table(equations.initial, drawn=True))
+    if equations.history:
+        starts = starts_of([problem.with_values(values) for values in draws])
+        for copy, start in zip(copies, starts.tolist(), strict=True):
+            initial |= zip(map(copy.name, equations.history.dynamics), map(constant, start), strict=True)
     return with_equations(
         problem,
+        history=None,
         parameters=table(equations.parameters, drawn=True),
-        initial=table(equations.initial, drawn=True),
+        initial=initial,
         definitions=table(equations.definitions),
         dynamics=table(equations.dynamics),
         constraints=constraints,

@@ -35,7 +35,7 @@ import numpy as np
 from tbopt.common.arrays import EXTINCT, TINY, Array, Indices, finite_or_zero
 from tbopt.common.deadline import overdue
 from tbopt.model import Model, per_model
-from tbopt.model.calls import March
+from tbopt.model.calls import FEWEST_FORCED_STEPS, March
 from tbopt.simulation.digits import rounding_at
 from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import subdivide
@@ -51,8 +51,6 @@ _BUTCHER_ROWS = [
 ]
 _TABLEAU = [casadi.DM(row) for row in _BUTCHER_ROWS]
 _ERROR = casadi.DM([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-# Where the model depends on time, every integrator takes this many steps, lest one pass over a pulse.
-FEWEST_FORCED_STEPS = 400
 # A run that needs more than these is taken to be stiff, and is left to CVODES.
 _MOST_EXTRA_STEPS, _MOST_PASSES = 6_000, 6
 # The usual margin and limits on a change of step, since the estimate holds only for small changes.

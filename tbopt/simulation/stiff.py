@@ -19,10 +19,9 @@ import numpy as np
 
 from tbopt.common.arrays import EXTINCT, Array, midpoints
 from tbopt.common.deadline import overdue
-from tbopt.model import Model, Point, call, per_model
-from tbopt.model.threads import muted
+from tbopt.model import Model, Point, per_model
+from tbopt.model.calls import call_cvodes, cvodes_options
 from tbopt.simulation.digits import DEEPEST_FALL, Segment, rounding_at, staying_empty, with_digits
-from tbopt.simulation.explicit import FEWEST_FORCED_STEPS
 from tbopt.trajectory import Policy
 
 # A call cannot be interrupted, so each is kept short.
@@ -34,22 +33,6 @@ _PARTS, _SHORTEST_GAP = 8, 1e-9
 _MORE_STEPS_FOR_DIGITS = 3
 # An inflow is a new one if it is this many times that of the first gap.
 _SWAMPING = 1e3
-
-
-def cvodes_options(tolerance: float, most_steps: int, forced_span: float | None) -> dict[str, Any]:
-    """CVODES's options. `forced_span` is the length of a run whose rates depend on time, or else None."""
-    quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
-    longest = {} if forced_span is None else {"max_step_size": forced_span / FEWEST_FORCED_STEPS}
-    return {"reltol": tolerance, "abstol": tolerance, "max_num_steps": most_steps, **quiet, **longest}
-
-
-def call_cvodes(integrator: Any, start: Array, constants: Array, inputs: Array) -> tuple[Array, Array] | None:
-    """The states and the quadratures at each output time, both flat; None if CVODES fails."""
-    try:
-        states, _, integrals, *_ = muted("stderr", call, integrator, start, None, constants, inputs)
-    except RuntimeError:
-        return None
-    return (states, integrals) if np.isfinite(states).all() and np.isfinite(integrals).all() else None
 
 
 @dataclass(eq=False)

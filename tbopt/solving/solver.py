@@ -115,7 +115,7 @@ class Solver:
         model, verdict, run = self.model, outcome.verdict, outcome.run
         horizon = run.policy.horizon if run else model.duration or math.nan
         decisions = run.policy.decisions[model.controls.decided] if run else [math.nan] * model.nu
-        warnings = [*model.problem.warnings, *search_warnings]
+        warnings = [*model.warnings, *search_warnings]
         baseline_objective = math.nan
         if baseline and math.isfinite(horizon):
             try:

@@ -1,21 +1,11 @@
 """What studies need to know of a problem's outputs: which are cost and burden, and what they depend on."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical
-from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem
 from tbopt.text.suggestions import listing, suggestion
-
-
-def names_behind(problem: Problem, formulas: Iterable[Expression]) -> set[str]:
-    """The names that `formulas` use, directly or through definitions and parameters."""
-    names = problem.equations.reached(formulas)
-    for name, formula in reversed(list(problem.equations.parameters.items())):
-        if name in names:
-            names |= formula.names
-    return names
 
 
 def weight_warnings(problem: Problem, grid: Mapping[str, Sequence[float]]) -> list[str]:
@@ -24,9 +14,9 @@ def weight_warnings(problem: Problem, grid: Mapping[str, Sequence[float]]) -> li
     As a weight w rises the policy does less, yet an output such as integral(w*u^2) may rise with it.
     """
     equations = problem.equations
-    model = names_behind(problem, [*equations.dynamics.values(), *equations.initial.values()])
-    weights = names_behind(problem, equations.costs.values()) - model
-    behind = {name: names_behind(problem, [formula]) for name, formula in equations.outputs.items()}
+    model = problem.equations.behind([*equations.dynamics.values(), *equations.initial.values()])
+    weights = problem.equations.behind(equations.costs.values()) - model
+    behind = {name: problem.equations.behind([formula]) for name, formula in equations.outputs.items()}
     warnings = []
     for weight, values in grid.items():
         outputs = [name for name in behind if weight in behind[name]]

@@ -24,7 +24,6 @@ from tbopt.problem.totals import peak_effects
 from tbopt.rewrites.epigraph import epigraph_form
 from tbopt.rewrites.status_quo import may_rest
 from tbopt.studies.batch import Row
-from tbopt.studies.outputs import names_behind
 
 # The parameter that is the limit, and the constraint. With its space, no user's name can be the same.
 LIMIT = "the limit"
@@ -90,7 +89,7 @@ def check_output(problem: Problem, option: str, name: str) -> None:
     mistakes.raise_any()
     where = f"{problem.origin}: {option}: '{name}'"
     chosen = {*equations.evolving, *equations.decided, *(["horizon"] if problem.horizon is None else [])}
-    if chosen.isdisjoint(names_behind(problem, [formula])):
+    if chosen.isdisjoint(problem.equations.behind([formula])):
         raise ProblemError(f"{where} depends on no state, control or decision. Name another output.")
     constants = {key: value for key, value in problem.parameters.items() if key not in equations.decided}
     for call, signs in peak_effects(replace(equations, total=formula, maximize=False), constants).items():
@@ -102,7 +101,10 @@ def check_output(problem: Problem, option: str, name: str) -> None:
 
 def at_rest(problem: Problem, cost: str, row: Row) -> tuple[tuple[str, float | None], ...]:
     """The controls and decisions in the cost that stay near one plain value in `row`, with that value."""
-    paid, fixed = names_behind(problem, [problem.equations.outputs[cost]]), list[tuple[str, float | None]]()
+    paid, fixed = (
+        problem.equations.behind([problem.equations.outputs[cost]]),
+        list[tuple[str, float | None]](),
+    )
     for name, control in {**problem.controls, **problem.decisions}.items():
         if name not in paid or control.off:
             continue

@@ -1,0 +1,35 @@
+"""The problem that `fit` runs where there is a history: one run, from its start through the plan."""
+
+from collections.abc import Mapping, Sequence
+
+from tbopt.errors import ProblemError
+from tbopt.expressions.printing import expression_of
+from tbopt.expressions.tree import Call, Name, Number, Sum, plus, times
+from tbopt.problem import Problem
+from tbopt.problem.history import from_the_past
+from tbopt.rewrites.posing import with_equations
+
+
+def since_the_history(
+    problem: Problem, levels: Mapping[str, float], estimated: Sequence[str]
+) -> tuple[Problem, Mapping[str, float]]:
+    """The problem from the start of its history, and the `levels` of the controls that it has left.
+
+    The controls take their levels as the plan starts. The problem's decisions must have become parameters.
+    """
+    if (history := problem.equations.history) is None:
+        return problem, levels
+    whole = from_the_past(problem)
+    for name in history.decisions:
+        if name in estimated or whole.parameters[name] != problem.parameters[name]:
+            raise ProblemError(
+                f"with [history], fit keeps the decision {name} at its value in the past. To estimate it, or "
+                "to give it one value throughout, make it a parameter.",
+                origin=problem.origin,
+            )
+    begun, definitions = Call("step", (Sum((("+", Name("t")), ("-", Number(problem.start_time)))),)), {}
+    for name, level in levels.items():
+        baseline = history.definitions[name].tree
+        change = Sum((("+", Number(level)), ("-", baseline)))
+        definitions[name] = expression_of(plus(baseline, times(begun, change)))
+    return with_equations(whole, definitions={**whole.equations.definitions, **definitions}), {}
