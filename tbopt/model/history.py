@@ -6,7 +6,7 @@ They are worked out for each set of numbers, and enter the model as its initial 
 nothing to a solve, however long it is.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -46,22 +46,29 @@ def past_model(problem: Problem) -> Model:
 def starts_from(problem: Problem, past: Model, constants: Array, states: Array, tolerance: float) -> Array:
     """The plan's start for each row of numbers of the `past_model`, with NaN where there is none."""
     history = history_of(problem)
-    length = problem.start_time - history.start_time
-    known: dict[bytes, Array] = past.cached(("starts", history.equilibrium, length, tolerance), dict)
+    if history.equilibrium:
+        states = _remembered(come_to_rest, past, constants, states, tolerance)
+    if length := problem.start_time - history.start_time:
+        states = _remembered(run_until, past, constants, states, length, tolerance)
+    return states
+
+
+def _remembered(
+    run: Callable[..., Array], past: Model, constants: Array, states: Array, *options: float
+) -> Array:
+    """Make a `run` for those rows alone that the model has not had before."""
+    known: dict[bytes, Array] = past.cached((run, *options), dict)
     keys = [row.tobytes() for row in np.hstack([constants, states])]
-    starts = {key: start for key in keys if (start := known.get(key)) is not None}
-    if rows := list({key: row for row, key in enumerate(keys) if key not in starts}.values()):
-        reached = states[rows]
+    ends = {key: end for key in keys if (end := known.get(key)) is not None}
+    if rows := list({key: row for row, key in enumerate(keys) if key not in ends}.values()):
         with np.errstate(all="ignore"):
-            reached = (
-                come_to_rest(past, constants[rows], reached, tolerance) if history.equilibrium else reached
+            ends |= zip(
+                (keys[row] for row in rows), run(past, constants[rows], states[rows], *options), strict=True
             )
-            reached = run_until(past, constants[rows], reached, length, tolerance) if length else reached
-        starts |= {keys[row]: start for row, start in zip(rows, reached, strict=True)}
         if len(known) > _MOST_KEPT:
             known.clear()
-        known |= starts
-    return np.array([starts[key] for key in keys])
+        known |= ends
+    return np.array([ends[key] for key in keys])
 
 
 def starts_of(problems: Sequence[Problem]) -> Array:
@@ -89,13 +96,8 @@ def start_of(problem: Problem) -> dict[str, float]:
     if np.isfinite(start).all():
         return dict(zip(history.dynamics, start.tolist(), strict=True))
     past = past_model(problem)
-    constants = past.constants(past.durations[1])[None]
-    with np.errstate(all="ignore"):
-        rests = (
-            not history.equilibrium
-            or np.isfinite(come_to_rest(past, constants, past.initial[None], _TOLERANCE)).all()
-        )
-    if rests:
+    numbers = past.constants(past.durations[1])[None], past.initial[None]
+    if not history.equilibrium or np.isfinite(_remembered(come_to_rest, past, *numbers, _TOLERANCE)).all():
         cause = (
             f"the model breaks down between {history.start_time:g} and {problem.start_time:g}. To see where, "
             f"simulate it without [history], from start_time = {history.start_time:g}."
