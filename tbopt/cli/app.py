@@ -9,6 +9,7 @@ import click
 
 from tbopt.cli import interrupt, streams, terminal
 from tbopt.errors import ProblemError, SolveError
+from tbopt.text.files import FILES_READ
 from tbopt.version import __version__
 
 DONE, NO_RESULT, BAD_INPUT = 0, 1, 2
@@ -80,6 +81,7 @@ def app(context: click.Context) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and give its exit status. Only with TBOPT_DEBUG set does a fault raise."""
+    FILES_READ.clear()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn([str(message)])

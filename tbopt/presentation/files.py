@@ -1,4 +1,4 @@
-"""Writing results, so that a run that fails or is interrupted leaves earlier ones as they were."""
+"""Writing results, never over an input. A run that fails or is interrupted leaves earlier ones alone."""
 
 import codecs
 import csv
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from tbopt.common.interrupts import interruptible, uninterrupted
 from tbopt.errors import ProblemError
+from tbopt.text.files import FILES_READ
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +36,9 @@ _METADATA: dict[str, dict[str, str | None]] = {
 }
 _DOTS_PER_INCH = 300
 _MOST_PIXELS = 16e6
+# How figures and reports begin. No reader takes one, so a program that tried to open it may still renew it.
+_NEVER_INPUT = (b"\x89PNG", b"%PDF", b"<?xml", b"<!DOCTYPE html")
+_IS_INPUT = "it was read as an input"
 
 
 class Columns(NamedTuple):
@@ -110,6 +114,8 @@ def writable_file(file: str | os.PathLike[str]) -> Path:
     path = writable_folder(Path(file).parent) / Path(file).name
     if os.path.isdir(path):  # noqa: PTH112  (Path's own raises for a name that is too long)
         raise ProblemError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if _is_input(path):
+        raise ProblemError(f"Cannot replace {path}: {_IS_INPUT}. Choose another name.")
     return path
 
 
@@ -128,7 +134,8 @@ def write_files(
     one for each format, and for each in which an earlier run drew it, so that no copy is out of date.
     None says that this run has no such file, and removes an earlier run's. So does a function that would draw
     a figure, if no format is asked for.
-    If the folder cannot take them, the files are saved in a new one, which the `ProblemError` names.
+    An input is never removed or replaced. If one is in the way, or the folder cannot take the files, they are
+    saved in a new one, which the `ProblemError` names.
     """
     ready: dict[Path, bytes] = {}
     stale: list[Path] = []
@@ -145,7 +152,7 @@ def write_files(
             ready |= _rendered(path, content, figure_formats)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _replace_all(ready, stale)
+        _replace_all(_sparing_inputs(ready), [path for path in stale if not _is_input(path)])
     except OSError as error:
         raise _refusal(folder, error, _rescue(folder, ready)) from None
     return list(ready)
@@ -178,6 +185,24 @@ def _drawn_as(stem: Path) -> list[str]:
 
 class _RefusedFileError(OSError):
     """One file, `filename`, cannot be replaced or removed."""
+
+
+def _is_input(path: Path) -> bool:
+    """Whether this is a file that has been read, under any name or through any link."""
+    for read in tuple(FILES_READ):
+        with suppress(OSError):
+            if path.is_file() and path.samefile(read):
+                return not path.read_bytes().startswith(_NEVER_INPUT)
+    return False
+
+
+def _sparing_inputs(ready: Mapping[Path, bytes]) -> dict[Path, bytes]:
+    """The files to write, without an input that already has its content, as a saved problem may."""
+    inputs = list(filter(_is_input, ready))
+    for path in inputs:
+        if path.read_bytes() != ready[path]:
+            raise _RefusedFileError(errno.EEXIST, _IS_INPUT, path)
+    return {path: content for path, content in ready.items() if path not in inputs}
 
 
 def _replace_all(ready: Mapping[Path, bytes], stale: Iterable[Path]) -> None:
@@ -247,7 +272,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def _rescue(folder: Path, ready: Mapping[Path, bytes]) -> Path | None:
     """A new folder with the files: beside `folder`, or within it if that is where the user is working."""
-    folder = folder.absolute()
+    folder = Path(os.path.realpath(folder))
     near = (
         (folder, "unsaved-")
         if Path.cwd().is_relative_to(folder)

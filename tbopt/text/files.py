@@ -18,6 +18,8 @@ FilePath = str | os.PathLike[str]
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the built-in problems inside the package; a checkout has them beside it.
 BUILT_IN_FOLDER = _PACKAGE / "builtin" if (_PACKAGE / "builtin").is_dir() else _PACKAGE.parent / "problems"
+# The real path of each file that this command or Python session has read, which nothing may then replace.
+FILES_READ: set[str] = set()
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -57,6 +59,7 @@ def read_bytes(path: FilePath, limit: int | None = None, remedy: str = "remove w
         with file.open("rb") as stream:
             zipped = file.suffix == ".gz" and stream.peek(2).startswith(b"\x1f\x8b")
             content = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(limit + 1)
+        FILES_READ.add(os.path.realpath(file))
     except IsADirectoryError:
         raise ProblemError(f"{name}: this is a folder. Name a file in it.") from None
     except FileNotFoundError:

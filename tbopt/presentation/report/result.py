@@ -110,7 +110,7 @@ def report_of(problem: Problem, *, progress: Advance = unwatched, **options: Any
 
 
 def page_path(out: object) -> Path:
-    """Where the page goes, checked before any work. The suffix keeps it from replacing a problem or data."""
+    """Where the page goes, checked before any work."""
     if not isinstance(out, str | os.PathLike) or Path(out).suffix.lower() not in (".html", ".htm"):
         shown = os.fspath(out) if isinstance(out, os.PathLike) else out
         raise ProblemError(
