@@ -111,7 +111,10 @@ def watched(executor: Executor | None) -> Executor | None:
 
 
 class Cluster(Executor):
-    """Dask's executor, with a `check` of its workers to call while waiting for them."""
+    """Dask's executor, with a `check` of its workers to call while waiting for them.
+
+    Functions are sent by name. A nested one would go as bytecode, which crashes any other version of Python.
+    """
 
     def __init__(self, executor: Executor, client: Any) -> None:
         self._executor, self._client = executor, client
@@ -120,11 +123,8 @@ class Cluster(Executor):
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
         # A worker that cannot unpickle a task drops out without a word to the client. So the task is only
-        # bytes, and a nested function, which is sent whole. The scheduler then needs no tbopt either.
-        def solve(packed: bytes) -> Any:
-            return pickle.loads(packed)()
-
-        return self._executor.submit(solve, pickle.dumps(functools.partial(function, *arguments, **options)))
+        # bytes, which are unpickled as it runs. The scheduler then needs no tbopt either.
+        return self._executor.submit(pickle.loads, pickle.dumps(_Call(function, *arguments, **options)))
 
     def check(self, *, now: bool = False) -> None:
         """Every few seconds, warn if no worker is left, and refuse a new one that has another tbopt."""
@@ -133,7 +133,7 @@ class Cluster(Executor):
         try:
             workers = set(self._client.nthreads())
             new = sorted(workers - self._checked)
-            releases = self._client.run(_release_query(), workers=new, on_error="return") if new else {}
+            releases = self._client.run(release, workers=new, on_error="return") if new else {}
         except Exception:  # A cluster that has broken down also fails its work, which is reported.
             return
         finally:
@@ -145,26 +145,18 @@ class Cluster(Executor):
                 self._client.scheduler.address,
             )
         self._empty = not workers
-        # An exception in place of an answer is from a worker that has just left.
         for worker, answer in releases.items():
-            if isinstance(answer, str):
-                if answer != release():
-                    raise wrong_release(release(), worker, answer)
+            if answer == release():
                 self._checked.add(worker)
+            elif isinstance(answer, str):
+                raise wrong_release(release(), worker, answer)
+            # An OSError is from a worker that has just left. Any other is from importing `release`.
+            elif not isinstance(answer, OSError):
+                raise wrong_release(release(), worker, f"none that works, or one with other code ({answer})")
 
 
-def _release_query() -> Any:
-    """A function that gives a worker's release. Being nested, it is sent whole, and needs no tbopt there."""
+class _Call(functools.partial[Any]):
+    """A call that is made by unpickling it."""
 
-    def ask() -> str:
-        try:
-            import tbopt
-        except Exception as error:
-            return f"none that works ({error})"
-        try:
-            from tbopt.studies.batch.worker import release
-        except Exception:
-            return f"{getattr(tbopt, '__version__', 'one')} with other code"
-        return release()
-
-    return ask
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(self.func, *self.args, **self.keywords), ()

@@ -24,6 +24,8 @@ from tbopt.studies.batch.worker import Serving, prepare, solve_chunk, to_send
 # A worker may die by chance. A point that kills this many is itself the cause.
 _ATTEMPTS = 3
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# loky restarts a worker that grows by 300 MB, as a leak. A large model's solver is that big, and is reused.
+_NO_LEAK_CHECK = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(sys.maxsize)}
 # Without a timeout, a wait on Windows would not end at Ctrl-C.
 WAIT_SECONDS = 0.25
 
@@ -55,7 +57,7 @@ class _Worker:
                 context=loky.backend.get_context("loky"),
                 initializer=prepare,
                 initargs=(os.getpid(),),
-                env={**dict.fromkeys(_THREAD_VARIABLES, "1"), "PYTHONPATH": paths},
+                env={**dict.fromkeys(_THREAD_VARIABLES, "1"), **_NO_LEAK_CHECK, "PYTHONPATH": paths},
             )
             self.sent[self._pool.submit(os.getpid)] = None
 

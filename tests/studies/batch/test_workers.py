@@ -3,15 +3,19 @@
 import contextlib
 import json
 import os
+import pickle
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from small_studies import assert_regulator_optima, regulator, regulator_file
 
@@ -19,8 +23,6 @@ import tbopt
 from tbopt.common.interrupts import interruptible
 from tbopt.method import Settings
 from tbopt.studies.batch import cases, executors, processes, running, worker
-
-psutil = pytest.importorskip("psutil", reason="psutil comes with the cluster extra")
 
 GRID = {"w": np.geomspace(0.5, 2, 64)}
 
@@ -84,6 +86,21 @@ def test_a_point_that_kills_its_worker_fails_alone_and_is_not_saved(monkeypatch,
     assert (second.status, "died" in second.message) == ("failed", True)
     assert_regulator_optima([first, *rest])
     assert tbopt.scan(regulator(), grid, out=tmp_path).resumed == 7
+
+
+def test_a_worker_that_grows_is_kept_and_is_ended_without_other_programs(monkeypatch):
+    # Any growth would count as a leak, and the check is made after every task.
+    monkeypatch.setenv("LOKY_MAX_MEMORY_LEAK_SIZE", "1")
+    monkeypatch.setenv("PATH", "")
+    grow = "import loky.process_executor as e; e._MEMORY_LEAK_CHECK_DELAY = -1; e.kept = b'x' * 10**7"
+    started = processes._Worker(deque(), worker.to_send(regulator(), Settings()))
+    try:
+        (first,) = started.sent
+        started._pool.submit(exec, grow, {}).result(60)
+        assert started._pool.submit(os.getpid).result(60) == first.result()
+    finally:
+        started.end()
+    assert not workers_of()
 
 
 def test_only_a_long_study_starts_processes(monkeypatch):
@@ -261,6 +278,19 @@ def test_a_cluster_without_workers_or_with_another_tbopt_is_reported(tmp_path, c
             pytest.raises(tbopt.ProblemError, match=r"Every worker needs tbopt .* with other code"),
         ):
             study.result(60)
+
+
+def test_a_cluster_is_sent_no_bytecode():
+    def received(function, *arguments):
+        # Unlike Dask's pickler, this one can only send a function by its name.
+        function, arguments = pickle.loads(pickle.dumps((function, arguments)))
+        return function(*arguments)
+
+    client = SimpleNamespace(nthreads=lambda: {"a": 1}, run=lambda function, **_: {"a": received(function)})
+    cluster = executors.Cluster(SimpleNamespace(submit=received), client)
+    cluster.check()
+    assert cluster._checked == {"a"}
+    assert cluster.submit(int, "11", base=2) == 3
 
 
 def test_no_row_is_taken_from_a_worker_with_other_code(monkeypatch):
