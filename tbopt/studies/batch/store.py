@@ -38,6 +38,19 @@ _IDENTITY_WORDS = {
     "tolerance": "tolerance",
     "search": "setting of --search",
 }
+_locked: set[int] = set()
+
+
+def _leave_locks() -> None:
+    """In a forked process, such as a worker of a user's executor, which may outlive the study."""
+    # Each descriptor stays open, on nothing, since a file object still owns its number.
+    while _locked:
+        with Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), _locked.pop(), inheritable=False)
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_leave_locks)
 
 
 class Store:
@@ -93,8 +106,13 @@ class Store:
 
     def close(self) -> None:
         # Every line was flushed as it came, so an error here has been reported already.
-        with contextlib.suppress(OSError):
-            self._file.close()
+        with contextlib.suppress(OSError), self._file:
+            if sys.platform != "win32" and self._file.fileno() in _locked:
+                import fcntl
+
+                _locked.remove(self._file.fileno())
+                # Closing would not do, while a process that has just been forked still has its copy.
+                fcntl.flock(self._file, fcntl.LOCK_UN)
 
     def _append(self, line: bytes) -> None:
         self._file.write(line)
@@ -114,8 +132,9 @@ class Store:
             else:
                 import fcntl
 
-                # Unlike flock, this lock is not inherited by the forked workers of a user's executor.
-                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                # Unlike lockf, this bars other threads, and lasts if the process reads the file meanwhile.
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _locked.add(self._file.fileno())
         except (BlockingIOError, PermissionError):
             raise self._refusal("another run is writing here. Wait for it to end") from None
         except OSError:

@@ -1,7 +1,9 @@
 import json
 import math
+import multiprocessing
 import os
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -147,6 +149,30 @@ def test_the_last_bit_of_a_number_makes_no_other_study(saved, tmp_path):
 )
 def test_a_problem_keeps_the_digest_that_the_first_release_gave_it(name, digest):
     assert heading_of("scan", tbopt.load(name), [], Settings(), None)["problem"].startswith(digest)
+
+
+def test_the_lock_lasts_when_the_same_process_reads_the_rows(tmp_path):
+    def intrude(done, total):
+        (tmp_path / "rows.jsonl").read_bytes()
+        with pytest.raises(tbopt.ProblemError, match="another run"):
+            tbopt.scan(regulator(), GRID, out=tmp_path)
+
+    tbopt.scan(regulator(), GRID, out=tmp_path, progress=intrude)
+    assert tbopt.scan(regulator(), GRID, out=tmp_path).resumed == 4
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_a_forked_worker_neither_frees_the_lock_nor_keeps_it(tmp_path):
+    heading = heading_of("scan", regulator(), [], Settings(), None)
+    first = store.Store(tmp_path, heading, [])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        pool.submit(os.getpid).result(60)
+        with pytest.raises(tbopt.ProblemError, match="another run"):
+            store.Store(tmp_path, heading, [])
+        # As when the study's process is killed: the file is closed, and nothing is unlocked.
+        store._locked.clear()
+        first.close()
+        store.Store(tmp_path, heading, []).close()
 
 
 def test_on_windows_a_second_run_is_refused_too(saved, tmp_path, monkeypatch):
