@@ -1,12 +1,13 @@
 """Blocks as LaTeX, with tables for booktabs. Every `str` is escaped, and so stays text."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import assert_never
 
 from tbopt.expressions.typesetting import Notation, Sheet
-from tbopt.expressions.typesetting.notation import latex_text
+from tbopt.expressions.typesetting.letters import latex_text
 from tbopt.presentation import blocks
 from tbopt.presentation.blocks import Block, Glyph, Inline, Line, Named, Numeral, Styled, inlines
 from tbopt.text.quoting import printable
@@ -62,7 +63,9 @@ def _words(text: str) -> str:
 
 def _word(word: str) -> str:
     if len(word) > _LONGEST_WORD:
-        return r"\allowbreak{}".join(latex_text(letter, None) for letter in word)
+        return r"\allowbreak{}".join(
+            latex_text(letter, None) for letter in unicodedata.normalize("NFC", word)
+        )
     # Two hyphens would join into a dash.
     return "-{}".join(latex_text(piece, None) for piece in re.split(r"-(?=-)", word))
 

@@ -1,7 +1,9 @@
 """Tables as LaTeX: they compile, fit the page, and keep users' text as text."""
 
+import re
 import shutil
 import subprocess
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from command_line import run
 from small_studies import regulator
 
 import tbopt
+from tbopt.expressions.typesetting.letters import latex_text
 from tbopt.presentation import blocks, latex
 from tbopt.presentation.blocks import Numeral, Styled, Tabular
 
@@ -23,7 +26,7 @@ needs_tex = pytest.mark.skipif(not HAS_TEX, reason="pdflatex with booktabs is no
 
 def assert_compiles(document, folder):
     (folder / "a.tex").write_text(document, encoding="utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "a.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
     assert done.returncode == 0, done.stdout
     assert "Overfull" not in done.stdout and "too large" not in done.stdout, done.stdout
@@ -63,6 +66,33 @@ def test_any_text_compiles_in_each_block(tmp_path):
     assert r"\input" not in document and r"\$c\$ \& 5\% \#1 x\_y" in document and "Ж" in document
     assert document.count("1.23456") == 12 * 70
     assert_compiles(document, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("€5‰ §", r"\texteuro{}5\textperthousand{} \S{}"),
+        ("km² R₀", r"km\textsuperscript{2} R\textsubscript{0}"),
+        ("1⅓ ≠ ﬁ", r"1$\frac{1}{3}$ $\ne$ fi"),
+        ("e\u0301 ệ", r"\'{e} \^{\d{e}}"),
+        ("＼％ Ж ≰", r"\textbackslash{}\% ? ?"),
+    ],
+)
+def test_signs(text, expected):
+    assert latex_text(text) == expected
+
+
+@needs_tex
+def test_every_character_that_pdflatex_has_is_set(tmp_path):
+    lists = subprocess.check_output(["kpsewhich", "ot1enc.dfu", "t1enc.dfu", "ts1enc.dfu"], text=True)
+    declared = "".join(Path(file).read_text("utf-8") for file in lists.splitlines())
+    known = {chr(int(code, 16)) for code in re.findall(r"Character\{([0-9A-F]{4})\}", declared)}
+    assert len(known) > 300 and not [letter for letter in known if not latex_text(letter, None).isascii()]
+    assigned = (chr(code) for code in range(0xA1, 0x3400) if unicodedata.category(chr(code)) != "Cn")
+    words = " ".join(word for letter in assigned if (word := latex_text(letter, None)).isascii())
+    frame = latex.render([Tabular("€ ² ð ą ș ⅓", ["a"], [["b"]]), blocks.Paragraph("HERE")])
+    assert_compiles(frame.replace("HERE", rf"{words}\par\textbf{{{words}}}\par\texttt{{{words}}}"), tmp_path)
+    assert "Missing character" not in (tmp_path / "a.log").read_text(errors="replace")
 
 
 @needs_tex

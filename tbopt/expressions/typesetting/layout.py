@@ -12,7 +12,8 @@ from dataclasses import replace
 from tbopt.expressions.functions import FUNCTIONS, ROUND, Brackets
 from tbopt.expressions.printing import is_compound, number_text, text
 from tbopt.expressions.tree import Call, Name, Node, Number, Power, Product, Sum, SumOver
-from tbopt.expressions.typesetting.notation import SCRIPT_SCALE, START, Box, latex_text
+from tbopt.expressions.typesetting.letters import latex_text
+from tbopt.expressions.typesetting.notation import SCRIPT_SCALE, START, Box
 
 _OPERATORS = {
     "+": ("+", "+"),

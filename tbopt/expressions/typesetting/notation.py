@@ -2,59 +2,16 @@
 
 import html
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from tbopt.expressions.names import split_name
 from tbopt.expressions.printing import number_text
+from tbopt.expressions.typesetting.letters import GREEK_COMMANDS, latex_text
 
-_GREEK_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
-    "phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega "
-    "varepsilon vartheta varrho varsigma varphi"
-)
-_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩεϑϱςφ", strict=True))
-_GREEK_COMMANDS = {letter: rf"\{name}" for name, letter in _GREEK.items()}
+_GREEK = {command[1:]: letter for letter, command in GREEK_COMMANDS.items()}
 # Names are normalised, which turns each of these variant letters into the ordinary one.
 _ORDINARY_LETTERS = str.maketrans("ϵϕϑϱ", "εφθρ")
-# Unicode's combining accents, and the command for each in LaTeX.
-_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
-_TEXT_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
-_TEXT_ESCAPES = {
-    **{sign: rf"\{sign}" for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "ß": r"\ss{}",
-    "ø": r"\o{}",
-    "æ": r"\ae{}",
-    "–": "--",
-    "—": "---",
-    "−": "$-$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "µ": r"$\mu$",
-    "°": r"$^\circ$",
-    "£": r"\pounds{}",
-    "Ø": r"\O{}",
-    "Æ": r"\AE{}",
-    "ł": r"\l{}",
-    "Ł": r"\L{}",
-    "ı": r"\i{}",
-    "œ": r"\oe{}",
-    "‘": "{`}",
-    "’": "{'}",
-    "“": "{``}",
-    "”": "{''}",
-    "`": r"\`{}",
-    '"': r"\texttt{\char34}",
-}
 _ACCENTS = {"hat": "^", "bar": "¯", "tilde": "~"}
 _RAISED = {"star": ("*", "∗"), "prime": (r"\prime", "′")}
 # The key of the time at which a run starts, among the symbols. No problem can have a name with a space.
@@ -129,7 +86,7 @@ class Notation:
             if not words.isascii():
                 words = self.substitutes[index] = rf"\#{len(self.substitutes) + 1}"
             extent = sum(1.5 if c.isupper() or c in "mw+<>%&" or not c.isascii() else 1.1 for c in index)
-            latex = index if words.isdigit() else rf"\text{{{words}}}"
+            latex = words if words.isdigit() else rf"\text{{{words}}}"
             self._labels[index] = Box(latex, f"<mtext>{html.escape(index)}</mtext>", extent)
         return self._labels[index]
 
@@ -172,29 +129,12 @@ def subscripted(base: Box, index: Box) -> Box:
     return Box(f"{base.latex}_{{{index.latex}}}", mathml, base.width + SCRIPT_SCALE * index.width + 0.1)
 
 
-def latex_text(text: str, unknown: str | None = "?") -> str:
-    """Any text as words for pdflatex. A letter that it lacks becomes `unknown`, or stays if that is None."""
-    pieces = []
-    for letter in " ".join(text.split()):
-        base, *accents = list(unicodedata.normalize("NFD", letter))
-        if letter in _TEXT_ESCAPES:
-            pieces.append(_TEXT_ESCAPES[letter])
-        elif letter in _GREEK_COMMANDS:
-            pieces.append(f"${_GREEK_COMMANDS[letter]}$")
-        elif base.isascii() and base.isprintable() and all(accent in _TEXT_ACCENTS for accent in accents):
-            opening = "".join(rf"\{_TEXT_ACCENTS[accent]}{{" for accent in reversed(accents))
-            pieces.append(opening + base + "}" * len(accents))
-        else:
-            pieces.append(letter if unknown is None else unknown)
-    return "".join(pieces)
-
-
 def _parts(name: str) -> list[str]:
     """A name's stem, then its subscripts and marks."""
     stem, *parts = name.split("_")
     if not all([stem, *parts]):
         return [name]
-    letters = "|".join(sorted([*_GREEK, *_GREEK_COMMANDS], key=len, reverse=True))
+    letters = "|".join(sorted([*_GREEK, *GREEK_COMMANDS], key=len, reverse=True))
     split = re.fullmatch(r"(\D+)([0-9]+)", stem) or (
         None if stem in _GREEK else re.fullmatch(rf"({letters})([A-Z]\w?|(?<=[^a-z])\w+)", stem)
     )
@@ -213,11 +153,11 @@ def _word(word: str, font: str = r"\mathit") -> Box:
         return Box(word, f"<mn>{word}</mn>", len(word))
     literal = font == r"\texttt"
     letter = word if literal else _GREEK.get(word, word)
-    upright = ' mathvariant="normal"' if letter in _GREEK_COMMANDS and letter.isupper() else ""
+    upright = ' mathvariant="normal"' if letter in GREEK_COMMANDS and letter.isupper() else ""
     mathml = f"<mtext>{html.escape(word)}</mtext>" if literal else f"<mi{upright}>{html.escape(letter)}</mi>"
     width = sum(1.6 if c.isupper() or c in "mwω" or ord(c) > 0x2E80 else 1.1 for c in letter)
-    if not literal and len(letter) == 1 and (letter.isascii() or letter in _GREEK_COMMANDS) and letter != "_":
-        return Box(_GREEK_COMMANDS.get(letter, letter), mathml, width)
+    if not literal and len(letter) == 1 and (letter.isascii() or letter in GREEK_COMMANDS) and letter != "_":
+        return Box(GREEK_COMMANDS.get(letter, letter), mathml, width)
     if not literal and letter.isascii() and letter.isalnum():
         return Box(f"{font}{{{letter}}}", mathml, width)
     font = font if literal else r"\textit"

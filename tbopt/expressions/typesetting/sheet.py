@@ -11,7 +11,8 @@ from itertools import accumulate, groupby, pairwise
 from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Node
 from tbopt.expressions.typesetting.layout import Layout, broken, connective, joined, width
-from tbopt.expressions.typesetting.notation import Box, Notation, latex_text
+from tbopt.expressions.typesetting.letters import latex_text
+from tbopt.expressions.typesetting.notation import Box, Notation
 
 # Widths in half ems. The text of LaTeX's plain article is 69 wide.
 _PAGE_WIDTH = 64
