@@ -35,7 +35,9 @@ def saved_elsewhere(name, *arguments, out="."):
     return Path(re.search(r"are in (.+) instead", error)[1])
 
 
-def test_a_fit_keeps_its_data_and_its_result():
+def test_a_fit_keeps_its_data_and_its_result(monkeypatch):
+    # The bands would take most of the time.
+    monkeypatch.setattr("tbopt.fitting.result.Fit.bands", lambda fit: None)
     Path("decay.toml").write_text(DECAY)
     Path("fit.csv").write_text(COUNTS)
     options = ("--time", "t", "--observe", "x=x", "--estimate", "k=0:2", "--starts", 1)
