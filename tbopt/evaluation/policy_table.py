@@ -89,7 +89,7 @@ def read_policy(problem: Problem, file: PolicyFile, overridden: Sequence[str]) -
 def _saved_decisions(source: Any) -> dict[str, float]:
     """The decisions in the JSON file that a saved result has beside its table, if there is one."""
     with suppress(OSError, ValueError, TypeError, LookupError, AttributeError, RecursionError):
-        document = json.loads(Path(os.fspath(source)).with_suffix(".json").read_text("utf-8"))
+        document = json.loads(read_text(Path(os.fspath(source)).with_suffix(".json")))
         return {name: float(value) for name, value in document["decisions"].items()}
     return {}
 
