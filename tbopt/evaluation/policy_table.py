@@ -21,6 +21,7 @@ from tbopt.data.timed import model_times, read_timed
 from tbopt.data.timeline import Clock
 from tbopt.errors import ProblemError, require_choice
 from tbopt.problem import Problem
+from tbopt.text.files import read_text
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
 
