@@ -3,6 +3,7 @@
 constant_controls, policy_table   the user's values of the controls, and a table of them over time
 plan                              either of those, a rule or a solution, as one policy to integrate
 appraisal                         the limits that the run breaks, and its loss against the optimum
+posteriors                        a table of draws, as samplers write it
 draws, trials, over_draws         draws of the uncertain values, a run in each, and their result
 
 `analysis`, `fitting` and `studies` also take constant controls and draws from here.

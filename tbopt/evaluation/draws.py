@@ -6,7 +6,6 @@ inverse of its distribution function. The mean over such draws settles far soone
 
 import contextlib
 import numbers
-import re
 import warnings
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -17,7 +16,6 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, require_number
-from tbopt.expressions.names import canonical
 from tbopt.model.history import died_out, start_of, starts_of
 from tbopt.problem import Problem
 from tbopt.problem.equations import Distribution
@@ -67,7 +65,10 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
         reading.require_unused("draws from a file")
         drawn = _sampled(problem, _DEFAULT_DRAWS if draws is None else draws, seed)
     else:
-        drawn = _read(problem, draws, reading)
+        from tbopt.evaluation.posteriors.layout import read_draws
+
+        by_title, notes = read_draws(problem, draws, reading)
+        drawn = Draws(tuple(by_title.values()), tuple(by_title), warnings=tuple(notes))
     drawn = replace(drawn, problems=tuple(_problem_in(problem, drawn, i) for i in range(len(drawn))))
     drawn = _with_histories(drawn) if problem.equations.history else drawn
     doubts = [_sign_warning(problem, drawn, i) for i in range(len(drawn))]
@@ -149,40 +150,6 @@ def _quantiles(distribution: Distribution, shares: Array) -> Array:
         "triangular": lambda: stats.triang((parameters[1] - low) / width, low, width),
     }
     return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
-
-
-def _read(problem: Problem, source: Any, reading: Reading) -> Draws:
-    """The draws in a file or a DataFrame, with a column for each value that varies."""
-    from tbopt.data.draws import read_draws
-
-    names = dict.fromkeys([*problem.parameters, *problem.states])
-
-    def name_of(heading: str) -> str | None:
-        # ArviZ writes ('posterior', 'beta'), and Stan writes beta.2 for the second entry.
-        grouped = re.fullmatch(r"\('posterior', '([^']*)'.*\)|posterior (.*)", heading)
-        name = canonical(grouped[1] or grouped[2] if grouped else heading)
-        family, *places = name.split(".")
-        strata = [problem.strata[key] for key in problem.equations.strata.families.get(family, ())]
-        pairs = list(zip(places, strata, strict=True)) if len(strata) == len(places) else []
-        if pairs and all(place.isdecimal() and 0 < int(place) <= len(labels) for place, labels in pairs):
-            name = f"{family}[{','.join(labels[int(place) - 1] for place, labels in pairs)}]"
-        return name if name in names else None
-
-    table = read_draws(source, name_of, listing(names), reading)
-    notes = list(table.warnings)
-    # A DataFrame's own index is no column of the user's.
-    if unused := [heading for heading in table.unused if heading != "index"]:
-        notes.append(
-            f"{table.origin}: these columns name no parameter or state, and are passed over: "
-            f"{listing(unused)}."
-        )
-    if certain := [name for name in problem.equations.uncertainty if name not in table.names]:
-        notes.append(
-            f"{table.origin} has no column for {listing(certain)}, so the problem's own value is used."
-        )
-    values = tuple(dict(zip(table.names, row, strict=True)) for row in table.values.tolist())
-    titles = (f"draw {number}, in row {row} of {table.origin}" for number, row in enumerate(table.rows, 1))
-    return Draws(values, tuple(titles), warnings=tuple(notes))
 
 
 def _problem_in(problem: Problem, draws: Draws, index: int) -> Problem:

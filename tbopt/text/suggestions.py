@@ -19,8 +19,8 @@ def closest(word: str, candidates: Iterable[str]) -> str | None:
     """The candidate that `word` most likely misspells, if any is near."""
     import difflib
 
-    by_spelling = {_simple_spelling(candidate): candidate for candidate in reversed(list(candidates))}
-    near = difflib.get_close_matches(_simple_spelling(word[:100]), by_spelling, n=1, cutoff=_LEAST_SIMILARITY)
+    by_spelling = {simple_spelling(candidate): candidate for candidate in reversed(list(candidates))}
+    near = difflib.get_close_matches(simple_spelling(word[:100]), by_spelling, n=1, cutoff=_LEAST_SIMILARITY)
     return by_spelling[near[0]] if near else None
 
 
@@ -38,7 +38,7 @@ def offer(near: str | None, kind: str, candidates: Iterable[str]) -> str:
     return (f"Did you mean '{near}'? " if near else "") + f"The {kind} are: {', '.join(candidates)}."
 
 
-def _simple_spelling(word: str) -> str:
+def simple_spelling(word: str) -> str:
     """`word` without case or underscores, and with Greek letters spelt out, so that `β_1` finds `beta1`."""
     letters = []
     for letter in word.lower().replace("_", ""):

@@ -218,7 +218,7 @@ def test_a_posterior_from_stan(tmp_path):
         case("uncertain-outbreak"), tmp_path / "chain.csv", most_draws=2, perfect_information=False
     )
     assert [row.values["beta"] for row in result.rows] == [1, 1.029] and result.holdout.draws == 28
-    assert "passed over: lp__, sigma" in result.warnings[0]
+    assert "passed over: sigma." in result.warnings[0]
 
 
 @pytest.mark.parametrize(
