@@ -42,7 +42,8 @@ def test_the_best_guess_costs_its_known_mean_and_reads_back(tmp_path):
     outbreak, six = (str(CASES / f"uncertain-outbreak.{kind}") for kind in ("toml", "csv"))
     found = run("simulate", outbreak, "--optimal", "--draws", six, "--json", "--out", str(tmp_path)).json
     assert found["objective_mean"] == pytest.approx(764.760, rel=1e-6)
-    assert len(pd.read_csv(tmp_path / "simulation-draws.csv")) == 6
+    again = run("simulate", outbreak, "--draws", tmp_path / "simulation-draws.csv", "--json").json
+    assert [row["values"] for row in again["rows"]] == pd.read_csv(six).to_dict("records")
     assert tbopt.read(tmp_path).to_dict() == found
 
 

@@ -177,6 +177,8 @@ def test_honest_columns_are_passed_over(read, heading):
         (",mean,se_mean,2.5%,50%\ngamma,1,1,1,1\n", "table of summaries"),
         ("gamma,.lower,.point\n1,1,mean\n", "table of summaries"),
         (pd.DataFrame({"gamma": [1, 2]}).describe(), "table of summaries"),
+        ("stat,gamma\nq5,1\nq95,2\n", "table of summaries"),
+        ("lp__,gamma,p_gamma,g_gamma\n1,2,3,4\n", "diagnostic file"),
         ("gamma,.log_weight\n1,0\n2,1\n", "resample_draws"),
         (saved("1") + HEADER + EARLY, "no draws below the header"),
     ],

@@ -78,6 +78,12 @@ def keep_draws(table: Table, roles: Sequence[str]) -> None:
             f"{table.origin}: .log_weight gives the draws unequal weights, but here all count alike. "
             "Save them after posterior::resample_draws()."
         )
+    last = table.names[-1].removeprefix("g_")
+    if {"lp__", last, f"p_{last}", f"g_{last}"} <= set(table.names):
+        raise ProblemError(
+            f"{table.origin}: this is Stan's diagnostic file, whose values are on the unconstrained scale. "
+            "Give its output file."
+        )
     places = places_with(roles, "model", "value")
     if places and "group" in roles:
         # ArviZ joins its groups by chain and draw, and the prior or the warm-up may have more rows.
@@ -97,7 +103,8 @@ def _summaries(table: Table, roles: Sequence[str]) -> list[int]:
             c.row: c.value for c in column.cells if isinstance(c.value, str) and STATISTIC.fullmatch(c.value)
         }
         # By themselves, SD and 25% may as well be a place and a coverage.
-        if place in numbering or column.name == "quantile" or any(map(_CENTRE.fullmatch, named.values())):
+        headed = re.fullmatch(r"quantile|percentile|stat(istic)?|summary", column.name.lower())
+        if place in numbering or headed or any(map(_CENTRE.fullmatch, named.values())):
             rows |= named
     headings = [table.names[p] for p in places_with(roles, "other") if STATISTIC.fullmatch(table.names[p])]
     across = ".point" in headings or (len(headings) > 1 and not places_with(roles, "model", "name"))

@@ -12,6 +12,7 @@ from control_problems import CASES, case, changed, problem
 
 import tbopt
 from tbopt.common.status import Status
+from tbopt.data.options import Reading
 from tbopt.evaluation.draws import draws_of
 from tbopt.evaluation.trials import Risk
 from tbopt.studies.robust import shared_policy
@@ -193,7 +194,7 @@ def test_draws_follow_their_distributions():
         "e": {"values": [1, 2, 6]},
     }
     given = changed(aiming(), parameters=dict.fromkeys(kinds, 1), uncertainty=kinds)
-    first, again, other = (pd.DataFrame(draws_of(given, 512, seed).values) for seed in (0, 0, 1))
+    first, again, other = (pd.DataFrame(draws_of(given, 512, seed, Reading()).values) for seed in (0, 0, 1))
     assert first.mean().tolist() == pytest.approx([2 * math.exp(0.125), 9, 2, 2, 3], rel=5e-3)
     assert (
         first["b"].quantile(0.8413) == pytest.approx(11, abs=0.02)
@@ -206,7 +207,7 @@ def test_draws_follow_their_distributions():
 def test_a_spreadsheets_error_is_not_passed_over_as_a_comment(tmp_path, cell):
     (tmp_path / "draws.csv").write_text(f"a,x\n1,0\n{cell},0\n2,0\n")
     with pytest.raises(tbopt.ProblemError, match="row 3, column 'a'"):
-        draws_of(aiming(), tmp_path / "draws.csv", 0)
+        draws_of(aiming(), tmp_path / "draws.csv", 0, Reading())
 
 
 def test_a_posterior_from_stan(tmp_path):
