@@ -61,10 +61,14 @@ def path_values(model: Model, point: Point) -> ConstraintValues:
 
 
 def end_values(model: Model, ending: Point, integrals: Array, sizes: Array) -> ConstraintValues:
-    """Evaluate budgets and end conditions. `sizes` are those of the states, then of the integrals."""
+    """Evaluate budgets and end conditions. `sizes` are those of the states, then of the integrals.
+
+    With a row of `sizes` for each point, each point is a run of its own, and has its own row of scales.
+    """
     ending = ending._replace(t=np.atleast_1d(ending.t))
     decisions = np.abs(np.atleast_2d(ending.u)).max(axis=0)[model.controls.decided]
-    return _measure(model, model.end, ending, integrals, np.append(sizes, decisions))
+    decisions = np.broadcast_to(decisions, (*sizes.shape[:-1], len(decisions)))
+    return _measure(model, model.end, ending, integrals, np.concatenate([sizes, decisions], axis=-1))
 
 
 def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Array) -> ConstraintValues:
@@ -75,7 +79,7 @@ def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Ar
 
     def build() -> tuple[Batch, Mask, Mask]:
         z = model.point.variables if at_all_times else casadi.vcat([model.point.x, model.q, rules.decisions])
-        size, jacobian = casadi.SX.sym("size", len(sizes)), casadi.jacobian(rules.excess, z)
+        size, jacobian = casadi.SX.sym("size", sizes.shape[-1]), casadi.jacobian(rules.excess, z)
         offset, reach = rules.excess - jacobian @ z, casadi.fabs(jacobian) @ size
         outputs = [rules.left, rules.right, rules.excess, offset, reach]
         batch = Batch("sides", [*model.point, model.q, size], [casadi.densify(o) for o in outputs])
@@ -84,7 +88,8 @@ def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Ar
 
     batch, left_varies, right_varies = model.cached(("sides", at_all_times), build)
     values = batch(*point, q, sizes)
-    left, right, _, offset, reach = (np.nan_to_num(np.abs(v), posinf=0.0).max(axis=0) for v in values)
+    magnitudes = np.nan_to_num(np.abs(values), posinf=0.0)
+    left, right, _, offset, reach = magnitudes if sizes.ndim > 1 else magnitudes.max(axis=1)
     # The limit itself is the natural scale. A limit of 0 leaves the constant term, or else the variables.
     both_vary = np.maximum(np.minimum(left, right), _CANCELLED * reach)
     limit = np.select([~right_varies, ~left_varies], [right, left], both_vary)

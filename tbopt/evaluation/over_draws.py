@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
-from tbopt.evaluation.draws import Draws
+from tbopt.evaluation.impact import Averted, Pair
 from tbopt.evaluation.result import Simulation, Spread, spread_of
-from tbopt.evaluation.trials import TIMES, bands_of, run_in_each, table_of
-from tbopt.method import Settings
-from tbopt.model import Model
-from tbopt.trajectory import Policy
+from tbopt.evaluation.trials import TIMES, bands_of, table_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,16 +32,20 @@ class DrawOutcome:
 class SimulationOverDraws(Simulation):
     """A policy over draws. `rows` has each, and `bands` each state's quantiles by level at `band_time`.
 
-    `states`, `objective` and `outputs` remain those at the problem's own values, for comparison.
+    `states`, `objective` and `outputs` remain those at the problem's own values, for comparison. `averted`
+    has the baseline's value of each output less the policy's, draw by draw.
     """
 
     rows: tuple[DrawOutcome, ...]
     band_time: Array
     bands: Mapping[str, Mapping[float, Array]]
+    averted: Mapping[str, Averted] = field(default_factory=dict)
+    # From which more can be read of each draw. A result that was read from a file has none.
+    _pair: Pair | None = None
 
     _keys = (
-        f"{Simulation._keys} objective_mean objective_spread output_spreads broken_shares rows band_time "
-        "bands"
+        f"{Simulation._keys} objective_mean objective_spread output_spreads averted broken_shares rows "
+        "band_time bands"
     )
 
     @property
@@ -76,11 +77,10 @@ class SimulationOverDraws(Simulation):
         return f"{super().__repr__()[:-1]}, {len(self.rows)} draws>"
 
 
-def over_draws(
-    model: Model, policy: Policy, draws: Draws, allowed: float, warnings: list[str], /, **common: Any
-) -> SimulationOverDraws:
+def over_draws(pair: Pair, allowed: float, warnings: list[str], /, **common: Any) -> SimulationOverDraws:
     """Run a policy in each draw. `warnings` and `common` are those of the run at the problem's values."""
-    problem, runs = model.problem, run_in_each(model, policy, draws, Settings().tolerance, allowed)
+    problem, draws, runs = pair.policy.problem, pair.policy.draws, pair.policy.runs(allowed)
+    averted, left_out = pair.averted(runs)
     warnings = [*warnings, *draws.warnings]
     if failed := [i for i, run in enumerate(runs) if run.message]:
         warnings.append(
@@ -91,8 +91,10 @@ def over_draws(
     unknown = 0.0 if problem.equations.has_objective else math.nan
     return SimulationOverDraws(
         **common,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *left_out),
+        averted=averted,
+        _pair=pair,
         rows=tuple(DrawOutcome(r.values, r.objective + unknown, r.outputs, tuple(r.broken)) for r in runs),
-        band_time=problem.start_time + np.linspace(0, policy.horizon, TIMES),
+        band_time=problem.start_time + np.linspace(0, pair.policy.policy.horizon, TIMES),
         bands=bands_of(runs, list(problem.states)),
     )

@@ -18,6 +18,7 @@ from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem, rules
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
+from tbopt.problem.values import sample_times
 from tbopt.rewrites.status_quo import with_baseline_curves
 from tbopt.solution import Solution
 from tbopt.text.suggestions import listing
@@ -32,6 +33,7 @@ class Plan:
     """What a run follows: a `policy` for `problem`, in which the `rules` have become definitions.
 
     So have the controls that are left to a baseline which depends on time.
+    The controls and decisions that are `resting` were given no value, and so are at their baselines.
     """
 
     problem: Problem
@@ -39,6 +41,7 @@ class Plan:
     name: str
     warnings: tuple[str, ...] = ()
     rules: Mapping[str, str] = FrozenMap()
+    resting: tuple[str, ...] = ()
 
 
 def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
@@ -53,6 +56,7 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
     texts = {name: text for name, text in named.items() if isinstance(text, str) and name in problem.controls}
     closed_loop = _with_rules(problem, texts)
     constants = {name: value for name, value in named.items() if name not in texts}
+    resting = tuple(name for name in (*problem.controls, *problem.decisions) if name not in named)
     if table is not None:
         tabulated = read_policy(problem, table, list(named))
         closed_loop = with_baseline_curves(closed_loop, but=[*constants, *tabulated.names])
@@ -62,7 +66,8 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
         columns = [list(closed_loop.controls).index(name) for name in tabulated.names]
         coefficients[:, :, columns] = tabulated.curve.coefficients
         policy = unbounded(Piecewise(tabulated.curve.edges, coefficients))
-        return Plan(closed_loop, policy, "table", tabulated.warnings, texts)
+        resting = tuple(name for name in resting if name not in (*tabulated.names, *tabulated.decisions))
+        return Plan(closed_loop, policy, "table", tabulated.warnings, texts, resting)
     closed_loop = with_baseline_curves(closed_loop, but=constants)
     values = constant_controls(closed_loop, constants)[0]
     if problem.horizon is None:
@@ -76,7 +81,8 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
     at_baseline = np.array_equal(values, constant_controls(closed_loop, None)[0])
     at_baseline &= not closed_loop.equations.baseline_curves
     name = "rule" if texts else "baseline" if at_baseline else "constant"
-    return Plan(closed_loop, Policy.constant(values, problem.horizon - problem.start_time), name, rules=texts)
+    policy = Policy.constant(values, problem.horizon - problem.start_time)
+    return Plan(closed_loop, policy, name, rules=texts, resting=resting)
 
 
 def unbounded(curve: Piecewise) -> Policy:
@@ -136,7 +142,19 @@ def _following(problem: Problem, solution: Solution) -> Plan:
     for column, decision in enumerate(problem.decisions.values(), len(problem.controls)):
         if decision.off:
             lower[column] = upper[column] = decision.baseline
-    policy = replace(policy, lower=lower, upper=upper)
+    plan = Plan(problem, replace(policy, lower=lower, upper=upper), solution.status)
+    plan = replace(plan, resting=_left_off(problem, solved))
     if not solution.status.verified:
-        return Plan(problem, policy, "unverified", (f"The policy's solve ended as {solution.status}.",))
-    return Plan(problem, policy, solution.status)
+        return replace(plan, name="unverified", warnings=(f"The policy's solve ended as {solution.status}.",))
+    return plan
+
+
+def _left_off(problem: Problem, solved: Problem) -> tuple[str, ...]:
+    """What a policy for `solved` leaves at the baseline of `problem`."""
+    times = sample_times(problem.equations, problem.horizon_bounds[1])
+    controls = (
+        name
+        for name, rule in solved.controls.items()
+        if rule.off and np.array_equal(solved._baseline_at(name, times), problem._baseline_at(name, times))
+    )
+    return (*controls, *(name for name, rule in problem.decisions.items() if rule.off))

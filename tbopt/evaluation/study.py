@@ -13,10 +13,12 @@ from tbopt.data.options import Origin, Reading
 from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation import appraisal
 from tbopt.evaluation.draws import draws_of
+from tbopt.evaluation.impact import Pair
 from tbopt.evaluation.over_draws import SimulationOverDraws, over_draws
 from tbopt.evaluation.plan import plan_of, unbounded
 from tbopt.evaluation.policy_table import PolicyFile
 from tbopt.evaluation.result import Simulation, StochasticSimulation
+from tbopt.evaluation.trials import Trial
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
 from tbopt.rewrites.rewrite import applied_curve
@@ -169,8 +171,8 @@ def simulate(
     }
     if draws is not None:
         drawn = draws_of(closed_loop.problem, draws, seed, reading if policy is None else Reading())
-        course = time_course_of(model, reported)
-        return over_draws(closed_loop, followed, drawn, allowed, warnings, **common, _course=course)
+        pair = Pair.of(Trial(closed_loop.problem, followed, drawn, plan.resting), problem)
+        return over_draws(pair, allowed, warnings, **common, _course=time_course_of(model, reported))
     if paths is None:
         return Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))
     times = sde.step_times(closed_loop, run, steps)

@@ -1,24 +1,37 @@
-"""Running one policy in each draw, and the measures of risk over their objectives."""
+"""Running one policy in each draw.
+
+Draws whose breaks and pulses fall at the same times are run together, as a `Cohort`. A draw that has too few
+such companions, or that a cohort leaves out, is run by itself. Both have the same tolerances.
+"""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from tbopt.checks import Candidate
 from tbopt.checks.constraints import report_constraints
+from tbopt.checks.scales import end_values
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
-from tbopt.errors import ProblemError
 from tbopt.evaluation.draws import Draws
-from tbopt.model import Model
-from tbopt.simulation.ode import IntegrationError, integrate, step_tolerance
-from tbopt.simulation.outputs import outputs_of
+from tbopt.expressions.printing import expression_of
+from tbopt.expressions.tree import Call, Expression
+from tbopt.method import Settings
+from tbopt.model import Model, model_of
+from tbopt.model.history import starts_of
+from tbopt.model.model import decided_formulas
+from tbopt.model.timing import timing_names
+from tbopt.problem import Problem
+from tbopt.rewrites.posing import with_equations
+from tbopt.rewrites.status_quo import with_baselines_defined
+from tbopt.simulation.cohort import FEWEST_MEMBERS, Cohort, cohort_size, integrate_together
+from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance, undefined_terminal
+from tbopt.simulation.outputs import output_formulas, outputs_of
 from tbopt.simulation.warnings import died_out_too_soon
-from tbopt.trajectory import Policy
+from tbopt.trajectory import Piecewise, Policy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,58 +41,6 @@ TIMES = 201
 # A curve is drawn from this resolution, and a limit or a peak is read from the second.
 _CURVE_RESOLUTION, _LIMIT_RESOLUTION = 1e-3, 1e-7
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
-# With fewer blocks a standard error is itself too uncertain. More would be too short to be evenly spread.
-_JACKKNIFE_BLOCKS = 8
-_TAIL = r"tail *= *([0-9]*\.?[0-9]+(?:e-?[0-9]+)?)"
-
-
-@dataclass(frozen=True)
-class Risk:
-    """A measure of risk: the mean over the worst `share` of the draws (CVaR). 0 is the worst case."""
-
-    share: float
-
-    @classmethod
-    def named(cls, text: Any) -> "Risk":
-        if isinstance(text, str) and text in ("mean", "worst"):
-            return cls(float(text == "mean"))
-        match = re.fullmatch(_TAIL, text) if isinstance(text, str) else None
-        if match is None or not 0 < float(match[1]) <= 1:
-            raise ProblemError(
-                'risk must be "mean", "worst" or "tail=SHARE" with a share above 0 and up to 1, not '
-                f'{text!r}. "tail=0.1" is the mean of the worst tenth.'
-            )
-        return cls(float(match[1]))
-
-    @property
-    def name(self) -> str:
-        return {0.0: "worst", 1.0: "mean"}.get(self.share, f"tail={self.share:g}")
-
-    @property
-    def words(self) -> str:
-        return {0.0: "worst case", 1.0: "mean"}.get(self.share, f"mean of the worst {100 * self.share:g}%")
-
-    def count(self, draws: int) -> float:
-        """How many draws are among the worst. The last of them may count in part."""
-        return max(round(self.share * draws, 9), 1.0)
-
-    def of(self, objectives: Sequence[float], sign: float) -> float:
-        """The measure of `objectives`, or NaN if any is. `sign` is -1 where they are maximised."""
-        count, worst_first = self.count(len(objectives)), -np.sort(-sign * np.array(objectives))
-        return float(sign * worst_first @ np.clip(count - np.arange(len(objectives)), 0, 1) / count)
-
-    def error_of_gap(self, first: Sequence[float], second: Sequence[float], sign: float) -> float:
-        """The standard error of the difference between two policies' measures in the same draws.
-
-        With the difference d_i when block i of k is left out, it is sqrt((k - 1) var(d)), the jackknife. The
-        blocks are of successive draws, since neither a Sobol sequence nor a Markov chain is independent.
-        """
-        if len(first) < 2:
-            return math.nan
-        blocks = np.array_split(np.arange(len(first)), min(_JACKKNIFE_BLOCKS, len(first)))
-        left_in = [np.delete([first, second], block, axis=1).tolist() for block in blocks]
-        gaps = [self.of(rest[0], sign) - self.of(rest[1], sign) for rest in left_in]
-        return float(np.sqrt((len(blocks) - 1) * np.var(gaps)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,48 +56,234 @@ class DrawRun:
     states: Array | None = None
 
 
-def run_in_each(
-    model: Model,
-    policy: Policy,
-    draws: Draws,
-    tolerance: float,
-    allowed: float,
-    deadline: Deadline | None = None,
-) -> list[DrawRun]:
-    """Run `policy` in each draw. A constraint is broken if its relative violation exceeds `allowed`.
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A policy for `problem`, to be run in each of `draws`. It pickles, and runs nothing until it is asked.
 
-    A draw that cannot be followed to the horizon has NaN for its figures, and the reason as `message`.
+    The controls and decisions that are `resting` ignore the policy, and follow their baselines in each draw.
+    The parameters and initial states are those of the draws' own problems.
     """
-    trials, step_counts = {}, None
-    exact = len(model.path) or model.outputs.peaked.numel()
-    # A run takes its steps from the one before, and need not be repeated if that was alike.
-    for index in draws.order():
-        values = draws.values[index]
-        try:
-            if deadline and deadline.passed:
-                raise IntegrationError(deadline.message)
-            model = model.with_problem(draws.problems[index])
-            run = integrate(
+
+    problem: Problem
+    policy: Policy
+    draws: Draws
+    resting: tuple[str, ...] = ()
+    tolerance: float = Settings().tolerance
+
+    @classmethod
+    def of_baseline(cls, problem: Problem, horizon: float, draws: Draws, tolerance: float) -> "Trial":
+        """The run without control, for its outputs. It lasts for the time `horizon`."""
+        rules = {**problem.controls, **problem.decisions}
+        policy = Policy.constant(np.array([rule.baseline for rule in rules.values()], float), horizon)
+        bare = with_equations(problem, constraints={}, running=None, terminal=None, total=None)
+        return cls(bare, policy, draws, tuple(rules), tolerance)
+
+    def runs(self, allowed: float = math.inf, deadline: Deadline | None = None) -> list[DrawRun]:
+        """Cost each draw. A constraint is broken if its relative violation exceeds `allowed`.
+
+        A draw that cannot be followed to the horizon has NaN for its figures, and the reason as `message`.
+        """
+        runner, runs = _Runner(self, deadline), dict[int, DrawRun]()
+        model, values = runner.model, self.draws.values
+        exact = len(model.path) or model.outputs.peaked.numel() or model.peaked.numel()
+        for part in runner.parts(_LIMIT_RESOLUTION if exact else _CURVE_RESOLUTION):
+            if isinstance(part, _Together) and not exact:
+                runs |= _costed_together(part, runner.parameters[part.indices], values, allowed)
+                continue
+            for index, drawn, run in runner.one_by_one(part):
+                runs[index] = _costed(drawn, run, values[index], allowed)
+        return [runs[index] for index in range(len(values))]
+
+    def curves(self, watched: Sequence[Expression] = ()) -> Iterator[tuple[int, Model, Run]]:
+        """The index, the model and the run of each draw that does not break down, in no fixed order.
+
+        The runs resolve the breaks and pulses of the `watched` pointwise expressions, which are the model's
+        `outputs.integrands` in place of the problem's own, less any repeats. Its controls may be fewer than
+        the problem's, so read those by name, through `Model.expressions`.
+        """
+        totals = {f"watched {i}": expression_of(Call("integral", (x.tree,))) for i, x in enumerate(watched)}
+        runner = _Runner(replace(self, problem=with_equations(self.problem, outputs=totals)), None)
+        for part in runner.parts(_LIMIT_RESOLUTION):
+            yield from ((i, model, run) for i, model, run in runner.one_by_one(part) if isinstance(run, Run))
+
+
+class _Single(NamedTuple):
+    """One draw's run, or the reason why it has none."""
+
+    number: int
+    model: Model
+    run: Run | str
+
+
+class _Together(NamedTuple):
+    """The draws that are the members of a `cohort`, and a model with their breaks."""
+
+    indices: list[int]
+    model: Model
+    cohort: Cohort
+
+
+class _Runner:
+    """Integrates the draws of a trial. `parameters` and `given_initial` have a row for each."""
+
+    def __init__(self, trial: Trial, deadline: Deadline | None) -> None:
+        self._trial, self._deadline = trial, deadline
+        problem, self._policy = _with_baselines_as_rules(trial)
+        # The draws come with the states that their histories have left.
+        self.model = model_of(with_equations(problem, history=None).with_values(trial.draws.values[0]))
+        self.parameters, self.given_initial = _numbers_in(trial.draws)
+        self._timing = timing_names(problem.equations)
+        self._tolerance = step_tolerance(trial.tolerance, constrained=self.model.constrained)
+
+    def parts(self, resolution: float) -> Iterator[_Single | _Together]:
+        """Run every draw once."""
+        step_counts = None
+        for model, policy, indices in self._alike():
+            done = set[int]()
+            for part in self._cohorts(model, policy, indices, resolution):
+                done.update(part.indices)
+                yield part
+            for index in (index for index in indices if index not in done):
+                drawn = self._model_in(model, index)
+                # A run takes its steps from the one before, and need not be repeated if that was alike.
+                run = self._alone(drawn, policy, resolution, step_counts)
+                step_counts = run.step_counts if isinstance(run, Run) else step_counts
+                yield _Single(index, drawn, run)
+
+    def one_by_one(self, part: _Single | _Together) -> Iterator[_Single]:
+        if isinstance(part, _Single):
+            yield part
+            return
+        for row, index in enumerate(part.indices):
+            drawn = self._model_in(part.model, index)
+            try:
+                yield _Single(index, drawn, part.cohort.run(row, drawn))
+            except IntegrationError as error:
+                yield _Single(index, drawn, str(error))
+
+    def _alike(self) -> Iterator[tuple[Model, Policy, list[int]]]:
+        """Groups of draws that share their decisions, breaks, modes and pulses, each with a model of one."""
+        draws, problem = self._trial.draws, self.model.problem
+        timing = self.parameters[:, [name in self._timing for name in problem.parameters]]
+        resting = [name for name in problem.decisions if name in self._trial.resting]
+        equal: dict[tuple[bytes, tuple[float, ...]], list[int]] = {}
+        for index in draws.order():
+            decided = tuple(draws.problems[index].decisions[name].baseline for name in resting)
+            equal.setdefault((timing[index].tobytes(), decided), []).append(index)
+        groups: dict[tuple[Any, ...], tuple[Model, Policy, list[int]]] = {}
+        for (_, decided), indices in equal.items():
+            # Only these of a problem's numbers are read in a run, beside those that `_model_in` puts in.
+            drawn = replace(problem, parameters=draws.problems[indices[0]].parameters)
+            model = replace(self._model_in(self.model, indices[0]), problem=drawn)
+            policy = _with_values(self._policy, model, dict(zip(resting, decided, strict=True)))
+            edges = model.forcing_edges(policy.horizon, policy.decisions)
+            ending = model.at_end((), policy.decisions, policy.horizon)
+            key = (
+                decided,
+                np.concatenate([edges, model.modes_between(edges, ending.u), ending.m], None).tobytes(),
+            )
+            groups.setdefault(key, (model, policy, []))[2].extend(indices)
+        yield from groups.values()
+
+    def _cohorts(
+        self, model: Model, policy: Policy, indices: list[int], resolution: float
+    ) -> Iterator[_Together]:
+        if len(indices) < FEWEST_MEMBERS:
+            return
+        count = math.ceil(len(indices) / cohort_size(model, policy, resolution))
+        for chosen in np.array_split(indices, count):
+            initial = self.given_initial[chosen]
+            if model.decided_states.any():
+                initial = np.array([self._model_in(model, i).start(policy.decisions) for i in chosen])
+            if cohort := integrate_together(
                 model,
                 policy,
-                tolerance=step_tolerance(tolerance, constrained=model.constrained),
-                resolution=_LIMIT_RESOLUTION if exact else _CURVE_RESOLUTION,
-                step_counts=step_counts,
+                self.parameters[chosen],
+                initial,
+                tolerance=self._tolerance,
+                resolution=resolution,
+                short_steps=not self._timing.isdisjoint(model.problem.equations.evolving),
+                stop=lambda: bool(self._deadline and self._deadline.passed),
+            ):
+                yield _Together(chosen[cohort.members].tolist(), model, cohort)
+
+    def _alone(self, model: Model, policy: Policy, resolution: float, step_counts: Array | None) -> Run | str:
+        if self._deadline and self._deadline.passed:
+            return self._deadline.message
+        try:
+            run = integrate(
+                model, policy, tolerance=self._tolerance, resolution=resolution, step_counts=step_counts
             )
-            if lost := died_out_too_soon(model, run):
-                raise IntegrationError(lost[0])
         except IntegrationError as error:
-            unknown = dict.fromkeys(model.outputs.names, math.nan)
-            trials[index] = DrawRun(values, math.nan, unknown, {}, str(error))
-            continue
-        step_counts = run.step_counts
-        reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
-        violations = {name: report.violation for name, report in reports.items()}
-        broken = {name: violation for name, violation in violations.items() if not violation <= allowed}
-        states = run.states(np.linspace(0, run.policy.horizon, TIMES))
-        objective = float(model.sign * run.objective)
-        trials[index] = DrawRun(values, objective, outputs_of(model, run), broken, states=states)
-    return [trials[index] for index in range(len(draws))]
+            return str(error)
+        return next(iter(died_out_too_soon(model, run)), run)
+
+    def _model_in(self, model: Model, index: int) -> Model:
+        return replace(model, parameters=self.parameters[index], written_initial=self.given_initial[index])
+
+
+def _numbers_in(draws: Draws) -> tuple[Array, Array]:
+    """The `parameters` and the `given_initial` of a model, with a row for each draw."""
+    first = draws.problems[0]
+    parameters = np.array([list(problem.parameters.values()) for problem in draws.problems], float)
+    initial = np.array([list(problem.states.values()) for problem in draws.problems], float)
+    decided_parameters, decided_states = decided_formulas(first)
+    parameters[:, [name in decided_parameters for name in first.parameters]] = 0.0
+    initial[:, [name in decided_states for name in first.states]] = 0.0
+    return parameters, starts_of(draws.problems) if first.equations.history else initial
+
+
+def _with_baselines_as_rules(trial: Trial) -> tuple[Problem, Policy]:
+    """Define each resting control by the formula of its baseline, and take it out of the policy."""
+    problem, policy = with_baselines_defined(trial.problem, trial.resting), trial.policy
+    kept = np.isin([*trial.problem.controls, *problem.decisions], [*problem.controls, *problem.decisions])
+    curve = Piecewise(policy.edges, policy.curve.coefficients[:, :, kept])
+    return problem, Policy(curve, policy.lower[kept], policy.upper[kept])
+
+
+def _with_values(policy: Policy, model: Model, decisions: Mapping[str, float]) -> Policy:
+    """The policy with other values for some decisions. Equal bounds leave them no other."""
+    lower, upper = policy.lower.copy(), policy.upper.copy()
+    for name, value in decisions.items():
+        column = model.controls.names.index(name)
+        lower[column] = upper[column] = value
+    return replace(policy, lower=lower, upper=upper)
+
+
+def _costed(model: Model, run: Run | str, values: Mapping[str, float], allowed: float) -> DrawRun:
+    if isinstance(run, str):
+        return DrawRun(values, math.nan, dict.fromkeys(model.outputs.names, math.nan), {}, run)
+    reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
+    broken = {name: report.violation for name, report in reports.items() if not report.violation <= allowed}
+    states = run.states(np.linspace(0, run.policy.horizon, TIMES))
+    return DrawRun(values, float(model.sign * run.objective), outputs_of(model, run), broken, states=states)
+
+
+def _costed_together(
+    part: _Together, parameters: Array, values: Sequence[Mapping[str, float]], allowed: float
+) -> dict[int, DrawRun]:
+    """As `_costed`, for a model with no peak and no constraint that holds at all times."""
+    indices, model, cohort = part
+    policy, count, horizon = cohort.policy, len(indices), cohort.policy.horizon
+    running, integrals, output_integrals = np.split(cohort.totals, [1, 1 + model.nq], axis=1)
+    ending = model.at_end(cohort.final, policy.decisions, horizon)._replace(p=parameters)
+    objectives = model.sign * (running + model.terminal_cost(*ending, integrals, ())[0]).ravel()
+    outputs = output_formulas(model)(*ending._replace(u=policy(horizon)), output_integrals, ())[0]
+    sizes = np.hstack([cohort.states.sizes().reshape(count, -1), np.abs(integrals)])
+    _, excess, scale = end_values(model, ending._replace(t=np.full(count, horizon)), integrals, sizes)
+    violations = np.maximum(model.end.violation(excess) / scale, 0.0)
+    states = cohort.states(np.linspace(0, horizon, TIMES)).reshape(TIMES, count, -1)
+    runs, rows = {}, zip(indices, objectives.tolist(), outputs.tolist(), violations.tolist(), strict=True)
+    for row, (index, objective, figures, beyond) in enumerate(rows):
+        if math.isfinite(objective):
+            broken = {name: x for name, x in zip(model.end.names, beyond, strict=True) if not x <= allowed}
+            named = dict(zip(model.outputs.names, figures, strict=True))
+            runs[index] = DrawRun(values[index], objective, named, broken, states=states[:, row])
+        else:
+            runs[index] = _costed(
+                model, undefined_terminal(model, objective, horizon), values[index], allowed
+            )
+    return runs
 
 
 def broken_share(runs: Sequence[DrawRun]) -> float:

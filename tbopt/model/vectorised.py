@@ -89,7 +89,7 @@ class Vectorised:
     def __call__(self, points: int, *arguments: Any) -> Array:
         """(rows, points)."""
         if self._tape is None:
-            return self._mapped(points, arguments)
+            return self.mapped(points, *arguments)
         return self._played(self._tape, points, arguments)
 
     def _played(self, tape: Sequence[_Instruction], points: int, arguments: Sequence[Any]) -> Array:
@@ -109,7 +109,8 @@ class Vectorised:
                 work[target[0]] = _OPERATIONS[code](work[source])
         return result
 
-    def _mapped(self, points: int, arguments: Sequence[Any]) -> Array:
+    def mapped(self, points: int, *arguments: Any) -> Array:
+        """The same by CasADi's map, which is quicker for a few points."""
         columns = [np.empty((points, size)) for size in self._sizes]
         for column, argument in zip(columns, arguments, strict=True):
             for i in range(column.shape[1]):
@@ -123,5 +124,5 @@ class Vectorised:
         values = np.random.default_rng(size).uniform(0.1, 0.9, (size, _TRIAL_POINTS))
         trial = np.split(values, np.cumsum(self._sizes)[:-1])
         with np.errstate(all="ignore"):
-            played, mapped = self._played(tape, _TRIAL_POINTS, trial), self._mapped(_TRIAL_POINTS, trial)
+            played, mapped = self._played(tape, _TRIAL_POINTS, trial), self.mapped(_TRIAL_POINTS, *trial)
             return np.allclose(played, mapped, rtol=_AGREEMENT, atol=0, equal_nan=True)

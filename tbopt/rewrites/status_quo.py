@@ -18,8 +18,13 @@ def with_baseline_curves(problem: Problem, but: Collection[str] = ()) -> Problem
 
     The curves then follow the parameters, as in a fit or a draw, and their steps are breaks of the model.
     """
+    return with_baselines_defined(problem, problem.equations.baseline_curves.keys() - but)
+
+
+def with_baselines_defined(problem: Problem, names: Collection[str]) -> Problem:
+    """Make each control among `names` a definition of its baseline."""
     equations = problem.equations
-    curves = {name: curve for name, curve in equations.baseline_curves.items() if name not in but}
+    curves = {name: rule.baseline for name, rule in equations.controls.items() if name in names}
     if not curves:
         return problem
     controls = {name: rule for name, rule in equations.controls.items() if name not in curves}

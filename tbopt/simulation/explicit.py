@@ -6,7 +6,8 @@ For y = (states, integrals) with dy/dt = F(t, x, u), a step h of the pair (Dorma
     y_new = y + sum_j a_7j k_j                                 of order 5
     error = sum_j e_j k_j                                      its distance from the result of order 4
 
-with c in `STAGE_TIMES` (c_7 = c_6), a in `_BUTCHER_ROWS` and e in `_ERROR`. A step passes if for every state
+with c in `STAGE_TIMES` (c_7 = c_6), a in `BUTCHER_ROWS` and e in `ERROR_WEIGHTS`. A step passes if
+for every state
 
     |error| <= tolerance * (max(|x|, |x_new|) + negligible).
 
@@ -41,7 +42,7 @@ from tbopt.trajectory import Policy
 from tbopt.trajectory.nodes import subdivide
 
 STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
-_BUTCHER_ROWS = [
+BUTCHER_ROWS = [
     [1 / 5],
     [3 / 40, 9 / 40],
     [44 / 45, -56 / 15, 32 / 9],
@@ -49,16 +50,16 @@ _BUTCHER_ROWS = [
     [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 ]
-_TABLEAU = [casadi.DM(row) for row in _BUTCHER_ROWS]
-_ERROR = casadi.DM([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+ERROR_WEIGHTS = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+_TABLEAU, _ERROR = [casadi.DM(row) for row in BUTCHER_ROWS], casadi.DM(ERROR_WEIGHTS)
 # A run that needs more than these is taken to be stiff, and is left to CVODES.
-_MOST_EXTRA_STEPS, _MOST_PASSES = 6_000, 6
+MOST_EXTRA_STEPS, _MOST_PASSES = 6_000, 6
 # The usual margin and limits on a change of step, since the estimate holds only for small changes.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 1.3, 0.5, 6
 # Gaps with this share of the allowed error are refined too, so that they do not fail in the next pass.
 _NEARLY_FAILING = 0.5
 # An integral's error is relative to its total over all steps, so a single step gets a tenth of it.
-_INTEGRAL_MARGIN = 10
+INTEGRAL_MARGIN = 10
 # An integral is 0 for all purposes below the second share of what this error in the controls would add.
 _CONTROL_ERROR, _NEGLIGIBLE_INTEGRAL = 1e-3, 1e-6
 
@@ -74,7 +75,7 @@ def dormand_prince(
     # A long step could pass over a short pulse unseen.
     fewest = np.ceil(np.diff(marks) / policy.horizon * (FEWEST_FORCED_STEPS if model.forced else 1))
     parts = fewest = np.maximum(fewest, 1)
-    if step_counts is not None and step_counts[1, -1] < _MOST_EXTRA_STEPS:
+    if step_counts is not None and step_counts[1, -1] < MOST_EXTRA_STEPS:
         parts = np.maximum(fewest, np.ceil(np.diff(np.interp(marks, *step_counts))))
     floors: Array | float = TINY
     for _ in range(_MOST_PASSES):
@@ -100,7 +101,7 @@ def dormand_prince(
             return values[ends - 1, : model.nx], values[:, model.nx :].sum(axis=0), step_counts
         floors = negligible_integrals(model, policy)
         parts = np.where(excess > _NEARLY_FAILING, np.ceil(needed), parts)
-        if parts.sum() - fewest.sum() > _MOST_EXTRA_STEPS or overdue():
+        if parts.sum() - fewest.sum() > MOST_EXTRA_STEPS or overdue():
             break
     return None
 
@@ -121,7 +122,7 @@ def _relative_errors(
     nx, sizes = states.shape[1], np.abs(states)
     of_states = np.abs(errors[:, :nx]) / (np.maximum(sizes[:-1], sizes[1:]) + negligible)
     totals = np.maximum(np.abs(values[:, nx:]).sum(axis=0), floors)
-    of_integrals = _INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / totals
+    of_integrals = INTEGRAL_MARGIN * np.abs(errors[:, nx:]) / totals
     return np.asarray(np.maximum(of_states.max(axis=1), of_integrals.max(axis=1)))
 
 

@@ -20,11 +20,17 @@ def instant_points(model: Model, policy: Policy) -> Point:
     return point._replace(m=np.reshape(point.m, (len(times), model.point.m.numel())))
 
 
-def instant_values(model: Model, policy: Policy, states: Piecewise, final: Array) -> Array:
-    """The value of each instant along a run, whose `states` have an edge at each break."""
+def instant_values(model: Model, policy: Policy, states: Piecewise, nodal: Array, parameters: Array) -> Array:
+    """(runs, instants) along `states` that have an edge at each break, and `nodal` as values at the nodes.
+
+    Several runs have their states side by side, and each a row of `parameters`.
+    """
     point = instant_points(model, policy)
     # The piece after an edge may be far larger, and its rounding would swamp a tiny state.
     reached = states(point.t, from_left=True)
-    reached[point.t == 0], reached[point.t == policy.horizon] = model.start(policy.decisions), final
+    reached[point.t == 0], reached[point.t == policy.horizon] = nodal[0, 0], nodal[-1, -1]
     formulas = model.batch("instants", lambda: [model.instants.formulas])
-    return np.diagonal(formulas(*point._replace(x=reached))[0])
+    points = zip(point.t, reached, point.u, point.m, strict=True)
+    return np.column_stack(
+        [formulas(t, x, u, parameters, point.T, m)[0][:, i] for i, (t, x, u, m) in enumerate(points)]
+    )

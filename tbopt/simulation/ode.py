@@ -64,6 +64,13 @@ class Run(Trajectory):
     # For each of some times, how many steps the explicit method would have needed to get there.
     step_counts: Array | None = None
 
+    @classmethod
+    def of(cls, model: Model, policy: Policy, states: Piecewise, final: Array, totals: Array) -> "Run":
+        """The run with these states, and with `totals` as the integrals of the model's `all_integrands`."""
+        cost, integrals, output_integrals = np.split(totals, [1, 1 + model.nq])
+        run = cls(policy, states, final, np.nan, integrals, output_integrals, np.zeros(0))
+        return run.with_objective(model, cost[0])
+
     def sampler(self, model: Model, function: Batch) -> Sampler:
         """A function of the model's `point` along the run, in the pieces of its states."""
         edges, policy = self.states.edges, self.policy
@@ -91,10 +98,12 @@ class Run(Trajectory):
         ending = model.at_end(self.final, self.policy.decisions, self.policy.horizon)
         terminal = model.terminal_cost(*ending, self.integrals, peaks)[0].item()
         if not np.isfinite(terminal):
-            raise IntegrationError(
-                f"The terminal objective is {terminal} at t = {model.problem._when(ending.T, 6)}."
-            )
+            raise IntegrationError(undefined_terminal(model, terminal, ending.T))
         return replace(self, objective=running + terminal, peaks=peaks)
+
+
+def undefined_terminal(model: Model, terminal: float, horizon: float) -> str:
+    return f"The terminal objective is {terminal} at t = {model.problem._when(horizon, 6)}."
 
 
 def step_tolerance(tolerance: float, *, constrained: bool = False) -> float:
@@ -124,15 +133,8 @@ def integrate(
     A state keeps its digits down to `EXTINCT`. Below its entry of `negligible` it may go without them where
     they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the nodes.
     """
-    edges = policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges
-    edges = merge(policy.edges, edges, model.problem._time_rounding)
-    if model.forced:
-        edges = merge(edges, model.forcing_edges(policy.horizon, policy.decisions))
-    if model.peaks.numel():
-        resolution = min(resolution or 1.0, _PEAK_RESOLUTION)
+    edges, nodes, resolution = first_pieces(model, policy, resolution, edges)
     initial = model.start(policy.decisions)
-    rough = len(edges) > _MANY_EDGES and (resolution or 1) >= _ROUGH_RESOLUTION
-    nodes = chebyshev(_ROUGH_DEGREE if rough else _DEGREE)
     if negligible is None:
         sizes = np.abs(initial) if initial.all() else _rough_sizes(model, policy)[0]
         negligible = np.where(initial != 0, _NEGLIGIBLE_STATE, _NEGLIGIBLE_FROM_ZERO) * sizes
@@ -142,7 +144,7 @@ def integrate(
         times = spread(edges, nodes[1:]).ravel()
         if explicit := not stiff and dormand_prince(model, policy, times, tolerance, negligible, step_counts):
             states, totals, step_counts = explicit
-            values = _by_piece(np.vstack([initial, states]), len(nodes) - 1)
+            values = by_piece(np.vstack([initial, states]), len(nodes) - 1)
         else:
             stiff = stiff or _StiffRun(model, policy, tolerance, nodes)
             values, totals, step_counts = *stiff.on(edges), None
@@ -154,13 +156,25 @@ def integrate(
             break
         edges = finer
     if model.instants:
-        totals[model.instants.rows] = instant_values(model, policy, curve, values[-1, -1])
-    cost, integrals, output_integrals = np.split(totals, [1, 1 + model.nq])
-    run = Run(policy, curve, values[-1, -1], np.nan, integrals, output_integrals, np.zeros(0), step_counts)
-    return run.with_objective(model, cost[0])
+        totals[model.instants.rows] = instant_values(model, policy, curve, values, model.parameters)[0]
+    return replace(Run.of(model, policy, curve, values[-1, -1], totals), step_counts=step_counts)
 
 
-def _by_piece(values: Array, degree: int) -> Array:
+def first_pieces(
+    model: Model, policy: Policy, resolution: float | None, edges: Array | None = None
+) -> tuple[Array, Array, float | None]:
+    """The edges with which a run begins, the nodes in each piece, and the resolution that the model needs."""
+    edges = policy.horizon * chebyshev(_FIRST_PIECES) if edges is None else edges
+    edges = merge(policy.edges, edges, model.problem._time_rounding)
+    if model.forced:
+        edges = merge(edges, model.forcing_edges(policy.horizon, policy.decisions))
+    if model.peaks.numel():
+        resolution = min(resolution or 1.0, _PEAK_RESOLUTION)
+    rough = len(edges) > _MANY_EDGES and (resolution or 1) >= _ROUGH_RESOLUTION
+    return edges, chebyshev(_ROUGH_DEGREE if rough else _DEGREE), resolution
+
+
+def by_piece(values: Array, degree: int) -> Array:
     """(pieces, nodes, columns) from values at times at which neighbouring pieces share their edge."""
     starts = np.arange(0, len(values) - 1, degree)
     return np.asarray(values[starts[:, None] + np.arange(degree + 1)])
@@ -194,7 +208,7 @@ class _StiffRun:
         times = np.append(edges[0], spread(edges, self._nodes[1:]))
         small, integral_units = (_OF_ROUGH_SIZE * sizes for sizes in self._sizes)
         if run := Cvodes(model, policy, times, self._tolerance, small, integral_units).run(state):
-            return _by_piece(run[0], len(self._nodes) - 1), run[1]
+            return by_piece(run[0], len(self._nodes) - 1), run[1]
 
         def state_at(time: float) -> Array | None:
             """A loose run that is soon given up, since there are many and half of them fail."""

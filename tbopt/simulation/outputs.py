@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.common.arrays import TINY, Array, finite_or_zero
-from tbopt.model import Model
+from tbopt.model import Batch, Model
 from tbopt.simulation.ode import Run
 from tbopt.trajectory.nodes import merge, subdivide
 
@@ -79,10 +79,15 @@ def outputs_of(model: Model, run: Run) -> dict[str, float]:
     if not model.outputs.names:
         return {}
     outputs, horizon = model.outputs, run.policy.horizon
-    formulas = model.batch("outputs", lambda: [outputs.formulas], outputs.integrals, outputs.peaks)
     ending = model.at_end(run.final, run.policy(horizon), horizon)
-    values = formulas(*ending, run.output_integrals, peaks_of(model, run)[0])[0][0]
+    values = output_formulas(model)(*ending, run.output_integrals, peaks_of(model, run)[0])[0][0]
     return dict(zip(outputs.names, values.tolist(), strict=True))
+
+
+def output_formulas(model: Model) -> Batch:
+    """The outputs, as a function of the point `at_end`, of their integrals and of their peaks."""
+    outputs = model.outputs
+    return model.batch("outputs", lambda: [outputs.formulas], outputs.integrals, outputs.peaks)
 
 
 def peaks_of(model: Model, run: Run) -> tuple[Array, Array]:

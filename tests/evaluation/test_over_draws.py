@@ -49,6 +49,6 @@ def test_the_best_guess_costs_its_known_mean_and_reads_back(tmp_path):
 
 def test_an_output_that_no_draw_changes_is_shown_without_a_spread():
     outbreak, six = (CASES / f"uncertain-outbreak.{kind}" for kind in ("toml", "csv"))
-    shown = run("simulate", outbreak, "--optimal", "--draws", six).stdout
+    shown = run("simulate", outbreak, "--optimal", "--draws", six).stdout.split("Averted")[0]
     cases, cost = (line.split() for line in shown.splitlines() if line.startswith(("cases ", "cost ")))
     assert cost[3] == "0" and float(cases[3]) > 1

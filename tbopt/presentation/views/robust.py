@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from tbopt.evaluation.trials import Risk
+from tbopt.evaluation.risk import Risk
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
 from tbopt.presentation.views import solve
+from tbopt.presentation.views.impact import averted_frame, averted_table
 from tbopt.studies.robust.result import Robust
 
 # A mean over draws is uncertain long before this digit.
@@ -33,6 +34,7 @@ def files(result: Robust) -> Contents:
     return {
         "robust.csv": result.to_frame() if result.rows else None,
         "robust-policy.csv": policy,
+        "robust-averted.csv": averted_frame(result.averted),
         "robust": result.plot if solved else None,
     }
 
@@ -79,3 +81,4 @@ def spread(result: Robust) -> Iterator[Block]:
         for name, values in columns
     ]
     yield Tabular("Under the robust policy", terms("", "mean", "lowest", "highest"), rows, captioned=True)
+    yield from averted_table(result.problem, result.averted)

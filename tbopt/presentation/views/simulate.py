@@ -9,6 +9,7 @@ from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
 from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular, title
 from tbopt.presentation.files import Contents
+from tbopt.presentation.views.impact import averted_frame, averted_table
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
 
@@ -95,6 +96,7 @@ def files(run: Simulation) -> Contents:
         "simulation.csv": run.to_frame(),
         "simulation-samples.csv": samples,
         "simulation-draws.csv": run.draws if isinstance(run, SimulationOverDraws) else None,
+        "simulation-averted.csv": averted_frame(run.averted if isinstance(run, SimulationOverDraws) else {}),
         "simulation": run.plot,
     }
 
@@ -138,6 +140,8 @@ def _paths(run: StochasticSimulation) -> Iterator[Block]:
 
 def _draws(run: SimulationOverDraws) -> Iterator[Block]:
     yield from _spreads(run, f"Outputs over {len(run.rows)} draws", "At the file's values")
+    if run.policy != "baseline":
+        yield from averted_table(run.problem, run.averted)
     if shares := run.broken_shares:
         rows = [(Named(run.problem, name), Numeral(100 * x, 3, percent=True)) for name, x in shares.items()]
         yield Tabular("The constraints over the draws", ["Constraint", "Draws that break it"], rows)

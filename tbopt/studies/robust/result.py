@@ -9,7 +9,9 @@ from tbopt.checks import Check
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
-from tbopt.evaluation.trials import Risk, table_of
+from tbopt.evaluation.impact import Averted, Pair
+from tbopt.evaluation.risk import Risk
+from tbopt.evaluation.trials import table_of
 from tbopt.problem import Problem
 from tbopt.results.plain import Document, fields_of, from_fields, plain
 from tbopt.results.result import Show, Viewed, Width
@@ -64,6 +66,7 @@ class Robust(Viewed):
             breaks a constraint.
         perfect_information: The measure over each draw's own optimum. It is NaN if one was not found.
         bands: For each state, its quantiles over the draws by level, at `band_time`.
+        averted: For each output, the baseline's value less this policy's, draw by draw.
     """
 
     problem: Problem
@@ -83,10 +86,13 @@ class Robust(Viewed):
     bands: Mapping[str, Mapping[float, Array]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     seconds: float = 0.0
+    averted: Mapping[str, Averted] = field(default_factory=dict)
+    # From which more can be read of each draw. A result that was read from a file has none.
+    _pair: Pair | None = None
 
     _keys = (
         "status risk objective nominal_objective nominal_broken perfect_information holdout decisions "
-        "message warnings seconds time controls rows band_time"
+        "averted message warnings seconds time controls rows band_time"
     )
 
     @property

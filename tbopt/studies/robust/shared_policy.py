@@ -9,7 +9,9 @@ import numpy as np
 from tbopt.common.deadline import Deadline
 from tbopt.common.status import Status
 from tbopt.evaluation.draws import HOLDOUT, Draws
-from tbopt.evaluation.trials import TIMES, DrawRun, Risk, bands_of, broken_share, run_in_each
+from tbopt.evaluation.impact import Pair
+from tbopt.evaluation.risk import Risk
+from tbopt.evaluation.trials import TIMES, DrawRun, Trial, bands_of, broken_share
 from tbopt.method import WORK_TO_SET_UP, Settings
 from tbopt.model import Model
 from tbopt.model.threads import ONE_AT_A_TIME
@@ -116,8 +118,12 @@ class SharedPolicy:
         if solution._run is None or not solution.feasible:
             return [DrawRun(values, math.nan, {}, {}) for values in draws.values]
         # The solve has allowed for one tolerance, and these runs have an error of their own.
-        tolerance = self._settings.tolerance
-        return run_in_each(self._model, solution._run.policy, draws, tolerance, 2 * tolerance, deadline)
+        return self._trial(solution._run.policy, draws).runs(2 * self._settings.tolerance, deadline)
+
+    def _trial(self, policy: Policy, draws: Draws) -> Trial:
+        rules = {**self._problem.controls, **self._problem.decisions}
+        resting = tuple(name for name, rule in rules.items() if rule.off)
+        return Trial(self._problem, policy, draws, resting, self._settings.tolerance)
 
     def _risk(self, runs: list[DrawRun]) -> float:
         return self._measure.of([run.objective for run in runs], self._model.sign)
@@ -143,6 +149,10 @@ class SharedPolicy:
             DrawRow(run.values, run.objective, run.outputs, guess.objective, tuple(guess.broken), math.nan)
             for run, guess in zip(runs, nominal_runs, strict=True)
         )
+        if result.solution.feasible and result.solution._run is not None:
+            pair = Pair.of(self._trial(result.solution._run.policy, self._used), self._problem)
+            averted, left_out = pair.averted(runs)
+            result = replace(result, averted=averted, warnings=(*result.warnings, *left_out), _pair=pair)
         return replace(
             result,
             rows=tuple(rows),

@@ -18,7 +18,7 @@ from tbopt.common.status import Status
 from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
-from tbopt.evaluation.trials import Risk
+from tbopt.evaluation.risk import Risk
 from tbopt.problem import Problem
 from tbopt.rewrites.stacking import stacked
 from tbopt.solving.options import checked_settings

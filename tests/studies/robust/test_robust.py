@@ -14,7 +14,7 @@ import tbopt
 from tbopt.common.status import Status
 from tbopt.data.options import Reading
 from tbopt.evaluation.draws import draws_of
-from tbopt.evaluation.trials import Risk
+from tbopt.evaluation.risk import Risk
 from tbopt.studies.robust import shared_policy
 
 SIX = CASES / "uncertain-outbreak.csv"
