@@ -109,7 +109,8 @@ class Clock:
         if not (as_given or self.origin is not None or self._in_calendar_years):
             advice = "is a date, and the run is taken to start on the earliest. --origin gives another start."
             warnings.append(column.about(column.cells[0], advice))
-        return replace(line, time=line.time + clock.start_time, warnings=tuple(warnings))
+        time, start, end = np.array([line.time, line.start, line.end]) + clock.start_time
+        return Timeline(time, start, end, line.origin, tuple(warnings))
 
     @property
     def _in_calendar_years(self) -> bool:

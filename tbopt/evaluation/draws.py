@@ -146,6 +146,8 @@ def _quantiles(distribution: Distribution, shares: Array) -> Array:
     frozen = {
         "lognormal": lambda: stats.lognorm(parameters[1], scale=parameters[0]),
         "normal": lambda: stats.norm(*parameters),
+        "beta": lambda: stats.beta(*parameters),
+        "gamma": lambda: stats.gamma(parameters[0], scale=parameters[1]),
         "uniform": lambda: stats.uniform(low, width),
         "triangular": lambda: stats.triang((parameters[1] - low) / width, low, width),
     }

@@ -11,10 +11,11 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, require_choice, require_number
 from tbopt.expressions.names import canonical
-from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Expression, Name, Node, functionals_in, plus
+from tbopt.expressions.tree import Expression
 from tbopt.fitting.likelihoods import LIKELIHOODS, Likelihood
-from tbopt.problem import Problem, parse_expression
+from tbopt.problem import Problem
+from tbopt.problem.mistakes import Mistakes
+from tbopt.problem.targets import observed_expression
 from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 
@@ -114,38 +115,12 @@ def _bounds(name: str, bounds: Any, value: float) -> tuple[float, float]:
 
 
 def checked_observed(problem: Problem, observe: Any) -> dict[str, Expression]:
-    """Each observed expression, by its text. The name of an output stands for that output.
-
-    A bare name or a pattern that stands alone is the sum of its entries.
-    """
+    """Each observed expression, by its text."""
     if not isinstance(observe, Mapping) or not observe:
         raise ProblemError('observe must map expressions to columns, such as {"I": "cases"}.')
-    equations = problem.equations
-    observed = {}
-    for text in map(str, observe):
-        name = canonical(text.strip())
-        parts: list[Node] = [Name(entry) for entry in problem._matching(name, problem._names)]
-        outputs = [] if parts else problem._matching(name, equations.outputs, "outputs.")
-        parts += [equations.outputs[entry].tree for entry in outputs]
-        if len(parts) > 1:
-            expression = expression_of(plus(*parts))
-        elif parts:
-            expression = equations.outputs[outputs[0]] if outputs else expression_of(parts[0])
-        else:
-            expression = parse_expression(problem, text, "observe", functionals=True)
-        for call in functionals_in(expression.tree):
-            if len(call.arguments) > 1:
-                form = "at(x, time)" if call.function == "at" else "integral(x, from, to)"
-                raise ProblemError(
-                    f"{problem.origin}: observe: {described(expression.text)} has {form}, but each row "
-                    "has its own time. Observe x itself, or integral(x) for a count over each period."
-                )
-            if call.function != "integral" or len(functionals_in(call)) > 1:
-                raise ProblemError(
-                    f"{problem.origin}: observe: {described(expression.text)} has no value row by row. "
-                    "Observe a plain expression such as I, or a count such as integral(infections)."
-                )
-        observed[text] = expression
+    mistakes = Mistakes(problem.origin)
+    observed = {text: observed_expression(problem, text, "observe", mistakes) for text in map(str, observe)}
+    mistakes.raise_any()
     return observed
 
 

@@ -44,13 +44,37 @@ class External:
     ) -> tuple[list[float], list[float]] | None:
         """The times and the values of the entry of a series that has these `labels`."""
         from tbopt.data.timeline import Clock
-        from tbopt.problem.series_table import read_series
+        from tbopt.problem.timed_tables import read_series
 
         def read(path: Path, wanted: "Wanted", reading: Reading) -> tuple[Any, list[str]]:
             clock = Clock(self.time_unit, reading.origin, None, None, self.start_time)
             return read_series(path, table.get("time"), wanted, labels, reading, clock)
 
         return self._read(read, table, SERIES_KEYS, axes, name, where)
+
+    def target(
+        self,
+        table: Mapping[str, Any],
+        axes: _Axes,
+        name: str,
+        labels: Sequence[str],
+        where: str,
+        *,
+        counted: bool,
+    ) -> dict[str, Any] | None:
+        """The lists of the target that has these `labels`. The values of a `counted` one cover periods."""
+        from tbopt.data.timeline import Clock
+        from tbopt.problem.timed_tables import read_target
+
+        def read(path: Path, wanted: "Wanted", reading: Reading) -> tuple[Any, list[str]]:
+            counts, period = table.get("counts", "") if counted else None, table.get("period")
+            if isinstance(period, list):
+                raise ProblemError("beside a file, period is one length for all rows.")
+            clock = Clock(self.time_unit, reading.origin, counts, period, self.start_time)
+            return read_target(path, table, wanted, labels, reading, clock)
+
+        of_the_file = {key: value for key, value in table.items() if key in SERIES_KEYS}
+        return self._read(read, of_the_file, SERIES_KEYS, axes, name, where)
 
     def _read(
         self,
@@ -104,4 +128,6 @@ def _as_keys(message: str) -> str:
         r"--(decimal|dates) (point|comma|years|serial|numbers|\w+-(?:first|weeks))", r'\1 = "\2"', message
     )
     message = re.sub(r"--time-unit (year)", r'time_unit = "\1"', message).replace("--time-unit", "it as")
-    return re.sub(r"--(decimal|sheet|encoding|where|index|dates|origin|time)\b", r"the key \1", message)
+    return re.sub(
+        r"--(decimal|sheet|encoding|where|index|dates|origin|time|period|counts)\b", r"the key \1", message
+    )

@@ -21,10 +21,11 @@ from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
 from tbopt.problem.series import is_number, outside_the_run
+from tbopt.problem.targets import Target, read_targets
 from tbopt.problem.unused import warnings_about
 from tbopt.problem.values import Numbers, time_rounding, values_in_time, work_out
 from tbopt.results.kinds import imported
-from tbopt.text.quoting import described
+from tbopt.text.quoting import described, printable
 from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT
 
@@ -60,6 +61,7 @@ class Problem(Numbers):
     labels: Mapping[str, str]
     equations: Equations
     warnings: tuple[str, ...]
+    _targets: Mapping[str, Target] = FrozenMap()
 
     @property
     def horizon(self) -> float | None:
@@ -143,14 +145,17 @@ class Problem(Numbers):
     def to_dict(self) -> dict[str, Any]:
         """The problem as it stands, scenarios and changes applied, in the form that `from_dict` takes."""
         texts = {key: getattr(self, key) for key in schema.TEXTS if getattr(self, key)}
-        labels = {"labels": dict(self.labels)} if self.labels else {}
-        history = {"history": history_table(self)} if self.equations.history else {}
+        further = {
+            "history": history_table(self) if self.equations.history else None,
+            "targets": {name: target.to_dict() for name, target in self._targets.items()},
+            "labels": dict(self.labels),
+        }
+        tables = writer.tables(self.equations, self.parameters)
         return {
             "format": FORMAT,
             **texts,
-            **writer.tables(self.equations, self.parameters),
-            **history,
-            **labels,
+            **tables,
+            **{key: table for key, table in further.items() if table},
         }
 
     def to_toml(self) -> str:
@@ -256,7 +261,7 @@ class Problem(Numbers):
 
     def _content(self) -> tuple[Any, ...]:
         texts = (self.name, self.description, self.source, self.time_unit, self.labels)
-        return *texts, tuple(self.states), tuple(self.controls), self.equations
+        return *texts, tuple(self.states), tuple(self.controls), self.equations, self._targets
 
     def __eq__(self, other: object) -> bool:
         return self._content() == other._content() if isinstance(other, Problem) else NotImplemented
@@ -335,7 +340,7 @@ def build(
     # Only now: a formula that could not be read would make its names look unused.
     warnings = warnings_about(equations, labels, [base, *scenarios.values()], mistakes)
     mistakes.raise_any()
-    return Problem(
+    problem = Problem(
         name=texts["name"] or default_name,
         description=texts["description"],
         source=texts["source"],
@@ -347,6 +352,12 @@ def build(
         equations=equations,
         warnings=warnings,
         **vars(numbers),
+    )
+    known = len(mistakes.warnings)
+    targets = read_targets(problem, document.get("targets", {}), external, mistakes)
+    mistakes.raise_any()
+    return replace(
+        problem, _targets=targets, warnings=(*warnings, *map(printable, mistakes.warnings[known:]))
     )
 
 

@@ -34,6 +34,8 @@ _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., bool], str]] = {
     "normal": (("mean", "sd"), lambda _, sd: sd > 0, "with an sd above 0"),
     "uniform": (("low", "high"), lambda low, high: low < high, "the lowest first"),
     "triangular": (("low", "mode", "high"), lambda a, b, c: a <= b <= c and a < c, "in rising order"),
+    "beta": (("a", "b"), lambda a, b: a > 0 and b > 0, "both above 0"),
+    "gamma": (("shape", "scale"), lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
     "values": ((), lambda *values: bool(values), "at least one number"),
 }
 

@@ -18,7 +18,7 @@ TEXTS = ("name", "description", "source", "time_unit")
 DECLARING_TABLES = ("parameters", "states", "controls", "decisions", "series", "definitions")
 _USING_TABLES = ("dynamics", "objective", "constraints", "outputs", "epidemiology", "noise")
 FORMULA_TABLES = (*DECLARING_TABLES, *_USING_TABLES)
-_TABLES = ("strata", *FORMULA_TABLES, "history", "uncertainty", "labels")
+_TABLES = ("strata", *FORMULA_TABLES, "history", "targets", "uncertainty", "labels")
 _SCENARIO_KEYS = (*TEXTS, "start_time", "horizon", *_TABLES)
 TOP_KEYS = ("format", "default_scenario", *_SCENARIO_KEYS, "scenarios")
 MOST_ENTRIES = {"states": limits.STATES, "controls": limits.CONTROLS, "decisions": limits.CONTROLS}
@@ -109,7 +109,7 @@ def merge(
                 if isinstance(value, dict) and not _replaces(prefix, value):
                     inner = below[key] if isinstance(below.get(key), dict) else {}
                     # Values by label replace a file, and another choice within it does not.
-                    chooses = prefix == "series." or set(value) <= {"where", "column", "sheet"}
+                    chooses = prefix in ("series.", "targets.") or set(value) <= {"where", "column", "sheet"}
                     inner = {} if "file" in inner and not chooses else inner
                     merged[key] = overlay(inner, value, f"{prefix}{key}.", scenario)
                 else:
@@ -133,7 +133,7 @@ def _keys_meant(key: str, below: Entries) -> list[str]:
 
 def _replaces(prefix: str, table: Entries) -> bool:
     """Whether a scenario's table, such as a distribution, replaces the old one instead of merging with it."""
-    if prefix == "series.":
+    if prefix in ("series.", "targets."):
         return "file" in table or "times" in table
     return prefix == "uncertainty." or (prefix in ("parameters.", "states.") and "file" in table)
 

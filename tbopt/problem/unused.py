@@ -61,7 +61,7 @@ def _families(names: Iterable[str]) -> dict[str, None]:
 
 
 def _mentioned_in(layers: Sequence[Entries]) -> set[str]:
-    """The words in every layer's formulas, found without parsing them."""
+    """The words in the targets and in every scenario's formulas, found without parsing them."""
 
     def texts(entry: Any) -> Iterator[str]:
         if isinstance(entry, str):
@@ -70,9 +70,8 @@ def _mentioned_in(layers: Sequence[Entries]) -> set[str]:
             for inner in entry.values() if isinstance(entry, dict) else entry:
                 yield from texts(inner)
 
-    if len(layers) == 1:
-        return set()
-    all_text = " ; ".join(texts([layer.get(key) for layer in layers for key in ("horizon", *FORMULA_TABLES)]))
+    keys = ("targets", *(("horizon", *FORMULA_TABLES) if len(layers) > 1 else ()))
+    all_text = " ; ".join(texts([layer.get(key) for layer in layers for key in keys]))
     return {normalise(word) for word in re.findall(rf"{NUMBER}|({NAME})", plain(all_text))}
 
 

@@ -45,13 +45,14 @@ def values(findings: Findings) -> Iterator[Part]:
     problem, equations = findings.problem, findings.problem.equations
     for heading, numbers, rules in (
         ("Parameters", problem.parameters, equations.parameters),
-        ("Initial values", problem.states, equations.initial),
+        (tables.initial_caption(problem), problem.states, equations.initial),
     ):
         if numbers:
             yield Heading(heading)
         if unindexed := {name: value for name, value in numbers.items() if "[" not in name}:
             yield _values(problem, unindexed, rules)
         yield from tables.by_stratum(problem, heading, numbers)
+    yield from tables.history(problem)
     yield from tables.series(problem)
     yield from tables.ranges(problem)
 

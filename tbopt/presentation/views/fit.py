@@ -16,7 +16,9 @@ def blocks(fit: Fit) -> Iterator[Block]:
     yield Paragraph(fit.summary())
     estimates: list[tuple[Entry, ...]] = [
         (
-            f"{name} at t = {problem.start_time:g}" if name in problem.states else name,
+            f"{name} at t = {(problem.equations.history or problem).start_time:g}"
+            if name in problem.states
+            else name,
             fit.initial_parameters[name],
             value,
             *(Numeral(end, 5) for end in fit.intervals[name]),

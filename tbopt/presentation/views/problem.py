@@ -20,6 +20,7 @@ from tbopt.presentation.blocks import (
     title,
 )
 from tbopt.problem import Problem
+from tbopt.text.suggestions import listing
 
 # These values are the user's own, so they have no error to hide.
 _DIGITS = 8
@@ -32,12 +33,32 @@ def blocks(problem: Problem) -> Iterator[Block]:
     yield title(problem, "parameters and initial values")
     for caption, numbers, rules in (
         ("Parameters", problem.parameters, equations.parameters),
-        ("Initial values", problem.states, equations.initial),
+        (initial_caption(problem), problem.states, equations.initial),
     ):
         yield from _unindexed(problem, caption, numbers, rules)
         yield from by_stratum(problem, caption, numbers)
+    yield from history(problem)
     yield from series(problem)
     yield from ranges(problem)
+
+
+def initial_caption(problem: Problem) -> str:
+    return "Values before the history" if problem.equations.history else "Initial values"
+
+
+def history(problem: Problem) -> Iterator[Paragraph]:
+    """What leads up to the plan, and the states at which it starts."""
+    if (past := problem.equations.history) is None:
+        return
+    from tbopt.model.history import start_of
+
+    steps = [f"comes to rest at the rates of t = {past.start_time:g}"] * past.equilibrium
+    if past.start_time < problem.start_time:
+        steps.append(f"runs from t = {past.start_time:g} to {problem.start_time:g}")
+    start = listing(f"{name} = {value:.6g}" for name, value in start_of(problem).items())
+    yield Paragraph(
+        f"Before the plan, the status quo {' and then '.join(steps)}. The plan starts from {start}."
+    )
 
 
 def _unindexed(

@@ -22,7 +22,7 @@ from tbopt.presentation.blocks import (
     title,
 )
 from tbopt.presentation.files import Columns, Contents
-from tbopt.presentation.views.problem import by_stratum
+from tbopt.presentation.views.problem import by_stratum, history
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.arcs import bridged
 from tbopt.solution.phases import schedule_of
@@ -49,6 +49,7 @@ def blocks(solution: Solution) -> Iterator[Block]:
     work = f"{solution.method} method, {solution.iterations} iterations, {solution.seconds:.2f} s"
     yield title(solution.problem, solution.status, work)
     yield from outcomes(solution)
+    yield from history(solution.problem)
     if solution.status.verified:
         yield Paragraph(solution.summary())
     for part in (schedule, constant, constraints, checks):
