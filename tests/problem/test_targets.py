@@ -40,16 +40,23 @@ def targets(tmp_path):
 
 
 def test_an_indexed_target_takes_the_rows_of_each_label(targets):
-    text = f'[targets."cases[age]"]\nvalue = "integral(reported*I[age])"\nperiod = 1\n{FILE}where = {{ iso3 = "AAA" }}'
+    text = '[targets."cases[age]"]\nvalue = "integral(reported*I[age])"\nperiod = 1\n'
+    text += FILE + 'where = { iso3 = "AAA" }'
     young, old = (read := targets(text))[0].values()
     assert young == {
-        "value": "integral(reported*I[0-14])", "times": [2021], "values": [5], "low": [3], "high": [8], "period": [1]
-    }  # fmt: skip
+        "value": "integral(reported*I[0-14])",
+        "times": [2021],
+        "values": [5],
+        "low": [3],
+        "high": [8],
+        "period": [1],
+    }
     assert (old["times"], old["values"], old["high"], read[1]) == ([2021, 2022], [44, 40], [60, 55], ())
 
 
 def test_a_bare_name_is_its_total_and_a_scenario_drops_a_target(targets):
-    text = '[targets.survey]\nvalue = "I"\ntimes = [2021, 2022]\nvalues = [3, 2]\nsd = 0.5\n[scenarios.none]\ntargets.survey = false'
+    text = '[targets.survey]\nvalue = "I"\ntimes = [2021, 2022]\nvalues = [3, 2]\nsd = 0.5\n'
+    text += "[scenarios.none]\ntargets.survey = false"
     survey = targets(text)[0]["survey"]
     assert (survey["value"], survey["sd"]) == ("I[0-14] + I[15+]", [0.5, 0.5])
     assert targets(text, "none")[0] is None
