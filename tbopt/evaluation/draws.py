@@ -19,6 +19,7 @@ from tbopt.errors import ProblemError, require_number
 from tbopt.model.history import died_out, start_of, starts_of
 from tbopt.problem import Problem
 from tbopt.problem.equations import Distribution
+from tbopt.problem.variations import Variations
 from tbopt.text.suggestions import listing
 
 _DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
@@ -69,7 +70,8 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
 
         by_title, notes = read_draws(problem, draws, reading)
         drawn = Draws(tuple(by_title.values()), tuple(by_title), warnings=tuple(notes))
-    drawn = replace(drawn, problems=tuple(_problem_in(problem, drawn, i) for i in range(len(drawn))))
+    varied = Variations(problem, drawn.values[0])
+    drawn = replace(drawn, problems=tuple(_problem_in(varied, drawn, i) for i in range(len(drawn))))
     drawn = _with_histories(drawn) if problem.equations.history else drawn
     doubts = [_sign_warning(problem, drawn, i) for i in range(len(drawn))]
     if doubtful := [doubt for doubt in doubts if doubt]:
@@ -82,9 +84,10 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
 def holdout_draws(problem: Problem, count: int, seed: int) -> Draws:
     """New draws from [uncertainty], without any that are impossible."""
     drawn, problems = _sampled(problem, count, seed, holdout=True), {}
+    varied = Variations(problem, drawn.values[0])
     for i in range(count):
         with contextlib.suppress(ProblemError):
-            problems[i] = _problem_in(problem, drawn, i)
+            problems[i] = _problem_in(varied, drawn, i)
     if problems and problem.equations.history:
         settled = np.isfinite(starts_of([*problems.values()]).sum(axis=1))
         problems = dict(compress(problems.items(), settled))
@@ -154,10 +157,11 @@ def _quantiles(distribution: Distribution, shares: Array) -> Array:
     return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
 
 
-def _problem_in(problem: Problem, draws: Draws, index: int) -> Problem:
+def _problem_in(varied: Variations, draws: Draws, index: int) -> Problem:
     """The problem in one draw, unless that is impossible."""
+    problem = varied.problem
     try:
-        drawn = problem.with_values(draws.values[index])
+        drawn = varied(draws.values[index])
     except ProblemError as error:
         cause = str(error).removeprefix(f"{problem.origin}: ")
         raise ProblemError(f"{problem.origin}: {draws.described(index)} is impossible: {cause}") from None

@@ -14,7 +14,7 @@ A file becomes a `Problem` in these steps. `loading.load` takes the first two, a
 
 A step adds what it finds wrong to one `Mistakes` and goes on, so that a single error lists everything.
 `Problem.with_values` and `with_controls` edit the `Equations` and repeat only `rules.check_constants` and
-`values`. `writer` goes back from `Equations` to a document.
+`values`, and `variations` does so for many draws. `writer` goes back from `Equations` to a document.
 """
 
 from tbopt.problem.loading import BuiltIn, load, problems, source_text

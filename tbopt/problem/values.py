@@ -70,7 +70,8 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
     """Evaluate and check every constant formula. The parameters are listed in `order`.
 
     NaN marks a value whose mistake is already reported. It fails every comparison below, so what
-    follows from it raises no second complaint.
+    follows from it raises no second complaint. `variations` lists what else than the parameters and the
+    initial values is evaluated here.
     """
     parameters = dict.fromkeys(order, math.nan)
     scope = dict(parameters)
