@@ -272,7 +272,7 @@ def _costed_together(
     sizes = np.hstack([cohort.states.sizes().reshape(count, -1), np.abs(integrals)])
     _, excess, scale = end_values(model, ending._replace(t=np.full(count, horizon)), integrals, sizes)
     violations = np.maximum(model.end.violation(excess) / scale, 0.0)
-    states = cohort.states(np.linspace(0, horizon, TIMES)).reshape(TIMES, count, -1)
+    states = cohort.at(np.linspace(0, horizon, TIMES))
     runs, rows = {}, zip(indices, objectives.tolist(), outputs.tolist(), violations.tolist(), strict=True)
     for row, (index, objective, figures, beyond) in enumerate(rows):
         if math.isfinite(objective):

@@ -5,6 +5,7 @@ about ten times slower. The operations are read from the function's tape of inst
 part of CasADi. So the map is used if the tape cannot be read, or if it gives other values than the map does.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,9 +22,10 @@ def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _NAMED: dict[str, Callable[..., Any]] = {
-    "OP_ADD": np.add,
-    "OP_SUB": np.subtract,
-    "OP_MUL": np.multiply,
+    # On two numbers, an operator takes a tenth of the time of NumPy's function.
+    "OP_ADD": operator.add,
+    "OP_SUB": operator.sub,
+    "OP_MUL": operator.mul,
     "OP_DIV": np.divide,
     "OP_POW": np.power,
     "OP_CONSTPOW": np.power,
@@ -95,12 +97,13 @@ class Vectorised:
     def _played(self, tape: Sequence[_Instruction], points: int, arguments: Sequence[Any]) -> Array:
         result = np.full((self._rows, points), np.nan)
         work: list[Any] = [None] * self._slots
+        reads, writes, sets = casadi.OP_INPUT, casadi.OP_OUTPUT, casadi.OP_CONST
         for code, sources, target, constant in tape:
-            if code == casadi.OP_INPUT:
+            if code == reads:
                 work[target[0]] = arguments[sources[0]][sources[1]]
-            elif code == casadi.OP_OUTPUT:
+            elif code == writes:
                 result[target[1]] = work[sources[0]]
-            elif code == casadi.OP_CONST:
+            elif code == sets:
                 work[target[0]] = constant
             elif len(sources) == 2:
                 work[target[0]] = _OPERATIONS[code](work[sources[0]], work[sources[1]])

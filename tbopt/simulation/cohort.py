@@ -46,6 +46,8 @@ _STEPS_IN_ADVANCE = 500
 # The usual margin and limits on the change from one step to the next.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _FLOOR_SHARE = 0.1
+# From the slopes of a step to its change and its error.
+_WEIGHTS = np.array([[*explicit.BUTCHER_ROWS[-1], 0.0], explicit.ERROR_WEIGHTS])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,12 @@ class Cohort:
     states: Piecewise
     final: Array
     totals: Array
+
+    def at(self, times: Array) -> Array:
+        """The states (times, members, states) at rising times. Each piece's many columns are read once."""
+        pieces = self.states.piece_of(times)
+        parts = [self.states.in_pieces(i, times[None, pieces == i])[0] for i in np.unique(pieces)[:, None]]
+        return np.concatenate(parts).reshape(len(times), *self.final.shape)
 
     def run(self, row: int, model: Model) -> Run:
         """One member's run, given the model with its numbers."""
@@ -145,6 +153,8 @@ class _Steps:
         self._floors = np.full_like(self.values, TINY)
         self._floors[model.nx :] = explicit.negligible_integrals(model, policy)[:, None]
         self._lengths, self._extra_steps = np.full(count, longest), np.zeros(count)
+        # Fresh memory for each step would cost as much as the step.
+        self._slopes = np.empty((len(explicit.ERROR_WEIGHTS), self.values.size))
 
     def cross(self, start: float, end: float, piece: int, modes: Array) -> None:
         """Go on to the next stop, within one `piece` of the policy."""
@@ -198,14 +208,15 @@ class _Steps:
         function = _rates(self._model)
         rates = partial(function if count >= _FEWEST_FOR_NUMPY else function.mapped, count)
 
-        slopes, states = np.empty((len(explicit.ERROR_WEIGHTS), *before.shape)), before[:nx]
+        slopes, states = self._slopes[:, : before.size], before[:nx]
         for stage, row in enumerate([[], *explicit.BUTCHER_ROWS]):
             if row:
-                states = before[:nx] + lengths * np.einsum("s,sxm->xm", row, slopes[:stage, :nx])
+                states = before[:nx] + lengths * (row @ slopes[:stage, : nx * count]).reshape(nx, count)
             at = min(stage, len(times) - 1)
-            slopes[stage] = rates([times[at]], states, controls[at], parameters, [policy.horizon], modes)
-        weights = np.array([[*explicit.BUTCHER_ROWS[-1], 0.0], explicit.ERROR_WEIGHTS])
-        change, errors = (weights @ slopes.reshape(len(slopes), -1)).reshape(2, *before.shape) * lengths
+            slopes[stage] = rates(
+                [times[at]], states, controls[at], parameters, [policy.horizon], modes
+            ).ravel()
+        change, errors = (_WEIGHTS @ slopes).reshape(2, *before.shape) * lengths
         return before + change, errors
 
 
