@@ -48,6 +48,15 @@ search_option = click.option(
     help="Look for the best of several local optima. With off, solve from one start.",
 )
 solving_options = together(tolerance_option, time_limit_option, search_option)
+period_options = together(
+    click.option("--every", metavar="PERIOD", help="Add a table by periods of this length."),
+    repeatable_option(
+        "--show",
+        metavar="FORMULAS",
+        callback=lambda _context, _option, texts: texts or None,
+        help='What to tabulate and draw, as in "incidence,100000*I/N". Repeatable.',
+    ),
+)
 constant_control_option = control_option(
     help="Keep a control at this value instead of its baseline. Repeatable."
 )

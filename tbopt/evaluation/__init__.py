@@ -5,6 +5,7 @@ plan                              either of those, a rule or a solution, as one 
 appraisal                         the limits that the run breaks, and its loss against the optimum
 posteriors                        a table of draws, as samplers write it
 draws, trials, over_draws         draws of the uncertain values, a run in each, and their result
+intervals                         any formula's band, and its intervals by period, from those runs
 impact, risk                      what those runs avert against the baseline, and measures of their objectives
 
 `analysis`, `fitting` and `studies` also take constant controls and draws from here.

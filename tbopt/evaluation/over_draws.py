@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.evaluation.impact import Averted, Pair
+from tbopt.evaluation.intervals import PeriodOverDraws, saved_pair
 from tbopt.evaluation.result import Simulation, Spread, spread_of
 from tbopt.evaluation.trials import TIMES, bands_of, table_of
 
@@ -33,19 +35,22 @@ class SimulationOverDraws(Simulation):
     """A policy over draws. `rows` has each, and `bands` each state's quantiles by level at `band_time`.
 
     `states`, `objective` and `outputs` remain those at the problem's own values, for comparison. `averted`
-    has the baseline's value of each output less the policy's, draw by draw.
+    has the baseline's value of each output less the policy's, draw by draw. The controls and decisions that
+    are `resting` follow their baselines in each draw.
     """
 
     rows: tuple[DrawOutcome, ...]
     band_time: Array
     bands: Mapping[str, Mapping[float, Array]]
     averted: Mapping[str, Averted] = field(default_factory=dict)
-    # From which more can be read of each draw. A result that was read from a file has none.
+    periods: tuple[PeriodOverDraws, ...] = ()
+    resting: tuple[str, ...] = ()
+    # A result that was read from a file has none, and makes it when `_paired` is first needed.
     _pair: Pair | None = None
 
     _keys = (
         f"{Simulation._keys} objective_mean objective_spread output_spreads averted broken_shares rows "
-        "band_time bands"
+        "band_time bands resting"
     )
 
     @property
@@ -73,6 +78,12 @@ class SimulationOverDraws(Simulation):
         """A row for each draw, with its values, objective and outputs."""
         return table_of(self.rows, () if self.objective is None else ("objective",))
 
+    @cached_property
+    def _paired(self) -> Pair:
+        """The trials from which more can be read of each draw."""
+        draws = (row.values for row in self.rows)
+        return self._pair or saved_pair(self.problem, self._run.policy, draws, self.resting, self.rules)
+
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {len(self.rows)} draws>"
 
@@ -93,6 +104,7 @@ def over_draws(pair: Pair, allowed: float, warnings: list[str], /, **common: Any
         **common,
         warnings=(*warnings, *left_out),
         averted=averted,
+        resting=pair.policy.resting,
         _pair=pair,
         rows=tuple(DrawOutcome(r.values, r.objective + unknown, r.outputs, tuple(r.broken)) for r in runs),
         band_time=problem.start_time + np.linspace(0, pair.policy.policy.horizon, TIMES),

@@ -54,7 +54,7 @@ def plan_of(problem: Problem, controls: Any, table: PolicyFile | None) -> Plan:
         return _following(problem, controls)
     named = given_controls(problem, controls)
     texts = {name: text for name, text in named.items() if isinstance(text, str) and name in problem.controls}
-    closed_loop = _with_rules(problem, texts)
+    closed_loop = with_rules(problem, texts)
     constants = {name: value for name, value in named.items() if name not in texts}
     resting = tuple(name for name in (*problem.controls, *problem.decisions) if name not in named)
     if table is not None:
@@ -91,7 +91,7 @@ def unbounded(curve: Piecewise) -> Policy:
     return Policy(curve, -endless, endless)
 
 
-def _with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
+def with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
     """The closed loop: the problem with the formulas in `texts` as definitions in place of controls."""
     if not texts:
         return problem

@@ -19,7 +19,7 @@ from tbopt.results.source import Source
 from tbopt.simulation.ensemble import LEVELS, Ensemble, statistics_of
 from tbopt.simulation.ode import Run
 from tbopt.simulation.outputs import TimeCourse
-from tbopt.solution.traced import Traced, by_name
+from tbopt.solution.traced import Period, Traced, by_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +44,7 @@ class Simulation(Traced):
 
     `policy` is "baseline", "constant", "rule", "table", "optimal", "sampled" or "unverified". `rules` has the
     formula of each control that follows one. The run is `feasible` if it keeps every bound, hold and
-    constraint. `gap` is there if it was asked for.
+    constraint. `gap` and `periods` are there if they were asked for.
     """
 
     problem: Problem
@@ -58,12 +58,14 @@ class Simulation(Traced):
     constraints: Mapping[str, Limit] = field(default_factory=dict)
     feasible: bool = True
     gap: Gap | None = None
+    periods: tuple[Period, ...] = ()
+    show: Mapping[str, str] = field(default_factory=dict)
     _run: Run
     _course: TimeCourse
 
     _keys = (
         "policy horizon objective outputs decisions rules constraints feasible gap warnings time states "
-        "controls"
+        "controls periods show"
     )
 
     def at(self, times: ArrayLike) -> "pd.DataFrame":
@@ -81,10 +83,16 @@ class Simulation(Traced):
         return self._frame(TimeCourse(instants, self._run.states(instants - start), controls))
 
     def plot(
-        self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
+        self,
+        *,
+        show: Show = None,
+        total: bool = False,
+        baseline: bool | None = None,
+        width: Width = None,
+        axes: Any = None,
     ) -> "Figure":
         """Each state, with its bands and sample paths where there is noise, and controls that vary."""
-        return self._figure(width, axes, show=show, total=total)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline)
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.problem.name!r} to t = {self.horizon:g}, {self.policy} controls>"

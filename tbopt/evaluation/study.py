@@ -14,6 +14,7 @@ from tbopt.errors import ProblemError, require_number
 from tbopt.evaluation import appraisal
 from tbopt.evaluation.draws import draws_of
 from tbopt.evaluation.impact import Pair
+from tbopt.evaluation.intervals import with_intervals
 from tbopt.evaluation.over_draws import SimulationOverDraws, over_draws
 from tbopt.evaluation.plan import plan_of, unbounded
 from tbopt.evaluation.policy_table import PolicyFile
@@ -21,6 +22,7 @@ from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.evaluation.trials import Trial
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
+from tbopt.results.result import Show
 from tbopt.rewrites.rewrite import applied_curve
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
@@ -28,6 +30,7 @@ from tbopt.simulation.ode import IntegrationError, Run, integrate
 from tbopt.simulation.outputs import TimeCourse, final_time, outputs_of, time_course_of
 from tbopt.simulation.warnings import doubtful_states, ruled_by_rounding
 from tbopt.solution import Solution
+from tbopt.solution.periods import Tabulation
 from tbopt.text.suggestions import listing
 
 if TYPE_CHECKING:
@@ -56,6 +59,8 @@ class _Options(TypedDict, total=False):
     where: Mapping[str, Any] | None
     origin: Origin
     dates: str | None
+    every: float | str | None
+    show: Show
 
 
 @overload
@@ -86,6 +91,8 @@ def simulate(
     where: Mapping[str, Any] | None = None,
     origin: Origin = None,
     dates: str | None = None,
+    every: float | str | None = None,
+    show: Show = None,
 ) -> Simulation:
     """Run the model from its start to the horizon, and cost the policy.
 
@@ -108,6 +115,7 @@ def simulate(
             default only a control with a hold moves in steps.
         origin, dates: For the policy's times, as in `fit`.
         sheet, decimal, encoding, where: As in `fit`, for the policy's table, or without one for the draws'.
+        every, show: As in `solve`. Over draws, each period also has intervals.
 
     Raises:
         ProblemError: The problem, the policy or an option is wrong.
@@ -120,6 +128,9 @@ def simulate(
             "paths varies the noise and draws the values, and one run cannot do both. Keep one."
         )
     _check_options(model, paths, seed, steps, samples)
+    tabulation = Tabulation.checked(problem, every, show)
+    if tabulation and paths is not None:
+        raise ProblemError("Random paths have no table by period. Leave out paths, or every and show.")
     reading = Reading.checked(sheet, where, decimal=decimal, encoding=encoding, origin=origin, dates=dates)
     if policy is None:
         unused = reading if draws is None else Reading(origin=origin, dates=dates)
@@ -169,12 +180,15 @@ def simulate(
         "gap": optimality_gap,
         "_run": reported,
     }
+    periods = tabulation.periods(plan.problem, followed) if tabulation else ()
     if draws is not None:
         drawn = draws_of(closed_loop.problem, draws, seed, reading if policy is None else Reading())
         pair = Pair.of(Trial(closed_loop.problem, followed, drawn, plan.resting), problem)
-        return over_draws(pair, allowed, warnings, **common, _course=time_course_of(model, reported))
+        spread = over_draws(pair, allowed, warnings, **common, _course=time_course_of(model, reported))
+        return with_intervals(spread, tabulation, periods, pair) if tabulation else spread
     if paths is None:
-        return Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))
+        result = Simulation(**common, warnings=tuple(warnings), _course=time_course_of(model, reported))
+        return tabulation.added_to(result, periods) if tabulation else result
     times = sde.step_times(closed_loop, run, steps)
     ensemble = run_paths(closed_loop, run, times, paths, seed, samples)
     elapsed = ensemble.time

@@ -17,8 +17,7 @@ from tbopt.checks.scales import end_values
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.evaluation.draws import Draws
-from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Call, Expression
+from tbopt.expressions.tree import Expression
 from tbopt.method import Settings
 from tbopt.model import Model, model_of
 from tbopt.model.history import starts_of
@@ -30,6 +29,7 @@ from tbopt.rewrites.status_quo import with_baselines_defined
 from tbopt.simulation.cohort import FEWEST_MEMBERS, Cohort, cohort_size, integrate_together
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance, undefined_terminal
 from tbopt.simulation.outputs import output_formulas, outputs_of
+from tbopt.simulation.stretches import watching
 from tbopt.simulation.warnings import died_out_too_soon
 from tbopt.trajectory import Piecewise, Policy
 
@@ -97,12 +97,10 @@ class Trial:
     def curves(self, watched: Sequence[Expression] = ()) -> Iterator[tuple[int, Model, Run]]:
         """The index, the model and the run of each draw that does not break down, in no fixed order.
 
-        The runs resolve the breaks and pulses of the `watched` pointwise expressions, which are the model's
-        `outputs.integrands` in place of the problem's own, less any repeats. Its controls may be fewer than
-        the problem's, so read those by name, through `Model.expressions`.
+        The runs resolve the breaks and pulses of the `watched` pointwise expressions. The model's controls
+        may be fewer than the problem's, so read those by name, through `Model.expressions`.
         """
-        totals = {f"watched {i}": expression_of(Call("integral", (x.tree,))) for i, x in enumerate(watched)}
-        runner = _Runner(replace(self, problem=with_equations(self.problem, outputs=totals)), None)
+        runner = _Runner(replace(self, problem=with_equations(self.problem, outputs=watching(watched))), None)
         for part in runner.parts(_LIMIT_RESOLUTION):
             yield from ((i, model, run) for i, model, run in runner.one_by_one(part) if isinstance(run, Run))
 

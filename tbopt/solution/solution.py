@@ -32,7 +32,7 @@ from tbopt.solution.sentences import (
     on_decisions,
     runner_up_in_words,
 )
-from tbopt.solution.traced import Traced, by_name
+from tbopt.solution.traced import Period, Traced, by_name
 from tbopt.text.digits import Errors, right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise
@@ -79,6 +79,7 @@ class Solution(Traced):
         local_optima: Each distinct verified optimum that the search met, the best first.
         patterns: How many local optima the search met that differ in which controls run in which periods.
             It is 0 unless the controls have such optima, as those with a start-up cost do.
+        periods, show: With `every` or `show`, the run by period, and the text of each item shown.
     """
 
     problem: Problem
@@ -104,6 +105,8 @@ class Solution(Traced):
     decisions: Mapping[str, float] = field(default_factory=dict)
     constant: BestConstant | None = None
     patterns: int = 0
+    periods: tuple[Period, ...] = ()
+    show: Mapping[str, str] = field(default_factory=dict)
     _timed_out: bool = False
     _run: Run | None = field(default=None)
     _costates: Piecewise | None = field(default=None)
@@ -111,7 +114,7 @@ class Solution(Traced):
     _keys = (
         "checks status method objective feasible accuracy baseline_objective horizon outputs "
         "baseline_outputs constraints holding phases message warnings recoveries iterations seconds "
-        "settings history decisions constant patterns time states controls costates"
+        "settings history decisions constant patterns periods show time states controls costates"
     )
 
     @property
@@ -193,7 +196,7 @@ class Solution(Traced):
         for rank, entry in enumerate(data.get("local_optima", ())):
             # Only the best one's curves were saved.
             ready = curves if entry["objective"] == data["objective"] else {}
-            values = {**data, "status": Status.OPTIMAL, "local_optima": (), **entry}
+            values = {**data, "status": Status.OPTIMAL, "local_optima": (), "periods": (), **entry}
             optimum = from_fields(LocalOptimum, values, source, _beaten=rank > 0, **ready)
             optima.append(optimum._with_saved(entry, course, source))
         solution = from_fields(cls, data, source, local_optima=tuple(optima), **curves)

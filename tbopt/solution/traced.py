@@ -1,6 +1,7 @@
-"""What a solution and a simulation share: a time course, by name and as a table."""
+"""What a solution and a simulation share: a time course, by name and as a table, and its periods."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tbopt.common.arrays import Array
@@ -11,6 +12,23 @@ from tbopt.simulation.outputs import TimeCourse
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class Period:
+    """The mean of each of the `controls`, each of the `values` shown, and the total `spending` by control.
+
+    The `baseline_` ones are those of the run without control. A number that does not exist is NaN.
+    """
+
+    start: float
+    end: float
+    controls: Mapping[str, float]
+    values: Mapping[str, float]
+    spending: Mapping[str, float]
+    baseline_controls: Mapping[str, float]
+    baseline_values: Mapping[str, float]
+    baseline_spending: Mapping[str, float]
 
 
 @interruptible

@@ -10,7 +10,9 @@ from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.problem import Problem
+from tbopt.results.result import Show
 from tbopt.solution import Solution
+from tbopt.solution.periods import Tabulation
 from tbopt.solving.holding import sample_and_hold, with_best_constant, with_cost_of_holding
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
@@ -36,6 +38,8 @@ def solve(
     steps: int | None = None,
     relaxation: float | None = None,
     relative_change: float | None = None,
+    every: float | str | None = None,
+    show: Show = None,
 ) -> Solution:
     """Find the optimal policy and check it.
 
@@ -60,13 +64,18 @@ def solve(
         steps: Fixes the sweep's number of steps.
         relaxation: Fixes the share of the new control that each sweep takes.
         relative_change: Stops the sweep when its values change by less than this.
+        every: The length of a period, for the result's `periods`. Without it, `show` has one period.
+        show: What each period has the value of, such as "incidence,100000*I/N": its mean, or with
+            `integral` its total. By default it has the outputs that are integrals.
 
     Raises:
         ProblemError: The problem or an option is wrong.
         SolveError: There is no verified result. Its `solution` has the best policy that was found.
     """
-    # So far the locals are the arguments alone, and each option is a field of `Settings`.
-    settings = checked_settings(**locals())
+    # So far the locals are the arguments alone, and each option of the solve itself is a field of `Settings`.
+    options = {name: value for name, value in locals().items() if name not in ("every", "show")}
+    settings = checked_settings(**options)
+    tabulation = Tabulation.checked(problem, every, show)
     started = time.perf_counter()
     deadline = Deadline(settings.time_limit)
     solver = Solver(problem, settings)
@@ -78,6 +87,8 @@ def solve(
         solution = with_cost_of_holding(solution, deadline, asked=bool(price_hold))
     if constant and solution.status.verified:
         solution = with_best_constant(solution, settings, deadline)
+    if tabulation and solution._run and (solution.status.verified or solution.feasible):
+        solution = tabulation.added_to(solution, tabulation.periods(problem, solution._run.policy))
     return verified(replace(solution, seconds=time.perf_counter() - started)._with_model(held_model))
 
 

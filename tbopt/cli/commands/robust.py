@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, seed_option, solving_options, table_options
+from tbopt.cli.options import period_options, problem_options, seed_option, solving_options, table_options
 from tbopt.cli.output import Output, best_effort, output_options
 from tbopt.cli.studies import count_or_file, running_options
 from tbopt.problem import Problem
@@ -40,6 +40,7 @@ from tbopt.studies.robust import robust
 @seed_option
 @solving_options
 @running_options
+@period_options
 @output_options
 def command(problem: Problem, output: Output, draws: str | None, **options: Any) -> None:
     """Find the one policy for PROBLEM that is best over many draws of its uncertain values.

@@ -9,6 +9,7 @@ from tbopt.cli.options import (
     control_option,
     dates_option,
     numbers_by_name,
+    period_options,
     problem_options,
     seed_option,
     solving_options,
@@ -47,6 +48,7 @@ from tbopt.solving import solve
 @click.option("--steps", type=int, metavar="N", help="Fix the number of steps of the random paths.")
 @seed_option
 @solving_options
+@period_options
 @output_options
 def command(
     problem: Problem,

@@ -8,6 +8,7 @@ import click
 from tbopt.cli.options import (
     Texts,
     assignments,
+    period_options,
     problem_options,
     repeatable_option,
     search_option,
@@ -49,6 +50,7 @@ from tbopt.solving import solve
 @seed_option
 @time_limit_option
 @search_option
+@period_options
 @output_options
 @click.option("--max-iterations", type=int, metavar="N", help="The most for each run of IPOPT, or the sweep.")
 @click.option(

@@ -1,7 +1,7 @@
 """A run as a figure needs it, and the value of any formula along it."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,14 +10,15 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
-from tbopt.expressions.tree import Expression
+from tbopt.evaluation.intervals import Band
+from tbopt.expressions.tree import Expression, Node
 from tbopt.model import model_of
 from tbopt.problem import Problem
 from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
 from tbopt.simulation.outputs import TimeCourse, time_course_of
 from tbopt.solution.saved import replayed
-from tbopt.solution.traced import by_name
+from tbopt.solution.traced import Period, by_name
 from tbopt.studies.batch import Row
 
 Item = TypeVar("Item")
@@ -49,6 +50,10 @@ class Course:
     names_policy: bool = False
     # What an overlay adds to any name that it gives the course, such as that it is not verified.
     caveat: str = ""
+    # The ends of the periods that the result has, if it has any.
+    periods: Sequence[float] = ()
+    # For a run that was also made in many draws: gives the bands of some formulas, or of those that have one.
+    bands: Callable[[Sequence[Expression]], Mapping[Node, Band]] | None = None
 
     def along(self, formula: Expression) -> tuple[Array, Array]:
         """The times and the values of a formula along the run. A discontinuity in time is upright."""
@@ -73,6 +78,10 @@ class Course:
 def course_from(problem: Problem, name: str, time_course: TimeCourse, **fields: Any) -> Course:
     values = by_name(problem.states, time_course.states) | by_name(problem.controls, time_course.controls)
     return Course(problem, name, time_course.time, values, **fields)
+
+
+def ends_of(periods: Sequence[Period]) -> list[float]:
+    return [*(period.start for period in periods[:1]), *(period.end for period in periods)]
 
 
 def runs_of_rows(

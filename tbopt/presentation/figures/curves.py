@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,16 @@ from matplotlib.figure import Figure
 
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
+from tbopt.evaluation.intervals import Band
+from tbopt.expressions.tree import Expression, Node
 from tbopt.presentation.figures import quantities, strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
-from tbopt.presentation.figures.quantities import Curve, Item, Quantity
+from tbopt.presentation.figures.quantities import Curve, Quantity
+from tbopt.presentation.figures.spending import draw_spending
 from tbopt.problem import Problem
+from tbopt.problem.shown import Item, items_of
+from tbopt.problem.spending import cost_named
 from tbopt.problem.values import sample_times
 from tbopt.results.result import Show
 
@@ -23,8 +29,8 @@ _FARTHEST_BOUND = 20
 _MOST_STRATA_WITH_BACKDROP = 4
 _MOST_DECISIONS_NOTED = 12
 
-# Draws what lies under one curve of the first course, such as bands. It is given the curve's colour if that
-# is a stratum's.
+# Draws what lies under one curve of the first course, such as random paths. It is given the curve's colour
+# if that is a stratum's.
 Underlay = Callable[[Axes, Curve, Any], None]
 
 
@@ -42,12 +48,11 @@ def curves_figure(
         raise ProblemError(
             f"plot: these results count time in {' and '.join(sorted(units))}. Draw them apart."
         )
-    items = (
-        default_items(problems) if show is None else quantities.expanded(quantities.items_of(show), problems)
-    )
+    items = default_items(problems) if show is None else quantities.expanded(items_of(show), problems)
     if not items:
         raise ProblemError("plot: the problem has no controls. Choose other panels with show.")
-    by_panel = [_by_course(item, courses) for item in items]
+    costs = [cost_named(problems[0], item.text) for item in items]
+    by_panel = [{} if cost else _by_course(item, courses) for item, cost in zip(items, costs, strict=True)]
     # Where colours mean strata, only dashes are left for the runs.
     stratified = any(len(quantity.curves) > 1 for by_course in by_panel for quantity in by_course.values())
     if stratified and sum(not course.backdrop for course in courses) > len(style.DASHES):
@@ -55,17 +60,22 @@ def curves_figure(
             f"plot: more than {len(style.DASHES)} runs cannot be told apart together with their strata. "
             "Choose totals or single groups with show, as in sum(I) or I[old]."
         )
+    curves = {course: _curves_drawn(course, by_panel, total) for course in courses if course.bands}
+    bands = {course: course.bands(curves[course]) for course in courses if course.bands}
+    pen = _Pen(bands, {courses[0]: under} if under else {})
     panels = canvas.panels(len(items))
-    for axes, by_course in zip(panels, by_panel, strict=True):
+    for axes, item, cost, by_course in zip(panels, items, costs, by_panel, strict=True):
+        if cost:
+            draw_spending(axes, courses, cost, item.title)
+            continue
         for course, quantity in by_course.items():
             look = dict(course.look)
             if stratified and not course.backdrop:
                 look["color"] = "black"
-            below = under if course is courses[0] else None
             if len(quantity.curves) > 1:
-                _draw_strata(axes, course, quantity, look, total, below)
+                _draw_strata(axes, course, quantity, look, total, pen)
             else:
-                _draw_curve(axes, course, quantity.curves[0], look, below)
+                _draw_curve(axes, course, quantity.curves[0], look, pen)
         first = next(iter(by_course.values()))
         style.title(axes, style.safe(first.label, style.letters(axes)))
         axes.set_ylabel(first.symbol)
@@ -155,38 +165,74 @@ def _by_course(item: Item, courses: Sequence[Course]) -> dict[Course, Quantity]:
     return by_course
 
 
-def _draw_curve(
-    axes: Axes, course: Course, curve: Curve, look: dict[str, Any], under: Underlay | None
-) -> None:
+@dataclass(frozen=True)
+class _Pen:
+    """Draws every curve of a formula, over its band or whatever else its course has under it."""
+
+    bands: Mapping[Course, Mapping[Node, Band]]
+    underlays: Mapping[Course, Underlay]
+
+    def draw(
+        self, axes: Axes, course: Course, curve: Curve, look: Mapping[str, Any], tint: Any = None
+    ) -> None:
+        """`tint` is the colour of a stratum."""
+        if under := self.underlays.get(course):
+            under(axes, curve, tint)
+        if band := self.bands.get(course, {}).get(curve.formula.tree):
+            time, levels = band
+            if course.backdrop:
+                draw_bands(axes, time, levels, f"draws, {course.name.lower()}", style.GREY)
+            elif tint or len(self.bands) > 1:
+                draw_bands(axes, time, levels, "draws", tint or style.COLOURS[0])
+            else:
+                draw_bands(axes, time, levels, "draws", None)
+                axes.plot(time, levels[0.5], label="Median of draws", color="black", linewidth=0.6)
+        axes.plot(*course.along(curve.formula), **look)
+
+
+def _parts_drawn(course: Course, quantity: Quantity, total: bool) -> tuple[bool, bool]:
+    """Whether a course has the quantity's own curves, and whether it has their total."""
+    name, count = quantity.curves[0].name, len(quantity.curves)
+    if course.backdrop and name in course.problem.controls:
+        return False, False
+    # Rates of control and formulas such as shares seldom add up to anything.
+    total = total and count > 1 and name is not None and name not in course.problem.controls
+    return not course.backdrop or count <= _MOST_STRATA_WITH_BACKDROP, total
+
+
+def _curves_drawn(
+    course: Course, by_panel: Iterable[Mapping[Course, Quantity]], total: bool
+) -> list[Expression]:
+    curves: list[Curve] = []
+    for quantity in filter(None, (by_course.get(course) for by_course in by_panel)):
+        separately, summed = _parts_drawn(course, quantity, total)
+        # The bands of strata without control would hide those with it.
+        curves += quantity.curves * (separately and not (course.backdrop and len(quantity.curves) > 1))
+        curves += [quantity.total] * summed
+    return [curve.formula for curve in curves]
+
+
+def _draw_curve(axes: Axes, course: Course, curve: Curve, look: dict[str, Any], pen: _Pen) -> None:
     control, name = course.problem.controls.get(curve.name or ""), course.name
     if control and course.backdrop:
         return
     if control and control.off and course.names_policy:
         name, look = "Switched off", style.line(2)
-    if under:
-        under(axes, curve, None)
-    axes.plot(*course.along(curve.formula), label=name, **look)
+    pen.draw(axes, course, curve, look | {"label": name})
 
 
 def _draw_strata(
-    axes: Axes, course: Course, quantity: Quantity, look: dict[str, Any], total: bool, under: Underlay | None
+    axes: Axes, course: Course, quantity: Quantity, look: dict[str, Any], total: bool, pen: _Pen
 ) -> None:
-    name = quantity.curves[0].name
-    if course.backdrop and name in course.problem.controls:
-        return
-    # Rates of control and formulas such as shares seldom add up to anything.
-    total = total and name is not None and name not in course.problem.controls
-    separately = not course.backdrop or len(quantity.curves) <= _MOST_STRATA_WITH_BACKDROP
+    separately, total = _parts_drawn(course, quantity, total)
     if separately:
         looks = strata.looks(axes, course.problem.strata, [curve.place for curve in quantity.curves])
+        faint = {"marker": "", "linewidth": 0.7} if course.backdrop else {}
         for curve, stratum in zip(quantity.curves, looks, strict=True):
-            if under:
-                under(axes, curve, stratum["color"])
-            faint = {"marker": "", "linewidth": 0.7} if course.backdrop else {}
-            axes.plot(*course.along(curve.formula), **style.mixed(look, stratum, faint))
+            pen.draw(axes, course, curve, style.mixed(look, stratum, faint), stratum["color"])
     if total:
         bold = style.mixed(look, linewidth=1.0 if course.backdrop else 2.2)
-        axes.plot(*course.along(quantity.total.formula), **bold)
+        pen.draw(axes, course, quantity.total, bold, "black")
         strata.key(axes, "Total", color="black", linewidth=2.2)
     if separately or total:
         axes.plot([], [], label=course.name, **look)

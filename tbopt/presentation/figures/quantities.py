@@ -1,40 +1,24 @@
-"""The user's choice of panels, `show`, and what each item of it means in a problem."""
+"""The panels that the items of `show` make, and their curves and names."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 from tbopt.errors import ProblemError
-from tbopt.expressions.names import INDEXED, NAME, canonical, label_of, normalise, split_list, split_name
+from tbopt.expressions.names import canonical, split_name
 from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Expression, Name, Sum
 from tbopt.presentation.figures import strata, style, symbols
-from tbopt.problem import Problem, rules
-from tbopt.problem.expansion import Expander
-from tbopt.problem.mistakes import Mistakes
-from tbopt.problem.reader import formula
+from tbopt.problem import Problem
+from tbopt.problem.shown import Item, Place, formulas_of, items_of, summed_family
 from tbopt.results.result import Show
 from tbopt.text.suggestions import suggestion
-
-# A title, and the formula after its equals sign. Relations are left for the parser to refuse.
-_TITLED = re.compile(r"([^=]*[^=<>!])=([^=]+)")
-_WORDS = re.compile(r"[^=(\[]*\w +\w[^=]*")
-
-
-@dataclass(frozen=True)
-class Item:
-    """One panel as the user asked for it."""
-
-    text: str
-    title: str = ""
 
 
 @dataclass(frozen=True)
 class Curve:
     formula: Expression
-    place: strata.Place = ()
+    place: Place = ()
 
     @property
     def name(self) -> str | None:
@@ -53,31 +37,6 @@ class Quantity:
     @property
     def total(self) -> Curve:
         return Curve(expression_of(Sum(tuple(("+", curve.formula.tree) for curve in self.curves))))
-
-
-def items_of(show: Show) -> list[Item]:
-    """The panels in `show`: text with commas, a list of such texts, or a mapping from titles to formulas."""
-    if isinstance(show, Mapping):
-        items = [Item(str(text).strip(), str(title)) for title, text in show.items()]
-    else:
-        texts = show if isinstance(show, Iterable) and not isinstance(show, str) else [show]
-        parts = [part for text in texts for part in _panels_in(str(text)) if part]
-        titled = [(part, _TITLED.fullmatch(part)) for part in parts]
-        items = [Item(match[2].strip(), match[1].strip()) if match else Item(part) for part, match in titled]
-    if not items:
-        raise ProblemError("plot: show names nothing. Name a panel, or leave show out.")
-    return items
-
-
-def _panels_in(text: str) -> list[str]:
-    """Split text at its commas, but not after words in a row, which are a title: "Cases per 100,000 = I"."""
-    parts: list[str] = []
-    for part in split_list(text):
-        if parts and _WORDS.fullmatch(parts[-1]):
-            parts[-1] += ("," if part[:1].isdigit() else ", ") + part
-        else:
-            parts.append(part)
-    return parts
 
 
 def expanded(items: Iterable[Item], problems: Sequence[Problem]) -> list[Item]:
@@ -100,8 +59,7 @@ def family_names(problems: Sequence[Problem], kind: str) -> list[str]:
 
 def quantity_of(problem: Problem, item: Item) -> Quantity:
     """The curves of an item: a name, a family or part of one, `sum` of such a family, or any formula."""
-    summed = re.fullmatch(r"sum\s*\((.*)\)", item.text)
-    if family := summed and _named(problem, summed[1].strip()):
+    if family := _named(problem, summed_family(item.text)):
         quantity = Quantity((family.total,), f"Total {family.symbol}", family.label)
     else:
         quantity = _named(problem, item.text) or _derived(problem, item.text)
@@ -158,23 +116,6 @@ def _named(problem: Problem, text: str) -> Quantity | None:
 
 
 def _derived(problem: Problem, text: str) -> Quantity:
-    """The curves of a formula: one for each label of a stratum that is an index and is not summed over."""
-    indices = (label_of(index) for _, listed in re.findall(INDEXED, text) for index in listed.split(","))
-    summed = {normalise(index) for index in re.findall(rf"\bfor\s+({NAME})\s+in\b", text)}
-    bare = (re.split(r"\s*[-+]", index)[0] for index in indices)
-    free = tuple(dict.fromkeys(index for index in bare if index in problem.strata and index not in summed))
-    expander, mistakes = Expander(problem.equations.strata, problem._declared), Mistakes(problem.origin)
-    curves = []
-    for labels in product(*(problem.strata[stratum] for stratum in free)):
-        source = expander.text(text, expander.binding(free, labels)) if problem.strata else text
-        if text in problem.equations.outputs:
-            mistakes.add(
-                "show", f"'{text}' is an output, one number for a whole run. Give a formula in time."
-            )
-        else:
-            expression = formula(source, "show", mistakes)
-            rules.Scope(problem.equations, mistakes).check_known(expression, "show")
-        mistakes.raise_any()
-        curves.append(Curve(expression, tuple(zip(free, labels, strict=True))))
-    typeset = None if free else symbols.of_formula(problem, curves[0].formula)
+    curves = [Curve(formula, place) for place, formula in formulas_of(problem, text).items()]
+    typeset = None if curves[0].place else symbols.of_formula(problem, curves[0].formula)
     return Quantity(tuple(curves), typeset or style.safe(text, 20))

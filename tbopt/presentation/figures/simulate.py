@@ -12,32 +12,40 @@ from matplotlib.figure import Figure
 from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, StochasticSimulation
 from tbopt.model import model_of
-from tbopt.presentation.figures import strata, style
+from tbopt.presentation.figures import solve, strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Course, course_from
+from tbopt.presentation.figures.courses import Course, course_from, ends_of
 from tbopt.presentation.figures.curves import curves_figure, default_items, draw_bands
 from tbopt.presentation.figures.quantities import Curve
-from tbopt.presentation.figures.robust import draw_draws
+from tbopt.presentation.figures.robust import with_bands
 from tbopt.results.result import Show
 from tbopt.simulation.outputs import time_course_of
 
 
-def simulation_figure(simulation: Simulation, show: Show, canvas: Canvas, total: bool) -> Figure:
+def simulation_figure(
+    simulation: Simulation, show: Show, canvas: Canvas, total: bool, baseline: bool | None
+) -> Figure:
     """By default a panel for each state, and then one for each control that varies."""
     problem, course = simulation.problem, course_of(simulation)
+    chosen, noisy = show, isinstance(simulation, StochasticSimulation)
+    if baseline is None:
+        baseline = show is not None and simulation.policy != "baseline" and not noisy
+    backdrop = solve.baseline_of(problem, simulation.horizon) if baseline else []
     if show is None:
         controls = strata.families(problem, problem.controls).items()
         level = [
             family for family, entries in controls if not any(np.ptp(course.values[name]) for name in entries)
         ]
         show = [item.text for item in default_items([problem]) if item.text not in level]
+    if isinstance(simulation, StochasticSimulation):
+        course = replace(course, name="Without noise", look=style.line(2, zorder=3))
+        paths = partial(_draw_paths, simulation, course)
+        return curves_figure([course, *backdrop], show, canvas, total=total, under=paths)
+    courses = [replace(course, name="This policy" * bool(backdrop), look=style.line(0, zorder=3)), *backdrop]
     if isinstance(simulation, SimulationOverDraws):
-        course = replace(course, name="At the file's values", look=style.line(0, zorder=3))
-        return curves_figure([course], show, canvas, total=total, under=partial(draw_draws, simulation))
-    if not isinstance(simulation, StochasticSimulation):
-        return curves_figure([replace(course, look=style.line(0))], show, canvas, total=total)
-    course = replace(course, name="Without noise", look=style.line(2, zorder=3))
-    return curves_figure([course], show, canvas, total=total, under=partial(_draw_paths, simulation, course))
+        name = "This policy, at the file's values" if backdrop else "At the file's values"
+        courses = with_bands(simulation, [replace(courses[0], name=name), *backdrop], chosen)
+    return curves_figure(courses, show, canvas, total=total)
 
 
 def runs(simulation: Simulation) -> Iterator[Course]:
@@ -52,7 +60,9 @@ def course_of(simulation: Simulation) -> Course:
     if isinstance(simulation, StochasticSimulation):
         # The paths' times are even, and pass over the policy's switches.
         time_course = time_course_of(model_of(problem), simulation._run)
-    return course_from(problem, "", time_course, decisions=simulation.decisions)
+    return course_from(
+        problem, "", time_course, decisions=simulation.decisions, periods=ends_of(simulation.periods)
+    )
 
 
 def _draw_paths(

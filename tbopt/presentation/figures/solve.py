@@ -11,7 +11,7 @@ from tbopt.errors import SolveError
 from tbopt.model import model_of
 from tbopt.presentation.figures import style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Course, course_from
+from tbopt.presentation.figures.courses import Course, course_from, ends_of
 from tbopt.presentation.figures.curves import curves_figure
 from tbopt.problem import Problem
 from tbopt.results.result import Show
@@ -41,7 +41,8 @@ def course_of(solution: Solution, name: str = "", **fields: Any) -> Course:
     if solution._run is None:
         raise SolveError(f"There is no policy to draw. {solution.message}", solution)
     name = name or _policy_name(solution)
-    return course_from(solution.problem, name, solution._course, decisions=solution.decisions, **fields)
+    fields = {"decisions": solution.decisions, "periods": ends_of(solution.periods), **fields}
+    return course_from(solution.problem, name, solution._course, **fields)
 
 
 def baseline_of(problem: Problem, horizon: float) -> list[Course]:

@@ -14,13 +14,11 @@ from matplotlib.axes import Axes
 from tbopt.expressions.names import split_name
 from tbopt.presentation.figures import style
 from tbopt.problem import Problem
+from tbopt.problem.shown import Place
 
 # One for each stratum, with the stretch of it that shows on white and differs from a black total.
 _RAMPS = (("viridis", 0.08, 0.88), ("plasma", 0.05, 0.85), ("copper", 0.3, 1.0))
 _MOST_NAMED = 24
-
-# An entry's label in each stratum.
-Place = tuple[tuple[str, str], ...]
 
 
 def families(problem: Problem, names: Iterable[str], namespace: str = "") -> dict[str, list[str]]:

@@ -72,6 +72,9 @@ def repeating(findings: Findings) -> Iterator[Part]:
     options += ["--search", "off"] if findings.search == "off" else []
     if findings.weighed:
         options += ["--cost", findings.weighed[0], "--burden", findings.weighed[1]]
+    options += [] if findings.every is None else ["--every", str(findings.every)]
+    for title, item in findings.show.items():
+        options += ["--show", item if title in ("", item) else f"{title} = {item}"]
     yield _CODE.format(f"tbopt report problem.toml {shlex.join(options)} --out report.html")
     yield Heading("Versions")
     versions = {"tbopt": __version__, "Python": platform.python_version()}

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from tbopt.common.status import Status
 from tbopt.presentation import html
 from tbopt.presentation.blocks import Tabular
-from tbopt.presentation.report import model_sections, result_sections
+from tbopt.presentation.report import model_sections, period_section, result_sections
 from tbopt.presentation.report.pictures import Gallery, Part, drawing
 from tbopt.results.kinds import imported, report_sections
 from tbopt.studies.report import Findings
@@ -21,6 +21,7 @@ _SECTIONS: dict[str, tuple[str, Callable[[Findings], Iterable[Part]]]] = {
     "outcomes": ("Outcomes", result_sections.outcomes),
     "policy": ("The policy", result_sections.policy),
     "simulation": ("The course of the model", result_sections.simulation),
+    "periods": ("By period", period_section.by_period),
     "constraints": ("Constraints and shadow prices", result_sections.constraints),
     "checks": ("Checks", result_sections.checks),
     "model": ("The model", model_sections.model),

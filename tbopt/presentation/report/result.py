@@ -15,6 +15,7 @@ from tbopt.presentation.files import writable_file, write_file
 from tbopt.presentation.report.page import page_of
 from tbopt.problem import Problem
 from tbopt.results.plain import fields_of
+from tbopt.results.result import Show
 from tbopt.studies.report import findings_of
 from tbopt.version import FORMAT, __version__
 
@@ -70,6 +71,8 @@ def report(
     tolerance: float = 1e-6,
     time_limit: float = 300.0,
     search: str | bool = "on",
+    every: float | str | None = None,
+    show: Show = None,
 ) -> Report:
     """Solve and study a problem, and set it all out on one self-contained HTML page.
 
@@ -80,15 +83,15 @@ def report(
         out: The file to write, ending in .html. It is replaced whole or not at all.
         cost, burden: The outputs by which strategies and budgets are weighed, as in `strategies`.
         tolerance, search: As in `solve`.
+        every, show: As in `solve`. By default a period is the shortest hold, or a year.
         time_limit: Seconds for each solve. A study that would take longer in all is left out.
 
     Raises:
         ProblemError: The problem or an option is wrong, or `out` cannot be written.
     """
     path = None if out is None else page_path(out)
-    result = report_of(
-        problem, cost=cost, burden=burden, tolerance=tolerance, time_limit=time_limit, search=search
-    )
+    solving: dict[str, Any] = {"tolerance": tolerance, "time_limit": time_limit, "search": search}
+    result = report_of(problem, cost=cost, burden=burden, every=every, show=show, **solving)
     return result if path is None else saved(result, path)
 
 

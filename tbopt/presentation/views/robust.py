@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from tbopt.evaluation.risk import Risk
 from tbopt.presentation.blocks import Block, Entry, Named, Numeral, Paragraph, Tabular, term, terms, title
 from tbopt.presentation.files import Contents
-from tbopt.presentation.views import solve
+from tbopt.presentation.views import periods, solve
 from tbopt.presentation.views.impact import averted_frame, averted_table
 from tbopt.studies.robust.result import Robust
 
@@ -21,6 +21,7 @@ def blocks(result: Robust) -> Iterator[Block]:
         yield Paragraph(result.summary())
     yield from spread(result)
     yield from solve.schedule(result.solution)
+    yield from periods.blocks(result)
     yield from solve.checks(result.solution)
 
 
@@ -36,6 +37,7 @@ def files(result: Robust) -> Contents:
         "robust-policy.csv": policy,
         "robust-averted.csv": averted_frame(result.averted),
         "robust": result.plot if solved else None,
+        **periods.files(result, "robust"),
     }
 
 

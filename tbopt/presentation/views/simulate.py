@@ -9,6 +9,7 @@ from tbopt.evaluation.over_draws import SimulationOverDraws
 from tbopt.evaluation.result import Simulation, Spread, StochasticSimulation
 from tbopt.presentation.blocks import Block, Line, Named, Numeral, Paragraph, Tabular, title
 from tbopt.presentation.files import Contents
+from tbopt.presentation.views import periods
 from tbopt.presentation.views.impact import averted_frame, averted_table
 from tbopt.text.digits import to_digits
 from tbopt.text.suggestions import listing
@@ -28,6 +29,7 @@ def blocks(run: Simulation) -> Iterator[Block]:
     else:
         yield states(run)
         yield from _draws(run) if isinstance(run, SimulationOverDraws) else outcomes(run)
+    yield from periods.blocks(run)
     yield from appraisal(run)
 
 
@@ -98,6 +100,7 @@ def files(run: Simulation) -> Contents:
         "simulation-draws.csv": run.draws if isinstance(run, SimulationOverDraws) else None,
         "simulation-averted.csv": averted_frame(run.averted if isinstance(run, SimulationOverDraws) else {}),
         "simulation": run.plot,
+        **periods.files(run, "simulation"),
     }
 
 

@@ -22,6 +22,7 @@ from tbopt.presentation.blocks import (
     title,
 )
 from tbopt.presentation.files import Columns, Contents
+from tbopt.presentation.views import periods
 from tbopt.presentation.views.problem import by_stratum, history
 from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.arcs import bridged
@@ -52,16 +53,17 @@ def blocks(solution: Solution) -> Iterator[Block]:
     yield from history(solution.problem)
     if solution.status.verified:
         yield Paragraph(solution.summary())
-    for part in (schedule, constant, constraints, checks):
+    for part in (schedule, periods.blocks, constant, constraints, checks):
         yield from part(solution)
 
 
 def files(solution: Solution) -> Contents:
     if solution._run is None:
-        return {"solution.csv": None, "solution": None}
+        return {"solution.csv": None, "solution": None} | periods.files(solution, "solution")
     columns = {"t": solution.time} | solution._columns(solution._course)
     rows = np.column_stack(list(columns.values())).tolist()
-    return {"solution.csv": Columns(list(columns), rows), "solution": solution.plot}
+    own: Contents = {"solution.csv": Columns(list(columns), rows), "solution": solution.plot}
+    return own | periods.files(solution, "solution")
 
 
 def outcomes(solution: Solution) -> Iterator[Block]:

@@ -18,7 +18,7 @@ class Findings:
     """What the page shows. `results` has each study's by its kind, and `left_out` the reason for any other.
 
     `model` and `conditions` are HTML. `weighed` has the outputs that are the strategies' cost and burden,
-    if there are any.
+    if there are any. `every` and `show` are as the user gave them, and `by_period` is the run for those.
     """
 
     problem: Problem
@@ -28,6 +28,9 @@ class Findings:
     search: str
     solution: Solution | None = None
     simulation: Simulation | None = None
+    every: float | str | None = None
+    show: Mapping[str, str] = field(default_factory=dict)
+    by_period: Simulation | None = None
     results: Mapping[str, Any] = field(default_factory=dict)
     model: str | None = None
     conditions: str | None = None
@@ -59,6 +62,9 @@ class Findings:
         studies = [self.results.get(name) for name in report_sections() if name != "strategies"]
         sources = filter(None, [self.problem, self.solution, self.simulation, *studies])
         texts = [text for source in sources for text in getattr(source, "warnings", ())]
+        if self.by_period:
+            # Its other warnings are on the policy, which has its own section.
+            texts += [text for text in self.by_period.warnings if text.startswith("show:")]
         if (comparison := self.results.get("comparison")) and comparison.message:
             texts.append(comparison.message)
         if strategies := self.results.get("strategies"):

@@ -14,7 +14,10 @@ from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.study import simulate
 from tbopt.expressions.tree import walk
 from tbopt.problem import Problem, require_problem
+from tbopt.problem.spending import COST, spending_of
 from tbopt.results.kinds import imported, report_sections
+from tbopt.results.result import Show
+from tbopt.solution.periods import Tabulation, usual_length
 from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
 from tbopt.studies.compare.study import best_attempt, compared
@@ -40,6 +43,8 @@ _SWEEP_SECONDS = 60.0
 _BUDGETS, _FURTHER_SOLVES = 8, 4
 # A robust policy takes the work of two solves for each draw: one alone, and one among all the draws.
 _DRAWS = 32
+# Each end of a 95% band then has five draws beyond it.
+_DRAWS_FOR_BANDS = 200
 # How numerics break down. ProblemError and SolveError are among them.
 _BREAKDOWNS = (ArithmeticError, MemoryError, RuntimeError, ValueError)
 
@@ -56,17 +61,22 @@ def findings_of(
     time_limit: float,
     search: str | bool,
     progress: Advance,
+    every: float | str | None = None,
+    show: Show = None,
 ) -> Findings:
     """Run each study that applies to the problem. The options are those of `tbopt.report`."""
     require_problem(problem)
     require_number("tolerance", tolerance, 1e-12, 0.1)
     require_number("time_limit", time_limit, 1e-9, math.inf)
+    asked = Tabulation.checked(problem, every, show)
     findings = Findings(
         problem,
         cost_and_burden(problem, cost, burden),
         float(tolerance),
         float(time_limit),
         checked_search(search),
+        every=every,
+        show=asked.show if asked else {},
     )
     studies: dict[str, _Study] = {"model": _model, "analysis": _analysis}
     of_an_optimum = {name: section for name, section in report_sections().items() if section.study}
@@ -92,6 +102,7 @@ def findings_of(
             findings = findings.without(
                 *lacking, reason="The solve ended without a policy that could be run."
             )
+    studies["periods"] = _by_period
     for done, (part, study) in enumerate(studies.items(), 1):
         progress(done, len(studies) + 2)
         findings = _attempt(findings, part, study)
@@ -183,6 +194,25 @@ def with_tradeoff(findings: Findings) -> Findings:
 def with_robust(findings: Findings) -> Findings:
     _shared_time(findings, 2 * _DRAWS, "robust")
     return findings.with_result(robust(findings.problem, _DRAWS, jobs=1, progress=False, **findings.options))
+
+
+def _by_period(findings: Findings) -> Findings:
+    """The findings with the policy's periods, if they were asked for or the problem suggests some."""
+    problem, followed = findings.problem, findings.optimum or findings.simulation
+    if followed is None:
+        if findings.every is not None or findings.show:
+            raise _LeftOutError("There is no verified optimum to start from.")
+        return findings
+    every = findings.every or usual_length(problem, followed.horizon - problem.start_time)
+    show = dict(findings.show)
+    if not show and not (every and Tabulation(problem, math.inf, {}).values) and findings.every is None:
+        return findings
+    cost = findings.weighed[0] if findings.weighed else COST
+    if not Tabulation(problem, math.inf, show).cost and cost != COST and spending_of(problem, cost):
+        show[f"spending({cost})"] = f"spending({cost})"
+    draws = _DRAWS_FOR_BANDS if problem.equations.uncertainty else None
+    run = simulate(problem, controls=findings.optimum, draws=draws, every=every, show=show or None)
+    return replace(findings, by_period=run)
 
 
 def _shared_time(findings: Findings, solves: int, command: str) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tbopt.checks import Check
@@ -10,6 +11,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.evaluation.impact import Averted, Pair
+from tbopt.evaluation.intervals import PeriodOverDraws, saved_pair
 from tbopt.evaluation.risk import Risk
 from tbopt.evaluation.trials import table_of
 from tbopt.problem import Problem
@@ -67,6 +69,7 @@ class Robust(Viewed):
         perfect_information: The measure over each draw's own optimum. It is NaN if one was not found.
         bands: For each state, its quantiles over the draws by level, at `band_time`.
         averted: For each output, the baseline's value less this policy's, draw by draw.
+        periods, show: As in a `Solution`, with intervals over the draws.
     """
 
     problem: Problem
@@ -87,12 +90,14 @@ class Robust(Viewed):
     warnings: tuple[str, ...] = ()
     seconds: float = 0.0
     averted: Mapping[str, Averted] = field(default_factory=dict)
+    periods: tuple[PeriodOverDraws, ...] = ()
+    show: Mapping[str, str] = field(default_factory=dict)
     # From which more can be read of each draw. A result that was read from a file has none.
     _pair: Pair | None = None
 
     _keys = (
         "status risk objective nominal_objective nominal_broken perfect_information holdout decisions "
-        "averted message warnings seconds time controls rows band_time"
+        "averted periods show message warnings seconds time controls rows band_time"
     )
 
     @property
@@ -165,10 +170,16 @@ class Robust(Viewed):
         }
 
     def plot(
-        self, *, show: Show = None, total: bool = False, width: Width = None, axes: Any = None
+        self,
+        *,
+        show: Show = None,
+        total: bool = False,
+        baseline: bool | None = None,
+        width: Width = None,
+        axes: Any = None,
     ) -> "Figure":
         """Bands for the states over the draws, and the policy beside that for the best guess."""
-        return self._figure(width, axes, show=show, total=total)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline)
 
     def __repr__(self) -> str:
         return f"<Robust policy for {self.problem.name!r}: {self.status}, {self.risk} {self.objective:.8g}>"
@@ -179,6 +190,16 @@ class Robust(Viewed):
         # values.
         policy = {key: data[key] for key in ("status", "checks", "message", "time", "controls", "decisions")}
         return from_fields(cls, {**data, "solution": policy}, source)
+
+    @cached_property
+    def _paired(self) -> Pair | None:
+        """The trials from which more can be read of each draw."""
+        if self._pair or self.solution._run is None or not self.rows:
+            return self._pair
+        rules = {**self.problem.controls, **self.problem.decisions}
+        resting = tuple(name for name, rule in rules.items() if rule.off)
+        draws = (row.values for row in self.rows)
+        return saved_pair(self.problem, self.solution._run.policy, draws, resting, {})
 
     def _failure(self) -> str:
         return self.message

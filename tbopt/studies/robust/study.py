@@ -18,9 +18,12 @@ from tbopt.common.status import Status
 from tbopt.data.options import Reading
 from tbopt.errors import ProblemError, SolveError, require_number
 from tbopt.evaluation.draws import HOLDOUT, MOST_DRAWS, Draws, draws_of, holdout_draws, is_count
+from tbopt.evaluation.intervals import with_intervals
 from tbopt.evaluation.risk import Risk
 from tbopt.problem import Problem
+from tbopt.results.result import Show
 from tbopt.rewrites.stacking import stacked
+from tbopt.solution.periods import Tabulation
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running, solve_all
 from tbopt.studies.robust.result import Robust
@@ -55,6 +58,8 @@ def robust(
     decimal: str | None = None,
     encoding: str | None = None,
     where: Mapping[str, Any] | None = None,
+    every: float | str | None = None,
+    show: Show = None,
 ) -> Robust:
     """Find the one policy that is best over many draws of the parameters and initial values.
 
@@ -70,6 +75,7 @@ def robust(
         time_limit: Seconds for finding the policy, and then for each draw by itself.
         jobs, executor, scheduler, out, progress: As for `scan`, for the solves of single draws.
         sheet, decimal, encoding, where: As in `fit`, for a table of draws.
+        every, show: As for `solve`. Each period also has intervals over the draws.
 
     Raises:
         ProblemError: An option, a distribution or a draw is wrong.
@@ -77,6 +83,7 @@ def robust(
     """
     started = time.perf_counter()
     settings = checked_settings(problem, tolerance=tolerance, time_limit=time_limit, search=search)
+    tabulation = Tabulation.checked(problem, every, show)
     deadline = Deadline(settings.time_limit)
     running, measure = Running(jobs, executor, scheduler, out, progress), Risk.named(risk)
     require_number("most_draws", most_draws, 1, MOST_DRAWS, whole=True)
@@ -97,6 +104,9 @@ def robust(
         result = shared.infeasible(_no_policy(used, impossible, alone[impossible[0]].message))
     else:
         result = _with_own_optima(shared.result(), alone, measure)
+    if tabulation and result._pair:
+        periods = tabulation.periods(problem, result._pair.policy.policy)
+        result = with_intervals(result, tabulation, periods, result._pair)
     warnings = (*used.warnings, *result.warnings, *_doubts(result, used, alone))
     result = replace(result, warnings=warnings, seconds=time.perf_counter() - started)
     if not result.status.verified:
