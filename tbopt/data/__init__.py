@@ -7,7 +7,7 @@ Every reader takes the same `options`, and these steps:
     groups     rows of several places or groups          ->  those of one, or what tells them apart
     numbers    a column                                  ->  numbers, whatever the decimal mark
 
-`arrays` reads vectors and matrices by their `labels`. `timed` reads values in time, with three more steps:
+`labels` matches cells to strata. `timed` reads values in time, with three more steps:
 
     wide       times as headings                         ->  the same columns as if they ran down the table
     stamps     one column of times, or a year and a week ->  numbers with their unit, or `dates`

@@ -98,7 +98,7 @@ def numbered(text: str) -> tuple[str, int] | None:
 
 def period_in(heading: str, unit: str) -> int | None:
     """Which month, quarter or week of the year a heading such as m_01, Jan, Q1 or "week 5" is."""
-    text = _unaccented(heading)
+    text = re.split(r" ?[(*]", _unaccented(heading))[0]
     if match := re.fullmatch(r"([^\W\d_]*)[\W_]*(\d\d?)", text):
         counts = unit in ("month", "quarter", "week") and (
             match[1] in ("", unit[0]) or stated_unit(match[1]) == unit

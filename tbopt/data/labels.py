@@ -23,6 +23,9 @@ _BANDS: dict[str, Callable[..., _Band]] = {
     r"(?:>=|≥|ge)(\d+)|\[(\d+),inf[)\]]|x\.?(\d+)\.(?:inf\.)?": lambda first: (first, None),
     r"(?:>|over|above)(\d+)": lambda before: (before + 1, None),
 }
+# In a contact matrix, those whose contacts a row counts, and those they meet (Prem et al.: "cotactee").
+OF_ROWS = re.compile(r"contactor|participant|respondent|^part.age|^age.group$|^var1$", re.IGNORECASE)
+OF_COLUMNS = re.compile(r"con?tactee|age.of.contact|(contact|cnt).age", re.IGNORECASE)
 
 
 @lru_cache(4096)
@@ -36,9 +39,9 @@ def band_of(text: str) -> _Band | None:
 
 
 def _letters(text: str) -> str:
-    """A label without its case and punctuation, and without the X that R puts before a digit."""
+    """A label without its case, its punctuation but for signs, and the X that R puts before a digit."""
     folded = unicodedata.normalize("NFKC", text).casefold()
-    return " ".join(re.findall(r"[^\W_]+|[<>≤]", re.sub(r"^x(?=[0-9])", "", folded)))
+    return " ".join(re.findall(r"[^\W_]+|[<>≤+]|-$", re.sub(r"^x(?=[0-9])", "", folded)))
 
 
 class Axis:

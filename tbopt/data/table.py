@@ -231,7 +231,8 @@ def long_table(header: _Header, request: Request, beside: Sequence[int] = ()) ->
         *beside,
     ]
     below = {number: cells for number, cells in sheet.rows.items() if number > header.row}
-    rows, warnings = _data_rows(below, places[:count], places[count:], sheet.title)
+    sought = {key_of(value) for values in request.reading.where.values() for value in values}
+    rows, warnings = _data_rows(below, places[:count], places[count:], sheet.title, sought)
     if not rows:
         raise ProblemError(f"{sheet.title}: there are no rows of data below the header. Check the file.")
     table = Table(sheet, header.names, rows, request.reading)
@@ -268,10 +269,11 @@ def is_time(cell: CellValue) -> bool:
 
 
 def _data_rows(
-    rows: Rows, times: Sequence[int], places: Sequence[int], origin: str
+    rows: Rows, times: Sequence[int], places: Sequence[int], origin: str, sought: set[str]
 ) -> tuple[Rows, list[str]]:
     """The rows with a time or a number, and warnings. Other faults are left to the readers of columns."""
-    labelled = [n for n, cells in rows.items() if any(SUMMARY.fullmatch(text_of(cell)) for cell in cells)]
+    texts = {number: map(text_of, cells) for number, cells in rows.items()}
+    labelled = [n for n in rows if any(SUMMARY.fullmatch(x) and key_of(x) not in sought for x in texts[n])]
     data_rows, warnings = {}, []
     summaries = set(labelled)
     for number, cells in rows.items():

@@ -1,6 +1,6 @@
 """Tables of values in time, in whichever layout: data to fit, series and policies."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -17,7 +17,11 @@ from tbopt.text.encodings import encoding_advice
 
 
 def read_timed(
-    source: Any, time: str | Sequence[str] | None, columns: Sequence[str], reading: Reading
+    source: Any,
+    time: str | Sequence[str] | None,
+    columns: Sequence[str],
+    reading: Reading,
+    narrowed: Callable[[Timed], Timed] = lambda timed: timed,
 ) -> tuple[Timed, Stamps]:
     """The named columns, and their times. `time` is a column, several to join, or None for the headings."""
     names = [] if time is None else [time] if isinstance(time, str) else list(time)
@@ -26,7 +30,7 @@ def read_timed(
     requests = [Request(parts, columns, reading) for parts in ([names] if split == names else [names, split])]
 
     def read(encoding: str | None) -> tuple[Timed, Stamps]:
-        timed = _find_table(sheets_of(source, replace(reading, encoding=encoding)), requests)
+        timed = narrowed(_find_table(sheets_of(source, replace(reading, encoding=encoding)), requests))
         return timed, read_stamps(timed.times, reading.dates, lambda: timed.table.numbers(timed.times))
 
     try:

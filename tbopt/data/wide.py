@@ -1,12 +1,13 @@
 """Tables with the times as headings, in which a row's label names it as a column."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from tbopt.data.dates import period_in, stated_unit
 from tbopt.data.groups import advice_on, filled_down, matching, separating
-from tbopt.data.numbers import looks_like_number, readings
+from tbopt.data.numbers import is_missing, looks_like_number, readings
 from tbopt.data.options import Reading
 from tbopt.data.sheets import (
     HEADER_WITHIN,
@@ -76,6 +77,8 @@ def _headings(sheet: Worksheet, row: int, parts: Sequence[Column]) -> Headings:
 
 def _times(sheet: Worksheet, row: int, cells: Sequence[CellValue]) -> Column | None:
     """A row's times as a column, or None if too few of its cells are times."""
+    # The World Bank writes 2000 [YR2000].
+    cells = [re.sub(r" \[YR\d{4}\]$", "", cell) if isinstance(cell, str) else cell for cell in cells]
     places = [place for place, cell in enumerate(cells) if is_time(cell) or is_formula(cell)]
     if len(places) < 2 or 2 * len(places) <= places[-1] - places[0] + 1 or len(places) == len(cells):
         return None
@@ -150,7 +153,8 @@ def _table(headings: Headings, request: Request) -> Timed:
         table.check(labelled, (time.place for time in times.cells))
         values = tuple(Cell(number, cell_at(cells, time.place - 1), time.place) for time in times.cells)
         columns.append(Column(origin, name, values))
-    return Timed(table, times, columns)
+    of_row = headings.label_columns([cell.row for column in columns[:1] for cell in column.cells])
+    return Timed(table, times, columns, lambda: of_row)
 
 
 def periods_table_in(sheet: Worksheet, request: Request) -> Callable[[], Timed] | None:
@@ -165,15 +169,19 @@ def periods_table_in(sheet: Worksheet, request: Request) -> Callable[[], Timed] 
 
     def read() -> Timed:
         yearly = long_table(header, by_year, places)
-        years = replace(yearly.times, cells=yearly.times.cells * len(places))
-        parts = tuple(Cell(cell.row, str(periods[place])) for place in places for cell in yearly.times.cells)
-        pairs = zip(places, yearly.columns, strict=True)
-        values = tuple(replace(cell, place=place + 1) for place, column in pairs for cell in column.cells)
-        return Timed(
-            yearly.table,
-            joined([years, Column(sheet.title, unit, parts)]),
-            [Column(sheet.title, name, values) for name in request.columns],
-            lambda: [replace(column, cells=column.cells * len(places)) for column in yearly.others()],
-        )
+        if (numbers := [periods[place] or 0 for place in places]) != sorted(numbers):
+            advice = "are out of order, and are all taken to lie in their row's year."
+            yearly.table.warnings.append(f"{sheet.title}: the columns of {unit}s {advice}")
+        # Most years have no week 53.
+        cells = [
+            (row, replace(cell, place=place + 1), Cell(cell.row, str(number)))
+            for place, number, column in zip(places, numbers, yearly.columns, strict=True)
+            for row, cell in enumerate(column.cells)
+            if not (number == 53 and is_missing(cell.value))
+        ]
+        rows, values, parts = zip(*cells, strict=True)
+        times = joined([yearly.times.at(rows), Column(sheet.title, unit, parts)])
+        columns = [Column(sheet.title, name, values) for name in request.columns]
+        return Timed(yearly.table, times, columns, lambda: [column.at(rows) for column in yearly.others()])
 
     return read

@@ -145,7 +145,7 @@ def _in_order(column: Column, times: Array) -> Any:
     if (steps < 0).any() and len(np.unique(times)) < len(times):
         raise column.error(
             column.cells[(steps < 0).argmax() + 1],
-            "goes back in time, and some times are repeated. Keep the rows of one policy, in order.",
+            "goes back in time, and some times are repeated. Choose one policy with --where, and sort it.",
         )
     if (thrice := (steps[1:] == 0) & (steps[:-1] == 0)).any() or (len(steps) > 2 and not steps[::2].any()):
         raise column.error(
@@ -163,7 +163,7 @@ def _duration(problem: Problem, origin: str, times: Array, *, stepped: bool) -> 
     if times[0] > start + slack:
         raise ProblemError(
             f"{origin}: the policy starts late, at t = {times[0]:.10g}, and the run starts at {start:.10g}. "
-            "Add a row for the start, or shift the times."
+            "Add a row for the start, or give --origin with the policy's time at which it starts."
         )
     # The last step lasts as long as the longest before it.
     last = np.diff(times).max(initial=0.0) if stepped and problem.horizon is not None else 0.0

@@ -14,7 +14,7 @@ from tbopt.text.quoting import described
 from tbopt.text.suggestions import suggestion
 
 if TYPE_CHECKING:
-    from tbopt.data.arrays import Wanted
+    from tbopt.problem.array_tables import Wanted
 
 Read = TypeVar("Read")
 # Each stratum's name and labels.
@@ -35,7 +35,7 @@ class External:
 
     def array(self, table: Mapping[str, Any], axes: _Axes, name: str, where: str) -> list[float] | None:
         """A value for each combination of the labels of `axes`, with the last running fastest."""
-        from tbopt.data.arrays import read_array
+        from tbopt.problem.array_tables import read_array
 
         return self._read(read_array, table, _FILE_KEYS, axes, name, where)
 
@@ -85,8 +85,8 @@ class External:
         name: str,
         where: str,
     ) -> Read | None:
-        from tbopt.data.arrays import Wanted
         from tbopt.data.labels import Axis
+        from tbopt.problem.array_tables import Wanted
 
         for key, value in table.items():
             if fault := _fault(key, value) if key in keys else f"unknown key. {suggestion(key, keys)}":

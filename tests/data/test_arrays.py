@@ -315,3 +315,36 @@ def test_points_between_semicolons_are_a_question(tmp_path):
     assert loaded(tmp_path, content, '"n[age]" = { FILE, decimal = "comma" }')[0] == [200500, 600250, 950]
     with pytest.raises(tbopt.ProblemError, match="row 2 has 3 cells where the header has 2"):
         loaded(tmp_path, "age,n\n0-4,1,5\n5-14,2,5\n15+,3,5\n", '"n[age]" = { FILE }')
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "words"),
+    [
+        (
+            "age,year,n\n0-4,2020,NA\n5-14,2020,NA\n15+,2020,NA\n",
+            ", where = { year = 2020 }",
+            "'NA' is no value",
+        ),
+        ("NA\n2\n3\n", "", "and 3 .age. values are needed"),
+        ("Country,0-4,5-14,15,16\nN,1,2,3,4\n", "", "'15' is not a label"),
+        ("Country,0-4,5-14,15+,unknown\nN,1,2,3,4\n", "", "'unknown' is not a label"),
+        (
+            "age_group,risk,best\n0-14,all,3\n0-4,all,1\n5-14,all,2\n15+,all,7\n",
+            "",
+            "'0-14' is not a label.*key where",
+        ),
+    ],
+)
+def test_nothing_else_is_read_in_the_place_of_a_faulty_value_or_label(tmp_path, content, keys, words):
+    with pytest.raises(tbopt.ProblemError, match=words):
+        loaded(tmp_path, content, f'"p[age]" = {{ FILE{keys} }}')
+
+
+def test_doubts_about_the_column_of_values_and_the_way_round_are_warned_of(tmp_path):
+    _, (warning,) = loaded(tmp_path, "id,age,cost\n7,0-4,$1\n8,5-14,$2\n9,15+,$3\n", '"p[age]" = { FILE }')
+    assert "'cost' holds no plain numbers" in warning
+    content = "Age of contact,0-4,5-14,15+\n0-4,1,11,21\n5-14,2,12,22\n15+,3,13,23\n"
+    values, (warning,) = loaded(tmp_path, content, '"c[age, age]" = { FILE }')
+    assert values == CONTACTS and "taken as the second index" in warning
+    content = "lower.age.limit,population\n15,700\n0,100\n5,200\n"
+    assert loaded(tmp_path, content, '"p[age]" = { FILE, column = "population" }') == ([100, 200, 700], [])

@@ -78,11 +78,19 @@ def test_a_series_wholly_outside_the_run_is_warned_of(series):
         ("t,age group,b\n0,5+,3\n0,0-4,1\n9,0-4,2\n9,5+,4\n", 'time = "t"'),
         ("t,band,n\n0,5+,3\n0,<5,1\n9,<5,2\n9,5+,4\n", 'time = "t", column = "n", index = "band"'),
         ("age,week 0,week 9\n5+,3,4\n0 to 4,1,2\n", ""),
+        ("band,week 0,week 9\n5+,3,4\n0 to 4,1,2\n", 'index = "band"'),
     ],
 )
 def test_each_entry_of_a_series_has_its_own_column_or_rows(series, content, keys):
     head = f'time_unit = "week"\nhorizon = 9\n{AGES}'
     assert series(content, keys, head, "b[age]") == (([0, 9], [1, 2]), ([0, 9], [3, 4]), "")
+
+
+def test_an_entry_does_not_take_the_rows_of_another_in_silence(series):
+    head, keys = f'time_unit = "week"\nhorizon = 9\n{AGES}', 'time = "t", column = "n"'
+    assert "'0-9' is no label of age" in series("t,age,n\n0,0-9,1\n9,0-9,2\n", keys, head, "b[age]")[-1]
+    with pytest.raises(tbopt.ProblemError, match=r"has no row for 5\+"):
+        series("t,age,n\n0,0-4,1\n9,0-4,2\n", keys, head, "b[age]")
 
 
 @pytest.mark.parametrize(

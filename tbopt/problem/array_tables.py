@@ -14,7 +14,7 @@ from itertools import dropwhile, islice, product
 from pathlib import Path
 
 from tbopt.data.groups import advice_on, filled_down, separating
-from tbopt.data.labels import Axis, band_of
+from tbopt.data.labels import OF_COLUMNS, OF_ROWS, Axis, band_of
 from tbopt.data.numbers import is_missing, looks_like_number
 from tbopt.data.options import Reading
 from tbopt.data.sheets import HEADER_WITHIN, Cell, CellValue, Column, Worksheet, key_of, sheets_of, text_of
@@ -26,8 +26,7 @@ from tbopt.text.suggestions import listing, suggestion
 # What R and pandas write where a table has no names.
 _NUMBERED = re.compile(r"(?:[VX]|\[,?)?([0-9]+)(?:,?\])?")
 _UNNAMED = re.compile(r"#\d+|x|index|unnamed: \d+|\.\.\.1", re.IGNORECASE)
-# Those whose contacts a row of a matrix counts, in Prem et al., in socialmixr and after R's melt.
-_OF_ROWS = re.compile(r"contactor|participant|respondent|^age.group$|^var1$", re.IGNORECASE)
+_LOWER_LIMIT = re.compile(r"lower|start", re.IGNORECASE)
 _ALL = re.compile(r"all( ages)?|both( sexes)?", re.IGNORECASE)
 
 Columns = dict[int, Column]
@@ -76,7 +75,11 @@ def read_array(path: Path, wanted: Wanted, reading: Reading) -> tuple[list[float
         raise ProblemError(f"{path}: the sheets {listing(map(repr, by_sheet))} all fit. Choose with --sheet.")
     if not by_sheet:
         raise max(faults, key=lambda fault: fault[:2])[-1]
-    return next(iter(by_sheet.values()))
+    (name, (values, warnings)), *_ = by_sheet.items()
+    passed_over = [fault for _, numbers, fault in faults if name and numbers >= wanted.count - 1]
+    return values, warnings + [
+        f"{fault} So sheet {name!r} is read. Choose with --sheet." for fault in passed_over[:1]
+    ]
 
 
 def _table_in(sheet: Worksheet, wanted: Wanted, reading: Reading) -> tuple[Table, int]:
@@ -116,7 +119,7 @@ def _header(rows: Rows, wanted: Wanted, requested: Sequence[str]) -> int:
         names = [text_of(cell) for cell in cells if cell != ""]
         words = [name for name in names if not looks_like_number(name)]
         labelled, below = any(map(wanted.is_label, words)), sum(n > number for n in with_values)
-        corner = not looks_like_number(cells[0]) and not wanted.is_label(cells[0])
+        corner = not (looks_like_number(cells[0]) or wanted.is_label(cells[0]) or all(map(is_missing, names)))
         counted = [name for name in names if not wanted.is_total(name)]
         asked = any(name[:1] != "#" for name in requested) and all(places_of(names, n) for n in requested)
         named = not labelled and any(axis.named_by(word) == 2 for axis in wanted.axes for word in words)
@@ -126,7 +129,7 @@ def _header(rows: Rows, wanted: Wanted, requested: Sequence[str]) -> int:
             and (below * axis.size == wanted.count or (corner and len(words) > 1 and axis.size > 2))
             for axis in wanted.axes
         )
-        if asked or named or over_values or words == names:
+        if asked or named or over_values or (words == names and not all(map(is_missing, names))):
             across = any(axis.share_in(names) > 1 / 2 for axis in wanted.axes)
             if (rank := (asked, across, named, words == names, len(names))) > merit:
                 best, merit = number, rank
@@ -143,7 +146,11 @@ class _Layout:
         columns = {i: table.column(i) for i in range(len(table.names))}
         self._columns = {i: c for i, c in columns.items() if any(cell.value != "" for cell in c.cells)}
         self._numeric = [i for i, c in columns.items() if any(looks_like_number(x.value) for x in c.cells)]
-        self._rows = {n for n, cells in table.rows.items() if wanted.holds_values(cells)}
+        self._rows = {
+            n
+            for n, cells in table.rows.items()
+            if wanted.holds_values(cells) or any(map(wanted.is_label, cells))
+        }
 
     def _error(self, message: str) -> ProblemError:
         return ProblemError(f"{self._table.origin}: {message}")
@@ -157,15 +164,17 @@ class _Layout:
         down = [k for k in range(len(axes)) if k != across]
         headed = {} if across is None else self._headed(axes[across])
         labels = self._label_columns(down, headed, 1 if across is None else axes[across].size)
-        rows = sorted(self._rows) if down and not labels else list(table.rows)
+        if len(labels) < len(down) > 1:
+            raise self._misshapen(len(self._rows), len(self._columns))
+        rows = sorted(self._rows if down else table.rows)
         for i in labels.values():
             rows = [n for n in rows if not self._wanted.is_total(cell_at(table.rows[n], i))]
-            rows = [n for n in rows if n in self._rows or any(map(self._wanted.is_label, table.rows[n]))]
         places = {k: self._places(axes[k], self._columns[i], rows) for k, i in labels.items()}
-        free = [i for i in self._columns if i not in labels.values() and i not in headed]
+        taken = {*labels.values(), *headed, *map(table.place, table.reading.where)}
+        free = [i for i in self._columns if i not in taken]
         by_column = headed or self._value_columns(free, across, len(rows))
         if len(places) < len(down):
-            places[down[0]] = self._by_position(down, rows, [i for i in free if i not in by_column])
+            places[down[0]] = self._by_position(axes[down[0]], rows, [i for i in free if i not in by_column])
         # A square matrix that is labelled on one side has the other side in the same order.
         if across is not None and len(axes) == 2 and axes[0].labels == axes[1].labels:
             if headed and not labels:
@@ -208,26 +217,31 @@ class _Layout:
             short = len(self._rows) * axes[-1].size <= count != len(self._rows)
             return len(axes) - 1 if short and not (labelled or self._wanted.column) else None
         # The corner names the rows' stratum, first if it names both. pandas may write it a row lower.
-        lower = [text_of(cell) for cell in self._table.sheet.rows.get(self._header + 1, []) if cell != ""]
+        above, below = (self._table.sheet.rows.get(self._header + step, [""]) for step in (-1, 1))
+        lone = below[0] != "" and all(cell == "" for cell in below[1:])
+        corner = [text_of(below[0])] if lone else [re.split(r"[\\/]| by ", name)[0] for name in names]
         candidates = [k for k in range(len(axes)) if shares[k] == max(shares)]
-        for name in [*(lower if len(lower) == 1 else []), *names]:
-            named = [k for k in candidates if axes[k].named_by(re.split(r"[\\/]| by ", name)[0])]
-            if named and len(candidates) > 1:
-                candidates.remove(max(named, key=lambda k: axes[k].named_by(name)))
-        return candidates[-1]
+        if len({axes[k].name for k in candidates}) < len(candidates):
+            if met := next((x for x in corner if OF_COLUMNS.search(x) and not OF_ROWS.search(x)), None):
+                self._warn(f"the rows are headed {described(met)}, and so are taken as the second index.")
+            return candidates[0 if met else -1]
+        # A name above the headings, and not above the corner, is that of their stratum.
+        over = [text_of(cell) for cell in above[1:] if above[0] == ""]
+        return max(
+            candidates,
+            key=lambda k: (-max(map(axes[k].named_by, corner)), max(map(axes[k].named_by, ["", *over])), k),
+        )
 
     def _headed(self, axis: Axis) -> dict[int, int]:
         """In a wide table, the position of the label above each column. Empty if the headings are none."""
         names = self._table.names
         places = {i: place for i, name in enumerate(names) if (place := axis.place(name)) is not None}
         titled = [i for i in self._numeric if names[i] and not self._wanted.is_total(names[i])]
-        complete = axis.share_in(names) == 1
-        if not complete and _only_numbered([names[i] for i in titled][-axis.size :]):
+        if axis.share_in(names) < 1 and _only_numbered([names[i] for i in titled][-axis.size :]):
             return {}
-        # Columns before the labels, and after them, may say whose values these are.
-        first, last = min(places, default=0), max(places) if complete else len(names)
         for i in titled:
-            if i not in places and (first <= i < last or band_of(names[i])):
+            # Columns before the labels may say whose values these are.
+            if i not in places and (i >= min(places, default=0) or band_of(names[i])):
                 heading = self._table.sheet.rows[self._header][i - len(names)]
                 raise self._no_label(axis, Cell(self._header, heading))
         for place, label in enumerate(axis.labels):
@@ -269,25 +283,29 @@ class _Layout:
             cell.value for cell in column.cells if cell.value != "" and not self._wanted.is_total(cell.value)
         }
         share, named = axis.share_in(cells), axis.named_by(column.name)
-        fits = None not in map(axis.place, cells) and (len(cells) > 1 or share == 1 or not numeric)
+        fits = None not in map(axis.place, cells) and (share == 1 or len(cells) > numeric)
+        # Of one stratum's two indices, neither has a better claim to its name.
+        named = min(named, 1) if sum(other.name == axis.name for other in self._axes) > 1 else named
         if numeric and not fits and (not named or (not share and _counts_rows(column))):
             return ()
         # Numbers may be labels by chance, so they do not outrank a column with the stratum's name.
-        sure, of_rows = fits and bool(named or not numeric), k == 0 and bool(_OF_ROWS.search(column.name))
+        sure, of_rows = fits and bool(named or not numeric), k == 0 and bool(OF_ROWS.search(column.name))
         return sure, of_rows and fits, named, fits, share, not _UNNAMED.fullmatch(column.name)
 
     def _places(self, axis: Axis, column: Column, rows: list[int]) -> list[int]:
         kept, places = set(rows), []
+        firsts = {str(band[0]): label for label in axis.labels if (band := band_of(label))}
         for cell in filled_down([cell for cell in column.cells if cell.row in kept]):
-            if (place := axis.place(cell.value)) is None:
+            by_limit = firsts.get(text_of(cell.value)) if _LOWER_LIMIT.search(column.name) else None
+            if (place := axis.place(by_limit or cell.value)) is None:
                 raise self._no_label(axis, cell)
             places.append(place)
         return places
 
-    def _by_position(self, down: list[int], rows: list[int], unused: list[int]) -> list[int]:
+    def _by_position(self, axis: Axis, rows: list[int], unused: list[int]) -> list[int]:
         """The places of rows that have no labels."""
-        axis, columns = self._axes[down[0]], [self._columns[i] for i in unused]
-        if len(down) > 1 or len(rows) != axis.size:
+        columns = [self._columns[i] for i in unused]
+        if len(rows) != axis.size:
             raise self._misshapen(len(rows), len(self._columns))
         numbered = (
             self._header >= 0 and columns and _UNNAMED.fullmatch(columns[0].name) and _counts_rows(columns[0])
@@ -302,7 +320,9 @@ class _Layout:
     def _no_label(self, axis: Axis, cell: Cell) -> ProblemError:
         text = text_of(cell.value)
         dated = "" if isinstance(cell.value, str | float) else " The spreadsheet has made a date of it."
-        advice = suggestion(text, axis.labels)
+        advice = suggestion(text, axis.labels) + " To keep some rows only, give --where." * (
+            cell.row > self._header
+        )
         return self._error(
             f"row {cell.row}: {described(text)} is not a label of {axis.name}.{dated} {advice}"
         )
@@ -324,6 +344,12 @@ class _Layout:
         if across is None:
             named = [i for i in free if key_of(columns[i].name) == key_of(wanted.name)]
             chosen = [self._table.place(wanted.column)] if wanted.column else named or chosen or free[-1:]
+            rivals = [c for i in free if i not in self._numeric and _nearly_numbers(c := columns[i], wanted)]
+            if rivals and not (wanted.column or named) and len(chosen) == 1:
+                self._warn(
+                    f"column {described(columns[chosen[0]].name)} is read, since {described(rivals[0].name)} "
+                    'holds no plain numbers. To be sure, add column = "..." beside file.'
+                )
         if across is None and len(chosen) > 1:
             choices = listing(columns[i].name for i in chosen)
             raise self._error(
@@ -332,6 +358,11 @@ class _Layout:
         if len(chosen) != needed:
             raise self._misshapen(rows, len(chosen))
         return {i: place for place, i in enumerate(chosen)}
+
+
+def _nearly_numbers(column: Column, wanted: Wanted) -> bool:
+    texts = [text_of(cell.value) for cell in column.cells if cell.value != ""]
+    return all(is_missing(x) or (re.match(r"\W{0,3}\d", x) and not wanted.is_label(x)) for x in texts)
 
 
 def _counts_rows(column: Column) -> bool:
