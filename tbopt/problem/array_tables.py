@@ -54,7 +54,8 @@ class Wanted:
     def holds_values(self, cells: Sequence[CellValue]) -> bool:
         """Whether a row has numbers, and is not a row of totals."""
         total = self.is_total(next(cell for cell in cells if cell != ""))
-        return any(map(looks_like_number, cells)) and not (total and not any(map(self.is_label, cells)))
+        numeric = any(map(looks_like_number, cells)) or (len(cells) == 1 and is_missing(cells[0]))
+        return numeric and not (total and not any(map(self.is_label, cells)))
 
 
 def read_array(path: Path, wanted: Wanted, reading: Reading) -> tuple[list[float], list[str]]:
@@ -128,6 +129,10 @@ def _header(rows: Rows, wanted: Wanted, requested: Sequence[str]) -> int:
             (axis.share_in(names) == 1 or _only_numbered(counted[-axis.size :]))
             and (below * axis.size == wanted.count or (corner and len(words) > 1 and axis.size > 2))
             for axis in wanted.axes
+        )
+        # A row of values has one label for each index, and no more.
+        over_values |= any(
+            axis.share_in(words) * axis.size > len(wanted.axes) + 1 / 2 for axis in wanted.axes
         )
         if asked or named or over_values or (words == names and not all(map(is_missing, names))):
             across = any(axis.share_in(names) > 1 / 2 for axis in wanted.axes)

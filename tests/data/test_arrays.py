@@ -325,7 +325,7 @@ def test_points_between_semicolons_are_a_question(tmp_path):
             ", where = { year = 2020 }",
             "'NA' is no value",
         ),
-        ("NA\n2\n3\n", "", "and 3 .age. values are needed"),
+        ("NA\n1\n2\n3\n", "", "4 rows"),
         ("Country,0-4,5-14,15,16\nN,1,2,3,4\n", "", "'15' is not a label"),
         ("Country,0-4,5-14,15+,unknown\nN,1,2,3,4\n", "", "'unknown' is not a label"),
         (
