@@ -4,7 +4,8 @@
     dJ/dT = integral of dH/dT dt + d phi/dT + H(T)
 
 A step whose argument g(t, d) is 0 at the time tau moves at the speed -g_d/g_t, and adds that speed times
-H(tau-) - H(tau+) to the jumps. `checks.decisions` measures the same condition on a solution.
+H(tau-) - H(tau+) to the jumps. Each at(v, s) with the multiplier rho adds rho dv/dd at s.
+`checks.decisions` measures the same condition on a solution.
 """
 
 from collections.abc import Iterator
@@ -34,7 +35,10 @@ class ObjectiveDerivatives:
     `breaks` has each time that moves with those decisions, and the formula that is 0 then.
     """
 
-    def __init__(self, calculus: Calculus, write: Writer, hamiltonian: str, free: list[str]) -> None:
+    def __init__(
+        self, calculus: Calculus, write: Writer, hamiltonian: str, free: list[str], instants: dict[Call, str]
+    ) -> None:
+        self._instants = instants
         self._equations = equations = calculus.equations
         self._calculus, self._write, self._hamiltonian = calculus, write, Name(hamiltonian)
         formulas = [*equations.dynamics.values(), *filter(None, [equations.running])]
@@ -60,15 +64,40 @@ class ObjectiveDerivatives:
             start = calculus.formula(self._equations.initial[state])
             if (slope := calculus.derivative(start, name)) != 0:
                 terms.append(self._scaled(slope, Call("initial", (Name(costate),))))
-        terms += self._jump_terms(name)
+        terms += [*self._jump_terms(name), *self._instant_terms(name)]
         return Sum(tuple(terms)) if terms else Number(0.0)
 
     def by_horizon(self) -> Node:
         """The derivative by a free horizon, which formulas may also mention by name."""
         calculus, terminal = self._calculus, self._calculus.formula(self._equations.terminal)
         at_end = calculus.derivative(terminal, "t") + calculus.derivative(terminal, "horizon")
-        terms = [*self._terminal_term(at_end), *self._integral_term("horizon")]
+        terms = [
+            *self._terminal_term(at_end),
+            *self._integral_term("horizon"),
+            *self._instant_terms("horizon"),
+        ]
         return Sum((("+", Call("final", (self._hamiltonian,))), *terms))
+
+    def costate_jumps(self) -> Iterator[tuple[Node, Node]]:
+        """Both sides of each costate's jump at the time of an `at`."""
+        for time in dict.fromkeys(call.arguments[1] for call in self._instants):
+            for state, costate in self._calculus.costates.items():
+                if terms := tuple(self._instant_terms(state, time)):
+                    before, after = (Call(side, (Name(costate), time)) for side in ("before", "after"))
+                    yield minus(before, after), Sum(terms)
+
+    def _instant_terms(self, name: str, only: Node | None = None) -> Iterator[tuple[str, Node]]:
+        """The objective's derivative by `name` through each `at`, or through those at `only` one time."""
+        calculus = self._calculus
+        for call, multiplier in self._instants.items():
+            inner, time = call.arguments
+            slope = calculus.derivative(to_sympy(inner, calculus.symbols), name)
+            if slope == 0 or only not in (None, time):
+                continue
+            if self._equations.varying.isdisjoint(calculus.names_used(s.name for s in slope.free_symbols)):
+                yield self._scaled(slope, Name(multiplier))
+            else:
+                yield "+", times(Name(multiplier), Call("at", (self._write(slope), time)))
 
     def explained(self) -> Iterator[Equation | Note]:
         """The lines that say when each break is."""

@@ -26,12 +26,13 @@ from tbopt.derivation.symbolic import NotRealError, Writer
 from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
-from tbopt.expressions.printing import text
+from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Call, Name, Node, Number, Sum, names_in, terms_of, times, walk
 from tbopt.expressions.typesetting import Equation, Items, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.problem import Problem, require_problem
+from tbopt.problem.windows import timed_calls
 from tbopt.rewrites.simplification import simplified
 from tbopt.text.suggestions import listing
 
@@ -60,6 +61,14 @@ def derive(problem: Problem) -> Derivation:
         raise ProblemError(f"{where}: there is no control to derive a law for. Add a [controls] table.")
     if not problem.equations.has_objective:
         raise ProblemError(f"{where}: there is no objective. Add [objective] with running or terminal.")
+    total = problem.equations.total
+    for call in (call for call in timed_calls(total.tree) if call.function == "at") if total else ():
+        used = problem.equations.reached([expression_of(call)])
+        if controls := [name for name in problem.controls if name in used]:
+            raise ProblemError(
+                f"{where}: objective.total: derive has no law for a control inside at(...), as {controls[0]} "
+                "is. Write its mean over that hold period with integral(x, from, to)."
+            )
     try:
         return _Deriver(problem).derivation()
     except (NotRealError, OverflowError):
@@ -98,7 +107,9 @@ class _Deriver:
         # The sign that the objective's derivative may have at a lower bound, and at an upper one.
         self.signs = ("negative", "positive") if self.equations.maximize else ("positive", "negative")
         self.free = [name for name, decision in problem.decisions.items() if not decision.off]
-        self.objective = ObjectiveDerivatives(self.calculus, self.write, self.hamiltonian, self.free)
+        self.objective = ObjectiveDerivatives(
+            self.calculus, self.write, self.hamiltonian, self.free, self.totals.instants
+        )
 
     def derivation(self) -> Derivation:
         problem, calculus, write = self.problem, self.calculus, self.write
@@ -112,6 +123,7 @@ class _Deriver:
         decisions = {name: self.objective.by_decision(name) for name in self.free}
         breaks = tuple(self.objective.explained())
         totals = list(self.totals.formulas(self._terminal_slope))
+        jumps = list(self.objective.costate_jumps())
         defined = {name: rule.tree for name, rule in definitions(self.equations).items()}
         defined |= self._named_derivatives()
         costates = {state: Name(costate) for state, costate in self.costates.items()}
@@ -120,10 +132,13 @@ class _Deriver:
         sections: dict[str, Items] = {
             "Hamiltonian": (*convention, Equation(Name(self.hamiltonian), "=", value)),
             "Definitions": tuple(Equation(Name(name), "=", tree) for name, tree in defined.items()),
-            "Integrals and peaks": tuple(self.totals.explained(totals)),
+            f"Integrals{', instants' if self.totals.instants else ''} and peaks": tuple(
+                self.totals.explained(totals)
+            ),
             "Adjoint equations": tuple(
                 Equation(Call("rate", (costates[state],)), "=", rate) for state, rate in adjoints.items()
             ),
+            "Jumps of the costates": tuple(Equation(left, "=", right) for left, right in jumps),
             "Transversality conditions": (
                 *(Equation(Call("at_end", (costates[state],)), "=", end) for state, end in ends.items()),
                 *self._about_the_end(ends, horizon),
@@ -144,7 +159,7 @@ class _Deriver:
             controls=FrozenMap({name: self._public(name, law) for name, law in laws.items()}),
             decisions=FrozenMap({name: text(slope) for name, slope in decisions.items()}),
             breaks=FrozenMap({name: text(write(zero)) for name, zero in self.objective.breaks.items()}),
-            totals=FrozenMap({text(left): text(right) for left, right in totals}),
+            totals=FrozenMap({text(left): text(right) for left, right in totals + jumps}),
             notes=tuple(map(str, notes)),
             _sheet=sheet_of(problem, "Pontryagin's conditions", {**sections, "Notes": notes}, self.notation),
         )
@@ -236,6 +251,11 @@ class _Deriver:
                 yield Note(
                     f"A budget or end condition ({listing(once)}) has a constant multiplier. It adds the "
                     "integrands to the Hamiltonian, and the final values' gradients to the final costates."
+                )
+            if any(any(timed_calls(side.tree)) for side in self.equations.constraint_sides):
+                yield Note(
+                    "An integral over a window adds its integrand within that window alone. A value at a "
+                    "time makes the costates jump there, by the multiplier times its gradient."
                 )
         slopes = {name: law.slope for name, law in laws.items() if law.slope is not None}
         if any(slopes.keys() & self.calculus.names_used(names_in(slopes[name])) - {name} for name in slopes):

@@ -6,7 +6,10 @@ directly (Hartl, Sethi and Vickson 1995):
 
     H gains  nu_k g_k + mu_j(t) (e_j - Z_j),      nu_k = dF/dQ_k,      integral of mu_j dt = dF/dZ_j,
 
-where mu_j is 0 while e_j < Z_j. F itself joins the terminal cost.
+where mu_j is 0 while e_j < Z_j. F itself joins the terminal cost. A value V = at(v, s) in it adds nothing to
+H, and makes the costates jump:
+
+    lambda_i(s-) - lambda_i(s+) = rho dv/dx_i at s,      rho = dF/dV.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,33 +32,42 @@ from tbopt.expressions.tree import (
 from tbopt.expressions.typesetting import Equation, Notation, Note
 from tbopt.problem.equations import Equations
 from tbopt.problem.totals import separated
+from tbopt.problem.windows import END, integrand_of
 
 
 class Totals:
     """Rewrites a total as running and terminal costs, which `equations` then have.
 
-    `values` names each integral and peak, and `multipliers` the multiplier of each.
+    `values` names each integral, peak and instant, and `multipliers` the multiplier of each.
     """
 
     def __init__(self, equations: Equations, notation: Notation) -> None:
         equations = separated(equations)
-        total = equations.total
+        total = equations.total and expression_of(_with_finals(equations.total.tree))
         calls = list(dict.fromkeys(reversed(functionals_in(total.tree)))) if total else []
         self.values: dict[Call, str] = {}
         self.multipliers: dict[Call, str] = {}
         for function, letters, multiplier_letters in (
             ("integral", ["Q", "G", "K"], ["nu", "kappa", "omega"]),
             ("peak", ["Z", "M", "P"], ["mu", "eta", "zeta"]),
+            ("at", ["V", "W", "Y"], ["rho", "sigma", "chi"]),
         ):
             alike = [call for call in calls if call.function == function]
             self.values |= zip(alike, notation.fresh(letters, len(alike)), strict=True)
             self.multipliers |= zip(alike, notation.fresh(multiplier_letters, len(alike)), strict=True)
         self.equations = replace(
             equations,
-            running=_plus(equations.running, list(map(self._adjoined, self.values))),
+            running=_plus(
+                equations.running, [self._adjoined(call) for call in self.values if call.function != "at"]
+            ),
             terminal=_plus(equations.terminal, [self._named(total.tree)] if total else []),
             total=None,
         )
+
+    @property
+    def instants(self) -> dict[Call, str]:
+        """Each `at`, and its multiplier."""
+        return {call: name for call, name in self.multipliers.items() if call.function == "at"}
 
     def formulas(self, slope: Callable[[str], Node]) -> Iterator[tuple[Node, Node]]:
         """Both sides of each equation. `slope` gives the terminal cost's derivative by a name."""
@@ -66,7 +78,8 @@ class Totals:
 
     def explained(self, formulas: list[tuple[Node, Node]]) -> Iterator[Equation | Note]:
         if formulas:
-            yield Note("The multipliers in the Hamiltonian follow from the objective's derivatives by these.")
+            place = "" if self.instants else " in the Hamiltonian"
+            yield Note(f"The multipliers{place} follow from the objective's derivatives by these.")
         yield from (Equation(left, "=", right) for left, right in formulas)
         for call in (call for call in self.values if call.function == "peak"):
             yield Note(
@@ -78,7 +91,7 @@ class Totals:
 
     def _adjoined(self, call: Call) -> Node:
         """The term that an integral or a peak adds to the Hamiltonian."""
-        (inner,) = call.arguments
+        inner = integrand_of(call)
         if call.function == "peak":
             inner = minus(inner, Name(self.values[call]))
         return times(Name(self.multipliers[call]), inner)
@@ -90,6 +103,13 @@ class Totals:
         if isinstance(node, Call) and node.function == "final":
             return node.arguments[0]
         return rebuilt(node, self._named)
+
+
+def _with_finals(node: Node) -> Node:
+    """`node` with final(x) for each at(x, horizon)."""
+    if isinstance(node, Call) and node.function == "at" and node.arguments[1] == END:
+        return Call("final", node.arguments[:1])
+    return rebuilt(node, _with_finals)
 
 
 def _plus(cost: Expression | None, added: list[Node]) -> Expression | None:
