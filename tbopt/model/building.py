@@ -19,7 +19,7 @@ from tbopt.model.translation import Translation
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.totals import separated
-from tbopt.problem.windows import integrand_of, since
+from tbopt.problem.windows import integrand_of, window_of
 
 
 def model_of(
@@ -116,8 +116,7 @@ class _Functionals:
 
     def _argument(self, call: Call) -> Term:
         if call.function == CHANGE:
-            state, time = call.arguments
-            return self._translate(since(time)) * self._rates[state]
+            return self._translate(window_of(call)) * self._rates[call.arguments[0]]
         return number(0.0) if call.function == "at" else self._translate(integrand_of(call))
 
 

@@ -33,6 +33,7 @@ from tbopt.model.forcing import forcing_edges
 from tbopt.model.instants import Instants
 from tbopt.model.point import Point
 from tbopt.problem import Problem
+from tbopt.problem.windows import window_of
 
 Built = TypeVar("Built")
 Options = TypeVarTuple("Options")
@@ -179,6 +180,14 @@ class Model:
     def costs(self) -> Batch:
         """The running cost, and the integrands of q."""
         return self.batch("costs", lambda: [self.running, self.integrands])
+
+    @property
+    def windows(self) -> Batch:
+        """For each q, 1 within its window and 0 outside it, from the modes and the time."""
+        windows = (self.translate(window_of(q)) for q in self.integrated)
+        return self.cached(
+            "windows", lambda: Batch("windows", [self.point.m, self.point.t], [column(windows)])
+        )
 
     @property
     def terminal_cost(self) -> Batch:

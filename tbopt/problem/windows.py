@@ -21,6 +21,7 @@ from tbopt.expressions.tree import (
     is_functional,
     minus,
     names_in,
+    terms_of,
     times,
     walk,
 )
@@ -34,16 +35,25 @@ _LONGEST_QUOTED = 80
 
 def since(time: Node) -> Node:
     """1 from `time` on, and 0 before it."""
+    terms = terms_of(time)
+    numbers = [x.value if sign == "+" else -x.value for sign, x in terms if isinstance(x, Number)]
+    # So the end of one year and the start of the next share a step.
+    time = Number(sum(numbers)) if len(numbers) == len(terms) else time
     return Number(0.0) if time == END else Call("step", (minus(Name("t"), time),))
+
+
+def window_of(integral: Call) -> Node:
+    """1 while something is integrated, and 0 otherwise."""
+    if len(integral.arguments) < 3:
+        return Number(1.0)
+    _, start, end = integral.arguments
+    return since(start) if end == END else minus(since(start), since(end))
 
 
 def integrand_of(integral: Call) -> Node:
     """What gives an `integral` when it is integrated over the whole run."""
     inner, *window = integral.arguments
-    if not window:
-        return inner
-    start, end = window
-    return times(since(start) if end == END else minus(since(start), since(end)), inner)
+    return times(window_of(integral), inner) if window else inner
 
 
 def timed_calls(tree: Node) -> Iterator[Call]:

@@ -7,17 +7,16 @@ At the time s, with the dynamics f and the hold period [a, b) in which s lies,
 
 and a series or a step is what its piece makes it. Both hold exactly in collocation and in Runge-Kutta steps,
 whose quadrature is that of the states. Counting back from the end needs no initial value, and loses no digits
-as an epidemic declines.
+as an epidemic declines. The integral of f is cut at each later such time, so that all share its parts.
 
-The integral of f has a constant costate k, and so adds k f to the Hamiltonian after s. The state's true
-costate is therefore its costate here plus k after s, which gives it the jump of a condition at an interior
-point.
+Each part has a constant costate k, and so adds k f to the Hamiltonian within its window. The state's true
+costate is therefore its costate here plus that k, which gives it the jumps of conditions at interior points.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -61,9 +60,11 @@ class InstantsAsIntegrals(Rewrite):
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
         formulas = optimised_formulas(model.problem.equations)
-        if not any(call.function == "at" for _, formula in formulas for call in timed_calls(formula.tree)):
+        calls = [(key, call) for key, formula in formulas for call in timed_calls(formula.tree)]
+        if not (instants := [(key, call) for key, call in calls if call.function == "at"]):
             return None
-        return cls.from_problem(model, _without_instants(model))
+        _require_small(model.problem, instants)
+        return cls.from_problem(model, _without_instants(model, [call.arguments[1] for _, call in instants]))
 
     def restore(self, outcome: Outcome) -> Outcome:
         """Give the costates their jumps."""
@@ -71,24 +72,25 @@ class InstantsAsIntegrals(Rewrite):
         if candidate is None or run is None or not candidate.has_costates:
             return outcome
         constant = replace(candidate, peaks=run.peaks).end_gradient(model).integral_costates
-        edges = candidate.costates.edges
-        middles, coefficients = (
-            model.problem.start_time + midpoints(edges),
-            candidate.costates.coefficients.copy(),
-        )
-        for node, costate in zip(model.integrated, constant, strict=True):
-            if node.function == CHANGE:
-                (state,), time = names_in(node.arguments[0]), _value(model.problem, node.arguments[1])
-                coefficients[middles > time, 0, model.state_names.index(state)] += costate
+        edges, coefficients = candidate.costates.edges, candidate.costates.coefficients.copy()
+        middles = model.problem.start_time + midpoints(edges)
+        for call, costate in zip(model.integrated, constant, strict=True):
+            if call.function == CHANGE:
+                first, last = (_value(model.problem, time) for time in call.arguments[1:])
+                place = model.state_names.index(names_in(call.arguments[0]).pop())
+                coefficients[:, 0, place] += costate * ((first < middles) & (middles < last))
         return replace(outcome, candidate=replace(candidate, costates=Piecewise(edges, coefficients)))
 
 
-def _without_instants(model: Model) -> Problem:
-    equations, moment = model.problem.equations, cache(lambda time: _Moment(model, time))
+def _without_instants(model: Model, named: list[Node]) -> Problem:
+    equations = model.problem.equations
+    inner = (time for time in dict.fromkeys(named) if time != END)
+    cuts = [*sorted(inner, key=lambda time: _value(model.problem, time)), END]
+    moments = {time: _Moment(model, cuts[i:]) for i, time in enumerate(cuts)}
 
     def written_out(node: Node) -> Node:
         if isinstance(node, Call) and node.function == "at":
-            return moment(node.arguments[1]).of(node.arguments[0])
+            return moments[node.arguments[1]].of(node.arguments[0])
         return rebuilt(node, written_out)
 
     def rewritten(formula: Expression) -> Expression:
@@ -98,7 +100,6 @@ def _without_instants(model: Model) -> Problem:
         tree = written_out(formula.tree)
         return Expression(formula.text, tree, frozenset(names_in(tree)))
 
-    _require_small(model.problem)
     constraints = {
         name: replace(rule, left=rewritten(rule.left), right=rewritten(rule.right))
         for name, rule in equations.constraints.items()
@@ -108,17 +109,17 @@ def _without_instants(model: Model) -> Problem:
 
 
 class _Moment:
-    """Writes pointwise formulas as they are at one `time`.
+    """Writes pointwise formulas as they are at the first of some `cuts`, which end with the horizon.
 
     The pieces of the series, the steps and the hold periods are chosen at the problem's own numbers. Within
     them the time stays a formula, so derivatives by the parameters hold.
     """
 
-    def __init__(self, model: Model, time: Node) -> None:
-        self._model, self._problem, self._time = model, model.problem, time
+    def __init__(self, model: Model, cuts: list[Node]) -> None:
+        self._model, self._problem, self._time, self._cuts = model, model.problem, cuts[0], cuts
         self._equations, self._written = model.problem.equations, dict[str, Node]()
         end = model.problem.horizon_bounds[1]
-        self._just_after = min(_value(model.problem, time) + model.beside(model.durations[1]), end)
+        self._just_after = min(_value(model.problem, cuts[0]) + model.beside(model.durations[1]), end)
 
     def of(self, node: Node) -> Node:
         equations = self._equations
@@ -147,7 +148,8 @@ class _Moment:
         if name in equations.series:
             return self._series(equations.series[name])
         if name in equations.initial:
-            return minus(Call("final", (node,)), Call(CHANGE, (node, self._time)))
+            changes = (Call(CHANGE, (node, *window)) for window in pairwise(self._cuts))
+            return minus(Call("final", (node,)), plus(*changes))
         return self._time
 
     def _series(self, series: TimeSeries) -> Node:
@@ -184,7 +186,7 @@ def _value(problem: Problem, node: Node, time: float = math.nan) -> float:
     return float(values_in_time(problem.equations, constants, expression_of(node), np.float64(time)))
 
 
-def _require_small(problem: Problem) -> None:
+def _require_small(problem: Problem, instants: list[tuple[str, Call]]) -> None:
     """Refuse instants whose definitions, once written into one another, would be beyond the limits."""
     equations, terms, depths = problem.equations, dict[str, int](), dict[str, int]()
 
@@ -196,11 +198,10 @@ def _require_small(problem: Problem) -> None:
             terms[name] = sum(measured(definition.tree, terms))
             depths[name] = 1 + max(measured(definition.tree, depths))
     total = 0
-    for where, formula in optimised_formulas(equations):
-        for inner in (call.arguments[0] for call in timed_calls(formula.tree) if call.function == "at"):
-            total += sum(measured(inner, terms))
-            if total > limits.TERMS or max(measured(inner, depths)) > limits.NESTING // 2:
-                raise ProblemError(
-                    f"{problem.origin}: {where}: with its definitions written out, at(...) is too large to "
-                    "optimise. Take an integral over a short window in its place."
-                )
+    for key, call in instants:
+        total += sum(measured(call, terms))
+        if total > limits.TERMS or max(measured(call, depths)) > limits.NESTING // 2:
+            raise ProblemError(
+                f"{problem.origin}: {key}: with its definitions written out, at(...) is too large to "
+                "optimise. Take an integral over a short window in its place."
+            )

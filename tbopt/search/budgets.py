@@ -50,8 +50,16 @@ class Budgets:
             if (matrix != 0).sum(axis=0).max() == 1:
                 tightest = np.full(len(matrix), np.inf)
                 np.minimum.at(tightest, same, limits)
-                self._sets.append(_Rows(matrix, tightest, bool(equal[i])))
+                self._add(_Rows(matrix, tightest, bool(equal[i])))
                 self.enforced[i] = True
+
+    def _add(self, rows: _Rows) -> None:
+        """Join `rows` to a set with which they share no variable, as the budgets of different years do."""
+        for i, (matrix, limits, equal) in enumerate(self._sets):
+            if equal == rows.equal and not (matrix.any(axis=0) & rows.matrix.any(axis=0)).any():
+                self._sets[i] = _Rows(np.vstack([matrix, rows.matrix]), np.append(limits, rows.limits), equal)
+                return
+        self._sets.append(rows)
 
     def projected(
         self, points: Array, scaling: Array, low: Array, high: Array, like: Array | None = None

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical
+from tbopt.expressions.printing import expression_of
 from tbopt.problem import Problem
+from tbopt.problem.windows import named_times
 from tbopt.text.suggestions import listing, suggestion
 
 
@@ -14,7 +16,8 @@ def weight_warnings(problem: Problem, grid: Mapping[str, Sequence[float]]) -> li
     As a weight w rises the policy does less, yet an output such as integral(w*u^2) may rise with it.
     """
     equations = problem.equations
-    model = problem.equations.behind([*equations.dynamics.values(), *equations.initial.values()])
+    times = map(expression_of, named_times(equations))
+    model = problem.equations.behind([*equations.dynamics.values(), *equations.initial.values(), *times])
     weights = problem.equations.behind(equations.costs.values()) - model
     behind = {name: problem.equations.behind([formula]) for name, formula in equations.outputs.items()}
     warnings = []

@@ -150,7 +150,9 @@ class Transcription(Layout):
 
         scatter, weights = Entries(), radau(mesh.degree)[1][:, None]
         scatter.add(self.defect_rows, slopes, 1 / scales.states[:, None])
-        scatter.add(self.integral_rows, integrands, weights / scales.integrals)
+        # Leaving out the points outside its window keeps an integral's row short.
+        (windows,) = model.windows(self.modes[np.searchsorted(mesh.knots, mesh.middles) - 1], mesh.middles)
+        scatter.add(self.integral_rows, integrands, weights / scales.integrals * (windows != 0)[:, None])
         hulls = (_hulls(model, mesh.degree) / scales.path)[:, :, enforced]
         scatter.add(self.path_rows[:, :, None], excess, hulls * self.path_shares[:, :, None])
         scatter.add(self.opening_rows, at_openings[self.opened], 1 / scales.path[self.opened[1]])
