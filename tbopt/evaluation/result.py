@@ -88,11 +88,12 @@ class Simulation(Traced):
         show: Show = None,
         total: bool = False,
         baseline: bool | None = None,
+        history: bool = False,
         width: Width = None,
         axes: Any = None,
     ) -> "Figure":
         """Each state, with its bands and sample paths where there is noise, and controls that vary."""
-        return self._figure(width, axes, show=show, total=total, baseline=baseline)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline, history=history)
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.problem.name!r} to t = {self.horizon:g}, {self.policy} controls>"

@@ -174,6 +174,7 @@ class Solution(Traced):
         show: Show = None,
         total: bool = False,
         baseline: bool = True,
+        history: bool = False,
         width: Width = None,
         axes: Any = None,
     ) -> "Figure":
@@ -181,7 +182,7 @@ class Solution(Traced):
 
         The choices are those of `tbopt.plot`.
         """
-        return self._figure(width, axes, show=show, total=total, baseline=baseline)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline, history=history)
 
     def __repr__(self) -> str:
         objective = self._shown(self.objective)

@@ -153,3 +153,15 @@ def test_a_bad_history_is_named_by_its_key(tmp_path, table, words):
     (tmp_path / "model.toml").write_text(text)
     with pytest.raises(tbopt.ProblemError, match=words):
         tbopt.load(tmp_path / "model.toml")
+
+
+def test_a_figure_can_begin_with_the_history():
+    ill, control = tbopt.plot(tbopt.simulate(sis()), show="I,u", history=True).axes[:2]
+    (time, values), (_, levels) = (
+        next(line.get_data() for line in axes.lines if line.get_label() == "History")
+        for axes in (ill, control)
+    )
+    assert (time[0], time[-1]) == (2015, 2025) and (levels[0], levels[-1]) == pytest.approx((0.1, 0.3))
+    assert values == pytest.approx(
+        np.interp(time, np.unique(time), infected(times=np.unique(time))), rel=1e-6
+    )

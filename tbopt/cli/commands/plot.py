@@ -22,6 +22,7 @@ from tbopt.version import FORMAT
 @click.option(
     "--baseline/--no-baseline", default=None, help="Add the run without control.  [default: for one solution]"
 )
+@click.option("--history", is_flag=True, help="Begin with the years of [history].")
 @click.option("--width", metavar="WIDTH", help="As 85mm, 8.5cm, 3.3in or 240pt.  [default: 170mm]")
 @click.option("--out", required=True, metavar="FILE", help="The PNG, PDF or SVG file to write.")
 @json_option

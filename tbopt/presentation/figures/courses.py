@@ -13,13 +13,17 @@ from tbopt.errors import ProblemError
 from tbopt.evaluation.intervals import Band
 from tbopt.expressions.tree import Expression, Node
 from tbopt.model import model_of
+from tbopt.model.history import start_of
 from tbopt.problem import Problem
+from tbopt.problem.history import from_the_past
 from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
+from tbopt.simulation.ode import integrate
 from tbopt.simulation.outputs import TimeCourse, time_course_of
 from tbopt.solution.saved import replayed
 from tbopt.solution.traced import Period, by_name
 from tbopt.studies.batch import Row
+from tbopt.trajectory import Policy
 
 Item = TypeVar("Item")
 
@@ -82,6 +86,26 @@ def course_from(problem: Problem, name: str, time_course: TimeCourse, **fields: 
 
 def ends_of(periods: Sequence[Period]) -> list[float]:
     return [*(period.start for period in periods[:1]), *(period.end for period in periods)]
+
+
+def histories_of(courses: Sequence[Course]) -> Iterator[Course]:
+    """The years before the plan, once for each start that the courses have."""
+    problems = [course.problem for course in courses]
+    problems = [x for x in problems if (x.equations.history or x).start_time < x.start_time]
+    if not problems:
+        raise ProblemError("plot: there are no years before the plan to draw. Give [history] a start_time.")
+    for problem in {tuple(start_of(problem).values()): problem for problem in problems}.values():
+        model = model_of(past := from_the_past(problem))
+        end, idle = model.durations[1], np.zeros(0)
+        edges = np.linspace(0, problem.start_time - past.start_time, 2)
+        run = time_course_of(model, integrate(model, Policy.constant(idle, end), edges=np.append(edges, end)))
+        kept = np.searchsorted(run.time, problem.start_time - problem._time_rounding) + 1
+        time, constants = run.time[:kept], {**past.parameters, "horizon": past.horizon_bounds[1]}
+        values = by_name(past.states, run.states[:kept])
+        for name in problem.controls:
+            values[name] = values_in_time(past.equations, constants, past.equations.definitions[name], time)
+        decisions = {name: past.parameters[name] for name in problem.decisions}
+        yield Course(problem, "History", time, values, decisions, {"color": "black", "linewidth": 1.0})
 
 
 def runs_of_rows(

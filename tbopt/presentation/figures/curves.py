@@ -15,7 +15,7 @@ from tbopt.evaluation.intervals import Band
 from tbopt.expressions.tree import Expression, Node
 from tbopt.presentation.figures import quantities, strata, style
 from tbopt.presentation.figures.canvas import Canvas
-from tbopt.presentation.figures.courses import Course
+from tbopt.presentation.figures.courses import Course, histories_of
 from tbopt.presentation.figures.quantities import Curve, Quantity
 from tbopt.presentation.figures.spending import draw_spending
 from tbopt.problem import Problem
@@ -40,9 +40,11 @@ def curves_figure(
     canvas: Canvas,
     *,
     total: bool = False,
+    history: bool = False,
     under: Underlay | None = None,
 ) -> Figure:
     """A panel for each item of `show`, with each course that has it. `total` adds the strata's sum."""
+    plans, courses = courses, [*courses, *(histories_of(courses) if history else [])]
     problems = [course.problem for course in courses]
     if len(units := {problem.time_unit for problem in problems} - {""}) > 1:
         raise ProblemError(
@@ -55,7 +57,7 @@ def curves_figure(
     by_panel = [{} if cost else _by_course(item, courses) for item, cost in zip(items, costs, strict=True)]
     # Where colours mean strata, only dashes are left for the runs.
     stratified = any(len(quantity.curves) > 1 for by_course in by_panel for quantity in by_course.values())
-    if stratified and sum(not course.backdrop for course in courses) > len(style.DASHES):
+    if stratified and sum(not course.backdrop for course in plans) > len(style.DASHES):
         raise ProblemError(
             f"plot: more than {len(style.DASHES)} runs cannot be told apart together with their strata. "
             "Choose totals or single groups with show, as in sum(I) or I[old]."
@@ -66,7 +68,7 @@ def curves_figure(
     panels = canvas.panels(len(items))
     for axes, item, cost, by_course in zip(panels, items, costs, by_panel, strict=True):
         if cost:
-            draw_spending(axes, courses, cost, item.title)
+            draw_spending(axes, plans, cost, item.title)
             continue
         for course, quantity in by_course.items():
             look = dict(course.look)
@@ -90,7 +92,7 @@ def curves_figure(
     timed = max(problems, key=lambda problem: bool(problem.time_unit))
     start, end = min(course.time[0] for course in courses), max(course.time[-1] for course in courses)
     style.time_axis(panels, timed, end, start)
-    alone = courses[0].names_policy or len(courses) == 1
+    alone = courses[0].names_policy or len(plans) == 1
     return canvas.finish(_decisions_note(courses[0], canvas) if alone else "")
 
 

@@ -38,6 +38,7 @@ def plot(
     kind: str | None = None,
     total: bool = False,
     baseline: bool | None = None,
+    history: bool = False,
     width: Width = None,
     axes: Any = None,
     out: str | os.PathLike[str] | None = None,
@@ -52,6 +53,7 @@ def plot(
         kind: For one result, the figure of its own that its `plot` would draw, or "curves" for its runs.
         total: Whether panels with strata also have their sum.
         baseline: Whether to add the run without control. By default only a lone solution has it.
+        history: Whether to draw the years of [history] too.
         width: As "85mm", "3.3in" or a number of millimetres. It is 170 mm by default.
         axes: Matplotlib's axes to draw on, one for each panel.
         out: A PNG, PDF or SVG file in which to save the figure.
@@ -73,13 +75,19 @@ def plot(
     overlaid = named or kind == "curves" or (isinstance(first, Result) and kind_of(first).overlaid)
     if len(opened) == 1 and (own_figure or not overlaid):
         kind = kind if own_figure else None
-        choices = {"kind": kind, "show": show, "total": total or None, "baseline": baseline}
+        choices = {
+            "kind": kind,
+            "show": show,
+            "total": total or None,
+            "baseline": baseline,
+            "history": history or None,
+        }
         figure = _own_figure(first, choices, width=width, axes=axes)
     else:
         canvas, courses = Canvas(width, axes), _courses(opened, names)
         if baseline:
             courses += _baselines(courses)
-        figure = curves_figure(courses, show, canvas, total=total)
+        figure = curves_figure(courses, show, canvas, total=total, history=history)
     if file is not None:
         files.write_file(file, files.figure_bytes(figure, file.suffix[1:].lower()))
     return figure

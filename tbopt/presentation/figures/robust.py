@@ -17,7 +17,9 @@ from tbopt.results.result import Show
 from tbopt.studies.robust.result import Robust
 
 
-def robust_figure(result: Robust, show: Show, canvas: Canvas, total: bool, baseline: bool | None) -> Figure:
+def robust_figure(
+    result: Robust, show: Show, canvas: Canvas, total: bool, baseline: bool | None, history: bool
+) -> Figure:
     """The policy and that for the best guess, at the problem's own values, over bands for the draws."""
     name = "Robust policy" if result.status.verified else f"Not verified ({result.status})"
     courses = [solve.course_of(result.solution, name, look=style.line(0, zorder=3), names_policy=True)]
@@ -27,7 +29,7 @@ def robust_figure(result: Robust, show: Show, canvas: Canvas, total: bool, basel
     courses[0] = replace(courses[0], periods=ends_of(result.periods))
     if show is not None if baseline is None else baseline:
         courses += solve.baseline_of(result.problem, result.solution.horizon)
-    return curves_figure(with_bands(result, courses, show), show, canvas, total=total)
+    return curves_figure(with_bands(result, courses, show), show, canvas, total=total, history=history)
 
 
 def runs(result: Robust) -> Iterator[Course]:

@@ -23,7 +23,7 @@ from tbopt.simulation.outputs import time_course_of
 
 
 def simulation_figure(
-    simulation: Simulation, show: Show, canvas: Canvas, total: bool, baseline: bool | None
+    simulation: Simulation, show: Show, canvas: Canvas, total: bool, baseline: bool | None, history: bool
 ) -> Figure:
     """By default a panel for each state, and then one for each control that varies."""
     problem, course = simulation.problem, course_of(simulation)
@@ -40,12 +40,12 @@ def simulation_figure(
     if isinstance(simulation, StochasticSimulation):
         course = replace(course, name="Without noise", look=style.line(2, zorder=3))
         paths = partial(_draw_paths, simulation, course)
-        return curves_figure([course, *backdrop], show, canvas, total=total, under=paths)
+        return curves_figure([course, *backdrop], show, canvas, total=total, history=history, under=paths)
     courses = [replace(course, name="This policy" * bool(backdrop), look=style.line(0, zorder=3)), *backdrop]
     if isinstance(simulation, SimulationOverDraws):
         name = "This policy, at the file's values" if backdrop else "At the file's values"
         courses = with_bands(simulation, [replace(courses[0], name=name), *backdrop], chosen)
-    return curves_figure(courses, show, canvas, total=total)
+    return curves_figure(courses, show, canvas, total=total, history=history)
 
 
 def runs(simulation: Simulation) -> Iterator[Course]:

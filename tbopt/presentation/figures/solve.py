@@ -20,14 +20,16 @@ from tbopt.solution import LocalOptimum, Solution
 from tbopt.solution.solution import baseline_run
 
 
-def solution_figure(solution: Solution, show: Show, canvas: Canvas, total: bool, baseline: bool) -> Figure:
+def solution_figure(
+    solution: Solution, show: Show, canvas: Canvas, total: bool, baseline: bool, history: bool
+) -> Figure:
     """By default a panel for each state, with and without control, and then one for each control."""
     courses = [course_of(solution, look=style.line(0, zorder=3), names_policy=True)]
     if (second := solution._runner_up) and second._run:
         courses.append(course_of(second, look=style.line(1, linestyle="-.")))
     if baseline and math.isfinite(solution.baseline_objective):
         courses += baseline_of(solution.problem, solution.horizon)
-    return curves_figure(courses, show, canvas, total=total)
+    return curves_figure(courses, show, canvas, total=total, history=history)
 
 
 def runs(solution: Solution, name: str = "") -> Iterator[Course]:

@@ -175,11 +175,12 @@ class Robust(Viewed):
         show: Show = None,
         total: bool = False,
         baseline: bool | None = None,
+        history: bool = False,
         width: Width = None,
         axes: Any = None,
     ) -> "Figure":
         """Bands for the states over the draws, and the policy beside that for the best guess."""
-        return self._figure(width, axes, show=show, total=total, baseline=baseline)
+        return self._figure(width, axes, show=show, total=total, baseline=baseline, history=history)
 
     def __repr__(self) -> str:
         return f"<Robust policy for {self.problem.name!r}: {self.status}, {self.risk} {self.objective:.8g}>"
