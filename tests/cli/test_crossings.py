@@ -147,7 +147,7 @@ COMMANDS = {
         ["--vary price=0,300", "--vary p=1,2", "--vary beta=1,2"],
         ["", "--r0", "--r0-only"],
     ],
-    "strategies": [*SOLVING, JOBS, ["", "--each"]],
+    "strategies": [*SOLVING, JOBS, ["", "--each"], ["", "--draws draws.csv"]],
     "tradeoff": [*SOLVING, JOBS, ["--points 3", "--budgets 0,50", "--points 2 --burden worst"]],
     "robust": [
         *SOLVING,

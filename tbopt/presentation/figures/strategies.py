@@ -21,6 +21,8 @@ from tbopt.results.result import Show
 from tbopt.studies.strategies import Strategies, Strategy
 
 _MOST_SHOWN = 32
+# More dots show no more of a cloud, and make a vector file large.
+_MOST_DOTS = 500
 # Controls whose upper bounds differ by more than this factor cannot be read on one axis.
 _UNLIKE_BOUNDS = 4
 # In points. Places for a name are tried on these rings around a point, the nearest first.
@@ -33,7 +35,10 @@ _PANEL_FRAME = np.array([0.65, 0.45])
 
 def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas) -> Figure:
     rows = shown(result, _MOST_SHOWN)
-    if chosen("kind", kind, ("comparison", "controls")) == "controls":
+    kind = chosen("kind", kind, ("comparison", "controls", "acceptability"))
+    if kind == "acceptability":
+        return canvas.finish(_acceptability(result, canvas))
+    if kind == "controls":
         _controls(result, [row for row in rows if row.controls] or rows, show, canvas)
     else:
         parts = picked(show, ["objective", *["plane"] * bool(result.frontier)], result.problem)
@@ -100,11 +105,47 @@ def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
         if rows := [row for row in result.rows if row.dominance == kind]:
             look = style.mixed(color=style.COLOURS[i], fillstyle="none", markersize=4)
             axes.plot(*places(rows).T, style.MARKERS[i], label=label, **look)
+    _clouds(axes, result, named)
     axes.margins(0.12, 0.15)
     rows = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
     _name_points(axes, places(rows), [name_of(result.problem, row) for row in rows])
     across, up = style.label(result.problem, burden), style.label(result.problem, cost)
     axes.set(xlabel=across + " averted" * relative, ylabel=up + " beyond no control" * relative)
+
+
+def _clouds(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
+    """Draw each strategy in the draws. Those for which no colour is left are grey."""
+    colours = dict(zip(_in_colour(result), style.COLOURS, strict=False))
+    for row in dict.fromkeys([*colours, *named]):
+        if row.controls and row.averted_draws is not None and row.extra_cost_draws is not None:
+            step = math.ceil(result.draws / _MOST_DOTS)
+            look = style.mixed(markersize=2.5, markeredgewidth=0, alpha=0.4, zorder=1, color=style.GREY)
+            look |= {"color": colours[row], "label": name_of(result.problem, row)} if row in colours else {}
+            axes.plot(row.averted_draws[::step], row.extra_cost_draws[::step], "o", **look)
+
+
+def _in_colour(result: Strategies) -> list[Strategy]:
+    """As many strategies as there are colours, in their order: the frontier, then the most often best."""
+    shares = result.acceptability.shares.max(axis=1) if result.acceptability else np.zeros(len(result.rows))
+    frontier = set(result.frontier)
+    costed = [i for i, row in enumerate(result.rows) if row.averted_draws is not None]
+    costed.sort(key=lambda i: (not shares[i], result.rows[i] not in frontier, -shares[i]))
+    return [result.rows[i] for i in sorted(costed[: len(style.COLOURS)])]
+
+
+def _acceptability(result: Strategies, canvas: Canvas) -> str:
+    """Draw the share of the draws in which each strategy is best, and say if some are left out."""
+    if (curve := result.acceptability) is None:
+        raise ProblemError("plot: the acceptability curve needs strategies that were costed over --draws.")
+    problem, coloured = result.problem, _in_colour(result)
+    (axes,) = canvas.panels(1, narrowest=2.8, height=2.5)
+    for i, row in enumerate(coloured):
+        if (shares := curve.shares[result.rows.index(row)]).any():
+            axes.plot(curve.willingness, shares, **style.line(i, label=name_of(problem, row)))
+    axes.set(xlim=curve.willingness[[0, -1]], ylim=(-0.03, 1.03), ylabel="Share of draws in which it is best")
+    axes.set_xlabel("Willingness to pay for each unit averted")
+    ever_best = int(curve.shares.any(axis=1).sum())
+    return f"{len(coloured)} of the {ever_best} strategies that are ever best" * (ever_best > len(coloured))
 
 
 def _name_points(axes: Axes, places: Array, names: Sequence[str]) -> None:

@@ -157,6 +157,10 @@ def strategies(result: Strategies, findings: Findings) -> Iterator[Part]:
     yield subsets.optima(result)
     yield from _strategy_figure(result)
     yield from subsets.cost_effectiveness(result)
+    yield from subsets.over_draws(result)
+    if result.acceptability:
+        alt = "The share of the draws in which each strategy is the best buy, against the willingness to pay."
+        yield Panels(result.plot("acceptability")).gallery("The acceptability curve.", {0: alt}, wide=True)
 
 
 def tradeoff(result: Tradeoff, findings: Findings) -> Iterator[Part]:
@@ -240,6 +244,7 @@ def _strategy_figure(result: Strategies) -> Iterator[Gallery]:
     if result.frontier:
         frontier = ", ".join(row.name for row in result.frontier)
         alts[1] = f"Extra cost against burden averted. The frontier joins {frontier}."
+        alts[1] += " Each cloud is one strategy in the draws." * bool(result.draws)
         subjects.append("cost-effectiveness plane")
     if alts:
         yield panels.gallery(f"The strategies' {' and '.join(subjects)}.", alts, lines=lines, wide=True)

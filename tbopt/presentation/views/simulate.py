@@ -143,7 +143,7 @@ def _paths(run: StochasticSimulation) -> Iterator[Block]:
 
 def _draws(run: SimulationOverDraws) -> Iterator[Block]:
     yield from _spreads(run, f"Outputs over {len(run.rows)} draws", "At the file's values")
-    if run.policy != "baseline":
+    if run.policy != "baseline" or any(figures.mean for figures in run.averted.values()):
         yield from averted_table(run.problem, run.averted)
     if shares := run.broken_shares:
         rows = [(Named(run.problem, name), Numeral(100 * x, 3, percent=True)) for name, x in shares.items()]

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +25,9 @@ from tbopt.presentation.files import Contents
 from tbopt.presentation.views.scan import unverified
 from tbopt.studies.strategies.result import Strategies, Strategy, strategy_name
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # More digits than this power of the tolerance gives would only crowd the table. They are shown where they
 # set a strategy apart from another, down to the second share of the difference.
 _TOLERANCE_POWER, _SHARE_OF_A_GAP = 0.75, 0.01
@@ -36,6 +41,7 @@ def blocks(result: Strategies) -> Iterator[Block]:
     yield title(result.problem, "strategies", f"{result.seconds:.1f} s")
     yield optima(result)
     yield from cost_effectiveness(result)
+    yield from over_draws(result)
     yield from _key(result)
     yield Paragraph(result.summary())
     yield from unverified(result.rows, terms("controls"), lambda row: [row.name])
@@ -46,7 +52,31 @@ def files(result: Strategies) -> Contents:
         "strategies.csv": result.to_frame(),
         "strategies": result.plot,
         "strategies-controls": partial(result.plot, "controls") if result.problem.controls else None,
+        "strategies-draws.csv": _draws_frame(result),
+        "strategies-acceptability.csv": _acceptability_frame(result),
+        "strategies-acceptability": partial(result.plot, "acceptability") if result.acceptability else None,
     }
+
+
+def _draws_frame(result: Strategies) -> "pd.DataFrame | None":
+    import pandas as pd
+
+    numbers = pd.RangeIndex(1, result.draws + 1)
+    clouds = {
+        row.name: pd.DataFrame({"averted": row.averted_draws, "extra_cost": row.extra_cost_draws}, numbers)
+        for row in result.rows
+        if row.averted_draws is not None
+    }
+    return pd.concat(clouds, names=["controls", "draw"]) if clouds else None
+
+
+def _acceptability_frame(result: Strategies) -> "pd.DataFrame | None":
+    import pandas as pd
+
+    if (curve := result.acceptability) is None:
+        return None
+    index = pd.Index(curve.willingness, name="willingness")
+    return pd.DataFrame(curve.shares.T, index, [row.name for row in result.rows])
 
 
 def optima(result: Strategies) -> Tabular:
@@ -94,6 +124,53 @@ def cost_effectiveness(result: Strategies) -> Iterator[Block]:
         "the ICER against the next cheaper strategy that is not dominated.",
         quiet=True,
     )
+
+
+def over_draws(result: Strategies) -> Iterator[Block]:
+    """The intervals of the cost-effectiveness table, and which strategy is best at each price."""
+    cost, burden = result.cost or "", result.problem.label(result.burden or "")
+    costed = [row for row in result.rows if row.averted_draws is not None]
+    if not costed:
+        return
+    costed.sort(key=lambda row: row.outputs[cost])
+    rows: list[tuple[Entry, ...]] = [
+        (
+            _typeset(result, row.controls),
+            _interval(row.extra_cost_interval),
+            _interval(row.averted_interval),
+            "no interval" if row.icer_note else _interval(row.icer_interval),
+        )
+        for row in costed
+    ]
+    headers = [*terms("controls", f"extra {cost}"), f"{burden} averted", *terms("ICER")]
+    yield Tabular(f"95% intervals over {result.draws} draws", headers, rows, captioned=True)
+    for row in (row for row in costed if row.icer_note):
+        yield Paragraph(
+            ("The ICER of ", *_typeset(result, row.controls), f" has no interval: {row.icer_note}.")
+        )
+    if (curve := result.acceptability) is None:
+        return
+    rows = []
+    for leader, group in groupby(range(len(curve.willingness)), curve.shares.argmax(axis=0).__getitem__):
+        places = list(group)
+        prices, shares = curve.willingness[places], 100 * curve.shares[leader, places]
+        name, spread = _typeset(result, result.rows[leader].controls), (shares.min(), shares.max())
+        rows.append((name, _interval((prices[0], prices[-1])), _interval(spread, 3, percent=True)))
+    headers = [*terms("controls", "willingness to pay", "draws in which it is best")]
+    yield Tabular("Most often the best buy", headers, rows, captioned=True)
+    yield Paragraph(
+        "Each policy stays the optimum for the file's values. The best buy in a draw has the highest net "
+        f"benefit: the willingness to pay times the {result.burden} averted, less the extra {cost}.",
+        quiet=True,
+    )
+
+
+def _interval(ends: tuple[float, float] | None, digits: int = 4, *, percent: bool = False) -> Line:
+    """Both ends, or one if they read the same."""
+    if ends is None:
+        return Numeral(None)
+    low, high = (Numeral(float(end), digits, percent=percent) for end in ends)
+    return low if low.plain() == high.plain() else (low, " to ", high)
 
 
 def _resolutions(result: Strategies, name: str) -> dict[Strategy, float]:

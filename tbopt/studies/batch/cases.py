@@ -35,7 +35,8 @@ class Case:
 
     `posed` first makes another problem of the study's. It must pickle and hash, and its `repr` names it in
     saved rows. With `via`, the solve does not search, and starts from the optimum at those other values.
-    With a `tolerance` of its own, it repeats a row of the study and starts afresh.
+    With a `tolerance` of its own, it repeats a row of the study and starts afresh. A `rerun` row keeps
+    its exact policy, to be run again.
     """
 
     index: int
@@ -45,6 +46,7 @@ class Case:
     posed: Callable[[Problem], Problem] | None = None
     via: Mapping[str, float] | None = None
     tolerance: float | None = None
+    rerun: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -74,6 +76,7 @@ class Row:
     # Of a solve that was sharpened: the estimated error of each output, and the accuracy by the checks.
     _errors: Mapping[str, float] = field(default_factory=dict, repr=False)
     _accuracy: float = field(default=math.nan, repr=False)
+    _policy: Policy | None = field(default=None, repr=False)
 
     @property
     def failed(self) -> bool:
@@ -165,6 +168,7 @@ class CaseSolver:
             _sketch=sketch_of(solution._run.policy),
             decisions=solution.decisions,
             _shadow_prices=shadow_prices,
+            _policy=solution._run.policy if point.rerun else None,
             **work,
         )
 

@@ -20,6 +20,7 @@ from tbopt.method import Settings
 from tbopt.problem import Problem, schema
 from tbopt.results.plain import plain
 from tbopt.studies.batch.cases import STATUSES, Case, Row
+from tbopt.trajectory import Piecewise, Policy
 from tbopt.version import FORMAT, __version__
 
 FILE_NAME = "rows.jsonl"
@@ -83,6 +84,8 @@ class Store:
             record["sketch"] = plain(row._sketch)
         if row._errors:
             record |= {"errors": plain(row._errors), "accuracy": plain(row._accuracy)}
+        if policy := row._policy:
+            record["policy"] = plain([policy.edges, policy.curve.coefficients, policy.lower, policy.upper])
         if point.tolerance:
             # It stands beside the study's own row, and only `recall` finds it.
             record |= {"index": None, "posed": _posing(point)}
@@ -260,6 +263,7 @@ def _row(
             _shadow_prices={name: number(value) for name, value in record.get("shadow_prices", {}).items()},
             _errors={name: number(record["errors"][name]) for name in outputs if "errors" in record},
             _accuracy=number(record.get("accuracy")),
+            _policy=_policy(record),
         )
         belongs = _same_values(record["values"], point.values) and tuple(record["off"]) == point.off
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -275,6 +279,18 @@ def _sketch(record: Mapping[str, Any]) -> Array | None:
     if sketch.ndim != 2 or not sketch.size or not np.isfinite(sketch).all():
         raise ValueError("damaged sketch")
     return sketch
+
+
+def _policy(record: Mapping[str, Any]) -> Policy | None:
+    if "policy" not in record:
+        return None
+    edges, coefficients, lower, upper = (np.array(part, float) for part in record["policy"])
+    pieces, _, columns = coefficients.shape
+    fitting = (edges.shape, lower.shape, upper.shape) == ((pieces + 1,), (columns,), (columns,))
+    if not (fitting and (np.diff(edges) > 0).all() and np.isfinite(coefficients).all()):
+        raise ValueError("damaged policy")
+    # JSON has null for an infinite bound.
+    return Policy(Piecewise(edges, coefficients), np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
 
 
 def heading_of(

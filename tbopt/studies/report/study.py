@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tbopt.analysis import analyze
@@ -178,8 +180,12 @@ def with_strategies(findings: Findings) -> Findings:
         )
     if not cost:
         findings = findings.without("cost-effectiveness", reason=unweighed)
-    result = strategies(problem, cost=cost, burden=burden, jobs=1, progress=False, **findings.options)
-    return findings.with_result(result)
+    study = partial(strategies, problem, cost=cost, burden=burden, jobs=1, progress=False, **findings.options)
+    if cost and problem.equations.uncertainty:
+        # An impossible draw shows before any solve, and the section on the robust policy names it.
+        with suppress(ProblemError):
+            return findings.with_result(study(draws=_DRAWS_FOR_BANDS))
+    return findings.with_result(study())
 
 
 def with_tradeoff(findings: Findings) -> Findings:

@@ -73,7 +73,7 @@ def _in_doubt(rows: Sequence[Row], compared: Sequence[list[str]]) -> list[int]:
 
 
 def _improved(old: Row, new: Row, step: float, noise: dict[str, float]) -> Row:
-    """`old` with the outputs of `new`. Its objective and its curves serve as they are."""
+    """`old` with the outputs and the policy of `new`. Its objective and its curves serve as they are."""
     errors = {}
     for name, error in new._errors.items():
         change = abs(new.outputs[name] - old.outputs[name])
@@ -83,4 +83,5 @@ def _improved(old: Row, new: Row, step: float, noise: dict[str, float]) -> Row:
         elif math.isfinite(change) and _FAR_MORE_ACCURATE * new._accuracy <= old._accuracy:
             error = min(error, change + step * abs(new.outputs[name]) + noise[name])
         errors[name] = error
-    return replace(old, outputs=new.outputs, _errors=errors, _accuracy=new._accuracy)
+    policy = new._policy or old._policy
+    return replace(old, outputs=new.outputs, _errors=errors, _accuracy=new._accuracy, _policy=policy)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
+from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
 from tbopt.problem import Problem
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ECONOMICS = ("averted", "extra_cost", "acer", "icer", "dominated", "dominance")
+_INTERVALS = ("averted_interval", "extra_cost_interval", "icer_interval")
+_OVER_DRAWS = (*_INTERVALS, "icer_note", "averted_draws", "extra_cost_draws")
 _UNWEIGHED = "Cost-effectiveness needs two [outputs]. Call them cost and cases, or give --cost and --burden."
 
 
@@ -48,6 +51,15 @@ class Strategy(Row):
     """Whether a mix of its neighbours on the frontier has the same cost and burden."""
     errors: Mapping[str, float] = field(default_factory=dict)
     """How far each output may lie from that of the exact optimum, as an estimate."""
+    averted_interval: tuple[float, float] | None = None
+    """With draws, the 2.5% and 97.5% points over them. So are the next two."""
+    extra_cost_interval: tuple[float, float] | None = None
+    icer_interval: tuple[float, float] | None = None
+    icer_note: str = ""
+    """Why an ICER has no interval."""
+    averted_draws: Array | None = field(default=None, repr=False)
+    """The value in each draw, which is NaN where a run breaks down. So is the next."""
+    extra_cost_draws: Array | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:
@@ -64,6 +76,15 @@ class Strategy(Row):
         return from_fields(cls, data, source, values={})
 
 
+@dataclass(frozen=True, eq=False)
+class Acceptability:
+    """`shares` (rows, willingness) of the `draws` in which each strategy has the highest net benefit."""
+
+    willingness: Array
+    shares: Array
+    draws: int
+
+
 def strategy_name(controls: tuple[str, ...]) -> str:
     # The brackets keep it apart from a control that is called none.
     return " + ".join(controls) or "(none)"
@@ -75,6 +96,7 @@ class Strategies(Viewed):
     """One row for each subset of the controls, from the empty one to the full one.
 
     `cost` and `burden` name the outputs that were weighed, if any, and `reference` has them without control.
+    `draws` counts those in which each policy was costed again.
     """
 
     problem: Problem
@@ -86,6 +108,8 @@ class Strategies(Viewed):
     resumed: int
     seconds: float
     _faults: tuple[str, ...]
+    draws: int = 0
+    acceptability: Acceptability | None = None
 
     _keys = "cost burden reference tolerance resumed seconds warnings"
 
@@ -132,18 +156,29 @@ class Strategies(Viewed):
         for name in ("versus", "tied_with"):
             rivals = [getattr(row, name) for row in self.rows]
             extra[name] = [None if rival is None else strategy_name(rival) for rival in rivals]
+        for name in _INTERVALS if self.draws else ():
+            ends = [getattr(row, name) or (math.nan, math.nan) for row in self.rows]
+            extra[name.replace("interval", "low")] = [low for low, _ in ends]
+            extra[name.replace("interval", "high")] = [high for _, high in ends]
         index = pd.Index([row.name for row in self.rows], name="controls")
         return pd.DataFrame(columns_of(self.problem, self.rows, extra if self.cost else None), index=index)
 
     def to_dict(self) -> dict[str, Any]:
         """What `tbopt strategies --json` prints."""
         frontier = [list(row.controls) for row in self.frontier]
-        return super().to_dict() | {"frontier": frontier, "rows": plain(self.rows)}
+        document = super().to_dict() | {"frontier": frontier, "rows": plain(self.rows)}
+        if not self.draws:
+            return document
+        rows = [row.to_dict() | fields_of(row, " ".join(_OVER_DRAWS)) for row in self.rows]
+        return document | {"rows": rows} | fields_of(self, "draws acceptability")
 
     def plot(
         self, kind: str = "comparison", *, show: Show = None, width: Width = None, axes: Any = None
     ) -> "Figure":
-        """The "comparison" of objectives with the cost-effectiveness plane, or each strategy's "controls"."""
+        """The "comparison" of objectives with the cost-effectiveness plane, or each strategy's "controls".
+
+        With draws there is also the "acceptability" curve.
+        """
         return self._figure(width, axes, kind=kind, show=show)
 
     def __repr__(self) -> str:

@@ -11,12 +11,15 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tbopt.common.interrupts import interruptible
 from tbopt.common.status import Status
+from tbopt.data.options import Reading
 from tbopt.errors import ProblemError
+from tbopt.evaluation.draws import Draws, draws_of
 from tbopt.expressions.names import split_name
 from tbopt.method import Settings
 from tbopt.problem import Problem
@@ -24,17 +27,20 @@ from tbopt.rewrites.status_quo import may_rest
 from tbopt.solving.options import checked_settings
 from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
-from tbopt.studies.batch.running import solving
+from tbopt.studies.batch.running import Session, solving
 from tbopt.studies.batch.tables import warnings_of
 from tbopt.studies.outputs import cost_and_burden
 from tbopt.studies.strategies.accuracy import with_ranking_resolved
 from tbopt.studies.strategies.dominance import standings
 from tbopt.studies.strategies.result import Strategies, Strategy
+from tbopt.studies.strategies.uncertainty import checked_willingness, over_draws
 
 # That is 4,096 solves.
 _MOST_CONTROLS = 12
 # Objectives that differ by this many tolerances differ beyond the errors of both.
 _CLEARLY_WORSE = 10
+# Strategies times draws. The result keeps two numbers for each, which are then 40 MB of JSON.
+_MOST_RUNS = 1_000_000
 
 
 @interruptible
@@ -44,6 +50,9 @@ def strategies(
     cost: str | None = None,
     burden: str | None = None,
     each: bool = False,
+    draws: Any = None,
+    willingness: tuple[float, float] | None = None,
+    seed: int = 0,
     tolerance: float = 1e-6,
     time_limit: float = 300.0,
     search: str | bool = "on",
@@ -52,6 +61,10 @@ def strategies(
     scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: Progress = True,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> Strategies:
     """Optimise every subset of the controls that are on, with the rest at their baselines.
 
@@ -64,8 +77,14 @@ def strategies(
             problem lacks one of the defaults, the rows have no cost-effectiveness figures. For either, the
             bare name of an indexed output means the sum of its entries.
         each: Whether each entry of an indexed control counts as a control of its own.
+        draws: Also costs each optimal policy in so many draws from `[uncertainty]`, or in each row of a file
+            or a DataFrame.
+        willingness: The lowest and the highest price for a unit of burden averted, for the acceptability
+            curve. By default from 0 to about twice the highest ICER.
+        seed: Seeds the draws.
         tolerance: As for `solve`. Strategies that are too close to rank are solved more tightly.
         time_limit, search, jobs, executor, scheduler, out, progress: As for `scan`.
+        sheet, decimal, encoding, where: As in `fit`, for a table of draws.
 
     Raises:
         ProblemError: An output or an option is wrong, or `out` holds a different study.
@@ -86,11 +105,22 @@ def strategies(
     subsets = [chosen for size in range(len(names) + 1) for chosen in itertools.combinations(names, size)]
     left_out = [[name for name in names if name not in chosen] for chosen in subsets]
     off = [tuple(entry for name in unused for entry in measures[name]) for unused in left_out]
-    points = [Case(index, off=resting, traced=True) for index, resting in enumerate(off)]
+    reading = Reading.checked(sheet, where, decimal=decimal, encoding=encoding)
+    span = checked_willingness(willingness)
+    if draws is None:
+        reading.require_unused("draws from a file")
+        if span:
+            raise ProblemError(
+                "willingness is the range of a curve over draws. Give draws too, or leave it out."
+            )
+    drawn = None if draws is None else _drawn(problem, draws, seed, reading, compared, len(subsets))
+    points = [Case(index, off=resting, traced=True, rerun=True) for index, resting in enumerate(off)]
     outputs = problem.equations.outputs
     entries = {name: problem._matching(name, outputs, "outputs.") for name in compared or ()}
     with solving("strategies", problem, settings, running, points) as session:
         initial, resumed = session.solve(points), session.resumed
+        if drawn:
+            initial = _with_policies(session, points, initial, settings.tolerance)
         solved = with_ranking_resolved(session, points, initial, list(entries.values()), settings.tolerance)
     solved = [_with_sums(row, entries) for row in solved]
     rows = [
@@ -99,7 +129,7 @@ def strategies(
     ]
     warnings = warnings_of(problem, rows, "strategies")
     warnings += _worse_than_a_subset(problem, measures, rows, settings)
-    reference = {}
+    reference, acceptability = {}, None
     if compared:
         uncontrolled = _with_sums(_unconstrained(problem, settings), entries) if rows[0].failed else rows[0]
         reference = {name: uncontrolled.outputs[name] for name in compared}
@@ -110,6 +140,11 @@ def strategies(
             warnings.append(
                 f"No strategy lowers {compared[1]}. If another output is their aim, name it with --burden."
             )
+        if drawn:
+            rows, acceptability, doubts = over_draws(
+                problem, rows, off, uncontrolled.horizon, entries, drawn, settings.tolerance, span
+            )
+            warnings += doubts
     return Strategies(
         problem=problem,
         rows=tuple(rows),
@@ -120,7 +155,39 @@ def strategies(
         resumed=resumed,
         seconds=time.perf_counter() - started,
         _faults=tuple(warnings),
+        draws=len(drawn or ()),
+        acceptability=acceptability,
     )
+
+
+def _drawn(
+    problem: Problem, draws: Any, seed: int, reading: Reading, compared: tuple[str, str] | None, count: int
+) -> Draws:
+    """The draws for `count` strategies. Whatever is wrong with them shows before any is solved."""
+    if not compared:
+        raise ProblemError(
+            "--draws gives the intervals of a cost and a burden, which need two [outputs]. Call them "
+            "cost and cases, or give --cost and --burden.",
+            origin=problem.origin,
+        )
+    drawn = draws_of(problem, draws, seed, reading)
+    if count * len(drawn) > _MOST_RUNS:
+        raise ProblemError(
+            f"{count:,} strategies in {len(drawn):,} draws pass the limit of {_MOST_RUNS:,} runs. Take "
+            f"{_MOST_RUNS // count:,} draws or fewer, or switch some controls off with --off.",
+            origin=problem.origin,
+        )
+    return drawn
+
+
+def _with_policies(
+    session: Session, cases: Sequence[Case], rows: Sequence[Row], tolerance: float
+) -> tuple[Row, ...]:
+    """Solve again the rows that an older release saved without their exact policies."""
+    lacking = [i for i, row in enumerate(rows) if not row.failed and row._policy is None]
+    repeats = [replace(cases[i], index=k, tolerance=tolerance) for k, i in enumerate(lacking)]
+    again = dict(zip(lacking, session.solve(repeats), strict=True)) if repeats else {}
+    return tuple(again.get(i, row) for i, row in enumerate(rows))
 
 
 def measures_of(problem: Problem, by_entry: bool) -> dict[str, list[str]]:
