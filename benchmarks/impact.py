@@ -72,11 +72,12 @@ def impact_of_draws(repeats: int) -> Findings:
     return Findings(
         "Impact over many draws",
         [
-            f"A national TB plan in {_DRAWS:,} draws of two parameters. Each draw comes to rest, has 26 years "
-            "of history, and is then run for ten under a constant policy and under the status quo. Both ways "
-            f"give the mean and the interval of what is averted in three outputs, and agree to {_AGREEMENT:g}. "
-            f"The loop uses LSODA at a tolerance of {_TOLERANCES['rtol']:g}. tbopt also checks ten budgets in "
-            f"each draw, and makes the bands. Each time is the median of {repeats} runs taken in turn.",
+            f"A national TB plan in {_DRAWS:,} draws of two parameters. Each draw comes to rest, has 26 "
+            "years of history, and is then run for ten under a constant policy and under the status quo. "
+            "Both ways give the mean and the interval of what is averted in three outputs, and agree to "
+            f"{_AGREEMENT:g}. The loop uses LSODA at a tolerance of {_TOLERANCES['rtol']:g}. tbopt also "
+            "checks ten budgets in each draw, and makes the bands. "
+            f"Each time is the median of {repeats} runs taken in turn.",
             table(["way", "CPU time (s)"], [[name, f"{run.seconds:.2f}"] for name, run in timed.items()]),
         ],
         [Measure(f"{_DRAWS:,} draws against a loop", loop.seconds / own.seconds, "{} times faster", 10)],
@@ -84,8 +85,8 @@ def impact_of_draws(repeats: int) -> Findings:
 
 
 def _draws(seed: int) -> pd.DataFrame:
-    medians_apart = np.random.default_rng(seed).lognormal(0, [0.3, 0.4], (_DRAWS, 2))
-    return pd.DataFrame(medians_apart * [14, 0.5], columns=["beta", "detect0"])
+    factors = np.random.default_rng(seed).lognormal(0, [0.3, 0.4], (_DRAWS, 2))
+    return pd.DataFrame(factors * [14, 0.5], columns=["beta", "detect0"])
 
 
 def _by_tbopt(problem: tbopt.Problem, draws: pd.DataFrame) -> np.ndarray:
@@ -103,7 +104,10 @@ def _averted(beta: float, detect0: float) -> np.ndarray:
     def rates(states: list[float], find: float, prevent: float) -> list[float]:
         """Those of the three states, and the incidence."""
         (susceptible, latent, ill), mu = states, 1 / 65
-        cured, therapy = detect0 + 0.2 + 1.5 * (1 - math.exp(-find / 40)), 0.05 * (1 - math.exp(-prevent / 20))
+        cured, therapy = (
+            detect0 + 0.2 + 1.5 * (1 - math.exp(-find / 40)),
+            0.05 * (1 - math.exp(-prevent / 20)),
+        )
         force = beta * ill / 100_000
         incidence = 0.1 * force * (susceptible + 0.3 * latent) + 0.002 * latent
         return [
