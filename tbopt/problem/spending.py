@@ -22,7 +22,7 @@ from tbopt.text.quoting import described
 
 COST = "cost"
 # No name has a space, so neither of these is a control's.
-SHARED, FIXED = "several controls", "no control"
+SHARED, FIXED = "several controls", "other costs"
 # With more parts than colours, the entries of each family of controls are taken together.
 _MOST_PARTS = 7
 # Multiplying out definitions that use one another twice could double the terms at each step.
@@ -97,7 +97,7 @@ def _split(problem: Problem, integrand: Expression, cost: str, *, undiscounted: 
     order = [*(key for name in equations.controls for key in (split_name(name)[0], name)), SHARED, FIXED]
     rates = {name: expression_of(sum_of(parts[name])) for name in order if name in parts}
     without = f", without the factor {text(_product(discounts)).removeprefix('1*')}" * bool(discounts)
-    return Spending(rates, f"{problem.label(cost)} by control{without}")
+    return Spending(rates, f"{problem.label(cost)} by programme{without}")
 
 
 def integrand_in(equations: Equations, total: Node) -> Expression | None:

@@ -48,7 +48,8 @@ class Stretches:
 
     def __call__(self, model: Model, run: Run, edges: Array) -> Array:
         """The formulas between each two `edges`, with NaN where one has no finite value."""
-        edges = snapped(edges, run.states.edges, model.same_break(edges[-1]))
+        inner = snapped(edges[1:-1], run.states.edges, model.same_break(edges[-1]))
+        edges = np.concatenate([run.states.edges[:1], inner, run.states.edges[-1:]])
         cuts = np.union1d(edges, run.states.edges)
         homes, firsts = run.states.piece_of(midpoints(cuts)), cuts.searchsorted(edges)
         along = sampler_of(model, run, self.watched)

@@ -35,8 +35,8 @@ from tbopt.trajectory import Policy
 
 Tabulated = TypeVar("Tabulated")
 
-# A last period shorter than this share of the others is the rounding of a typed length, such as 0.333333333.
-_SLIVER = 1e-6
+# A last period shorter than this share of the others is the rounding of a typed length, such as 0.3333333.
+_SLIVER = 1e-4
 _MOST_USUAL_PERIODS = 60
 
 
@@ -172,7 +172,7 @@ def entries_of(problem: Problem, item: Item) -> dict[str, Expression]:
     else:
         for place, formula in formulas_of(problem, text, functionals=True).items():
             titled = item.title and f"{item.title}[{','.join(label for _, label in place)}]"
-            entries[(titled or formula.text) if place else (item.title or text)] = formula
+            entries[(titled or expression_of(formula.tree).text) if place else (item.title or text)] = formula
     for name, formula in entries.items():
         if _names_times(formula):
             raise ProblemError(

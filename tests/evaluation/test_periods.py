@@ -112,8 +112,9 @@ def test_strata():
             "outputs": {"area[age]": "integral(x[age])"},
         }
     )
-    (period,) = tbopt.simulate(problem, show="x,sum(x),area,Twice = 2*x[age],sum(area)").periods
+    (period,) = tbopt.simulate(problem, show="x,sum(x),area,Twice = 2*x[age],sum(area),x[age]/2").periods
     expected = {"x[young]": 1, "x[old]": 3, "sum(x)": 4, "area[young]": 1, "area[old]": 3, "sum(area)": 4}
+    expected |= {"x[young]/2": 0.5, "x[old]/2": 1.5}
     assert period.values == pytest.approx(expected | {"Twice[young]": 2, "Twice[old]": 6})
 
 
@@ -138,9 +139,9 @@ def test_bad_options_are_refused_before_a_solve(options, message, monkeypatch):
 @pytest.mark.parametrize(
     ("cost", "parts", "title"),
     [
-        ("integral(discount*(u + v))", {"u": 2, "v": 3}, "cost by control, without the factor discount"),
-        ("integral(effort)/2 - integral(5)", {"u": 2, "v": 7.5, "no control": -5}, "cost by control"),
-        ("integral((t - 2024)*(u*v - v))", {"v": -6, "several controls": 12}, "cost by control"),
+        ("integral(discount*(u + v))", {"u": 2, "v": 3}, "cost by programme, without the factor discount"),
+        ("integral(effort)/2 - integral(5)", {"u": 2, "v": 7.5, "other costs": -5}, "cost by programme"),
+        ("integral((t - 2024)*(u*v - v))", {"v": -6, "several controls": 12}, "cost by programme"),
         ("integral(u) + final(x)", None, None),
         ("integral(x)", None, None),
     ],
@@ -152,7 +153,7 @@ def test_the_terms_of_a_cost(cost, parts, title):
         n: values_in_time(problem.equations, point, x, 2026.0) for n, x in spending.rates.items()
     }
     assert (rates, spending and spending.title) == (parts, title)
-    assert required_spending(problem, "discount*u").title == "discount*u by control"
+    assert required_spending(problem, "discount*u").title == "discount*u by programme"
 
 
 @pytest.fixture(scope="module")

@@ -60,7 +60,7 @@ EXAMPLES = {
     "simulation": ["simulate --control u=I/2000 --gap", "simulate --paths 5", "simulate --draws 3"],
     "comparison": ["compare --hold none --search off"],
     "sensitivity": ["sensitivity --search off"],
-    "robust": ["robust --draws 3 --search off --jobs 1"],
+    "robust": ["robust --draws 3 --every 4 --figure-format none --search off --jobs 1"],
     "global": ["sensitivity --vary beta=1:2 --vary gamma=0.4:0.6 --samples 8 --r0-only --jobs 1"],
     "scan": ["scan --vary beta=1:1.2:2 --search off --jobs 1"],
     "strategies": ["strategies --search off --jobs 1"],

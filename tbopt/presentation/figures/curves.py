@@ -28,6 +28,7 @@ from tbopt.results.result import Show
 _FARTHEST_BOUND = 20
 _MOST_STRATA_WITH_BACKDROP = 4
 _MOST_DECISIONS_NOTED = 12
+_BACKDROP_EDGE: dict[str, Any] = {"edgecolor": style.GREY, "linewidth": 0.4, "linestyle": "--"}
 
 # Draws what lies under one curve of the first course, such as random paths. It is given the curve's colour
 # if that is a stratum's.
@@ -184,6 +185,8 @@ class _Pen:
             time, levels = band
             if course.backdrop:
                 draw_bands(axes, time, levels, f"draws, {course.name.lower()}", style.GREY)
+                # Its ends would otherwise be lost where the policy's band covers them.
+                axes.collections[-1].set(alpha=None, facecolor=(style.GREY, 0.12), **_BACKDROP_EDGE)
             elif tint or len(self.bands) > 1:
                 draw_bands(axes, time, levels, "draws", tint or style.COLOURS[0])
             else:

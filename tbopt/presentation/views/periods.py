@@ -89,6 +89,8 @@ def values(result: Tabulated) -> Iterator[Block]:
     columns: list[tuple[Line, list[float]]] = []
     for part in ("controls", "values"):
         for name in getattr(periods[0], part):
+            if part == "values" and result.show.get(name, name) == name and name in problem.controls:
+                continue
             known = name in problem._declared or name in problem.equations.outputs
             heading = Named(problem, name) if known and result.show.get(name, name) == name else name
             own, without = ([getattr(p, key)[name] for p in periods] for key in (part, f"baseline_{part}"))
@@ -133,7 +135,7 @@ def spending(result: Tabulated) -> Iterator[Block]:
         columns.append((term("all"), [sum(p.spending.values()) for p in periods]))
     if _compared(periods):
         columns.append((term("all, without control"), [sum(p.baseline_spending.values()) for p in periods]))
-    yield _tabular(f"Each period's {parts.title}", periods, columns)
+    yield _tabular(f"Totals by period: {parts.title}", periods, columns)
 
 
 def _compared(periods: Sequence[Period]) -> bool:
@@ -166,7 +168,7 @@ def _meanings(result: Tabulated) -> Iterator[str]:
     if isinstance(periods[0], PeriodOverDraws):
         yield "These are at the file's own values."
     first, last = (period.end - period.start for period in (periods[0], periods[-1]))
-    if not math.isclose(first, last, rel_tol=1e-5):
+    if last < first and not math.isclose(first, last, rel_tol=1e-4):
         yield f"The last period is shorter: {last:.6g} against {first:.6g}."
 
 
