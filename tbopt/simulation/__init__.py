@@ -7,5 +7,6 @@ stiff                CVODES, where that would take too many steps
 digits               how both keep the relative accuracy of tiny states
 breakdown            why neither reaches the horizon
 outputs, warnings    what is read from a `Run`
+stretches            any formula's total, peak or last value in each stretch of a `Run`
 sde, ensemble        random paths, and their statistics
 """

@@ -186,6 +186,8 @@ def arguments_of(command, file, chance):
         groups.append(
             ["", "--out saved --figure-format none", "--out saved --figure-format none", "--out saved"]
         )
+    if command in ("solve", "simulate", "robust", "report"):
+        groups.append(["", "--every 3", "--every 2.5 --show states,sum(I),beta*t,peak(t)"])
     return " ".join([command, "problem.toml", *map(chance.choice, groups)])
 
 

@@ -248,6 +248,7 @@ def test_a_trade_off_and_a_robust_policy_appear_where_they_apply(monkeypatch):
         "outputs": {"cost": "integral(u^2)", "cases": "integral(x)"},
     }
     problem = tbopt.Problem.from_dict(data)
-    result = tbopt.report(problem, search="off", time_limit=1e5)
-    assert {"tradeoff", "robust"} <= set(result.sections), result.left_out
+    result = tbopt.report(problem, search="off", time_limit=1e5, every=0.5)
+    assert {"periods", "tradeoff", "robust"} <= set(result.sections), result.left_out
+    assert "middle 95% of the draws" in result.html and "--every 0.5" in result.html
     assert "3 of 3 budgets" in result.html and "uniform (0.5, 1.5)" in result.html

@@ -36,7 +36,7 @@ def draw_spending(axes: Axes, courses: Sequence[Course], cost: str, title: str) 
             _BAR_SHARE * lengths,
             # A saving hangs below the axis.
             np.where(totals < 0, below, above),
-            label=name.capitalize() if name in (SHARED, FIXED) else style.label(problem, name),
+            label=name.capitalize() if name in (SHARED, FIXED) else style.safe(problem.label(name)),
             color=_FILLS[fill],
             hatch=_HATCHES[turn % len(_HATCHES)],
             edgecolor="white",

@@ -63,8 +63,8 @@ class Findings:
         sources = filter(None, [self.problem, self.solution, self.simulation, *studies])
         texts = [text for source in sources for text in getattr(source, "warnings", ())]
         if self.by_period:
-            # Its other warnings are on the policy, which has its own section.
-            texts += [text for text in self.by_period.warnings if text.startswith("show:")]
+            # What it says of the policy itself, the solve has said already.
+            texts += [text for text in self.by_period.warnings if text.startswith("show:") or "draw" in text]
         if (comparison := self.results.get("comparison")) and comparison.message:
             texts.append(comparison.message)
         if strategies := self.results.get("strategies"):
