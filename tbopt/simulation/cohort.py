@@ -34,7 +34,7 @@ from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge, spread, subdivide
 
 # A step of a cohort takes about as long as one step in each of so many single runs, however few take it.
-FEWEST_MEMBERS = 50
+FEWEST_MEMBERS = 100
 # Over fewer members than this, CasADi's map is quicker than NumPy.
 _FEWEST_FOR_NUMPY = 300
 # The states at all stops are kept, and this many numbers are 80 MB.
