@@ -5,7 +5,7 @@
 It is 0 at all times for an optimal policy. The minimum is exact for controls with finite bounds in which H is
 quadratic and not coupled. Otherwise it is an estimate, from a few trial values and one joint Newton step. A
 held control answers to the mean of H over its period, since it cannot change within one. The decisions are
-left to `decisions`.
+left to `decisions`, and `changes` adds to H what a `max_change` does.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbopt.checks.changes import Tension, tension
 from tbopt.common.arrays import TINY, Array, Indices, Mask, finite_or_zero
 from tbopt.model import Model, Point
 from tbopt.model.hamiltonian import Hamiltonian
@@ -59,16 +60,19 @@ class Improvement(NamedTuple):
     gain: Array
     steps: Array
     curvatures: Array
+    tension: Tension
 
 
 def improvement(model: Model, at: Quadrature) -> Improvement:
     """Minimise H over the controls at each point."""
     hamiltonian = Hamiltonian.of(model)
-    movable, continuous = model.controls.movable & ~model.controls.decided, model.controls.continuous
+    movable, limited = model.controls.movable & ~model.controls.decided, model.controls.limited
+    # A control with a max_change cannot leap either, and so counts as held for a moment at a time.
+    continuous = model.controls.continuous & ~limited
     value, slope, curvature = hamiltonian.by_control(*at.arguments())
     slope, curvature = np.where(movable, slope, 0.0), np.where(movable, curvature, 0.0)
     held = np.flatnonzero(movable & ~continuous).tolist()
-    periods = {j: model.controls.period_of(j, at.point.t, at.point.T) for j in held}
+    periods = {j: model.controls.value_of(j, at.point.t, at.point.T) for j in held}
     for j, period in periods.items():
         if (steep := ~np.isfinite(slope[:, j] + curvature[:, j])).any():
             slope[steep, j], curvature[steep, j] = _by_secants(model, at, value, j, period)[:, steep]
@@ -80,9 +84,10 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
     curvature[:, auxiliary] = np.maximum(curvature[:, auxiliary], 0.0)
 
     down, up = _room(model, at.point.u)
-    steps, gains = best_of_parabola(slope, curvature, down, up)
+    links = tension(model, at.point, at.weights, (slope, curvature, down, up))
+    steps, gains = best_of_parabola(slope + links.slopes, curvature, down, up)
     # The parabola is only a model of these. At a corner of a held control it is not even that.
-    by_trial = movable & ~hamiltonian.quadratic & ~auxiliary & (continuous | model.kinked)
+    by_trial = movable & ~hamiltonian.quadratic & ~auxiliary & ~limited & (continuous | model.kinked)
     for j in np.flatnonzero(by_trial).tolist():
         trials = [share * steps[:, j] for share in _SHARES_OF_A_STEP]
         if continuous[j]:
@@ -100,7 +105,7 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
         joint /= np.where((apex & free).any(axis=1, keepdims=True) & (reach > 0), 2 * reach, 1.0)
         for share in _SHARES_OF_A_JOINT_STEP:
             total = np.maximum(total, _gain(model, at, value, np.clip(share * joint, down, up)))
-    return Improvement(total * at.weights, steps, curvature)
+    return Improvement(total * at.weights, steps, curvature, links)
 
 
 def with_best_multipliers(model: Model, at: Quadrature, excess: Array) -> Quadrature:
@@ -109,7 +114,7 @@ def with_best_multipliers(model: Model, at: Quadrature, excess: Array) -> Quadra
     They do not enter the adjoint equations, so any of the right sign give a valid bound on the gain. A
     method's own are arbitrary wherever such a constraint binds together with the controls' bounds.
     """
-    path, continuous = model.path, ~model.controls.held
+    path, continuous = model.path, ~model.controls.held & ~model.controls.limited
     rows = np.flatnonzero(path.on_controls_alone & ~path.involving(~continuous))
     _, slope, curvature = Hamiltonian.of(model).by_control(*at.arguments())
     normals = path.slopes(*at.point)[1].reshape(len(slope), -1, model.nu)

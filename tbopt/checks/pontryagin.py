@@ -69,6 +69,7 @@ class Residuals:
         slackness: The defect in (3) times each node's weight.
         stretch: dJ/dlog(T), unless the horizon is fixed or presses on a bound.
         wrong_sign: w.
+        change_prices: (controls, 2) the gain from each unit more of a `max_change`, for a fall and a rise.
     """
 
     points: Quadrature
@@ -91,6 +92,7 @@ class Residuals:
     slackness: Array
     stretch: float
     wrong_sign: float
+    change_prices: Array
     objective_scale: float
 
     @property
@@ -148,7 +150,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
     # Where a control is linear or a limit has a multiplier, the costates' error counts at first order.
-    first_order = hamiltonian.linear.any() or model.controls.decided.any()
+    first_order = hamiltonian.linear.any() or model.controls.decided.any() or bool(model.controls.changes)
     first_order |= candidate.path_multipliers is not None or not candidate.has_costates
     for corrections in range(_MOST_CORRECTIONS if first_order else 1):
         if corrections:
@@ -160,7 +162,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     points = uncorrected = Quadrature(point, weights.ravel(), flat(costates), multipliers)
     if model.path.on_controls_alone.any():
         points = with_best_multipliers(model, uncorrected, flat(excess))
-    gain, steps, curvatures = improvement(model, points)
+    gain, steps, curvatures, links = improvement(model, points)
     sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.integral_costates)
     decision_gain, decision_steps = decision_gains(sides, points, end, atoms)
     if model.peaks.numel() or model.draw_objectives.numel():
@@ -171,6 +173,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     scale = objective_scale(model, point, points.weights, running.ravel(), candidate, end.terminal)
     slackness = np.abs(by_piece(points.multipliers)[:, :, : len(model.path)] * excess).sum(axis=2) * weights
     slackness[:, -1] += atoms.slackness
+    slackness += links.slackness.reshape(weights.shape)
     limits = path_values(model, point).scale * ~model.path.equal
     wrong_sign = float(np.maximum(-mu.masses, 0.0).sum(axis=0) @ limits / scale)
     if (negative := np.maximum(-candidate.end_multipliers, 0.0) * ~model.end.equal).any():
@@ -200,20 +203,21 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         decision_gain=decision_gain,
         decision_steps=decision_steps,
         slackness=slackness,
-        stretch=_horizon_slope(sides, uncorrected, end.by_horizon, atoms.stretch),
+        stretch=_horizon_slope(sides, uncorrected, end.by_horizon, atoms.stretch + links.stretch),
         wrong_sign=wrong_sign,
+        change_prices=links.prices,
         objective_scale=scale,
     )
 
 
-def _horizon_slope(sides: Sides, at: Quadrature, of_end: float, of_atoms: float) -> float:
+def _horizon_slope(sides: Sides, at: Quadrature, of_end: float, of_limits: float) -> float:
     """Evaluate dJ/dlog(T) for (4), or 0 where the horizon cannot move downhill. `of_end` is dPhi/dT."""
     model = sides.model
     if model.duration is not None:
         return 0.0
     horizon, (shortest, longest) = at.point.T, model.durations
     rates = Hamiltonian.of(model).by_stretch(*at.arguments())[0]
-    slope = float(at.weights @ rates[:, 0] + horizon * of_end + of_atoms)
+    slope = float(at.weights @ rates[:, 0] + horizon * of_end + of_limits)
     if model.breaks and not np.isnan(slope):
         shrinking, growing = slope + np.array(stretch_at_breaks(sides))
         slope = shrinking if shrinking > 0 else min(growing, 0.0)

@@ -7,7 +7,7 @@ states x, and the candidate's own J' and x', the checks and their limits are
     states          the largest |x - x'| / size of x, at the mesh's edges   sqrt(tolerance)
     pontryagin      the residual of `pontryagin`                           tolerance
     bounds          how far a control leaves its bounds or its holds       0
-    constraints     the largest relative violation, from `constraints`     tolerance
+    constraints     the largest relative violation, also of a max_change   tolerance
 
 Here |J| and the sizes are those of `scales`, taken along the candidate. The states' error has a weight, which
 falls from 1 to 1/100 once no state matters to the objective any more. The first two checks show that the
@@ -20,6 +20,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tbopt.checks.candidate import Candidate
+from tbopt.checks.changes import report_changes
 from tbopt.checks.constraints import ConstraintReport, report_constraints
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.common.arrays import Array, midpoints
@@ -139,6 +140,7 @@ def verify(
         return Verdict(checks, None, breakdown=str(error))
 
     reports, end_slackness, borrowed = report_constraints(model, candidate, run, measured.integral_sizes)
+    reports |= report_changes(model, candidate.policy, measured.change_prices)
     errors = {
         "resimulation": abs(run.objective - candidate.objective) / scale,
         "states": _state_error(candidate, run, measured),

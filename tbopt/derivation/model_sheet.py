@@ -145,10 +145,13 @@ def _objective(problem: Problem, notation: Notation, forms: _IndexedForms) -> It
 def _ranges(
     rules: Mapping[str, ControlRule], values: Mapping[str, Control], forms: _IndexedForms
 ) -> Iterator[Equation]:
-    """The bounds and the hold of each control or decision."""
+    """The bounds, the hold and the max_change of each control or decision."""
     table = {
         name: [rule.baseline] if rule.off else [rule.lower, rule.upper, *filter(None, [rule.hold])]
         for name, rule in rules.items()
+    }
+    changes = {
+        name: list(rule.max_change) for name, rule in rules.items() if rule.max_change and not rule.off
     }
     for subject, entry, formulas, words in forms.shared(table):
         if rules[entry].off:
@@ -158,6 +161,10 @@ def _ranges(
         below = (lower, "<=") if math.isfinite(control.lower) else (Number(-math.inf), "<")
         above = ("<=", upper) if math.isfinite(control.upper) else ("<", Number(math.inf))
         yield Equation(*below, subject, *above, *(["held for periods of"] if hold else []), *hold, *words)
+    for subject, entry, limits, words in forms.shared(changes, kind=lambda name: rules[name].hold is None):
+        unit = "from one period to the next" if rules[entry].hold else "in a unit of time"
+        extent = ["at most", *limits] if len(limits) == 1 else ["between", limits[0], "and", limits[1]]
+        yield Equation(subject, "changes by", *extent, unit, *words)
 
 
 def _constraints(problem: Problem, forms: _IndexedForms) -> Iterator[Equation | Note]:

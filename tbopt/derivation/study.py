@@ -257,6 +257,11 @@ class _Deriver:
                     "An integral over a window adds its integrand within that window alone. A value at a "
                     "time makes the costates jump there, by the multiplier times its gradient."
                 )
+        if limited := [name for name, c in self.problem.controls.items() if c.max_change and not c.off]:
+            yield Note(
+                f"The laws leave out the max_change of {listing(limited)}, so they hold only where it does "
+                "not bind. Over a stretch in which it does, the control moves as fast as it may."
+            )
         slopes = {name: law.slope for name, law in laws.items() if law.slope is not None}
         if any(slopes.keys() & self.calculus.names_used(names_in(slopes[name])) - {name} for name in slopes):
             yield Note("Some laws mention other controls, so they must be solved together.")

@@ -71,6 +71,7 @@ def _alike(model: Model, other: Model) -> bool:
         and model.nu == other.nu
         and (not model.breaks or _same_breaks(model, other))
         and model.controls.holds == other.controls.holds
+        and model.controls.changes == other.controls.changes
         and np.array_equal(model.controls.movable, other.controls.movable)
         and np.array_equal(np.isinf(model.controls.widths), np.isinf(other.controls.widths))
         and (horizons[0] == horizons[1] or not (any(model.controls.holds) or None in horizons))

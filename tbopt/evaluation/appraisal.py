@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbopt.checks.candidate import Candidate
+from tbopt.checks.changes import too_fast
 from tbopt.checks.constraints import Spans, report_constraints
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, SolveError
@@ -102,6 +103,15 @@ def unheld(model: Model, run: Run) -> Iterator[str]:
             changes = np.abs(values - held[period_of_piece, None])[wide]
             if (changes > LIMIT_TOLERANCE * np.abs(values).max()).any():
                 yield f"{name} changes within a period, though the problem holds it for {control.hold:g}."
+
+
+def changing_too_fast(model: Model, run: Run) -> Iterator[str]:
+    """A sentence on each control that breaks its `max_change`, unless it follows its baseline."""
+    edges = _edges(model, run)
+    for j in model.controls.changes:
+        values = run.policy.on(edges, _NODES)[:, :, j]
+        if not _at_baseline(model.problem, model.controls.names[j], spread(edges, _NODES), values):
+            yield from filter(None, [too_fast(model, run.policy, j, LIMIT_TOLERANCE)])
 
 
 def _at_baseline(problem: Problem, name: str, elapsed: Array, values: Array) -> bool:

@@ -151,6 +151,7 @@ def simulate(
     allowed = max(appraisal.LIMIT_TOLERANCE, tolerance)
     limits = appraisal.limits_of(closed_loop, run, allowed)
     faults = [*appraisal.outside_bounds(model, reported), *appraisal.unheld(model, reported)]
+    faults += appraisal.changing_too_fast(model, reported)
     faults += [appraisal.broken_in_words(problem, *named) for named in limits.items() if not named[1].kept]
     warnings = [*model.warnings, *plan.warnings, *faults, *doubtful_states(closed_loop, run)]
     warnings += ruled_by_rounding(closed_loop, run)

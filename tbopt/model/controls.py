@@ -1,6 +1,7 @@
 """What the controls may do: their bounds, and the periods over which they are held."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ class Controls:
 
     A decision is a control that is held for ever. Those are marked `decided`, and come after the others.
     A `baseline` that depends on time has its value at the start: see `rewrites.status_quo` for the curve.
+    `changes` has the largest fall and rise of each control that can move and has a `max_change`.
     `rounding` is the error that the start time leaves in the horizon.
     """
 
@@ -28,6 +30,7 @@ class Controls:
     holds: tuple[float | None, ...]
     decided: Mask
     rounding: float
+    changes: Mapping[int, tuple[float, float]]
 
     @classmethod
     def of(cls, problem: Problem) -> "Controls":
@@ -41,6 +44,11 @@ class Controls:
             holds=tuple(None if c.off else c.hold for c in controls),
             decided=np.arange(len(controls)) >= len(problem.controls),
             rounding=problem._time_rounding,
+            changes={
+                j: (abs(c.max_change[0]), c.max_change[1])
+                for j, c in enumerate(controls)
+                if c.max_change and np.isfinite(c.max_change).any() and not c.off and c.lower < c.upper
+            },
         )
 
     @property
@@ -66,6 +74,11 @@ class Controls:
         return self.movable & ~self.held
 
     @property
+    def limited(self) -> Mask:
+        """Those among the `changes`."""
+        return np.array([j in self.changes for j in range(len(self.names))], bool)
+
+    @property
     def rest(self) -> Array:
         """The admissible values nearest to the baseline."""
         return self.clip(self.baseline)
@@ -89,6 +102,18 @@ class Controls:
     def period_of(self, control: int, times: Array, horizon: float) -> Indices:
         """Number the hold period in which each time lies."""
         return np.searchsorted(self.hold_edges(control, horizon)[1:-1], times)
+
+    def value_of(self, control: int, times: Array, horizon: float) -> Indices:
+        """Number a control's values at some times: one for each period, or else for each time."""
+        return self.period_of(control, times, horizon) if self.holds[control] else np.arange(len(times))
+
+    def spans(self, control: int, times: Array) -> Array:
+        """Count how many times its `max_change` a control may move to its value at each of some times."""
+        return np.ones(len(times)) if self.holds[control] else np.diff(times, prepend=0.0)
+
+    def allowed(self, control: int, spans: Array) -> Array:
+        """Give the largest fall and rise (2, spans). Without a limit, a control may jump in no time."""
+        return np.array([x * spans if x < np.inf else x + spans for x in self.changes[control]])
 
     def period_edges(self, horizon: float) -> Array:
         """List 0, the horizon, and every time between at which some held control may change."""

@@ -25,10 +25,11 @@ def dependent_numbers(
 ) -> Any:
     """Make the CasADi function from the named values, which a user may set, to the model's numbers.
 
-    Its outputs are `parameters`, `initial`, `lower`, `upper`, `horizon` (lowest and highest) and `holds`
-    (0 for none). Its input replaces each named value. With `as_shifts` it is added to each instead, so
-    that one named parameter still follows another from which it is defined. As in the model, a value that
-    follows a decision leaves out its formula. A baseline is taken at `time`, or else at the start.
+    Its outputs are `parameters`, `initial`, `lower`, `upper`, `horizon` (lowest and highest), `holds`
+    (0 for none) and `changes` (each max_change, and the baseline that it starts from). Its input replaces
+    each named value. With `as_shifts` it is added to each instead, so that one named parameter still follows
+    another from which it is defined. As in the model, a value that follows a decision leaves out its formula.
+    A baseline is taken at `time`, or else at the start.
     With `as_shifts`, `initial` passes through the history, to first order. Otherwise it is that of [states].
     """
     equations = model.problem.equations
@@ -55,6 +56,7 @@ def dependent_numbers(
     rules = {**equations.controls, **equations.decisions}
     when = equations.start_time if time is None else time
     off = {name: value(equations.frozen(r.baseline, when), name) for name, r in rules.items() if r.off}
+    limited = [rule for rule in rules.values() if rule.max_change and not rule.off]
     outputs = {
         "parameters": column(scope[name] for name in model.parameter_names),
         "initial": column(value(expression, name) for name, expression in equations.initial.items()),
@@ -62,6 +64,9 @@ def dependent_numbers(
         "upper": column(off[name] if r.off else value(r.upper) for name, r in rules.items()),
         "horizon": column(value(bound, "horizon") for bound in equations.horizon),
         "holds": column(number(0.0) if r.off or r.hold is None else value(r.hold) for r in rules.values()),
+        "changes": column(
+            value(equations.frozen(f, when)) for r in limited for f in (*r.max_change, r.baseline)
+        ),
     }
     if as_shifts and equations.history:
         start = HistoryStart(model.problem, names, as_shifts=True)

@@ -22,6 +22,8 @@ class ControlRule:
     baseline: Expression
     hold: Expression | None
     off: bool
+    # None, one for both directions, or -fall and rise.
+    max_change: tuple[Expression, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -195,18 +195,28 @@ def _formulas(entries: Entries, key: str, mistakes: Mistakes, functionals: bool 
     )
 
 
+def _limit(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) -> Expression:
+    """Read a formula that may be infinite."""
+    word = plain(entry).replace(" ", "") if isinstance(entry, str) else ""
+    if word.lstrip("+-") in ("inf", "∞") and word.lstrip("+-") not in parameters:
+        entry = -math.inf if word.count("-") % 2 else math.inf
+    infinite = isinstance(entry, float) and math.isinf(entry)
+    return constant(entry) if infinite else formula(entry, where, mistakes)
+
+
+def _max_change(value: Any, where: str, mistakes: Mistakes, parameters: _Formulas) -> tuple[Expression, ...]:
+    if not isinstance(value, list | tuple):
+        return () if value is False else (_limit(value, where, mistakes, parameters),)
+    if len(value) != 2:
+        mistakes.add(where, f"must be one number, or [-fall, rise], not {described(value)}.")
+    return tuple(_limit(entry, where, mistakes, parameters) for entry in value[:2])
+
+
 def _bounds(
     value: Any, where: str, mistakes: Mistakes, parameters: _Formulas
 ) -> tuple[Expression, Expression]:
-    def bound(entry: Any) -> Expression:
-        word = plain(entry).replace(" ", "") if isinstance(entry, str) else ""
-        if word.lstrip("+-") in ("inf", "∞") and word.lstrip("+-") not in parameters:
-            entry = -math.inf if word.count("-") % 2 else math.inf
-        infinite = isinstance(entry, float) and math.isinf(entry)
-        return constant(entry) if infinite else formula(entry, where, mistakes)
-
     if isinstance(value, list | tuple) and len(value) == 2:
-        return bound(value[0]), bound(value[1])
+        return _limit(value[0], where, mistakes, parameters), _limit(value[1], where, mistakes, parameters)
     if value is None:
         mistakes.add(where, "is missing. Write bounds = [lowest, highest].")
     else:
@@ -221,13 +231,14 @@ def _control(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) 
         return ControlRule(UNREADABLE, UNREADABLE, UNREADABLE, None, False)
     lower, upper = _bounds(entry.get("bounds"), f"{where}.bounds", mistakes, parameters)
     baseline = formula(entry.get("baseline", 0.0), f"{where}.baseline", mistakes)
-    # TOML has no null, so a scenario drops a hold with `false`.
+    # TOML has no null, so a scenario drops a hold or a max_change with `false`.
     period = entry.get("hold", False)
     hold = None if period is False else formula(period, f"{where}.hold", mistakes)
+    max_change = _max_change(entry.get("max_change", False), f"{where}.max_change", mistakes, parameters)
     off = entry.get("off", False)
     if not isinstance(off, bool):
         mistakes.add(f"{where}.off", f"must be true or false, without quotes, not {described(off)}.")
-    return ControlRule(lower, upper, baseline, hold, off is True)
+    return ControlRule(lower, upper, baseline, hold, off is True, max_change)
 
 
 def _decision(entry: Any, where: str, mistakes: Mistakes, parameters: _Formulas) -> ControlRule:

@@ -88,6 +88,7 @@ def constant_formulas(equations: Equations) -> Iterator[tuple[str, Expression]]:
                 yield f"{key}.{name}.baseline", rule.baseline
             if rule.hold is not None:
                 yield f"{key}.{name}.hold", rule.hold
+            yield from ((f"{key}.{name}.max_change", limit) for limit in rule.max_change)
 
 
 def pointwise_formulas(equations: Equations) -> Iterator[tuple[str, Expression]]:

@@ -27,7 +27,10 @@ _FIXED_KEYS = {
     "epidemiology": ("infected", "new_infections"),
     "history": ("start_time", "equilibrium", "decisions"),
 }
-_RULE_KEYS = {"controls": ("bounds", "baseline", "hold", "off"), "decisions": ("bounds", "baseline", "off")}
+_RULE_KEYS = {
+    "controls": ("bounds", "baseline", "hold", "max_change", "off"),
+    "decisions": ("bounds", "baseline", "off"),
+}
 # Words that other tools and papers use for our keys, too unlike them to be found by spelling.
 _SYNONYMS = {
     "dynamics": ("equations", "odes", "model"),
@@ -41,6 +44,7 @@ _SYNONYMS = {
     "terminal": ("final",),
     "running": ("integrand",),
     "bounds": ("lower", "upper", "min", "max", "range"),
+    "max_change": ("rate_limit", "max_rate", "max_step", "ramp"),
 }
 # The deepest real entry is a scenario's parameter with several indices, given as nested lists.
 _DEEPEST = 10

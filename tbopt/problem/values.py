@@ -10,6 +10,7 @@ from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of, text
 from tbopt.expressions.tree import Algebra, Expression, Node, Number, evaluate, functionals_in
+from tbopt.problem.changes import limits_fault, reach_fault, stages_of
 from tbopt.problem.equations import ControlRule, Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.totals import FLOATS, peak_effects
@@ -43,6 +44,8 @@ class Control:
     baseline: float = 0.0
     hold: float | None = None
     off: bool = False
+    max_change: tuple[float, float] | None = None
+    """(-fall, rise): from one period to the next, or without a hold in a unit of time."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,7 +140,25 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
         hold = None if rule.hold is None else number(rule.hold, f"{where}.hold")
         if hold is not None and (fault := _hold_fault(hold, length if fixed else None)):
             mistakes.add(f"{where}.hold", fault)
-        return Control(lower, upper, baseline, hold, rule.off)
+        given = [number(limit, f"{where}.max_change") for limit in rule.max_change]
+        changes = (given[0] if given[1:] else -given[0], given[-1]) if given else None
+        result = Control(lower, upper, baseline, hold, rule.off, changes)
+        if given and (fault := limits_fault(given) or out_of_reach(rule, result)):
+            mistakes.add(f"{where}.max_change", fault)
+        return result
+
+    def out_of_reach(rule: ControlRule, control: Control) -> str | None:
+        sound = control.lower <= control.upper and (control.hold is None or control.hold > 0)
+        if control.off or control.max_change is None or not (sound and start <= horizon[0] < math.inf):
+            return None
+        stages = [(start, float(control.hold is not None), control.lower, control.upper)]
+        if equations.varies(rule):
+            times = sample_times(equations, horizon[0])
+            lower, upper = (
+                values_in_time(equations, scope, side, times) for side in (rule.lower, rule.upper)
+            )
+            stages = stages_of(times, lower, upper, control.hold, time_rounding(start, horizon[0]))
+        return reach_fault(control.baseline, control.max_change, stages)
 
     decisions = {name: control(rule, f"decisions.{name}") for name, rule in equations.decisions.items()}
     for call, signs in peak_effects(equations, {n: x for n, x in scope.items() if n not in decided}).items():

@@ -113,6 +113,8 @@ def _control(rule: ControlRule, usual_baseline: str, infinity: str) -> Entries:
         entry["baseline"] = _entry(rule.baseline)
     if rule.hold is not None:
         entry["hold"] = _entry(rule.hold)
+    if limits := [words.get(limit, limit) for limit in map(_entry, rule.max_change)]:
+        entry["max_change"] = limits if len(limits) > 1 else limits[0]
     if rule.off:
         entry["off"] = True
     return entry

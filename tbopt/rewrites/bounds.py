@@ -4,7 +4,8 @@ A control u between l(t) and h(t) gives way to its share w of that range, from 0
 
     u = l + w (h - l),      or u = l + w with w >= 0, or u = h + w with w <= 0, where one side is open.
 
-A held control could not follow its share, so it keeps its place, and its bounds become constraints.
+A held control could not follow its share, so it keeps its place, and its bounds become constraints. So do
+those of a control with a `max_change`, which is no limit on its share.
 A control that is off at a baseline b(t) has that for both bounds, so u = b and its share is idle.
 """
 
@@ -51,7 +52,7 @@ def _with_constant_bounds(problem: Problem) -> Problem:
             controls[name] = rule
         elif rule.off:
             controls[name] = replace(rule, lower=rule.baseline, upper=rule.baseline)
-        elif rule.hold is None:
+        elif rule.hold is None and not rule.max_change:
             controls[share], definitions[name] = _as_share(rule, Name(share))
         else:
             controls[name], limits = _as_constraints(problem, name)
@@ -73,7 +74,7 @@ def _as_share(rule: ControlRule, share: Name) -> tuple[ControlRule, Expression]:
 
 
 def _as_constraints(problem: Problem, name: str) -> tuple[ControlRule, dict[str, Constraint]]:
-    """Make a held control's rule with constant bounds, and a constraint for each bound that varies."""
+    """Make a control's rule with constant bounds, and a constraint for each bound that varies."""
     rule, control, limits = problem.equations.controls[name], problem.controls[name], {}
     finite = [bound for bound in (control.lower, control.upper) if math.isfinite(bound)]
     margin = _CLEARANCE * (max(finite) - min(finite) or abs(finite[0]) or 1.0)

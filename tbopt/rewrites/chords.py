@@ -4,8 +4,8 @@ Between a control's lower bound a and a level b, each formula f becomes
 
     f(a) + (u - a)/(b - a) * (f(b) - f(a)).
 
-For a continuous control, b is the upper bound. A held one may need any level, so its chord only cuts off the
-infinite slope of a root at a.
+For a continuous control, b is the upper bound. One that is held or has a `max_change` may need any level,
+so its chord only cuts off the infinite slope of a root at a.
 """
 
 from typing import Self
@@ -32,7 +32,8 @@ class Chords(Rewrite):
         if model.kinked:
             return None
         traits, controls = Traits(model, context.simulation.probes(model)), model.controls
-        chosen = np.where(controls.held, traits.steep & ~controls.decided, traits.concave & controls.movable)
+        at_any_level = controls.held | controls.limited
+        chosen = np.where(at_any_level, traits.steep & ~controls.decided, traits.concave & controls.movable)
         chosen &= np.isfinite(controls.widths)
         if not chosen.any():
             return None
@@ -40,7 +41,7 @@ class Chords(Rewrite):
         for j in np.flatnonzero(chosen):
             rule, u = model.problem.equations.controls[controls.names[j]], model.point.u[j]
             low, high = model.expressions([rule.lower]), model.expressions([rule.upper])
-            held = controls.held[j]
+            held = at_any_level[j]
             end = low + _SHORT_CHORD * (high - low) if held else high
             share = ((casadi.fmin(u, end) if held else u) - end) / (end - low)
             for name, formula in formulas.items():

@@ -24,8 +24,14 @@ def with_equations(problem: Problem, **changes: Any) -> Problem:
 
 def with_constant_controls(problem: Problem) -> Problem:
     """Hold each control for the whole run, however long that is."""
-    rules, for_ever = problem.equations.controls, constant(math.inf)
-    return with_equations(problem, controls={name: replace(rules[name], hold=for_ever) for name in rules})
+    controls = {}
+    for name, rule in problem.equations.controls.items():
+        limits = rule.max_change
+        if rule.hold is None and (rates := problem.controls[name].max_change):
+            # A rate allows no step from the baseline.
+            limits = tuple(constant(rate if math.isinf(rate) else 0.0) for rate in rates)
+        controls[name] = replace(rule, hold=constant(math.inf), max_change=limits)
+    return with_equations(problem, controls=controls)
 
 
 def with_decisions_as_parameters(problem: Problem, values: Mapping[str, float] = FrozenMap()) -> Problem:

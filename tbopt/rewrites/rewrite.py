@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from tbopt.checks import Candidate, Verdict, verify
+from tbopt.checks.changes import limit_names
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.common.arrays import Array
 from tbopt.expressions.tree import Name
@@ -144,7 +145,8 @@ class Rewrite:
         )
         if verdict is not None and run is not None:
             states, final = _first_columns(run.states, original.nx), run.final[: original.nx]
-            reports = {name: verdict.constraints[name] for name in original.problem.equations.constraints}
+            names = [*original.problem.equations.constraints, *(name for name, *_ in limit_names(self.model))]
+            reports = {name: verdict.constraints[name] for name in names}
             run = replace(run, policy=policy, states=states, final=final)
             verdict = replace(verdict, run=run, constraints=reports)
         return replace(outcome, candidate=candidate, verdict=verdict)

@@ -109,6 +109,11 @@ def _require_one_policy(problem: Problem, differing: set[str]) -> None:
     for name, rule in {**equations.controls, **equations.decisions}.items():
         parts = (rule.baseline,) if rule.off else (rule.lower, rule.upper, rule.hold or rule.lower)
         shared[f"the {'baseline' if rule.off else 'bounds or the hold'} of {name}"] = parts
+        if rule.max_change and not rule.off:
+            shared[f"the max_change of {name} or the baseline that it starts from"] = (
+                *rule.max_change,
+                rule.baseline,
+            )
     for what, formulas in shared.items():
         if uncertain := sorted(differing & {name for formula in formulas for name in formula.names}):
             raise ProblemError(

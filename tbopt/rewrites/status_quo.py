@@ -53,4 +53,7 @@ def may_rest(problem: Problem, name: str) -> bool:
     times = sample_times(equations, problem.horizon_bounds[1])
     (lower, upper), baseline = problem._bounds_at(name, times), problem._baseline_at(name, times)
     can_follow = control.hold is None or np.ptp(baseline) == 0
+    if control.max_change and np.ndim(baseline):
+        (fall, rise), rates = control.max_change, np.diff(baseline) / np.diff(times)
+        can_follow &= fall <= rates.min() and rates.max() <= rise
     return bool(can_follow and np.all((lower <= baseline) & (baseline <= upper)))

@@ -8,7 +8,7 @@ point nearest to y that keeps a row, where each variable moves with its own `sca
 
 That is the continuous knapsack problem. It is solved without the bounds, those variables are fixed that
 overstep theirs on the side that is overstepped more, and so on until none does. Several constraints take
-turns, each with the others' mu as they stand.
+turns, each with the others' mu as they stand. Any `max_change` has the last turn, and so is always kept.
 """
 
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ class Budgets:
 
     def __init__(self, model: Model, grid: StepGrid) -> None:
         self._sets: list[_Rows] = []
+        self._gradual = grid.gradual if model.controls.changes else None
         self.enforced = np.zeros(len(model.path) + len(model.end), bool)
         if not model.constrained or model.duration is None or model.breaks.moving.any():
             return
@@ -65,14 +66,17 @@ class Budgets:
         self, points: Array, scaling: Array, low: Array, high: Array, like: Array | None = None
     ) -> Array:
         """The nearest points within the budgets and bounds. Rows that bind at `like` are made to bind."""
-        shifts = np.zeros((len(self._sets), *points.shape))
-        for _ in range(_MOST_CYCLES if len(self._sets) > 1 else 1):
+        shifts = np.zeros((len(self._sets) + bool(self._gradual), *points.shape))
+        for _ in range(_MOST_CYCLES if len(shifts) > 1 else 1):
             for i, (matrix, limits, equal) in enumerate(self._sets):
                 shifts[i] = 0.0
                 multipliers = _knapsack(matrix, limits, points - shifts.sum(axis=0), scaling, low, high)
                 binds = like is not None and limits - matrix @ like <= _BINDING_SLACK * np.abs(limits)
                 multipliers = np.where(equal | binds, multipliers, np.maximum(multipliers, 0.0))
                 shifts[i] = scaling * (multipliers @ matrix)
+            if self._gradual:
+                others = points - shifts[:-1].sum(axis=0)
+                shifts[-1] = others - self._gradual(others, scaling, low, high)
         return np.asarray(np.clip(points - shifts.sum(axis=0), low, high))
 
 

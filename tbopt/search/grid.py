@@ -7,13 +7,16 @@ then the horizon. Arrays of policies are (policies, variables).
 
 import numpy as np
 
-from tbopt.common.arrays import WHOLE_STEPS, Array, Mask, midpoints
+from tbopt.common.arrays import TINY, WHOLE_STEPS, Array, Mask, midpoints
 from tbopt.model import Model
 from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.chain import Chain
 from tbopt.trajectory.nodes import gauss, merge, spread, subdivide
 
 # Enough to show when a measure starts or stops, and few enough for a descent to be cheap.
 STEPS = 32
+# A variable that is not meant to move still may, this much less easily than the others, if a chain needs it.
+_LEAST_EASE = 1e-6
 
 
 class StepGrid:
@@ -52,8 +55,34 @@ class StepGrid:
     def policies(self, values: Array, horizons: Array | float) -> Array:
         """The admissible policies nearest to `values` (policies, steps, controls)."""
         means = self.summed(np.swapaxes(values, 1, 2) * self.widths) / self.durations[:-1]
-        policies = np.column_stack([means, horizons + np.zeros(len(values))])
-        return np.clip(policies, *map(self.spread, self._model.controls.bounds, self._model.durations))
+        return self.admissible(np.column_stack([means, horizons + np.zeros(len(values))]))
+
+    def admissible(self, policies: Array) -> Array:
+        """The nearest policies that keep the bounds and each `max_change`."""
+        low, high = map(self.spread, self._model.controls.bounds, self._model.durations)
+        return self.gradual(np.clip(policies, low, high), 1 / self.durations, low, high)
+
+    def gradual(self, points: Array, scaling: Array, low: Array, high: Array) -> Array:
+        """The nearest points within the bounds that keep each `max_change`.
+
+        Each variable moves with its own `scaling`. A continuous control's values count as those at the
+        middles of its steps.
+        """
+        controls, result = self._model.controls, np.clip(points, low, high)
+        for j in controls.changes:
+            own = self.owners == j
+            spans = controls.spans(j, self.middles[: own.sum()])
+            allowed = controls.allowed(j, np.outer(1 if controls.holds[j] else result[:, -1], spans))
+            allowed = np.broadcast_to(allowed, (2, len(points), len(spans)))
+            moves = np.diff(result[:, own], prepend=controls.baseline[j])
+            too_fast = (np.array([-moves, moves]) > allowed).any(axis=(0, 2))
+            targets, ease, lower, upper = (x[:, own] for x in np.broadcast_arrays(points, scaling, low, high))
+            weights = 1 / np.maximum(ease / (ease.max(axis=1, keepdims=True) + TINY), _LEAST_EASE)
+            for i in np.flatnonzero(too_fast):
+                parabolas = -weights[i] * targets[i], weights[i], lower[i], upper[i]
+                chain = Chain(*parabolas, allowed[0, i], allowed[1, i], controls.baseline[j].item())
+                result[i, own] = chain.lowest()
+        return result
 
     def nearest(self, policy: Policy) -> Array:
         """(variables,) the step policy nearest to any `policy`, such as that of a similar problem."""
@@ -61,9 +90,23 @@ class StepGrid:
 
     def policy(self, variables: Array) -> Policy:
         values, horizon = variables[self.places.T], variables[-1]
+        if (ramped := self._model.controls.limited & self._model.controls.continuous).any():
+            return self._with_ramps(values, horizon, ramped)
         changes = np.append(True, (values[1:] != values[:-1]).any(axis=1))
         edges = np.append(self._edges[:-1][changes] * (horizon / self._horizon), horizon)
         return Policy(Piecewise(edges, values[changes][:, None]), *self._model.controls.bounds)
+
+    def _with_ramps(self, values: Array, horizon: float, ramped: Mask) -> Policy:
+        """The policy in which the `ramped` controls run straight from one step's middle to the next."""
+        controls, shares = self._model.controls, subdivide(self.shares, np.full(len(values), 2))
+        ends = np.repeat(values, 4, axis=0).reshape(-1, 2, len(ramped))
+        for j in np.flatnonzero(ramped):
+            corners = np.append(0.0, self.middles), np.append(controls.baseline[j], values[:, j])
+            ends[:, :, j] = np.interp(np.column_stack([shares[:-1], shares[1:]]), *corners)
+        edges = np.append(
+            subdivide(self._edges, np.full(len(values), 2))[:-1] * (horizon / self._horizon), horizon
+        )
+        return Policy(Piecewise.through(edges, np.array([0.0, 1.0]), ends), *controls.bounds)
 
 
 def step_means(policy: Policy, shares: Array) -> Array:

@@ -84,6 +84,7 @@ def other_horizons(landscape: Landscape, best: Minimum, deadline: Deadline) -> A
     # The policy's mean is used, since the policy would fall out of step with the seasons as it is stretched.
     policies = np.tile(grid.spread(best.variables[grid.places] @ grid.widths, present), (len(horizons), 1))
     policies[:, -1] = horizons
+    policies = grid.admissible(policies)
     merits = np.array([np.inf, *map(landscape.merit, landscape.screen.run(policies, deadline)), np.inf])
     dips = np.flatnonzero((merits[1:-1] < merits[:-2]) & (merits[1:-1] <= merits[2:]))
     nearest = dips[np.argsort(np.abs(horizons[dips] - present))[1 : 1 + _NEAREST_DIPS]]

@@ -155,4 +155,5 @@ def _numbers_of(model: Model) -> Array:
     controls = model.controls
     holds = [hold or 0.0 for hold in controls.holds]
     numbers = [model.given_initial, *controls.bounds, controls.baseline, holds, model.durations]
+    numbers += controls.changes.values()
     return np.asarray(np.nan_to_num(np.concatenate([model.parameters, *numbers])))

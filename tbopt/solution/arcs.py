@@ -11,6 +11,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from tbopt.checks.changes import limit_names
 from tbopt.checks.constraints import ConstraintReport, Spans
 from tbopt.common.arrays import Mask
 from tbopt.expressions.printing import expression_of, text
@@ -102,10 +103,14 @@ class ArcFinder:
             for name, report in self._constraints.items()
             if name in rules and report.during
         ]
-        return {
+        limits = {
             name: (self._controls_keeping(formulas), bridged(spans, self._duration))
             for name, formulas, spans in (*binding, *self._peaks())
         }
+        for name, control, _ in limit_names(self._model):
+            spans = self._constraints[name].during if name in self._constraints else ()
+            limits[name] = {self._model.controls.names[control]}, bridged(spans, self._duration)
+        return limits
 
     def _controls_keeping(self, formulas: list[Expression]) -> set[str]:
         """The first controls to appear as the formulas are differentiated in time."""

@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbopt.checks.changes import limit_names
+from tbopt.checks.constraints import ConstraintReport
 from tbopt.common.arrays import TINY, Array
 from tbopt.common.status import Status
 from tbopt.expressions.names import split_name
+from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.simulation.ode import Run
+from tbopt.solution.arcs import bridged
 from tbopt.solution.phases import Phase
 from tbopt.text.digits import right_digits, rounded, to_digits
 from tbopt.text.suggestions import listing
@@ -38,6 +42,8 @@ _MOST_SENTENCES = 6
 _MOST_STAGES, _MOST_NAMED = 12, 4
 # A policy's times and decisions are not given more finely than this share of their range.
 _FINEST_SHARE = 1e-4
+# Nor is a price in a sentence given to more than this share of itself.
+_PRICE_ERROR = 1e-3
 
 # The sentence on the runner-up names this many controls.
 _MOST_CONTROLS_NAMED = 3
@@ -87,6 +93,30 @@ def on_decisions(problem: Problem, values: Mapping[str, float], error: float) ->
         bounds = {decision.lower: ", its lower bound", decision.upper: ", its upper bound"}
         place = bounds.get(values[name], "")
         yield f"{name} is fixed at {value}." if decision.off else f"The best {name} is {value}{place}."
+
+
+def on_changes(model: Model, reports: Mapping[str, ConstraintReport], error: float) -> Iterator[str]:
+    """A sentence on each `max_change` that binds, with its price. Of many, the dearest are told."""
+    limits = [(reports[name], j, sides) for name, j, sides in limit_names(model) if name in reports]
+    binding = sorted((limit for limit in limits if limit[0].binds), key=lambda x: -abs(x[0].shadow_price))
+    duration = model.durations[1]
+    for report, j, sides in binding[:_MOST_SENTENCES]:
+        spans = bridged(report.during, duration)
+        times = format_times(
+            [t for span in spans for t in span], 0 if model.controls.holds[j] else error, duration
+        )
+        pairs = zip(times[::2], times[1::2], strict=True)
+        *earlier, last = (f"at t = {a}" if a == b else f"from t = {a} to {b}" for a, b in pairs)
+        when = f"{listing(earlier)} and {last}" if earlier else last
+        verb = "changes" if len(sides) > 1 else ("falls", "rises")[sides[0]]
+        does = f"{verb} as fast as its max_change allows" if report.value else f"is kept from a {verb[:-1]}"
+        price = rounded(abs(report.shadow_price), max(error, _PRICE_ERROR))
+        yield (
+            f"{model.controls.names[j]} {does} {when}. At the margin, each unit more of that limit would "
+            f"{'raise' if model.sign < 0 else 'lower'} the objective by about {price}."
+        )
+    if rest := binding[_MOST_SENTENCES:]:
+        yield f"A max_change binds in {len(rest)} more cases, which are under constraints in the result."
 
 
 def on_controls(

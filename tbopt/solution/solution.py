@@ -28,6 +28,7 @@ from tbopt.solution.sentences import (
     RUNNER_UP,
     decision_digits,
     format_times,
+    on_changes,
     on_controls,
     on_decisions,
     runner_up_in_words,
@@ -215,10 +216,12 @@ class Solution(Traced):
         return "" if self.status.verified else self.summary().replace("\n", " ")
 
     def _remarks(self) -> Iterator[str]:
-        """A sentence each on the decisions, a free horizon, the runner-up, holding and the best constant."""
+        """Sentences on decisions, a max_change, a free horizon, the runner-up, holding, the best constant."""
         errors = self._errors
         if self.status.verified:
             yield from on_decisions(self.problem, self.decisions, errors.shape)
+        if self.status == Status.OPTIMAL and any(c.max_change for c in self.problem.controls.values()):
+            yield from on_changes(self._model, self.constraints, errors.shape)
         if self.status.verified and self.problem.horizon is None:
             yield f"The best horizon is {self._moments([self.horizon])[0]}."
         if (second := self._runner_up) and self._run and second._run:

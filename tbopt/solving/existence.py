@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbopt.checks import Candidate
+from tbopt.checks.changes import report_changes
 from tbopt.checks.constraints import report_constraints
 from tbopt.common.arrays import Mask
 from tbopt.common.deadline import Deadline
@@ -81,6 +82,8 @@ class Existence:
         least = -_NOISE if finished and smooth else _NOISE
         for side, bound in zip((-1, 1), model.controls.bounds, strict=True):
             for j in np.flatnonzero(np.isinf(bound)).tolist():
+                if model.controls.changes.get(j, (np.inf, np.inf))[side > 0] < np.inf:
+                    continue
                 for policy, pieces in self._rays(outcome, j, side, finished=finished):
                     if proven := self._along(outcome, policy, j, pieces, side, least):
                         return proven
@@ -144,7 +147,7 @@ class Existence:
 
     def _impulsive(self, outcome: Outcome) -> Outcome | None:
         model, controls, run = self._model, self._model.controls, outcome.run
-        for j in np.flatnonzero(np.isinf(controls.widths) & controls.continuous).tolist():
+        for j in np.flatnonzero(np.isinf(controls.widths) & controls.continuous & ~controls.limited).tolist():
             spike = run and _spike(run.policy, j, controls.rest[j])
             if not (run and spike and np.isinf(controls.bounds[spike.dose > 0][j])):
                 continue
@@ -177,7 +180,7 @@ class Existence:
         model, candidate, controls = self._model, outcome.candidate, self._model.controls
         free = controls.continuous & np.isfinite(controls.widths) & ~model.path.involves.any(axis=0)
         # With a peak, the costates are those of the epigraph form.
-        free &= not model.peaks.numel()
+        free &= ~controls.limited & (not model.peaks.numel())
         if candidate is None or not outcome.converged or not (free & ~Hamiltonian.of(model).linear).any():
             return None
         edges = candidate.policy.edges
@@ -212,6 +215,7 @@ class Existence:
         except IntegrationError:
             return np.nan, False
         reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
+        reports |= report_changes(model, policy, np.zeros((model.nu, 2)))
         return run.objective, all(report.violation <= self._tolerance for report in reports.values())
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbopt.checks import Candidate, Check
+from tbopt.checks.changes import report_changes
 from tbopt.checks.constraints import report_constraints
 from tbopt.checks.verdict import inadmissibility
 from tbopt.common.deadline import Deadline
@@ -21,6 +22,7 @@ from tbopt.simulation.warnings import outside_varying_bounds
 from tbopt.solution import BestConstant, Holding, Solution
 from tbopt.solving.options import checked_settings
 from tbopt.solving.solver import Solver
+from tbopt.text.suggestions import listing
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge
 
@@ -36,8 +38,14 @@ def with_cost_of_holding(held: Solution, deadline: Deadline, *, asked: bool) -> 
     problem = held.problem
     if not any(c.hold and not c.off for c in problem.controls.values()):
         return held
+    if limited := [name for name, c in problem.controls.items() if c.max_change and c.hold and not c.off]:
+        warning = (
+            f"The cost of holding is not worked out, as the max_change of {listing(limited)} counts by the "
+            "period, and so has no continuous counterpart."
+        )
+        return replace(held, warnings=(*held.warnings, warning)) if asked else held
     model = held._model.with_problem(simplified(problem))
-    rough = len(model.path) or model.kinked or model.peaks.numel() or held.patterns
+    rough = len(model.path) or model.kinked or model.peaks.numel() or held.patterns or model.controls.changes
     cheap = not rough and model.nx + model.nu <= _MOST_VARIABLES and Hamiltonian.of(model).quadratic.all()
     if not (asked or cheap):
         return held
@@ -75,6 +83,7 @@ def sample_and_hold(model: Model, continuous: Solution, tolerance: float) -> Sol
         raise SolveError(message, replace(continuous, status=Status.FAILED, message=message)) from None
     candidate = Candidate.of_run(model, run)
     constraints = report_constraints(model, candidate, run, np.abs(run.integrals)).reports
+    constraints |= report_changes(model, policy, np.zeros((model.nu, 2)))
     broken = [
         f"Sampling breaks the constraint {name} by {100 * report.violation:.3g}%. "
         "Optimise the held values instead."
@@ -113,7 +122,11 @@ def _sampled(model: Model, policy: Policy) -> Policy:
 
 def with_best_constant(solution: Solution, settings: Settings, deadline: Deadline) -> Solution:
     """Add the best constant policy to a solution, with the decisions and a free horizon chosen anew."""
-    problem = with_constant_controls(solution.problem)
+    try:
+        problem = with_constant_controls(solution.problem)
+    except ProblemError:
+        warning = "No constant policy keeps both the bounds and the max_change."
+        return replace(solution, warnings=(*solution.warnings, warning))
     options = Settings(
         tolerance=settings.tolerance, search=settings.search, starts=settings.starts, seed=settings.seed
     )

@@ -11,6 +11,7 @@ from tbopt.common import limits
 from tbopt.errors import ProblemError, require_number
 from tbopt.method import Settings
 from tbopt.problem import Problem, require_problem
+from tbopt.text.suggestions import listing
 
 _ONLY_FOR = {
     "direct": ("mesh", "degree", "ipopt"),
@@ -94,6 +95,17 @@ def _check_problem(problem: Problem, settings: Settings) -> None:
     if not equations.has_objective:
         raise ProblemError(
             f"{where}: there is no objective. Add [objective] with running or terminal, or with total."
+        )
+    limited = {name: c for name, c in problem.controls.items() if c.max_change and not c.off}
+    if settings.sampled and (held := [name for name, control in limited.items() if control.hold]):
+        raise ProblemError(
+            f"{where}: a sampled policy cannot serve the max_change of {listing(held)}, which counts by the "
+            "period. Leave out --sampled to optimise the held values."
+        )
+    if settings.degree == 1 and (moving := [name for name, control in limited.items() if not control.hold]):
+        raise ProblemError(
+            f"{where}: at degree 1 a control moves in steps, which the max_change of {listing(moving)} "
+            "forbids. Raise --degree."
         )
     if settings.sampled and all(c.hold is None or c.off for c in problem.controls.values()):
         raise ProblemError(

@@ -33,6 +33,8 @@ def unsupported(model: Model, *, with_remedy: bool = True) -> str:
     features = []
     if constraints := model.problem.equations.constraints:
         features.append(f"constraints ({listing(constraints)})")
+    if limited := [model.controls.names[j] for j in model.controls.changes]:
+        features.append(f"a max_change ({listing(limited)})")
     if model.problem.horizon is None:
         features.append("a free horizon")
     if model.problem.decisions:

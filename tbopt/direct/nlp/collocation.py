@@ -79,8 +79,11 @@ def to_collocation(
     margins = np.zeros(len(model.path)) if backoff is None else backoff[: len(model.path)]
     scales, scheme, variables = program.scales, program.mesh.scheme, iterate.variables
     rows = iterate.row_multipliers / program.objective_factor
-    controls = program.control_values(_onto_bounds(model, program, iterate, tolerance)) * scales.controls
-    mesh = _moved_mesh(model, program, variables, controls[0, 0])
+    settled = _onto_bounds(model, program, iterate, tolerance)
+    mesh = _moved_mesh(model, program, variables, settled[program.controls[0, 0]] * scales.controls)
+    for chain in program.changes:
+        settled[chain.columns] = chain.mended(model, settled[chain.columns], mesh.knots)
+    controls = program.control_values(settled) * scales.controls
     (nodes, node_weights), weights, horizon = radau(mesh.degree), mesh.weights, mesh.horizon
 
     unknowns = variables[program.states] * scales.states[:, None]
@@ -88,6 +91,7 @@ def to_collocation(
     # Noise is 0, or else shows itself on the next mesh, scaled anew.
     unknowns *= (model.initial != 0) | (np.abs(variables[program.states]).max(axis=(0, 1)) > _SOLVER_NOISE)
     may_vanish = (model.controls.lower <= 0) & (model.controls.upper >= 0) & model.controls.movable
+    may_vanish &= ~model.controls.limited | (model.controls.baseline == 0)
     # A decision's last digits may have placed a break or an initial state.
     may_vanish &= ~(model.controls.decided & (model.breaks.moving.any() or model.decided_states.any()))
     controls *= ~may_vanish | (control_sizes > _SOLVER_NOISE * scales.controls)

@@ -11,6 +11,7 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Array, Indices
+from tbopt.direct.nlp.change_rows import ChangeRows
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model import Model
@@ -70,6 +71,7 @@ class Layout:
         self.start_rows = rows.take(int(model.decided_states.sum()))
         # (stretches, their two ends, moving steps)
         self.sign_rows = rows.take(len(mesh.knots) - 1, 2, int(model.breaks.moving.sum()))
+        self.changes = [ChangeRows.of(model, self, j, rows) for j in model.controls.changes]
         self.rows = rows.total
 
         self.integrals = columns.take(model.nq)

@@ -71,7 +71,7 @@ class Scheme:
         """Which controls take `form`. Along a limit, even a smooth control turns corners."""
         if form is Form.HELD:
             return ~model.controls.continuous
-        rough = self.switching | self.enforced.any()
+        rough = self.switching | self.enforced.any() | model.controls.limited
         return np.asarray(model.controls.continuous & (rough == (form is Form.BERNSTEIN)))
 
     def is_rough(self, model: Model) -> bool:

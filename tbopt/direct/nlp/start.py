@@ -65,14 +65,19 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     curvatures = np.clip(curvatures, 0.0, _LARGEST_CURVATURE) * scales.controls**2
     weights = program.objective_factor * mesh.weights[:, :, None]
     span = slice(int(program.controls.min()), int(program.controls.max()) + 1)
-    slopes = program.onto_controls(slopes.reshape(shape) * weights)[span]
-    curvatures = program.onto_controls(curvatures.reshape(shape) * weights)[span]
-    low, high = (bound[span] for bound in program.control_bounds(*model.controls.bounds, 0.0))
+    parabolas = [program.onto_controls(part.reshape(shape) * weights) for part in (slopes, curvatures)]
+    parabolas += program.control_bounds(*model.controls.bounds, 0.0)
+    rows *= program.objective_factor
+    for chain in program.changes:
+        values, *along = (part[chain.columns] for part in (variables, *parabolas))
+        rows[chain.rows], pull = chain.multipliers(model, values, mesh.knots, *along)
+        parabolas[0][chain.columns] += pull
+    slopes, curvatures, low, high = (part[span] for part in parabolas)
     decisions = variables[program.decisions]
     variables[span], of_bounds[span] = _centred(variables[span], slopes, curvatures, low, high, barrier)
     # H alone does not tell the slope by a decision, and the knots were placed for these values.
     variables[program.decisions] = decisions
-    return Iterate(variables, program.objective_factor * rows, of_bounds)
+    return Iterate(variables, rows, of_bounds)
 
 
 def _logarithm(curve: Piecewise, columns: Mask) -> Piecewise:

@@ -19,6 +19,7 @@ Biegler (2008) give the rates at which the optimum converges. These parts come i
     exhaustion      bounds on states whose rates saturate (see `adaptation.exhaustion`)
     stretch rows    movable knots keep their order
     opening rows    excess <= 0 just after a break, and at t = 0 (see `layout`)
+    change rows     each control keeps its max_change (see `change_rows`)
     start rows      X at 0 = start(decisions)
     sign rows       each moving step keeps its sign over each stretch between knots, and is 0 at its own knot
 
@@ -118,6 +119,8 @@ class Transcription(Layout):
             row_low[self.stretch_rows[both]] = NEAREST_BREAK * self.time_unit / spans[both]
         row_low[self.opening_rows] = -np.inf
         row_low[self.sign_rows], row_high[self.sign_rows] = sign_bounds(model, self)
+        for chain in self.changes:
+            row_low[chain.rows], row_high[chain.rows] = chain.bounds(model)
         return low, high, row_low, row_high
 
     def _hull_overestimate(self, model: Model) -> Array:
@@ -230,6 +233,8 @@ class Transcription(Layout):
         spans = np.diff(mesh.knots)[self.stretches]
         for knot, sign in ((self.stretches, -1), (self.stretches + 1, 1)):
             linear.add(self.stretch_rows, self.knot_columns[knot], sign * self.knot_units[knot] / spans)
+        for chain in self.changes:
+            chain.add_terms(model, self, linear)
         if self.elastic:
             linear.add(self.breakable_rows, self.breaches, [[-1.0], [1.0]])
             durations = np.maximum(mesh.weights / self.time_unit, _BRIEFEST_VIOLATION)

@@ -168,7 +168,8 @@ def _blame(model: Model, nearest: Candidate, involved: dict[str, float]) -> str:
     together = f" together with {listing(_quoted(model, other) for other in others)}" if others else ""
     return (
         f"The constraint {_quoted(model, name)} cannot be met{together}: under the policy that comes "
-        f"nearest, its left side is {reached}. Relax it, or widen the controls' bounds."
+        f"nearest, its left side is {reached}. Relax it, or widen the controls' bounds"
+        f"{' or their max_change' if model.controls.changes else ''}."
     )
 
 

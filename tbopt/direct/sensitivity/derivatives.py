@@ -99,7 +99,7 @@ def differentiate(
     numbers = dependent_numbers(model, names, as_shifts=True)
     shifts = casadi.SX.sym("shift", count)
     slopes = casadi.Function("slopes", [shifts], [casadi.jacobian(part, shifts) for part in numbers(shifts)])
-    parameters, initial, lower, upper, horizon, holds = (
+    parameters, initial, lower, upper, horizon, holds, changes = (
         np.nan_to_num(s.full()) for s in slopes(np.zeros(count))
     )
 
@@ -143,10 +143,12 @@ def differentiate(
     sided["a hold period ends with another or with the horizon"] = parting_holds
     # Without a state's costate, nothing says what a change would do that moves that state.
     unknown = np.where(np.isnan(solved.answer.costates.coefficients).any(), np.nan, 1.0)
+    # The change rows have their limits built in, so further solves must tell what moving those does.
+    known = np.where(changes.any(axis=0), np.nan, 1.0)
     inner = np.isin(mesh.knots, mesh.switches)
     return Derivatives(
-        objective=unknown * model.sign * response.objective / program.objective_factor,
-        outputs=unknown * outputs,
+        objective=known * unknown * model.sign * response.objective / program.objective_factor,
+        outputs=known * unknown * outputs,
         controls=_control_moves(model, run, motion, times, applied),
         horizon=knots[-1],
         switches=model.problem.start_time + mesh.knots[inner],

@@ -36,6 +36,12 @@ def verges(model: Model, solved: Round, response: Response, sizes: Array) -> dic
         )
     for i, name in enumerate(model.end.names):
         reasons[f"the constraint {name} is on the verge of binding"] = near_rows[program.end_rows[i]]
+    for chain in program.changes:
+        if model.controls.holds[chain.control]:
+            name = model.controls.names[chain.control]
+            reasons[f"the max_change of {name} is on the verge of binding"] = near_rows[chain.rows].any(
+                axis=0
+            )
     return {reason: flags for reason, flags in reasons.items() if flags.any()}
 
 

@@ -135,6 +135,12 @@ def series(problem: Problem) -> Iterator[Block]:
             )
 
 
+def _changes(limits: tuple[float, float] | None) -> Entry:
+    if limits is None or -limits[0] == limits[1]:
+        return limits and limits[1]
+    return f"{limits[0]:.10g} to {limits[1]:.10g}"
+
+
 def ranges(problem: Problem) -> Iterator[Tabular]:
     """The bounds of the controls and the decisions. A family whose entries are all alike has one row."""
     equations = problem.equations
@@ -143,6 +149,7 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
         ("decision", equations.decisions, problem.decisions, ", fixed"),
     ):
         has_holds = any(control.hold for control in table.values())
+        has_changes = any(control.max_change for control in table.values())
         families: dict[str, dict[str, tuple[Entry, ...]]] = {}
         for name, control in table.items():
             formulas = rules[name].lower, rules[name].upper, rules[name].baseline
@@ -153,6 +160,7 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
                 )
             ]
             cells = (fixed if control.off else "", *levels, *[control.hold] * has_holds)
+            cells += (_changes(control.max_change),) * has_changes
             families.setdefault(split_name(name)[0], {})[name] = cells
         rows: list[list[Entry]] = []
         for family, entries in families.items():
@@ -164,4 +172,5 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
                 rows += [[(Named(problem, name), str(x[0])), *x[1:]] for name, x in entries.items()]
         if rows:
             headers = terms(kind, "lowest", "highest", "baseline", *["held for"] * has_holds)
+            headers += terms("max_change") * has_changes
             yield Tabular(f"{kind.capitalize()}s", headers, rows, digits=10, captioned=True)

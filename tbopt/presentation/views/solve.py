@@ -155,6 +155,11 @@ def constraints(solution: Solution) -> Iterator[Block]:
         "at all times, the left side is taken where it has least room. Violations are relative.",
         quiet=True,
     )
+    if solution._model.controls.changes:
+        yield Paragraph(
+            "For a max_change, the left side is the largest change, and the right side is the limit.",
+            quiet=True,
+        )
 
 
 def checks(solution: Solution) -> Iterator[Block]:

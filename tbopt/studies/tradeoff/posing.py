@@ -118,7 +118,11 @@ def at_rest(problem: Problem, cost: str, row: Row) -> tuple[tuple[str, float | N
             lower, upper = problem._bounds_at(name, row.time)
         else:
             level, lower, upper = row.decisions[name], control.lower, control.upper
-        plain = (control.lower, control.upper, control.baseline, 0.0)
+        plain = [control.lower, control.upper, control.baseline, 0.0]
+        if control.max_change:
+            steps = (limit if control.hold or math.isinf(limit) else 0.0 for limit in control.max_change)
+            lowest, highest = (control.baseline + step for step in steps)
+            plain = [value for value in plain if lowest <= value <= highest]
         allowed = [value for value in plain if np.all((lower <= value) & (value <= upper))]
         nearest = min(allowed, key=lambda value: abs(value - level), default=math.inf)
         if math.isfinite(nearest) and abs(nearest - level) <= _NEAR_REST * (control.upper - control.lower):
