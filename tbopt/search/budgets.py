@@ -68,6 +68,7 @@ class Budgets:
         """The nearest points within the budgets and bounds. Rows that bind at `like` are made to bind."""
         shifts = np.zeros((len(self._sets) + bool(self._gradual), *points.shape))
         for _ in range(_MOST_CYCLES if len(shifts) > 1 else 1):
+            before = shifts[: len(self._sets)].copy() if self._gradual and shifts.any() else None
             for i, (matrix, limits, equal) in enumerate(self._sets):
                 shifts[i] = 0.0
                 multipliers = _knapsack(matrix, limits, points - shifts.sum(axis=0), scaling, low, high)
@@ -75,8 +76,13 @@ class Budgets:
                 multipliers = np.where(equal | binds, multipliers, np.maximum(multipliers, 0.0))
                 shifts[i] = scaling * (multipliers @ matrix)
             if self._gradual:
-                others = points - shifts[:-1].sum(axis=0)
-                shifts[-1] = others - self._gradual(others, scaling, low, high)
+                # A chain is dear, so only the policies that a budget has moved since get another turn.
+                moved = slice(None) if before is None else (shifts[:-1] != before).any(axis=(0, 2))
+                others, *rest = (
+                    x[moved]
+                    for x in np.broadcast_arrays(points - shifts[:-1].sum(axis=0), scaling, low, high)
+                )
+                shifts[-1, moved] = others - self._gradual(others, *rest)
         return np.asarray(np.clip(points - shifts.sum(axis=0), low, high))
 
 

@@ -113,7 +113,7 @@ def on_changes(model: Model, reports: Mapping[str, ConstraintReport], error: flo
         price = rounded(abs(report.shadow_price), max(error, _PRICE_ERROR))
         yield (
             f"{model.controls.names[j]} {does} {when}. At the margin, each unit more of that limit would "
-            f"{'raise' if model.sign < 0 else 'lower'} the objective by about {price}."
+            f"{'raise' if model.sign < 0 else 'lower'} the objective by up to {price}."
         )
     if rest := binding[_MOST_SENTENCES:]:
         yield f"A max_change binds in {len(rest)} more cases, which are under constraints in the result."

@@ -60,6 +60,8 @@ def to_measure(model: Model, mesh: Mesh, rows: Array) -> Measure:
     """The measure that the rows' multipliers stand for."""
     degree, widths = mesh.degree, mesh.widths[:, None, None]
     mixed, signed = model.path.mixed, model.path.equal
+    if (joined := model.path.involving(model.controls.limited & model.controls.continuous)).any():
+        rows = np.where(joined, _twins_shared_out(rows), rows)
     shared, rough_states = _edges_shared_out(rows)
     bent = _largest_difference(rows, 2) > _BEND_OF_SLOPE * _largest_difference(rows, 1)
     rough = np.where(mixed, bent, rough_states)
@@ -105,6 +107,23 @@ def _in_moments(measure: Measure, pieces: Indices, columns: Indices) -> Measure:
     moments = density.piece_of(starts + lengths / 2)
     density.coefficients[moments, 0, columns] = masses / np.diff(edges)[moments]
     return Measure(density, atoms)
+
+
+def _twins_shared_out(rows: Array) -> Array:
+    """For limits on a control that cannot jump, whose two rows beside an edge say the same.
+
+    Only the sum of their multipliers means anything. It is shared as the inner rows suggest, if they fit it.
+    """
+    inner, rows = rows[:, 1:-1], rows.copy()
+    if not (count := inner.shape[1]):
+        return rows
+    to_ends = np.vander([0, count + 1], count) @ np.linalg.inv(np.vander(np.arange(1, count + 1)))
+    starts, ends = np.moveaxis(np.maximum(to_ends @ inner, 0.0), 1, 0)
+    total, expected = rows[:-1, -1] + rows[1:, 0], ends[:-1] + starts[1:]
+    fits = np.abs(total - expected) < _BEND_OF_SIZE * expected
+    rows[:-1, -1] = np.where(fits, total * ends[:-1] / np.where(fits, expected, 1.0), rows[:-1, -1])
+    rows[1:, 0] = total - rows[:-1, -1]
+    return rows
 
 
 def _edges_shared_out(rows: Array) -> tuple[Array, Mask]:
