@@ -11,7 +11,7 @@ with the modes that the sliver would have after a small step of d. The gain is t
 `improvement`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi
@@ -19,6 +19,7 @@ import numpy as np
 
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.improvement import Quadrature, best_of_parabola, improvement
+from tbopt.checks.instants import InstantSlopes
 from tbopt.common.arrays import Array, Indices, finite_or_zero
 from tbopt.model import Model
 from tbopt.model.hamiltonian import EndGradient, Hamiltonian
@@ -31,7 +32,7 @@ _REACH_IN_SIZES, _REACH_IN_RANGES = 10, 1e-2
 
 
 class Atoms(NamedTuple):
-    """What the point masses of mu add to the conditions. `jumps` are the costates' at each piece's end."""
+    """What the point masses of mu and the instants add. `jumps` are the costates' at each piece's end."""
 
     jumps: Array
     first_jump: Array
@@ -51,6 +52,7 @@ class Sides:
     candidate: Candidate
     costates: Piecewise
     integral_costates: Array
+    instants: InstantSlopes
 
     def at(self, times: Array, side: Array, modes_at: Array, moved: Array | None = None) -> Quadrature:
         """Take the limits at `times` from the pieces that hold the times `side`, with modes at `modes_at`.
@@ -66,6 +68,12 @@ class Sides:
         # A multiplier times its excess is 0, and so the path constraints add nothing to the value of H.
         multipliers = np.tile(np.append(np.zeros(len(model.path)), self.integral_costates), (len(times), 1))
         return Quadrature(point, np.ones(len(times)), _limits(self.costates, times, side), multipliers)
+
+    def past_instants(self, at: Quadrature, side: Array, reached: Array) -> Quadrature:
+        """Carry the costates from the times `side` across the instants up to `reached`, which stay put."""
+        times, jumps = self.instants.times, self.instants.by_state * self.instants.fixed[:, None]
+        passed = 1.0 * (times < reached[:, None]) - (times < side[:, None])
+        return replace(at, costates=at.costates - passed @ jumps)
 
     def hamiltonian(self, at: Quadrature) -> Array:
         return Hamiltonian.of(self.model).by_control(*at.arguments())[0][:, 0]
@@ -134,7 +142,7 @@ def _by_moving_breaks(sides: Sides, atoms: Atoms, control: int, direction: int) 
     times, speeds = times[moving], rates(times[moving], jumps[moving], moved)
     origins, half = np.clip(times - speeds * shift, 0, horizon), speeds * shift / 2
     ahead, behind = origins + half, np.clip(origins - half, 0, horizon)
-    sliver = sides.hamiltonian(sides.at(origins, behind, ahead, moved))
+    sliver = sides.hamiltonian(sides.past_instants(sides.at(origins, behind, ahead, moved), behind, ahead))
     changes = np.abs(speeds) * (sliver - sides.hamiltonian(sides.at(origins, ahead, ahead)))
     carried = np.abs(atoms.times - origins[:, None]) < np.abs(half[:, None])
     return float(changes[speeds != 0].sum() + speeds @ (carried @ atoms.by_time))
@@ -156,6 +164,7 @@ def stretch_at_breaks(sides: Sides) -> tuple[float, float]:
         shrinking = float(inner @ (sides.hamiltonian(after) - sides.hamiltonian(before)))
     if len(last):
         before_it, beyond = (sides.at(last, last - gap, last + side * gap) for side in (-1, 1))
+        beyond = sides.past_instants(beyond, last - gap, last + gap)
         lowest = sides.hamiltonian(beyond) - improvement(model, beyond).gain
         growing = horizon * (lowest - sides.hamiltonian(before_it)).item()
     return shrinking, shrinking + growing

@@ -38,12 +38,16 @@ GAIN_MARGIN = 2
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """Quadrature points with all that H takes. Arrays are (points,) or (points, columns)."""
+    """Quadrature points with all that H takes. Arrays are (points,) or (points, columns).
+
+    The `pulls` are the slopes of a further term of H, which is linear in the controls: see `instants`.
+    """
 
     point: Point
     weights: Array
     costates: Array
     multipliers: Array
+    pulls: Array | float = 0.0
 
     def arguments(self, change: Array | float = 0.0) -> tuple[Array, ...]:
         """Give the Hamiltonian's arguments, after a change of the controls."""
@@ -70,7 +74,7 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
     # A control with a max_change cannot leap either, and so counts as held for a moment at a time.
     continuous = model.controls.continuous & ~limited
     value, slope, curvature = hamiltonian.by_control(*at.arguments())
-    slope, curvature = np.where(movable, slope, 0.0), np.where(movable, curvature, 0.0)
+    slope, curvature = np.where(movable, slope + at.pulls, 0.0), np.where(movable, curvature, 0.0)
     held = np.flatnonzero(movable & ~continuous).tolist()
     periods = {j: model.controls.value_of(j, at.point.t, at.point.T) for j in held}
     for j, period in periods.items():
@@ -186,7 +190,8 @@ def _by_secants(model: Model, at: Quadrature, value: Array, control: int, period
     step, slopes = up * (np.arange(model.nu) == control), []
     for share in _SHARES_OF_A_SECANT:
         changed = Hamiltonian.of(model).by_control(*at.arguments(share * step))[0]
-        slopes.append((changed - value)[:, 0] / (share * up[:, control]))
+        rise = (changed - value)[:, 0] + (at.pulls * share * step).sum(axis=1)
+        slopes.append(rise / (share * up[:, control]))
     least, longest = np.min(slopes, axis=0), _SHARES_OF_A_SECANT[0] * up[:, control]
     # The parabola meets H at the end of the longest secant. Beyond that it would be far too steep, so it
     # serves only where H has risen again by then.
@@ -197,7 +202,8 @@ def _by_secants(model: Model, at: Quadrature, value: Array, control: int, period
 def _gain(model: Model, at: Quadrature, value: Array, change: Array) -> Array:
     """Evaluate how much a change of the controls lowers H from `value`."""
     changed = Hamiltonian.of(model).by_control(*at.arguments(change))[0]
-    return np.nan_to_num((value - changed)[:, 0], nan=-np.inf)
+    gains: Array = (value - changed)[:, 0] - (at.pulls * change).sum(axis=1)
+    return np.nan_to_num(gains, nan=-np.inf)
 
 
 def _joint_step(model: Model, at: Quadrature, slope: Array, free: Mask, widths: Array) -> Array:

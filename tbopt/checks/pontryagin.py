@@ -2,7 +2,7 @@
 
 With the Hamiltonian H and the endpoint Lagrangian Phi of `model.hamiltonian`, an optimum satisfies
 
-    (1) d costate/dt = -dH/dx, with a jump at each point mass of mu, and costate(T) = dPhi/dx
+    (1) d costate/dt = -dH/dx, with jumps at mu's point masses and at `instants`, and costate(T) = dPhi/dx
     (2) u(t) minimises H over the bounds, and the objective has no slope by a decision (see `decisions`)
     (3) mu >= 0 and mu . path excess = 0, and the same for nu and the end excess
     (4) if the horizon is free, the derivative of the Lagrangian by it is 0
@@ -32,6 +32,7 @@ from tbopt.checks.candidate import Candidate
 from tbopt.checks.costates import adjoint_defects, costate_correction
 from tbopt.checks.decisions import Atoms, Sides, decision_gains, stretch_at_breaks
 from tbopt.checks.improvement import GAIN_MARGIN, Quadrature, improvement, with_best_multipliers
+from tbopt.checks.instants import InstantSlopes, slopes_along
 from tbopt.checks.scales import end_values, objective_scale, path_values
 from tbopt.common.arrays import TINY, Array, midpoints
 from tbopt.model import Model
@@ -146,7 +147,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     running, rates, excess, integrands = np.split(by_piece(terms), columns, axis=2)
 
     # (1) The costates.
-    atoms = _atoms(model, candidate, mu, edges)
+    instants = slopes_along(model, candidate).weighted(model, end.integral_costates)
+    atoms = _atoms(model, candidate, mu, edges, instants)
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
     # Where a control is linear or a limit has a multiplier, the costates' error counts at first order.
@@ -159,11 +161,13 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
         costates = costates + correction
 
     # (2) The minimum condition.
-    points = uncorrected = Quadrature(point, weights.ravel(), flat(costates), multipliers)
+    pulls = instants.pulls(model, times, weights.ravel(), candidate.policy.horizon)
+    points = uncorrected = Quadrature(point, weights.ravel(), flat(costates), multipliers, pulls)
     if model.path.on_controls_alone.any():
         points = with_best_multipliers(model, uncorrected, flat(excess))
     gain, steps, curvatures, links = improvement(model, points)
-    sides = Sides(model, candidate, Piecewise.through(edges, nodes, costates), end.integral_costates)
+    corrected = Piecewise.through(edges, nodes, costates)
+    sides = Sides(model, candidate, corrected, end.integral_costates, instants)
     decision_gain, decision_steps = decision_gains(sides, points, end, atoms)
     if model.peaks.numel() or model.draw_objectives.numel():
         # No condition here covers a peak or a worst case, so only the epigraph form of either can pass.
@@ -225,12 +229,14 @@ def _horizon_slope(sides: Sides, at: Quadrature, of_end: float, of_limits: float
     return 0.0 if blocked and not np.isnan(slope) else slope
 
 
-def _atoms(model: Model, candidate: Candidate, mu: Measure, edges: Array) -> Atoms:
+def _atoms(model: Model, candidate: Candidate, mu: Measure, edges: Array, instants: InstantSlopes) -> Atoms:
     present = mu.atoms.any(axis=1)
     times, masses = mu.edges[present], mu.atoms[present]
     # Row 0 is for t = 0, and the others for the ends of the pieces.
     jumps, slackness = np.zeros((len(edges), model.nx)), np.zeros(len(edges))
-    by_control, by_time, stretch = np.zeros(model.nu), np.zeros(len(times)), 0.0
+    np.add.at(jumps, np.searchsorted(midpoints(edges), instants.times), instants.by_state)
+    by_control, by_time = instants.by_control.sum(axis=0), np.zeros(len(times))
+    stretch = float(edges[-1] * instants.by_horizon.sum())
     from_left = (True, False) if model.breaks else (True,)
     sides = [candidate.at(model, times, from_left=side) for side in from_left if len(times)]
     # Where a limit jumps, a mass belongs to its tighter side.

@@ -4,7 +4,7 @@ The objective is measured against its own size, and a constraint against its lim
 for where those are 0. Its rules are our own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -41,7 +41,9 @@ def objective_scale(
         before._replace(x=before.x + state_nudge, u=before.u - control_nudge)
         for before in (point, candidate.ending(model))
     )
-    off_terminal = model.terminal_cost(*ending, candidate.integrals, candidate.peaks)[0].item()
+    integrals, instants = candidate.integrals.copy(), model.instants.steering
+    integrals[instants] *= 1 + _NUDGE * np.linspace(0.5, 1.0, len(instants))
+    off_terminal = model.terminal_cost(*ending, integrals, candidate.peaks)[0].item()
     change = weights @ np.abs(model.costs(*nudged)[0][:, 0] - running) + abs(off_terminal - terminal)
     return float(change if size < _ZERO * change < np.inf else size) or NO_SCALE
 
@@ -80,7 +82,8 @@ def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Ar
     def build() -> tuple[Batch, Mask, Mask]:
         z = model.point.variables if at_all_times else casadi.vcat([model.point.x, model.q, rules.decisions])
         size, jacobian = casadi.SX.sym("size", sizes.shape[-1]), casadi.jacobian(rules.excess, z)
-        offset, reach = rules.excess - jacobian @ z, casadi.fabs(jacobian) @ size
+        offset = rules.excess - jacobian @ z
+        reach = casadi.fabs(jacobian) @ (size if at_all_times else _with_instants(model, size))
         outputs = [rules.left, rules.right, rules.excess, offset, reach]
         batch = Batch("sides", [*model.point, model.q, size], [casadi.densify(o) for o in outputs])
         left_varies, right_varies = (np.array(casadi.which_depends(side, z, 1, True)) for side in outputs[:2])
@@ -95,3 +98,12 @@ def _measure(model: Model, rules: Constraints, point: Point, q: Array, sizes: Ar
     limit = np.select([~right_varies, ~left_varies], [right, left], both_vary)
     scale = np.select([limit > 0, offset > _ZERO * reach, reach > 0], [limit, offset, reach], 1.0)
     return ConstraintValues(values[0], values[2], scale)
+
+
+def _with_instants(model: Model, sizes: Any) -> Any:
+    """Give each `at` among the integrals the size that its states have in the run, as a final value has."""
+    sizes, places = casadi.SX(sizes), (model.nx + model.instants.steering).tolist()
+    if places:
+        slopes = casadi.jacobian(model.instants.steering_formulas, model.point.x)
+        sizes[places] = casadi.fmax(sizes[places], casadi.fabs(slopes) @ sizes[: model.nx])
+    return sizes

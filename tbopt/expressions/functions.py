@@ -118,7 +118,5 @@ _ROWS = (
 FUNCTIONS = {row.name: row for row in _ROWS}
 # These turn a whole trajectory into one number, so only constraints, outputs and a total may use them.
 FUNCTIONALS = ("integral", "final", "peak", "at")
-# change(x, a, b) is what a state gains from the time a to b. No file has it: `rewrites.instants` makes it.
-CHANGE = "change between"
 # worst(m, a, b, ...) is the mean of the m largest of a, b, ... No file has it: `rewrites.stacking` makes it.
 WORST = "mean of the worst"

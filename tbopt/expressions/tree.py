@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeGuard
 
-from tbopt.expressions.functions import CHANGE, FUNCTIONALS, FUNCTIONS
+from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,7 +179,7 @@ def is_discontinuity(node: Node) -> TypeGuard[Call]:
 
 
 def is_functional(node: Node) -> TypeGuard[Call]:
-    return isinstance(node, Call) and (node.function in FUNCTIONALS or node.function == CHANGE)
+    return isinstance(node, Call) and node.function in FUNCTIONALS
 
 
 def functionals_in(tree: Node) -> list[Call]:

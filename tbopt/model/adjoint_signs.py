@@ -62,6 +62,6 @@ def _slopes(model: Model) -> tuple[Batch, Mask, Mask]:
     slopes = casadi.jacobian(terms, variables)
     unknowns = casadi.vcat([point.t, point.variables, point.T, point.m, model.q, model.peaks])
     varying = each_depends_on(casadi.vcat(slopes.nonzeros()), unknowns)
-    rates = casadi.vcat([model.dynamics, model.integrands, model.peaked])
+    rates = casadi.vcat([model.dynamics, model.integrands, model.peaked, model.instants.steering_formulas])
     acting = np.array(casadi.which_depends(rates, variables, 1, False), bool)
     return Batch("adjoint_slopes", [point.p, unknowns], [slopes]), varying, acting

@@ -7,8 +7,8 @@ from typing import Any
 import casadi
 import numpy as np
 
-from tbopt.expressions.functions import CHANGE, FUNCTIONS, WORST
-from tbopt.expressions.tree import Algebra, Call, Name, Node, names_in, walk
+from tbopt.expressions.functions import FUNCTIONS, WORST
+from tbopt.expressions.tree import Algebra, Call, names_in, walk
 from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.breaks import Breaks
 from tbopt.model.constraints import Constraints
@@ -19,7 +19,7 @@ from tbopt.model.translation import Translation
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.totals import separated
-from tbopt.problem.windows import integrand_of, window_of
+from tbopt.problem.windows import integrand_of
 
 
 def model_of(
@@ -28,16 +28,13 @@ def model_of(
     """Read a problem's formulas in `algebra`, in the symbols of an `earlier` model or else in new ones."""
     equations, translate = separated(problem.equations), Translation(problem, algebra, earlier)
     point, sign = translate.point, -1.0 if equations.maximize else 1.0
-    rates: dict[Node, Term] = {
-        Name(name): translate(equations.dynamics[name].tree) for name in problem.states
-    }
-    dynamics = column(rates.values())
+    dynamics = column(translate(equations.dynamics[name].tree) for name in problem.states)
     running, terminal = (
         column([number(0.0) if part is None else number(sign) * translate(part.tree)])
         for part in (equations.running, equations.terminal)
     )
 
-    optimised, rules = _Functionals(translate, rates, sign), equations.constraints.items()
+    optimised, rules = _Functionals(translate, sign), equations.constraints.items()
     path = _constraints(translate, {name: rule for name, rule in rules if rule.at_all_times})
     end = _constraints(translate, {name: rule for name, rule in rules if not rule.at_all_times}, optimised)
     if equations.total is not None:
@@ -49,7 +46,7 @@ def model_of(
     (q, integrands), (peaks, peaked) = optimised.columns("integral"), optimised.columns("peak")
     _, starts = decided_formulas(problem)
 
-    reported = _Functionals(translate, rates)
+    reported = _Functionals(translate)
     formulas = column(translate(output.tree, reported) for output in equations.outputs.values())
     outputs = Outputs(
         tuple(equations.outputs), formulas, *reported.columns("integral"), *reported.columns("peak")
@@ -69,7 +66,7 @@ def model_of(
         q=q,
         integrands=integrands,
         integrated=optimised.integrated,
-        instants=_instants(translate, [*optimised.integrated, *reported.integrated], problem.start_time),
+        instants=_instants(translate, optimised, reported, problem.start_time),
         draw_objectives=casadi.substitute(optimised.candidates, point.t, point.T),
         peaks=peaks,
         peaked=peaked,
@@ -86,11 +83,11 @@ def model_of(
 class _Functionals:
     """A symbol for each distinct `integral` and `peak` in some expressions; `final` is the value itself.
 
-    An `at` is among the integrals, as `instants` says. `rates` are the states' dynamics.
+    An `at` is among the integrals, as `instants` says.
     """
 
-    def __init__(self, translate: Translation, rates: dict[Node, Term], sign: float = 1.0) -> None:
-        self._translate, self._rates, self._sign = translate, rates, sign
+    def __init__(self, translate: Translation, sign: float = 1.0) -> None:
+        self._translate, self._sign = translate, sign
         # The minimised objectives of which the worst are taken.
         self.candidates: Any = casadi.SX(0, 1)
         self._symbols: dict[str, dict[Call, Term]] = {"integral": {}, "peak": {}}
@@ -115,16 +112,18 @@ class _Functionals:
         return column(symbols.values()), column(map(self._argument, symbols))
 
     def _argument(self, call: Call) -> Term:
-        if call.function == CHANGE:
-            return self._translate(window_of(call)) * self._rates[call.arguments[0]]
         return number(0.0) if call.function == "at" else self._translate(integrand_of(call))
 
 
-def _instants(translate: Translation, integrated: list[Call], start_time: float) -> Instants:
-    """Pick the instants among what is `integrated` after the running cost."""
+def _instants(
+    translate: Translation, optimised: _Functionals, reported: _Functionals, start_time: float
+) -> Instants:
+    """Pick the instants among the integrals, which come after that of the running cost."""
+    integrated = *optimised.integrated, *reported.integrated
     calls = {row: call.arguments for row, call in enumerate(integrated, start=1) if call.function == "at"}
     return Instants(
         rows=np.array(list(calls), np.intp),
+        steering=np.flatnonzero([call.function == "at" for call in optimised.integrated]),
         formulas=column(translate(formula) for formula, _ in calls.values()),
         times=column(translate(time) - number(start_time) for _, time in calls.values()),
     )

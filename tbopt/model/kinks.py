@@ -52,6 +52,10 @@ def kink_arguments(model: Model) -> Batch:
     It gives 0 for a kink that the optimiser cannot move, or that is not a function of a point.
     """
     traced, arguments = _traced(model)
+    if len(steering := traced.instants.steering):
+        # A kink in an `at` is as large as one in its formula.
+        symbols, formulas = traced.q[steering.tolist()], traced.instants.steering_formulas
+        arguments = [Term(casadi.substitute(a.sx, symbols, formulas)) for a in arguments]
     totals = casadi.vcat([traced.q, traced.peaks, traced.outputs.integrals, traced.outputs.peaks])
     movable = (
         a if is_steered(model, a) and not casadi.depends_on(a.sx, totals) else number(0.0) for a in arguments

@@ -2,8 +2,7 @@
 
     integral(x, a, b) = integral((step(t - a) - step(t - b)) * x)
 
-So each such time is a break, at which every mesh and every integrator stops. `model.instants` reads `at` off
-a run, and `rewrites.instants` puts it in terms that the methods take.
+So each such time is a break, at which every mesh and every integrator stops. `model.instants` has `at`.
 """
 
 import math
@@ -45,7 +44,7 @@ def since(time: Node) -> Node:
 def window_of(integral: Call) -> Node:
     """1 while something is integrated, and 0 otherwise."""
     if len(integral.arguments) < 3:
-        return Number(1.0)
+        return Number(float(integral.function != "at"))
     _, start, end = integral.arguments
     return since(start) if end == END else minus(since(start), since(end))
 

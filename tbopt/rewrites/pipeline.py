@@ -10,7 +10,6 @@ from tbopt.rewrites.bounds import ConstantBounds
 from tbopt.rewrites.chords import Chords
 from tbopt.rewrites.empty_states import EmptyStates, Seeds
 from tbopt.rewrites.epigraph import Epigraph
-from tbopt.rewrites.instants import InstantsAsIntegrals
 from tbopt.rewrites.kinks import KinkEpigraph, Smoothing
 from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
 from tbopt.rewrites.simplification import Simplification
@@ -19,7 +18,6 @@ from tbopt.rewrites.simplification import Simplification
 REWRITES: tuple[type[Rewrite], ...] = (
     Simplification,
     ConstantBounds,
-    InstantsAsIntegrals,
     Epigraph,
     KinkEpigraph,
     Chords,

@@ -113,7 +113,8 @@ def _linear(model: Model) -> Mask:
         curved = np.array(casadi.which_depends(column, symbols, 2, True))
         return np.asarray(each_depends_on(column, point.x) | curved)
 
-    unfit = model.q[np.flatnonzero(nonlinear(model.integrands, point.u)).tolist(), :]
+    places = np.append(np.flatnonzero(nonlinear(model.integrands, point.u)), model.instants.steering)
+    unfit = model.q[places.tolist(), :]
     at_the_end = nonlinear(model.end.excess, casadi.vertcat(model.q, point.u)) | model.end.depending_on(unfit)
     return ~np.append(nonlinear(model.path.excess, point.u), at_the_end)
 

@@ -38,6 +38,8 @@ _IMPLICIT_WORK = 10
 _MOST_UNROLLED, _NESTED, _SLOWER_IF_NESTED = 2_048, 32, 8
 # An argument that is level in time changes sign over this little, whose square is still a number.
 _NO_SLOPE = 1e-100
+# An instant within this share of the horizon before a step lies at its start, but for rounding.
+_SAME_EDGE = 1e-8
 
 
 class Stepping:
@@ -116,8 +118,30 @@ class Stepping:
             path_values = self._step.on_path(*sides, casadi.DM([[0] * steps + [parts] * steps]), parameters)
         path, heights = casadi.vertsplit(path_values, [0, len(model.path), path_values.size1()])
         peaks = casadi.vcat([casadi.MX(0, 1), *map(casadi.mmax, casadi.vertsplit(heights))])
-        objective, end, q = self._step.ending(reached[:, -1], inputs[:, -1], peaks, parameters)
+        last = reached[:, -1]
+        if places := (model.nx + 1 + model.instants.steering).tolist():
+            last[places] = _instants(
+                model, casadi.hcat([initial, states]), controls, modes, edges, parameters
+            )
+        objective, end, q = self._step.ending(last, inputs[:, -1], peaks, parameters)
         return [objective, casadi.vertcat(casadi.vec(path), end), q, states, *errors]
+
+
+def _instants(model: Model, states: Any, controls: Any, modes: Any, edges: Any, parameters: Any) -> Any:
+    """The values of `at`, from the `states` at the `edges` and the controls and modes of each step.
+
+    The states are interpolated linearly, since a free horizon stretches the edges away from the instants.
+    """
+    point, values = model.instants.apart(model.point)
+    count, horizon = values.numel(), edges[-1]
+    times = casadi.Function("times", list(point.constants), [point.t])(parameters, horizon)
+    since = casadi.repmat(times, 1, edges.numel() - 1) - casadi.repmat(edges[:-1], count, 1)
+    passed = casadi.fmin(casadi.fmax(since / casadi.repmat(edges[1:] - edges[:-1], count, 1), 0), 1)
+    begun, ones, zeros = since >= -_SAME_EDGE * horizon, np.ones((count, 1)), np.zeros((count, 1))
+    of_edges = casadi.horzcat(ones, passed) - casadi.horzcat(passed, zeros)
+    of_steps = begun - casadi.horzcat(begun[:, 1:], zeros)
+    chosen = states @ of_edges.T, controls @ of_steps.T, parameters, horizon, modes @ of_steps.T
+    return casadi.Function("instants", list(point[1:]), [values])(*chosen)
 
 
 class _Step:

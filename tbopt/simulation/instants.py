@@ -3,19 +3,24 @@
 import numpy as np
 
 from tbopt.common.arrays import Array
-from tbopt.model import Model, Point
+from tbopt.model import Batch, Model, Point
 from tbopt.model.breaks import snapped
 from tbopt.trajectory import Piecewise, Policy
+
+
+def instant_times(model: Model, horizon: float) -> Array:
+    """How long after the start each instant lies."""
+    times = model.cached(
+        "instant_times", lambda: Batch("times", model.point.constants, [model.instants.times])
+    )
+    return np.asarray(np.clip(times(model.parameters, horizon)[0][0], 0.0, horizon))
 
 
 def instant_points(model: Model, policy: Policy) -> Point:
     """The model's point at each of its instants, but for the states."""
     horizon = policy.horizon
-    (times,) = model.batch("instant_times", lambda: [model.instants.times])(
-        *model.at_end(model.given_initial, policy.decisions, horizon)
-    )[0]
     # Rounding must not put an instant before the jump of a control that it falls on.
-    times = snapped(np.clip(times, 0.0, horizon), policy.edges, model.same_break(horizon))
+    times = snapped(instant_times(model, horizon), policy.edges, model.same_break(horizon))
     point = model.at(times, (), policy(times), horizon, np.minimum(times + model.beside(horizon), horizon))
     return point._replace(m=np.reshape(point.m, (len(times), model.point.m.numel())))
 

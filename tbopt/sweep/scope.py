@@ -8,7 +8,6 @@ import casadi
 import numpy as np
 
 from tbopt.common.arrays import Array, Mask
-from tbopt.expressions.functions import CHANGE
 from tbopt.model import Model
 from tbopt.model.algebra import dependence
 from tbopt.model.hamiltonian import Hamiltonian
@@ -42,7 +41,7 @@ def unsupported(model: Model, *, with_remedy: bool = True) -> str:
     total = separated(model.problem.equations).total
     if model.peaks.numel():
         features.append("a peak in the objective")
-    elif total and any(call.function in ("at", CHANGE) for call in timed_calls(total.tree)):
+    elif total and any(call.function == "at" for call in timed_calls(total.tree)):
         features.append("at(...) in the objective")
     elif total is not None:
         features.append("a total objective that is not linear in its integrals")

@@ -128,7 +128,6 @@ def test_derivatives_come_from_further_solves_unless_a_rewrite_keeps_them(add_re
 NEEDING = {
     "Simplification": regulator("x^2 + u^(2*w)"),
     "ConstantBounds": problem(1, {"x": 1}, {"u": ["-0.5 - t", 0]}, {"x": "u"}, "x^2 + u^2"),
-    "InstantsAsIntegrals": regulator(constraints={"early": "at(x, 0.3) <= 0.5"}),
     "Epigraph": problem(
         1, {"x": 1}, {"u": FREE}, {"x": "1 + u"}, objective={"total": "peak(x) + integral(u^2)"}
     ),

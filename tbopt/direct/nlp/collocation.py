@@ -22,6 +22,7 @@ import numpy as np
 from tbopt.checks import Candidate
 from tbopt.common.arrays import Array, Mask
 from tbopt.direct.nlp.controls import nodal_controls, within_constraints
+from tbopt.direct.nlp.instant_rows import costate_jumps
 from tbopt.direct.nlp.layout import Iterate
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Form, Mesh
 from tbopt.direct.nlp.multipliers import to_measure
@@ -103,9 +104,10 @@ def to_collocation(
     ending = model.at_end(states[-1, -1], controls[0, 0], horizon)
     end = end_gradient(model, ending, integrals, end_multipliers)
     of_unknowns = rows[program.defect_rows] / (scales.states[:, None] * node_weights[:, None])
+    jumps = costate_jumps(model, mesh, states, controls, end) * slopes[:, -1]
     state_curve, costate_curve = _without_logarithms(
         state_polynomials(mesh, program.initial(model, controls[0, 0]), unknowns),
-        _continuous(Piecewise.through(mesh.edges, nodes, of_unknowns), end.costate * slopes[-1, -1]),
+        _continuous(Piecewise.through(mesh.edges, nodes, of_unknowns), jumps),
         scheme.logged,
     )
 
@@ -207,15 +209,15 @@ def _without_logarithms(states: Piecewise, costates: Piecewise, logged: Mask) ->
     return Piecewise.through(edges, nodes, values), Piecewise.through(edges, nodes, adjoints)
 
 
-def _continuous(costates: Piecewise, final: Array) -> Piecewise:
-    """The costates without their jumps, and one order more accurate.
+def _continuous(costates: Piecewise, jumps: Array) -> Piecewise:
+    """The costates with no jumps but the true `jumps` at the intervals' ends, and one order more accurate.
 
     Radau's multipliers make polynomials that are very accurate at each interval's start and less so at
     its end. Adding a multiple of one fixed polynomial closes the gap and keeps the other points' slopes.
     """
     nodes = chebyshev(costates.degree + 1)
     values = costates.at_nodes(nodes)
-    gaps = np.vstack([values[1:, 0], final]) - values[:, -1]
+    gaps = np.vstack([values[1:, 0], np.zeros(jumps.shape[1])]) + jumps - values[:, -1]
     closed = values + gaps[:, None] * _closing(len(nodes) - 1)[:, None]
     return Piecewise.through(costates.edges, nodes, closed)
 

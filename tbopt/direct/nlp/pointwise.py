@@ -77,6 +77,16 @@ def at_end(model: Model, logged: Mask) -> Pointwise:
 
 
 @per_model
+def at_instants(model: Model, logged: Mask) -> Pointwise:
+    """The instants that steer, of (the states of each, the controls of each, horizon, the modes of each)."""
+    point, values = model.instants.apart(model.point)
+    variables = casadi.vcat([casadi.vec(symbols) for symbols in (point.x, point.u, point.T, point.m)])
+    symbols = casadi.vec(point.x[np.flatnonzero(logged).tolist(), :])
+    values = casadi.substitute(casadi.vcat([values, 0]), symbols, casadi.exp(symbols))
+    return Pointwise("instants", variables, point.p, values, variables.numel() - point.m.numel())
+
+
+@per_model
 def at_start(model: Model, logged: Mask) -> Pointwise:
     """The residuals of the initial states that follow decisions, of (those states, decisions, horizon)."""
     states = model.point.x[np.flatnonzero(model.decided_states).tolist()]

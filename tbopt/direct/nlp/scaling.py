@@ -26,6 +26,7 @@ import casadi
 import numpy as np
 
 from tbopt.checks import Candidate
+from tbopt.checks.instants import slopes_along
 from tbopt.checks.scales import end_values, path_values
 from tbopt.common.arrays import TINY, Array
 from tbopt.direct.nlp.mesh import Mesh
@@ -99,6 +100,10 @@ def scales_for(model: Model, mesh: Mesh, guess: Candidate, control_sizes: Array)
     if mesh.scheme.saturation:
         felt = np.minimum(felt, np.fmax(mesh.scheme.saturation.poles, mesh.scheme.saturation.corners))
     by_interval = np.clip(np.maximum(nearby, felt), _SMALLEST_UNIT * peaks, peaks)
+    at = slopes_along(model, guess)
+    before = np.clip(np.searchsorted(mesh.middles, at.times) - 1, 0, None)
+    units = np.where(mesh.scheme.logged, np.abs(guess.states(at.times)), by_interval[before])
+    integrals[model.instants.steering] = _usable(at.sizes(units, control_sizes))
     by_interval[:, mesh.scheme.logged] = 1.0
 
     ending = model.at_end(states[-1], controls[-1], horizon)

@@ -47,7 +47,7 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     if not guess.has_costates:
         return Iterate(variables, rows, of_bounds)
 
-    costates, measure = guess.costates(times), guess.path_measure(model)
+    costates, measure = guess.costates(times, from_left=True), guess.path_measure(model)
     ending = model.at_end(states[-1], controls[-1], horizon)
     of_integrals = end_gradient(model, ending, guess.integrals, guess.end_multipliers).integral_costates
     of_unknowns = (costates * np.where(scheme.logged, states, 1.0)).reshape(shape)

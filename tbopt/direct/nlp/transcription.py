@@ -21,6 +21,7 @@ Biegler (2008) give the rates at which the optimum converges. These parts come i
     opening rows    excess <= 0 just after a break, and at t = 0 (see `layout`)
     change rows     each control keeps its max_change (see `change_rows`)
     start rows      X at 0 = start(decisions)
+    instant rows    an `at` takes the place of a quadrature (see `instant_rows`)
     sign rows       each moving step keeps its sign over each stretch between knots, and is 0 at its own knot
 
 The last rows let a step move with a decision exactly: its knot moves, and its modes stay as they are.
@@ -33,6 +34,7 @@ import numpy as np
 from tbopt.common.arrays import Array, Indices
 from tbopt.direct.nlp.assembly import Block, Entries, assemble
 from tbopt.direct.nlp.decision_rows import sign_block, sign_bounds, start_block, start_sizes
+from tbopt.direct.nlp.instant_rows import instant_block
 from tbopt.direct.nlp.layout import Layout, Numbering
 from tbopt.direct.nlp.mesh import NEAREST_BREAK, Mesh
 from tbopt.direct.nlp.pointwise import at_collocation_point, at_end, square
@@ -70,6 +72,7 @@ class Transcription(Layout):
         if scales.damping.any():
             blocks.append(self._damping_block(model))
         blocks += [start_block(model, self)] if len(self.starts) else []
+        blocks += [instant_block(model, self)] if len(model.instants.steering) else []
         blocks += [sign_block(model, self)] if self.sign_rows.size else []
         self.functions = assemble(
             blocks,

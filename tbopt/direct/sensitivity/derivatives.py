@@ -264,7 +264,7 @@ def _output_moves(model: Model, run: Run, motion: _Motion) -> tuple[Array, bool]
     moments, first = instant_points(model, run.policy).t, 1 + model.nq
     for i in np.flatnonzero(model.instants.rows >= first).tolist():
         time = snapped(moments[i : i + 1], mesh.edges, model.same_break(horizon))
-        there = changes("instant_slopes", model.instants.formulas, time, from_left=False)[1]
+        there = changes("reported_instant_slopes", model.instants.formulas, time, from_left=False)[1]
         integrals[model.instants.rows[i] - first] = there[0, i]
 
     heights, when = peaks_of(model, run)

@@ -214,7 +214,7 @@ def _weights(model: Model, names: Sequence[str]) -> tuple[str, ...]:
     parameters, *others = dependent_numbers(model, names, as_shifts=True)(shifts)
     objective = casadi.vcat([model.running, model.terminal])
     rest = casadi.vcat([model.dynamics, model.path.excess, model.end.excess, model.integrands, *others])
-    rest = casadi.vcat([rest, model.decided_starts, model.breaks.arguments])
+    rest = casadi.vcat([rest, model.decided_starts, model.breaks.arguments, model.instants.steering_formulas])
     objective, rest = casadi.substitute([objective, rest], [model.point.p], [parameters])
     in_objective, elsewhere = (casadi.which_depends(part, shifts, 1, False) for part in (objective, rest))
     return tuple(name for name, a, b in zip(names, in_objective, elsewhere, strict=True) if a and not b)
