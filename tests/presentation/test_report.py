@@ -237,6 +237,7 @@ def test_strata_series_decisions_and_calendar_time():
 def test_a_trade_off_and_a_robust_policy_appear_where_they_apply(monkeypatch):
     monkeypatch.setattr("tbopt.studies.report.study._DRAWS", 4)
     monkeypatch.setattr("tbopt.studies.report.study._BUDGETS", 3)
+    monkeypatch.setattr("tbopt.studies.report.study._DRAWS_FOR_BANDS", 4)
     data = {
         "horizon": 1,
         "parameters": {"k": 1},

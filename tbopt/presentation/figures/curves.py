@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,8 @@ def curves_figure(
     timed = max(problems, key=lambda problem: bool(problem.time_unit))
     start, end = min(course.time[0] for course in courses), max(course.time[-1] for course in courses)
     style.time_axis(panels, timed, end, start)
+    # Bars are of the plan alone, and empty years of a history would read as nothing spent.
+    style.time_axis(compress(panels, costs), problems[0], end)
     alone = courses[0].names_policy or len(plans) == 1
     return canvas.finish(_decisions_note(courses[0], canvas) if alone else "")
 
