@@ -11,13 +11,15 @@ import tbopt
 from tbopt.evaluation import trials
 from tbopt.problem import parse_expression
 from tbopt.problem.variations import Variations
+from tbopt.simulation import cohort
 
 RATES = np.linspace(0.2, 2, 9)
 
 
 @pytest.fixture(autouse=True)
 def small_cohorts(monkeypatch):
-    monkeypatch.setattr(trials, "FEWEST_MEMBERS", 4)
+    for module in (trials, cohort):
+        monkeypatch.setattr(module, "FEWEST_MEMBERS", 4)
 
 
 @pytest.fixture

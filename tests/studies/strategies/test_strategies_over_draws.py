@@ -61,11 +61,16 @@ def test_a_study_is_resumed_with_its_policies_and_is_read_back(saved, tmp_path):
     (tmp_path / "p.toml").write_text(linear().to_toml())
     DRAWS.to_csv(tmp_path / "d.csv", index=False)
     options = ("--draws", tmp_path / "d.csv", "--willingness", "0:7", "--search", "off", "--jobs", "1")
-    found = run("strategies", tmp_path / "p.toml", *options, "--out", folder, "--json").json
+    found = run(
+        "strategies", tmp_path / "p.toml", *options, "--out", folder, "--json", "--figure-format", "none"
+    ).json
     assert found["resumed"] == 4 and found["acceptability"] == result.to_dict()["acceptability"]
     assert tbopt.read(folder).to_dict() == found
     assert len(pd.read_csv(folder / "strategies-draws.csv")) == 36
-    assert (folder / "strategies-acceptability.png").exists()
+    again = tbopt.read(folder)
+    assert len(again.plot("acceptability").axes[0].lines) == 3
+    clouds = [line for line in again.plot(show="plane").axes[0].lines if len(line.get_xdata()) == len(DRAWS)]
+    assert clouds[0].get_xdata() == pytest.approx(DRAWS["a"], rel=1e-4) and len(clouds) == 3
 
 
 def test_rows_that_were_saved_without_policies_are_solved_again(saved, tmp_path):
