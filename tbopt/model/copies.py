@@ -22,38 +22,43 @@ from tbopt.common.arrays import Array, Indices, Mask
 from tbopt.model.calls import FEWEST_FORCED_STEPS, call_cvodes, cvodes_options
 from tbopt.model.compartments import SOME_SHARES
 from tbopt.model.model import Model, per_model
+from tbopt.model.timing import timing_names
 
 # Errors are relative down to this share of a state's size, since an epidemic can return from very little.
 # Rounding puts that out of reach for a state that hovers at 0, which then gets the second.
 _FLOORS = (1e-12, 1e-3)
 # So many states make one system. More would take longer to set up than they save.
-_STATES_AT_ONCE = 100
+_STATES_AT_ONCE = 300
 # Between two edges. It is enough for a thousand waves, as measles has before it settles.
 _MOST_STEPS = 300_000
-# Rest is sought over spans that each are this many times the last, up to a trillion times the first.
-_GROWTH, _MOST_SPANS = 10, 12
-# A state has come to rest if it changes by less than this share over a span longer than all before it.
-_AT_REST = 1e-7
+# Rest is sought over a span of so many runs' lengths, and then over spans that each grow as much again.
+_GROWTH, _MOST_SPANS = 1000, 4
+# A state has come to rest if it changes by less than the first share of itself after the second of a span.
+_AT_REST, _SETTLING = 1e-7, 0.1
+# The tolerance on the way to a rest that does not depend on the way, and the fewest copies that repay a test.
+_ROUGH, _MANY_COPIES = 1e-4, 20
 # At rest, a state below this share of its size is 0.
 _VANISHED = 1e-12
 
 
 def run_until(model: Model, constants: Array, states: Array, end: float, tolerance: float) -> Array:
     """The states at the time `end`, from `states` at 0. `tolerance` is the relative error of a step."""
-    reached, sizes = states.copy(), _sizes(states)
+    reached, sizes, equations = states.copy(), _sizes(states), model.problem.equations
+    # The edges cannot show a pulse that a state moves, or a parameter in some of the copies.
+    hidden_pulses = not timing_names(equations).isdisjoint([*equations.evolving, *equations.parameters])
     for rows, first in _groups(model, constants):
         edges = first.forcing_edges(float(constants[rows[0], -1]))
         edges = np.append(edges[edges < end - first.same_break(end)], end)
         middles = (edges[:-1] + edges[1:]) / 2
         modes = first.at(middles, (), (), constants[rows[0], -1], middles).m
         for piece, (begin, pace) in enumerate(zip(edges, np.diff(edges), strict=False)):
-            steps = FEWEST_FORCED_STEPS * pace / end if model.forced else 1
+            steps = FEWEST_FORCED_STEPS * pace / end if hidden_pulses else 1
             # Powers of 2, so that few integrators serve all pieces.
             most_step = 0.5 ** max(math.ceil(math.log2(steps)), 0)
             shared = np.hstack([begin, pace, pace, modes[piece] if model.breaks else []])
             reached[rows] = _advance(
                 model, shared, constants[rows], reached[rows], sizes[rows], (tolerance, most_step)
-            )
+            )[1]
     return reached
 
 
@@ -62,25 +67,35 @@ def come_to_rest(model: Model, constants: Array, states: Array, tolerance: float
 
     A state that no rate depends on may go on counting for ever, and then keeps its value from `states`.
     """
+    if len(states) < _MANY_COPIES:
+        return _settled(model, constants, states, tolerance)
+    # An isolated equilibrium draws the run in, and so is exact however rough the way. One of a continuum is
+    # not, as after an epidemic that burns out, or where the model keeps some function of the states constant.
+    reached = _settled(model, constants, states, _ROUGH)
+    doubtful = ((reached == 0) & (states != 0)).any(axis=1)
+    for row in np.flatnonzero(~doubtful & np.isfinite(reached).all(axis=1))[:1, None]:
+        exact = _settled(model, constants[row], states[row], tolerance)
+        doubtful |= not np.allclose(reached[row], exact, _AT_REST, 0)
+    if doubtful.any():
+        reached[doubtful] = _settled(model, constants[doubtful], states[doubtful], tolerance)
+    return reached
+
+
+def _settled(model: Model, constants: Array, states: Array, tolerance: float) -> Array:
     reached, sizes, counts = states.copy(), _sizes(states), ~active_states(model)
-    moving = np.ones(states.shape, bool)
+    moving, floors = np.ones(states.shape, bool), _VANISHED * sizes
     for rows, first in _groups(model, constants):
-        span = constants[rows[0], -1]
-        modes = np.ravel(first.at(np.zeros(1), (), (), span).m)
-        for _ in range(_MOST_SPANS):
-            shared, before = np.hstack([0.0, 0.0, span, modes]), reached[rows]
-            after = reached[rows] = _advance(
-                model, shared, constants[rows], before, sizes[rows], (tolerance, 1.0)
-            )
-            floors = _VANISHED * sizes[rows]
-            moving[rows] = np.abs(after - before) > _AT_REST * np.abs(after) + floors * (
-                np.abs(after) < floors
-            )
-            rows, span = rows[np.flatnonzero(moving[rows][:, ~counts].any(axis=1))], _GROWTH * span
-            if not len(rows):
+        length = constants[rows[0], -1]
+        modes = np.ravel(first.at(np.zeros(1), (), (), length).m)
+        for span in length * float(_GROWTH) ** np.arange(1, _MOST_SPANS + 1):
+            shared, limits = np.hstack([0.0, 0.0, span, modes]), (tolerance, 1.0)
+            before, after = _advance(model, shared, constants[rows], reached[rows], sizes[rows], limits)
+            reached[rows], present = after, np.maximum(np.abs(before), np.abs(after)) >= floors[rows]
+            moving[rows] = present & (np.abs(after - before) > _AT_REST * np.abs(after))
+            if not len(rows := rows[np.flatnonzero(moving[rows][:, ~counts].any(axis=1))]):
                 break
         reached[rows] = np.nan
-    reached[np.abs(reached) < _VANISHED * sizes] = 0.0
+    reached[np.abs(reached) < floors] = 0.0
     return np.where(moving & counts, states, reached)
 
 
@@ -119,9 +134,10 @@ def _sizes(states: Array) -> Array:
 def _advance(
     model: Model, shared: Array, constants: Array, states: Array, sizes: Array, limits: tuple[float, float]
 ) -> Array:
-    """Run each copy over one piece. `shared` has begin, the paces of t and of the rates, and the modes.
+    """Run each copy over one piece, and give its states after the share `_SETTLING` of that and at the end.
 
-    `limits` are the tolerance, and the longest step as a share of the piece.
+    `shared` has begin, the paces of t and of the rates, and the modes. `limits` are the tolerance, and the
+    longest step as a share of the piece.
     """
     most = max(_STATES_AT_ONCE // model.nx, 1)
     free = ~_staying_empty(model, shared, constants, states, sizes)
@@ -133,17 +149,17 @@ def _advance(
         numbers = np.hstack([shared, np.hstack([constants[padded], units, free[padded]]).ravel()])
         result = call_cvodes(_integrator(model, count, *limits), states[padded] / units, numbers, np.zeros(0))
         if result is not None:
-            reached[rows] = (result[0].reshape(count, -1) * units)[: len(rows)]
+            reached[:, rows] = (result[0].reshape(2, count, -1) * units)[:, : len(rows)]
         return result is not None
 
-    reached, alive = np.full(states.shape, np.nan), np.flatnonzero(np.isfinite(states).all(axis=1))
+    reached, alive = np.full((2, *states.shape), np.nan), np.flatnonzero(np.isfinite(states).all(axis=1))
     for rows in (alive[first : first + most] for first in range(0, len(alive), most)):
         if len(rows) == 1 or not run(rows, _FLOORS[0]):
             for row in rows:
                 any(run([row], floor) for floor in _FLOORS)
     # A state that was held at 0 may have been given an inflow that only the end shows.
-    missed = ~free & (_rates(model, shared, 1.0, constants, np.nan_to_num(reached)) != 0)
-    for row in np.flatnonzero(missed.any(axis=1) & np.isfinite(reached).all(axis=1)):
+    missed = ~free & (_rates(model, shared, 1.0, constants, np.nan_to_num(reached[1])) != 0)
+    for row in np.flatnonzero(missed.any(axis=1) & np.isfinite(reached[1]).all(axis=1)):
         free[row] = True
         any(run([row], floor) for floor in _FLOORS)
     return reached
@@ -170,7 +186,12 @@ def _rates(model: Model, shared: Array, share: float, constants: Array, states: 
 def _integrator(model: Model, count: int, tolerance: float, most_step: float) -> Any:
     options = cvodes_options(tolerance, _MOST_STEPS, None) | {"max_step_size": most_step}
     return casadi.integrator(
-        "copies", "cvodes", _system(model, count), 0.0, 1.0, options | {"linear_solver": "csparse"}
+        "copies",
+        "cvodes",
+        _system(model, count),
+        0.0,
+        [_SETTLING, 1.0],
+        options | {"linear_solver": "csparse"},
     )
 
 

@@ -173,10 +173,14 @@ def _is_slip(word: str, meant: str) -> bool:
 def _readings(axis: Axis, headings: dict[str, str], origin: str) -> _Readings:
     """The ways in which all the values of an index, the keys of `headings`, fit a stratum."""
     ways: _Readings = {}
+    labelled = {i: axis.labels[place] for i in headings if (place := axis.place(i)) is not None}
+    # Some entries may be given by their labels, and others by their places.
+    worded = {
+        i: label for i, label in labelled.items() if not i.isdecimal() and len(labelled) < len(headings)
+    }
     for way in ("labels", 0, 1):
-        numbered = {str(place): label for place, label in enumerate(axis.labels, int(way == 1))}
-        if way == "labels":
-            numbered = {i: axis.labels[place] for i in headings if (place := axis.place(i)) is not None}
+        places = {str(place): label for place, label in enumerate(axis.labels, int(way == 1))}
+        numbered = labelled if way == "labels" else places | worded
         if headings.keys() <= numbered.keys():
             ways[way] = {index: numbered[index] for index in headings}
     if not ways:
