@@ -200,6 +200,7 @@ def _knot_moves(
         fixed = claimed[knot] or knot == 0
         parting_breaks |= fixed & ~np.isclose(moves[knot], move)
         moves[knot], claimed[knot] = moves[knot] if fixed else move, True
+    at_breaks = np.append(claimed[:-1], False)
     for hold, change in zip(model.controls.holds, holds, strict=True):
         if hold is not None and hold < np.inf:
             periods = np.round(mesh.knots / hold)
@@ -207,7 +208,10 @@ def _knot_moves(
                 np.abs(mesh.knots - periods * hold) < _ON_A_PERIOD_END * mesh.knots[-1]
             ) & ~mesh.movable
             move = periods[:, None] * change
-            parting_holds |= ~np.isclose(moves, move)[period_ends & claimed].all(axis=0)
+            parting = ~np.isclose(moves, move) & (period_ends & claimed)[:, None]
+            parting_holds |= parting[~at_breaks].any(axis=0)
+            # Inside the run, one knot cannot follow both a break and the end of a period.
+            parting_breaks |= parting[at_breaks].any(axis=0)
             moves[period_ends & ~claimed], claimed = move[period_ends & ~claimed], claimed | period_ends
     return moves, parting_breaks, parting_holds
 
