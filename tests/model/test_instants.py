@@ -8,6 +8,7 @@ from control_problems import FREE, changed, problem
 from scipy.optimize import minimize
 
 import tbopt
+from tbopt.derivation.model_sheet import model_sheet
 
 START = 2020.1
 HELD = {"bounds": [0, 9], "hold": 1}
@@ -98,6 +99,42 @@ def test_yearly_budgets_have_the_prices_of_finite_differences():
     assert list(reports) == [f"annual[{year}]" for year in range(2026, 2030)]
     above, below = (tbopt.solve(given.with_values({"budget[2027]": x})).objective for x in (0.51, 0.49))
     assert reports["annual[2027]"].shadow_price == pytest.approx((above - below) / 0.02, rel=1e-3)
+
+
+def test_a_milestone_keeps_its_digits_when_the_epidemic_returns_after_it():
+    # Growth at the rate 0.2 - 0.6 u needs a constant u, and after it the cases grow 1e12 times.
+    rule = {"few": "at(I, 60) <= 1e-8"}
+    given = problem(200, {"I": 0.01}, {"u": [0, 1]}, {"I": "(0.2 - 0.6*u)*I"}, "u^2", constraints=rule)
+    level = (0.2 + math.log(1e6) / 60) / 0.6
+    assert tbopt.solve(given, search="off").objective == pytest.approx(60 * level**2, rel=1e-6)
+
+
+def test_a_programme_stops_at_the_milestone_and_a_free_horizon_passes_it():
+    objective = {"running": "u^2 + step(d - t)", "total": "-at(x, 3)"}
+    stop = {"d": {"bounds": [0, 8]}}
+    given = problem(
+        8, {"x": 0}, {"u": [0, 1]}, {"x": "2*step(d - t) + u"}, objective=objective, decisions=stop
+    )
+    assert tbopt.solve(given, search="off").decisions["d"] == pytest.approx(3, abs=1e-5)
+    objective = {"running": "u^2 + t - 3.1", "total": "4*at(x, 3)"}
+    given = problem([3, 20], {"x": 0}, {"u": FREE}, {"x": "u + 1"}, objective=objective)
+    assert tbopt.solve(given, search="off").objective == pytest.approx(-(3.1**2) / 2, rel=1e-6)
+
+
+def test_a_time_that_leaves_the_end_of_a_hold_period_does_not_take_it_along():
+    # With s = 2 + e, the optimum is goal^2/(2 + e^2) for e > 0, and goal^2/(1 + (1 + e)^2) for e < 0.
+    given = milestone(u=HELD, horizon=START + 3).with_values(due=START + 2)
+    result = tbopt.sensitivity(given, wrt=["due"], search="off")
+    slope = result.derivatives["due"]["objective"]
+    assert "due" in result.differenced and (math.isnan(slope) or min(abs(slope), abs(slope + 4.5)) < 0.05)
+
+
+def test_derive_gives_the_jump_and_the_sheet_shows_the_times():
+    given = changed(milestone(), objective={"total": "at(x^3, due) + integral(x, 2021, due)"})
+    derivation = tbopt.derive(given)
+    assert derivation.totals["before(lambda_x, due) - after(lambda_x, due)"] == "rho*at(3*x^2, due)"
+    assert derivation.adjoints["x"] == "step(t - due) - step(t - 2021)"
+    assert r"\int_{2021}^{\mathit{due}}" in model_sheet(given).to_latex()
 
 
 def test_under_noise_an_instant_is_that_of_each_path():

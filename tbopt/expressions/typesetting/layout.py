@@ -235,7 +235,8 @@ class Layout:
             case "before" | "after":
                 latex, mathml = _OPERATORS["-" if node.function == "before" else "+"]
                 side = Box(latex, f"<mo>{mathml}</mo>", 1.6)
-                return self._at(node.arguments[0], first, _raised(joined(rows[1]), side))
+                time = rows[1] if isinstance(node.arguments[1], Name | Number) else self._fenced(rows[1])
+                return self._at(node.arguments[0], first, _raised(joined(time), side))
             case "at":
                 return self._at(node.arguments[0], first, joined(rows[1]))
             case "integral":
