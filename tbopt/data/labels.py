@@ -20,7 +20,7 @@ _BANDS: dict[str, Callable[..., _Band]] = {
     r"(?:<|under|below|lessthan|lt|u)(\d+)": lambda beyond: (0, beyond - 1),
     r"(?:<=|≤|le)(\d+)": lambda last: (0, last),
     r"(\d+)(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up))": lambda first: (first, None),
-    r"(?:>=|≥|ge)(\d+)|\[(\d+),inf[)\]]|x\.?(\d+)\.(?:inf\.)?": lambda first: (first, None),
+    r"(?:>=|≥|ge)(\d+)|\[(\d+),inf[)\]]|x?\.?(\d+)\.(?:inf\.)?": lambda first: (first, None),
     r"(?:>|over|above)(\d+)": lambda before: (before + 1, None),
 }
 # In a contact matrix, those whose contacts a row counts, and those they meet (Prem et al.: "cotactee").

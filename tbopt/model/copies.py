@@ -13,6 +13,7 @@ NaN marks a failure.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import casadi
@@ -47,19 +48,27 @@ def run_until(model: Model, constants: Array, states: Array, end: float, toleran
     # The edges cannot show a pulse that a state moves, or a parameter in some of the copies.
     hidden_pulses = not timing_names(equations).isdisjoint([*equations.evolving, *equations.parameters])
     for rows, first in _groups(model, constants):
-        edges = first.forcing_edges(float(constants[rows[0], -1]))
-        edges = np.append(edges[edges < end - first.same_break(end)], end)
-        middles = (edges[:-1] + edges[1:]) / 2
-        modes = first.at(middles, (), (), constants[rows[0], -1], middles).m
-        for piece, (begin, pace) in enumerate(zip(edges, np.diff(edges), strict=False)):
-            steps = FEWEST_FORCED_STEPS * pace / end if hidden_pulses else 1
+        horizon = float(constants[rows[0], -1])
+        for begin, pace, parts in _pieces(first, horizon, end):
+            modes = np.ravel(first.at(np.array([begin + pace / 2]), (), (), horizon).m)
+            steps = max(parts, FEWEST_FORCED_STEPS * pace / end * hidden_pulses)
             # Powers of 2, so that few integrators serve all pieces.
-            most_step = 0.5 ** max(math.ceil(math.log2(steps)), 0)
-            shared = np.hstack([begin, pace, pace, modes[piece] if model.breaks else []])
+            most_step = 0.5 ** math.ceil(math.log2(steps))
+            shared = np.hstack([begin, pace, pace, modes])
             reached[rows] = _advance(
                 model, shared, constants[rows], reached[rows], sizes[rows], (tolerance, most_step)
             )[1]
     return reached
+
+
+def _pieces(model: Model, horizon: float, end: float) -> Iterator[tuple[float, float, int]]:
+    """The begin and length of each stretch between restarts, and its number of equal parts between edges."""
+    edges, breaks = model.forcing_edges(horizon), model.break_times(horizon)
+    edges = np.append(edges[edges < end - model.same_break(end)], end)
+    lengths = np.diff(edges)
+    restarts = np.isin(edges[1:-1], breaks) | ~np.isclose(lengths[1:], lengths[:-1], atol=0)
+    for first, beyond in pairwise([0, *np.flatnonzero(restarts) + 1, len(lengths)]):
+        yield edges[first], edges[beyond] - edges[first], beyond - first
 
 
 def come_to_rest(model: Model, constants: Array, states: Array, tolerance: float) -> Array:

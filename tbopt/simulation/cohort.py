@@ -22,14 +22,15 @@ from itertools import pairwise
 import casadi
 import numpy as np
 
-from tbopt.common.arrays import EXTINCT, TINY, WHOLE_STEPS, Array, Indices, finite_or_zero, midpoints
+from tbopt.common.arrays import EXTINCT, TINY, WHOLE_STEPS, Array, Indices, Mask, finite_or_zero, midpoints
 from tbopt.model import Model, per_model
 from tbopt.model.calls import FEWEST_FORCED_STEPS
+from tbopt.model.constraints import each_depends_on
 from tbopt.model.vectorised import Vectorised
 from tbopt.simulation import explicit
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.instants import instant_values
-from tbopt.simulation.ode import Run, by_piece, first_pieces
+from tbopt.simulation.ode import Run, by_piece, first_pieces, integrate
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge, spread, subdivide
 
@@ -103,9 +104,10 @@ def integrate_together(
     assert finest is not None
     most_edges, members = len(edges) + _MOST_NEW_PIECES, np.arange(len(initial))
     longest = policy.horizon / (FEWEST_FORCED_STEPS if short_steps else 1)
+    own = _differing(model, np.ptp(parameters, axis=0) > 0)
     while len(edges) <= most_edges:
         stops = np.append(0.0, spread(edges, nodes[1:]))
-        steps = _Steps(model, policy, parameters[members], initial[members], tolerance, longest)
+        steps = _Steps(model, policy, own, parameters[members], initial[members], tolerance, longest)
         states = np.empty((len(stops), len(members), model.nx))
         states[0] = initial[members]
         pieces, modes = policy.curve.piece_of(midpoints(stops)), model.modes_between(stops, policy.decisions)
@@ -120,7 +122,12 @@ def integrate_together(
         curve = Piecewise.through(edges, nodes, values)
         finer = merge(curve.resolving_edges(finest), subdivide(edges, parts_for_digits(values, finest)))
         if len(finer) == len(edges):
-            totals = steps.values[model.nx :, steps.kept].T
+            totals = np.zeros((len(members), len(own)))
+            if not own.all():
+                first = replace(model.starting_from(initial[members[0]]), parameters=parameters[members[0]])
+                run = integrate(first, policy, tolerance=tolerance, resolution=None)
+                totals[:, 1:] = np.append(run.integrals, run.output_integrals)
+            totals[:, own] = steps.values[model.nx :, steps.kept].T
             if model.instants:
                 totals[:, model.instants.rows] = instant_values(
                     model, policy, curve, values, parameters[members]
@@ -130,6 +137,14 @@ def integrate_together(
     return None
 
 
+def _differing(model: Model, varied: Mask) -> Mask:
+    """The running cost, and the integrals that differ between members, as a budget does not."""
+    symbols = casadi.vcat([model.point.x, model.point.p[np.flatnonzero(varied).tolist(), :]])
+    own = each_depends_on(model.all_integrands, symbols)
+    own[0] = True
+    return own
+
+
 class _Steps:
     """The `values` of all members at the last stop, and which of them are still `kept`."""
 
@@ -137,13 +152,15 @@ class _Steps:
         self,
         model: Model,
         policy: Policy,
+        stepped: Mask,
         parameters: Array,
         initial: Array,
         tolerance: float,
         longest: float,
     ) -> None:
         self._model, self._policy, self._longest = model, policy, longest
-        count, integrals = len(initial), model.all_integrands.numel()
+        count, integrals = len(initial), int(stepped.sum())
+        self._rates = _rates(model, stepped)
         self.values = np.vstack([initial.T, np.zeros((integrals, count))])
         self.kept = np.ones(count, bool)
         # What all members share stays one number, and so does whatever is worked out from such numbers.
@@ -151,7 +168,7 @@ class _Steps:
         margins = np.repeat([1.0, explicit.INTEGRAL_MARGIN], [model.nx, integrals])
         self._tolerances = tolerance / margins[:, None]
         self._floors = np.full_like(self.values, TINY)
-        self._floors[model.nx :] = explicit.negligible_integrals(model, policy)[:, None]
+        self._floors[model.nx :] = explicit.negligible_integrals(model, policy)[stepped, None]
         self._lengths, self._extra_steps = np.full(count, longest), np.zeros(count)
         # Fresh memory for each step would cost as much as the step.
         self._slopes = np.empty((len(explicit.ERROR_WEIGHTS), self.values.size))
@@ -205,8 +222,7 @@ class _Steps:
         controls = policy.curve.in_pieces(np.full(len(times), piece), times).clip(policy.lower, policy.upper)
         times, controls = (times[:, 0], controls[:, 0]) if in_step else (times, controls.transpose(0, 2, 1))
         parameters = [row[own] if row.ndim else row for row in self._parameters]
-        function = _rates(self._model)
-        rates = partial(function if count >= _FEWEST_FOR_NUMPY else function.mapped, count)
+        rates = partial(self._rates if count >= _FEWEST_FOR_NUMPY else self._rates.mapped, count)
 
         slopes, states = self._slopes[:, : before.size], before[:nx]
         for stage, row in enumerate([[], *explicit.BUTCHER_ROWS]):
@@ -221,5 +237,7 @@ class _Steps:
 
 
 @per_model
-def _rates(model: Model) -> Vectorised:
-    return Vectorised(model.point, casadi.vcat([model.dynamics, model.all_integrands]))
+def _rates(model: Model, stepped: Mask) -> Vectorised:
+    return Vectorised(
+        model.point, casadi.vcat([model.dynamics, model.all_integrands[np.flatnonzero(stepped).tolist(), :]])
+    )
