@@ -139,7 +139,8 @@ def on_controls(
     for names in groups[:told]:
         hold, start = problem.controls[names[0]].hold, phases[names[0]][0].start
         subject = _subject(problem, names, called)
-        if hold is not None:
+        on_a_curve = problem.controls[names[0]].off and names[0] in problem.equations.baseline_curves
+        if hold is not None and not on_a_curve:
             subject += f", held for {hold:g} at a time,"
         # A held control changes at exact times.
         parts = _parts([stages[name] for name in names], error if hold is None else 0.0, start)

@@ -76,6 +76,10 @@ def epidemic(chance):
         lambda: control.update(bounds=[0, "0.5 - 0.3*step(t - START - 4)"]),
         lambda: control.update(bounds=chance.choice([[0.1, 0.1], [0, float("inf")], [0.1, "0.2 + gamma"]])),
         lambda: control.update(off=True),
+        lambda: control.update(
+            baseline=chance.choice(["0.1 + step(t - START - 3)/9", "beta*(t - START)/40"])
+        ),
+        lambda: control.update(max_change=chance.choice([0.1, "gamma/4", [0, 0.2], [-0.05, float("inf")]])),
         second_control,
         lambda: decision([0, 1], factor="1 - D/2"),
         lambda: decision([0, 3], initial="990 - 100*D"),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tbopt.checks.changes import limit_names
 from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.direct.adaptation.first_mesh import too_large
@@ -88,4 +89,7 @@ def output_errors(solved: Round, coarser: Sequence[Round]) -> dict[str, float]:
 
 def has_junctions(model: Model, solved: Round) -> bool:
     """Whether a limit at all times binds, as that of a peak does, or the model has kinks."""
-    return model.kinked or any(report.during for report in solved.verdict.constraints.values())
+    # A held control's max_change binds at the ends of its periods, which stay where they are.
+    fixed = {name for name, j, _ in limit_names(model) if model.controls.holds[j]}
+    reports = solved.verdict.constraints
+    return model.kinked or any(reports[name].during for name in reports.keys() - fixed)

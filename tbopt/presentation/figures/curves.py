@@ -222,7 +222,12 @@ def _curves_drawn(
 
 def _draw_curve(axes: Axes, course: Course, curve: Curve, look: dict[str, Any], pen: _Pen) -> None:
     control, name = course.problem.controls.get(curve.name or ""), course.name
-    if control and course.backdrop:
+    # A constant baseline is no news, and a control that is off already shows its own.
+    if (
+        control
+        and course.backdrop
+        and (control.off or curve.name not in course.problem.equations.baseline_curves)
+    ):
         return
     if control and control.off and course.names_policy:
         name, look = "Switched off", style.line(2)

@@ -44,6 +44,8 @@ _MOST_SPANS_LISTED = 3
 _CONTROL_DIGITS = 4
 # A larger change, to over ten times as much, says nothing as a percentage.
 _LARGEST_PERCENT = 999
+# A smaller change is rounding, as between two ways of following one baseline.
+_ROUNDED_PERCENT = 1e-10
 
 
 def blocks(solution: Solution) -> Iterator[Block]:
@@ -99,6 +101,7 @@ def schedule(solution: Solution) -> Iterator[Block]:
         return
     horizon = policy.horizon
     by_period, times, read = schedule_of(solution._model, horizon)
+    by_period &= not any(problem.controls[name].off for name in problem.equations.baseline_curves)
     caption, values = "The value of each period" if by_period else "The controls over time", policy(read)
     columns = [
         [_rounded(u, size, error) for u in column]
@@ -199,6 +202,7 @@ def _outcome(name: Line, value: float, before: float, error: float) -> list[Entr
 def _change(value: float, before: float, error: float) -> Numeral:
     """The change from `before` in per cent, with the digits that are right."""
     percent = 100 * (value - before) / abs(before) if before else math.nan
+    percent *= not abs(percent) < _ROUNDED_PERCENT
     if not abs(percent) < _LARGEST_PERCENT:
         return Numeral(None)
     return Numeral(
