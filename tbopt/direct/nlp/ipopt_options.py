@@ -168,7 +168,7 @@ def stopping_options(
     barrier = tolerance * (by_curvature if flattest else _TUNING.linear_barrier)
     barrier = max(share * barrier * (_TUNING.rough_barrier if rough else 1), _TUNING.gradient_floor)
     gradients = barrier * (_TUNING.gradients if flattest and not rough else 1)
-    if program.path_rows.size or program.end_rows.size:
+    if program.path_rows.size or program.end_rows.size or program.changes:
         gradients = min(barrier, max(tolerance / 2, _TUNING.gradient_floor))
         barrier = max(tolerance / _TUNING.constrained_divisor, _TUNING.barrier_floor)
     exacting = _TUNING.exacting if scheme.logged.any() or scheme.switching.any() else 1
