@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbopt.checks.constraints import ConstraintReport, Spans
-from tbopt.common.arrays import TINY, Array, finite_or_zero, midpoints
+from tbopt.common.arrays import TINY, Array, Indices, finite_or_zero, midpoints
 from tbopt.model import Model, Point
 from tbopt.trajectory import Policy
 from tbopt.trajectory.chain import Chain
@@ -37,13 +37,15 @@ class Tension(NamedTuple):
     """What the links add to the `slopes` (points, controls) of H, and their `slackness` (points,).
 
     `prices` (controls, 2) are what the objective gains from each unit more of the fall and of the rise.
-    `stretch` is what the links add to dJ/dlog(T), since a longer run leaves more time to change.
+    `stretch` is what the links add to dJ/dlog(T), since a longer run leaves more time to change. For each
+    continuous control, `blamed` has the point to which each point's gain is due.
     """
 
     slopes: Array
     slackness: Array
     prices: Array
     stretch: float
+    blamed: dict[int, Indices]
 
 
 def tension(model: Model, point: Point, weights: Array, parabolas: tuple[Array, ...]) -> Tension:
@@ -52,7 +54,7 @@ def tension(model: Model, point: Point, weights: Array, parabolas: tuple[Array, 
     `parabolas` has the slopes and curvatures of H, and the room downwards and upwards, as (points, controls).
     """
     controls = model.controls
-    result = Tension(np.zeros(point.u.shape), np.zeros(len(weights)), np.zeros((model.nu, 2)), 0.0)
+    result = Tension(np.zeros(point.u.shape), np.zeros(len(weights)), np.zeros((model.nu, 2)), 0.0, {})
     for j in controls.changes:
         owner = controls.value_of(j, point.t, point.T)
         lasting, firsts = np.bincount(owner, weights), np.flatnonzero(np.diff(owner, prepend=-1))
@@ -66,8 +68,19 @@ def tension(model: Model, point: Point, weights: Array, parabolas: tuple[Array, 
         slackness = (sides * np.where(sides > 0, rooms, 0.0)).sum(axis=0)
         result.slackness[:] += (slackness / lasting)[owner] * weights
         result.prices[j] = sides @ spans
+        if not controls.holds[j]:
+            result.blamed[j] = _nearest_corners(np.sign(pulls))
     limits = {j: finite_or_zero(np.array(x)) for j, x in controls.changes.items() if not controls.holds[j]}
     return result._replace(stretch=-sum(float(result.prices[j] @ limit) for j, limit in limits.items()))
+
+
+def _nearest_corners(directions: Array) -> Indices:
+    """A ramp moves as one piece, so it is out of place only because the mesh misplaces one of its ends."""
+    points, corners = np.arange(len(directions)), np.flatnonzero(np.diff(directions))
+    if not len(corners):
+        return points
+    nearest = corners[np.searchsorted(midpoints(corners.astype(float)), points)]
+    return np.where(directions != 0, nearest, points)
 
 
 class Breach(NamedTuple):

@@ -98,6 +98,8 @@ def improvement(model: Model, at: Quadrature) -> Improvement:
             trials += [down[:, j] + share * (up[:, j] - down[:, j]) for share in _SHARES_OF_A_RANGE]
         steps[:, j], gains[:, j] = _best_trial(model, at, value, j, np.array(trials), periods.get(j))
 
+    for j, blamed in links.blamed.items():
+        gains[:, j] = np.bincount(blamed, gains[:, j] * at.weights, len(blamed)) / at.weights
     total = gains.sum(axis=1)
     if hamiltonian.coupled and continuous.sum() > 1 and np.isfinite(total).all():
         # An auxiliary control may only move where H has the huge curvature of a norm's apex.
