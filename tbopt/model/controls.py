@@ -79,6 +79,11 @@ class Controls:
         return np.array([j in self.changes for j in range(len(self.names))], bool)
 
     @property
+    def jumpless(self) -> Mask:
+        """The continuous ones that are limited in both directions, and so start at their baselines."""
+        return self.continuous & [np.inf not in self.changes.get(j, [np.inf]) for j in range(len(self.names))]
+
+    @property
     def rest(self) -> Array:
         """The admissible values nearest to the baseline."""
         return self.clip(self.baseline)

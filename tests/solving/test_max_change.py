@@ -157,6 +157,11 @@ def test_the_search_tries_only_policies_that_keep_the_limit():
     assert grid.policies(wild, 4.0)[0, :4] == pytest.approx(nearest.x, abs=1e-5)
 
 
+def test_a_baseline_that_breaks_a_constraint_leaves_no_continuous_policy():
+    with pytest.raises(tbopt.SolveError, match=r"broken at t = 2020.*controls with a max_change start"):
+        tbopt.solve(epidemic(constraints={"cap": "u <= 0.19"}))
+
+
 def test_simulate_names_a_breach():
     held, free = epidemic({"hold": 1}), epidemic()
     table = pd.DataFrame({"t": [2020, 2021, 2022, 2023], "u": [0.5, 0.8, 0.3, 0.3]})

@@ -43,7 +43,7 @@ def with_new_switches(last: Round, finer: Mesh, errors: ErrorEstimate | None = N
 
     Given its `errors`, it is None too unless nearly all of them lie at the switches.
     """
-    mesh, switching = last.mesh, _may_jump(last)
+    mesh, switching = last.mesh, last.mesh.scheme.switching & ~last.model.controls.jumpless
     if not switching.any() or not _FEWEST_INTERVALS <= mesh.intervals <= _MOST_INTERVALS:
         return None
     times = switching_times(mesh, last.collocation.candidate.policy, switching, last.guess.control_sizes)
@@ -61,12 +61,6 @@ def with_new_switches(last: Round, finer: Mesh, errors: ErrorEstimate | None = N
     needless |= np.abs(finer.edges[:, None] - new).min(axis=1) < _CLEARING * mesh.horizon
     switched = finer.with_edges(clear_of(finer.edges[~needless], new)).with_switches(times)
     return replace(switched, active_bounds=_pins(last, switched))
-
-
-def _may_jump(last: Round) -> Mask:
-    """Mark the switching controls, but for those that a max_change limits in both directions."""
-    changes = last.model.controls.changes
-    return last.mesh.scheme.switching & [np.inf in changes.get(j, (np.inf,)) for j in range(last.model.nu)]
 
 
 def _pins(last: Round, switched: Mesh) -> Array:
@@ -88,7 +82,7 @@ def _pins(last: Round, switched: Mesh) -> Array:
     # Where a control leaves its bound without a switch, that place must stay free to move.
     loose = (pins[1:] != pins[:-1]) & ~np.isin(switched.edges[1:-1], switches)[:, None]
     pins[1:][loose], pins[:-1][loose] = 0.0, 0.0
-    return np.asarray(pins * _may_jump(last))
+    return np.asarray(pins * (mesh.scheme.switching & ~model.controls.jumpless))
 
 
 def switching_times(mesh: Mesh, policy: Policy, controls: Mask, sizes: Array) -> Array:

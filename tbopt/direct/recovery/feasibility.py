@@ -65,15 +65,21 @@ def broken_at_start(model: Model, tolerance: float) -> str:
         return ""
     start = model.at(np.zeros(1), model.initial, model.controls.rest, model.duration)
     (left,), (excess,), scale = path_values(model, start)
-    steered = model.path.mixed | model.path.depending_on(model.path.decisions) | model.breaks.moving.any()
+    steered = (
+        model.path.involving(~model.controls.jumpless)
+        | model.path.depending_on(model.path.decisions)
+        | model.breaks.moving.any()
+    )
     broken = ~steered & (model.path.violation(excess) > tolerance * scale)
     if not broken.any():
         return ""
     first = int(np.argmax(broken))
+    tied = (model.path.involves[first] & model.controls.jumpless).any()
+    remedy = "the baselines, at which controls with a max_change start" if tied else "the initial values"
     return (
         f"The constraint {_quoted(model, model.path.names[first])} is broken at t = "
         f"{model.problem._when(0)}, where its left "
-        f"side is {left[first]:.6g}. Change its limit or the initial values."
+        f"side is {left[first]:.6g}. Change its limit or {remedy}."
     )
 
 
