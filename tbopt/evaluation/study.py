@@ -23,7 +23,7 @@ from tbopt.evaluation.trials import Trial
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, require_problem
 from tbopt.results.result import Show
-from tbopt.rewrites.rewrite import applied_curve
+from tbopt.rewrites.rewrite import applied_curve, floor_of
 from tbopt.simulation import sde
 from tbopt.simulation.ensemble import CAUSES, Ensemble, run_paths
 from tbopt.simulation.ode import IntegrationError, Run, integrate
@@ -212,7 +212,9 @@ def simulate(
 def _with_rules_applied(model: Model, closed_loop: Model, run: Run) -> Run:
     """The run of the `closed_loop` model, with all the user's controls as curves."""
     curve = applied_curve(model, closed_loop, run)
-    return replace(run, policy=unbounded(curve), states=run.states.split(curve.edges))
+    return replace(
+        run, policy=replace(unbounded(curve), lower=floor_of(curve)), states=run.states.split(curve.edges)
+    )
 
 
 def _check_options(model: Model, paths: int | None, seed: int, steps: int | None, samples: int) -> None:

@@ -131,7 +131,9 @@ class Rewrite:
             curve = applied_curve(original, self.model, run or candidate)
             # Bounds that vary were only sampled, and a control may reach a little further between samples.
             values, (lower, upper) = curve.at_nodes(chebyshev(_DEGREE)), original.controls.bounds
-            lower = np.where(replaced, np.minimum(lower, values.min(axis=(0, 1))), lower)
+            lower = np.where(
+                replaced, np.maximum(np.minimum(lower, values.min(axis=(0, 1))), floor_of(curve)), lower
+            )
             policy = Policy(
                 curve, lower, np.where(replaced, np.maximum(upper, values.max(axis=(0, 1))), upper)
             )
@@ -215,6 +217,15 @@ def applied_curve(model: Model, rewritten: Model, run: Trajectory) -> Piecewise:
         if len(edges := curve.resolving_edges(_RESOLUTION)) == len(curve.edges):
             break
     return curve
+
+
+def floor_of(curve: Piecewise) -> Array:
+    """Give 0 for each column of an `applied_curve` that is never negative, and -inf for the others.
+
+    Cut off there, a control that touches 0 is not taken below it by rounding, where its root has no value.
+    """
+    values = curve.at_nodes(chebyshev(_DEGREE))
+    return np.where(values.min(axis=(0, 1)) >= -_RESOLUTION * curve.sizes(), 0.0, -np.inf)
 
 
 def _sizes(model: Model) -> tuple[int, ...]:

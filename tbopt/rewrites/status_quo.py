@@ -8,7 +8,7 @@ from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.problem.values import sample_times
 from tbopt.rewrites.posing import with_equations
-from tbopt.rewrites.rewrite import applied_curve
+from tbopt.rewrites.rewrite import applied_curve, floor_of
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.nodes import merge
 
@@ -42,7 +42,7 @@ def baseline_policy(model: Model, duration: float) -> Policy:
     # No baseline depends on the states, so any will do.
     states = Piecewise(edges, np.zeros((len(edges) - 1, 1, defined.nx)))
     curve = applied_curve(model, defined, Trajectory(Policy.constant(others, duration), states))
-    return Policy(curve, np.full(model.nu, -np.inf), np.full(model.nu, np.inf))
+    return Policy(curve, floor_of(curve), np.full(model.nu, np.inf))
 
 
 def may_rest(problem: Problem, name: str) -> bool:

@@ -62,7 +62,8 @@ def test_a_control_that_is_off_follows_the_curve(method):
 def test_a_curve_that_starts_at_zero_is_not_taken_for_zero():
     data = tables(off=True, baseline="0.1*(t - 2020)")
     data["objective"]["running"] = "u^1.5 + v^2"
-    assert tbopt.solve(tbopt.Problem.from_dict(data)).objective == pytest.approx(0.1**1.5 * 4**2.5 / 2.5)
+    solution = tbopt.solve(tbopt.Problem.from_dict(data))
+    assert [solution.objective, solution.baseline_objective] == pytest.approx([0.1**1.5 * 4**2.5 / 2.5] * 2)
 
 
 def test_analyze_takes_the_curve_at_its_time():
