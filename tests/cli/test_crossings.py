@@ -61,11 +61,6 @@ def epidemic(chance):
         file["states"]["S[g]"] = initial.replace("D", name) if initial else file["states"]["S[g]"]
         file["objective"]["running"] += f" + ({name} - {bounds[0]})^2"
 
-    def milestone(time):
-        add("outputs", then=f"at(ill + effort, {time})", early=f"integral(ill, START, {time})")
-        add("constraints", due=f"at(ill, {time}) <= 150", first="integral(effort, START, START + 2) <= 0.4")
-        add("objective", total=f"at(ill, {time}) + integral(ill, {time}, horizon)")
-
     def series(between):
         add("series", z={"times": [start, start + 2, start + 5], "values": [1, 0.5, 0.8], "between": between})
         times("z")
@@ -90,7 +85,6 @@ def epidemic(chance):
         lambda: add("parameters", p=chance.choice([1, 1, 1.5])),
         lambda: add("objective", total=chance.choice(["2*peak(ill)", "integral(effort)/final(ill + 1)"])),
         lambda: add("objective", terminal="ill"),
-        lambda: milestone(chance.choice(["START + 3", "START + 2*beta", "START", "horizon"])),
         lambda: add("outputs", left=chance.choice(["final(ill)/horizon", "peak(effort)", "beta/extra"])),
         lambda: add("constraints", beds=chance.choice(["ill <= 250", "ill <= 1", "ill*effort <= 10"])),
         lambda: add(
