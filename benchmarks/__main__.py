@@ -28,6 +28,7 @@ _PARTS = {
     "large": ("growth:large", 3),
     "strata": ("strata:strata", 3),
     "robust": ("draws:robust_draws", 3),
+    "history": ("impact:solve_with_history", 11),
     "impact": ("impact:impact_of_draws", 3),
     "fit": ("coverage:fit_time", 3, "seed"),
     "paths": ("studies:random_paths", 1),

@@ -1,4 +1,4 @@
-"""The impact of a national plan in 1,000 draws, each with its own history, against a loop over SciPy."""
+"""A national plan: what its history adds to a solve, and its impact in 1,000 draws against SciPy."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import tbopt
 from benchmarks.findings import Findings, Measure, WrongAnswerError, table
 from benchmarks.timing import interleaved
+from tbopt.model import history
 
 _DRAWS = 1_000
 _FIND, _PREVENT = 12.0, 2.0
@@ -52,6 +53,46 @@ _PROBLEM = {
         "incidence_2030": "at(incidence, 2030)",
     },
 }
+
+
+def solve_with_history(repeats: int) -> Findings:
+    controls = {name: rule | {"max_change": 4} for name, rule in _PROBLEM["controls"].items()}
+    data = _PROBLEM | {"controls": controls}
+    start = {
+        name: float(values[0]) for name, values in tbopt.solve(tbopt.Problem.from_dict(data)).states.items()
+    }
+    typed_in = {key: value for key, value in data.items() if key != "history"} | {"states": start}
+
+    def solved(tables: dict) -> float:
+        # tbopt would remember the history from the round before.
+        history._last_model.cache_clear()
+        return tbopt.solve(tbopt.Problem.from_dict(tables)).objective
+
+    timed = interleaved(
+        {"with [history]": lambda: solved(data), "typed in": lambda: solved(typed_in)}, repeats
+    )
+    worked_out, typed = timed.values()
+    if not math.isclose(worked_out.results[0], typed.results[0], rel_tol=1e-6):
+        raise WrongAnswerError(f"The objectives are {worked_out.results[0]} and {typed.results[0]}.")
+    return Findings(
+        "A solve with a history",
+        [
+            "A ten-year TB plan with yearly budgets and limits on change, from an equilibrium and 26 years of "
+            f"history. Each time is for loading and solving, and is the median of {repeats} runs taken in turn.",
+            table(
+                ["the start", "CPU time (s)"], [[name, f"{run.seconds:.3f}"] for name, run in timed.items()]
+            ),
+        ],
+        [
+            Measure(
+                "a history against typed states",
+                worked_out.seconds / typed.seconds,
+                "{} times as long",
+                1.5,
+                at_most=True,
+            )
+        ],
+    )
 
 
 def impact_of_draws(repeats: int) -> Findings:

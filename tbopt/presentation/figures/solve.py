@@ -53,6 +53,7 @@ def baseline_of(problem: Problem, horizon: float) -> list[Course]:
     if (run := baseline_run(model, horizon - problem.start_time)) is None:
         return []
     name = "Without control" if problem.controls else "Decisions at baseline"
+    name = "Status quo" if problem.equations.history else name
     return [course_from(problem, name, time_course_of(model, run), look=style.BASELINE, backdrop=True)]
 
 
