@@ -63,7 +63,7 @@ def analyze(
     problem, fixed = with_decisions_fixed(problem, controls)
     if time is None and (curved := [name for name in problem.equations.baseline_curves if name not in fixed]):
         raise ProblemError(
-            f"controls.{curved[0]}.baseline depends on time, so the model has no equilibria. Freeze it with "
+            f"the baseline of {curved[0]} depends on time, so the model has no equilibria. Freeze it with "
             f'--time, or give a value with --control "{curved[0]}=VALUE".',
             origin=problem.origin,
         )

@@ -67,7 +67,7 @@ def test_a_curve_that_starts_at_zero_is_not_taken_for_zero():
 
 
 def test_analyze_takes_the_curve_at_its_time():
-    with pytest.raises(tbopt.ProblemError, match=r"controls\.u\.baseline depends on time"):
+    with pytest.raises(tbopt.ProblemError, match="the baseline of u depends on time"):
         tbopt.analyze(problem())
     analysis = tbopt.analyze(problem(), time=2023, starts=1)
     assert analysis.r0 == pytest.approx(1 / 0.7)

@@ -172,5 +172,5 @@ def ranges(problem: Problem) -> Iterator[Tabular]:
                 rows += [[(Named(problem, name), str(x[0])), *x[1:]] for name, x in entries.items()]
         if rows:
             headers = terms(kind, "lowest", "highest", "baseline", *["held for"] * has_holds)
-            headers += terms("max_change") * has_changes
+            headers += terms("largest change") * has_changes
             yield Tabular(f"{kind.capitalize()}s", headers, rows, digits=10, captioned=True)
