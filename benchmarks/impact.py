@@ -77,8 +77,9 @@ def solve_with_history(repeats: int) -> Findings:
     return Findings(
         "A solve with a history",
         [
-            "A ten-year TB plan with yearly budgets and limits on change, from an equilibrium and 26 years of "
-            f"history. Each time is for loading and solving, and is the median of {repeats} runs taken in turn.",
+            "A ten-year TB plan with yearly budgets and limits on change, from an equilibrium and 26 "
+            "years of history. Each time is for loading and solving, and is the median of "
+            f"{repeats} runs taken in turn.",
             table(
                 ["the start", "CPU time (s)"], [[name, f"{run.seconds:.3f}"] for name, run in timed.items()]
             ),

@@ -110,7 +110,7 @@ class Batch:
             for i, (argument, size) in enumerate(zip(arguments, self._sizes, strict=True))
             if size
         }
-        points = max(map(len, arrays.values()))
+        points = max(map(len, arrays.values())) if all(map(len, arrays.values())) else 0
         most = _MANY_POINTS if points >= _SEVERAL_CALLS * _MANY_POINTS else _POINTS_PER_CALL
         chunk = _points_per_call(self._numbers, most) if self._mapped and points > _FEW_POINTS else 1
         if chunk not in self._kernels:
