@@ -31,6 +31,8 @@ _PARTS = {
     "history": ("impact:solve_with_history", 11),
     "impact": ("impact:impact_of_draws", 3),
     "fit": ("coverage:fit_time", 3, "seed"),
+    "calibrate": ("calibration:calibration_speed", 3, "seed"),
+    "calibrated": ("calibration:calibration_coverage", 1, "data_sets", "seed"),
     "paths": ("studies:random_paths", 1),
 }
 _WITH_YAPSS = {"papers", "accuracy", "constrained"}
@@ -45,8 +47,9 @@ _WITH_YAPSS = {"papers", "accuracy", "constrained"}
 )
 @click.option("--supplies", type=click.IntRange(1), default=6, show_default=True, help="Problems in supply.")
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="For supply, programmes and fit."
+    "--data-sets", type=click.IntRange(1), default=100, show_default=True, help="Calibrations in calibrated."
 )
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="For the random parts.")
 def main(parts: tuple[str, ...], repeats: int | None, out: Path | None, search: bool, **options: Any) -> None:
     """Time tbopt against other solvers, on one thread.
 

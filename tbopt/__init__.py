@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tbopt.saved import read
     from tbopt.solution import Solution
     from tbopt.solving import solve
+    from tbopt.studies.calibration import calibrate
     from tbopt.studies.compare import compare
     from tbopt.studies.robust import robust
     from tbopt.studies.scan import scan
@@ -42,6 +43,7 @@ _HOMES = {
     "robust": "tbopt.studies.robust",
     "analyze": "tbopt.analysis",
     "fit": "tbopt.fitting",
+    "calibrate": "tbopt.studies.calibration",
     "read": "tbopt.saved",
     "plot": "tbopt.presentation.figures.overlay",
     "report": "tbopt.presentation.report",
@@ -54,6 +56,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "analyze",
+    "calibrate",
     "compare",
     "derive",
     "fit",

@@ -29,6 +29,7 @@ COMMANDS = {
     "robust": "Find the one policy that is best over uncertain values.",
     "analyze": "Find R0, the equilibria and their stability.",
     "fit": "Estimate parameters from data.",
+    "calibrate": "Calibrate priors to published ranges, and draw from the posterior.",
     "plot": "Draw saved results together, at a journal's width.",
     "report": "Write one HTML page with all that applies.",
 }

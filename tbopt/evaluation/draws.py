@@ -8,6 +8,7 @@ import contextlib
 import numbers
 import warnings
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import compress
 from typing import Any
 
@@ -25,6 +26,10 @@ from tbopt.text.suggestions import listing
 _DEFAULT_DRAWS, MOST_DRAWS = 32, 10_000
 # New draws on which the policy is tried. They show a share of broken limits to about 1.5%.
 HOLDOUT = 200
+_UNCALIBRATED = (
+    "These draws come from [uncertainty] alone, and ignore [targets]. For calibrated ones, give --draws the "
+    "file calibration-draws.csv that `tbopt calibrate --out` saves."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,8 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
     if is_count(draws):
         reading.require_unused("draws from a file")
         drawn = _sampled(problem, _DEFAULT_DRAWS if draws is None else draws, seed)
+        if problem._targets:
+            drawn = replace(drawn, warnings=(_UNCALIBRATED,))
     else:
         from tbopt.evaluation.posteriors.layout import read_draws
 
@@ -133,18 +140,26 @@ def _sampled(problem: Problem, count: Any, seed: int, *, holdout: bool = False) 
         # SciPy prefers a power of 2, which balances the points best.
         warnings.simplefilter("ignore")
         shares = qmc.Sobol(len(uncertain), seed=np.random.default_rng([seed, holdout])).random(count)
-    columns = [quantiles.tolist() for quantiles in map(_quantiles, uncertain.values(), shares.T)]
+    columns = [column.tolist() for column in map(quantiles, uncertain.values(), shares.T)]
     values = tuple(dict(zip(uncertain, row, strict=True)) for row in zip(*columns, strict=True))
     return Draws(values, tuple(f"{'holdout ' * holdout}draw {number}" for number in range(1, count + 1)))
 
 
-def _quantiles(distribution: Distribution, shares: Array) -> Array:
-    """The distribution's inverse distribution function at `shares`."""
+def quantiles(distribution: Distribution, shares: Array, *, from_above: bool = False) -> Array:
+    """The values that have these `shares` of the distribution below them, or else above them."""
+    if distribution.kind == "values":
+        values = distribution.numbers[::-1] if from_above else distribution.numbers
+        return np.take(values, (shares * len(values)).astype(int), mode="clip")
+    law = scipy_law(distribution)
+    return np.asarray(law.isf(shares) if from_above else law.ppf(shares))
+
+
+@lru_cache(1024)
+def scipy_law(distribution: Distribution) -> Any:
+    """A continuous distribution as SciPy has it, which takes a millisecond to make."""
     from scipy import stats
 
-    kind, parameters = distribution.kind, distribution.numbers
-    if kind == "values":
-        return np.take(parameters, (shares * len(parameters)).astype(int))
+    parameters = distribution.numbers
     low, width = parameters[0], parameters[-1] - parameters[0]
     frozen = {
         "lognormal": lambda: stats.lognorm(parameters[1], scale=parameters[0]),
@@ -154,7 +169,7 @@ def _quantiles(distribution: Distribution, shares: Array) -> Array:
         "uniform": lambda: stats.uniform(low, width),
         "triangular": lambda: stats.triang((parameters[1] - low) / width, low, width),
     }
-    return np.asarray(frozen[kind]().ppf(shares))  # type: ignore[no-untyped-call]
+    return frozen[distribution.kind]()  # type: ignore[no-untyped-call]
 
 
 def _problem_in(varied: Variations, draws: Draws, index: int) -> Problem:
@@ -166,7 +181,7 @@ def _problem_in(varied: Variations, draws: Draws, index: int) -> Problem:
         cause = str(error).removeprefix(f"{problem.origin}: ")
         raise ProblemError(f"{problem.origin}: {draws.described(index)} is impossible: {cause}") from None
     for name, value in drawn.states.items():
-        if value < 0 <= problem.states[name] and not _may_be_negative(problem, name):
+        if value < 0 <= problem.states[name] and not may_be_negative(problem, name):
             raise ProblemError(
                 f"{problem.origin}: "
                 f"{draws.described(index)} is impossible, as it starts {name} at {value:.4g}. "
@@ -177,12 +192,12 @@ def _problem_in(varied: Variations, draws: Draws, index: int) -> Problem:
 
 def _sign_warning(problem: Problem, draws: Draws, index: int) -> str:
     for name, value in draws.values[index].items():
-        if value < 0 < problem.parameters.get(name, 0) and not _may_be_negative(problem, name):
+        if value < 0 < problem.parameters.get(name, 0) and not may_be_negative(problem, name):
             return f"{name} is negative in {draws.described(index)}."
     return ""
 
 
-def _may_be_negative(problem: Problem, name: str) -> bool:
+def may_be_negative(problem: Problem, name: str) -> bool:
     """Whether the user has written a negative value into its distribution."""
     distribution = problem.equations.uncertainty.get(name)
     return distribution is not None and min(distribution.numbers) < 0

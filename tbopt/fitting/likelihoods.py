@@ -24,6 +24,8 @@ _LEAST_K, _POISSON_K = 1e-3, 1e3
 # Below this size of r, its slope is taken at the limit m = y, since the exact form divides 0 by 0.
 _SMALL_RESIDUAL = 1e-4
 
+Dispersion = float | Array
+
 
 class Likelihood(ABC):
     """A distribution of values about the model's. Its dispersion is NaN if it has none."""
@@ -46,7 +48,7 @@ class Likelihood(ABC):
         return self.dispersion_at(max(self.scatter(m, y), least), y)
 
     @abstractmethod
-    def residuals(self, m: Array, y: Array, dispersion: float) -> Array: ...
+    def residuals(self, m: Array, y: Array, dispersion: Dispersion) -> Array: ...
 
     @abstractmethod
     def precisions(self, m: Array, y: Array, dispersion: float) -> Array:
@@ -57,7 +59,11 @@ class Likelihood(ABC):
         return self.precisions(m, y, dispersion)
 
     @abstractmethod
-    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float: ...
+    def log_densities(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
+        """The log-likelihood of each value. The arguments may have any shapes that broadcast."""
+
+    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
+        return float(self.log_densities(m, y, dispersion).sum())
 
     @abstractmethod
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
@@ -70,15 +76,14 @@ class _Normal(Likelihood):
     def dispersion_at(self, scatter: float, y: Array) -> float:
         return scatter * size_of(y)
 
-    def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
+    def residuals(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         return (m - y) / dispersion
 
     def precisions(self, m: Array, y: Array, dispersion: float) -> Array:
         return np.full(len(m), 1 / dispersion)
 
-    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
-        squares = float(np.sum(self.residuals(m, y, dispersion) ** 2))
-        return -squares / 2 - len(y) * math.log(dispersion * math.sqrt(2 * math.pi))
+    def log_densities(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
+        return -(self.residuals(m, y, dispersion) ** 2) / 2 - np.log(dispersion * math.sqrt(2 * math.pi))
 
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
         return m + dispersion * t_factor * rng.standard_normal(m.shape)
@@ -93,15 +98,15 @@ class _Lognormal(_Normal):
     def dispersion_at(self, scatter: float, y: Array) -> float:
         return scatter
 
-    def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
+    def residuals(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         return np.log(np.maximum(m / y, LEAST_COUNT**2)) / dispersion
 
     def precisions(self, m: Array, y: Array, dispersion: float) -> Array:
         above = m / y > LEAST_COUNT**2
         return above / (dispersion * np.where(above, m, 1.0))
 
-    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
-        return super().log_likelihood(m, y, dispersion) - float(np.log(y).sum())
+    def log_densities(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
+        return super().log_densities(m, y, dispersion) - np.log(y)
 
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
         return m * np.exp(dispersion * t_factor * rng.standard_normal(m.shape))
@@ -115,11 +120,11 @@ class _Poisson(Likelihood):
     def _variances(self, m: Array, dispersion: float) -> Array:
         return m
 
-    def _excess(self, m: Array, y: Array, dispersion: float) -> Array:
+    def _excess(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         """The second term of r^2 / 2."""
         return y - m
 
-    def residuals(self, m: Array, y: Array, dispersion: float) -> Array:
+    def residuals(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         from scipy.special import xlog1py
 
         m = _positive(m)
@@ -137,11 +142,11 @@ class _Poisson(Likelihood):
         pearson = (mean - y) / np.sqrt(self._variances(mean, dispersion))
         return self.precisions(m, y, dispersion) * np.where(near, 1.0, pearson / np.where(near, 1.0, r))
 
-    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
+    def log_densities(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         from scipy.special import gammaln
 
         m = _positive(m)
-        return float(np.sum(y * np.log(m) - m - gammaln(y + 1)))
+        return np.asarray(y * np.log(m) - m - gammaln(y + 1))
 
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
         # NumPy refuses a mean near the largest integer, where the scatter is far too small to see.
@@ -172,16 +177,16 @@ class _NegativeBinomial(_Poisson):
     def _variances(self, m: Array, dispersion: float) -> Array:
         return m + m**2 / dispersion
 
-    def _excess(self, m: Array, y: Array, dispersion: float) -> Array:
+    def _excess(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         ratio = np.maximum((y - m) / (m + dispersion), np.nextafter(-1, 0))
         return (y + dispersion) * np.log1p(ratio)
 
-    def log_likelihood(self, m: Array, y: Array, dispersion: float) -> float:
+    def log_densities(self, m: Array, y: Array, dispersion: Dispersion) -> Array:
         from scipy.special import betaln
 
         m, k = _positive(m), dispersion
         ways = -betaln(k, y + 1) - np.log(k + y)
-        return float(np.sum(ways - k * np.log1p(m / k) - y * np.log1p(k / m)))
+        return np.asarray(ways - k * np.log1p(m / k) - y * np.log1p(k / m))
 
     def sample(self, m: Array, dispersion: float, t_factor: Array, rng: np.random.Generator) -> Array:
         return super().sample(m * rng.gamma(dispersion, 1 / dispersion, m.shape), dispersion, t_factor, rng)

@@ -14,7 +14,7 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.model.building import model_of
-from tbopt.model.copies import active_states, come_to_rest, run_until
+from tbopt.model.copies import Effort, active_states, come_to_rest, run_until
 from tbopt.model.model import Model
 from tbopt.problem import Problem
 from tbopt.problem.equations import History
@@ -47,14 +47,14 @@ def starts_from(problem: Problem, past: Model, constants: Array, states: Array, 
     """The plan's start for each row of numbers of the `past_model`, with NaN where there is none."""
     history = history_of(problem)
     if history.equilibrium:
-        states = _remembered(come_to_rest, past, constants, states, tolerance)
+        states = _remembered(come_to_rest, past, constants, states, Effort(tolerance))
     if length := problem.start_time - history.start_time:
-        states = _remembered(run_until, past, constants, states, length, tolerance)
+        states = _remembered(run_until, past, constants, states, length, Effort(tolerance))
     return states
 
 
 def _remembered(
-    run: Callable[..., Array], past: Model, constants: Array, states: Array, *options: float
+    run: Callable[..., Array], past: Model, constants: Array, states: Array, *options: float | Effort
 ) -> Array:
     """Make a `run` for those rows alone that the model has not had before."""
     known: dict[bytes, Array] = past.cached((run, *options), dict)
@@ -97,7 +97,10 @@ def start_of(problem: Problem) -> dict[str, float]:
         return dict(zip(history.dynamics, start.tolist(), strict=True))
     past = past_model(problem)
     numbers = past.constants(past.durations[1])[None], past.initial[None]
-    if not history.equilibrium or np.isfinite(_remembered(come_to_rest, past, *numbers, _TOLERANCE)).all():
+    if (
+        not history.equilibrium
+        or np.isfinite(_remembered(come_to_rest, past, *numbers, Effort(_TOLERANCE))).all()
+    ):
         cause = (
             f"the model breaks down between {history.start_time:g} and {problem.start_time:g}. To see where, "
             f"simulate it without [history], from start_time = {history.start_time:g}."

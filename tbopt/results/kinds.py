@@ -120,6 +120,13 @@ _ROWS = (
     ),
     Kind("portrait", "tbopt.analysis.portrait.Portrait", figure="figures.analyze", part_of="analysis"),
     Kind("fit", "tbopt.fitting.result.Fit", "views.fit", "figures.fit"),
+    Kind(
+        "calibration",
+        "tbopt.studies.calibration.result.Calibration",
+        "views.calibrate",
+        "figures.calibrate",
+        section=Section(0, "Calibration", study=None),
+    ),
     Kind("derivation", "tbopt.derivation.result.Derivation", "views.derive"),
 )
 KINDS = {kind.name: kind for kind in _ROWS}

@@ -1,12 +1,14 @@
 """[history], against SciPy and closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
 import tbopt
-from tbopt.model import copies
+from tbopt.model import copies, history
 
 # SIS in shares. It rests at I = 1 - (gamma + u)/beta, and the status quo's u has risen since 2020.
 SIS = {
@@ -118,7 +120,7 @@ def test_rest_is_where_the_states_lead_and_an_absent_strain_stays_absent():
 
 
 def test_dying_out_and_coming_to_no_rest_are_named(monkeypatch):
-    monkeypatch.setattr(copies, "_MOST_STEPS", 5_000)
+    monkeypatch.setattr(history, "Effort", partial(copies.Effort, most_steps=5_000))
     epidemiology = {"infected": ["I"], "new_infections": {"I": "beta*S*I"}}
     (warning,) = tbopt.simulate(sis(epidemiology=epidemiology).with_values(beta=0.3)).warnings
     assert "The disease dies out before the plan starts" in warning

@@ -69,8 +69,10 @@ EXAMPLES = {
     "branches": ["analyze --vary beta=0.2:1:3"],
     "portrait": ["analyze --portrait S,I"],
     "fit": ["fit cases.csv --time t --observe I=I --estimate beta=0: --starts 1 --draws 5"],
+    "calibration": ["calibrate --draws 5 --jobs 1"],
     "derivation": ["derive"],
 }
+TARGET = '[targets.rate]\nvalue = "infections"\ntimes = [10]\nvalues = [12]\nlikelihood = "poisson"\n'
 
 
 def assert_same(first, second, where):
@@ -117,10 +119,12 @@ def test_reading_is_the_inverse_of_saving(name, tmp_path, monkeypatch):
     monkeypatch.setattr(files, "figure_bytes", lambda *_: b"")
     monkeypatch.chdir(tmp_path)
     Path("cases.csv").write_text("t,I\n10,10\n11,19\n12,36\n13,66\n14,108\n")
+    problem = (LATER / "problem.toml").read_text("utf-8") + TARGET * (name == "calibration")
+    Path("problem.toml").write_text(problem, "utf-8")
     assert EXAMPLES[name]
     for number, line in enumerate(EXAMPLES[name]):
         (command, *options), folder = line.split(), tmp_path / str(number)
-        run(command, LATER / "problem.toml", *options, "--out", folder)
+        run(command, "problem.toml", *options, "--out", folder)
         (file,) = folder.glob("*.json")
         assert file.stem == json.loads(file.read_text("utf-8"))["kind"] == (kind.part_of or name)
         result = tbopt.read(folder, name)

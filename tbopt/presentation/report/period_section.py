@@ -15,7 +15,8 @@ def by_period(findings: Findings) -> Iterator[Part]:
     if (run := findings.by_period) is None:
         return
     if isinstance(run, SimulationOverDraws):
-        yield Paragraph(f"The bands and intervals are of {len(run.rows)} draws from [uncertainty].")
+        source = "the calibration" if "calibration" in findings.results else "[uncertainty]"
+        yield Paragraph(f"The bands and intervals are of {len(run.rows)} draws from {source}.")
     subject = "under the policy and without control" if findings.solution else "over time"
     if shown := dict(list(periods.panels_of(run).items())[:_MOST_PANELS]):
         panels = Panels(run.plot(show=shown))

@@ -12,12 +12,14 @@ from tbopt.presentation.figures.compare import vanishing_costates
 from tbopt.presentation.report.model_sections import as_written
 from tbopt.presentation.report.pictures import Gallery, Panels, Part, curve_in_words
 from tbopt.presentation.views import analyze, compare, simulate, solve
+from tbopt.presentation.views import calibrate as posterior
 from tbopt.presentation.views import robust as draws
 from tbopt.presentation.views import sensitivity as derivatives
 from tbopt.presentation.views import strategies as subsets
 from tbopt.presentation.views import tradeoff as budgets
 from tbopt.problem import Problem, writer
 from tbopt.solution.sentences import on_controls
+from tbopt.studies.calibration import Calibration
 from tbopt.studies.compare import Comparison
 from tbopt.studies.report import Findings
 from tbopt.studies.robust.result import Robust
@@ -181,14 +183,18 @@ def tradeoff(result: Tradeoff, findings: Findings) -> Iterator[Part]:
 
 def robust(result: Robust, findings: Findings) -> Iterator[Part]:
     problem = findings.problem
-    yield Paragraph("The policy above is for the best guess. This one is for draws from these distributions.")
-    yield Bullets(
-        [
-            (Styled(f"{key}: ", "strong"), f"{kind} ({listing(f'{x:g}' for x in numbers)})")
-            for key, distribution in writer.tables(problem.equations, ())["uncertainty"].items()
-            for kind, numbers in distribution.items()
-        ]
-    )
+    lead = "The policy above is for the best guess. This one is for draws from"
+    if "calibration" in findings.results:
+        yield Paragraph(f"{lead} the posterior of the calibration.")
+    else:
+        yield Paragraph(f"{lead} these distributions.")
+        yield Bullets(
+            [
+                (Styled(f"{key}: ", "strong"), f"{kind} ({listing(f'{x:g}' for x in numbers)})")
+                for key, distribution in writer.tables(problem.equations, ())["uncertainty"].items()
+                for kind, numbers in distribution.items()
+            ]
+        )
     yield Paragraph(result.summary())
     yield from draws.comparison(result)
     panels = Panels(result.plot())
@@ -202,6 +208,24 @@ def robust(result: Robust, findings: Findings) -> Iterator[Part]:
     )
     yield from draws.spread(result)
     yield from solve.schedule(result.solution)
+
+
+def calibration(result: Calibration, findings: Findings) -> Iterator[Part]:
+    yield Paragraph(
+        f"{result.summary()}\nWherever this page has draws, they are these. All else is for the file's own "
+        "values, and not for these medians."
+    )
+    targets, priors = list(result.targets)[:_MOST_PANELS], list(result.parameters)[:_MOST_SENSITIVITIES]
+    panels = Panels(result.plot())
+    alts = {i: f"The target {name} against time, over the model's band." for i, name in enumerate(targets)}
+    yield panels.gallery("The targets with their ranges, over the model's median and 95% band.", alts)
+    yield posterior.targets(result)
+    alts = {
+        i: f"The prior and the posterior of {Named(findings.problem, name)}, as in the table below."
+        for i, name in enumerate(priors, len(result.targets))
+    }
+    yield panels.gallery("Each prior against its posterior.", alts)
+    yield posterior.posteriors(result)
 
 
 def analysis(result: Analysis, findings: Findings) -> Iterator[Part]:

@@ -28,6 +28,8 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 _NO_LEAK_CHECK = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(sys.maxsize)}
 # Without a timeout, a wait on Windows would not end at Ctrl-C.
 WAIT_SECONDS = 0.25
+# The system may have no semaphores, and a daemonic process is asserted to have no children.
+CANNOT_START = (OSError, ImportError, NotImplementedError, AssertionError)
 
 
 def available_cores() -> int:
@@ -39,6 +41,22 @@ def available_cores() -> int:
     return cores
 
 
+def start_process() -> tuple[Any, Future[int]]:
+    """A pool of one worker, and its sign of life. It may raise any of `CANNOT_START`."""
+    import loky
+
+    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    with _starting():
+        pool = loky.ProcessPoolExecutor(
+            max_workers=1,
+            context=loky.backend.get_context("loky"),
+            initializer=prepare,
+            initargs=(os.getpid(),),
+            env={**dict.fromkeys(_THREAD_VARIABLES, "1"), **_NO_LEAK_CHECK, "PYTHONPATH": paths},
+        )
+        return pool, pool.submit(os.getpid)
+
+
 class _Worker:
     """A process and its run of points. `sent` has the replies that it owes, in order, with their points.
 
@@ -46,20 +64,9 @@ class _Worker:
     """
 
     def __init__(self, points: deque[Case], study: tuple[str, Problem, Settings]) -> None:
-        import loky
-
         self.points, self._study = points, study
-        self.sent: dict[Future[Any], Case | None] = {}
-        paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-        with _starting():
-            self._pool = loky.ProcessPoolExecutor(
-                max_workers=1,
-                context=loky.backend.get_context("loky"),
-                initializer=prepare,
-                initargs=(os.getpid(),),
-                env={**dict.fromkeys(_THREAD_VARIABLES, "1"), **_NO_LEAK_CHECK, "PYTHONPATH": paths},
-            )
-            self.sent[self._pool.submit(os.getpid)] = None
+        self._pool, alive = start_process()
+        self.sent: dict[Future[Any], Case | None] = {alive: None}
 
     @uninterrupted
     def send(self, point: Case) -> None:
@@ -123,8 +130,7 @@ def solve_in_processes(
 
     @uninterrupted
     def start(run: deque[Case]) -> None:
-        # The system may have no semaphores, and a daemonic process is asserted to have no children.
-        with contextlib.suppress(OSError, ImportError, NotImplementedError, AssertionError):
+        with contextlib.suppress(*CANNOT_START):
             workers.append(_Worker(run, study))
 
     def replace(worker: _Worker) -> None:

@@ -22,6 +22,7 @@ from tbopt.results.result import Show
 from tbopt.solution.periods import Tabulation, usual_length
 from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
+from tbopt.studies.calibration import calibrate
 from tbopt.studies.compare.study import best_attempt, compared
 from tbopt.studies.outputs import cost_and_burden
 from tbopt.studies.report.result import Findings
@@ -81,6 +82,8 @@ def findings_of(
         show=asked.show if asked else {},
     )
     studies: dict[str, _Study] = {"model": _model, "analysis": _analysis}
+    if problem._targets:
+        studies["calibration"] = _calibration
     of_an_optimum = {name: section for name, section in report_sections().items() if section.study}
     if lack := _nothing_to_optimise(problem):
         expected = [name for name, section in of_an_optimum.items() if section.applies is None]
@@ -181,10 +184,10 @@ def with_strategies(findings: Findings) -> Findings:
     if not cost:
         findings = findings.without("cost-effectiveness", reason=unweighed)
     study = partial(strategies, problem, cost=cost, burden=burden, jobs=1, progress=False, **findings.options)
-    if cost and problem.equations.uncertainty:
+    if cost and (draws := _draws(findings, _DRAWS_FOR_BANDS)) is not None:
         # An impossible draw shows before any solve, and the section on the robust policy names it.
         with suppress(ProblemError):
-            return findings.with_result(study(draws=_DRAWS_FOR_BANDS))
+            return findings.with_result(study(draws=draws))
     return findings.with_result(study())
 
 
@@ -199,7 +202,21 @@ def with_tradeoff(findings: Findings) -> Findings:
 
 def with_robust(findings: Findings) -> Findings:
     _shared_time(findings, 2 * _DRAWS, "robust")
-    return findings.with_result(robust(findings.problem, _DRAWS, jobs=1, progress=False, **findings.options))
+    if (draws := _draws(findings, _DRAWS)) is None:
+        raise _LeftOutError("There are no calibrated draws. Run tbopt robust with those of tbopt calibrate.")
+    return findings.with_result(robust(findings.problem, draws, jobs=1, progress=False, **findings.options))
+
+
+def _draws(findings: Findings, count: int) -> Any:
+    """A study's `draws`, if there are any. Where there are targets, the priors alone would mislead."""
+    if calibration := findings.results.get("calibration"):
+        return calibration.draws[:count]
+    return count if findings.problem.equations.uncertainty and not findings.problem._targets else None
+
+
+def _calibration(findings: Findings) -> Findings:
+    result = calibrate(findings.problem, time_limit=findings.time_limit, jobs=1, progress=False)
+    return findings.with_result(result)
 
 
 def _by_period(findings: Findings) -> Findings:
@@ -216,7 +233,7 @@ def _by_period(findings: Findings) -> Findings:
     cost = findings.weighed[0] if findings.weighed else COST
     if not Tabulation(problem, math.inf, show).cost and cost != COST and spending_of(problem, cost):
         show[f"spending({cost})"] = f"spending({cost})"
-    draws = _DRAWS_FOR_BANDS if problem.equations.uncertainty else None
+    draws = _draws(findings, _DRAWS_FOR_BANDS)
     run = simulate(problem, controls=findings.optimum, draws=draws, every=every, show=show or None)
     return replace(findings, by_period=run)
 
