@@ -147,7 +147,7 @@ def _pieces(
     # Equal parts between edges need no restart, but only as many steps.
     passed = swings & np.isclose(lengths[1:], lengths[:-1], atol=0) & alike
     if hasty and (np.minimum(lengths[1:], lengths[:-1])[swings] >= 2 * end / _HASTY_STEPS).all():
-        passed, fewest = swings, _HASTY_STEPS * (hidden_pulses or swings.any())
+        passed, fewest = swings, _HASTY_STEPS * bool(hidden_pulses or swings.any())
     inner = edges[1:-1]
     lists = [inner[~passed]]
     if not alike:
@@ -159,7 +159,7 @@ def _pieces(
     for row, own in zip(table, lists, strict=True):
         row[: len(own)] = own
     for begins, ends in pairwise(table[groups.ravel()].T):
-        parts = 1 + np.count_nonzero((begins[0] < inner[passed]) & (inner[passed] < ends[0]))
+        parts = 1 + int(np.count_nonzero((begins[0] < inner[passed]) & (inner[passed] < ends[0])))
         yield begins, ends, max(parts, fewest * (ends - begins).max() / end)
 
 
