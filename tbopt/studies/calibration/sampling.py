@@ -30,8 +30,8 @@ from tbopt.studies.calibration.frame import Frame
 from tbopt.studies.calibration.posterior import Posterior
 
 CHAINS = 4
-# What Vehtari et al. (2021) ask of four chains.
-MOST_RHAT, LEAST_ESS = 1.01, 400
+# Vehtari et al. (2021) ask for this, and for an ESS of 400. Here it must reach the number of all walkers.
+MOST_RHAT = 1.01
 # The model is run at the first of these efforts that the second opinion bears out.
 _EFFORTS = (
     Effort(1e-5, 1_000, hasty=True, punctual=True),
@@ -75,6 +75,7 @@ class Sample:
     fits: Array
     ess: Array
     rhat: Array
+    walkers: int
     effort: Effort
     failing_share: float
     evaluations: int
@@ -115,7 +116,7 @@ class _Sampler:
         self._warm_up()
         self._check_accuracy()
         walkers, size = self._chains[0].points.shape
-        needed = max(draws, LEAST_ESS, _RENEWALS * CHAINS * walkers)
+        needed = max(draws, _RENEWALS * CHAINS * walkers)
         trails, fits = np.zeros((CHAINS, 0, walkers, size)), np.zeros((CHAINS, 0, walkers))
         thinning, fault, worth = 1, "", dict[int, float]()
         while True:
@@ -141,7 +142,7 @@ class _Sampler:
                 )
                 break
             if self._deadline.passed or steps > _MOST_STEPS:
-                if ess.min() < max(LEAST_ESS, CHAINS * walkers) or rhat.max() > MOST_RHAT:
+                if ess.min() < CHAINS * walkers or rhat.max() > MOST_RHAT:
                     late = f"{self._deadline.message} Raise --time-limit, or narrow"
                     fault = f"{late if self._deadline.ran_out else 'Narrow'} the priors, or fix some values."
                 break
@@ -155,10 +156,19 @@ class _Sampler:
                     2 * thinning,
                 )
         points, kept_fits = kept.swapaxes(1, 2).reshape(-1, size), kept_fits.swapaxes(1, 2).ravel()
-        if not (fault or self._deadline.ran_out):
-            fault = self._check_accuracy()
+        fault = fault or self._check_accuracy()
         evaluations = sum(chain.evaluations for chain in self._chains)
-        return Sample(points, kept_fits, ess, rhat, self._effort, self._failing_share, evaluations, fault)
+        return Sample(
+            points,
+            kept_fits,
+            ess,
+            rhat,
+            CHAINS * walkers,
+            self._effort,
+            self._failing_share,
+            evaluations,
+            fault,
+        )
 
     def _warm_up(self) -> None:
         chains = self._chains

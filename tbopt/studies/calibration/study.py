@@ -21,7 +21,7 @@ from tbopt.studies.calibration import cautions
 from tbopt.studies.calibration.forecast import Forecast, periods_of, status_quo
 from tbopt.studies.calibration.posterior import Z95, Posterior
 from tbopt.studies.calibration.result import Agreement, Calibration
-from tbopt.studies.calibration.sampling import LEAST_ESS, MOST_RHAT, Sample, sample
+from tbopt.studies.calibration.sampling import MOST_RHAT, Sample, sample
 from tbopt.text.suggestions import listing
 
 # The median, and the ends of a 95% interval.
@@ -165,8 +165,9 @@ def _message(posterior: Posterior, found: Sample) -> str:
     faults = []
     if found.rhat.max() > MOST_RHAT:
         faults.append(f"R-hat is {found.rhat.max():.3f} for {names[found.rhat.argmax()]}, above {MOST_RHAT}")
-    if found.ess.min() < LEAST_ESS:
-        faults.append(f"the effective sample size is {found.ess.min():.0f} for {names[found.ess.argmin()]}")
+    if found.ess.min() < found.walkers:
+        least = f"{found.ess.min():.0f} for {names[found.ess.argmin()]}, below {found.walkers}"
+        faults.append(f"the effective sample size is {least}")
     return f"The draws cannot be trusted{': ' * bool(faults)}{', and '.join(faults)}. {found.fault}"
 
 

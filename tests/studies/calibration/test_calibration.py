@@ -164,7 +164,7 @@ def test_a_smooth_estimate_is_told_from_independent_values():
 
 
 def test_any_number_of_jobs_gives_the_same_draws(monkeypatch):
-    for name, value in {"_FEWEST_WALKERS": 16, "LEAST_ESS": 50, "MOST_RHAT": 1.2}.items():
+    for name, value in {"_FEWEST_WALKERS": 16, "MOST_RHAT": 1.2}.items():
         monkeypatch.setattr(sampling, name, value)
     problem = problem_with({"a": {"lognormal": [0.2, 0.3]}}, {"y": target("x", 0.8, 1, sd=0.1)}, "-a*x")
     heard = []
