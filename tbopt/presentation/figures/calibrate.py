@@ -39,6 +39,7 @@ def calibration_figure(result: Calibration, show: Show, canvas: Canvas) -> Figur
         times = result.targets[name].curve_time
         if times[-1] > times[0]:
             style.time_axis([axes], problem, times[-1], times[0])
+        axes.set_xlabel(style.time_label(problem))
     for name, axes in zip(priors, panels[count:], strict=True):
         _draw_prior(axes, result.priors[name], result._draws[name])
         axes.set_xlabel(style.label(problem, name, style.letters(axes)))
@@ -68,8 +69,13 @@ def _layout(targets: int, priors: int, canvas: Canvas) -> list[Axes]:
 
 def _draw_target(axes: Axes, target: Agreement) -> None:
     median, low, high = target.curve
-    axes.plot(target.curve_time, median, label="Model's median", **style.line(0))
-    axes.fill_between(target.curve_time, low, high, label="Posterior", **_POSTERIOR)
+    times = target.curve_time
+    if len(times) == 1:
+        # A model that is calibrated at its start alone has no curve, and gets a bar.
+        axes.set(xticks=times, xlim=(times[0] - 1, times[0] + 1))
+        times, (median, low, high) = times + np.array([-0.25, 0.25]), np.tile(target.curve, 2)
+    axes.plot(times, median, label="Model's median", **style.line(0))
+    axes.fill_between(times, low, high, label="Posterior", **_POSTERIOR)
     size = 1.5 if len(target.time) > _MOST_LARGE_DOTS else 3.0
     axes.plot(target.time, target.observed, "o", color="black", markersize=size, label="Target", zorder=3)
     if target.low is not None and target.high is not None:
