@@ -64,11 +64,13 @@ def test_examples(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_file_is_sound_and_is_run_by_a_page(path):
     assert tbopt.load(path).warnings == ()
-    assert any(f"$ tbopt solve examples/{path.name}" in text for page in PAGES for _, text in examples(page))
+    command = re.compile(rf"\$ tbopt (solve|calibrate) examples/{path.name}")
+    assert any(command.search(text) for page in PAGES for _, text in examples(page))
 
 
-def test_the_walk_shows_its_file_as_it_is():
-    assert ("toml", (ROOT / "examples/tb.toml").read_text("utf-8")) in examples(ROOT / "docs/walk.md")
+@pytest.mark.parametrize(("page", "file"), [("walk.md", "tb.toml"), ("national-walk.md", "national.toml")])
+def test_a_walk_shows_its_file_as_it_is(page, file):
+    assert ("toml", (ROOT / "examples" / file).read_text("utf-8")) in examples(ROOT / "docs" / page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
