@@ -20,6 +20,8 @@ from tbopt.simulation.ode import IntegrationError
 
 # Each model of a homotopy is solved to its bias over `_WITHIN_BIAS`, and to `_ROUGH_TOLERANCE` at least.
 _WITHIN_BIAS, _ROUGH_TOLERANCE = 30, 1e-3
+# Where an epidemic passes through a trough, each interval of the first mesh is cut into so many.
+_PARTS_FOR_WAVES = 8
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,15 @@ def recoveries(situation: Situation) -> Iterator[Recovery]:
 
 
 def finer_in_logarithms(situation: Situation) -> Iterator[Recovery]:
-    """Halve the first mesh, and take logarithms, since a coarse mesh can profit from negative people."""
+    """Refine the first mesh, and take logarithms, since a coarse mesh can profit from negative people."""
     if rewrite := next(situation.rewrites(Stage.LOGARITHMS), None):
         with contextlib.suppress(IntegrationError):
             situation = situation.on(rewrite)
     logged = having_logarithms(situation.task.model, situation.guess.candidate)
     description = "a finer mesh" + (", with the logarithms of all compartments" if logged.any() else "")
-    yield Recovery(description, partial(situation.afresh, replace(situation.scheme, logged=logged), 2))
+    # Later waves come at other times than in the guess, and a mesh that is coarse there leads IPOPT astray.
+    parts = _PARTS_FOR_WAVES if rewrite else 2
+    yield Recovery(description, partial(situation.afresh, replace(situation.scheme, logged=logged), parts))
 
 
 def _follow_homotopy(situation: Situation, rewrite: Homotopy, deadline: Deadline) -> RefinementLoop:
