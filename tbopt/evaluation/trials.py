@@ -85,10 +85,17 @@ class Trial:
         """
         runner, runs = _Runner(self, deadline), dict[int, DrawRun]()
         model, values = runner.model, self.draws.values
-        exact = len(model.path) or model.outputs.peaked.numel() or model.peaked.numel()
+        differing = model.differing(model.path.excess, runner.parameters).any()
+        exact = differing or model.outputs.peaked.numel() or model.peaked.numel()
         for part in runner.parts(_LIMIT_RESOLUTION if exact else _CURVE_RESOLUTION):
             if isinstance(part, _Together) and not exact:
-                runs |= _costed_together(part, runner.parameters[part.indices], values, allowed)
+                # A limit on the controls alone is kept or broken in all draws alike.
+                shared = {}
+                if len(model.path):
+                    index, drawn, run = next(runner.one_by_one(part))
+                    broken = _costed(drawn, run, values[index], allowed).broken
+                    shared = {name: broken[name] for name in model.path.names if name in broken}
+                runs |= _costed_together(part, runner.parameters[part.indices], values, allowed, shared)
                 continue
             for index, drawn, run in runner.one_by_one(part):
                 runs[index] = _costed(drawn, run, values[index], allowed)
@@ -258,9 +265,13 @@ def _costed(model: Model, run: Run | str, values: Mapping[str, float], allowed: 
 
 
 def _costed_together(
-    part: _Together, parameters: Array, values: Sequence[Mapping[str, float]], allowed: float
+    part: _Together,
+    parameters: Array,
+    values: Sequence[Mapping[str, float]],
+    allowed: float,
+    shared: dict[str, float],
 ) -> dict[int, DrawRun]:
-    """As `_costed`, for a model with no peak and no constraint that holds at all times."""
+    """As `_costed`, for a model with no peak. `shared` are the broken limits that hold at all times."""
     indices, model, cohort = part
     policy, count, horizon = cohort.policy, len(indices), cohort.policy.horizon
     running, integrals, output_integrals = np.split(cohort.totals, [1, 1 + model.nq], axis=1)
@@ -276,7 +287,7 @@ def _costed_together(
         if math.isfinite(objective):
             broken = {name: x for name, x in zip(model.end.names, beyond, strict=True) if not x <= allowed}
             named = dict(zip(model.outputs.names, figures, strict=True))
-            runs[index] = DrawRun(values[index], objective, named, broken, states=states[:, row])
+            runs[index] = DrawRun(values[index], objective, named, shared | broken, states=states[:, row])
         else:
             runs[index] = _costed(
                 model, undefined_terminal(model, objective, horizon), values[index], allowed

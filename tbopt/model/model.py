@@ -27,7 +27,7 @@ from tbopt.expressions.tree import Call, Expression, Node
 from tbopt.model.algebra import Term, column
 from tbopt.model.breaks import Breaks, apart, snapped
 from tbopt.model.calls import Batch
-from tbopt.model.constraints import Constraints
+from tbopt.model.constraints import Constraints, each_depends_on
 from tbopt.model.controls import Controls
 from tbopt.model.forcing import forcing_edges
 from tbopt.model.instants import Instants
@@ -263,6 +263,11 @@ class Model:
     def expressions(self, expressions: Iterable[Expression]) -> Any:
         """Translate any of the problem's pointwise expressions into a column in the symbols of `point`."""
         return column(self.translate(expression.tree) for expression in expressions)
+
+    def differing(self, formulas: Any, parameters: Array) -> Mask:
+        """Mark the formulas that may differ between runs of one policy, one for each row of `parameters`."""
+        varied = self.point.p[np.flatnonzero(np.ptp(parameters, axis=0)).tolist(), :]
+        return each_depends_on(formulas, casadi.vcat([self.point.x, varied]))
 
     def break_times(self, horizon: float, controls: Array | None = None) -> Array:
         """Find the breaks inside a run. Without `controls`, those that follow decisions are left out.

@@ -25,7 +25,6 @@ import numpy as np
 from tbopt.common.arrays import EXTINCT, TINY, WHOLE_STEPS, Array, Indices, Mask, finite_or_zero, midpoints
 from tbopt.model import Model, per_model
 from tbopt.model.calls import FEWEST_FORCED_STEPS
-from tbopt.model.constraints import each_depends_on
 from tbopt.model.vectorised import Vectorised
 from tbopt.simulation import explicit
 from tbopt.simulation.digits import parts_for_digits
@@ -104,7 +103,8 @@ def integrate_together(
     assert finest is not None
     most_edges, members = len(edges) + _MOST_NEW_PIECES, np.arange(len(initial))
     longest = policy.horizon / (FEWEST_FORCED_STEPS if short_steps else 1)
-    own = _differing(model, np.ptp(parameters, axis=0) > 0)
+    # One run gives the integrals that are the same in all, such as budgets, but for the running cost.
+    own = np.append(True, model.differing(model.all_integrands, parameters)[1:])
     while len(edges) <= most_edges:
         stops = np.append(0.0, spread(edges, nodes[1:]))
         steps = _Steps(model, policy, own, parameters[members], initial[members], tolerance, longest)
@@ -135,14 +135,6 @@ def integrate_together(
             return Cohort(policy, members, curve, states[-1], totals)
         edges = finer
     return None
-
-
-def _differing(model: Model, varied: Mask) -> Mask:
-    """The running cost, and the integrals that differ between members, as a budget does not."""
-    symbols = casadi.vcat([model.point.x, model.point.p[np.flatnonzero(varied).tolist(), :]])
-    own = each_depends_on(model.all_integrands, symbols)
-    own[0] = True
-    return own
 
 
 class _Steps:

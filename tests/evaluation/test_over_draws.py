@@ -52,3 +52,13 @@ def test_an_output_that_no_draw_changes_is_shown_without_a_spread():
     shown = run("simulate", outbreak, "--optimal", "--draws", six).stdout.split("Averted")[0]
     cases, cost = (line.split() for line in shown.splitlines() if line.startswith(("cases ", "cost ")))
     assert cost[3] == "0" and float(cases[3]) > 1
+
+
+@pytest.mark.parametrize(("limit", "share"), [("u <= 0.4", 1), ("u <= 0.6", 0), ("k*u <= 0.25", 0.5)])
+def test_a_limit_on_the_controls_is_judged_in_every_draw_of_many(limit, share):
+    model = {"horizon": 1, "parameters": {"k": 1}, "states": {"x": 1}, "dynamics": {"x": "-(k + u)*x"}}
+    problem = tbopt.Problem.from_dict(
+        model | {"controls": {"u": {"bounds": [0, 1]}}, "constraints": {"c": limit}}
+    )
+    run = tbopt.simulate(problem, controls={"u": 0.5}, draws=pd.DataFrame({"k": np.linspace(0, 1, 120)}))
+    assert run.broken_shares == {"c": share}
