@@ -74,7 +74,9 @@ _TARGETS = {
 # The rival has emcee's usual walkers and move. Its ESS is measured as calibrate's is, with each walker as a
 # chain and the first quarter left out. emcee's own estimate holds only for a chain several times as long.
 _WALKERS, _STEPS_BETWEEN_LOOKS = 32, 100
-# The two posteriors' medians may differ by this many standard deviations, which is about five errors.
+# It is stopped after this many times calibrate's seconds, since it could go on for most of an hour.
+_PATIENCE = 20
+# The two posteriors' medians may differ by this many standard deviations at an ESS of 400: about five errors.
 _AGREEMENT = 0.4
 
 
@@ -122,7 +124,7 @@ def _log_posterior(z: np.ndarray) -> float:
     return -(residuals @ residuals + z @ z) / 2
 
 
-def _rival(seed: int, wanted: float) -> tuple[np.ndarray, float, int]:
+def _rival(seed: int, wanted: float, until: float) -> tuple[np.ndarray, float, int]:
     """Its points, their least ESS, and how often it ran the model. The walkers start from the priors."""
     sampler = emcee.EnsembleSampler(_WALKERS, len(_PRIORS), _log_posterior)
     random = np.random.RandomState(seed)
@@ -132,7 +134,7 @@ def _rival(seed: int, wanted: float) -> tuple[np.ndarray, float, int]:
         chain = sampler.get_chain(discard=sampler.iteration // 4)
         ess = min(map(effective_size, chain.T))
         click.echo(f"emcee: {sampler.iteration} steps, ESS {ess:.0f}", err=True)
-        if ess >= wanted:
+        if ess >= wanted or time.process_time() > until:
             return chain.reshape(-1, len(_PRIORS)), ess, _WALKERS * sampler.iteration
 
 
@@ -144,10 +146,11 @@ def calibration_speed(repeats: int, seed: int) -> Findings:
         runs.append((time.process_time() - began, repeat, result))
     seconds, _, result = sorted(runs)[len(runs) // 2]
     began = time.process_time()
-    points, ess, evaluations = _rival(seed, _ESS)
+    points, ess, evaluations = _rival(seed, _ESS, began + _PATIENCE * seconds)
     rival_seconds = time.process_time() - began
     medians = np.log(np.array([*result.parameters.values()]) / _MEDIANS) / _SPREADS
-    if (gap := np.abs((medians - np.median(points, axis=0)) / points.std(axis=0)).max()) > _AGREEMENT:
+    gap = np.abs((medians - np.median(points, axis=0)) / points.std(axis=0)).max()
+    if gap > _AGREEMENT * np.sqrt(max(_ESS / ess, 1)):
         raise WrongAnswerError(f"The two posteriors' medians differ by {gap:.2f} standard deviations.")
     rows = [
         ["`calibrate`", f"{min(result.ess.values()):.0f}", result.evaluations, f"{seconds:.1f}"],
@@ -159,7 +162,8 @@ def calibration_speed(repeats: int, seed: int) -> Findings:
             f"8 parameters of a TB model with 7 states and 200 years of history, and {len(_VALUES)} values "
             f"with ranges. CPU time in one process, warm-up included: the median of {repeats} runs of "
             f"`calibrate`, and one of emcee with {_WALKERS} walkers over LSODA. Each stops at an ESS of "
-            f"{_ESS}, measured alike, but `calibrate` also waits for its checks. The two posteriors' "
+            f"{_ESS}, measured alike, but `calibrate` also waits for its checks. emcee is stopped after "
+            f"{_PATIENCE} times as long, and then the ratio is a lower bound. The two posteriors' "
             f"medians differ by at most {gap:.2f} standard deviations.",
             table(["sampler", "least ESS", "runs of the model", "seconds"], rows),
         ],
