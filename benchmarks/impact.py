@@ -99,15 +99,16 @@ def solve_with_history(repeats: int) -> Findings:
 def impact_of_draws(repeats: int) -> Findings:
     problem = tbopt.Problem.from_dict(_PROBLEM)
     # Each round has new draws, since tbopt remembers the histories of those that it has seen.
-    own_seeds, loop_seeds = itertools.count(), itertools.count()
+    own_seeds, loop_seeds, default_seeds = (itertools.count() for _ in range(3))
     timed = interleaved(
         {
             "tbopt": lambda: _by_tbopt(problem, _draws(next(own_seeds))),
-            "a loop over `solve_ivp`": lambda: _by_scipy(_draws(next(loop_seeds))),
+            "a loop over `solve_ivp`, by LSODA": lambda: _by_scipy(_draws(next(loop_seeds)), "LSODA"),
+            "by its default, RK45": lambda: _by_scipy(_draws(next(default_seeds)), "RK45"),
         },
         repeats,
     )
-    own, loop = timed.values()
+    own, loop, _ = timed.values()
     for found, expected in zip(own.results, loop.results, strict=True):
         if not (np.abs(found - expected) <= _AGREEMENT * np.abs(expected[0])).all():
             raise WrongAnswerError(f"tbopt averts {found.tolist()}, and SciPy {expected.tolist()}.")
@@ -117,7 +118,8 @@ def impact_of_draws(repeats: int) -> Findings:
             f"A national TB plan in {_DRAWS:,} draws of two parameters. Each draw comes to rest, has 26 "
             "years of history, and is then run for ten under a constant policy and under the status quo. "
             "Both ways give the mean and the interval of what is averted in three outputs, and agree to "
-            f"{_AGREEMENT:g}. The loop uses LSODA at a tolerance of {_TOLERANCES['rtol']:g}. tbopt also "
+            f"{_AGREEMENT:g}. The loops have a tolerance of {_TOLERANCES['rtol']:g}, and both come to "
+            "rest by LSODA. The target is for the quicker one. tbopt also "
             "checks ten budgets in each draw, and makes the bands. "
             f"Each time is the median of {repeats} runs taken in turn.",
             table(["way", "CPU time (s)"], [[name, f"{run.seconds:.2f}"] for name, run in timed.items()]),
@@ -137,12 +139,12 @@ def _by_tbopt(problem: tbopt.Problem, draws: pd.DataFrame) -> np.ndarray:
     return np.transpose([[x.mean, x.low, x.high] for x in result.averted.values()])
 
 
-def _by_scipy(draws: pd.DataFrame) -> np.ndarray:
-    averted = [_averted(beta, detect0) for beta, detect0 in draws.to_numpy().tolist()]
+def _by_scipy(draws: pd.DataFrame, method: str) -> np.ndarray:
+    averted = [_averted(beta, detect0, method) for beta, detect0 in draws.to_numpy().tolist()]
     return np.vstack([np.mean(averted, axis=0), np.quantile(averted, [0.025, 0.975], axis=0)])
 
 
-def _averted(beta: float, detect0: float) -> np.ndarray:
+def _averted(beta: float, detect0: float, method: str) -> np.ndarray:
     def rates(states: list[float], find: float, prevent: float) -> list[float]:
         """Those of the three states, and the incidence."""
         (susceptible, latent, ill), mu = states, 1 / 65
@@ -166,12 +168,12 @@ def _averted(beta: float, detect0: float) -> np.ndarray:
         return [*rates(y[:3].tolist(), find, prevent), math.exp(-0.03 * (t - 2026)) * (find + prevent)]
 
     start = list(_STATES.values())
-    for span in ((2000 - _UNTIL_REST, 2000), (2000, 2026)):
-        start = solve_ivp(in_the_past, span, start, "LSODA", **_TOLERANCES).y[:, -1]
+    for span, by in (((2000 - _UNTIL_REST, 2000), "LSODA"), ((2000, 2026), method)):
+        start = solve_ivp(in_the_past, span, start, by, **_TOLERANCES).y[:, -1]
 
     def outputs(*controls: float) -> np.ndarray:
         options = {"t_eval": [2030, 2036], "args": controls, **_TOLERANCES}
-        in_2030, end = solve_ivp(in_the_plan, (2026, 2036), [*start, 0, 0], "LSODA", **options).y.T
+        in_2030, end = solve_ivp(in_the_plan, (2026, 2036), [*start, 0, 0], method, **options).y.T
         return np.array([*end[3:], rates(in_2030[:3].tolist(), *controls)[3]])
 
     return outputs(10.0, 0.0) - outputs(_FIND, _PREVENT)

@@ -264,8 +264,8 @@ def _sifted(rows: _NumberedRows, header: int, allowed: Mapping[int, Sequence[str
 
 
 def _value(cell: Any) -> CellValue:
-    if cell is None:
-        return ""
+    if cell is None or type(cell) is float:
+        return "" if cell is None else cell
     if isinstance(cell, datetime):
         return cell
     if isinstance(cell, date):
