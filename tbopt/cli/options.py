@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -122,7 +123,7 @@ def problem_options(command: Command) -> Command:
     ) -> None:
         loaded = load(problem, scenario or None)
         if values := numbers_by_name("--set", changes):
-            loaded = loaded.with_values(values)
+            loaded = replace(loaded.with_values(values), _set=tuple(values))
         if switched_off := names(off):
             loaded = loaded.with_controls(off=switched_off)
         command(problem=_with_holds(loaded, hold) if hold else loaded, **options)

@@ -7,6 +7,7 @@ inverse of its distribution function. The mean over such draws settles far soone
 import contextlib
 import numbers
 import warnings
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import compress
@@ -77,6 +78,9 @@ def draws_of(problem: Problem, draws: Any, seed: int, reading: Reading) -> Draws
 
         by_title, notes = read_draws(problem, draws, reading)
         drawn = Draws(tuple(by_title.values()), tuple(by_title), warnings=tuple(notes))
+    if overruled := [name for name in problem._set if problem._matching(name, drawn.values[0])]:
+        warning = f"The draws have their own {listing(overruled)}, so --set changes it only outside them."
+        drawn = replace(drawn, warnings=(*drawn.warnings, warning))
     varied = Variations(problem, drawn.values[0])
     drawn = replace(drawn, problems=tuple(_problem_in(varied, drawn, i) for i in range(len(drawn))))
     drawn = _with_histories(drawn) if problem.equations.history else drawn
@@ -104,22 +108,22 @@ def holdout_draws(problem: Problem, count: int, seed: int) -> Draws:
 def _with_histories(draws: Draws) -> Draws:
     """Run the histories of all draws at once. One that has no end is refused, and dying out is warned of."""
     starts_of(draws.problems)
-    extinct = []
+    extinct = {}
     for index, problem in enumerate(draws.problems):
         try:
-            extinct += [index] * bool(died_out(problem, start_of(problem)))
+            if gone := died_out(problem, start_of(problem)):
+                extinct[index] = gone
         except ProblemError as error:
             raise ProblemError(
                 f"{draws.described(index)} is impossible: {error.reason}", origin=problem.origin
             ) from None
     if not extinct:
         return draws
-    first = draws.problems[extinct[0]]
-    gone = listing(died_out(first, start_of(first)))
+    counts = Counter(name for gone in extinct.values() for name in gone)
+    emptied = listing(f"{name} in {count}" for name, count in counts.items())
     warning = (
-        f"In {len(extinct)} of {len(draws)} draws, nothing is left of {gone} after the history. If the "
-        "disease dies out in them, they still count in every interval. "
-        f"The first is {draws.described(extinct[0])}."
+        f"Of {len(draws)} draws, the history leaves nothing of {emptied}. If the disease or a strain dies "
+        f"out in them, they still count in every interval. The first is {draws.described(min(extinct))}."
     )
     return replace(draws, warnings=(*draws.warnings, warning))
 

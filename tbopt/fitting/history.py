@@ -21,10 +21,10 @@ def since_the_history(
         return problem, levels
     whole = from_the_past(problem)
     for name in history.decisions:
-        if name in estimated or whole.parameters[name] != problem.parameters[name]:
+        if name in estimated:
             raise ProblemError(
-                f"with [history], fit keeps the decision {name} at its value in the past. To estimate it, or "
-                "to give it one value throughout, make it a parameter.",
+                f"with [history], fit keeps the decision {name} at its value in the past. To estimate it, "
+                "make it a parameter.",
                 origin=problem.origin,
             )
     begun, definitions = Call("step", (Sum((("+", Name("t")), ("-", Number(problem.start_time)))),)), {}

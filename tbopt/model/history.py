@@ -115,11 +115,13 @@ def start_of(problem: Problem) -> dict[str, float]:
 
 
 def died_out(problem: Problem, start: Mapping[str, float]) -> list[str]:
-    """The infected states, if all have died out by the `start`. Without [epidemiology], any that has."""
-    if infected := problem.equations.infected:
-        given = sum(problem.states[name] for name in infected)
-        return list(infected) if sum(start[name] for name in infected) <= _DIED_OUT * given else []
-    return [name for name, value in start.items() if abs(value) < _DIED_OUT * problem.states[name]]
+    """The infected states that have emptied by the `start`. Without [epidemiology], any state that has."""
+    infected, given = problem.equations.infected, problem.states
+    if infected and sum(start[name] for name in infected) <= _DIED_OUT * sum(
+        given[name] for name in infected
+    ):
+        return list(infected)
+    return [name for name in infected or start if abs(start[name]) < _DIED_OUT * given[name]]
 
 
 def history_warnings(problem: Problem) -> list[str]:
@@ -127,10 +129,11 @@ def history_warnings(problem: Problem) -> list[str]:
     history = history_of(problem)
     start, warnings = start_of(problem), []
     if gone := died_out(problem, start):
-        doubt = "" if problem.equations.infected else "If these are the infected, "
-        sentence = f"{doubt}the disease dies out before the plan starts. Check R0 with `tbopt analyze`."
+        sure = gone == list(problem.equations.infected)
+        meaning = "The disease dies" if sure else "If these are the infected, the disease or a strain dies"
         warnings.append(
-            f"Nothing is left of {listing(gone)} after the history. {sentence[0].upper()}{sentence[1:]}"
+            f"Nothing is left of {listing(gone)} after the history. {meaning} out before the plan starts. "
+            "Check R0 with `tbopt analyze`."
         )
     equations = problem.equations
     used = equations.reached(

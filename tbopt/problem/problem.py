@@ -62,6 +62,7 @@ class Problem(Numbers):
     equations: Equations
     warnings: tuple[str, ...]
     _targets: Mapping[str, Target] = FrozenMap()
+    _set: tuple[str, ...] = ()  # The names that --set has given values.
 
     @property
     def horizon(self) -> float | None:

@@ -11,7 +11,8 @@ from tbopt.common.arrays import Array, Indices
 from tbopt.data.groups import advice_on, filled_down, separating
 from tbopt.data.labels import OF_ROWS
 from tbopt.data.options import Reading
-from tbopt.data.stamps import Stamps
+from tbopt.data.sheets import key_of
+from tbopt.data.stamps import Numbers, Stamps
 from tbopt.data.table import Timed
 from tbopt.data.timed import model_times, read_timed
 from tbopt.data.timeline import Clock
@@ -55,6 +56,12 @@ def read_target(
     if not len(rows):
         raise ProblemError(f"{table.origin}: column {described(timed.columns[0].name)} has no values.")
     _require_distinct(timed, line.time, rows)
+    if gaps := len(line.time) - len(rows):
+        table.warnings.append(f"{table.origin}: the target lacks {gaps} of its values, which are left out.")
+    # A few years that are chosen from a yearly table are further apart than their periods are long.
+    chosen = any(key_of(name) == key_of(timed.times.name) for name in reading.where)
+    if clock.counts is not None and clock.period is None and (chosen or isinstance(stamps, Numbers)):
+        raise ProblemError("an integral needs the length of its period, as in period = 1.")
     needed = "each value needs its range or its sd. Leave that time out with --where"
     lists: dict[str, Any] = {"times": line.time[rows].tolist()}
     for key, column in zip(["values", *ranges], timed.columns, strict=True):

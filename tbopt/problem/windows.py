@@ -144,6 +144,8 @@ def check_times(
         first, last = min(given, default=math.nan), max(given, default=math.nan)
         if first < start - rounding:
             fault = f"needs the time {first:.12g}, before the run starts at {start:.12g}. Use a later one."
+            if equations.history:
+                fault += " For a milestone's base year in the history, write its published value."
         elif last > earliest + rounding:
             ends, remedy = ("ends", "the horizon") if earliest == latest else ("may end", "its lower bound")
             free = "run" if earliest == latest else "free horizon"

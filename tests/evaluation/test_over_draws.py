@@ -62,3 +62,9 @@ def test_a_limit_on_the_controls_is_judged_in_every_draw_of_many(limit, share):
     )
     run = tbopt.simulate(problem, controls={"u": 0.5}, draws=pd.DataFrame({"k": np.linspace(0, 1, 120)}))
     assert run.broken_shares == {"c": share}
+
+
+def test_a_value_that_is_set_and_drawn_is_warned_of(tmp_path):
+    (tmp_path / "draws.csv").write_text("beta\n0.8\n0.9\n")
+    finished = run("simulate", "indonesia", "--set", "beta=0.5", "--draws", str(tmp_path / "draws.csv"))
+    assert "The draws have their own beta" in finished.stderr

@@ -125,7 +125,7 @@ def test_dying_out_and_coming_to_no_rest_are_named(monkeypatch):
     (warning,) = tbopt.simulate(sis(epidemiology=epidemiology).with_values(beta=0.3)).warnings
     assert "The disease dies out before the plan starts" in warning
     run = tbopt.simulate(sis(), draws=pd.DataFrame({"beta": [2, 0.3]}))
-    assert any("In 1 of 2 draws, nothing is left of I" in warning for warning in run.warnings)
+    assert any("Of 2 draws, the history leaves nothing of I in 1" in warning for warning in run.warnings)
     for dynamics in ({"S": "I", "I": "-S"}, {"S": "0.01*S", "I": "-I"}):
         with pytest.raises(tbopt.ProblemError, match="history: the model comes to no rest"):
             tbopt.simulate(sis(dynamics=dynamics))
@@ -167,3 +167,10 @@ def test_a_figure_can_begin_with_the_history():
     assert values == pytest.approx(
         np.interp(time, np.unique(time), infected(times=np.unique(time))), rel=1e-6
     )
+
+
+def test_a_strain_that_is_driven_out_is_named():
+    dynamics = {"S": "I + J - S*(3*I + 2*J)", "I": "3*S*I - I", "J": "2*S*J - J"}
+    epidemiology = {"infected": ["I", "J"], "new_infections": {"I": "3*S*I", "J": "2*S*J"}}
+    problem = sis(states={"S": 0.8, "I": 0.1, "J": 0.1}, dynamics=dynamics, epidemiology=epidemiology)
+    assert any("Nothing is left of J after" in warning for warning in tbopt.simulate(problem).warnings)

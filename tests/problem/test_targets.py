@@ -51,7 +51,10 @@ def test_an_indexed_target_takes_the_rows_of_each_label(targets):
         "high": [8],
         "period": [1],
     }
-    assert (old["times"], old["values"], old["high"], read[1]) == ([2021, 2022], [44, 40], [60, 55], ())
+    assert (old["times"], old["values"], old["high"]) == ([2021, 2022], [44, 40], [60, 55])
+    assert ["lacks 1 of its values" in warning for warning in read[1]] == [True]
+    with pytest.raises(tbopt.ProblemError, match="needs the length of its period"):
+        targets(text.replace("period = 1\n", ""))
 
 
 def test_a_bare_name_is_its_total_and_a_scenario_drops_a_target(targets):

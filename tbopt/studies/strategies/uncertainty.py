@@ -172,6 +172,11 @@ def _warnings(rows: Sequence[Strategy], costed: Mapping[int, _Costed], reference
             f"In {lost.sum()} of {lost.size} draws a run breaks down, or has no finite cost or burden. "
             f"Comparisons with such a run leave its draw out, and may be biased.{next(causes, '')}"
         )
+    if costed and 0 not in costed:
+        yield (
+            "The run without control is no option here, so the best buy is only the best of the strategies "
+            "that keep the constraints, however little one is willing to pay."
+        )
     if shares := [f"{rows[i].name} in {100 * x.broken:.3g}%" for i, x in costed.items() if x.broken]:
         yield (
             f"The policies are optimal for the file's values, and break a constraint in some of the draws: "
