@@ -35,6 +35,8 @@ _FLOORS = (1e-12, 1e-3)
 _HASTY_FLOOR = 1e-5
 # So many states make one system. More would take longer to set up than they save.
 _STATES_AT_ONCE = 300
+# A piece that takes more steps of Adams's formulas may be stiff, and is left to backward differences.
+_MOST_ADAMS_STEPS = 500
 # Rest is sought over a span of so many runs' lengths, and then over spans that each grow as much again.
 _GROWTH, _MOST_SPANS = 1000, 4
 # A state has come to rest if it changes by less than the first share of itself after the second of a span.
@@ -205,14 +207,16 @@ def _advance(
     most = 2 ** int(math.log2(most)) if hasty else most
     free = ~_staying_empty(model, timing, constants, states, sizes)
 
-    def run(rows: Any, floor: float) -> bool:
+    def run(rows: Any, floor: float, method: str = "bdf") -> bool:
         if limits[0].punctual and overdue():
             return False
         count = min(2 ** math.ceil(math.log2(len(rows))), most)
         padded = np.resize(rows, count)
         units = np.maximum(floor, _HASTY_FLOOR * hasty * (states[padded] == 0)) * sizes[padded]
         numbers = np.hstack([timing[padded], constants[padded], units, free[padded]])
-        result = call_cvodes(_integrator(model, count, *limits), states[padded] / units, numbers, np.zeros(0))
+        result = call_cvodes(
+            _integrator(model, count, method, *limits), states[padded] / units, numbers, np.zeros(0)
+        )
         if result is not None:
             reached[:, rows] = (result[0].reshape(outputs, count, -1) * units)[:, : len(rows)]
         return result is not None
@@ -226,7 +230,11 @@ def _advance(
 
     reached = np.full((outputs, *states.shape), np.nan)
     alive = np.flatnonzero(np.isfinite(states).all(axis=1))
+    # The way to rest is stiff, and a run in time mostly is not. Adams's formulas are tried until they fail.
+    adams = not hasty and bool(timing[:, 1].any())
     for rows in (alive[first : first + most] for first in range(0, len(alive), most)):
+        if adams := adams and len(rows) > 1 and run(rows, _FLOORS[0], "adams"):
+            continue
         if len(rows) == 1 or not run(rows, _FLOORS[0]):
             for row in rows:
                 alone(row)
@@ -256,8 +264,12 @@ def _rates(model: Model, timing: Array, share: float, constants: Array, states: 
 
 
 @per_model
-def _integrator(model: Model, count: int, effort: Effort, most_step: float, shares: tuple[float, ...]) -> Any:
-    options = cvodes_options(effort.tolerance, effort.most_steps, None) | {"max_step_size": most_step}
+def _integrator(
+    model: Model, count: int, method: str, effort: Effort, most_step: float, shares: tuple[float, ...]
+) -> Any:
+    most_steps = effort.most_steps if method == "bdf" else _MOST_ADAMS_STEPS + round(1 / most_step)
+    options = cvodes_options(effort.tolerance, most_steps, None)
+    options |= {"max_step_size": most_step, "linear_multistep_method": method}
     return casadi.integrator(
         "copies", "cvodes", _system(model, count), 0.0, list(shares), options | {"linear_solver": "csparse"}
     )

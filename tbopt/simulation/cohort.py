@@ -46,6 +46,8 @@ _STEPS_IN_ADVANCE = 500
 # The usual margin and limits on the change from one step to the next.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _FLOOR_SHARE = 0.1
+# Fewer integrals than this cost less to step in all members than one more single run does.
+_WORTH_A_RUN = 4
 # From the slopes of a step to its change and its error.
 _WEIGHTS = np.array([[*explicit.BUTCHER_ROWS[-1], 0.0], explicit.ERROR_WEIGHTS])
 
@@ -105,6 +107,7 @@ def integrate_together(
     longest = policy.horizon / (FEWEST_FORCED_STEPS if short_steps else 1)
     # One run gives the integrals that are the same in all, such as budgets, but for the running cost.
     own = np.append(True, model.differing(model.all_integrands, parameters)[1:])
+    own |= (~own).sum() < _WORTH_A_RUN
     while len(edges) <= most_edges:
         stops = np.append(0.0, spread(edges, nodes[1:]))
         steps = _Steps(model, policy, own, parameters[members], initial[members], tolerance, longest)
