@@ -66,12 +66,23 @@ class Front:
         costs = [row.outputs[self._cost] for row in rows if not row.failed]
         self._typical_cost = max(map(abs, costs or budgets), default=0.0) or 1.0
 
+    @property
+    def _offset(self) -> float:
+        """What is added to the least cost, which is often 0. No error is small beside an objective of 0."""
+        return float(f"{math.sqrt(self._alike) * self._typical_cost:.0e}")
+
+    @property
+    def _least_costly(self) -> Purchase:
+        """The `cheapest` if it is known, and else any policy of least cost, since ties are slow to break."""
+        if "cheapest" in vars(self):
+            return self.cheapest
+        least = self._row(Least(self._cost, offset=self._offset))
+        return self._purchase(least, least.outputs[self._cost])
+
     @cached_property
     def cheapest(self) -> Purchase:
         """The least burden among the policies of least cost. It has no marginal cost."""
-        # No error is small beside an objective of 0, which the least cost often is.
-        offset = float(f"{math.sqrt(self._alike) * self._typical_cost:.0e}")
-        least = self._row(Least(self._cost, offset=offset))
+        least = self._row(Least(self._cost, offset=self._offset))
         if least.failed:
             return self._purchase(least, math.nan)
         ceiling = least.outputs[self._cost] + self._margin(self._cost, least)
@@ -83,7 +94,7 @@ class Front:
         # A limit with so little room is slow to solve, so a small weight on the burden first looks for ties.
         size = self._span(self._burden) or abs(least.outputs[self._burden]) or 1.0
         weight = float(f"{self._margin(self._cost, least) / math.sqrt(self._alike) / size:.0e}")
-        tied = self._row(Least(self._cost, offset=offset, beside=(weight, self._burden)))
+        tied = self._row(Least(self._cost, offset=self._offset, beside=(weight, self._burden)))
         if tied.failed or self._breaks_tie(tied, least, self._burden):
             tied = self._row(Least(self._burden, self._cost), ceiling)
         if tied.failed:
@@ -152,13 +163,13 @@ class Front:
 
         Such a row lies in the wrong basin, or has failed. It is solved again from the better policy.
         """
-        earlier, mended = [self.cheapest], []
+        earlier, mended = [self._least_costly], []
         for row in rows:
             rivals = [rival for rival in earlier if rival.cost <= row.budget and not rival.failed]
             rival = min(rivals, key=lambda rival: rival.burden, default=None)
             if rival and (row.failed or self._beats(rival, row)) and not row._timed_out:
                 again = replace(self._within(row.budget), via={LIMIT: rival.budget})
-                if rival.budget > self.cheapest.budget:
+                if rival.budget > earlier[0].budget:
                     second = self._bought(self._solve([again])[0], row.budget)
                     row = row if second.failed else second
                 if self._beats(rival, row):
@@ -191,6 +202,9 @@ class Front:
 
     def _without_room(self, budget: float) -> Purchase | None:
         """The row for a budget at or below the least cost."""
+        least = self._least_costly
+        if budget > least.cost + self._margin(self._cost, least) + self._alike * abs(budget):
+            return None
         cheapest = self.cheapest
         margin = self._alike * abs(cheapest.cost)
         if budget < cheapest.cost - margin:
@@ -209,7 +223,7 @@ class Front:
             if self.dearest.cost <= budget and not self._beats(row, self.dearest):
                 return replace(self.dearest, budget=budget)
             spare = budget - row.outputs[self._cost]
-            if spare > _TUNING.unspent * (budget - np.nan_to_num(self.cheapest.cost)):
+            if spare > _TUNING.unspent * (budget - np.nan_to_num(self._least_costly.cost)):
                 return self._purchase(row, budget, math.inf)
             spent = self._row(Least(self._burden, self._cost, exactly=True), budget)
             row = row if spent.failed or self._beats(row, spent) else spent

@@ -280,3 +280,12 @@ def test_a_gain_within_the_margin_is_not_denied():
     }
     (warning,) = tbopt.tradeoff(tbopt.Problem.from_dict(slight), points=2, jobs=1).warnings
     assert "could still avert 5 more" in warning
+
+
+def test_budgets_with_room_need_no_tie_broken_at_the_least_cost(monkeypatch):
+    # With x' = -u, the burden x(1) = 1 - sqrt(budget).
+    monkeypatch.delattr("tbopt.studies.tradeoff.front.Front.cheapest")
+    model = {"horizon": 1, "states": {"x": 1}, "controls": {"u": {"bounds": [0, 1]}}, "dynamics": {"x": "-u"}}
+    posed = tbopt.Problem.from_dict(model | {"outputs": {"cost": "integral(u^2)", "cases": "final(x)"}})
+    curve = tbopt.tradeoff(posed, cost="cost", burden="cases", budgets=[0.04, 0.25], progress=False, jobs=1)
+    assert [row.burden for row in curve.rows] == pytest.approx([0.8, 0.5], rel=1e-5)
