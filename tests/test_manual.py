@@ -41,6 +41,9 @@ def reads_as(shown, printed):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
+    # A problem on a page finds the tables that lie beside its file in examples/.
+    for table in Path("examples").glob("*.csv"):
+        shutil.copy(table, ".")
     names = {}
     for kind, text in examples(page):
         if kind == "toml":
