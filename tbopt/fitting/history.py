@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Call, Name, Number, Sum, plus, times
+from tbopt.expressions.tree import Call, Name, Number, minus, plus, times
 from tbopt.problem import Problem
 from tbopt.problem.history import from_the_past
 from tbopt.rewrites.posing import with_equations
@@ -27,9 +27,8 @@ def since_the_history(
                 "make it a parameter.",
                 origin=problem.origin,
             )
-    begun, definitions = Call("step", (Sum((("+", Name("t")), ("-", Number(problem.start_time)))),)), {}
+    begun, definitions = Call("step", (minus(Name("t"), Number(problem.start_time)),)), {}
     for name, level in levels.items():
         baseline = history.definitions[name].tree
-        change = Sum((("+", Number(level)), ("-", baseline)))
-        definitions[name] = expression_of(plus(baseline, times(begun, change)))
+        definitions[name] = expression_of(plus(baseline, times(begun, minus(Number(level), baseline))))
     return with_equations(whole, definitions={**whole.equations.definitions, **definitions}), {}

@@ -112,7 +112,8 @@ class HistoryStart:
 def _sizes(problem: Problem, names: Sequence[str]) -> Array:
     """The scale of each named value. That of a year of the calendar is the length of the whole run."""
     history = history_of(problem)
-    values = np.array([{**problem.parameters, **problem.states}.get(name, 0.0) for name in names])
+    numbers = {**problem.parameters, **problem.states}
+    values = np.array([numbers.get(name, 0.0) for name in names])
     start, end = history.start_time, problem.horizon_bounds[1]
     sizes = np.where(
         (start <= values) & (values <= end), np.minimum(np.abs(values), end - start), np.abs(values)
