@@ -32,3 +32,14 @@ def since_the_history(
         baseline = history.definitions[name].tree
         definitions[name] = expression_of(plus(baseline, times(begun, minus(Number(level), baseline))))
     return with_equations(whole, definitions={**whole.equations.definitions, **definitions}), {}
+
+
+def decision_warnings(problem: Problem, whole: Problem) -> list[str]:
+    """Warn of each decision whose value in the plan is not the one that the `whole` run has."""
+    history = problem.equations.history
+    return [
+        f"The fit has {name} = {past:g} throughout, as in the history, and not the plan's {planned:g}. "
+        "Rows and bands after the plan starts do not feel the change."
+        for name in (history.decisions if history else ())
+        if (past := whole.parameters[name]) != (planned := problem.parameters[name])
+    ]

@@ -24,7 +24,7 @@ from tbopt.fitting.data import read_data
 from tbopt.fitting.diagnostics import cut_short
 from tbopt.fitting.dispersions import with_dispersions
 from tbopt.fitting.draws import MOST_DRAWS, Sampler
-from tbopt.fitting.history import since_the_history
+from tbopt.fitting.history import decision_warnings, since_the_history
 from tbopt.fitting.likelihoods import NORMAL
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import observed_columns
@@ -175,6 +175,7 @@ def fit(
         outcome = f"the intervals of {listing(untried)} are only linearised"
         warnings.append(cut_short(deadline.limit, "profiles", outcome))
     warnings += [
+        *decision_warnings(problem, whole),
         *spread.warnings,
         *(warning for interval in intervals for warning in interval.warnings),
         *rivals,

@@ -174,3 +174,14 @@ def test_a_strain_that_is_driven_out_is_named():
     epidemiology = {"infected": ["I", "J"], "new_infections": {"I": "3*S*I", "J": "2*S*J"}}
     problem = sis(states={"S": 0.8, "I": 0.1, "J": 0.1}, dynamics=dynamics, epidemiology=epidemiology)
     assert any("Nothing is left of J after" in warning for warning in tbopt.simulate(problem).warnings)
+
+
+@pytest.mark.parametrize(("value", "warned"), [(0.2, False), (1, True)])
+def test_fit_says_when_a_decision_has_another_value_in_the_plan(value, warned):
+    parameters = SIS["parameters"] | {"gamma": "0.3 + extra"}
+    problem = sis(parameters=parameters, decisions={"extra": {"bounds": [0, 1], "baseline": 0.2}})
+    data = pd.DataFrame({"year": [2016, 2020, 2024], "ill": infected(times=[2016, 2020, 2024])})
+    options = {"estimate": {"beta": (1, 3)}, "starts": 1, "profile": "off", "controls": {"extra": value}}
+    result = tbopt.fit(problem, data, time="year", observe={"I": "ill"}, **options)
+    assert result.parameters["beta"] == pytest.approx(2, rel=1e-5)
+    assert any("extra = 0.2 throughout" in warning for warning in result.warnings) == warned
