@@ -1,7 +1,6 @@
 """The `Problem`: checked once, never changed, and cheap to vary."""
 
 import enum
-import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,8 +18,10 @@ from tbopt.problem.external import External
 from tbopt.problem.history import history_table, with_history
 from tbopt.problem.indexed_keys import spread_over, without_strata
 from tbopt.problem.mistakes import Mistakes
+from tbopt.problem.notebook import html_table
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
 from tbopt.problem.series import is_number, outside_the_run
+from tbopt.problem.strategies import read_strategies
 from tbopt.problem.targets import Target, read_targets
 from tbopt.problem.unused import warnings_about
 from tbopt.problem.values import Numbers, time_rounding, values_in_time, work_out
@@ -30,8 +31,6 @@ from tbopt.text.suggestions import listing, suggestion
 from tbopt.version import FORMAT
 
 Value = float | str
-
-_MOST_RATES_SHOWN = 20
 
 
 class _Keep(enum.Enum):
@@ -62,6 +61,7 @@ class Problem(Numbers):
     equations: Equations
     warnings: tuple[str, ...]
     _targets: Mapping[str, Target] = FrozenMap()
+    _strategies: Mapping[str, tuple[str, ...]] = FrozenMap()
     _set: tuple[str, ...] = ()  # The names that --set has given values.
 
     @property
@@ -149,6 +149,7 @@ class Problem(Numbers):
         further = {
             "history": history_table(self) if self.equations.history else None,
             "targets": {name: target.to_dict() for name, target in self._targets.items()},
+            "strategies": {name: list(used) for name, used in self._strategies.items()},
             "labels": dict(self.labels),
         }
         tables = writer.tables(self.equations, self.parameters)
@@ -261,7 +262,7 @@ class Problem(Numbers):
         return replace(self, equations=equations, **vars(numbers))
 
     def _content(self) -> tuple[Any, ...]:
-        texts = (self.name, self.description, self.source, self.time_unit, self.labels)
+        texts = (self.name, self.description, self.source, self.time_unit, self.labels, self._strategies)
         return *texts, tuple(self.states), tuple(self.controls), self.equations, self._targets
 
     def __eq__(self, other: object) -> bool:
@@ -290,27 +291,7 @@ class Problem(Numbers):
         return f"<Problem {self.name!r}: {parts}>"
 
     def _repr_html_(self) -> str:
-        equations = self.equations
-        rates = list(writer.tables(equations, self.parameters)["dynamics"].items())
-        shown, hidden = rates[:_MOST_RATES_SHOWN], rates[_MOST_RATES_SHOWN:]
-        rows = [
-            *{"description": self.description, "source": self.source, **self._summary()}.items(),
-            ("time unit", self.time_unit),
-            ("parameters", ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())),
-            *((f"d{name}/dt", str(rate)) for name, rate in shown),
-            ("…", f"and {len(hidden)} more equations" if hidden else ""),
-            *((f"{key} cost", cost.text) for key, cost in equations.costs.items()),
-            ("sense", "maximize" if equations.maximize else ""),
-            *(("warning", warning) for warning in self.warnings),
-        ]
-        body = "".join(
-            f'<tr><th>{html.escape(key)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-            for key, text in rows
-            if text
-        )
-        # The class keeps a notebook from typesetting what lies between two dollar signs.
-        caption = f"<caption>{html.escape(self.name)}</caption>"
-        return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{body}</table>'
+        return html_table(self)
 
 
 def build(
@@ -356,10 +337,10 @@ def build(
     )
     known = len(mistakes.warnings)
     targets = read_targets(problem, document.get("targets", {}), external, mistakes)
+    strategies = read_strategies(problem, document.get("strategies", {}), mistakes)
     mistakes.raise_any()
-    return replace(
-        problem, _targets=targets, warnings=(*warnings, *map(printable, mistakes.warnings[known:]))
-    )
+    warnings += tuple(map(printable, mistakes.warnings[known:]))
+    return replace(problem, _targets=targets, _strategies=strategies, warnings=warnings)
 
 
 def parse_expression(problem: Problem, text: str, where: str, *, functionals: bool = False) -> Expression:

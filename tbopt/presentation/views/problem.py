@@ -40,6 +40,9 @@ def blocks(problem: Problem) -> Iterator[Block]:
     yield from history(problem)
     yield from series(problem)
     yield from ranges(problem)
+    if problem._strategies:
+        named = [(name, " + ".join(used)) for name, used in problem._strategies.items()]
+        yield Tabular("Strategies", terms("strategy", "controls"), named, captioned=True)
 
 
 def initial_caption(problem: Problem) -> str:

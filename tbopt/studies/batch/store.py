@@ -30,7 +30,7 @@ _LOCKED_BYTE = 2**31 - 2
 # The last bits of exp and log differ between machines and between releases of NumPy. Numbers that agree to
 # this many digits are the same to a study, whose tightest tolerance is coarser.
 _DIGITS = 12
-_IRRELEVANT_TABLES = (*schema.TEXTS, "labels", "uncertainty")
+_IRRELEVANT_TABLES = (*schema.TEXTS, "labels", "uncertainty", "strategies")
 _IDENTITY_WORDS = {
     "study": "kind of study",
     "problem": "problem",
