@@ -24,7 +24,7 @@ COMMANDS = {
     "derive": "Print the Hamiltonian, the adjoints and the control laws.",
     "sensitivity": "Show how the optimum depends on weights and parameters.",
     "scan": "Solve over a grid of values.",
-    "strategies": "Solve for every subset of the controls, and rank them.",
+    "strategies": "Solve for combinations of the controls, and rank them.",
     "tradeoff": "Find the least burden that each budget can buy.",
     "robust": "Find the one policy that is best over uncertain values.",
     "analyze": "Find R0, the equilibria and their stability.",

@@ -49,6 +49,11 @@ search_option = click.option(
     help="Look for the best of several local optima. With off, solve from one start.",
 )
 solving_options = together(tolerance_option, time_limit_option, search_option)
+recovered_option = click.option(
+    "--recovered",
+    metavar="OUTPUT",
+    help="The output that counts recoveries, for the infection averted ratio.",
+)
 period_options = together(
     click.option("--every", metavar="PERIOD", help="Add a table by periods of this length."),
     repeatable_option(

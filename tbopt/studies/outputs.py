@@ -39,13 +39,33 @@ def cost_and_burden(problem: Problem, cost: str | None, burden: str | None) -> t
     """
     outputs = problem.equations.outputs
     chosen = "cost" if cost is None else canonical(cost), "cases" if burden is None else canonical(burden)
+    if cost is None and burden is None and not all(problem._matching(x, outputs, "outputs.") for x in chosen):
+        return None
     for option, name in zip(("--cost", "--burden"), chosen, strict=True):
-        if not problem._matching(name, outputs, "outputs."):
-            if cost is None and burden is None:
-                return None
-            raise ProblemError(
-                f"{problem.origin}: {option}: there is no '{name}' in [outputs]. {suggestion(name, outputs)}"
-            )
+        _output_named(problem, option, name)
     if chosen[0] == chosen[1]:
         raise ProblemError(f"--cost and --burden are both '{chosen[0]}'. Name two different outputs.")
     return chosen
+
+
+def recovered_output(problem: Problem, name: str | None, compared: tuple[str, str] | None) -> str | None:
+    """The output that counts recoveries, if one is named. `compared` are the cost and the burden."""
+    if name is None:
+        return None
+    if not compared:
+        raise ProblemError(
+            "--recovered divides the burden averted, which needs two [outputs]. Call them cost and cases, "
+            "or give --cost and --burden.",
+            origin=problem.origin,
+        )
+    return _output_named(problem, "--recovered", name)
+
+
+def _output_named(problem: Problem, option: str, name: str) -> str:
+    """The canonical name of the output, or the family of outputs, that an option gives."""
+    outputs, name = problem.equations.outputs, canonical(name)
+    if not problem._matching(name, outputs, "outputs."):
+        raise ProblemError(
+            f"{problem.origin}: {option}: there is no '{name}' in [outputs]. {suggestion(name, outputs)}"
+        )
+    return name

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from tbopt.cli import interrupt
-from tbopt.cli.options import period_options, problem_options, solving_options
+from tbopt.cli.options import period_options, problem_options, recovered_option, solving_options
 from tbopt.cli.output import Output, UnverifiedError, json_option
 from tbopt.common.progress import progress_bar
 from tbopt.presentation.blocks import Block, Paragraph, title
@@ -19,6 +19,7 @@ from tbopt.problem import Problem
 @click.option("--out", required=True, metavar="FILE.html", help="Write the page to this file.")
 @click.option("--cost", metavar="OUTPUT", help="The output that strategies spend.  [default: cost]")
 @click.option("--burden", metavar="OUTPUT", help="The output that strategies avert.  [default: cases]")
+@recovered_option
 @period_options
 @solving_options
 @json_option

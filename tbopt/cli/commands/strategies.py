@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tbopt.cli.options import problem_options, seed_option, solving_options, table_options
+from tbopt.cli.options import problem_options, recovered_option, seed_option, solving_options, table_options
 from tbopt.cli.output import Output, output_options
 from tbopt.cli.studies import count_or_file, running_options
 from tbopt.common.status import Status
@@ -17,6 +17,8 @@ from tbopt.studies.strategies import strategies
 @problem_options
 @click.option("--cost", metavar="OUTPUT", help="The output that is a strategy's cost.  [default: cost]")
 @click.option("--burden", metavar="OUTPUT", help="The output that a strategy should lower.  [default: cases]")
+@recovered_option
+@click.option("--all", is_flag=True, help="Solve every subset, though the file names some in [strategies].")
 @click.option("--each", is_flag=True, help="Count each entry of an indexed control as a control of its own.")
 @click.option(
     "--draws", metavar="N|FILE", help="Also cost each policy in N draws from [uncertainty], or in a table."
@@ -34,10 +36,10 @@ from tbopt.studies.strategies import strategies
 def command(
     problem: Problem, output: Output, draws: str | None, willingness: str | None, **options: Any
 ) -> None:
-    """Optimise every subset of PROBLEM's controls, the rest at baseline, and weigh cost against burden.
+    """Optimise combinations of PROBLEM's controls, the rest at baseline, and weigh cost against burden.
 
-    Controls that are off stay off, and a decision counts as a control. A subset that is infeasible or fails
-    is a row with its status.
+    The combinations are those in [strategies], or else all subsets. Controls that are off stay off, and a
+    decision counts as a control. A strategy that is infeasible or fails is a row with its status.
 
     \b
     Examples:

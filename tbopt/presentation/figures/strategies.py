@@ -1,7 +1,6 @@
-"""Figures of strategies: their objectives, the cost-effectiveness plane, and their controls."""
+"""Figures of strategies: their objectives and IARs, the cost-effectiveness plane, and their controls."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,28 +8,26 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import MOST_RUNS, Course, runs_of_rows
+from tbopt.presentation.figures.point_names import name_points
 from tbopt.presentation.figures.quantities import chosen, picked
-from tbopt.problem import Problem
 from tbopt.results.result import Show
 from tbopt.studies.strategies import Strategies, Strategy
+from tbopt.studies.strategies.result import strategy_name
 
 _MOST_SHOWN = 32
+# A plane with more points names only those that matter, and numbers any whose name has more letters.
+_MOST_NAMED_IN_FULL, _SHORT_NAME = 8, 6
+# The letters on a line of the name beside a bar.
+_BAR_NAME = 26
 # More dots show no more of a cloud, and make a vector file large.
 _MOST_DOTS = 500
 # Controls whose upper bounds differ by more than this factor cannot be read on one axis.
 _UNLIKE_BOUNDS = 4
-# In points. Places for a name are tried on these rings around a point, the nearest first.
-_RINGS = (9, 17, 28, 42, 60)
-_DIRECTIONS = np.exp(2j * math.pi * np.arange(16) / 16)
-_CLEARANCE = 3.5
-# In inches: what a panel loses to its ticks and labels.
-_PANEL_FRAME = np.array([0.65, 0.45])
 
 
 def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas) -> Figure:
@@ -41,50 +38,62 @@ def strategies_figure(result: Strategies, kind: str, show: Show, canvas: Canvas)
     if kind == "controls":
         _controls(result, [row for row in rows if row.controls] or rows, show, canvas)
     else:
-        parts = picked(show, ["objective", *["plane"] * bool(result.frontier)], result.problem)
-        height = max(2.5, 0.15 * len(rows) + 0.6)
+        offered = ["objective", *["plane"] * bool(result.frontier), *["iar"] * bool(result.recovered)]
+        parts = picked(show, offered, result.problem)
+        lines = sum(name_of(result, row, _BAR_NAME).count("\n") + 1 for row in rows)
+        height = 2.5 if parts == ["plane"] else max(2.5, 0.15 * lines + 0.6)
         for part, axes in zip(parts, canvas.panels(len(parts), narrowest=2.8, height=height), strict=True):
-            if part == "objective":
-                _objectives(axes, result.problem, rows)
-            else:
+            if part == "plane":
                 _plane(axes, result, rows)
+            else:
+                _bars(axes, result, rows, part)
     note = f"{len(rows)} of {len(result.rows)} strategies: the frontier, then the best"
     return canvas.finish(note * (len(rows) < len(result.rows)))
 
 
 def runs(result: Strategies) -> Iterator[Course]:
     """The run of each strategy, or of many, those on the frontier and then the best."""
-    named = {name_of(result.problem, row): row for row in shown(result, MOST_RUNS)}
+    named = {name_of(result, row): row for row in shown(result, MOST_RUNS)}
     return runs_of_rows(result.problem, named, len(result.rows))
 
 
-def name_of(problem: Problem, row: Strategy, width: int = 34) -> str:
-    """A strategy's controls as symbols, on lines of about `width` letters."""
+def name_of(result: Strategies, row: Strategy, width: int = 34) -> str:
+    """A strategy's own name, or else its controls as symbols, on lines of about `width` letters."""
+    if row.name != strategy_name(row.controls):
+        return style.safe(row.name, width)
     lines = [""]
     for name in row.controls:
         lines[-1] += " + " * bool(lines[-1])
         if lines[-1].count("+") * (len(name) + 3) + len(name) > width:
             lines.append("")
-        lines[-1] += style.symbol(problem, name)
+        lines[-1] += style.symbol(result.problem, name)
     return "\n".join(lines) or row.name
 
 
 def shown(result: Strategies, most: int) -> list[Strategy]:
-    """At `most` so many rows, in their order: no control, the frontier, and then the best objectives."""
+    """At `most` so many rows, in their order: no control, the frontier, the named, and then the best."""
     sign = -1 if result.problem.equations.maximize else 1
     best = sorted(
         result.rows, key=lambda row: sign * row.objective if row.status == Status.OPTIMAL else math.inf
     )
-    leading = list(dict.fromkeys([result.rows[0], *result.frontier, *best]))[:most]
+    leading = list(dict.fromkeys([result.rows[0], *result.frontier, *filter(result._is_named, best), *best]))[
+        :most
+    ]
     return [row for row in result.rows if row in leading]
 
 
-def _objectives(axes: Axes, problem: Problem, rows: Sequence[Strategy]) -> None:
-    bars = axes.barh(range(len(rows)), np.nan_to_num([row.objective for row in rows]), color=style.COLOURS[0])
-    texts = [f"{row.objective:.5g}" if row.status == Status.OPTIMAL else row.status for row in rows]
+def _bars(axes: Axes, result: Strategies, rows: Sequence[Strategy], figure: str) -> None:
+    """Draw the "objective" or the "iar" of each row."""
+    heading, digits = {"objective": ("Optimal objective", 5), "iar": ("Infection averted ratio", 4)}[figure]
+    values = [getattr(row, figure) for row in rows]
+    bars = axes.barh(range(len(rows)), np.nan_to_num(values), color=style.COLOURS[0])
+    texts = [
+        row.status if row.failed else f"{value:.{digits}g}".replace("nan", "–")
+        for row, value in zip(rows, values, strict=True)
+    ]
     axes.bar_label(bars, texts, padding=3, fontsize=style.SMALL_TEXT)
-    axes.set_yticks(range(len(rows)), [name_of(problem, row, 24) for row in rows])
-    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Optimal objective")
+    axes.set_yticks(range(len(rows)), [name_of(result, row, _BAR_NAME) for row in rows])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel=heading)
     axes.margins(x=0.3)
 
 
@@ -100,17 +109,34 @@ def _plane(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
         ]
         return np.reshape(pairs, (-1, 2))
 
-    axes.plot(*places(result.frontier).T, marker="o", markersize=4, label="Frontier", **style.line(0))
+    axes.plot(
+        *places(result.frontier).T, marker="o", markersize=4, label="Frontier", **style.line(0, zorder=3)
+    )
     for i, (kind, label) in enumerate((("strong", "Dominated"), ("extended", "Dominated by a mix")), 1):
         if rows := [row for row in result.rows if row.dominance == kind]:
             look = style.mixed(color=style.COLOURS[i], fillstyle="none", markersize=4)
             axes.plot(*places(rows).T, style.MARKERS[i], label=label, **look)
     _clouds(axes, result, named)
     axes.margins(0.12, 0.15)
-    rows = sorted((row for row in named if row.dominated is not None), key=lambda row: bool(row.dominated))
-    _name_points(axes, places(rows), [name_of(result.problem, row) for row in rows])
+    names = _point_names(axes, result, [row for row in named if row.dominated is not None])
+    name_points(axes, places(list(names)), list(names.values()))
     across, up = style.label(result.problem, burden), style.label(result.problem, cost)
     axes.set(xlabel=across + " averted" * relative, ylabel=up + " beyond no control" * relative)
+
+
+def _point_names(axes: Axes, result: Strategies, rows: Sequence[Strategy]) -> dict[Strategy, str]:
+    """What stands beside the points, the frontier's first. The legend says what each number means.
+
+    Of many points, only those on the frontier or in `[strategies]` are marked.
+    """
+    crowded = len(rows) > _MOST_NAMED_IN_FULL
+    frontier = [row for row in result.frontier if row in rows]
+    marked = dict.fromkeys([*frontier, *(filter(result._is_named, rows) if crowded else rows)])
+    names = {row: name_of(result, row) for row in marked}
+    for number, row in enumerate((row for row in marked if crowded and len(row.name) > _SHORT_NAME), 1):
+        strata.key(axes, f"({number}) {names[row]}", linestyle="")
+        names[row] = f"({number})"
+    return names
 
 
 def _clouds(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
@@ -120,7 +146,7 @@ def _clouds(axes: Axes, result: Strategies, named: Sequence[Strategy]) -> None:
         if row.controls and row.averted_draws is not None and row.extra_cost_draws is not None:
             step = math.ceil(result.draws / _MOST_DOTS)
             look = style.mixed(markersize=2.5, markeredgewidth=0, alpha=0.4, zorder=1, color=style.GREY)
-            look |= {"color": colours[row], "label": name_of(result.problem, row)} if row in colours else {}
+            look |= {"color": colours[row], "label": name_of(result, row)} if row in colours else {}
             axes.plot(row.averted_draws[::step], row.extra_cost_draws[::step], "o", **look)
 
 
@@ -137,65 +163,15 @@ def _acceptability(result: Strategies, canvas: Canvas) -> str:
     """Draw the share of the draws in which each strategy is best, and say if some are left out."""
     if (curve := result.acceptability) is None:
         raise ProblemError("plot: the acceptability curve needs strategies that were costed over --draws.")
-    problem, coloured = result.problem, _in_colour(result)
+    coloured = _in_colour(result)
     (axes,) = canvas.panels(1, narrowest=2.8, height=2.5)
     for i, row in enumerate(coloured):
         if (shares := curve.shares[result.rows.index(row)]).any():
-            axes.plot(curve.willingness, shares, **style.line(i, label=name_of(problem, row)))
+            axes.plot(curve.willingness, shares, **style.line(i, label=name_of(result, row)))
     axes.set(xlim=curve.willingness[[0, -1]], ylim=(-0.03, 1.03), ylabel="Share of draws in which it is best")
     axes.set_xlabel("Willingness to pay for each unit averted")
     ever_best = int(curve.shares.any(axis=1).sum())
     return f"{len(coloured)} of the {ever_best} strategies that are ever best" * (ever_best > len(coloured))
-
-
-def _name_points(axes: Axes, places: Array, names: Sequence[str]) -> None:
-    """Name the points of a plane, each at the nearest place that is clear of points, lines and names.
-
-    A line ties each name, which is `safe` text, to its point, so that none can be misread. Call this once the
-    panel's limits are final. The first names get the best places.
-    """
-    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
-    place = axes.get_subplotspec()
-    rows = 1 if place is None else place.get_gridspec().nrows
-    size = 72 * (
-        np.array([style.inches(axes), axes.figure.bbox.height / axes.figure.dpi / rows]) - _PANEL_FRAME
-    )
-    ink = [np.zeros((0, 2))]
-    for line in axes.lines:
-        points = (np.asarray(line.get_xydata(), float) - low) / (high - low) * size
-        joined = line.get_linestyle() != "None"
-        ink += [points, *(np.linspace(points[:-1], points[1:], 40) if joined else ())]
-    taken = np.vstack(ink)
-    for where, name in zip(places, names, strict=True):
-        point, half = (where - low) / (high - low) * size, _extent(name) / 2
-        ways = np.column_stack([_DIRECTIONS.real, _DIRECTIONS.imag])
-        # The box lies beyond the ring, whichever way it is from the point.
-        reach = ways / np.abs(ways).max(axis=1, keepdims=True) * half
-        offsets = np.vstack([ring * ways + reach for ring in _RINGS])
-        centres = point + offsets
-        covered = (np.abs(centres[:, None] - taken) < half + _CLEARANCE).all(axis=2).sum(axis=1)
-        outside = (np.maximum(half - centres, 0) + np.maximum(centres + half - size, 0)).sum(axis=1)
-        best = int(np.argmin(10 * (covered + 5 * outside) + np.repeat(np.arange(len(_RINGS)), len(ways))))
-        axes.annotate(
-            name,
-            tuple(where),
-            xytext=tuple(offsets[best]),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            fontsize=style.SMALL_TEXT,
-            bbox={"pad": 1, "color": "none"},
-            arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2},
-        ).set_in_layout(False)
-        box = np.stack(np.meshgrid(*(np.linspace(-side, side, 2 + int(side / 2)) for side in half)), axis=2)
-        taken = np.vstack([taken, centres[best] + box.reshape(-1, 2), np.linspace(point, centres[best], 12)])
-
-
-def _extent(text: str) -> Array:
-    """About the width and the height in points. A LaTeX command counts as one letter."""
-    lines = re.sub(r"[${}_^]|\\math\w+", "", text).split("\n")
-    longest = max(len(re.sub(r"\\[A-Za-z]+", "x", line)) for line in lines)
-    return np.multiply(style.SMALL_TEXT, [0.56 * longest, 1.15 * len(lines)], dtype=float)
 
 
 def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: Canvas) -> None:
@@ -209,7 +185,7 @@ def _controls(result: Strategies, rows: Sequence[Strategy], show: Show, canvas: 
     units = uppers if unlike else dict.fromkeys(uppers, 1.0)
     panels = canvas.panels(len(rows))
     for axes, row in zip(panels, rows, strict=True):
-        style.title(axes, name_of(problem, row, style.letters(axes)))
+        style.title(axes, name_of(result, row, style.letters(axes)))
         if unlike:
             axes.set_ylabel("Share of maximum")
         if axes is not panels[0] and not canvas.borrowed:

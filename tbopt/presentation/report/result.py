@@ -68,6 +68,7 @@ def report(
     *,
     cost: str | None = None,
     burden: str | None = None,
+    recovered: str | None = None,
     tolerance: float = 1e-6,
     time_limit: float = 300.0,
     search: str | bool = "on",
@@ -82,6 +83,7 @@ def report(
         problem: From `load` or `Problem.from_dict`.
         out: The file to write, ending in .html. It is replaced whole or not at all.
         cost, burden: The outputs by which strategies and budgets are weighed, as in `strategies`.
+        recovered: The output for the infection averted ratio, as in `strategies`.
         tolerance, search: As in `solve`.
         every, show: As in `solve`. By default a period is the shortest hold, or a year.
         time_limit: Seconds for each solve. A study that would take longer in all is left out.
@@ -91,7 +93,9 @@ def report(
     """
     path = None if out is None else page_path(out)
     solving: dict[str, Any] = {"tolerance": tolerance, "time_limit": time_limit, "search": search}
-    result = report_of(problem, cost=cost, burden=burden, every=every, show=show, **solving)
+    result = report_of(
+        problem, cost=cost, burden=burden, recovered=recovered, every=every, show=show, **solving
+    )
     return result if path is None else saved(result, path)
 
 

@@ -270,6 +270,9 @@ def _strategy_figure(result: Strategies) -> Iterator[Gallery]:
         alts[1] = f"Extra cost against burden averted. The frontier joins {frontier}."
         alts[1] += " Each cloud is one strategy in the draws." * bool(result.draws)
         subjects.append("cost-effectiveness plane")
+    if result.recovered and 0 in alts:
+        alts[len(panels.axes) - 1] = "Bars of each strategy's infection averted ratio, as in the table below."
+        subjects.append("infection averted ratios")
     if alts:
         yield panels.gallery(f"The strategies' {' and '.join(subjects)}.", alts, lines=lines, wide=True)
 

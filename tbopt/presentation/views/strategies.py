@@ -1,4 +1,4 @@
-"""Each subset of the controls, and its cost-effectiveness."""
+"""Each strategy, and its cost-effectiveness."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -44,7 +44,7 @@ def blocks(result: Strategies) -> Iterator[Block]:
     yield from over_draws(result)
     yield from _key(result)
     yield Paragraph(result.summary())
-    yield from unverified(result.rows, terms("controls"), lambda row: [row.name])
+    yield from unverified(result.rows, terms(_heading(result)), lambda row: [row.name])
 
 
 def files(result: Strategies) -> Contents:
@@ -67,7 +67,7 @@ def _draws_frame(result: Strategies) -> "pd.DataFrame | None":
         for row in result.rows
         if row.averted_draws is not None
     }
-    return pd.concat(clouds, names=["controls", "draw"]) if clouds else None
+    return pd.concat(clouds, names=[result._heading, "draw"]) if clouds else None
 
 
 def _acceptability_frame(result: Strategies) -> "pd.DataFrame | None":
@@ -83,6 +83,7 @@ def optima(result: Strategies) -> Tabular:
     shown = {name: _resolutions(result, name) for name in result.rows[0].outputs}
     rows: list[tuple[Entry, ...]] = [
         (
+            *[row.name * result._is_named(row)] * result._has_names,
             _typeset(result, row.controls),
             row.status,
             Numeral.within(row.objective, result.tolerance),
@@ -90,7 +91,10 @@ def optima(result: Strategies) -> Tabular:
         )
         for row in result.rows
     ]
-    headers = [*terms("controls", "status", "objective"), *result.rows[0].outputs]
+    headers = [
+        *terms(*["strategy"] * result._has_names, "controls", "status", "objective"),
+        *result.rows[0].outputs,
+    ]
     return Tabular("Each strategy's optimum", headers, rows)
 
 
@@ -101,27 +105,30 @@ def cost_effectiveness(result: Strategies) -> Iterator[Block]:
         return
     weighed.sort(key=lambda row: row.outputs[cost])
     costs, burdens = _resolutions(result, cost), _resolutions(result, burden)
-    by_controls = {row.controls: row for row in result.rows}
+    by_controls, recovered = result._by_controls, result.recovered
     rows: list[tuple[Entry, ...]] = [
         (
-            _typeset(result, row.controls),
+            _name(result, row),
             _difference(row.extra_cost, row, result.rows[0], cost, costs[row]),
             _difference(row.averted, row, result.rows[0], burden, burdens[row]),
             _ratio(row.acer, row, result.rows[0], {cost: row.extra_cost, burden: row.averted}),
             _icer(row, by_controls[row.versus or ()], cost, burden),
+            *([_iar(row, result.rows[0], burden, recovered)] if recovered else []),
             _verdict(result, row, by_controls[row.versus or ()]),
         )
         for row in weighed
     ]
     headers = [
-        *terms("controls", f"extra {cost}"),
+        *terms(_heading(result), f"extra {cost}"),
         f"{result.problem.label(burden)} averted",
-        *terms("ACER", "ICER", "verdict"),
+        *terms("ACER", "ICER", *["IAR"] * bool(recovered), "verdict"),
     ]
     yield Tabular("Cost-effectiveness", headers, rows, captioned=True)
     yield Paragraph(
         f"Both ratios are extra {cost} for each unit of {burden} averted: the ACER against no control, and "
-        "the ICER against the next cheaper strategy that is not dominated.",
+        "the ICER against the next cheaper strategy that is not dominated."
+        + f" The infection averted ratio, IAR, is {burden} averted over {recovered}."
+        * bool(recovered),
         quiet=True,
     )
 
@@ -135,28 +142,28 @@ def over_draws(result: Strategies) -> Iterator[Block]:
     costed.sort(key=lambda row: row.outputs[cost])
     rows: list[tuple[Entry, ...]] = [
         (
-            _typeset(result, row.controls),
+            _name(result, row),
             _interval(row.extra_cost_interval),
             _interval(row.averted_interval),
             "no interval" if row.icer_note else _interval(row.icer_interval),
+            *[_interval(row.iar_interval)] * bool(result.recovered),
         )
         for row in costed
     ]
-    headers = [*terms("controls", f"extra {cost}"), f"{burden} averted", *terms("ICER")]
+    headers = [*terms(_heading(result), f"extra {cost}"), f"{burden} averted"]
+    headers += terms("ICER", *["IAR"] * bool(result.recovered))
     yield Tabular(f"95% intervals over {result.draws} draws", headers, rows, captioned=True)
     for row in (row for row in costed if row.icer_note):
-        yield Paragraph(
-            ("The ICER of ", *_typeset(result, row.controls), f" has no interval: {row.icer_note}.")
-        )
+        yield Paragraph(("The ICER of ", *_name(result, row), f" has no interval: {row.icer_note}."))
     if (curve := result.acceptability) is None:
         return
     rows = []
     for leader, group in groupby(range(len(curve.willingness)), curve.shares.argmax(axis=0).__getitem__):
         places = list(group)
         prices, shares = curve.willingness[places], 100 * curve.shares[leader, places]
-        name, spread = _typeset(result, result.rows[leader].controls), (shares.min(), shares.max())
+        name, spread = _name(result, result.rows[leader]), (shares.min(), shares.max())
         rows.append((name, _interval((prices[0], prices[-1])), _interval(spread, 3, percent=True)))
-    headers = [*terms("controls", "willingness to pay", "draws in which it is best")]
+    headers = [*terms(_heading(result), "willingness to pay", "draws in which it is best")]
     yield Tabular("Most often the best buy", headers, rows, captioned=True)
     yield Paragraph(
         "Each policy stays the optimum for the file's values. The best buy in a draw has the highest net "
@@ -204,6 +211,13 @@ def _icer(row: Strategy, cheaper: Strategy, *names: str) -> Numeral:
     return _ratio(row.icer, row, cheaper, {name: row.outputs[name] - cheaper.outputs[name] for name in names})
 
 
+def _iar(row: Strategy, none: Strategy, burden: str, recovered: str) -> Numeral:
+    if not np.isfinite(row.iar):
+        return Numeral(None)
+    error = (_margin(row, none, burden) + abs(row.iar) * row.errors[recovered]) / row.outputs[recovered]
+    return Numeral.known_to(row.iar, max(error, _FINEST_RATIO * abs(row.iar)))
+
+
 def _ratio(value: float, row: Strategy, versus: Strategy, differences: dict[str, float]) -> Numeral:
     """A ratio with its right digits. Its relative error is the sum of those of its two differences."""
     error = sum(_margin(row, versus, name) / abs(x) for name, x in differences.items() if x)
@@ -213,7 +227,8 @@ def _ratio(value: float, row: Strategy, versus: Strategy, differences: dict[str,
 def _verdict(result: Strategies, row: Strategy, versus: Strategy) -> Line:
     """Where a strategy that was weighed stands among the others."""
     if row.tied_with is not None:
-        return ("tied with ", *_typeset(result, row.tied_with), ", and dominated" if row.dominated else "")
+        leader = _name(result, result._by_controls[row.tied_with])
+        return ("tied with ", *leader, ", and dominated" if row.dominated else "")
     if row.dominance == "extended":
         return "dominated by a mix of others (extended)"
     if row.versus is None:
@@ -225,11 +240,19 @@ def _verdict(result: Strategies, row: Strategy, versus: Strategy) -> Line:
         for name in (result.cost or "", result.burden or "")
         if abs(row.outputs[name] - versus.outputs[name]) <= _margin(row, versus, name)
     ]
-    return ("dominated by ", *_typeset(result, row.versus), *level)
+    return ("dominated by ", *_name(result, versus), *level)
+
+
+def _heading(result: Strategies) -> str:
+    return "strategy" if result._has_names else "controls"
+
+
+def _name(result: Strategies, row: Strategy) -> tuple[Inline, ...]:
+    return _typeset(result, row.controls) if row.name == strategy_name(row.controls) else (row.name,)
 
 
 def _typeset(result: Strategies, controls: tuple[str, ...]) -> tuple[Inline, ...]:
-    """A strategy's name, with the symbols that the figures and the equations have."""
+    """A strategy's controls, with the symbols that the figures and the equations have."""
     notation = Notation([name for name in controls if name in result.problem._names])
     parts = [symbol_of(notation, name) if name in result.problem._names else name for name in controls]
     return tuple(piece for part in parts for piece in (" + ", part))[1:] or (strategy_name(controls),)
@@ -237,6 +260,7 @@ def _typeset(result: Strategies, controls: tuple[str, ...]) -> tuple[Inline, ...
 
 def _key(result: Strategies) -> Iterator[Block]:
     problem = result.problem
-    if named := [Named(problem, name) for name in result.rows[-1].controls if problem.label(name) != name]:
+    used = dict.fromkeys(name for row in result.rows for name in row.controls)
+    if named := [Named(problem, name) for name in used if problem.label(name) != name]:
         listed = [piece for name in named for piece in (", ", name)][1:]
         yield Paragraph(("The controls: ", *listed, "."), quiet=True)

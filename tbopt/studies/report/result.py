@@ -26,6 +26,7 @@ class Findings:
     tolerance: float
     time_limit: float
     search: str
+    recovered: str | None = None
     solution: Solution | None = None
     simulation: Simulation | None = None
     every: float | str | None = None

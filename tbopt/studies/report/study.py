@@ -24,12 +24,12 @@ from tbopt.solving.holding import with_cost_of_holding
 from tbopt.solving.options import checked_search
 from tbopt.studies.calibration import calibrate
 from tbopt.studies.compare.study import best_attempt, compared
-from tbopt.studies.outputs import cost_and_burden
+from tbopt.studies.outputs import cost_and_burden, recovered_output
 from tbopt.studies.report.result import Findings
 from tbopt.studies.robust import robust
 from tbopt.studies.sensitivity import sensitivity
 from tbopt.studies.strategies import strategies
-from tbopt.studies.strategies.study import measures_of
+from tbopt.studies.strategies.choices import measures_of
 from tbopt.studies.tradeoff import tradeoff
 from tbopt.sweep import unsupported
 
@@ -66,18 +66,21 @@ def findings_of(
     progress: Advance,
     every: float | str | None = None,
     show: Show = None,
+    recovered: str | None = None,
 ) -> Findings:
     """Run each study that applies to the problem. The options are those of `tbopt.report`."""
     require_problem(problem)
     require_number("tolerance", tolerance, 1e-12, 0.1)
     require_number("time_limit", time_limit, 1e-9, math.inf)
     asked = Tabulation.checked(problem, every, show)
+    weighed = cost_and_burden(problem, cost, burden)
     findings = Findings(
         problem,
-        cost_and_burden(problem, cost, burden),
+        weighed,
         float(tolerance),
         float(time_limit),
         checked_search(search),
+        recovered=recovered_output(problem, recovered, weighed),
         every=every,
         show=asked.show if asked else {},
     )
@@ -176,14 +179,18 @@ def with_strategies(findings: Findings) -> Findings:
         raise _LeftOutError("Every control is switched off.")
     if count == 1 and not cost:
         raise _LeftOutError(f"With one control there are no combinations to compare. {unweighed}")
-    if count > _MOST_CONTROLS_COMBINED or 2**count * solution.seconds > findings.time_limit:
+    if named := len(problem._strategies):
+        if named * solution.seconds > findings.time_limit:
+            raise _LeftOutError(f"Solving {named} strategies would take too long. Run tbopt strategies.")
+    elif count > _MOST_CONTROLS_COMBINED or 2**count * solution.seconds > findings.time_limit:
         raise _LeftOutError(
             f"With {count} controls there are {2**count:,} strategies, and solving each would take too long. "
             "Switch some controls off, or run tbopt strategies."
         )
     if not cost:
         findings = findings.without("cost-effectiveness", reason=unweighed)
-    study = partial(strategies, problem, cost=cost, burden=burden, jobs=1, progress=False, **findings.options)
+    outputs: dict[str, Any] = {"cost": cost, "burden": burden, "recovered": findings.recovered}
+    study = partial(strategies, problem, **outputs, jobs=1, progress=False, **findings.options)
     if cost and (draws := _draws(findings, _DRAWS_FOR_BANDS)) is not None:
         # An impossible draw shows before any solve, and the section on the robust policy names it.
         with suppress(ProblemError):

@@ -1,7 +1,7 @@
-"""Every subset of the controls, and which of them are worth their cost.
+"""Combinations of the controls, and which of them are worth their cost.
 
-`study` solves them, `dominance` ranks them, and `accuracy` solves again those that are too close to rank.
-`uncertainty` costs their policies over draws.
+`choices` lists them, `study` solves them, `dominance` ranks them, and `accuracy` solves again those that are
+too close to rank. `uncertainty` costs their policies over draws.
 """
 
 from tbopt.studies.strategies.result import Strategies, Strategy

@@ -1,14 +1,14 @@
-"""The public `strategies`: solving each subset of the controls, and weighing cost against burden.
+"""The public `strategies`: solving each combination of controls, and weighing cost against burden.
 
 Against the run without control, of cost C_0 and burden B_0, a strategy averts B_0 - B, and its average
-cost-effectiveness ratio is ACER = (C - C_0) / (B_0 - B). `dominance` has the incremental ratios.
+cost-effectiveness ratio is ACER = (C - C_0) / (B_0 - B). `dominance` has the incremental ratios. Its
+infection averted ratio is IAR = (B_0 - B) / R, where R counts those who recover under that strategy.
 """
 
-import itertools
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,6 @@ from tbopt.common.status import Status
 from tbopt.data.options import Reading
 from tbopt.errors import ProblemError
 from tbopt.evaluation.draws import Draws, draws_of
-from tbopt.expressions.names import split_name
 from tbopt.method import Settings
 from tbopt.problem import Problem
 from tbopt.rewrites.status_quo import may_rest
@@ -29,14 +28,14 @@ from tbopt.studies.batch import Case, Progress, Row, Running
 from tbopt.studies.batch.cases import CaseSolver
 from tbopt.studies.batch.running import Session, solving
 from tbopt.studies.batch.tables import warnings_of
-from tbopt.studies.outputs import cost_and_burden
+from tbopt.studies.outputs import cost_and_burden, recovered_output
 from tbopt.studies.strategies.accuracy import with_ranking_resolved
+from tbopt.studies.strategies.choices import choices_of, switched_off
 from tbopt.studies.strategies.dominance import standings
-from tbopt.studies.strategies.result import Strategies, Strategy
+from tbopt.studies.strategies.result import Strategies, Strategy, simplest_first
 from tbopt.studies.strategies.uncertainty import checked_willingness, over_draws
+from tbopt.text.suggestions import listing
 
-# That is 4,096 solves.
-_MOST_CONTROLS = 12
 # Objectives that differ by this many tolerances differ beyond the errors of both.
 _CLEARLY_WORSE = 10
 # Strategies times draws. The result keeps two numbers for each, which are then 40 MB of JSON.
@@ -49,6 +48,8 @@ def strategies(
     *,
     cost: str | None = None,
     burden: str | None = None,
+    recovered: str | None = None,
+    all: bool = False,
     each: bool = False,
     draws: Any = None,
     willingness: tuple[float, float] | None = None,
@@ -66,8 +67,9 @@ def strategies(
     encoding: str | None = None,
     where: Mapping[str, Any] | None = None,
 ) -> Strategies:
-    """Optimise every subset of the controls that are on, with the rest at their baselines.
+    """Optimise each of `[strategies]`, or else every subset of the controls that are on.
 
+    The controls that a strategy leaves out stay at their baselines.
     A decision that is not set counts as a control, and so does an indexed control with all its entries.
 
     Args:
@@ -76,6 +78,8 @@ def strategies(
         burden: The output that a strategy should lower. By default `cases`. If neither is named and the
             problem lacks one of the defaults, the rows have no cost-effectiveness figures. For either, the
             bare name of an indexed output means the sum of its entries.
+        recovered: The output that counts recoveries. Each row's `iar` is the burden averted over it.
+        all: Whether to solve every subset, though the problem names some strategies.
         each: Whether each entry of an indexed control counts as a control of its own.
         draws: Also costs each optimal policy in so many draws from `[uncertainty]`, or in each row of a file
             or a DataFrame.
@@ -95,16 +99,9 @@ def strategies(
     )
     running = Running(jobs, executor, scheduler, out, progress)
     compared = cost_and_burden(problem, cost, burden)
-    measures = measures_of(problem, each)
-    names = list(measures)
-    if len(names) > _MOST_CONTROLS:
-        raise ProblemError(
-            f"{problem.origin}: {len(names)} controls are too many; the limit is {_MOST_CONTROLS}. "
-            "Switch some off with --off."
-        )
-    subsets = [chosen for size in range(len(names) + 1) for chosen in itertools.combinations(names, size)]
-    left_out = [[name for name in names if name not in chosen] for chosen in subsets]
-    off = [tuple(entry for name in unused for entry in measures[name]) for unused in left_out]
+    recovered = recovered_output(problem, recovered, compared)
+    choices = choices_of(problem, by_entry=each, every_subset=all)
+    off = [choice.off for choice in choices]
     reading = Reading.checked(sheet, where, decimal=decimal, encoding=encoding)
     span = checked_willingness(willingness)
     if draws is None:
@@ -113,7 +110,7 @@ def strategies(
             raise ProblemError(
                 "willingness is the range of a curve over draws. Give draws too, or leave it out."
             )
-    drawn = None if draws is None else _drawn(problem, draws, seed, reading, compared, len(subsets))
+    drawn = None if draws is None else _drawn(problem, draws, seed, reading, compared, len(choices))
     points = [Case(index, off=resting, traced=True, rerun=True) for index, resting in enumerate(off)]
     outputs = problem.equations.outputs
     entries = {name: problem._matching(name, outputs, "outputs.") for name in compared or ()}
@@ -122,27 +119,24 @@ def strategies(
         if drawn:
             initial = _with_policies(session, points, initial, settings.tolerance)
         solved = with_ranking_resolved(session, points, initial, list(entries.values()), settings.tolerance)
-    solved = [_with_sums(row, entries) for row in solved]
+    counted = entries | ({recovered: problem._matching(recovered, outputs, "outputs.")} if recovered else {})
+    solved = [_with_sums(row, counted) for row in solved]
     rows = [
-        Strategy(controls=chosen, errors=row._errors, **row._fields())
-        for chosen, row in zip(subsets, solved, strict=True)
+        Strategy(name=choice.name, controls=choice.controls, errors=row._errors, **row._fields())
+        for choice, row in zip(choices, solved, strict=True)
     ]
-    warnings = warnings_of(problem, rows, "strategies")
-    warnings += _worse_than_a_subset(problem, measures, rows, settings)
+    warnings = [*warnings_of(problem, rows, "strategies"), *switched_off(problem)]
+    warnings += _worse_than_a_subset(problem, rows, off, settings)
     reference, acceptability = {}, None
     if compared:
         uncontrolled = _with_sums(_unconstrained(problem, settings), entries) if rows[0].failed else rows[0]
         reference = {name: uncontrolled.outputs[name] for name in compared}
-        rows = _appraised(rows, reference)
-        if not np.isfinite(list(reference.values())).all():
-            warnings.append("The run without control has no cost or burden, so what is averted is unknown.")
-        elif any(row.averted < 0 for row in rows) and all(math.isnan(row.acer) for row in rows):
-            warnings.append(
-                f"No strategy lowers {compared[1]}. If another output is their aim, name it with --burden."
-            )
+        rows = _appraised(rows, reference, recovered)
+        warnings += _on_the_ratios(rows, reference, recovered)
         if drawn:
+            summed = [counted[name] for name in (*compared, recovered) if name]
             rows, acceptability, doubts = over_draws(
-                problem, rows, off, uncontrolled.horizon, entries, drawn, settings.tolerance, span
+                problem, rows, off, uncontrolled.horizon, compared, summed, drawn, settings.tolerance, span
             )
             warnings += doubts
     return Strategies(
@@ -150,6 +144,7 @@ def strategies(
         rows=tuple(rows),
         cost=compared[0] if compared else None,
         burden=compared[1] if compared else None,
+        recovered=recovered,
         reference=reference,
         tolerance=float(settings.tolerance),
         resumed=resumed,
@@ -190,15 +185,6 @@ def _with_policies(
     return tuple(again.get(i, row) for i, row in enumerate(rows))
 
 
-def measures_of(problem: Problem, by_entry: bool) -> dict[str, list[str]]:
-    """What a strategy may use or leave, with the controls or decisions of each."""
-    measures: dict[str, list[str]] = {}
-    for name, control in {**problem.controls, **problem.decisions}.items():
-        if not control.off:
-            measures.setdefault(name if by_entry else split_name(name)[0], []).append(name)
-    return measures
-
-
 def _with_sums(row: Row, entries: Mapping[str, list[str]]) -> Row:
     """The row with an output for each name that stands for several `entries`."""
 
@@ -215,10 +201,12 @@ def _unconstrained(problem: Problem, settings: Settings) -> Row:
     return CaseSolver(free, settings)(Case(0, off=(*free.controls, *free.decisions)))
 
 
-def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[Strategy]:
+def _appraised(
+    rows: Sequence[Strategy], reference: dict[str, float], recovered: str | None
+) -> list[Strategy]:
     """The rows with their cost-effectiveness. `reference` is the cost and the burden without control."""
     outputs = np.array([[row.outputs[name] for name in reference] for row in rows])
-    finite = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+    finite = [i for i in simplest_first(rows) if np.isfinite(outputs[i]).all()]
     figures = outputs[finite]
     base_cost, base_burden = reference.values()
     errors = np.array([[row.errors[name] for name in reference] for row in rows])[finite]
@@ -231,8 +219,11 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[St
     for position, standing in enumerate(standings(figures, errors)):
         cost, burden = figures[position].tolist()
         extra_cost, averted = cost - base_cost, base_burden - burden
+        row = rows[finite[position]]
+        counts = recovered and row.outputs[recovered] > row.errors[recovered]
         appraised[finite[position]] = replace(
-            rows[finite[position]],
+            row,
+            iar=averted / row.outputs[recovered] if recovered and counts else math.nan,
             averted=averted,
             extra_cost=extra_cost,
             acer=extra_cost / averted if averted > errors[position, 1] + base_error[position] else math.nan,
@@ -246,20 +237,36 @@ def _appraised(rows: Sequence[Strategy], reference: dict[str, float]) -> list[St
     return appraised
 
 
+def _on_the_ratios(
+    rows: Sequence[Strategy], reference: Mapping[str, float], recovered: str | None
+) -> Iterator[str]:
+    if not np.isfinite(list(reference.values())).all():
+        yield "The run without control has no cost or burden, so what is averted is unknown."
+    elif any(row.averted < 0 for row in rows) and all(math.isnan(row.acer) for row in rows):
+        burden = list(reference)[1]
+        yield f"No strategy lowers {burden}. If another output is their aim, name it with --burden."
+    lacking = [row.name for row in rows[1:] if math.isfinite(row.averted) and math.isnan(row.iar)]
+    if recovered and lacking:
+        yield f"There is no IAR where {recovered} is not above 0: {listing(lacking)}."
+
+
 def _worse_than_a_subset(
-    problem: Problem, measures: Mapping[str, list[str]], rows: Sequence[Strategy], settings: Settings
+    problem: Problem, rows: Sequence[Strategy], off: Sequence[tuple[str, ...]], settings: Settings
 ) -> list[str]:
     """A warning if a strategy does worse than one with fewer controls, which only a local optimum can."""
     sign = -1 if problem.equations.maximize else 1
-    by_controls = {row.controls: row for row in rows}
+    objectives = sign * np.array([row.objective for row in rows])
     scale = max((abs(row.objective) for row in rows if row.status == Status.OPTIMAL), default=0.0)
-    for row in rows:
-        for name in row.controls:
-            fewer = by_controls[tuple(control for control in row.controls if control != name)]
-            worse = sign * (row.objective - fewer.objective) > _CLEARLY_WORSE * settings.tolerance * scale
-            if worse and all(may_rest(problem, entry) for entry in measures[name]):
-                return [
-                    f"{row.name} does worse than {fewer.name}, which it includes, so its optimum is only a "
-                    "local one. Solve it alone with --starts."
-                ]
+    resting = np.array([[entry in left_out for entry in off[0]] for left_out in off], bool)
+    restless = np.array([not may_rest(problem, entry) for entry in off[0]], bool)
+    for row, objective, own in zip(rows, objectives, resting, strict=True):
+        # It could copy a strategy that uses nothing else, if it may leave the rest of its own at rest.
+        copied = (resting >= own).all(axis=1) & ~(resting & ~own & restless).any(axis=1)
+        better = copied & (objective - objectives > _CLEARLY_WORSE * settings.tolerance * scale)
+        if better.any():
+            fewer = rows[int(np.argmin(np.where(better, objectives, np.inf)))]
+            return [
+                f"{row.name} does worse than {fewer.name}, which it includes, so its optimum is only a "
+                "local one. Solve it alone with --starts."
+            ]
     return []

@@ -4,6 +4,7 @@ The policies are those for the problem's own values, and are not optimised again
 the burden A_id at the extra cost C_id, both against the run without control in that same draw.
 
     ICER in a draw      (C_id - C_jd) / (A_id - A_jd), where j comes before i on the frontier
+    IAR in a draw       A_id / R_id, with those who recover in that draw
     net benefit         w A_id - C_id, for a willingness w to pay for each unit averted
     acceptability       the share of the draws in which i has the highest net benefit
 
@@ -26,7 +27,7 @@ from tbopt.evaluation.impact import column, differences, interval_of
 from tbopt.evaluation.trials import Trial, broken_share
 from tbopt.problem import Problem
 from tbopt.simulation.ode import step_tolerance
-from tbopt.studies.strategies.result import Acceptability, Strategy
+from tbopt.studies.strategies.result import Acceptability, Strategy, simplest_first
 from tbopt.text.suggestions import listing
 
 _WILLINGNESS_POINTS = 101
@@ -40,6 +41,7 @@ class _Costed(NamedTuple):
     figures: Array
     broken: float = 0.0
     first_breakdown: str = ""
+    recovered: Array | None = None
 
 
 def checked_willingness(willingness: Any) -> tuple[float, float] | None:
@@ -63,20 +65,22 @@ def over_draws(
     rows: Sequence[Strategy],
     off: Sequence[tuple[str, ...]],
     baseline_horizon: float,
-    entries: Mapping[str, list[str]],
+    compared: Sequence[str],
+    entries: Sequence[list[str]],
     draws: Draws,
     tolerance: float,
     willingness: tuple[float, float] | None,
 ) -> tuple[list[Strategy], Acceptability | None, list[str]]:
     """The rows with their intervals, the acceptability, and warnings.
 
-    `off` has what each row leaves out, and `entries` the outputs that add up to the cost and to the burden.
+    `off` has what each row leaves out, and `compared` names the cost and the burden. `entries` has the
+    outputs that add up to each of those, and then perhaps to the recovered.
     """
     always_off = [name for name, rule in {**problem.controls, **problem.decisions}.items() if rule.off]
     costed = {
-        i: _costed(Trial(problem, row._policy, draws, (*always_off, *off[i]), tolerance), entries)
-        for i, row in enumerate(rows)
-        if row._policy is not None and row.dominated is not None
+        i: _costed(Trial(problem, policy, draws, (*always_off, *off[i]), tolerance), entries)
+        for i in simplest_first(rows)
+        if (policy := rows[i]._policy) is not None and rows[i].dominated is not None
     }
     # Where the run without control breaks a constraint it is no option, and yet is what the rest avert from.
     reference = costed.get(0, _Costed(np.full((len(draws), 2), np.nan)))
@@ -85,20 +89,21 @@ def over_draws(
         reference = _costed(Trial.of_baseline(problem, duration, draws, tolerance), entries)
     figures, appraised = {rows[i].controls: part.figures for i, part in costed.items()}, list(rows)
     for i, part in costed.items():
-        appraised[i] = _with_intervals(rows[i], part.figures, reference.figures, tolerance)
+        appraised[i] = _with_intervals(rows[i], part, reference.figures, tolerance)
         if (cheaper := rows[i].versus) in figures and math.isfinite(rows[i].icer):
             appraised[i] = _with_icer_interval(appraised[i], part.figures, figures[cheaper], tolerance)
     span = willingness or (0.0, _highest_willingness(appraised))
-    acceptability = _acceptability(rows, costed, list(entries), span, tolerance)
+    acceptability = _acceptability(rows, costed, compared, span, tolerance)
     return appraised, acceptability, [*draws.warnings, *_warnings(rows, costed, reference)]
 
 
-def _costed(trial: Trial, entries: Mapping[str, list[str]]) -> _Costed:
+def _costed(trial: Trial, entries: Sequence[list[str]]) -> _Costed:
     runs = trial.runs(max(LIMIT_TOLERANCE, trial.tolerance))
-    figures = np.transpose([sum(column(runs, key) for key in keys) for keys in entries.values()])
+    cost, burden, *recovered = (np.sum([column(runs, key) for key in keys], axis=0) for keys in entries)
+    figures = np.transpose([cost, burden])
     figures[~np.isfinite(figures).all(axis=1)] = np.nan
     failures = (f"{trial.draws.described(i)}: {run.message}" for i, run in enumerate(runs) if run.message)
-    return _Costed(figures, broken_share(runs), next(failures, ""))
+    return _Costed(figures, broken_share(runs), next(failures, ""), *recovered)
 
 
 def _extra_and_averted(figures: Array, versus: Array, tolerance: float) -> tuple[Array, Array]:
@@ -106,9 +111,11 @@ def _extra_and_averted(figures: Array, versus: Array, tolerance: float) -> tuple
     return differences(cost, other_cost, tolerance), differences(other_burden, burden, tolerance)
 
 
-def _with_intervals(row: Strategy, figures: Array, reference: Array, tolerance: float) -> Strategy:
-    extra, averted = _extra_and_averted(figures, reference, tolerance)
-    known = np.isfinite(averted)
+def _with_intervals(row: Strategy, costed: _Costed, reference: Array, tolerance: float) -> Strategy:
+    extra, averted = _extra_and_averted(costed.figures, reference, tolerance)
+    known, recovered = np.isfinite(averted), costed.recovered
+    if recovered is not None and math.isfinite(row.iar) and known.any() and (recovered[known] > 0).all():
+        row = replace(row, iar_interval=interval_of(averted[known] / recovered[known]))
     return replace(
         row,
         averted_draws=averted,
@@ -143,7 +150,7 @@ def _highest_willingness(rows: Sequence[Strategy]) -> float:
 def _acceptability(
     rows: Sequence[Strategy],
     costed: Mapping[int, _Costed],
-    compared: list[str],
+    compared: Sequence[str],
     span: tuple[float, float],
     tolerance: float,
 ) -> Acceptability | None:
