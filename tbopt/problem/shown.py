@@ -13,6 +13,8 @@ from tbopt.problem.expansion import Expander
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.problem import Problem
 from tbopt.problem.reader import formula
+from tbopt.text.quoting import described
+from tbopt.text.suggestions import suggestion
 
 # An entry's label in each stratum.
 Place = tuple[tuple[str, str], ...]
@@ -20,6 +22,22 @@ Place = tuple[tuple[str, str], ...]
 # A title, and the formula after its equals sign. Relations are left for the parser to refuse.
 _TITLED = re.compile(r"([^=]*[^=<>!])=([^=]+)")
 _WORDS = re.compile(r"[^=(\[]*\w +\w[^=]*")
+
+COSTATE, SWITCHING = "costate", "switching"
+NEEDS_AN_OPTIMUM = (
+    "belongs to an optimum's conditions, which a simulation, a robust or sampled policy, a study and a "
+    "report do not keep. Ask solve for it, or plot a saved solution."
+)
+_ADJOINT = re.compile(rf"({COSTATE}|{SWITCHING})\s*\(([^()]*)\)")
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """The costate of a state or the switching function of a control. The `subject` may have many entries."""
+
+    kind: str
+    subject: str
+    entries: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -61,6 +79,21 @@ def summed_family(text: str) -> str:
     return summed[1].strip() if summed else ""
 
 
+def adjoint_of(problem: Problem, text: str) -> Adjoint | None:
+    """What costate(S) or switching(u) stands for. None for any other text."""
+    match = _ADJOINT.search(text)
+    if match is None or match[1] in problem._declared or re.search(r"\w$", text[: match.start()]):
+        return None
+    kind, subject = match[1], match[2].strip()
+    noun, choices = ("state", problem.states) if kind == COSTATE else ("control", problem.controls)
+    if match[0] != text:
+        raise ProblemError(f"show: {match[0]} cannot be part of a formula. Give it as an item of its own.")
+    if not (entries := problem._matching(subject, choices)):
+        advice = suggestion(subject, choices)
+        raise ProblemError(f"show: {kind}(...) takes a {noun}, and {described(subject)} is none. {advice}")
+    return Adjoint(kind, subject, tuple(entries))
+
+
 def formulas_of(problem: Problem, text: str, *, functionals: bool = False) -> dict[Place, Expression]:
     """A formula for each label of a stratum that is an index in `text` and is not summed over.
 
@@ -71,9 +104,6 @@ def formulas_of(problem: Problem, text: str, *, functionals: bool = False) -> di
     bare = (re.split(r"\s*[-+]", index)[0] for index in indices)
     free = tuple(dict.fromkeys(index for index in bare if index in problem.strata and index not in summed))
     expander, mistakes = Expander(problem.equations.strata, problem._declared), Mistakes(problem.origin)
-    if text in problem.equations.outputs:
-        mistakes.add("show", f"'{text}' is an output, one number for a whole run. Give a formula in time.")
-        mistakes.raise_any()
     scope, formulas = rules.Scope(problem.equations, mistakes), {}
     for labels in product(*(problem.strata[stratum] for stratum in free)):
         source = expander.text(text, expander.binding(free, labels)) if problem.strata else text

@@ -19,7 +19,15 @@ from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, functionals_in, plus
 from tbopt.model import Model, model_of
 from tbopt.problem import Problem, parse_expression
-from tbopt.problem.shown import Item, formulas_of, items_of, summed_family
+from tbopt.problem.shown import (
+    NEEDS_AN_OPTIMUM,
+    Adjoint,
+    Item,
+    adjoint_of,
+    formulas_of,
+    items_of,
+    summed_family,
+)
 from tbopt.problem.spending import Spending, cost_named, integrand_in, required_spending, spending_of
 from tbopt.problem.values import values_in_time
 from tbopt.results.result import Show
@@ -49,8 +57,13 @@ class Tabulation:
     show: Mapping[str, str]
 
     @classmethod
-    def checked(cls, problem: Problem, every: float | str | None, show: Show) -> "Tabulation | None":
-        """The options of a public function, if either is given. Without `every`, the run is one period."""
+    def checked(
+        cls, problem: Problem, every: float | str | None, show: Show, *, optimum: bool = False
+    ) -> "Tabulation | None":
+        """The options of a public function, if either is given. Without `every`, the run is one period.
+
+        Only an `optimum` has costates and switching functions.
+        """
         if every is None and show is None:
             return None
         texts: dict[str, str] = {}
@@ -60,6 +73,8 @@ class Tabulation:
         asked = cls(problem, math.inf if every is None else _length(problem, every), texts)
         # A mistake in a formula is to be found before any solve.
         _ = asked.values, asked.spending
+        if asked.adjoints and not optimum:
+            raise ProblemError(f"show: {next(iter(asked.adjoints))} {NEEDS_AN_OPTIMUM}")
         return asked
 
     @cached_property
@@ -76,9 +91,21 @@ class Tabulation:
 
     @property
     def items(self) -> list[Item]:
-        """The items that are values."""
+        """The items other than spending."""
         items = (Item(text, title * (title != text)) for title, text in self.show.items())
         return [item for item in items if not cost_named(self.problem, item.text)]
+
+    @cached_property
+    def adjoints(self) -> dict[str, Adjoint]:
+        """Each entry's costate or switching function, by the name of its column."""
+        columns = {}
+        for item in self.items:
+            if family := adjoint_of(self.problem, item.text):
+                for name in family.entries:
+                    label = name[name.index("[") :] if len(family.entries) > 1 else ""
+                    heading = item.title + label if item.title else f"{family.kind}({name})"
+                    columns[heading] = Adjoint(family.kind, name, (name,))
+        return columns
 
     @cached_property
     def values(self) -> dict[str, Expression]:
@@ -87,7 +114,7 @@ class Tabulation:
         if not self.items:
             return {name: outputs[name] for name in outputs if adds_up(problem, outputs[name])}
         values: dict[str, Expression] = {}
-        for item in self.items:
+        for item in (item for item in self.items if not adjoint_of(problem, item.text)):
             for name, formula in entries_of(problem, item).items():
                 if values.setdefault(name, formula).tree != formula.tree:
                     raise ProblemError(f"show calls two formulas {name!r}. Rename one.")

@@ -12,6 +12,7 @@ from tbopt.errors import SolveError
 from tbopt.problem import Problem
 from tbopt.results.result import Show
 from tbopt.solution import Solution
+from tbopt.solution.adjoints import with_means
 from tbopt.solution.periods import Tabulation
 from tbopt.solving.holding import sample_and_hold, with_best_constant, with_cost_of_holding
 from tbopt.solving.options import checked_settings
@@ -66,7 +67,8 @@ def solve(
         relative_change: Stops the sweep when its values change by less than this.
         every: The length of a period, for the result's `periods`. Without it, `show` has one period.
         show: What each period has the value of, such as "incidence,100000*I/N": its mean, or with
-            `integral` its total. By default it has the outputs that are integrals.
+            `integral` its total. By default it has the outputs that are integrals. It also takes
+            "costate(S)" and "switching(u)".
 
     Raises:
         ProblemError: The problem or an option is wrong.
@@ -75,7 +77,7 @@ def solve(
     # So far the locals are the arguments alone, and each option of the solve itself is a field of `Settings`.
     options = {name: value for name, value in locals().items() if name not in ("every", "show")}
     settings = checked_settings(**options)
-    tabulation = Tabulation.checked(problem, every, show)
+    tabulation = Tabulation.checked(problem, every, show, optimum=not sampled)
     started = time.perf_counter()
     deadline = Deadline(settings.time_limit)
     solver = Solver(problem, settings)
@@ -89,6 +91,7 @@ def solve(
         solution = with_best_constant(solution, settings, deadline)
     if tabulation and solution._run and (solution.status.verified or solution.feasible):
         solution = tabulation.added_to(solution, tabulation.periods(problem, solution._run.policy))
+        solution = with_means(solution._with_model(held_model), tabulation.adjoints)
     return verified(replace(solution, seconds=time.perf_counter() - started)._with_model(held_model))
 
 

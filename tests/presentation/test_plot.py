@@ -153,7 +153,6 @@ def test_the_users_axes_are_drawn_on_and_their_figure_is_left_alone(solutions):
     ("choices", "words"),
     [
         ({"show": "x + y"}, "unknown name 'y'"),
-        ({"show": "cost"}, "is an output"),
         ({"show": ""}, "names nothing"),
         ({"width": 3.3}, "For inches, write 3.3in"),
         ({"width": "wide"}, "Write it as 85mm"),

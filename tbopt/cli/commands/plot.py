@@ -30,7 +30,7 @@ def command(results: Texts, show: Texts, out: str, output: Output, **choices: An
     """Draw saved results, one over another, without solving again.
 
     Each RESULT is a folder that --out named, or a JSON file in it. A panel may have a title, as in
-    "Active TB = I1 + I2".
+    "Active TB = I1 + I2". A solution also has costate(S) and switching(u). Trade-offs share their curves.
 
     \b
     Examples:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import compress
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +12,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.presentation.figures import solve, strata, style
+from tbopt.presentation.figures.adjoints import vanishing_costates
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import draw_bounds, steady_if_flat
@@ -25,8 +25,6 @@ from tbopt.studies.compare.work_precision import Measurement, WorkPrecision
 _METHODS = {"direct": "Direct", "sweep": "Sweep"}
 # The direct method's curve is the wider, so that it shows where the sweep's lies on it.
 _LINES = {"direct": style.line(0, linewidth=2.2), "sweep": style.line(1)}
-# A costate below this share of the largest is rounding.
-_VANISHING_SHARE = 1e-12
 # With a space, so that no name of a problem is the same.
 _CONVERGENCE, _STUDY = "sweep convergence", "error study"
 
@@ -82,19 +80,6 @@ def _draw_methods(axes: Axes, solutions: list[Solution], names: list[str]) -> No
         stratum_looks = strata.looks_of(axes, problem, names) if direct else [{}] * len(names)
         for name, stratum in zip(names, stratum_looks, strict=True):
             axes.plot(solution.time, curves[name], **style.mixed(look, stratum, linewidth=look["linewidth"]))
-
-
-def vanishing_costates(solution: Solution) -> set[str]:
-    """The states whose costate is 0 but for rounding, which an axis should not magnify."""
-    costates, sizes = (
-        np.array([np.abs(values).max() for values in curves.values()])
-        for curves in (solution.costates, solution.states)
-    )
-    # A costate may also be tiny because its state is huge, and then their product is not.
-    tiny = np.all(
-        [measure <= _VANISHING_SHARE * measure.max() for measure in (costates, costates * sizes)], axis=0
-    )
-    return set(compress(solution.problem.states, tiny))
 
 
 def study_figure(study: WorkPrecision) -> Figure:

@@ -20,6 +20,7 @@ from tbopt.problem.values import values_in_time
 from tbopt.rewrites.posing import with_decisions_as_parameters
 from tbopt.simulation.ode import integrate
 from tbopt.simulation.outputs import TimeCourse, time_course_of
+from tbopt.solution import Solution
 from tbopt.solution.saved import replayed
 from tbopt.solution.traced import Period, by_name
 from tbopt.studies.batch import Row
@@ -58,6 +59,8 @@ class Course:
     periods: Sequence[float] = ()
     # For a run that was also made in many draws: gives the bands of some formulas, or of those that have one.
     bands: Callable[[Sequence[Expression]], Mapping[Node, Band]] | None = None
+    # For a run that has costates, which are then among its `values`.
+    solution: Solution | None = None
 
     def along(self, formula: Expression) -> tuple[Array, Array]:
         """The times and the values of a formula along the run. A discontinuity in time is upright."""

@@ -14,13 +14,13 @@ from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.evaluation.intervals import Band
 from tbopt.expressions.tree import Expression, Node
-from tbopt.presentation.figures import quantities, strata, style
+from tbopt.presentation.figures import adjoints, quantities, strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course, histories_of
 from tbopt.presentation.figures.quantities import Curve, Quantity
 from tbopt.presentation.figures.spending import draw_spending
 from tbopt.problem import Problem
-from tbopt.problem.shown import Item, items_of
+from tbopt.problem.shown import NEEDS_AN_OPTIMUM, SWITCHING, Item, adjoint_of, items_of
 from tbopt.problem.spending import cost_named
 from tbopt.problem.values import sample_times
 from tbopt.results.result import Show
@@ -91,6 +91,8 @@ def curves_figure(
         ]
         draw_bounds(axes, controls)
         steady_if_flat(axes)
+        if (adjoint := adjoint_of(next(iter(by_course)).problem, item.text)) and adjoint.kind == SWITCHING:
+            adjoints.draw_switching(axes, by_course)
     timed = max(problems, key=lambda problem: bool(problem.time_unit))
     start, end = min(course.time[0] for course in courses), max(course.time[-1] for course in courses)
     style.time_axis(panels, timed, end, start)
@@ -163,11 +165,14 @@ def _by_course(item: Item, courses: Sequence[Course]) -> dict[Course, Quantity]:
     by_course, faults = {}, []
     for course in courses:
         try:
-            by_course[course] = quantities.quantity_of(course.problem, item)
+            if not (adjoint := adjoint_of(course.problem, item.text)):
+                by_course[course] = quantities.quantity_of(course.problem, item)
+            elif quantity := adjoints.quantity_in(course, adjoint, item.title):
+                by_course[course] = quantity
         except ProblemError as fault:
             faults.append(fault)
     if not by_course:
-        raise faults[0]
+        raise faults[0] if faults else ProblemError(f"plot: {item.text} {NEEDS_AN_OPTIMUM}")
     return by_course
 
 
@@ -203,8 +208,8 @@ def _parts_drawn(course: Course, quantity: Quantity, total: bool) -> tuple[bool,
     name, count = quantity.curves[0].name, len(quantity.curves)
     if course.backdrop and name in course.problem.controls:
         return False, False
-    # Rates of control and formulas such as shares seldom add up to anything.
-    total = total and count > 1 and name is not None and name not in course.problem.controls
+    # Rates of control, costates and formulas such as shares seldom add up to anything.
+    total = total and count > 1 and name in course.problem._declared and name not in course.problem.controls
     return not course.backdrop or count <= _MOST_STRATA_WITH_BACKDROP, total
 
 

@@ -14,14 +14,19 @@ from tbopt.common.interrupts import interruptible
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import split_list
 from tbopt.presentation import files
-from tbopt.presentation.figures import solve, style
+from tbopt.presentation.figures import solve, style, tradeoff
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course
 from tbopt.presentation.figures.curves import curves_figure
 from tbopt.problem import Problem
+from tbopt.problem.shown import items_of
 from tbopt.results.kinds import KINDS, imported, kind_of
 from tbopt.results.result import Result, Show, Width
 from tbopt.saved import read
+from tbopt.studies.tradeoff import Tradeoff
+
+# Each result, between the name that a mapping gave it and that of its folder or file.
+_Opened = Sequence[tuple[str | None, Any, str]]
 
 _MOST_DIFFERENCES = 3
 # Wide and pale, since the runs may have any of the dashes.
@@ -45,10 +50,13 @@ def plot(
 ) -> Figure:
     """Draw runs against time, one over another: scenarios, strategies, simulations.
 
+    Several trade-offs share the figure of their curves, unless `show` or `kind` asks for their runs.
+
     Args:
         results: Results or the paths of saved ones, a list of those, or a mapping from names to them.
         show: The panels. Each is a name, a formula such as "I1 + I2", "Title = formula", "states" or
             "controls". A bare "I" has a curve for each stratum, and "sum(I)" is their total.
+            An optimum also has "costate(S)" and "switching(u)".
         names: What the legend calls each result, or each curve of a study.
         kind: For one result, the figure of its own that its `plot` would draw, or "curves" for its runs.
         total: Whether panels with strata also have their sum.
@@ -68,12 +76,20 @@ def plot(
     opened = [(name, *_opened(result, kind)) for name, result in entries]
     first = opened[0][1]
     own_figure = kind not in (None, "curves", *_PARTS)
-    if len(opened) > 1 and own_figure:
+    shared = len(opened) > 1 and _share_curves([result for _, result, _ in opened], kind, show)
+    if len(opened) > 1 and own_figure and not shared:
         raise ProblemError(
             f"plot: kind {kind!r} is one result's own figure. Give one result, or leave it out."
         )
     overlaid = named or kind == "curves" or (isinstance(first, Result) and kind_of(first).overlaid)
-    if len(opened) == 1 and (own_figure or not overlaid):
+    if shared:
+        if total or baseline or history:
+            raise ProblemError(
+                "plot: total, baseline and history are for runs. To draw those, give kind curves."
+            )
+        curves = _named_curves(opened, names)
+        figure = tradeoff.shared_figure(curves, show, Canvas(width, axes))
+    elif len(opened) == 1 and (own_figure or not overlaid):
         kind = kind if own_figure else None
         choices = {
             "kind": kind,
@@ -135,9 +151,38 @@ def _own_figure(result: Any, choices: Mapping[str, Any], **place: Any) -> Figure
     return figure
 
 
-def _courses(
-    opened: Sequence[tuple[str | None, Any, str]], names: str | Sequence[str] | None
-) -> list[Course]:
+def _share_curves(results: Sequence[Any], kind: str | None, show: Show) -> bool:
+    """Whether the results are trade-offs, and nothing asks for their runs."""
+    if not all(isinstance(result, Tradeoff) for result in results):
+        return False
+    panels = set() if show is None else {item.text for item in items_of(show)}
+    own = panels <= set(tradeoff.PANELS) - results[0].problem._declared
+    return kind == "curve" or (kind is None and own)
+
+
+def _named_curves(opened: _Opened, names: str | Sequence[str] | None) -> dict[str, Tradeoff]:
+    results = [result for _, result, _ in opened]
+    labels = _listed(names) or _heads(opened, [result.problem for result in results], [""] * len(results))
+    if len(labels) != len(results) or len(set(labels)) < len(labels) or not all(labels):
+        raise ProblemError(f"plot: {len(results)} curves need as many names, all different.")
+    return dict(zip(labels, results, strict=True))
+
+
+def _listed(names: str | Sequence[str] | None) -> list[str] | None:
+    listed = split_list(names) if isinstance(names, str) else names
+    return None if listed is None else [style.safe(str(name)) for name in listed]
+
+
+def _heads(opened: _Opened, problems: Sequence[Problem], policies: Sequence[str]) -> list[str]:
+    """What each result is called: the name that a mapping gave it, or else a default."""
+    defaults = _default_names(problems, policies, [place for *_, place in opened])
+    return [
+        default if name is None else style.safe(name)
+        for (name, *_), default in zip(opened, defaults, strict=True)
+    ]
+
+
+def _courses(opened: _Opened, names: str | Sequence[str] | None) -> list[Course]:
     """Every run of every result, each with a name and a look of its own."""
     runs = []
     for _, result, _ in opened:
@@ -147,13 +192,8 @@ def _courses(
             )
         runs.append(list(imported(f"{kind_of(result).figure}.runs")(result)))
     drawn = [run for group in runs for run in group]
-    defaults = _default_names([group[0] for group in runs], [place for *_, place in opened])
-    heads = [
-        default if name is None else style.safe(name)
-        for (name, *_), default in zip(opened, defaults, strict=True)
-    ]
-    listed = split_list(names) if isinstance(names, str) else names
-    labels = None if listed is None else [style.safe(str(name)) for name in listed]
+    heads = _heads(opened, [group[0].problem for group in runs], [group[0].name for group in runs])
+    labels = _listed(names)
     if labels is not None and len(labels) not in (len(runs), len(drawn)):
         counts = f"{len(runs)} results" + f" with {len(drawn)} runs" * (len(drawn) != len(runs))
         raise ProblemError(f"plot: names has {len(labels)} names for {counts}. Give one for each.")
@@ -180,9 +220,8 @@ def _look(index: int) -> dict[str, Any]:
     return look
 
 
-def _default_names(courses: Sequence[Course], places: Sequence[str]) -> list[str]:
-    """The first way of naming that tells all apart: by folder, scenario, problem, values or policy."""
-    problems = [course.problem for course in courses]
+def _default_names(problems: Sequence[Problem], policies: Sequence[str], places: Sequence[str]) -> list[str]:
+    """The first way of naming that tells all apart, such as by folder, scenario, values or controls."""
     values = [{**problem.parameters, **problem.states} for problem in problems]
     differing = [name for name in values[0] if len({numbers.get(name) for numbers in values}) > 1]
     shared = [name for name in differing if all(name in numbers for numbers in values)]
@@ -196,10 +235,11 @@ def _default_names(courses: Sequence[Course], places: Sequence[str]) -> list[str
             )
             for problem, numbers in zip(problems, values, strict=True)
         ],
-        [course.name for course in courses],
+        list(policies),
+        [style.safe(" + ".join(name for name, u in x.controls.items() if not u.off)) for x in problems],
         [style.safe(Path(problem.origin).parent.name) for problem in problems],
     ]
-    numbered = [f"Run {i + 1}" for i in range(len(courses))]
+    numbered = [f"Run {i + 1}" for i in range(len(problems))]
     return next((way for way in ways if all(way) and len(set(way)) == len(way)), numbered)
 
 

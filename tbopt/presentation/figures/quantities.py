@@ -1,18 +1,21 @@
 """The panels that the items of `show` make, and their curves and names."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import canonical, split_name
 from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Expression, Name, Sum
+from tbopt.expressions.printing import text as text_of
+from tbopt.expressions.tree import Call, Expression, Name, Node, Sum, functionals_in, rebuilt
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.problem import Problem
-from tbopt.problem.shown import Item, Place, formulas_of, items_of, summed_family
+from tbopt.problem.shown import SWITCHING, Item, Place, adjoint_of, formulas_of, items_of, summed_family
+from tbopt.problem.spending import integrand_in
 from tbopt.results.result import Show
-from tbopt.text.suggestions import suggestion
+from tbopt.text.suggestions import listing, suggestion
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,30 @@ class Quantity:
 
 
 def expanded(items: Iterable[Item], problems: Sequence[Problem]) -> list[Item]:
-    """Replace "states" and "controls" by a panel for each, unless a problem has such a name itself."""
+    """Replace "states" and "controls" by a panel for each, unless a problem has such a name itself.
+
+    Each entry of a family of controls has a panel for its switching function.
+    """
     panels: list[Item] = []
     for item in items:
         declared = any(item.text in problem._declared for problem in problems)
         if item.text in ("states", "controls") and not declared:
             panels += map(Item, family_names(problems, item.text))
+        elif switched := _switched(item, problems):
+            panels += [Item(f"{SWITCHING}({name})", item.title) for name in switched]
         else:
             panels.append(item)
     return panels
+
+
+def _switched(item: Item, problems: Sequence[Problem]) -> list[str]:
+    names: list[str] = []
+    for problem in problems:
+        # A model may lack a control that another has. If all do, the panel says so.
+        with suppress(ProblemError):
+            if (adjoint := adjoint_of(problem, item.text)) and adjoint.kind == SWITCHING:
+                names += adjoint.entries
+    return list(dict.fromkeys(names))
 
 
 def family_names(problems: Sequence[Problem], kind: str) -> list[str]:
@@ -58,7 +76,7 @@ def family_names(problems: Sequence[Problem], kind: str) -> list[str]:
 
 
 def quantity_of(problem: Problem, item: Item) -> Quantity:
-    """The curves of an item: a name, a family or part of one, `sum` of such a family, or any formula."""
+    """The curves of an item: a name or an output, a family or part of one, its `sum`, or any formula."""
     if family := _named(problem, summed_family(item.text)):
         quantity = Quantity((family.total,), f"Total {family.symbol}", family.label)
     else:
@@ -101,7 +119,7 @@ def chosen(option: str, name: str, choices: Iterable[str]) -> str:
 def _named(problem: Problem, text: str) -> Quantity | None:
     entries = problem._matching(text, problem._names)
     if not entries:
-        return None
+        return _of_output(problem, text)
     if len(entries) == 1:
         (name,) = entries
         label = problem.label(name)
@@ -113,6 +131,39 @@ def _named(problem: Problem, text: str) -> Quantity | None:
     fixed = [index for index in indices if index not in problem.strata]
     symbol = style.symbol(problem, family) + f" ({style.safe(', '.join(fixed))})" * bool(fixed)
     return Quantity(curves, symbol, problem.labels.get(family, ""))
+
+
+def _of_output(problem: Problem, text: str) -> Quantity | None:
+    """What lies behind an output: the rate of an integral, or that of which it is the peak or a value."""
+    outputs, curves = problem.equations.outputs, []
+    if not (entries := problem._matching(text, outputs, "outputs.")):
+        return None
+    for name in entries:
+        tree = outputs[name].tree
+        calls, rate = functionals_in(tree), integrand_in(problem.equations, tree)
+        # Values at one time make a formula in time, and values at several do not.
+        moments = {call if call.function == "peak" else (call.function, call.arguments[1:]) for call in calls}
+        if rate is None and (len(moments) > 1 or any(call.function == "integral" for call in calls)):
+            parts = listing(sorted({text_of(call.arguments[0]) for call in calls}))
+            raise ProblemError(
+                f"plot: '{name}' is an output, one number for a whole run, with no single curve behind it. "
+                f"Show a formula in time, such as those that it is made of: {parts}."
+            )
+        place = strata.place_of(problem, name, "outputs.") if len(entries) > 1 else ()
+        curves.append(Curve(rate or expression_of(_in_time(tree, calls)), place))
+    label = problem.label(entries[0] if len(entries) == 1 else split_name(text)[0])
+    if rate is not None:
+        return Quantity(tuple(curves), style.safe(f"{label} per {problem.time_unit or 'unit of time'}", 20))
+    formula = curves[0].formula
+    written = "" if len(curves) > 1 else symbols.of_formula(problem, formula) or style.safe(formula.text, 20)
+    return Quantity(tuple(curves), written, f"The curve behind {label}")
+
+
+def _in_time(node: Node, calls: Iterable[Call]) -> Node:
+    """A formula with each of `calls` replaced by what it is taken of."""
+    if isinstance(node, Call) and node in calls:
+        return node.arguments[0]
+    return rebuilt(node, lambda inner: _in_time(inner, calls))
 
 
 def _derived(problem: Problem, text: str) -> Quantity:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -10,6 +11,7 @@ from tbopt.common.status import Status
 from tbopt.errors import SolveError
 from tbopt.model import model_of
 from tbopt.presentation.figures import style
+from tbopt.presentation.figures.adjoints import costate_values
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import Course, course_from, ends_of
 from tbopt.presentation.figures.curves import curves_figure
@@ -17,6 +19,7 @@ from tbopt.problem import Problem
 from tbopt.results.result import Show
 from tbopt.simulation.outputs import time_course_of
 from tbopt.solution import LocalOptimum, Solution
+from tbopt.solution.adjoints import has_costates
 from tbopt.solution.solution import baseline_run
 
 
@@ -44,7 +47,10 @@ def course_of(solution: Solution, name: str = "", **fields: Any) -> Course:
         raise SolveError(f"There is no policy to draw. {solution.message}", solution)
     name = name or _policy_name(solution)
     fields = {"decisions": solution.decisions, "periods": ends_of(solution.periods), **fields}
-    return course_from(solution.problem, name, solution._course, **fields)
+    course = course_from(solution.problem, name, solution._course, **fields)
+    if not has_costates(solution):
+        return course
+    return replace(course, values={**course.values, **costate_values(solution)}, solution=solution)
 
 
 def baseline_of(problem: Problem, horizon: float) -> list[Course]:

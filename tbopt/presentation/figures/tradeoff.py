@@ -1,13 +1,15 @@
 """Figures of a trade-off: the curve with its marginal cost, and the policy that each budget buys."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style
 from tbopt.presentation.figures.canvas import Canvas
 from tbopt.presentation.figures.courses import MOST_RUNS, Course, evenly_chosen, runs_of_rows
@@ -15,6 +17,7 @@ from tbopt.presentation.figures.quantities import chosen, picked, picked_control
 from tbopt.results.result import Show
 from tbopt.studies.tradeoff import Tradeoff
 
+PANELS = ("burden", "icer")
 _MOST_POLICIES = 6
 # The palest part of the colour map is too faint for a line on white.
 _PALEST_SHADE = 0.8
@@ -26,14 +29,24 @@ def tradeoff_figure(result: Tradeoff, kind: str, show: Show, canvas: Canvas) -> 
     if chosen("kind", kind, ("curve", "controls")) == "controls":
         _controls(result, show, canvas)
         return canvas.finish()
-    has_icer = any(math.isfinite(row.icer) for row in result.rows)
-    parts = picked(show, ["burden", *["icer"] * has_icer], result.problem)
+    return shared_figure({"": result}, show, canvas)
+
+
+def shared_figure(results: Mapping[str, Tradeoff], show: Show, canvas: Canvas) -> Figure:
+    """The curves of one trade-off or of several, by their names, which are `safe` text."""
+    first = next(iter(results.values()))
+    if len(pairs := dict.fromkeys(f"{x.burden} against {x.cost}" for x in results.values())) > 1:
+        raise ProblemError(f"plot: these curves are of {' and of '.join(pairs)}. Draw them apart.")
+    has_icer = any(math.isfinite(row.icer) for result in results.values() for row in result.rows)
+    parts = picked(show, PANELS[: 1 + has_icer], first.problem)
     panels = canvas.panels(len(parts), narrowest=2.8, height=2.3)
     for part, axes in zip(parts, panels, strict=True):
         if axes is not panels[0] and not canvas.borrowed:
             axes.sharex(panels[0])
-        (_curve if part == "burden" else _marginal_cost)(axes, result)
-        axes.set_xlabel(f"Budget: {style.label(result.problem, result.cost)}")
+        for i, (name, result) in enumerate(results.items()):
+            look = style.line(i, marker=style.MARKERS[i % len(style.MARKERS)], ms=3, label=name)
+            (_curve if part == "burden" else _marginal_cost)(axes, result, look)
+        axes.set_xlabel(f"Budget: {style.label(first.problem, first.cost)}")
     return canvas.finish()
 
 
@@ -43,24 +56,30 @@ def runs(result: Tradeoff) -> Iterator[Course]:
     return runs_of_rows(result.problem, named, len(result.rows), checked=False)
 
 
-def _curve(axes: Axes, result: Tradeoff) -> None:
+def _curve(axes: Axes, result: Tradeoff, look: dict[str, Any]) -> None:
     # A budget without an optimum leaves a gap in the line.
     places = [(row.budget, math.nan if row.failed else row.burden) for row in result.rows]
-    axes.plot(*np.transpose(places), marker="o", ms=3, label="Least for the budget", **style.line(0))
+    # Among several curves, each one's marks have its colour.
+    own = {"color": look["color"]} if (name := look["label"]) else {}
+    axes.plot(*np.transpose(places), **style.mixed(look, label=name or "Least for the budget"))
     if optimum := result.optimum:
         place = optimum.outputs[result.cost], optimum.outputs[result.burden]
-        star = style.mixed(ms=10, color=style.COLOURS[1], mec="black", mew=0.6)
-        axes.plot(*place, "*", label="Optimum at the file's own weights", **star)
+        star = style.mixed(marker="*", linestyle="", ms=10, color=style.COLOURS[1], mec="black", mew=0.6)
+        axes.plot(*place, **star | own)
+        strata.key(axes, "Optimum at the file's own weights", **star | ({"color": "white"} if name else {}))
     for row in result.rows:
         if row.failed and math.isfinite(row.budget):
-            axes.axvline(row.budget, label="No verified optimum", **style.BOUND)
+            axes.axvline(
+                row.budget, label="No verified optimum" + f": {name}" * bool(name), **style.BOUND | own
+            )
     axes.set_ylabel(style.label(result.problem, result.burden))
 
 
-def _marginal_cost(axes: Axes, result: Tradeoff) -> None:
-    icers = np.array([row.icer if math.isfinite(row.icer) else math.nan for row in result.rows])
-    axes.plot([row.budget for row in result.rows], icers, marker="o", ms=3, **style.line(0))
-    if np.nanmax(icers) > _LOGARITHMIC_SPAN * np.nanmin(icers):
+def _marginal_cost(axes: Axes, result: Tradeoff, look: dict[str, Any]) -> None:
+    icers = [row.icer if math.isfinite(row.icer) else math.nan for row in result.rows]
+    axes.plot([row.budget for row in result.rows], icers, **look)
+    lowest, highest = axes.dataLim.intervaly
+    if highest > _LOGARITHMIC_SPAN * lowest:
         axes.set_yscale("log")
     axes.set_ylabel("Cost of averting\none more (ICER)")
 

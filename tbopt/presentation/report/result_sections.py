@@ -8,7 +8,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.status import Status
 from tbopt.presentation.blocks import Bullets, Heading, Named, Numeral, Paragraph, Styled
 from tbopt.presentation.figures import strata, style
-from tbopt.presentation.figures.compare import vanishing_costates
+from tbopt.presentation.figures.adjoints import vanishing_costates
 from tbopt.presentation.report.model_sections import as_written
 from tbopt.presentation.report.pictures import Gallery, Panels, Part, curve_in_words
 from tbopt.presentation.views import analyze, compare, simulate, solve

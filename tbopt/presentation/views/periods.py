@@ -11,6 +11,7 @@ from tbopt.expressions.tree import Expression
 from tbopt.presentation.blocks import Block, Entry, Line, Named, Numeral, Paragraph, Tabular, term, terms
 from tbopt.presentation.files import Columns, Contents
 from tbopt.problem import Problem
+from tbopt.problem.shown import adjoint_of
 from tbopt.problem.spending import COST, FIXED, SHARED, cost_named, integrand_in
 from tbopt.solution.periods import Tabulation, adds_up, entries_of, is_pointwise
 from tbopt.solution.traced import Period
@@ -61,6 +62,12 @@ def panels_of(result: Tabulated) -> dict[str, str]:
     if not result.periods:
         return {}
     for item in asked.items:
+        if adjoint := adjoint_of(problem, item.text):
+            # The solve has said why one that has no mean does not exist.
+            lacking = (x for name, x in asked.adjoints.items() if math.isnan(result.periods[0].values[name]))
+            if not any(x.kind == adjoint.kind and x.subject in adjoint.entries for x in lacking):
+                panels[item.title or item.text] = item.text
+            continue
         entries = entries_of(problem, item)
         if all(map(is_pointwise, entries.values())):
             panels[item.title or item.text] = item.text
@@ -87,6 +94,7 @@ def _rates(problem: Problem, formulas: Mapping[str, Expression]) -> dict[str, st
 def values(result: Tabulated) -> Iterator[Block]:
     problem, periods = result.problem, result.periods
     columns: list[tuple[Line, list[float]]] = []
+    adjoints = _asked(result).adjoints
     for part in ("controls", "values"):
         for name in getattr(periods[0], part):
             if part == "values" and result.show.get(name, name) == name and name in problem.controls:
@@ -96,7 +104,7 @@ def values(result: Tabulated) -> Iterator[Block]:
             own, without = ([getattr(p, key)[name] for p in periods] for key in (part, f"baseline_{part}"))
             columns.append((heading, own))
             # A constant baseline is in the problem's own table.
-            if _compared(periods) and (part == "values" or not _level(without)):
+            if _compared(periods) and name not in adjoints and (part == "values" or not _level(without)):
                 columns.append(((heading, " without control"), without))
     if columns:
         yield _tabular("By period", periods, columns)
@@ -159,7 +167,7 @@ def _meanings(result: Tabulated) -> Iterator[str]:
     means = [name for name, formula in formulas.items() if is_pointwise(formula)]
     totals = [name for name, formula in formulas.items() if adds_up(problem, formula)]
     others = [name for name in formulas if name not in {*means, *totals}]
-    if means := ["the controls"] * bool(problem.controls) + means:
+    if means := ["the controls"] * bool(problem.controls) + means + list(_asked(result).adjoints):
         yield f"Means over the period: {listing(means)}."
     if totals:
         yield f"Totals over the period: {listing(totals)}."
