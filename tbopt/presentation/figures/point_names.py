@@ -58,7 +58,9 @@ def name_points(axes: Axes, places: Array, names: Sequence[str]) -> None:
             ha="center",
             va="center",
             fontsize=style.SMALL_TEXT,
-            bbox={"pad": 1, "color": "none"},
+            bbox={"pad": 0.5, "color": "white", "alpha": 0.85, "linewidth": 0},
+            # The line to a later name passes under the earlier ones.
+            zorder=4 - len(boxes) / len(names),
             arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2},
         ).set_in_layout(False)
         boxes = np.append(boxes, [[centres[best], half]], axis=0)
