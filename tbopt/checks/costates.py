@@ -56,6 +56,8 @@ def costate_correction(
     to_next[:-1, -1] += rises[1:, 0]
     values = costates.reshape(-1, model.nx)
     defects = to_next.reshape(values.shape) + np.diff(values, axis=0, append=0.0)
+    # A delay line's costate has no equation of this kind. Its lag only helps the others' errors along.
+    defects[:, model.memory.columns] = 0.0
     steps = np.diff(spread(edges, gauss(count)[0]).ravel(), append=edges[-1])
     units = np.repeat(_units(states, costates), count, axis=0)
     rows, columns = Hamiltonian.of(model).by_state.pattern(2)

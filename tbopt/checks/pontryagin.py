@@ -31,6 +31,7 @@ import numpy as np
 from tbopt.checks.candidate import Candidate
 from tbopt.checks.costates import adjoint_defects, costate_correction
 from tbopt.checks.decisions import Atoms, Sides, decision_gains, stretch_at_breaks
+from tbopt.checks.delays import delayed_values, with_advanced_terms, with_shifted_edges
 from tbopt.checks.improvement import GAIN_MARGIN, Quadrature, improvement, with_best_multipliers
 from tbopt.checks.instants import InstantSlopes, slopes_along
 from tbopt.checks.scales import end_values, objective_scale, path_values
@@ -127,6 +128,7 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     hamiltonian, mu, end = Hamiltonian.of(model), candidate.path_measure(model), candidate.end_gradient(model)
     edges = merge(merge(candidate.policy.edges, candidate.states.edges), mu.edges)
     edges = merge(edges, model.break_times(candidate.policy.horizon, candidate.policy.decisions))
+    edges = with_shifted_edges(model, edges) if model.memory.lines else edges
     nodes, node_weights = gauss(min(candidate.states.degree + 1, MOST_NODES))
     weights = np.diff(edges)[:, None] * node_weights
 
@@ -138,7 +140,9 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
 
     states, state_slopes = candidate.states.with_slopes(edges, nodes)
     controls, costates = candidate.policy.on(edges, nodes), candidate.costates.on(edges, nodes)
-    times = spread(edges, nodes).ravel()
+    times, lines = spread(edges, nodes).ravel(), model.memory.columns
+    if model.memory.lines:
+        states[:, :, lines] = delayed_values(model, candidate, edges, nodes)
     point = model.at(times, flat(states), flat(controls), candidate.policy.horizon, within=times)
     of_integrals = np.tile(end.integral_costates, (weights.size, 1))
     multipliers = np.hstack([flat(mu.density.on(edges, nodes)), of_integrals])
@@ -150,15 +154,27 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     instants = slopes_along(model, candidate).weighted(model, end.integral_costates)
     atoms = _atoms(model, candidate, mu, edges, instants)
     jumps = np.vstack([atoms.jumps[:-1], atoms.jumps[-1] + end.costate])
+
+    def advanced(costates: Array) -> Array:
+        """The same costates, with those of the delay lines made to follow from the others."""
+        if not model.memory.lines:
+            return costates
+        by_state = by_piece(hamiltonian.by_state(*point, costates, multipliers)[1])
+        return with_advanced_terms(model, edges, nodes, costates, by_state)
+
+    if model.memory.lines:
+        costates, state_slopes[:, :, lines] = advanced(costates), rates[:, :, lines]
+        by_state = hamiltonian.by_state(*point, costates, multipliers)[1]
     costate_defects = adjoint_defects(candidate.costates, edges, weights, by_piece(by_state), jumps)
+    costate_defects[:, lines] = 0.0
     # Where a control is linear or a limit has a multiplier, the costates' error counts at first order.
     first_order = hamiltonian.linear.any() or model.controls.decided.any() or bool(model.controls.changes)
     first_order |= candidate.path_multipliers is not None or not candidate.has_costates
-    for corrections in range(_MOST_CORRECTIONS if first_order else 1):
+    for corrections in range(_MOST_CORRECTIONS if first_order or model.memory.lines else 1):
         if corrections:
             by_state = hamiltonian.by_state(*point, costates, multipliers)[1]
         correction = costate_correction(model, edges, states, costates, by_piece(by_state), jumps, jacobian)
-        costates = costates + correction
+        costates = advanced(costates + correction)
 
     # (2) The minimum condition.
     pulls = instants.pulls(model, times, weights.ravel(), candidate.policy.horizon)
@@ -169,8 +185,8 @@ def residuals(model: Model, candidate: Candidate) -> Residuals:
     corrected = Piecewise.through(edges, nodes, costates)
     sides = Sides(model, candidate, corrected, end.integral_costates, instants)
     decision_gain, decision_steps = decision_gains(sides, points, end, atoms)
-    if model.peaks.numel() or model.draw_objectives.numel():
-        # No condition here covers a peak or a worst case, so only the epigraph form of either can pass.
+    if model.peaks.numel() or model.draw_objectives.numel() or model.problem._orders:
+        # No condition here covers a peak, a worst case or a fractional order, so only a rewrite can pass.
         decision_gain = np.inf
 
     # (3) Complementary slackness, and the multipliers' sign.

@@ -31,7 +31,7 @@ from tbopt.trajectory.nodes import chebyshev
 
 # Each check's limit is this power of the tolerance. The Pontryagin residual is measured on the method's
 # states, and their error enters it squared. The bounds have no tolerance.
-_POWERS = {"resimulation": 1.0, "states": 0.5, "pontryagin": 1.0, "constraints": 1.0}
+_POWERS = {"resimulation": 1.0, "states": 0.5, "pontryagin": 1.0, "constraints": 1.0, "approximation": 1.0}
 # The Pontryagin residual is an estimate, so a policy may lose this many tolerances before it is beaten.
 _MARGIN = 2.0
 # Below these shares of a state's size, its error in the re-run may be absolute. A constraint may be about a
@@ -101,6 +101,13 @@ class Verdict:
         margin = _MARGIN * other.checks["resimulation"].limit * other.scale
         return bool(self.run.objective + self.borrowed < other.run.objective - margin)
 
+    def after(self, coarser: "Verdict") -> "Verdict":
+        """Add the check on what this policy gains over the optimum of a coarser approximation."""
+        assert self.run is not None and coarser.run is not None
+        gain = coarser.run.objective + coarser.borrowed - (self.run.objective + self.borrowed)
+        check = Check(abs(gain) / self.scale, self.checks["resimulation"].limit)
+        return replace(self, checks=self.checks | {"approximation": check})
+
     def at(self, tolerance: float) -> "Verdict":
         """Hold the same measurements to another tolerance."""
         limits = {name: tolerance**power for name, power in _POWERS.items()}
@@ -143,7 +150,7 @@ def verify(
     reports |= report_changes(model, candidate.policy, measured.change_prices)
     errors = {
         "resimulation": abs(run.objective - candidate.objective) / scale,
-        "states": _state_error(candidate, run, measured),
+        "states": _state_error(candidate, run, measured, len(model.problem.states)),
         "pontryagin": measured.suboptimality + end_slackness / scale,
         "bounds": bounds,
     }
@@ -153,10 +160,10 @@ def verify(
     return Verdict(checks, run, reports, scale=scale, borrowed=borrowed).at(tolerance)
 
 
-def _state_error(candidate: Candidate, run: Run, measured: Residuals) -> float:
-    """Compare the states with the re-run's, less strictly once none matters much to the objective."""
+def _state_error(candidate: Candidate, run: Run, measured: Residuals, count: int) -> float:
+    """Compare the first states with the re-run's, less strictly once none matters much to the objective."""
     edges, sizes = candidate.states.edges, measured.state_sizes
-    errors = np.abs(run.states(edges) - candidate.states(edges, from_left=True)) / sizes[: len(run.final)]
+    errors = np.abs(run.states(edges) - candidate.states(edges, from_left=True))[:, :count] / sizes[:count]
     worth = (np.abs(measured.costates).max(axis=1) * sizes / measured.objective_scale).max(axis=1)
     worth_ahead = np.maximum.accumulate(worth[::-1])[::-1]
     pieces = np.clip(np.searchsorted(measured.edges, edges) - 1, 0, len(worth) - 1)

@@ -69,12 +69,16 @@ def _alike(model: Model, other: Model) -> bool:
     return (
         model.dynamics is other.dynamics
         and model.nu == other.nu
+        and np.array_equal(model.memory.delays, other.memory.delays)
         and (not model.breaks or _same_breaks(model, other))
         and model.controls.holds == other.controls.holds
         and model.controls.changes == other.controls.changes
         and np.array_equal(model.controls.movable, other.controls.movable)
         and np.array_equal(np.isinf(model.controls.widths), np.isinf(other.controls.widths))
-        and (horizons[0] == horizons[1] or not (any(model.controls.holds) or None in horizons))
+        and (
+            horizons[0] == horizons[1]
+            or not (any(model.controls.holds) or bool(model.memory) or None in horizons)
+        )
     )
 
 

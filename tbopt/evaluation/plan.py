@@ -16,6 +16,7 @@ from tbopt.evaluation.policy_table import PolicyFile, read_policy
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.problem import Problem, rules
+from tbopt.problem.memory import from_the_start
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.reader import formula
 from tbopt.problem.values import sample_times
@@ -101,6 +102,8 @@ def with_rules(problem: Problem, texts: Mapping[str, str]) -> Problem:
         formulas[name] = formula(problem._for_entry(text, name), f"the rule for {name}", mistakes)
         rules.Scope(equations, mistakes).check_known(formulas[name], f"the rule for {name}")
     mistakes.raise_any()
+    ruled = replace(equations, definitions=FrozenMap({**equations.definitions, **formulas}))
+    formulas = {name: from_the_start(ruled, name, rule) for name, rule in formulas.items()}
     closed = replace(
         equations,
         controls=FrozenMap({name: rule for name, rule in equations.controls.items() if name not in texts}),

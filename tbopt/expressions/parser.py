@@ -9,9 +9,12 @@ from typing import Any
 from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
 
 from tbopt.common import limits
+from tbopt.expressions import printing
+from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 from tbopt.expressions.names import NAME, NUMBER, normalise, split_name
 from tbopt.expressions.syntax_advice import explain, position_of, stray_character, wrong_call
 from tbopt.expressions.tree import (
+    DELAYED,
     Call,
     Expression,
     Indexed,
@@ -23,6 +26,7 @@ from tbopt.expressions.tree import (
     Sum,
     SumOver,
     children,
+    names_in,
 )
 from tbopt.text.quoting import SUPERSCRIPTS, plain, pointing_at
 
@@ -53,6 +57,7 @@ NAME: /{NAME}/
 # In a problem with strata. Neither form means anything else, so sum, for and in stay free to be names.
 _STRATA_GRAMMAR = rf"""
 %extend atom: INDEXED -> indexed
+            | INDEXED "(" sum ")" -> indexed_earlier
             | NAME "(" sum RANGE+ ")" -> sum_over
 INDEXED.2: /{NAME} *\[[^\[\]]*\]/
 RANGE.2: /for +{NAME} +in +{NAME}/
@@ -82,7 +87,18 @@ class _Trees:
         return Number(float(parts[0].value))
 
     def call(self, parts: list[Any]) -> Node:
-        return Call(normalise(parts[0].value), tuple(parts[1:]))
+        name, arguments = normalise(parts[0].value), tuple(parts[1:])
+        if name in FUNCTIONS or name in FUNCTIONALS or len(arguments) > 1 or not _is_a_time(arguments[0]):
+            return Call(name, arguments)
+        return Call(DELAYED, (Name(name), *arguments))
+
+    def indexed_earlier(self, parts: list[Any]) -> Node:
+        entry = self.indexed(parts)
+        return (
+            Call(DELAYED, (entry, parts[1]))
+            if _is_a_time(parts[1])
+            else Call(printing.text(entry), (parts[1],))
+        )
 
     def indexed(self, parts: list[Token]) -> Node:
         return Indexed(*split_name(re.sub(r" *\[", "[", parts[0].value)))
@@ -107,6 +123,11 @@ class _Trees:
         first = parts[0]
         negated = isinstance(first, Sum) and len(first.terms) == 1
         return Sum((first.terms[0] if negated else ("+", first), *_paired(parts[1:])))
+
+
+def _is_a_time(argument: Node) -> bool:
+    """Whether it may be meant as another time than the present. `rules` says what is wrong with it."""
+    return argument != Name("t") and "t" in names_in(argument)
 
 
 def _paired(parts: list[Any]) -> list[tuple[str, Node]]:

@@ -1,6 +1,7 @@
 """Expression trees as text, in the syntax of problem files."""
 
 from tbopt.expressions.tree import (
+    DELAYED,
     Expression,
     Indexed,
     Name,
@@ -44,6 +45,9 @@ def text(node: Node) -> str:
     arguments = [text(argument) for argument in node.arguments]
     if isinstance(node, SumOver):
         return f"sum({arguments[0]}{''.join(f' for {index} in {over}' for index, over in node.ranges)})"
+    if node.function == DELAYED:
+        source, time = arguments
+        return f"{source if isinstance(node.arguments[0], Name) else f'({source})'}({time})"
     if node.function in _FORMS:
         return _FORMS[node.function].format(*arguments)
     return f"{node.function}({', '.join(arguments)})"

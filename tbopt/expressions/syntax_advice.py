@@ -4,7 +4,7 @@ import re
 
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 from tbopt.expressions.names import NAME, NUMBER, normalise
-from tbopt.expressions.tree import Call, Name, Number, SumOver
+from tbopt.expressions.tree import DELAYED, Call, Name, Number, SumOver
 from tbopt.text.quoting import SUPERSCRIPTS
 from tbopt.text.suggestions import closest
 
@@ -109,6 +109,8 @@ def wrong_call(call: Call, source: str, functionals: bool) -> str | None:
     name, count = call.function, len(call.arguments)
     if isinstance(call, SumOver):
         return None if name == "sum" else f"only sum takes 'for'. {_SUM_ADVICE}"
+    if name == DELAYED:
+        return None
     if name == "at" and count == 1:
         return f"{_TIMED_CALLS[name][1]} To multiply, write at*(...)."
     if name == "at" and not functionals:
@@ -119,7 +121,7 @@ def wrong_call(call: Call, source: str, functionals: bool) -> str | None:
             "objective.running is integrated as it stands, and objective.terminal is taken at the final time."
         )
     if name not in FUNCTIONS and name not in FUNCTIONALS:
-        return _unknown_function(call, (*FUNCTIONS, *FUNCTIONALS) if functionals else tuple(FUNCTIONS))
+        return unknown_function(call, (*FUNCTIONS, *FUNCTIONALS) if functionals else tuple(FUNCTIONS))
     row = FUNCTIONS.get(name)
     if row is None or not row.variadic:
         arity = row.arity if row else 1
@@ -155,7 +157,8 @@ def _foreign_form(source: str) -> tuple[str, int] | None:
     return None
 
 
-def _unknown_function(call: Call, names: tuple[str, ...]) -> str:
+def unknown_function(call: Call, names: tuple[str, ...] = tuple(FUNCTIONS)) -> str:
+    """The message for a call of something that is not among the `names` of functions."""
     name = call.function
     if foreign := _foreign_form(f"{name}("):
         return foreign[0]
@@ -171,8 +174,8 @@ def _unknown_function(call: Call, names: tuple[str, ...]) -> str:
     if call.arguments == (Number(0),):
         return f"{name}(0) is not available. Make the initial value a parameter, and use that name."
     return (
-        f"'{name}' is not a function. To multiply, write {name}*(...). The functions are {', '.join(names)}; "
-        "there are no delays."
+        f"'{name}' is not a function. To multiply, write {name}*(...). The functions are {', '.join(names)}. "
+        "A state, control or definition at an earlier time is written as in I(t - delay)."
     )
 
 

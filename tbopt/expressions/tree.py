@@ -60,6 +60,9 @@ class SumOver(Call):
 
 Node = Number | Name | Sum | Product | Power | Call
 
+# The function of `I(t - delay)`, whose arguments are the name and that time.
+DELAYED = "at an earlier time"
+
 
 @dataclass(frozen=True, slots=True)
 class Expression:
@@ -85,7 +88,8 @@ def evaluate(
 ) -> Any:
     """The value of `node`. `functional` supplies the value of each call that is not of `FUNCTIONS`.
 
-    Beside the names, `scope` may have the values of whole calls of discontinuous functions.
+    Beside the names, `scope` may have the values of whole calls of discontinuous functions, and under
+    `DELAYED` the function that gives the value of such a call.
     """
 
     def value(node: Node) -> Any:
@@ -106,6 +110,8 @@ def evaluate(
             return total
         if isinstance(node, Power):
             return algebra.power(value(node.base), value(node.exponent))
+        if node.function == DELAYED:
+            return scope[DELAYED](node)
         if functional is not None and node.function not in FUNCTIONS:
             return functional(node)
         if FUNCTIONS[node.function].discontinuous and node in scope:
@@ -185,3 +191,21 @@ def is_functional(node: Node) -> TypeGuard[Call]:
 def functionals_in(tree: Node) -> list[Call]:
     """Every call in `tree` that turns a whole run into one number, such as `integral`."""
     return list(filter(is_functional, walk(tree)))
+
+
+def is_delayed(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and node.function == DELAYED
+
+
+def delayed_in(formula: Expression) -> list[Call]:
+    """Every value at an earlier time that a formula itself names."""
+    return list(filter(is_delayed, walk(formula.tree))) if "t" in formula.names else []
+
+
+def delay_of(call: Call) -> Node:
+    """How long before t the time of a delayed value is. This mentions t unless that time is t - delay."""
+    terms = list(terms_of(call.arguments[1]))
+    if ("+", Name("t")) not in terms:
+        return minus(Name("t"), call.arguments[1])
+    terms.remove(("+", Name("t")))
+    return sum_of([("+" if sign == "-" else "-", term) for sign, term in terms]) if terms else Number(0.0)

@@ -28,7 +28,9 @@ def model_of(
     """Read a problem's formulas in `algebra`, in the symbols of an `earlier` model or else in new ones."""
     equations, translate = separated(problem.equations), Translation(problem, algebra, earlier)
     point, sign = translate.point, -1.0 if equations.maximize else 1.0
-    dynamics = column(translate(equations.dynamics[name].tree) for name in problem.states)
+    dynamics = column(
+        [*(translate(equations.dynamics[x].tree) for x in problem.states), *translate.line_rates()]
+    )
     running, terminal = (
         column([number(0.0) if part is None else number(sign) * translate(part.tree)])
         for part in (equations.running, equations.terminal)
@@ -70,7 +72,9 @@ def model_of(
         draw_objectives=casadi.substitute(optimised.candidates, point.t, point.T),
         peaks=peaks,
         peaked=peaked,
-        decided_states=np.array([name in starts for name in problem.states], bool),
+        decided_states=np.isin(
+            np.arange(point.x.numel()), [i for i, x in enumerate(problem.states) if x in starts]
+        ),
         decided_starts=column(translate(formula.tree) for formula in starts.values()),
         breaks=translate.breaks,
         outputs=outputs,

@@ -23,7 +23,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array, midpoints
 from tbopt.expressions.functions import FUNCTIONS, Function
-from tbopt.expressions.tree import Algebra, Call, evaluate
+from tbopt.expressions.tree import DELAYED, Algebra, Call, evaluate
 from tbopt.problem import Problem
 
 # Shares of a term's range. Smaller ones find fainter pulses, but restart the integrators more often.
@@ -126,9 +126,12 @@ def forcing_edges(problem: Problem, edges: Array, decisions: Mapping[str, float]
 def _terms(problem: Problem, values: Mapping[str, float], starts: Array, ends: Array) -> list[_Interval]:
     """The bounds of each term in time alone, on the intervals from `starts` to `ends`."""
     equations, watched = problem.equations, list[_Interval]()
-    scope = dict.fromkeys((*problem.states, *problem.controls, *problem.decisions), _Interval())
+    scope: dict[str, Any] = dict.fromkeys(
+        (*problem.states, *problem.controls, *problem.decisions), _Interval()
+    )
     scope |= {name: _number(value) for name, value in {**problem.parameters, **values}.items()}
     scope["t"] = _Interval(starts, ends, watched)
+    scope[DELAYED] = lambda call: _Interval()
     for name, series in equations.series.items():
         scope[name] = scope["t"].apply(lambda *ends, series=series: map(series.at, ends))
     for name, parameter in equations.parameters.items():

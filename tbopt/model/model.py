@@ -10,7 +10,7 @@ Each formula may also use the parameters p, the modes of `breaks`, and the horiz
 between bounds. Here time counts from the user's `start_time`, so T is the length of the run. The decisions
 are controls that never change, and are the only ones in `terminal`, `end` and `start`. In `terminal` and
 `end`, T stands wherever the user wrote `t`. No method takes `peaks`, the largest values of `peaked`: see
-`rewrites.epigraph`.
+`rewrites.epigraph`. With delays or a fractional order, `memory` says what takes the place of dx/dt.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -23,6 +23,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbopt.common.arrays import Array, Mask, midpoints
+from tbopt.expressions.printing import text
 from tbopt.expressions.tree import Call, Expression, Node
 from tbopt.model.algebra import Term, column
 from tbopt.model.breaks import Breaks, apart, snapped
@@ -31,6 +32,7 @@ from tbopt.model.constraints import Constraints, each_depends_on
 from tbopt.model.controls import Controls
 from tbopt.model.forcing import forcing_edges
 from tbopt.model.instants import Instants
+from tbopt.model.memory import Memory, sources_of
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 from tbopt.problem.windows import window_of
@@ -66,6 +68,7 @@ class Model:
     # As in the parameters, a value that follows a decision is 0 here, and its formula is added to that.
     written_initial: Array
     controls: Controls
+    memory: Memory
 
     point: Point
     # -1 where the user maximises. `running` and `terminal` include it, so a model always minimises.
@@ -100,7 +103,8 @@ class Model:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        return tuple(self.problem.states)
+        """The problem's own states, and then the delay lines."""
+        return (*self.problem.states, *map(text, self.memory.lines))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -198,6 +202,11 @@ class Model:
     def rates(self) -> Batch:
         """The dynamics and `all_integrands`."""
         return self.batch("rates", lambda: [self.dynamics, self.all_integrands])
+
+    @property
+    def sources(self) -> Any:
+        """What each delay line repeats, taken from its rate so that it follows a rewrite of the formulas."""
+        return self.cached("sources", lambda: sources_of(self))
 
     @property
     def operations(self) -> int:
@@ -358,12 +367,14 @@ def per_model(build: Callable[[Model, *Options], Built]) -> Callable[[Model, *Op
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
     """Work out the fields of a model that follow from a problem's numbers."""
-    parameters, initial = decided_formulas(problem)
+    (parameters, initial), memory = decided_formulas(problem), Memory(problem)
+    states = [0.0 if name in initial else x for name, x in problem.states.items()]
     return {
         "problem": problem,
         "parameters": np.array([0.0 if name in parameters else x for name, x in problem.parameters.items()]),
-        "written_initial": np.array([0.0 if name in initial else x for name, x in problem.states.items()]),
+        "written_initial": np.append(states, memory.before(-memory.delays[None]) if memory.lines else ()),
         "controls": Controls.of(problem),
+        "memory": memory,
     }
 
 
@@ -391,6 +402,7 @@ def fingerprint(problem: Problem) -> dict[str, object]:
         "decisions": list(problem.decisions),
         "decided": decided_formulas(problem),
         "horizon": problem.horizon is None,
+        "lines": Memory(problem).lines,
         "uncertainty": None,
     }
     return {key: list(part.items()) if isinstance(part, Mapping) else part for key, part in structure.items()}

@@ -8,10 +8,22 @@ from typing import Any, cast
 import casadi
 import numpy as np
 
-from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Algebra, Call, Expression, Node, evaluate, is_discontinuity, names_in, walk
+from tbopt.expressions.printing import expression_of, text
+from tbopt.expressions.tree import (
+    DELAYED,
+    Algebra,
+    Call,
+    Expression,
+    Node,
+    delay_of,
+    evaluate,
+    is_discontinuity,
+    names_in,
+    walk,
+)
 from tbopt.model.algebra import Norms, Term, column, number, power_in
 from tbopt.model.breaks import Breaks, modes_of
+from tbopt.model.memory import Memory
 from tbopt.model.point import Point
 from tbopt.problem import Problem
 from tbopt.problem.equations import Equations
@@ -24,15 +36,17 @@ class Translation:
     def __init__(self, problem: Problem, algebra: Algebra, earlier: tuple[Point, Breaks] | None) -> None:
         equations = problem.equations
         controls = [*problem.controls, *problem.decisions]
-        names = ["t"], problem.states, controls, problem.parameters, ["horizon"]
+        self._memory = memory = Memory(problem)
+        names = ["t"], [*problem.states, *map(text, memory.lines)], controls, problem.parameters, ["horizon"]
         symbols = earlier[0][:-1] if earlier else [column(_symbol(name) for name in group) for group in names]
         t, x, u, p, end = symbols
-        self._scope: dict[str | Call, Term] = {
+        self._scope: dict[str | Call, Any] = {
             name: Term(symbol)
             for group, entries in zip(names, symbols, strict=True)
             for name, symbol in zip(group, entries.elements(), strict=True)
         }
         scope = self._scope
+        scope[DELAYED] = lambda line: scope[text(line)]
         self.norms = Norms(replace(algebra, power=partial(power_in, (x, u))), u)
         if problem.start_time:
             scope |= {name: scope[name] + number(problem.start_time) for name in ("t", "horizon")}
@@ -72,7 +86,12 @@ class Translation:
         )
 
     def __call__(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
+        node = self._memory.in_lines(node) if self._memory.problem._delays else node
         return cast(Term, evaluate(node, self._scope, self.norms.algebra, functional))
+
+    def line_rates(self) -> Iterator[Term]:
+        """The rate (z - w)/tau of each delay line."""
+        return ((self(line.arguments[0]) - self(line)) / self(delay_of(line)) for line in self._memory.lines)
 
     def _find_discontinuities(self, expression: Expression, equations: Equations) -> None:
         """Give a mode to each new step, floor and mod in time, the inner ones first."""

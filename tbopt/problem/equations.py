@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from tbopt.expressions.tree import Expression, Name, Node, Number, rebuilt
+from tbopt.expressions.names import FrozenMap
+from tbopt.expressions.tree import Call, Expression, Name, Node, Number, delayed_in, rebuilt
 from tbopt.problem.series import TimeSeries
 from tbopt.problem.strata import Strata
 
@@ -92,6 +93,8 @@ class Equations:
     strata: Strata
     # With a history, `initial` holds at its start.
     history: History | None = None
+    # The order of Caputo's derivative, by state. A file gives all states one, and others have order 1.
+    orders: Mapping[str, Expression] = FrozenMap()
 
     @property
     def costs(self) -> dict[str, Expression]:
@@ -115,7 +118,33 @@ class Equations:
     @cached_property
     def evolving(self) -> set[str]:
         """The names that change with the states or the controls."""
-        return self.dependants([*self.initial, *self.controls])
+        return self.dependants([*self.initial, *self.controls]) | self.remembering
+
+    @property
+    def delayed(self) -> list[tuple[str, Call]]:
+        """Each value at an earlier time, with the key of its formula."""
+        return [(key, call) for key, formula in self.delayed_formulas for call in delayed_in(formula)]
+
+    @cached_property
+    def delayed_formulas(self) -> list[tuple[str, Expression]]:
+        """The formulas of the run that themselves name a value at an earlier time, with their keys."""
+        tables = {
+            "definitions": self.definitions.items(),
+            "dynamics": self.dynamics.items(),
+            "objective": self.costs.items(),
+            "constraints": [
+                (name, side) for name, r in self.constraints.items() for side in (r.left, r.right)
+            ],
+            "outputs": self.outputs.items(),
+            "epidemiology.new_infections": self.new_infections.items(),
+            "noise": [term for terms in self.noise.values() for term in terms.items()],
+        }
+        return [(f"{key}.{name}", x) for key, table in tables.items() for name, x in table if delayed_in(x)]
+
+    @cached_property
+    def remembering(self) -> set[str]:
+        """The definitions that have a value at an earlier time, however indirectly."""
+        return self.dependants(name for name, formula in self.definitions.items() if delayed_in(formula))
 
     @cached_property
     def varying(self) -> set[str]:

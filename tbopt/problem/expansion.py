@@ -27,6 +27,7 @@ from tbopt.expressions.tree import (
     Sum,
     SumOver,
     children,
+    is_delayed,
     names_in,
     rebuilt,
     sum_of,
@@ -123,6 +124,8 @@ class Expander:
         if isinstance(node, Sum):
             terms = [term for term in node.terms if term[1] is not _OUT_OF_RANGE]
             return sum_of(terms) if terms else _OUT_OF_RANGE
+        if is_delayed(node) and node.arguments[0] is _OUT_OF_RANGE:
+            return _OUT_OF_RANGE
         if not isinstance(node, Product):
             return node
         operators = {operator for operator, factor in node.factors if factor is _OUT_OF_RANGE}

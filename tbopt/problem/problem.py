@@ -17,6 +17,7 @@ from tbopt.problem.expansion import Expander
 from tbopt.problem.external import External
 from tbopt.problem.history import history_table, with_history
 from tbopt.problem.indexed_keys import spread_over, without_strata
+from tbopt.problem.memory import with_order
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.notebook import html_table
 from tbopt.problem.reader import formula, read_equations, read_horizon, read_texts
@@ -309,7 +310,7 @@ def build(
     document = schema.merge(base, scenarios, chosen, mistakes)
     unit, start = document.get("time_unit", ""), document.get("start_time", 0)
     external = External(folder, mistakes, str(unit), start if is_number(start) else 0)
-    document, strata = without_strata(document, external, mistakes)
+    document, strata = without_strata(with_order(document), external, mistakes)
     texts = read_texts({key: document.get(key, "") for key in schema.TEXTS}, "", mistakes)
     labels = read_texts(document.get("labels", {}), "labels.", mistakes)
     equations = rules.check(read_equations(document, strata, external, mistakes), mistakes)

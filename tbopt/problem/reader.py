@@ -124,6 +124,7 @@ def read_equations(document: Entries, strata: Strata, external: External, mistak
         name: _constraint(entry, f"constraints.{name}", mistakes)
         for name, entry in document.get("constraints", {}).items()
     }
+    order = formula(document["order"], "order", mistakes) if "order" in document else None
     infected, new_infections = _epidemiology(document.get("epidemiology", {}), initial, mistakes)
     return Equations(
         parameters=parameters,
@@ -146,6 +147,7 @@ def read_equations(document: Entries, strata: Strata, external: External, mistak
         noise=_noise(document.get("noise", {}), initial, mistakes),
         uncertainty=_uncertainty(document.get("uncertainty", {}), [*parameters, *initial], mistakes),
         strata=strata,
+        orders=FrozenMap(dict.fromkeys(initial, order) if order else {}),
     )
 
 

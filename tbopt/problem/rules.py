@@ -7,18 +7,20 @@ from graphlib import CycleError, TopologicalSorter
 
 from tbopt.expressions.functions import FUNCTIONALS, FUNCTIONS
 from tbopt.expressions.names import NAME, FrozenMap, split_name
+from tbopt.expressions.printing import text
 from tbopt.expressions.syntax_advice import position_of
 from tbopt.expressions.tree import (
     Call,
     Expression,
     Name,
     children,
+    delayed_in,
     functionals_in,
     is_discontinuity,
     names_in,
     walk,
 )
-from tbopt.problem import windows
+from tbopt.problem import memory, windows
 from tbopt.problem.equations import Constraint, Equations
 from tbopt.problem.mistakes import Mistakes
 from tbopt.text.quoting import plain, pointing_at
@@ -37,6 +39,7 @@ def check(equations: Equations, mistakes: Mistakes) -> Equations:
         scope.check_known(expression, where)
     if equations.terminal is not None:
         scope.check_at_end(equations.terminal.names, equations.terminal, "objective.terminal")
+        memory.check_read_at_once(equations, equations.terminal, "objective.terminal", mistakes)
     for name, expression in equations.outputs.items():
         scope.check_known(expression, f"outputs.{name}")
         scope.check_whole_run(expression, f"outputs.{name}")
@@ -80,6 +83,7 @@ def constant_formulas(equations: Equations) -> Iterator[tuple[str, Expression]]:
     yield from [("horizon", low)] if low == high else [("horizon.bounds", low), ("horizon.bounds", high)]
     yield from _keyed("parameters", equations.parameters)
     yield from _keyed("states", equations.initial)
+    yield from (("order", order) for order in dict.fromkeys(equations.orders.values()))
     for key, rules in (("controls", equations.controls), ("decisions", equations.decisions)):
         for name, rule in rules.items():
             yield f"{key}.{name}.bounds", rule.lower
@@ -126,8 +130,11 @@ class Scope:
         self.with_free_horizon = equations.dependants(["horizon"]) if low != high else set()
 
     def check_known(self, expression: Expression, where: str) -> None:
-        """Report unknown names, and discontinuities whose times would not be known."""
-        for name in sorted(expression.names.difference(self.kinds)):
+        """Report unknown names, wrong delays, and discontinuities whose times would not be known."""
+        for fault in memory.check(self.equations, expression, self.kinds):
+            self.mistakes.add(where, fault)
+        called = {name for call in delayed_in(expression) for name in names_in(call.arguments[0])}
+        for name in sorted(expression.names.difference(self.kinds, called)):
             self._report(name, expression, where, self._unknown(name))
         if re.search(_DISCONTINUOUS, expression.text) or not expression.text.isascii():
             for call in filter(is_discontinuity, walk(expression.tree)):
@@ -165,6 +172,9 @@ class Scope:
     def check_constant(self, expression: Expression, where: str, allowed: set[str]) -> None:
         """Report each name that has no value before the run, unless the key at `where` may use it."""
         self.check_known(expression, where)
+        if calls := [call for call in delayed_in(expression) if names_in(call.arguments[0]) <= self.varying]:
+            self.mistakes.add(where, f"must be known before the run, so it cannot use {text(calls[0])}.")
+            return
         # An unknown name has just been reported, and `pi` is constant unless the file declares it.
         declared = {"horizon", *self.varying, *self.decided, *self.equations.definitions}
         key, part = where.partition(".")[0], where.rpartition(".")[2]
@@ -227,6 +237,7 @@ class Scope:
         """Check a whole-run formula in the objective or a constraint, where `final` takes no control."""
         self.check_whole_run(expression, where)
         windows.check_optimised_instants(self.equations, expression, where, self.mistakes)
+        memory.check_instants(self.equations, expression, where, self.mistakes)
         for call in functionals_in(expression.tree):
             self.check_at_end(names_in(call) if call.function == "final" else (), expression, where)
 

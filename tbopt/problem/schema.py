@@ -19,7 +19,7 @@ DECLARING_TABLES = ("parameters", "states", "controls", "decisions", "series", "
 _USING_TABLES = ("dynamics", "objective", "constraints", "outputs", "epidemiology", "noise")
 FORMULA_TABLES = (*DECLARING_TABLES, *_USING_TABLES)
 _TABLES = ("strata", *FORMULA_TABLES, "history", "targets", "uncertainty", "strategies", "labels")
-_SCENARIO_KEYS = (*TEXTS, "start_time", "horizon", *_TABLES)
+_SCENARIO_KEYS = (*TEXTS, "start_time", "horizon", "order", *_TABLES)
 TOP_KEYS = ("format", "default_scenario", *_SCENARIO_KEYS, "scenarios")
 MOST_ENTRIES = {"states": limits.STATES, "controls": limits.CONTROLS, "decisions": limits.CONTROLS}
 _FIXED_KEYS = {
@@ -40,6 +40,7 @@ _SYNONYMS = {
     "horizon": ("T", "tf", "final_time"),
     "start_time": ("t0", "start_year", "initial_time"),
     "strata": ("groups", "indices", "dimensions"),
+    "order": ("fractional_order", "caputo", "caputo_order"),
     "name": ("title",),
     "terminal": ("final",),
     "running": ("integrand",),

@@ -9,9 +9,10 @@ from tbopt.common import limits
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of, text
-from tbopt.expressions.tree import Algebra, Expression, Node, Number, evaluate, functionals_in
+from tbopt.expressions.tree import DELAYED, Algebra, Call, Expression, Node, Number, evaluate, functionals_in
 from tbopt.problem.changes import limits_fault, reach_fault, stages_of
 from tbopt.problem.equations import ControlRule, Equations
+from tbopt.problem.memory import delays_and_orders, kind_of_memory
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.totals import FLOATS, peak_effects
 from tbopt.problem.windows import check_times
@@ -62,6 +63,14 @@ class Numbers:
     """Each constant that the solver chooses. One that has been set is off, and its baseline is that value."""
     horizon_bounds: tuple[float, float]
     """The lowest and highest final time, equal where it is fixed."""
+    # Each delay by the text of its formula, and the order of each state where that is below 1.
+    _delays: Mapping[str, float]
+    _orders: Mapping[str, float]
+
+    @property
+    def _memory(self) -> str:
+        """What makes the equations other than ordinary ones, in words; empty if nothing does."""
+        return kind_of_memory(self._delays, self._orders)
 
 
 def time_rounding(start: float, end: float) -> float:
@@ -170,9 +179,8 @@ def work_out(equations: Equations, order: Iterable[str], mistakes: Mistakes) -> 
             parameters[name] = scope[name] = number(expression, f"parameters.{name}")
     states = {name: number(value, f"states.{name}") for name, value in equations.initial.items()}
     controls = {name: control(rule, f"controls.{name}") for name, rule in equations.controls.items()}
-    return Numbers(
-        FrozenMap(parameters), FrozenMap(states), FrozenMap(controls), FrozenMap(decisions), horizon
-    )
+    tables = FrozenMap(parameters), FrozenMap(states), FrozenMap(controls), FrozenMap(decisions)
+    return Numbers(*tables, horizon, *delays_and_orders(equations, moment, mistakes))
 
 
 def _range_in_time(
@@ -266,7 +274,8 @@ def values_in_time(
 ) -> Any:
     """Evaluate a formula at an array of times, with NaN where it has no value.
 
-    `constants` are the parameters, the horizon, and any states and controls at those times.
+    `constants` are the parameters, the horizon, and any states and controls at those times. A delayed value
+    is read between those times, which must then rise from the start.
     """
     import numpy as np
 
@@ -275,6 +284,23 @@ def values_in_time(
     scope: dict[str, Any] = {name: np.asarray(constants[name], float) for name in used if name in constants}
     scope |= {name: series.at(times) for name, series in equations.series.items() if name in used}
     scope["t"] = times
+
+    def delayed(call: Call) -> Any:
+        source, then = expression_of(call.arguments[0]), evaluate(call.arguments[1], scope, algebra)
+        before, earlier = then < equations.start_time, dict(constants)
+        for name in equations.reached([source]):
+            if name in equations.initial or name in equations.controls:
+                earlier[name] = (
+                    np.interp(then, times, constants[name])
+                    if np.ndim(constants[name]) == 1
+                    else constants[name]
+                )
+            if name in equations.controls:
+                baseline = values_in_time(equations, constants, equations.controls[name].baseline, then)
+                earlier[name] = np.where(before, baseline, earlier[name])
+        return values_in_time(equations, earlier, source, then)
+
+    scope[DELAYED] = delayed
     with np.errstate(all="ignore"):
         for name, definition in equations.definitions.items():
             if name in used:

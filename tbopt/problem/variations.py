@@ -64,6 +64,8 @@ class Variations:
 def _checked(equations: Equations) -> Iterator[Expression]:
     """The formulas beside the parameters and initial values that `values.work_out` evaluates."""
     yield from equations.horizon
+    yield from equations.orders.values()
+    yield from (expression_of(call.arguments[1]) for _, call in equations.delayed)
     yield from map(expression_of, named_times(equations))
     for rule in (*equations.controls.values(), *equations.decisions.values()):
         for field in vars(rule).values():

@@ -55,7 +55,10 @@ def tables(equations: Equations, parameter_order: Iterable[str]) -> Entries:
     }
     start = {"start_time": _entry(constant(equations.start_time))} if equations.start_time else {}
     horizon = _entry(low) if low == high else {"bounds": [_entry(low), _entry(high)]}
-    return start | {"horizon": horizon} | {key: entry for key, entry in document.items() if entry}
+    order = {"order": _entry(next(iter(equations.orders.values())))} if equations.orders else {}
+    if order == {"order": "order"}:
+        order["order"] = document["parameters"].pop("order")
+    return start | {"horizon": horizon} | order | {key: entry for key, entry in document.items() if entry}
 
 
 def _labels(labels: Labels) -> int | list[str]:

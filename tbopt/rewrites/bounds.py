@@ -19,6 +19,7 @@ from tbopt.expressions.tree import Expression, Name, Product, Sum
 from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.problem.equations import Constraint, ControlRule
+from tbopt.problem.memory import from_the_start
 from tbopt.rewrites.posing import with_equations
 from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
 
@@ -53,7 +54,8 @@ def _with_constant_bounds(problem: Problem) -> Problem:
         elif rule.off:
             controls[name] = replace(rule, lower=rule.baseline, upper=rule.baseline)
         elif rule.hold is None and not rule.max_change:
-            controls[share], definitions[name] = _as_share(rule, Name(share))
+            controls[share], formula = _as_share(rule, Name(share))
+            definitions[name] = from_the_start(equations, name, formula)
         else:
             controls[name], limits = _as_constraints(problem, name)
             constraints |= limits

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from tbopt.common.deadline import Deadline
 from tbopt.method import Attempt, Method, Outcome, Settings, Start
@@ -11,7 +12,8 @@ from tbopt.rewrites.chords import Chords
 from tbopt.rewrites.empty_states import EmptyStates, Seeds
 from tbopt.rewrites.epigraph import Epigraph
 from tbopt.rewrites.kinks import KinkEpigraph, Smoothing
-from tbopt.rewrites.rewrite import Context, Exactness, Rewrite, Stage
+from tbopt.rewrites.memory import OrdinaryStates
+from tbopt.rewrites.rewrite import Context, Exactness, Homotopy, Rewrite, Stage
 from tbopt.rewrites.simplification import Simplification
 
 # Within a stage, they are tried in this order.
@@ -19,6 +21,7 @@ REWRITES: tuple[type[Rewrite], ...] = (
     Simplification,
     ConstantBounds,
     Epigraph,
+    OrdinaryStates,
     KinkEpigraph,
     Chords,
     EmptyStates,
@@ -38,8 +41,8 @@ class Pipeline:
     The search gets the model `searched`, and the method gets `optimised`.
     """
 
-    def __init__(self, model: Model, *, differentiable: bool = False) -> None:
-        context = Context(differentiable)
+    def __init__(self, model: Model, context: Context | None = None) -> None:
+        context = context or Context()
         self._before_search, self.searched = _chained(Stage.SEARCH, model, context)
         self._before_method, self.optimised = _chained(Stage.METHOD, self.searched, context)
         self.rewrites = (*self._before_search, *self._before_method)
@@ -50,24 +53,87 @@ class Pipeline:
 
     def attempt(self, method: Method, model: Model, settings: Settings, start: Start) -> Attempt:
         """Begin an attempt at the `searched` model, which `method` makes at the `optimised` one."""
-        for rewrite in self._before_method:
-            start, model = rewrite.carry(start), rewrite.model
-        return _RestoringAttempt(method(model, settings, start), self._before_method, settings.tolerance)
+        for rewrite in reversed(self._before_method):
+            method = partial(
+                _Approximations if isinstance(rewrite, Homotopy) else _Restoring, rewrite, method
+            )
+        return method(model, settings, start)
 
     def restore(self, outcome: Outcome, tolerance: float) -> Outcome:
         """Put an outcome of the search in the user's terms."""
         return _restored(self._before_search, outcome, tolerance)
 
 
-class _RestoringAttempt:
-    def __init__(self, attempt: Attempt, rewrites: list[Rewrite], tolerance: float) -> None:
-        self._attempt, self._rewrites, self._tolerance = attempt, rewrites, tolerance
+class _Restoring:
+    """An attempt at the original of a rewrite, which `method` makes at its model."""
+
+    def __init__(
+        self, rewrite: Rewrite, method: Method, model: Model, settings: Settings, start: Start
+    ) -> None:
+        self._attempt = method(rewrite.model, settings, rewrite.carry(start))
+        self._restore = partial(_restored, [rewrite], tolerance=settings.tolerance)
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
-        return _restored(self._rewrites, self._attempt.coarse_solve(deadline), self._tolerance)
+        return self._restore(self._attempt.coarse_solve(deadline))
 
     def finish(self, deadline: Deadline) -> Outcome:
-        return _restored(self._rewrites, self._attempt.finish(deadline), self._tolerance)
+        return self._restore(self._attempt.finish(deadline))
+
+
+class _Approximations:
+    """The same for ever closer approximations, until one passes and has gained no more than the tolerance.
+
+    The method and the approximation each get half of that. A closer one is first tried on the last mesh.
+    """
+
+    def __init__(
+        self, rewrite: Homotopy, method: Method, model: Model, settings: Settings, start: Start
+    ) -> None:
+        self._rewrite, self._method, self._survey = rewrite, method, start.survey
+        self._tolerance, self._settings = (
+            settings.tolerance,
+            replace(settings, tolerance=settings.tolerance / 2),
+        )
+        self._first = method(rewrite.model, settings, rewrite.carry(start))
+
+    def coarse_solve(self, deadline: Deadline) -> Outcome:
+        return _with_gain(
+            _restored([self._rewrite], self._first.coarse_solve(deadline), self._tolerance), None
+        )
+
+    def finish(self, deadline: Deadline) -> Outcome:
+        rewrite = self._rewrite
+        last = _restored([rewrite], self._first.finish(deadline), self._tolerance)
+        best = _with_gain(last, None)
+        while last.run and not best.optimal and not deadline.passed and (closer := rewrite.closer()):
+            finer = _restored([closer], self._solved_after(last, closer, deadline), self._tolerance)
+            checked = _with_gain(finer, last)
+            if finer.run is None or checked.accuracy > best.accuracy:
+                break
+            rewrite, last, best = closer, finer, checked
+        if deadline.passed and not best.optimal:
+            return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
+        return best
+
+    def _solved_after(self, last: Outcome, closer: Homotopy, deadline: Deadline) -> Outcome:
+        assert last.run is not None and last.candidate is not None
+        start, settings = closer.carry(Start(last.run.policy, self._survey, narrow=True)), self._settings
+        edges = last.candidate.states.edges + closer.model.problem.start_time
+        for mesh in [edges.tolist(), None] if settings.mesh is None else [settings.mesh]:
+            outcome = self._method(closer.model, replace(settings, mesh=mesh), start).finish(deadline)
+            iterations, history = last.iterations + outcome.iterations, last.history + outcome.history
+            if (last := replace(outcome, iterations=iterations, history=history)).optimal:
+                break
+        return last
+
+
+def _with_gain(outcome: Outcome, coarser: Outcome | None) -> Outcome:
+    """Add the check on what an outcome has gained over that of a coarser approximation."""
+    if outcome.verdict is None or outcome.run is None:
+        return outcome
+    if coarser is None or coarser.verdict is None:
+        return replace(outcome, overruled=True)
+    return replace(outcome, verdict=outcome.verdict.after(coarser.verdict))
 
 
 def _chained(stage: Stage, model: Model, context: Context) -> tuple[list[Rewrite], Model]:

@@ -12,7 +12,7 @@ from tbopt.checks.changes import limit_names
 from tbopt.checks.pontryagin import Residuals, residuals
 from tbopt.common.arrays import Array
 from tbopt.expressions.tree import Name
-from tbopt.method import Outcome, Start
+from tbopt.method import Outcome, Settings, Start
 from tbopt.model import Model
 from tbopt.model.algebra import column
 from tbopt.problem import Problem
@@ -58,6 +58,8 @@ class Context:
 
     # Whether the optimum will be differentiated by the parameters, so that each must keep its effect.
     differentiable: bool = False
+    # That of the solve, up to `Stage.METHOD`.
+    tolerance: float = Settings.tolerance
     # That of the start, from `Stage.COLLOCATION` on.
     simulation: Candidate | None = None
 
@@ -137,16 +139,19 @@ class Rewrite:
             policy = Policy(
                 curve, lower, np.where(replaced, np.maximum(upper, values.max(axis=(0, 1))), upper)
             )
+        # Appended states come before the delay lines.
+        places = {name: place for place, name in enumerate(self.model.state_names)}
+        kept = [places[name] for name in original.state_names]
         candidate = replace(
             candidate,
             policy=policy,
-            states=_first_columns(candidate.states, original.nx),
-            costates=_first_columns(candidate.costates, original.nx),
+            states=_columns(candidate.states, kept),
+            costates=_columns(candidate.costates, kept),
             path_multipliers=mu and mu.first_columns(len(original.path)),
             end_multipliers=candidate.end_multipliers[: len(original.end)],
         )
         if verdict is not None and run is not None:
-            states, final = _first_columns(run.states, original.nx), run.final[: original.nx]
+            states, final = _columns(run.states, kept), run.final[kept]
             names = [*original.problem.equations.constraints, *(name for name, *_ in limit_names(self.model))]
             reports = {name: verdict.constraints[name] for name in names}
             run = replace(run, policy=policy, states=states, final=final)
@@ -232,5 +237,5 @@ def _sizes(model: Model) -> tuple[int, ...]:
     return model.nx, model.nu, len(model.path), len(model.end)
 
 
-def _first_columns(curve: Piecewise, count: int) -> Piecewise:
-    return Piecewise(curve.edges, curve.coefficients[..., :count])
+def _columns(curve: Piecewise, kept: list[int]) -> Piecewise:
+    return Piecewise(curve.edges, curve.coefficients[..., kept])

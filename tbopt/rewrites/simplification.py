@@ -30,6 +30,7 @@ from tbopt.expressions.tree import (
     Power,
     Product,
     Sum,
+    delayed_in,
     evaluate,
     names_in,
     rebuilt,
@@ -112,7 +113,8 @@ class _Simplifier:
             self._zeros |= {name} if self._zeros and self._is_idle(formula.tree) else set()
 
     def __call__(self, formula: Formula) -> Formula:
-        if formula is None or formula.names.isdisjoint(self._steered):
+        # The delay lines are named by their formulas, which must therefore stay.
+        if formula is None or formula.names.isdisjoint(self._steered) or delayed_in(formula):
             return formula
         if (tree := self._simplified(formula.tree)) == formula.tree:
             return formula

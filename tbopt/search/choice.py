@@ -58,7 +58,7 @@ def better_feasible_policy(
     Those at hand are the screened ones. Unless `outcome` is verified, so are the method's `outcomes`, and any
     that breaks a constraint is mixed with a safe one.
     """
-    model, policy_of = landscape.model, landscape.policy
+    model, policy_of = landscape.exact, landscape.policy
     to_beat, margin = np.inf, 0.0
     if outcome.feasible and outcome.verdict is not None and outcome.run is not None:
         to_beat, margin = outcome.objective, _SCREEN_ERROR * outcome.verdict.scale

@@ -20,6 +20,7 @@ from tbopt.common.arrays import Array
 from tbopt.common.deadline import Deadline
 from tbopt.method import Survey
 from tbopt.model import Model
+from tbopt.rewrites.memory import sketched
 from tbopt.search.screen import Screen, TrialPolicy, is_stiff
 from tbopt.search.shapes import (
     along_decisions,
@@ -54,6 +55,8 @@ class Landscape:
     """The policies screened so far. Without `thorough`, they are constants alone."""
 
     def __init__(self, model: Model, deadline: Deadline, *, thorough: bool) -> None:
+        # Policies are screened on `model`, which is an ordinary one, and compared in the end on `exact`.
+        self.exact, model = model, sketched(model)
         self.model, self.box = model, box_of(model)
         self.screen = Screen(model, self.box.horizon)
         self._trials: list[TrialPolicy] = []
@@ -94,11 +97,15 @@ class Landscape:
     @cached_property
     def survey(self) -> Survey:
         model, trials, paths = self.model, self._finite, len(self.model.path)
-        fast_growing, violated = np.zeros(model.nx, bool), np.ones(paths, bool)
+        own, fast_growing, violated = (
+            len(self.exact.problem.states),
+            np.zeros(self.exact.nx, bool),
+            np.ones(paths, bool),
+        )
         if trials:
             states = np.array([np.vstack([model.initial, trial.states]) for trial in trials])
             grown = (states > _FAST_GROWTH * np.minimum.accumulate(states, axis=1)).any(axis=(0, 1))
-            fast_growing[:] = grown & (states > 0).all(axis=(0, 1))
+            fast_growing[:own] = (grown & (states > 0).all(axis=(0, 1)))[:own]
             violated[:] = np.array([trial.excesses[:paths] for trial in trials]).max(axis=0) > _ROUNDING_LEVEL
         extremes = tuple(map(self.constant, _EXTREME_LEVELS))
         feasible = any(trial.violation <= _ROUNDING_LEVEL for trial in trials)

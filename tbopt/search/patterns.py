@@ -74,6 +74,7 @@ def curved_downwards(landscape: Landscape, outcome: Outcome) -> Mask:
     traits = Traits(model, model.at(times, best.states, best.variables[grid.places.T], best.horizon))
     if candidate is None or not candidate.has_costates or not traits.downwards[held].any():
         return held & traits.downwards
+    model = landscape.exact
     along, adjoints = candidate.at(model, times, from_left=True), candidate.adjoints(model, times)
     return held & (traits.concave | Traits(model, along, adjoints).wells)
 

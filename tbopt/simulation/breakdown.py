@@ -33,14 +33,20 @@ def explain_breakdown(model: Model, policy: Policy, state_at: Callable[[float], 
             failed = middle
         else:
             reached, state = middle, at_middle
-    control = policy(reached)[0]
+    return explain_end(model, policy, reached, state)
+
+
+def explain_end(model: Model, policy: Policy, reached: float, state: Array) -> str:
+    """Why a run gets no further than `state`, at the time that it has `reached`."""
+    control, horizon = policy(reached)[0], policy.horizon
     slope = model.rates(*model.at(reached, state, control, horizon))[0][0]
     # The last good state may stop just short of the trouble, so look a little way along its slope.
     for ahead in _STEPS_AHEAD * horizon / 2**_BISECTIONS:
         beyond = state + ahead * slope if ahead else state
         if message := undefined_at(model, reached + ahead, beyond, control, horizon):
             return message
-    fastest = model.state_names[int(np.argmax(np.abs(slope) / (np.abs(model.initial) + TINY)))]
+    speeds = np.abs(slope) / (np.abs(model.initial) + TINY)
+    fastest = model.state_names[int(np.argmax(speeds[: len(model.problem.states)]))]
     return (
         f"The model cannot be followed beyond t = {model.problem._when(reached, 6)}: "
         f"{fastest} grows or changes without limit "

@@ -5,7 +5,8 @@
 L, and the integrands of the constraints and the outputs, are integrated beside the states. `explicit` is
 tried first, and `stiff` takes over where it gives up. Either stops at the Chebyshev points of each piece,
 and the states are returned as the polynomials through those values. Pieces are split, and the run repeated,
-until `Piecewise.resolving_edges` finds them fine enough.
+until `Piecewise.resolving_edges` finds them fine enough. A model with delays or a fractional order goes to
+`memory` instead.
 
 States are (times, states). Integrals come in the order: running cost, constraints, outputs.
 """
@@ -18,10 +19,11 @@ from tbopt.common.arrays import Array, Indices, finite_or_zero, midpoints
 from tbopt.common.deadline import overdue
 from tbopt.errors import SolveError
 from tbopt.model import Batch, Model
-from tbopt.simulation.breakdown import explain_breakdown
+from tbopt.simulation.breakdown import explain_breakdown, explain_end
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
 from tbopt.simulation.instants import instant_values
+from tbopt.simulation.memory import stepped
 from tbopt.simulation.stiff import Cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
@@ -45,6 +47,7 @@ _STIFF_MARGIN, _STRICTEST_STIFF = 100, 1e-14
 _OF_ROUGH_SIZE = 1e-3
 # Shares of the horizon at which rates are sampled. They are uneven, so that no period falls in with them.
 _SAMPLE_SHARES = np.array([0.0, 0.13, 0.41, 0.77, 1.0])
+_OUT_OF_TIME = "The time ran out during an integration."
 
 
 class IntegrationError(SolveError):
@@ -134,10 +137,10 @@ def integrate(
     they cannot be had, as just after it has left 0. Without `digits`, it keeps them only at the nodes.
     """
     edges, nodes, resolution = first_pieces(model, policy, resolution, edges)
+    if model.memory:
+        return _run_with_memory(model, policy, edges, tolerance, resolution)
     initial = model.start(policy.decisions)
-    if negligible is None:
-        sizes = np.abs(initial) if initial.all() else _rough_sizes(model, policy)[0]
-        negligible = np.where(initial != 0, _NEGLIGIBLE_STATE, _NEGLIGIBLE_FROM_ZERO) * sizes
+    negligible = negligible_states(model, policy) if negligible is None else negligible
     most_edges = len(edges) + _MOST_NEW_PIECES
     stiff: _StiffRun | None = None
     while True:
@@ -155,9 +158,34 @@ def integrate(
         if len(finer) == len(edges) or len(finer) > most_edges:
             break
         edges = finer
+    return replace(_run_of(model, policy, curve, values, totals), step_counts=step_counts)
+
+
+def _run_with_memory(
+    model: Model, policy: Policy, edges: Array, tolerance: float, resolution: float | None
+) -> Run:
+    initial, floors = model.start(policy.decisions), negligible_states(model, policy)
+    steps = stepped(
+        model, policy, edges, model.parameters[None], initial[None], floors, tolerance, resolution
+    )
+    if (reached := steps.edges[-1]) < policy.horizon:
+        state = steps.values[-1, -1] if reached else initial
+        raise IntegrationError(_OUT_OF_TIME if overdue() else explain_end(model, policy, reached, state))
+    return _run_of(model, policy, steps.curve, steps.values, steps.totals[0])
+
+
+def _run_of(model: Model, policy: Policy, curve: Piecewise, values: Array, totals: Array) -> Run:
+    """The run with these `values` at the nodes of its `curve`, from which its instants are read."""
     if model.instants:
         totals[model.instants.rows] = instant_values(model, policy, curve, values, model.parameters)[0]
-    return replace(Run.of(model, policy, curve, values[-1, -1], totals), step_counts=step_counts)
+    return Run.of(model, policy, curve, values[-1, -1], totals)
+
+
+def negligible_states(model: Model, policy: Policy) -> Array:
+    """The default of `negligible`."""
+    initial = model.start(policy.decisions)
+    sizes = np.abs(initial) if initial.all() else _rough_sizes(model, policy)[0]
+    return np.asarray(np.where(initial != 0, _NEGLIGIBLE_STATE, _NEGLIGIBLE_FROM_ZERO) * sizes)
 
 
 def first_pieces(
@@ -220,7 +248,7 @@ class _StiffRun:
             return None if reached is None else reached[0][-1]
 
         explanation = "" if overdue() else explain_breakdown(model, policy, state_at)
-        raise IntegrationError("The time ran out during an integration." if overdue() else explanation)
+        raise IntegrationError(_OUT_OF_TIME if overdue() else explanation)
 
 
 def _rough_sizes(model: Model, policy: Policy) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ def time_course_of(model: Model, run: Run) -> TimeCourse:
     controls = np.vstack([policy(jumps, from_left=True), policy(grid)])[order, : len(model.problem.controls)]
     time = time + model.problem.start_time
     time[-1] = final_time(model, run.policy.horizon)
-    return TimeCourse(time, states, controls)
+    return TimeCourse(time, states[:, : len(model.problem.states)], controls)
 
 
 def final_time(model: Model, duration: float) -> float:

@@ -47,6 +47,7 @@ def _negative_compartments(model: Model, run: Run) -> list[str]:
     nodes = chebyshev(run.states.degree)
     values = run.states.at_nodes(nodes).reshape(-1, model.nx)
     below = clearly_negative(values)
+    below[:, model.memory.columns] = False
     times = spread(run.states.edges, nodes).ravel()
     return [
         f"{model.state_names[i]} goes negative near t = "
@@ -81,7 +82,7 @@ def died_out_too_soon(model: Model, run: Run) -> list[str]:
     times = run.states.edges
     sizes = np.abs(run.states(times))
     lost = (run.final == 0) & ((sizes > 0) & (sizes < _FAINT_STATE * sizes.max(axis=0))).any(axis=0)
-    if not lost.any():
+    if model.memory or not lost.any():
         return []
     last = int(np.flatnonzero(sizes[:, lost].any(axis=1))[-1])
     times = np.linspace(times[last], times[-1], _GROWTH_SAMPLES)

@@ -18,7 +18,7 @@ from tbopt.method import Method, Outcome, Settings
 from tbopt.model import Model, model_of
 from tbopt.model.threads import ONE_AT_A_TIME
 from tbopt.problem import Problem
-from tbopt.rewrites import Pipeline
+from tbopt.rewrites import Context, Pipeline
 from tbopt.rewrites.status_quo import baseline_policy
 from tbopt.search.multistart import Search, SearchResult
 from tbopt.simulation.ode import IntegrationError, Run, integrate, step_tolerance
@@ -66,7 +66,7 @@ class Solver:
             deadline = deadline or Deadline(self.settings.time_limit)
             started = time.perf_counter()
             self.model = self.model.with_problem(problem)
-            pipeline = Pipeline(self.model, differentiable=self._differentiable)
+            pipeline = Pipeline(self.model, Context(self._differentiable, self.settings.tolerance))
             method = partial(Existence, partial(pipeline.attempt, self._method(pipeline.searched)))
             earlier = self.found if pipeline.continues(self.pipeline) else None
             with deadline.enforced():

@@ -27,6 +27,7 @@ _FAULTS = {
     "resimulation": "a re-run of the policy gives an objective that differs by",
     "states": "a re-run of the policy gives states that differ by",
     "pontryagin": "another policy may be better by",
+    "approximation": "the last, closer approximation of the model's memory moved the objective by",
     "bounds": "a control leaves its bounds or its hold by",
     "constraints": "a constraint is broken by",
 }

@@ -90,6 +90,15 @@ def radau(count: int) -> tuple[Array, Array]:
 
 
 @cache
+def differentiation(count: int) -> Array:
+    """(points, 1 + points): slopes at the Radau points from the values at 0 and at those points."""
+    nodes = radau(count)[0]
+    return np.asarray(
+        2 * np.arange(1, count + 1) * powers(nodes, count) @ interpolation(np.append(0.0, nodes))[1:]
+    )
+
+
+@cache
 def gauss(count: int) -> tuple[Array, Array]:
     """Nodes, all inside the interval, and weights."""
     return _with_weights(casadi.collocation_points(count, "legendre"))

@@ -74,6 +74,7 @@ def scheme_for(model: Model, settings: Settings, guess: Candidate, survey: Surve
 def having_logarithms(model: Model, guess: Candidate) -> Mask:
     """Mark the compartments that start positive, and do not die out."""
     alive = (model.initial > 0) & (guess.states.last != 0)
+    alive[model.memory.columns] = False
     return np.asarray(alive & compartments(model, guess.probes(model)))
 
 

@@ -25,6 +25,7 @@ import numpy as np
 from tbopt.checks import Verdict
 from tbopt.checks.constraints import path_violations
 from tbopt.common.arrays import Array, Mask, midpoints
+from tbopt.direct.adaptation.echoes import mirrored
 from tbopt.direct.adaptation.error_estimate import ErrorEstimate, scaled_to
 from tbopt.direct.adaptation.round import Round
 from tbopt.direct.nlp.collocation import Collocation
@@ -87,7 +88,11 @@ def refine(
     corners = _corners(solved, total)
     # Along a scan the corner will move on, and the mesh should last a while.
     total[mesh.interval_of(corners)] /= 1 if prune else _TUNING.gain_at_a_corner
-    parts = equidistributed(total, mesh.degree + 1, _junctions(errors.model, solved, errors.control_sizes))
+    total, junctions = (
+        mirrored(errors.model, mesh, total),
+        _junctions(errors.model, solved, errors.control_sizes),
+    )
+    parts = equidistributed(total, mesh.degree + 1, junctions)
     parts = np.maximum(parts, _parts_for_limits(overshoot, mesh.degree))
     if parts.max() == 1 and not len(corners):
         parts[total >= np.quantile(total, _TUNING.worst_quantile)] = 2
@@ -95,7 +100,10 @@ def refine(
     edges = subdivide(mesh.edges, parts)
     if prune:
         edges = np.setdiff1d(edges, _idle_edges(solved, total + errors.states / _TUNING.states_overstate))
-    return mesh.with_edges(np.append(clear_of(edges, corners), corners))
+    rough = junctions & (parts > 1)
+    beside = edges[rough[mesh.interval_of(edges)] | np.isin(edges, mesh.edges[1:][rough])]
+    finer = mesh.with_edges(np.append(clear_of(edges, corners), corners))
+    return finer.with_echoes(errors.model, np.append(beside, corners))
 
 
 def equidistributed(errors: Array, smooth_order: int, junctions: Mask) -> Array:

@@ -49,7 +49,8 @@ def with_new_switches(last: Round, finer: Mesh, errors: ErrorEstimate | None = N
     times = switching_times(mesh, last.collocation.candidate.policy, switching, last.guess.control_sizes)
     new = np.setdiff1d(times, mesh.switches)
     beside = np.isin(np.arange(mesh.intervals), mesh.interval_of(new)[:, None] + np.arange(-1, 2))
-    if not len(new):
+    # Under a delay the switches cannot move, so they are placed only once their ramps are narrow.
+    if not len(new) or (errors and last.model.memory.lines):
         return None
     if errors:
         # A surrogate may hide what a ramp costs, so that only the checks on the original model show it.
@@ -60,6 +61,7 @@ def with_new_switches(last: Round, finer: Mesh, errors: ErrorEstimate | None = N
     needless = beside[mesh.interval_of(finer.edges)] & ~np.isin(finer.edges, mesh.edges)
     needless |= np.abs(finer.edges[:, None] - new).min(axis=1) < _CLEARING * mesh.horizon
     switched = finer.with_edges(clear_of(finer.edges[~needless], new)).with_switches(times)
+    switched = switched.with_echoes(last.model, times)
     return replace(switched, active_bounds=_pins(last, switched))
 
 

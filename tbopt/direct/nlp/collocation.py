@@ -105,11 +105,18 @@ def to_collocation(
     end = end_gradient(model, ending, integrals, end_multipliers)
     of_unknowns = rows[program.defect_rows] / (scales.states[:, None] * node_weights[:, None])
     jumps = costate_jumps(model, mesh, states, controls, end) * slopes[:, -1]
-    state_curve, costate_curve = _without_logarithms(
+    curves = (
         state_polynomials(mesh, program.initial(model, controls[0, 0]), unknowns),
         _continuous(Piecewise.through(mesh.edges, nodes, of_unknowns), jumps),
-        scheme.logged,
     )
+    # A delay line and its costate may jump at any edge, and are the polynomials through the points alone.
+    for curve, values in zip(curves, (unknowns, of_unknowns), strict=True) if model.memory.lines else ():
+        lines = model.memory.columns
+        curve.coefficients[:, :-1, lines] = Piecewise.through(
+            mesh.edges, nodes, values[:, :, lines]
+        ).coefficients
+        curve.coefficients[:, -1, lines] = 0.0
+    state_curve, costate_curve = _without_logarithms(*curves, scheme.logged)
 
     starts = Piecewise.through(mesh.edges, nodes, controls).at_nodes(np.zeros(1))
     values = np.concatenate([starts, controls], axis=1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Indices
 from tbopt.direct.nlp.change_rows import ChangeRows
+from tbopt.direct.nlp.delay_rows import DelayRows
 from tbopt.direct.nlp.mesh import Form, Mesh
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model import Model
@@ -72,6 +73,8 @@ class Layout:
         # (stretches, their two ends, moving steps)
         self.sign_rows = rows.take(len(mesh.knots) - 1, 2, int(model.breaks.moving.sum()))
         self.changes = [ChangeRows.of(model, self, j, rows) for j in model.controls.changes]
+        of_lines = mesh.intervals, mesh.degree, len(model.memory.lines)
+        self.delays = DelayRows(rows.take(*of_lines), columns.take(*of_lines))
         self.rows = rows.total
 
         self.integrals = columns.take(model.nq)

@@ -19,6 +19,8 @@ from tbopt.trajectory.nodes import bernstein_basis, merge, radau, spread
 _SLIVER_RATIO = 0.3
 # As shares of the horizon: a moving break may come this near to another knot, and within the second joins it.
 NEAREST_BREAK, _SAME_KNOT = 1e-7, 3e-7
+# The sums of two delays have knots only if there are at most so many delays.
+_FEW_DELAYS = 4
 
 
 class Form(Enum):
@@ -113,6 +115,7 @@ class Mesh:
             knots = merge(knots, kinks[apart(knots, kinks, _SAME_KNOT * horizon)] if model.breaks else kinks)
         if model.breaks and model.duration is None:
             knots = np.append(knots[knots < (1 - _SAME_KNOT) * horizon], horizon)
+        knots = _with_echoes(model, knots) if model.memory.lines else knots
         events = np.full(len(knots), -1)
         if model.breaks.moving.any():
             times, causes = model.breaks.roots(model.at(0.0, (), decisions, horizon), horizon)
@@ -200,6 +203,12 @@ class Mesh:
         edges = merge(self.knots, edges)
         return replace(self, edges=edges, active_bounds=self._active_bounds_at(midpoints(edges)))
 
+    def with_echoes(self, model: Model, times: Array) -> "Mesh":
+        """The mesh with further edges one delay after each of some times, at which a control may be rough."""
+        echoes = np.sort(np.add.outer(times, np.unique(model.memory.delays)).ravel())
+        echoes = echoes[apart(self.edges, echoes, _SAME_KNOT * self.horizon)]
+        return self.with_edges(np.append(self.edges, echoes)) if len(echoes) else self
+
     def with_switches(self, switches: Array) -> "Mesh":
         """The mesh with other switching times and no active bounds. The present times stay as plain edges."""
         freed = replace(self, active_bounds=None)
@@ -221,6 +230,14 @@ class Mesh:
         if np.array_equal(knots, self.knots):
             return self
         return replace(self, knots=knots, edges=np.interp(self.edges, self.knots, knots))
+
+
+def _with_echoes(model: Model, knots: Array) -> Array:
+    """Add the times one delay after each knot. From both ends, a kink is felt through two delays."""
+    delays, horizon = np.unique(model.memory.delays), knots[-1]
+    twice = np.append(delays, np.add.outer(delays, delays) if len(delays) <= _FEW_DELAYS else ())
+    echoes = np.sort(np.concatenate([np.add.outer(knots, delays).ravel(), twice, horizon - twice]))
+    return merge(knots, echoes[apart(knots, echoes, _SAME_KNOT * horizon)])
 
 
 def clear_of(edges: Array, times: Array) -> Array:

@@ -31,7 +31,10 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     """The program's vectors that come nearest to `guess`, kept off the bounds as `barrier` would."""
     mesh, scales, scheme = program.mesh, program.scales, program.mesh.scheme
     times, horizon, shape = mesh.times.ravel(), mesh.horizon, (mesh.intervals, mesh.degree, -1)
-    states, controls = guess.states(times), guess.policy(times, from_left=True)
+    states, controls = (
+        guess.states(times, from_left=bool(model.memory.lines)),
+        guess.policy(times, from_left=True),
+    )
     unknowns = states.copy()
     if scheme.logged.any():
         unknowns[:, scheme.logged] = _logarithm(guess.states, scheme.logged)(times)
@@ -39,6 +42,11 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
 
     variables = _fitted_controls(model, program, controls.reshape(shape) / scales.controls)
     variables[program.states] = unknowns.reshape(shape) / scales.states[:, None]
+    if model.memory.lines:
+        sources = model.batch("z", lambda: [model.sources])(*mesh.points(model, states, controls))[0]
+        variables[program.delays.sources] = (
+            sources.reshape(shape) / scales.states[:, None, model.memory.columns]
+        )
     variables[program.integrals] = guess.integrals / scales.integrals
     variables[program.movable] = mesh.knots[mesh.movable] / program.time_unit
     initial = np.nan_to_num(program.initial(model, mesh.decisions), neginf=np.log(TINY))
@@ -60,6 +68,10 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
 
     multipliers = np.hstack([measure.density(times, from_left=True), np.tile(of_integrals, (len(times), 1))])
     point = mesh.points(model, states, controls)
+    if lines := model.memory.lines and model.memory.columns:
+        worth = Hamiltonian.of(model).by_state(*point, costates, multipliers)[1][:, lines]
+        worth = (worth + costates[:, lines] / model.memory.delays).reshape(shape)
+        rows[program.delays.rows] = -worth * scales.states[:, None, lines] * mesh.weights[:, :, None]
     _, slopes, curvatures = Hamiltonian.of(model).by_control(*point, costates, multipliers)
     slopes = finite_or_zero(slopes) * scales.controls
     curvatures = np.clip(curvatures, 0.0, _LARGEST_CURVATURE) * scales.controls**2

@@ -20,14 +20,13 @@ Biegler (2008) give the rates at which the optimum converges. These parts come i
     stretch rows    movable knots keep their order
     opening rows    excess <= 0 just after a break, and at t = 0 (see `layout`)
     change rows     each control keeps its max_change (see `change_rows`)
+    delay rows      each delay line repeats its source (see `delay_rows`)
     start rows      X at 0 = start(decisions)
     instant rows    an `at` takes the place of a quadrature (see `instant_rows`)
     sign rows       each moving step keeps its sign over each stretch between knots, and is 0 at its own knot
 
 The last rows let a step move with a decision exactly: its knot moves, and its modes stay as they are.
 """
-
-from functools import cache
 
 import numpy as np
 
@@ -40,8 +39,7 @@ from tbopt.direct.nlp.mesh import NEAREST_BREAK, Mesh
 from tbopt.direct.nlp.pointwise import at_collocation_point, at_end, square
 from tbopt.direct.nlp.scaling import Scales
 from tbopt.model.model import Model
-from tbopt.trajectory import Piecewise
-from tbopt.trajectory.nodes import bernstein_coefficients, radau
+from tbopt.trajectory.nodes import bernstein_coefficients, differentiation, radau
 
 # The objective's scaled size. Shared among some hundred points, it gives each a gradient of order one,
 # so that IPOPT's last barrier term stays far below what a weakly weighted control is worth.
@@ -124,6 +122,9 @@ class Transcription(Layout):
         row_low[self.sign_rows], row_high[self.sign_rows] = sign_bounds(model, self)
         for chain in self.changes:
             row_low[chain.rows], row_high[chain.rows] = chain.bounds(model)
+        if model.memory.lines:
+            low[self.movable] = high[self.movable] = self.mesh.knots[self.mesh.movable] / self.time_unit
+            row_low[self.delays.rows] = row_high[self.delays.rows] = self.delays.past(model, self)
         return low, high, row_low, row_high
 
     def _hull_overestimate(self, model: Model) -> Array:
@@ -226,11 +227,13 @@ class Transcription(Layout):
     def _linear_terms(self, model: Model) -> Entries:
         """The matrix L of `assembly`: the polynomials' slopes, and all else that is linear in the rows."""
         mesh, units = self.mesh, self.scales.states
-        slopes = _differentiation(mesh.degree)
-        linear = Entries()
-        linear.add(self.defect_rows[:, :, None], self.states[:, None], -slopes[:, 1:, None])
+        slopes = differentiation(mesh.degree)
+        linear, own = Entries(), np.arange(model.nx) < len(model.problem.states)
+        linear.add(self.defect_rows[:, :, None], self.states[:, None], -slopes[:, 1:, None] * own)
         starts, start_units = self._interval_starts()
-        linear.add(self.defect_rows, starts[:, None], -slopes[:, :1] * (start_units / units)[:, None])
+        linear.add(self.defect_rows, starts[:, None], -slopes[:, :1] * (start_units / units * own)[:, None])
+        if model.memory.lines:
+            self.delays.add_terms(model, self, linear)
         linear.add(self.start_rows, self.given_initial[model.decided_states], -1 / start_sizes(model, self))
         linear.add(self.integral_rows, self.integrals, -1.0)
         spans = np.diff(mesh.knots)[self.stretches]
@@ -263,11 +266,3 @@ def _hulls(model: Model, degree: int) -> Array:
     hulls = np.where(model.path.mixed, mixed[..., None], of_states[..., None])
     level = model.path.level(model.controls.continuous)
     return np.where(level, np.eye(degree, degree + 1, 1)[..., None], hulls)
-
-
-@cache
-def _differentiation(degree: int) -> Array:
-    """(points, 1 + points): slopes at the Radau points from the values at 0 and at those points."""
-    nodes = radau(degree)[0]
-    basis = Piecewise.through(np.array([0.0, 1.0]), np.append(0.0, nodes), np.eye(degree + 1)[None])
-    return np.asarray(basis.derivative().at_nodes(nodes)[0])

@@ -37,6 +37,7 @@ _CHECK_MEANINGS = {
     "pontryagin": "how much a nearby policy could still gain",
     "bounds": "how far a control leaves its bounds or its hold",
     "constraints": "the worst violation, between the solver's points too",
+    "approximation": "how much the last, closer approximation of the memory gained",
 }
 _MOST_CONTROLS_ACROSS = 8
 _MOST_SPANS_LISTED = 3

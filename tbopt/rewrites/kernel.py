@@ -1,0 +1,81 @@
+"""A short sum of exponentials for the kernel of Caputo's equation, as a system of reservoirs.
+
+The kernel t^(alpha - 1)/Gamma(alpha) has the Laplace transform
+
+    s^-alpha = sin(pi alpha)/pi * integral over r > 0 of r^-alpha / (s + r) dr.
+
+The trapezoidal rule in log r makes that a long sum b^T (s + R)^-1 b, with the rates on the diagonal of R.
+Galerkin's projection onto b and the vectors (s_j + R)^-1 b makes it a short one, which has the right value
+and slope at each s_j, and whose rates and weights are still positive. Points s_j that are a factor exp(h)
+apart leave a relative error of about exp(-pi^2/h) between them.
+
+A change that is faster than the model's own rate rho moves the states by (rho/s)^alpha, and the objective by
+the square of that. So the points thin out above rho, and end where the states are as good as they need be.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tbopt.common.arrays import Array
+
+# The long sum is good to exp(-pi^2/0.25) = 7e-18. It reaches so many factors of e beyond the points, and each
+# tail is one more term.
+_FINE_STEP, _OVERHANG = 0.25, 18.0
+# As found on the benchmarks: the objective's error is this share of the largest in the transform, and the
+# states' is the second share of their whole response above the last point.
+_OF_THE_OBJECTIVE, _OF_THE_STATES = 0.03, 0.1
+# No two points are more than exp(3) apart, and none is above this over the horizon, where no mesh can follow.
+_WIDEST_STEP, _FASTEST = 3.0, 1e10
+
+
+class Reservoirs(NamedTuple):
+    """The numbers in the equations of `rewrites.memory`."""
+
+    gain: float
+    anchor: float
+    rates: Array
+    exchanges: Array
+
+
+def reservoirs(
+    order: float, horizon: float, own_rate: float, accuracy: float, *, pointwise: bool
+) -> Reservoirs:
+    """Approximate the kernel for a relative `accuracy` of the objective, and if `pointwise`, its root in x.
+
+    `own_rate` is the largest |df/dx|. Within, time is in units of the horizon.
+    """
+    points = _points(order, max(own_rate * horizon**order, 1.0), accuracy, pointwise)
+    logarithms = np.arange(-_OVERHANG, math.log(points[-1]) + _OVERHANG, _FINE_STEP)
+    rates = np.exp(logarithms)
+    weights = _FINE_STEP * math.sin(math.pi * order) / math.pi * rates ** (1 - order)
+    slow, fast = (1 / math.expm1(power * _FINE_STEP) for power in (1 - order, order))
+    weights[[0, -1]] *= 1 + slow, 1 + fast
+    b = np.sqrt(weights)
+    vectors = b[:, None] / (rates[:, None] + points)
+    basis = np.linalg.qr(vectors / np.linalg.norm(vectors, axis=0))[0]
+    # The first direction is that of x, and the others are turned so that the reservoirs do not interact.
+    # Singular values keep the digits of a slow rate beside a fast one.
+    inflow = basis.T @ b
+    roots = np.sqrt(rates)[:, None] * (basis @ np.linalg.qr(inflow[:, None], "complete")[0])
+    directions, singular, _ = np.linalg.svd(roots[:, 1:], full_matrices=False)
+    gain, shared = inflow @ inflow, directions.T @ roots[:, 0]
+    anchor = np.sum((roots[:, 0] - directions @ shared) ** 2)
+    per_time = horizon**-order / gain
+    return Reservoirs(
+        gain * horizon ** (order - 1), anchor * per_time, singular**2 / horizon, shared**2 * per_time
+    )
+
+
+def _points(order: float, own_rate: float, accuracy: float, pointwise: bool) -> Array:
+    """The s_j, from the slowest change that the run can show."""
+    points, strength = [1.0], math.sin(math.pi * max(order, 0.5))
+    while True:
+        response = min(own_rate / points[-1] ** order, 1.0)
+        on_objective = _OF_THE_OBJECTIVE * strength * response**2 / accuracy
+        on_states = _OF_THE_STATES * strength * response / math.sqrt(accuracy) * pointwise
+        if (max(on_objective, on_states) < 1 and len(points) > 1) or points[-1] > _FASTEST:
+            return np.array(points)
+        digits = math.log(max(on_objective, on_states, 1.0))
+        points.append(points[-1] * math.exp(math.pi**2 / max(digits, math.pi**2 / _WIDEST_STEP)))

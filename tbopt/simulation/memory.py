@@ -1,0 +1,252 @@
+"""Adaptive integration of a model with delays or fractional orders, as its equations are written.
+
+Each step solves X = known + weights @ g(X) at the nodes by Newton's method, with the terms of `past`. Its
+error is estimated from d, by which the polynomial through g at the nodes misses g at the step's start:
+
+    error = h^alpha |d| / 50 / (1 + h^alpha |dg/dx|) * min(1, h/H)^(1 - alpha).
+
+The 50 is about the ratio of d to the largest integral of that miss, and the divisor allows for a stiff state,
+which forgets an error within the step. The last factor is the share of it that a fractional state remembers
+after a time H. It keeps the steps from shrinking for ever where x starts off as t^alpha. The rule is our own.
+
+Several runs that differ in their numbers, but not in their delays, orders or breaks, share their steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from tbopt.common.arrays import EXTINCT, TINY, Array, finite_or_zero, midpoints
+from tbopt.common.deadline import overdue
+from tbopt.model import Batch, Model, Point, per_model
+from tbopt.simulation.explicit import INTEGRAL_MARGIN, negligible_integrals
+from tbopt.simulation.past import NODE_WEIGHTS, NODES, STARTING_NODES, Past
+from tbopt.trajectory import Piecewise, Policy
+from tbopt.trajectory.nodes import interpolation, merge, powers
+
+_AT_THE_START = (powers(np.zeros(1), len(NODES)) @ interpolation(NODES))[0]
+_MISS_OVER_ERROR = 50
+# H, and the shortest step, as shares of the horizon.
+_REMEMBERED_FOR, _SHORTEST_STEP = 1e-2, 1e-12
+# The next step aims a little below the tolerance, and its length stays within these factors of the last.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 4.0
+# Newton's method goes on to this share of the tolerance. A step in which it takes longer is too long.
+_NEWTON_SHARE, _MOST_ITERATIONS = 0.03, 25
+# Beyond so many unknowns in all runs together, it takes only each state's effect on itself from the Jacobian.
+_MOST_COUPLED = 400
+# Steps beyond those that the stops force. Each step of a fractional model sums over all before it.
+_MOST_STEPS = 20_000
+# A fractional state is a sum over its past, and has no digits of its own below this share of its peak.
+_OF_THE_PEAK = 1e-4
+_ROUNDING = 100 * np.finfo(float).eps
+# A jump is felt in a higher derivative after each delay. It is stepped on so many times, at so many stops.
+_ECHOES, _MOST_ECHOES = 4, 1_000
+# A control's jump has such echoes if it is this share of its size.
+_LOUD_JUMP = 1e-3
+
+
+class Steps(NamedTuple):
+    """The `states` (steps, nodes, runs, states) between `edges`, and the `totals` (runs, integrals).
+
+    The last edge is before the horizon if some run broke down, or the time ran out.
+    """
+
+    edges: Array
+    states: Array
+    totals: Array
+
+    @property
+    def values(self) -> Array:
+        """(steps, nodes, columns), with the runs side by side."""
+        return self.states.reshape(len(self.edges) - 1, len(STARTING_NODES), -1)
+
+    @property
+    def curve(self) -> Piecewise:
+        return Piecewise.through(self.edges, STARTING_NODES, self.values)
+
+
+def stepped(
+    model: Model,
+    policy: Policy,
+    edges: Array,
+    parameters: Array,
+    initial: Array,
+    floors: Array,
+    tolerance: float,
+    resolution: float | None,
+) -> Steps:
+    """Run `policy` from each row of `initial` with that row of `parameters`, stopping at all `edges`.
+
+    Below its entry of `floors`, a state's error is absolute. The initial values of the lines are not used.
+    """
+    stops, horizon = _with_echoes(model, policy, edges), policy.horizon
+    stepper = _Stepper(model, policy, parameters, initial, floors, tolerance, resolution)
+    pieces, modes = policy.curve.piece_of(midpoints(stops)), model.modes_between(stops, policy.decisions)
+    now, length, allowed = 0.0, horizon, _MOST_STEPS + len(stops)
+    with np.errstate(all="ignore"):
+        for stop, piece, mode in zip(stops[1:], pieces, modes, strict=True):
+            while now < stop and length >= _SHORTEST_STEP * horizon and len(stepper.kept) < allowed:
+                parts = np.ceil((stop - now) / length)
+                end = now + (stop - now) / parts if parts > 1 else stop
+                excess = np.inf if overdue() else stepper.attempt(now, end, piece, mode)
+                factor = np.clip(
+                    _SAFETY * (excess + TINY) ** (-1 / len(STARTING_NODES)), _LEAST_FACTOR, _MOST_FACTOR
+                )
+                if excess <= 1:
+                    # A step that a stop cut short says nothing against a longer one.
+                    now, length = end, max((end - now) * factor, length if parts == 1 and factor > 1 else 0)
+                else:
+                    # At a singular point the error falls far more slowly than the order says.
+                    length = (end - now) * max(factor**3, _LEAST_FACTOR)
+            if now < stop:
+                break
+    states = np.reshape(stepper.kept, (-1, len(initial), len(STARTING_NODES), model.nx)).swapaxes(1, 2)
+    return Steps(stepper.past.edges[: len(states) + 1], states, stepper.totals)
+
+
+def _with_echoes(model: Model, policy: Policy, edges: Array) -> Array:
+    """Add the times at which the delays repeat an edge, and further repeats of the real jumps."""
+    delays, horizon, rounding = (
+        np.unique(model.memory.delays),
+        policy.horizon,
+        model.same_break(policy.horizon),
+    )
+    inner = policy.edges[1:-1]
+    loud = (np.abs(policy(inner) - policy(inner, from_left=True)) > _LOUD_JUMP * policy.sizes()).any(axis=1)
+    jumps = np.concatenate([[0.0], inner[loud], model.break_times(horizon, policy.decisions)])
+    marks = np.append(policy.edges, model.forcing_edges(horizon, policy.decisions))
+    edges = merge(edges, np.add.outer(marks, delays).ravel(), rounding)
+    for _ in range(_ECHOES):
+        jumps = merge(edges[[0, -1]], np.add.outer(jumps, delays).ravel(), rounding)[1:-1]
+        if len(jumps) > _MOST_ECHOES:
+            break
+        edges = merge(edges, jumps, rounding)
+    return edges
+
+
+class _Stepper:
+    """Takes the steps. `kept` has the states (runs, STARTING_NODES, states) of each."""
+
+    def __init__(
+        self,
+        model: Model,
+        policy: Policy,
+        parameters: Array,
+        initial: Array,
+        floors: Array,
+        tolerance: float,
+        resolution: float | None,
+    ) -> None:
+        self._model, self._policy, self._tolerance, self._resolution = model, policy, tolerance, resolution
+        self._parameters, self._floors = np.repeat(parameters, len(STARTING_NODES), axis=0), floors + EXTINCT
+        self._rates, self._slopes = _integrands(model)
+        named = (
+            *zip(model.parameter_names, parameters.T, strict=True),
+            *zip(model.problem.states, initial.T, strict=False),
+        )
+        numbers = {name: values[:, None] for name, values in named}
+        self.past = Past(
+            model, initial, lambda times: model.memory.before(times, numbers), model.beside(policy.horizon)
+        )
+        self.kept: list[Array] = []
+        self.totals = np.zeros((len(initial), model.all_integrands.numel()))
+        self._integral_sizes = self.totals + negligible_integrals(model, policy)
+        self._peaks, self._own = np.abs(initial), np.arange(model.nx) < len(model.problem.states)
+        self._coupled = len(initial) * model.nx * len(NODES) <= _MOST_COUPLED
+
+    def attempt(self, start: float, end: float, piece: int, modes: Array) -> float:
+        """Try a step, and keep it if the result, which is its error over the tolerance, is at most 1."""
+        model, policy, length = self._model, self._policy, end - start
+        times, runs = start + length * STARTING_NODES, len(self.totals)
+        controls = policy.curve.in_pieces(np.array([piece]), times[None])[0].clip(policy.lower, policy.upper)
+        point = Point(
+            np.tile(times, runs), (), np.tile(controls, (runs, 1)), self._parameters, policy.horizon, modes
+        )
+        known, weights = self.past.next_step(length)
+        if (solved := self._newton(point, known, weights)) is None:
+            return np.inf
+        states, values, own_rates, sizes = solved
+        misses = np.abs(values[:, 0] - _AT_THE_START @ values[:, 1:]) / _MISS_OVER_ERROR
+        orders, brief = model.memory.orders, min(1.0, length / (_REMEMBERED_FOR * policy.horizon))
+        # An error in a source counts for as long as it lasts.
+        reach = np.where(
+            self._own, length**orders / (1 + length**orders * own_rates) * brief ** (1 - orders), brief
+        )
+        integrands = values[:, 1:, model.nx :]
+        integral_sizes = np.maximum(self._integral_sizes, policy.horizon * np.abs(integrands).max(axis=1))
+        of_integrals = INTEGRAL_MARGIN * length * misses[:, model.nx :] / integral_sizes
+        excess = max((misses[:, : model.nx] * reach / sizes).max(), of_integrals.max()) / self._tolerance
+        if self._resolution:
+            tails = np.abs(interpolation(STARTING_NODES)[-1] @ states) / 2 ** len(NODES[1:]) / sizes
+            excess = max(excess, (tails * brief).max() / self._resolution)
+        if not excess <= 1:
+            return excess if excess > 1 else np.inf
+        self.past.add(end, states, values[:, 1:, : model.nx])
+        self.kept.append(states)
+        self.totals += length * (NODE_WEIGHTS @ integrands)
+        self._peaks, self._integral_sizes = (
+            np.maximum(self._peaks, np.abs(states).max(axis=1)),
+            integral_sizes,
+        )
+        return float(excess)
+
+    def _newton(self, point: Point, known: Array, weights: Array) -> tuple[Array, Array, Array, Array] | None:
+        """The states, g and the integrands, how fast each state decays by itself, and the states' sizes."""
+        nx, states = self._model.nx, known.copy()
+        # The first guess is that nothing moves. Of a fractional state, `known` alone would be far off.
+        states[:, 1:] = np.where(self._own | weights.any(axis=(1, 2)), known[:, :1], known[:, 1:])
+        floors = self._floors + _OF_THE_PEAK * self._peaks * (self._model.memory.orders < 1)
+        before, step = np.inf, None
+        for _ in range(_MOST_ITERATIONS):
+            point = point._replace(x=states)
+            values = self._rates(*point)[0].reshape(*states.shape[:2], -1)
+            if not np.isfinite(values).all():
+                return None
+            if step is None:
+                step, own_rates, noise = self._linearised(point, weights)
+            sizes = np.maximum(np.abs(states), np.abs(values[:, :, :nx]) * ~self._own).max(axis=1) + floors
+            sizes += noise / self._tolerance
+            residual = known[:, 1:] + np.einsum("sij,rjs->ris", weights, values[:, 1:, :nx]) - states[:, 1:]
+            change = step(residual)
+            error = (np.abs(change) / sizes[:, None]).max()
+            if error <= max(_NEWTON_SHARE * self._tolerance, _ROUNDING):
+                return states, values, own_rates, sizes
+            states[:, 1:] += change
+            # The Jacobian is renewed while the iteration is slow.
+            before, step = error, None if self._coupled and error > _NEWTON_SHARE * min(before, 1.0) else step
+        return None
+
+    def _linearised(self, point: Point, weights: Array) -> tuple[Callable[[Array], Array], Array, Array]:
+        """Newton's step as a function of the residual, and (runs, states) the own rates and the rounding."""
+        (rows, columns), (runs, _, nx), count = self._slopes.pattern(0), point.x.shape, len(NODES)
+        entries = finite_or_zero(self._slopes(*point)[0]).reshape(runs, count + 1, -1)[:, 1:]
+        diagonal, flows = np.zeros((runs, count, nx)), np.zeros((runs, nx))
+        diagonal[:, :, rows[rows == columns]] = entries[:, :, rows == columns]
+        np.add.at(flows.T, rows, np.abs(entries[:, -1] * point.x[:, -1, columns]).T)
+        own_rates, reach = np.maximum(-diagonal.max(axis=1), 0.0), np.abs(weights[:, -1]).sum(axis=1)
+        noise = _ROUNDING * flows * np.where(self._own, reach / (1 + reach * own_rates), 1.0)
+        if self._coupled:
+            jacobian = np.zeros((runs, count, nx, nx))
+            jacobian[:, :, rows, columns] = entries
+            matrix = np.einsum("sij,rjsq->risjq", weights, jacobian).reshape(runs, count * nx, -1)
+            inverse = _inverse(np.eye(count * nx) - matrix)
+            return lambda r: (inverse @ r.reshape(runs, -1, 1)).reshape(r.shape), own_rates, noise
+        inverse = _inverse(np.eye(count) - weights * diagonal.swapaxes(1, 2)[:, :, None])
+        return lambda r: np.einsum("rsij,rjs->ris", inverse, r), own_rates, noise
+
+
+def _inverse(matrices: Array) -> Any:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.full(matrices.shape, np.nan)
+
+
+@per_model
+def _integrands(model: Model) -> tuple[Batch, Batch]:
+    """g beside the model's `all_integrands`, and the Jacobian of g."""
+    own = casadi.vcat([model.dynamics[: len(model.problem.states), :], model.sources])
+    values = casadi.densify(casadi.vcat([own, model.all_integrands]))
+    return Batch("g", model.point, [values]), Batch("dg", model.point, [casadi.jacobian(own, model.point.x)])
