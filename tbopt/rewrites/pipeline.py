@@ -54,9 +54,10 @@ class Pipeline:
     def attempt(self, method: Method, model: Model, settings: Settings, start: Start) -> Attempt:
         """Begin an attempt at the `searched` model, which `method` makes at the `optimised` one."""
         for rewrite in reversed(self._before_method):
-            method = partial(
-                _Approximations if isinstance(rewrite, Homotopy) else _Restoring, rewrite, method
-            )
+            if isinstance(rewrite, Homotopy):
+                method = partial(_Approximations, rewrite, method)
+            else:
+                method = partial(_Restoring, rewrite, method)
         return method(model, settings, start)
 
     def restore(self, outcome: Outcome, tolerance: float) -> Outcome:

@@ -105,7 +105,7 @@ class Landscape:
         if trials:
             states = np.array([np.vstack([model.initial, trial.states]) for trial in trials])
             grown = (states > _FAST_GROWTH * np.minimum.accumulate(states, axis=1)).any(axis=(0, 1))
-            fast_growing[:own] = (grown & (states > 0).all(axis=(0, 1)))[:own]
+            fast_growing[:own] = np.logical_and(grown, (states > 0).all(axis=(0, 1)))[:own]
             violated[:] = np.array([trial.excesses[:paths] for trial in trials]).max(axis=0) > _ROUNDING_LEVEL
         extremes = tuple(map(self.constant, _EXTREME_LEVELS))
         feasible = any(trial.violation <= _ROUNDING_LEVEL for trial in trials)
