@@ -223,6 +223,11 @@ def _check_options(model: Model, paths: int | None, seed: int, steps: int | None
         if steps is not None:
             raise ProblemError("steps is an option of random paths. Give paths too, or leave it out.")
         return
+    if model.memory:
+        raise ProblemError(
+            f"{model.problem.origin}: random paths cannot be drawn for a model with {model.problem._memory}. "
+            "Leave paths out for the run without noise."
+        )
     if not model.problem.equations.noise:
         scenarios, state = model.problem.scenarios, model.state_names[0]
         offer = f", or choose a scenario that has one. The scenarios are: {listing(scenarios)}"

@@ -29,7 +29,7 @@ _SINGULAR_EIGENVALUE = 1e-10
 
 def unsupported(model: Model, *, with_remedy: bool = True) -> str:
     """A sentence naming the features that the sweep cannot handle, or nothing if it can solve the model."""
-    features = []
+    features = [model.problem._memory] if model.memory else []
     if constraints := model.problem.equations.constraints:
         features.append(f"constraints ({listing(constraints)})")
     if limited := [model.controls.names[j] for j in model.controls.changes]:
