@@ -80,6 +80,11 @@ class Memory:
         """The places of the lines among the states."""
         return slice(len(self.problem.states), None)
 
+    def lines_of(self, name: str) -> list[int]:
+        """The places among the states of the lines that carry `name`, however indirectly."""
+        used = (self.problem.equations.reached([expression_of(line)]) for line in self.lines)
+        return [i for i, names in enumerate(used, self.columns.start) if name in names]
+
     def before(self, times: Array, numbers: Mapping[str, Any] | None = None) -> Array:
         """Evaluate the sources (..., times, lines), each at its column of `times` before the start.
 

@@ -8,6 +8,8 @@ where eta prices the integrals in a budget or in the objective. H is the user's 
 at its lower bound where phi > 0 and at its upper one where phi < 0, and the reverse if H is maximised. For a
 held control that is true of the mean of phi over each period, which takes its place.
 
+Under delays the sum includes the lines of `model.memory`, whose costates give phi its advanced terms.
+
 It is worked out on the model as it was written, from what a saved result also has. The multipliers of path
 constraints are not among that, so a phi that would need them is refused.
 """
@@ -15,17 +17,21 @@ constraints are not among that, so a phi that would need them is refused.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import casadi
 import numpy as np
 
 from tbopt.checks.changes import limit_names
+from tbopt.checks.delays import with_advanced_terms, with_shifted_edges
 from tbopt.common.arrays import Array, midpoints
 from tbopt.common.status import Status
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model
-from tbopt.model.hamiltonian import end_gradient
+from tbopt.model.algebra import dependence
+from tbopt.model.hamiltonian import Hamiltonian, end_gradient
+from tbopt.model.point import Point
 from tbopt.problem.shown import COSTATE, Adjoint
 from tbopt.simulation.ode import Run, integrate
 from tbopt.solution.solution import Solution
@@ -100,11 +106,15 @@ def _switching(solution: Solution, name: str) -> Sampled:
     edges = merge(run.policy.edges, model.break_times(horizon, run.policy.decisions))
     for more in (model.controls.period_edges(horizon), costates.edges, solution.time - start):
         edges = merge(edges, more, model.problem._time_rounding)
+    if model.memory.lines:
+        # A saved run has no lines.
+        run, edges = integrate(model, run.policy), with_shifted_edges(model, edges)
     times, weights = spread(edges, _NODES).ravel(), (np.diff(edges)[:, None] * _WEIGHTS).ravel()
     point = run.on(model, edges, _NODES)
     # A state that stays at 0 has no costate, and no control moves it.
-    of_states = np.nan_to_num(costates.on(edges, _NODES)).reshape(len(times), -1)
+    own = np.nan_to_num(costates.on(edges, _NODES))[:, :, : len(model.problem.states)]
     of_integrals = np.tile(_integral_costates(solution, run), (len(times), 1))
+    of_states = _with_lines(model, point, edges, own, of_integrals).reshape(len(times), -1)
     factors = np.hstack([np.ones((len(times), 1)), of_states, of_integrals])
     slopes, bends = (part * factors for part in _derivatives(model, j)(*point))
     phi, size = slopes.sum(axis=1), np.abs(slopes).sum(axis=1)
@@ -135,12 +145,24 @@ def _switching(solution: Solution, name: str) -> Sampled:
     return Sampled(start + np.repeat(edges, 2)[1:-1], model.sign * ends.ravel(), noise)
 
 
+def _with_lines(model: Model, point: Point, edges: Array, own: Array, of_integrals: Array) -> Array:
+    """Add the lines' costates to the problem's `own`. Each pass settles one more level of nested delays."""
+    costates = np.pad(own, ((0, 0), (0, 0), (0, len(model.memory.lines))))
+    multipliers = np.pad(of_integrals, ((0, 0), (len(model.path), 0)))
+    for _ in model.memory.lines:
+        by_state = Hamiltonian.of(model).by_state(*point, costates.reshape(-1, model.nx), multipliers)[1]
+        earlier = costates
+        costates = with_advanced_terms(model, edges, _NODES, earlier, by_state.reshape(earlier.shape))
+        if np.allclose(costates, earlier, atol=0.0):
+            break
+    return costates
+
+
 def _binding(solution: Solution, j: int) -> Iterator[str]:
     """The limits that hold control j back, other than its bounds."""
     model = solution._model
-    mixed = [
-        name for name, involved in zip(model.path.names, model.path.involves, strict=True) if involved[j]
-    ]
+    later = dependence(model.path.excess, model.point.x)[:, model.memory.lines_of(model.controls.names[j])]
+    mixed = compress(model.path.names, model.path.involves[:, j] | later.any(axis=1))
     changes = [name for name, control, *_ in limit_names(model) if control == j]
     reports = solution.constraints
     yield from (f"'{name}'" for name in (*mixed, *changes) if name in reports and reports[name].shadow_price)
