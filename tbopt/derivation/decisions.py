@@ -32,13 +32,20 @@ from tbopt.expressions.typesetting import Equation, Note
 class ObjectiveDerivatives:
     """The objective's derivatives by the `free` decisions and by a free horizon.
 
-    `breaks` has each time that moves with those decisions, and the formula that is 0 then.
+    `breaks` has each time that moves with those decisions, and the formula that is 0 then. `prices` are
+    the costates, or what stands for them at a single time.
     """
 
     def __init__(
-        self, calculus: Calculus, write: Writer, hamiltonian: str, free: list[str], instants: dict[Call, str]
+        self,
+        calculus: Calculus,
+        write: Writer,
+        hamiltonian: str,
+        free: list[str],
+        instants: dict[Call, str],
+        prices: dict[str, Node],
     ) -> None:
-        self._instants = instants
+        self._instants, self._prices = instants, prices
         self._equations = equations = calculus.equations
         self._calculus, self._write, self._hamiltonian = calculus, write, Name(hamiltonian)
         formulas = [*equations.dynamics.values(), *filter(None, [equations.running])]
@@ -60,10 +67,10 @@ class ObjectiveDerivatives:
     def by_decision(self, name: str) -> Node:
         calculus, terms = self._calculus, self._integral_term(name)
         terms += self._terminal_term(calculus.derivative(calculus.formula(self._equations.terminal), name))
-        for state, costate in calculus.costates.items():
+        for state, price in self._prices.items():
             start = calculus.formula(self._equations.initial[state])
             if (slope := calculus.derivative(start, name)) != 0:
-                terms.append(self._scaled(slope, Call("initial", (Name(costate),))))
+                terms.append(self._scaled(slope, Call("initial", (price,))))
         terms += [*self._jump_terms(name), *self._instant_terms(name)]
         return Sum(tuple(terms)) if terms else Number(0.0)
 
@@ -81,9 +88,9 @@ class ObjectiveDerivatives:
     def costate_jumps(self) -> Iterator[tuple[Node, Node]]:
         """Both sides of each costate's jump at the time of an `at`."""
         for time in dict.fromkeys(call.arguments[1] for call in self._instants):
-            for state, costate in self._calculus.costates.items():
+            for state, price in self._prices.items():
                 if terms := tuple(self._instant_terms(state, time)):
-                    before, after = (Call(side, (Name(costate), time)) for side in ("before", "after"))
+                    before, after = (Call(side, (price, time)) for side in ("before", "after"))
                     yield minus(before, after), Sum(terms)
 
     def _instant_terms(self, name: str, only: Node | None = None) -> Iterator[tuple[str, Node]]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from tbopt.derivation import memory
 from tbopt.expressions.names import split_name
 from tbopt.expressions.parser import parse
 from tbopt.expressions.printing import text
@@ -92,13 +93,20 @@ def model_sheet(problem: Problem) -> Sheet:
     """The dynamics, definitions, objective, bounds and constraints, with indexed equations given once."""
     equations, notation = problem.equations, Notation(problem._names, problem.start_time)
     forms = _IndexedForms(problem, notation)
-    rates, defined = (
+    rates, defined, past = (
         forms.shared({name: [rule] for name, rule in table.items()})
-        for table in (equations.dynamics, equations.definitions)
+        for table in (equations.dynamics, equations.definitions, memory.before_the_start(problem))
     )
+    order = memory.order_of(problem)
     parts: dict[str, Items] = {
         "Strata": tuple(_strata(problem)),
-        "Dynamics": tuple(Equation(Call("rate", (x.subject,)), "=", *x.formulas, *x.words) for x in rates),
+        "Dynamics": (
+            *memory.on_caputo(problem),
+            *(Equation(memory.rate_of(x.subject, order), "=", *x.formulas, *x.words) for x in rates),
+        ),
+        "Before the start": tuple(
+            memory.earlier_value(problem, x.subject, x.formulas[0], *x.words) for x in past
+        ),
         "Definitions": tuple(Equation(x.subject, "=", *x.formulas, *x.words) for x in defined),
         "Objective": _objective(problem, notation, forms),
         "Controls": tuple(_ranges(equations.controls, problem.controls, forms)),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tbopt.common.interrupts import interruptible
+from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.typesetting import Sheet
 from tbopt.problem import Problem
 from tbopt.results.kinds import kind_of
@@ -43,9 +44,9 @@ class Derivation(Result):
     definitions: Mapping[str, str]
     """What the names in the formulas stand for, each after those that it uses."""
     adjoints: Mapping[str, str]
-    """By state, the rate of change of its costate."""
+    """By state, the rate of change of its costate. Below `order` 1, its right-sided derivative."""
     transversality: Mapping[str, str]
-    """By state, its costate at the horizon."""
+    """By state, its costate at the horizon. Below `order` 1, the costate's fractional integral there."""
     horizon_condition: str | None
     """What is 0 at a free horizon that lies between its bounds."""
     controls: Mapping[str, ControlLaw]
@@ -57,6 +58,10 @@ class Derivation(Result):
     """The integrals and peaks of a total and their multipliers, as the two sides of each equation."""
     notes: tuple[str, ...]
     """What the formulas take for granted or leave out."""
+    order: float = 1.0
+    """That of Caputo's derivative in the state equations."""
+    before_start: Mapping[str, str] = FrozenMap()
+    """The value before the start of each state and control that is delayed."""
     _sheet: Sheet
 
     def to_text(self) -> str:

@@ -8,7 +8,8 @@ For the objective phi(x(T), T) + integral of L(t, x, u) dt and the dynamics dx/d
     controls          u(t) minimises H within its bounds, or maximises it if the objective is maximised
 
 These are the conditions of Lenhart and Workman (2007). `decisions` adds those for decisions and a free
-horizon, and `totals` those for peaks and ratios. Constraints are left out, and a note says so.
+horizon, and `totals` those for peaks and ratios. `delays` adds the advanced terms, and `memory` the
+operators of a fractional order. Constraints are left out, and a note says so.
 """
 
 import math
@@ -17,8 +18,10 @@ from dataclasses import replace
 from functools import cached_property
 
 from tbopt.common.interrupts import interruptible
+from tbopt.derivation import memory
 from tbopt.derivation.calculus import Calculus, definitions
 from tbopt.derivation.decisions import ObjectiveDerivatives
+from tbopt.derivation.delays import DelayCalculus
 from tbopt.derivation.laws import DerivedLaw, LawFinder
 from tbopt.derivation.model_sheet import sheet_of
 from tbopt.derivation.result import ControlLaw, Derivation
@@ -27,11 +30,12 @@ from tbopt.derivation.totals import Totals
 from tbopt.errors import ProblemError
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of, text
-from tbopt.expressions.tree import Call, Name, Node, Number, Sum, names_in, terms_of, times, walk
+from tbopt.expressions.tree import Call, Name, Node, Number, Sum, delayed_in, names_in, terms_of, times, walk
 from tbopt.expressions.typesetting import Equation, Items, Notation, Note
 from tbopt.expressions.typesetting.layout import Layout
 from tbopt.expressions.typesetting.notation import Box, subscripted, symbol
 from tbopt.problem import Problem, require_problem
+from tbopt.problem.equations import Equations
 from tbopt.problem.windows import timed_calls
 from tbopt.rewrites.simplification import simplified
 from tbopt.text.suggestions import listing
@@ -70,7 +74,7 @@ def derive(problem: Problem) -> Derivation:
                 "is. Write its mean over that hold period with integral(x, from, to)."
             )
     try:
-        return _Deriver(problem).derivation()
+        return replace(_Deriver(memory.without_zero_delays(problem)).derivation(), problem=problem)
     except (NotRealError, OverflowError):
         raise ProblemError(
             "a formula or its derivative is infinite or not real. Look for a division by 0, "
@@ -97,26 +101,39 @@ class _Deriver:
         notation.add(self.hamiltonian, None if self.hamiltonian == "H" else script)
         self.totals = Totals(problem.equations, notation)
         self.equations = self.totals.equations
-        self.calculus = Calculus(problem, self.equations, self.costates, notation)
-        self.terminal = self.calculus.formula(self.equations.terminal)
         # Factors are written in this order, as papers have them: beta*u*S.
         constants = [*self.totals.multipliers.values(), *problem.parameters, *problem.decisions, "horizon"]
         series, defined = self.equations.series, self.equations.definitions
         variables = ["t", *series, *problem.controls, *problem.states, *defined]
         self.write = Writer(constants + variables, list(self.costates.values()))
+        self.calculus = self._calculus_of(self.equations)
+        self.terminal = self.calculus.formula(self.equations.terminal)
+        self.order = memory.order_of(problem)
+        self.prices = {state: memory.price_of(name, self.order) for state, name in self.costates.items()}
+        self.later = self.calculus.with_later_values(self.hamiltonian)
+        # What the controls minimise.
+        self.minimised = notation.fresh(["K", "G", "M"], 1)[0] if self.later else self.hamiltonian
         # The sign that the objective's derivative may have at a lower bound, and at an upper one.
         self.signs = ("negative", "positive") if self.equations.maximize else ("positive", "negative")
         self.free = [name for name, decision in problem.decisions.items() if not decision.off]
         self.objective = ObjectiveDerivatives(
-            self.calculus, self.write, self.hamiltonian, self.free, self.totals.instants
+            self.calculus, self.write, self.hamiltonian, self.free, self.totals.instants, self.prices
         )
+
+    def _calculus_of(self, equations: Equations) -> DelayCalculus:
+        of_peaks = [name for call, name in self.totals.multipliers.items() if call.function == "peak"]
+        return DelayCalculus(self.problem, equations, self.costates, self.notation, self.write, of_peaks)
 
     def derivation(self) -> Derivation:
         problem, calculus, write = self.problem, self.calculus, self.write
-        adjoints = {state: write(-calculus.hamiltonian_by(state)) for state in problem.states}
+        order, past = self.order, memory.before_the_start(problem)
+        sign = -1 if order is None else 1
+        adjoints = {state: write(sign * calculus.hamiltonian_by(state)) for state in problem.states}
         at_end = {calculus.symbols["t"]: calculus.symbols["horizon"]}
         gradient = {state: calculus.derivative(self.terminal, state) for state in problem.states}
         ends = {state: write(slope.xreplace(at_end)) for state, slope in gradient.items()}
+        charged = any(slope != 0 for slope in gradient.values())
+        self._require_conditions(charged=charged)
         laws = {name: self._law(name) for name in problem.controls}
         value = self._hamiltonian_value()
         horizon = self.objective.by_horizon() if problem.horizon is None else None
@@ -126,21 +143,42 @@ class _Deriver:
         jumps = list(self.objective.costate_jumps())
         defined = {name: rule.tree for name, rule in definitions(self.equations).items()}
         defined |= self._named_derivatives()
-        costates = {state: Name(costate) for state, costate in self.costates.items()}
+        rates = {
+            state: Call("rate", (Name(name),))
+            if order is None
+            else Call("right_derivative", (Name(name), order))
+            for state, name in self.costates.items()
+        }
+        dynamics = self.equations.dynamics if problem._memory else {}
         verb = "maximise" if self.equations.maximize else "minimise"
-        convention = [Note(f"The optimal controls {verb} the Hamiltonian.")] if problem.controls else []
+        plain = problem.controls and not self.later
+        convention = [Note(f"The optimal controls {verb} the Hamiltonian.")] if plain else []
         sections: dict[str, Items] = {
-            "Hamiltonian": (*convention, Equation(Name(self.hamiltonian), "=", value)),
+            "State equations": (
+                *memory.on_caputo(problem),
+                *(Equation(memory.rate_of(Name(x), order), "=", rate.tree) for x, rate in dynamics.items()),
+            ),
+            "Before the start": tuple(memory.earlier_value(problem, Name(x), past[x].tree) for x in past),
+            "Hamiltonian": (
+                *convention,
+                Equation(Name(self.hamiltonian), "=", value),
+                *self._about_delays(verb),
+            ),
             "Definitions": tuple(Equation(Name(name), "=", tree) for name, tree in defined.items()),
             f"Integrals{', instants' if self.totals.instants else ''} and peaks": tuple(
                 self.totals.explained(totals)
             ),
-            "Adjoint equations": tuple(
-                Equation(Call("rate", (costates[state],)), "=", rate) for state, rate in adjoints.items()
+            "Adjoint equations": (
+                *memory.on_adjoints(order),
+                *(Equation(rates[state], "=", rate) for state, rate in adjoints.items()),
             ),
             "Jumps of the costates": tuple(Equation(left, "=", right) for left, right in jumps),
             "Transversality conditions": (
-                *(Equation(Call("at_end", (costates[state],)), "=", end) for state, end in ends.items()),
+                *(
+                    Equation(Call("at_end" if order is None else "final", (self.prices[state],)), "=", end)
+                    for state, end in ends.items()
+                ),
+                *memory.on_the_end(order, charged=charged),
                 *self._about_the_end(ends, horizon),
             ),
             "Control laws": tuple(item for law in laws.values() for item in law.items),
@@ -161,15 +199,46 @@ class _Deriver:
             breaks=FrozenMap({name: text(write(zero)) for name, zero in self.objective.breaks.items()}),
             totals=FrozenMap({text(left): text(right) for left, right in totals + jumps}),
             notes=tuple(map(str, notes)),
+            order=min(problem._orders.values(), default=1.0),
+            before_start=FrozenMap({name: text(formula.tree) for name, formula in past.items()}),
             _sheet=sheet_of(problem, "Pontryagin's conditions", {**sections, "Notes": notes}, self.notation),
         )
 
+    def _require_conditions(self, *, charged: bool) -> None:
+        """Refuse what memory leaves without a condition. `charged`: the final states have a cost."""
+        problem = self.problem
+        if self.order is not None and charged and problem.horizon is None:
+            raise ProblemError(
+                "derive has no condition for a free horizon with a fractional order and a terminal cost, "
+                "since the Hamiltonian is infinite at the end. Fix the horizon.",
+                origin=problem.origin,
+            )
+        delayed = self.calculus.delayed_names
+        controls = [name for name, control in problem.controls.items() if name in delayed and not control.off]
+        if controls and self.objective.breaks:
+            raise ProblemError(
+                "derive has no condition for a step that moves with a decision, if a control has a delay, "
+                f"as {controls[0]} has. Fix the decision.",
+                origin=problem.origin,
+            )
+
+    def _about_delays(self, verb: str) -> Iterator[Equation | Note]:
+        if self.later:
+            yield Note(
+                "A value acts again after each delay, unless the run has ended by then. So in the adjoint "
+                "equations and the control laws, the sum below takes the place of the Hamiltonian, as a "
+                "function of the values at t. A term whose step is 0 is left out."
+                + f" The optimal controls {verb} this sum."
+                * bool(self.problem.controls)
+            )
+            yield Equation(Name(self.minimised), "=", self.later)
+
     def _law(self, name: str) -> DerivedLaw:
         """A control's law, for any values of the parameters if there is one, and else for these values."""
-        law = LawFinder(self.problem, self.calculus, self.write, self.hamiltonian, name).find()
+        law = LawFinder(self.problem, self.calculus, self.write, self.minimised, name).find()
         if law.kind != "implicit" or self._simplified is None:
             return law
-        special = LawFinder(self.problem, self._simplified, self.write, self.hamiltonian, name).find()
+        special = LawFinder(self.problem, self._simplified, self.write, self.minimised, name).find()
         if special.kind == "implicit":
             return law
         note = Note("With these values and bounds the Hamiltonian is simpler in ", Name(name), ".")
@@ -181,7 +250,7 @@ class _Deriver:
         plain = simplified(replace(self.problem, equations=self.equations))
         if plain.equations is self.equations:
             return None
-        return Calculus(self.problem, plain.equations, self.costates, self.notation)
+        return self._calculus_of(plain.equations)
 
     def _public(self, name: str, law: DerivedLaw) -> ControlLaw:
         control = self.problem.controls[name]
@@ -252,11 +321,18 @@ class _Deriver:
                     f"A budget or end condition ({listing(once)}) has a constant multiplier. It adds the "
                     "integrands to the Hamiltonian, and the final values' gradients to the final costates."
                 )
-            if any(any(timed_calls(side.tree)) for side in self.equations.constraint_sides):
+            sides = self.equations.constraint_sides
+            if any(any(timed_calls(side.tree)) for side in sides):
                 yield Note(
                     "An integral over a window adds its integrand within that window alone. A value at a "
                     "time makes the costates jump there, by the multiplier times its gradient."
                 )
+            if any(map(delayed_in, sides)) or self.equations.reached(sides) & self.equations.remembering:
+                yield Note("A delayed value in a constraint also adds an advanced term.")
+        if self.order is not None and (constraints or self.totals.values):
+            yield Note("What is said of a costate's jump or final value holds for its fractional integral.")
+        if self.calculus.coincide:
+            yield Note("Some delays are equal at these values, and the formulas rely on that.")
         if limited := [name for name, c in self.problem.controls.items() if c.max_change and not c.off]:
             yield Note(
                 f"The laws leave out the max_change of {listing(limited)}, so they hold only where it does "

@@ -8,7 +8,9 @@ from typing import Any
 import sympy
 
 from tbopt.expressions.functions import FUNCTIONS
+from tbopt.expressions.printing import text
 from tbopt.expressions.tree import (
+    DELAYED,
     Algebra,
     Call,
     Name,
@@ -19,10 +21,12 @@ from tbopt.expressions.tree import (
     Sum,
     children,
     evaluate,
+    is_delayed,
     names_in,
     plus,
     rebuilt,
     sum_of,
+    terms_of,
     times,
     walk,
 )
@@ -83,6 +87,8 @@ def to_sympy(tree: Node, symbols: Mapping[str, Symbolic]) -> Symbolic:
     brackets: dict[str, Symbolic] = {}
 
     def bracketed(node: Node, in_exponent: bool = False) -> Node:
+        if is_delayed(node):
+            return node
         if (
             in_exponent
             and isinstance(node, Sum)
@@ -117,6 +123,17 @@ class Writer:
     def __init__(self, names: Sequence[str], costates: Sequence[str]) -> None:
         self._ranks = {name: rank for rank, name in enumerate([*names, *costates])}
         self._first_costate = len(names)
+        self._trees: dict[str, Node] = {}
+
+    def at(self, name: str, shift: Symbolic) -> Node:
+        """The value of `name` at t + `shift`."""
+        return Call(DELAYED, (Name(name), Sum((("+", Name("t")), *terms_of(self(shift))))))
+
+    def symbol_for(self, tree: Node, like: str = "") -> Symbolic:
+        """A symbol that is written as `tree`. Among factors it stands where `like` would, or else first."""
+        key = text(tree)
+        self._trees[key], self._ranks[key] = tree, self._ranks.get(like, -1)
+        return sympy.Symbol(key)
 
     def __call__(self, formula: Symbolic, *, bracketed: bool = False) -> Node:
         terms = [self._signed(term) for term in sorted(sympy.Add.make_args(formula), key=self._term_order)]
@@ -167,7 +184,7 @@ class Writer:
 
     def _factor(self, factor: Symbolic) -> Node:
         if factor.is_Symbol:
-            return Name(factor.name)
+            return self._trees.get(factor.name, Name(factor.name))
         if factor.is_Add:
             return self(factor, bracketed=True)
         if factor.is_Pow:

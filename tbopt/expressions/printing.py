@@ -48,6 +48,8 @@ def text(node: Node) -> str:
     if node.function == DELAYED:
         source, time = arguments
         return f"{source if isinstance(node.arguments[0], Name) else f'({source})'}({time})"
+    if node.function == "caputo":
+        return f"D^{_operand('^', node.arguments[1])} {arguments[0]}"
     if node.function in _FORMS:
         return _FORMS[node.function].format(*arguments)
     return f"{node.function}({', '.join(arguments)})"

@@ -15,11 +15,12 @@ def html_table(problem: "Problem") -> str:
     equations = problem.equations
     rates = list(writer.tables(equations, problem.parameters)["dynamics"].items())
     shown, hidden = rates[:_MOST_RATES_SHOWN], rates[_MOST_RATES_SHOWN:]
+    order = min(problem._orders.values(), default=1.0)
     rows = [
         *{"description": problem.description, "source": problem.source, **problem._summary()}.items(),
         ("time unit", problem.time_unit),
         ("parameters", ", ".join(f"{name} = {value:g}" for name, value in problem.parameters.items())),
-        *((f"d{name}/dt", str(rate)) for name, rate in shown),
+        *((f"D^{order:g} {name}" if order < 1 else f"d{name}/dt", str(rate)) for name, rate in shown),
         ("…", f"and {len(hidden)} more equations" if hidden else ""),
         *((f"{key} cost", cost.text) for key, cost in equations.costs.items()),
         ("sense", "maximize" if equations.maximize else ""),

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 from tbopt.expressions.functions import FUNCTIONS, ROUND, Brackets
 from tbopt.expressions.printing import is_compound, number_text, text
-from tbopt.expressions.tree import Call, Name, Node, Number, Power, Product, Sum, SumOver
+from tbopt.expressions.tree import DELAYED, Call, Name, Node, Number, Power, Product, Sum, SumOver
 from tbopt.expressions.typesetting.letters import latex_text
-from tbopt.expressions.typesetting.notation import SCRIPT_SCALE, START, Box
+from tbopt.expressions.typesetting.notation import SCRIPT_SCALE, START, Box, subscripted
 
 _OPERATORS = {
     "+": ("+", "+"),
@@ -34,6 +34,8 @@ _AFTER_COMMA = Box(r"\;", _THIN_SPACE.mathml, 0.55)
 _SLASH = Box("/", '<mo stretchy="false" lspace="0" rspace="0">/</mo>', 1.0, gap=2)
 _DIFFERENTIAL = Box("d", "<mi>d</mi>", 1.1)
 _PARTIAL = Box(r"\partial", '<mi mathvariant="normal">∂</mi>', 1.2)
+_NOTHING = Box("{}", "<mrow></mrow>", 0.0)
+_CAPUTO = Box(r"{}^{\mathrm{C}}", '<msup><mrow></mrow><mi mathvariant="normal">C</mi></msup>', 1.2)
 # What it costs to break a line inside a product, as a share of a line left empty. It is a matter of taste.
 _BREAK_IN_PRODUCT = 0.6
 
@@ -62,6 +64,11 @@ def connective(words: str) -> Box:
 def _operator(sign: str, gap: int) -> Box:
     latex, mathml = _OPERATORS[sign]
     return Box(latex, f'<mo form="infix">{mathml}</mo>', 2.6, gap=gap)
+
+
+def _upright(letter: str) -> Box:
+    """An operator's letter, which must not pass for a state."""
+    return Box(rf"\mathrm{{{letter}}}", f'<mi mathvariant="normal">{letter}</mi>', 1.6)
 
 
 def _deeper(boxes: Sequence[Box]) -> list[Box]:
@@ -225,7 +232,17 @@ class Layout:
     def _call(self, node: Call) -> list[Box]:
         rows = [self.row(argument) for argument in node.arguments]
         first, start, end = rows[0], self._symbols[START], self._symbols["horizon"]
+        if node.function == DELAYED:
+            source = first if isinstance(node.arguments[0], Name) else self._fenced(first)
+            return [joined([*source, *self._fenced(rows[1])])]
         match node.function:
+            case "caputo":
+                operator = _raised(_upright("D"), joined(rows[1]))
+                return [joined([_CAPUTO, operator, _THIN_SPACE, *first])]
+            case "right_derivative" | "right_integral":
+                letter = _upright("D" if node.function == "right_derivative" else "I")
+                operator = _raised(subscripted(letter, end), joined(rows[1]))
+                return [joined([subscripted(_NOTHING, self._symbols["t"]), operator, _THIN_SPACE, *first])]
             case "rate":
                 return [_fraction([_DIFFERENTIAL, *first], [_DIFFERENTIAL, self._symbols["t"]])]
             case "partial":

@@ -169,7 +169,7 @@ def _wrapped(item: Equation | Note) -> str:
         return textwrap.fill(words, _TERMINAL_COLUMNS, initial_indent="  ", subsequent_indent="  ")
     # A line breaks before a sign, and as far outside brackets as it can without being left half empty.
     depths = list(accumulate((letter == "(") - (letter == ")") for letter in words))
-    places = [sign.start() for sign in re.finditer(r" [-+] ", words)]
+    places = [sign.start() for sign in re.finditer(r"(?<!\(t) [-+] ", words)]
     lines, start, room = [], 0, _TERMINAL_COLUMNS - 6
     while len(words) - start > room and (first := bisect(places, start)) < len(places):
         choices = places[first : max(bisect(places, start + room), first + 1)]
