@@ -212,9 +212,11 @@ def simulate(
 def _with_rules_applied(model: Model, closed_loop: Model, run: Run) -> Run:
     """The run of the `closed_loop` model, with all the user's controls as curves."""
     curve = applied_curve(model, closed_loop, run)
-    return replace(
-        run, policy=replace(unbounded(curve), lower=floor_of(curve)), states=run.states.split(curve.edges)
-    )
+    # A rule may have delay lines of its own.
+    kept = [closed_loop.state_names.index(name) for name in model.state_names]
+    states = replace(run.states, coefficients=run.states.coefficients[..., kept]).split(curve.edges)
+    policy = replace(unbounded(curve), lower=floor_of(curve))
+    return replace(run, policy=policy, states=states, final=run.final[kept])
 
 
 def _check_options(model: Model, paths: int | None, seed: int, steps: int | None, samples: int) -> None:

@@ -1,7 +1,8 @@
 """Running one policy in each draw.
 
-Draws whose breaks and pulses fall at the same times are run together, as a `Cohort`. A draw that has too few
-such companions, or that a cohort leaves out, is run by itself. Both have the same tolerances.
+Draws with the same delays and orders, whose breaks and pulses fall at the same times, are run together as a
+`Cohort`. A draw that has too few such companions, or that a cohort leaves out, is run by itself. Both have
+the same tolerances.
 """
 
 import math
@@ -167,24 +168,29 @@ class _Runner:
                 yield _Single(index, drawn, str(error))
 
     def _alike(self) -> Iterator[tuple[Model, Policy, list[int]]]:
-        """Groups of draws that share their decisions, breaks, modes and pulses, each with a model of one."""
+        """Groups of draws that share their decisions, memory, breaks, modes and pulses, each with a model."""
         draws, problem = self._trial.draws, self.model.problem
         timing = self.parameters[:, [name in self._timing for name in problem.parameters]]
         resting = [name for name in problem.decisions if name in self._trial.resting]
-        equal: dict[tuple[bytes, tuple[float, ...]], list[int]] = {}
+        equal: dict[tuple[bytes, tuple[float, ...], bytes], list[int]] = {}
+        of_memory = self.parameters[:, [x in problem.equations.shaping_memory for x in problem.parameters]]
         for index in draws.order():
             decided = tuple(draws.problems[index].decisions[name].baseline for name in resting)
-            equal.setdefault((timing[index].tobytes(), decided), []).append(index)
+            equal.setdefault((timing[index].tobytes(), decided, of_memory[index].tobytes()), []).append(index)
         groups: dict[tuple[Any, ...], tuple[Model, Policy, list[int]]] = {}
-        for (_, decided), indices in equal.items():
+        for (_, decided, memory), indices in equal.items():
+            model = self.model
+            if memory:
+                model = model.with_problem(problem.with_values(draws.values[indices[0]]))
             # Only these of a problem's numbers are read in a run, beside those that `_model_in` puts in.
-            drawn = replace(problem, parameters=draws.problems[indices[0]].parameters)
-            model = replace(self._model_in(self.model, indices[0]), problem=drawn)
+            drawn = replace(model.problem, parameters=draws.problems[indices[0]].parameters)
+            model = replace(self._model_in(model, indices[0]), problem=drawn)
             policy = _with_values(self._policy, model, dict(zip(resting, decided, strict=True)))
             edges = model.forcing_edges(policy.horizon, policy.decisions)
             ending = model.at_end((), policy.decisions, policy.horizon)
             key = (
                 decided,
+                memory,
                 np.concatenate([edges, model.modes_between(edges, ending.u), ending.m], None).tobytes(),
             )
             groups.setdefault(key, (model, policy, []))[2].extend(indices)
@@ -193,12 +199,12 @@ class _Runner:
     def _cohorts(
         self, model: Model, policy: Policy, indices: list[int], resolution: float
     ) -> Iterator[_Together]:
-        if len(indices) < FEWEST_MEMBERS:
+        if len(indices) < (2 if model.memory else FEWEST_MEMBERS):
             return
         count = math.ceil(len(indices) / cohort_size(model, policy, resolution))
         for chosen in np.array_split(indices, count):
             initial = self.given_initial[chosen]
-            if model.decided_states.any():
+            if model.decided_states.any() or model.memory:
                 initial = np.array([self._model_in(model, i).start(policy.decisions) for i in chosen])
             if cohort := integrate_together(
                 model,
@@ -224,7 +230,9 @@ class _Runner:
         return next(iter(died_out_too_soon(model, run)), run)
 
     def _model_in(self, model: Model, index: int) -> Model:
-        return replace(model, parameters=self.parameters[index], written_initial=self.given_initial[index])
+        # A run works out the past of its delay lines, whose initial values only give their sizes.
+        initial = np.append(self.given_initial[index], model.written_initial[model.memory.columns])
+        return replace(model, parameters=self.parameters[index], written_initial=initial)
 
 
 def _numbers_in(draws: Draws) -> tuple[Array, Array]:
@@ -260,7 +268,7 @@ def _costed(model: Model, run: Run | str, values: Mapping[str, float], allowed: 
         return DrawRun(values, math.nan, dict.fromkeys(model.outputs.names, math.nan), {}, run)
     reports = report_constraints(model, Candidate.of_run(model, run), run, np.abs(run.integrals)).reports
     broken = {name: report.violation for name, report in reports.items() if not report.violation <= allowed}
-    states = run.states(np.linspace(0, run.policy.horizon, TIMES))
+    states = run.states(np.linspace(0, run.policy.horizon, TIMES))[:, : len(model.problem.states)]
     return DrawRun(values, float(model.sign * run.objective), outputs_of(model, run), broken, states=states)
 
 
@@ -281,7 +289,7 @@ def _costed_together(
     sizes = np.hstack([cohort.states.sizes().reshape(count, -1), np.abs(integrals)])
     _, excess, scale = end_values(model, ending._replace(t=np.full(count, horizon)), integrals, sizes)
     violations = np.maximum(model.end.violation(excess) / scale, 0.0)
-    states = cohort.at(np.linspace(0, horizon, TIMES))
+    states = cohort.at(np.linspace(0, horizon, TIMES))[..., : len(model.problem.states)]
     runs, rows = {}, zip(indices, objectives.tolist(), outputs.tolist(), violations.tolist(), strict=True)
     for row, (index, objective, figures, beyond) in enumerate(rows):
         if math.isfinite(objective):

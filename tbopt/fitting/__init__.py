@@ -4,6 +4,7 @@
 
     inputs, observations     what is estimated, and what each column of the data is compared with
     prediction, segments     the model's value for each row, and its derivatives, also across breaks
+    memory                   the same with delays or a fractional order
     likelihoods, misfit      how the data scatter about the model, and the residuals that follow
     scales, least_squares    where to start, and the search for the smallest sum of squares
     dispersions              how much each column scatters, which weighs the columns against each other

@@ -15,6 +15,7 @@ from tbopt.data.timeline import Timeline
 from tbopt.expressions.tree import Expression
 from tbopt.fitting.draws import Sampler, t_factors
 from tbopt.fitting.inputs import Unknowns
+from tbopt.fitting.memory import predictor_of
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import ObservedColumn
 from tbopt.fitting.prediction import FAIR, Predictor, observing_model
@@ -66,7 +67,7 @@ class Outlook:
 
     def _predictor(self, line: Timeline) -> Predictor:
         model = observing_model(self.problem, self.observed, self.controls)
-        return Predictor(model, self.unknowns, self.controls, line)
+        return predictor_of(model, self.unknowns, self.controls, line)
 
     @property
     def converted(self) -> bool:

@@ -120,7 +120,7 @@ def search_warnings(misfit: Misfit, best: Minimum) -> Iterator[str]:
     if misfit.differenced:
         yield "The equations have no exact derivative at the estimates, so finite differences stood in."
     model = misfit.predictor.model
-    states = misfit.predictor.path(best.estimates, FINE)[:, : model.nx]
+    states = misfit.predictor.path(best.estimates, FINE)[:, : len(model.problem.states)]
     below = (states[0] >= 0) & clearly_negative(states).any(axis=0)
     for i in np.flatnonzero(below):
         yield f"{model.state_names[i]} goes negative in the fitted model. Check its outflows."

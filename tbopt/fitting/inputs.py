@@ -11,7 +11,7 @@ import numpy as np
 from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError, require_choice, require_number
 from tbopt.expressions.names import canonical
-from tbopt.expressions.tree import Expression
+from tbopt.expressions.tree import Expression, Name, delay_of
 from tbopt.fitting.likelihoods import LIKELIHOODS, Likelihood
 from tbopt.problem import Problem
 from tbopt.problem.mistakes import Mistakes
@@ -91,12 +91,26 @@ def checked_unknowns(problem: Problem, estimate: Any) -> Unknowns:
             if len(entries) < breadths.get(entry, math.inf):
                 decision = problem.decisions.get(entry)
                 span = (decision.lower, decision.upper) if decision and bounds is None else bounds
-                rows[entry] = (*_bounds(entry, span, values[entry]), values[entry])
+                rows[entry] = (*_possible_bounds(problem, entry, span, values[entry]), values[entry])
                 breadths[entry] = len(entries)
     if len(rows) > MOST_ESTIMATES:
         raise ProblemError(f"estimate: {len(rows)} names are more than the limit of {MOST_ESTIMATES}.")
     lower, upper, initial = np.array(list(rows.values()), float).T
     return Unknowns(tuple(rows), lower, upper, initial, np.full(len(rows), np.nan))
+
+
+def _possible_bounds(problem: Problem, name: str, bounds: Any, value: float) -> tuple[float, float]:
+    """The bounds, which for an order or a delay must be values that it can take."""
+    (low, high), equations = _bounds(name, bounds, value), problem.equations
+    if any(order.tree == Name(name) for order in equations.orders.values()):
+        high, fault = 1.0 if bounds is None else high, "the order, whose bounds must lie from 0 to 1"
+        possible = low >= 0 and high <= 1
+    else:
+        fault = "a delay, whose bounds cannot be negative"
+        possible = low >= 0 or all(delay_of(call) != Name(name) for _, call in equations.delayed)
+    if not possible:
+        raise ProblemError(f"estimate: '{name}' is {fault}, and they are {low:g} and {high:g}.")
+    return low, high
 
 
 def _bounds(name: str, bounds: Any, value: float) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from tbopt.data.sheets import Column
 from tbopt.data.timeline import Timeline
 from tbopt.fitting.data import Data
 from tbopt.fitting.likelihoods import LOGNORMAL, NORMAL, Likelihood
+from tbopt.fitting.memory import predictor_of
 from tbopt.fitting.prediction import FAIR, Predictor
 from tbopt.text.quoting import described
 
@@ -185,7 +186,7 @@ def observed_columns(
     if any(running):
         # An expression such as C0 + integral(...) accounts for the first total itself, even from C0 = 0.
         unknowns, zero = predictor.unknowns, np.zeros(1)
-        first = Predictor(predictor.model, unknowns, levels, Timeline(zero, zero, zero, 0))
+        first = predictor_of(predictor.model, unknowns, levels, Timeline(zero, zero, zero, 0))
         points = (unknowns.start, unknowns.start + unknowns.sizes(unknowns.start))
         from_zero = ~np.any([first.values(point, FAIR)[0] for point in points], axis=0)
     columns, warnings = [], []

@@ -104,7 +104,8 @@ class Predictor:
             [casadi.vcat([casadi.SX(0, 1), *levels]), numbers["parameters"], duration],
         )
         self._vector = casadi.vcat([model.point.x, model.outputs.integrals])
-        start = casadi.vcat([numbers["initial"], casadi.SX.zeros(model.outputs.integrals.numel())])
+        lines, totals = model.written_initial[model.memory.columns], model.outputs.integrals.numel()
+        start = casadi.vcat([numbers["initial"], *lines, casadi.SX.zeros(totals)])
         self._start = Batch("start", [self._estimates], [start, _slopes_of(start, self._estimates)])
         self._rest = HistoryStart(model.problem, unknowns.names) if model.problem.equations.history else None
         arguments = [model.point.t, modes, self._vector, self._estimates]

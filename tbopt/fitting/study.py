@@ -26,9 +26,10 @@ from tbopt.fitting.dispersions import with_dispersions
 from tbopt.fitting.draws import MOST_DRAWS, Sampler
 from tbopt.fitting.history import decision_warnings, since_the_history
 from tbopt.fitting.likelihoods import NORMAL
+from tbopt.fitting.memory import predictor_of, require_no_history
 from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.observations import observed_columns
-from tbopt.fitting.prediction import FAIR, FINE, Predictor, observing_model
+from tbopt.fitting.prediction import FAIR, FINE, observing_model
 from tbopt.fitting.profiles import r0_quantity, r0_time
 from tbopt.fitting.result import Fit, Observation
 from tbopt.fitting.scales import with_far_scales
@@ -104,6 +105,7 @@ def fit(
     if time_unit is not None:
         problem = replace(problem, time_unit=str(time_unit))
     unknowns, observed = inputs.checked_unknowns(problem, estimate), inputs.checked_observed(problem, observe)
+    require_no_history(problem, unknowns.names)
     starts, generations = _checked_search(method, starts, generations, unknowns)
     require_number("seed", seed, 0, math.inf, whole=True)
     control_warnings = constant_controls(problem, controls)[1]
@@ -130,7 +132,7 @@ def fit(
     table = read_data(data, times, headings, clock, reading)
 
     dated = origin is not None or bool((problem.start_time or clock.history) and table.timeline.time[0] > 0)
-    predictor = Predictor(observing_model(whole, observed, free), unknowns, free, table.timeline)
+    predictor = predictor_of(observing_model(whole, observed, free), unknowns, free, table.timeline)
     # Trial points overflow as a matter of course, and are then passed over.
     with np.errstate(all="ignore"):
         # A state such as C may be the running total, but beside an integral it is a level.
@@ -326,7 +328,7 @@ def _observations(misfit: Misfit, estimates: Array) -> dict[str, Observation]:
     line, unknowns = predictor.timeline, predictor.unknowns
     fitted, initial = (predictor.values(values, FINE) for values in (estimates, unknowns.initial))
     dense = np.union1d(np.linspace(0, line.time[-1], _CURVE_POINTS), line.time)
-    smooth = Predictor(
+    smooth = predictor_of(
         predictor.model, unknowns, predictor.controls, Timeline(dense, dense, dense, line.origin)
     )
     curves = smooth.values(estimates, FAIR)

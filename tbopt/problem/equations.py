@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from tbopt.expressions.names import FrozenMap
+from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, delayed_in, rebuilt
 from tbopt.problem.series import TimeSeries
 from tbopt.problem.strata import Strata
@@ -140,6 +141,12 @@ class Equations:
             "noise": [term for terms in self.noise.values() for term in terms.items()],
         }
         return [(f"{key}.{name}", x) for key, table in tables.items() for name, x in table if delayed_in(x)]
+
+    @cached_property
+    def shaping_memory(self) -> set[str]:
+        """The names that set a delay or an order, however indirectly, even where that is 0 or 1."""
+        earlier = (expression_of(call.arguments[1]) for _, call in self.delayed)
+        return self.behind([*earlier, *self.orders.values()]) - {"t"}
 
     @cached_property
     def remembering(self) -> set[str]:

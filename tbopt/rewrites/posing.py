@@ -7,6 +7,8 @@ from typing import Any
 
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
+from tbopt.expressions.printing import expression_of
+from tbopt.expressions.tree import Name, Node, functionals_in, rebuilt, times
 from tbopt.problem import Problem
 from tbopt.problem.mistakes import Mistakes
 from tbopt.problem.rules import in_order
@@ -32,6 +34,24 @@ def with_constant_controls(problem: Problem) -> Problem:
             limits = tuple(constant(rate if math.isinf(rate) else 0.0) for rate in rates)
         controls[name] = replace(rule, hold=constant(math.inf), max_change=limits)
     return with_equations(problem, controls=controls)
+
+
+def with_counts(problem: Problem, *factors: Node) -> Problem:
+    """Put a further state in the place of each integral in the outputs. The `factors` multiply its rate."""
+    equations = problem.equations
+    calls = dict.fromkeys(call for x in equations.outputs.values() for call in functionals_in(x.tree))
+    counts: dict[Node, Name] = {call: Name(f"count {number}") for number, call in enumerate(calls)}
+
+    def counted(node: Node) -> Node:
+        return counts[node] if node in counts else rebuilt(node, counted)
+
+    rates = {counts[call].name: expression_of(times(*factors, call.arguments[0])) for call in calls}
+    return with_equations(
+        problem,
+        initial={**equations.initial, **dict.fromkeys(rates, constant(0.0))},
+        dynamics={**equations.dynamics, **rates},
+        outputs={name: expression_of(counted(x.tree)) for name, x in equations.outputs.items()},
+    )
 
 
 def with_decisions_as_parameters(problem: Problem, values: Mapping[str, float] = FrozenMap()) -> Problem:

@@ -16,10 +16,14 @@ from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Expression, Name, Node, Number, Product, Sum, rebuilt
 from tbopt.model.history import starts_of
 from tbopt.problem.equations import ControlRule, Equations
+from tbopt.problem.memory import from_the_start
 from tbopt.problem.problem import Problem
 from tbopt.problem.strata import Strata
 from tbopt.problem.totals import separated
 from tbopt.rewrites.posing import with_equations
+
+# Marks a control itself, where its plain name stands for each draw's copy with that draw's past.
+_CHOSEN = "the chosen "
 
 
 def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float | None) -> Problem:
@@ -27,6 +31,14 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
     equations = separated(problem.equations)
     differing = _differing(equations, draws[0])
     _require_one_policy(problem, differing)
+    # Before the start, a control that is delayed has each draw's own baseline.
+    pasts = {
+        name: from_the_start(equations, name, expression_of(Name(_CHOSEN + name)))
+        for name, rule in equations.controls.items()
+        if not differing.isdisjoint(rule.baseline.names)
+    }
+    pasts = {name: formula for name, formula in pasts.items() if len(formula.names) > 1}
+    differing = equations.dependants(differing | pasts.keys())
     copies = [_Copy(differing, number) for number in range(1, len(draws) + 1)]
 
     def table(formulas: Mapping[str, Expression], *, drawn: bool = False) -> FrozenMap[Expression]:
@@ -63,8 +75,9 @@ def stacked(problem: Problem, draws: Sequence[Mapping[str, float]], worst: float
         history=None,
         parameters=table(equations.parameters, drawn=True),
         initial=initial,
-        definitions=table(equations.definitions),
+        definitions=table({**equations.definitions, **pasts}),
         dynamics=table(equations.dynamics),
+        orders=table(equations.orders),
         constraints=constraints,
         controls=_with_certain_baselines(equations, copies[0]),
         running=costs["running"],
@@ -86,7 +99,8 @@ class _Copy:
         self._differing_names, self.number = differing, number
 
     def name(self, name: str) -> str:
-        return f"{name} in draw {self.number}" if name in self._differing_names else name
+        differs = name in self._differing_names
+        return f"{name} in draw {self.number}" if differs else name.removeprefix(_CHOSEN)
 
     def __call__(self, formula: Expression) -> Expression:
         return Expression(formula.text, self._renamed(formula.tree), frozenset(map(self.name, formula.names)))

@@ -9,7 +9,8 @@ the same times, the nodes of `ode`, and between those each has its own steps. A 
 What leaves 0 has no digits at first. Until the next stop its floor is a tenth of what the first attempt gave,
 which must prove no more than its true value there. An integral's floor also has `negligible_integrals`. So
 the rule is nowhere looser than that of a single run. A member that cannot meet it cheaply is left out, to be
-run by `ode.integrate`: one that is stiff, breaks down or dies out.
+run by `ode.integrate`: one that is stiff, breaks down or dies out. Members with delays or a
+fractional order share those, and the steps of `memory`. If one of them breaks down, all are left out.
 
 Arrays that are stepped are (states and then integrals, members).
 """
@@ -29,12 +30,15 @@ from tbopt.model.vectorised import Vectorised
 from tbopt.simulation import explicit
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.instants import instant_values
-from tbopt.simulation.ode import Run, by_piece, first_pieces, integrate
+from tbopt.simulation.memory import stepped
+from tbopt.simulation.ode import Run, by_piece, first_pieces, integrate, negligible_states
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import merge, spread, subdivide
 
 # A step of a cohort takes about as long as one step in each of so many single runs, however few take it.
 FEWEST_MEMBERS = 100
+# Runs with memory take the shortest steps that any of them needs, and more than these gain nothing.
+MOST_WITH_MEMORY = 128
 # Over fewer members than this, CasADi's map is quicker than NumPy.
 _FEWEST_FOR_NUMPY = 300
 # The states at all stops are kept, and this many numbers are 80 MB.
@@ -81,6 +85,8 @@ class Cohort:
 
 def cohort_size(model: Model, policy: Policy, resolution: float) -> int:
     """How many members to run at once, so that their curves fit in memory even after some splitting."""
+    if model.memory:
+        return MOST_WITH_MEMORY
     edges, nodes, _ = first_pieces(model, policy, resolution)
     return max(_MOST_NUMBERS // ((len(edges) + _MOST_NEW_PIECES) * len(nodes) * model.nx), FEWEST_MEMBERS)
 
@@ -103,6 +109,8 @@ def integrate_together(
     """
     edges, nodes, finest = first_pieces(model, policy, resolution)
     assert finest is not None
+    if model.memory:
+        return _with_memory(model, policy, edges, parameters, initial, tolerance, finest)
     most_edges, members = len(edges) + _MOST_NEW_PIECES, np.arange(len(initial))
     longest = policy.horizon / (FEWEST_FORCED_STEPS if short_steps else 1)
     # One run gives the integrals that are the same in all, such as budgets, but for the running cost.
@@ -140,6 +148,25 @@ def integrate_together(
     return None
 
 
+def _with_memory(
+    model: Model,
+    policy: Policy,
+    edges: Array,
+    parameters: Array,
+    initial: Array,
+    tolerance: float,
+    resolution: float,
+) -> Cohort | None:
+    floors = negligible_states(model, policy)
+    steps = stepped(model, policy, edges, parameters, initial, floors, tolerance, resolution)
+    if steps.edges[-1] < policy.horizon:
+        return None
+    curve, totals = steps.curve, steps.totals
+    if model.instants:
+        totals[:, model.instants.rows] = instant_values(model, policy, curve, steps.values, parameters)
+    return Cohort(policy, np.arange(len(initial)), curve, steps.states[-1, -1], totals)
+
+
 class _Steps:
     """The `values` of all members at the last stop, and which of them are still `kept`."""
 
@@ -147,15 +174,15 @@ class _Steps:
         self,
         model: Model,
         policy: Policy,
-        stepped: Mask,
+        own: Mask,
         parameters: Array,
         initial: Array,
         tolerance: float,
         longest: float,
     ) -> None:
         self._model, self._policy, self._longest = model, policy, longest
-        count, integrals = len(initial), int(stepped.sum())
-        self._rates = _rates(model, stepped)
+        count, integrals = len(initial), int(own.sum())
+        self._rates = _rates(model, own)
         self.values = np.vstack([initial.T, np.zeros((integrals, count))])
         self.kept = np.ones(count, bool)
         # What all members share stays one number, and so does whatever is worked out from such numbers.
@@ -163,7 +190,7 @@ class _Steps:
         margins = np.repeat([1.0, explicit.INTEGRAL_MARGIN], [model.nx, integrals])
         self._tolerances = tolerance / margins[:, None]
         self._floors = np.full_like(self.values, TINY)
-        self._floors[model.nx :] = explicit.negligible_integrals(model, policy)[stepped, None]
+        self._floors[model.nx :] = explicit.negligible_integrals(model, policy)[own, None]
         self._lengths, self._extra_steps = np.full(count, longest), np.zeros(count)
         # Fresh memory for each step would cost as much as the step.
         self._slopes = np.empty((len(explicit.ERROR_WEIGHTS), self.values.size))
@@ -232,7 +259,7 @@ class _Steps:
 
 
 @per_model
-def _rates(model: Model, stepped: Mask) -> Vectorised:
+def _rates(model: Model, own: Mask) -> Vectorised:
     return Vectorised(
-        model.point, casadi.vcat([model.dynamics, model.all_integrands[np.flatnonzero(stepped).tolist(), :]])
+        model.point, casadi.vcat([model.dynamics, model.all_integrands[np.flatnonzero(own).tolist(), :]])
     )

@@ -76,6 +76,7 @@ def stepped(
     floors: Array,
     tolerance: float,
     resolution: float | None,
+    most_steps: int = _MOST_STEPS,
 ) -> Steps:
     """Run `policy` from each row of `initial` with that row of `parameters`, stopping at all `edges`.
 
@@ -84,7 +85,7 @@ def stepped(
     stops, horizon = _with_echoes(model, policy, edges), policy.horizon
     stepper = _Stepper(model, policy, parameters, initial, floors, tolerance, resolution)
     pieces, modes = policy.curve.piece_of(midpoints(stops)), model.modes_between(stops, policy.decisions)
-    now, length, allowed = 0.0, horizon, _MOST_STEPS + len(stops)
+    now, length, allowed = 0.0, horizon, most_steps + len(stops)
     with np.errstate(all="ignore"):
         for stop, piece, mode in zip(stops[1:], pieces, modes, strict=True):
             while now < stop and length >= _SHORTEST_STEP * horizon and len(stepper.kept) < allowed:

@@ -64,7 +64,7 @@ def completed_solve(
         run, model = replayed(problem, time, data["controls"], data["decisions"]), model_of(problem)
         defaults |= {"objective": model.sign * run.objective, "outputs": outputs_of(model, run)}
         controls = _columns(problem, "controls", data["controls"], len(time))
-        course = TimeCourse(time, run.states(time - problem.start_time), controls)
+        course = TimeCourse(time, run.states(time - problem.start_time)[:, : len(problem.states)], controls)
         costates = np.full_like(course.states, math.nan)
     return {**defaults, **data}, run, course, _joined(problem, time, costates)
 
@@ -107,7 +107,9 @@ def _replay_agrees(problem: Problem, run: Run, states: Array) -> bool:
         replay = integrate(model_of(problem), run.policy)
     except IntegrationError:
         return False
-    same_end = np.abs(replay.final - run.final) <= _SAME_OBJECTIVE * np.abs(states).max(axis=0)
+    same_end = np.abs(replay.final[: len(run.final)] - run.final) <= _SAME_OBJECTIVE * np.abs(states).max(
+        axis=0
+    )
     return bool(same_end.all()) and math.isclose(
         replay.objective, run.objective, rel_tol=_SAME_OBJECTIVE, abs_tol=1e-9
     )

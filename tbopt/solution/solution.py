@@ -149,9 +149,9 @@ class Solution(Traced):
                 f"t = {instants[outside][0]:g} is outside the run. Ask for {start:g} to {self.horizon:g}."
             )
         # Rounding in the polynomial would make an empty compartment start just below 0.
-        states = np.where(
-            elapsed[:, None] == 0, self._model.start(policy.decisions), self._resolved.states(elapsed)
-        )
+        own = len(self.problem.states)
+        initial, states = self._model.start(policy.decisions)[:own], self._resolved.states(elapsed)[:, :own]
+        states = np.where(elapsed[:, None] == 0, initial, states)
         # Taking off the start may leave a time just short of a switch.
         controls = policy(elapsed + self.problem._time_rounding)[:, : len(self.problem.controls)]
         return self._frame(TimeCourse(instants, states, controls))

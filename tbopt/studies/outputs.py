@@ -18,7 +18,7 @@ def weight_warnings(problem: Problem, grid: Mapping[str, Sequence[float]]) -> li
     equations = problem.equations
     times = map(expression_of, named_times(equations))
     model = problem.equations.behind([*equations.dynamics.values(), *equations.initial.values(), *times])
-    weights = problem.equations.behind(equations.costs.values()) - model
+    weights = problem.equations.behind(equations.costs.values()) - model - equations.shaping_memory
     behind = {name: problem.equations.behind([formula]) for name, formula in equations.outputs.items()}
     warnings = []
     for weight, values in grid.items():

@@ -3,6 +3,7 @@
 Each `integral` becomes a further state, which counts from the first period on, and a row's count is the
 difference of that state over its period. The sets run as `copies`. `fit`'s `Predictor` gives the same for
 one set at a time, and is the second opinion. Values are (sets, names), and times count from the run's start.
+A model with delays or a fractional order has only `fit`'s, whose second opinion is a closer tolerance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,19 +17,18 @@ from tbopt.common.arrays import Array, Mask
 from tbopt.data.timeline import Timeline
 from tbopt.errors import ProblemError
 from tbopt.evaluation.draws import may_be_negative
-from tbopt.expressions.parser import constant
-from tbopt.expressions.printing import expression_of
-from tbopt.expressions.tree import Call, Name, Node, Number, functionals_in, minus, rebuilt, times
+from tbopt.expressions.tree import Call, Name, Number, minus
 from tbopt.fitting.inputs import Unknowns
+from tbopt.fitting.memory import MemoryPredictor, has_memory, predictor_of, require_no_history
 from tbopt.fitting.prediction import FINE, Predictor, observing_model
-from tbopt.model import Batch, Model, Point
+from tbopt.model import Batch, Model, Point, model_of
 from tbopt.model.algebra import dependence
 from tbopt.model.copies import Effort, active_states, come_to_rest, run_through
 from tbopt.model.inputs import dependent_numbers
 from tbopt.problem import Problem
 from tbopt.problem.history import from_the_past
 from tbopt.problem.targets import Target
-from tbopt.rewrites.posing import with_decisions_as_parameters, with_equations
+from tbopt.rewrites.posing import with_counts, with_decisions_as_parameters
 from tbopt.rewrites.status_quo import with_baselines_defined
 
 # Times that agree to this many digits are one, as a period's end and the next one's start should be.
@@ -80,6 +80,7 @@ class Forecast:
         self._problem, whole = problem, status_quo(problem)
         self._plain = observing_model(whole, {name: target.value for name, target in targets.items()})
         self.names = _reaching(self._plain, list(problem.equations.uncertainty))
+        require_no_history(problem, self.names)
 
         moments = [np.vstack([target.times, periods_of(target)]) for target in targets.values()]
         elapsed = np.maximum(np.hstack(moments) - whole.start_time, 0.0)
@@ -92,12 +93,12 @@ class Forecast:
         self._rows, rows = np.unique(places.reshape(3, -1), axis=1, return_inverse=True)
         self._rows_of = np.split(rows.ravel(), np.cumsum([part.shape[1] for part in moments])[:-1])
 
-        self._model = model = _counting_model(whole, targets)
-        self._counts = np.array([name not in whole.states for name in model.state_names])
+        self._model = model = _counting_model(self._plain.problem, targets)
+        self._counts = np.array([name not in whole.states for name in model.problem.states])
         self._positive = np.array(
             [
                 whole.states.get(name, 0) >= 0 and not may_be_negative(problem, name)
-                for name in model.state_names
+                for name in model.problem.states
             ]
         )
         values = casadi.SX.sym("value", len(self.names))
@@ -126,7 +127,7 @@ class Forecast:
         free = np.full(len(own), np.inf)
         unknowns = Unknowns(self.names, -free, free, own, np.full(len(own), np.nan))
         at, start, end = self._grid[self._rows]
-        return Predictor(self._plain, unknowns, {}, Timeline(at, start, end, 0.0))
+        return predictor_of(self._plain, unknowns, {}, Timeline(at, start, end, 0.0))
 
     def _possible(self, constants: Array, states: Array) -> Mask:
         """The sets that a draw may have: all is finite, and no compartment starts below 0."""
@@ -138,6 +139,10 @@ class Forecast:
         model, (constants, states) = self._model, self._numbers(values)
         table = np.full((len(values), self._rows.shape[1], len(self._rows_of)), np.nan)
         if not (possible := self._possible(constants, states)).any():
+            return table
+        if has_memory(self._plain, self.names):
+            assert isinstance(self._predictor, MemoryPredictor)
+            table[possible] = self._predictor.of_many(values[possible], effort.tolerance)[0]
             return table
         constants, states, counts = constants[possible], states[possible], self._counts
         if self._plain.problem.equations.history:
@@ -160,27 +165,12 @@ class Forecast:
         return [table[:, rows, place] for place, rows in enumerate(self._rows_of)]
 
 
-def _counting_model(whole: Problem, targets: Mapping[str, Target]) -> Model:
+def _counting_model(observing: Problem, targets: Mapping[str, Target]) -> Model:
     """The model whose outputs are the targets, with a state in the place of each integral."""
-    calls = dict.fromkeys(call for target in targets.values() for call in functionals_in(target.value.tree))
-    counts: dict[Node, Name] = {call: Name(f"count {number}") for number, call in enumerate(calls)}
     first = min((periods_of(target).min() for target in targets.values() if target.period), default=-np.inf)
     # A count that ran through a long history would have few digits left for one period.
-    begun = [Call("step", (minus(Name("t"), Number(float(first))),))] * bool(first > whole.start_time)
-
-    def counted(node: Node) -> Node:
-        return counts[node] if node in counts else rebuilt(node, counted)
-
-    equations = whole.equations
-    rates = {counts[call].name: expression_of(times(*begun, call.arguments[0])) for call in calls}
-    counting = with_equations(
-        whole,
-        initial={**equations.initial, **dict.fromkeys(rates, constant(0.0))},
-        dynamics={**equations.dynamics, **rates},
-    )
-    return observing_model(
-        counting, {name: expression_of(counted(t.value.tree)) for name, t in targets.items()}
-    )
+    begun = [Call("step", (minus(Name("t"), Number(float(first))),))] * bool(first > observing.start_time)
+    return model_of(with_counts(observing, *begun))
 
 
 def _reaching(model: Model, names: Sequence[str]) -> tuple[str, ...]:
@@ -196,8 +186,10 @@ def _reaching(model: Model, names: Sequence[str]) -> tuple[str, ...]:
     formulas = casadi.substitute(
         [formulas], [point.p, point.T], [numbers["parameters"], numbers["horizon"][1]]
     )
-    used = _used(casadi.vcat([*formulas, numbers["initial"][states, :]]), values)
-    return tuple(name for name, reaches in zip(names, used, strict=True) if reaches)
+    own = [state for state in states if state < len(model.problem.states)]
+    used = _used(casadi.vcat([*formulas, numbers["initial"][own, :]]), values)
+    of_memory = model.problem.equations.shaping_memory
+    return tuple(name for name, reaches in zip(names, used, strict=True) if reaches or name in of_memory)
 
 
 def _used(formulas: Any, symbols: Any) -> Mask:

@@ -44,6 +44,7 @@ class Differences:
     def __init__(self, solver: Solver, solution: Solution, deadline: Deadline) -> None:
         assert solver.found is not None
         self._solver, self._optima, self._settings = solver, solver.found, solver.settings
+        self._model, self._pipeline = solver.model, solver.pipeline
         self._solution, self._deadline = solution, deadline
         self._work = max(_SHARE_OF_WORK * deadline.spent, _LEAST_WORK)
         self._tolerances = list(_TOLERANCES)
@@ -87,7 +88,8 @@ class Differences:
         for tolerance in ladder:
             if self._deadline.passed:
                 break
-            solver.found = self._optima
+            # The optima are starts only for the same formulas, which a delay or an order may have changed.
+            solver.model, solver.pipeline, solver.found = self._model, self._pipeline, self._optima
             solver.settings = replace(self._settings, tolerance=tolerance, search="off")
             work = math.inf if tolerance == _TOLERANCES[-1] else self._work
             solution = solver.solve(problem, extras=False, deadline=self._deadline.within(work=work))

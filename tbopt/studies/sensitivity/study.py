@@ -119,7 +119,8 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     sizes = np.where(dated, np.minimum(sizes, solution.horizon - problem.start_time), sizes)
     sizes = np.where(sizes != 0, np.abs(sizes), 1.0)
     rewrites, coarser = (*solver.pipeline.rewrites, optima.last.rewrite), None
-    if all(rewrite.linearisable for rewrite in rewrites):
+    # The program has the delays and the past as numbers, and pins the times at which they repeat a switch.
+    if all(rewrite.linearisable for rewrite in rewrites) and not model.memory:
         applied = applied_controls(solver.model, model)
         kkt = differentiate(model, optima.last, names, sizes, solution.time, applied)
         if optima.coarser:
@@ -130,8 +131,10 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     warnings = [*solution.warnings, *kkt.warnings, *lost]
     unknown = np.isin(names, [name for group in lost.values() for name in group])
     kkt.lost[unknown] = True
+    # At an order of 1 or a delay of 0 the program has no trace of either, so further solves must tell.
+    of_memory = np.isin(names, list(problem.equations.shaping_memory))
     for part in (kkt.objective, kkt.outputs, kkt.controls, kkt.horizon, kkt.switch_moves):
-        part[..., unknown] = np.nan
+        part[..., unknown | of_memory] = np.nan
 
     errors, differences = output_errors(optima.last, optima.coarser), Differences(solver, solution, deadline)
     slopes = DerivativeCheck(solution, values, sizes, errors, kkt, differences).slopes(coarser)
@@ -158,7 +161,7 @@ def _local(solver: Solver, solution: Solution, names: list[str], deadline: Deadl
     return Sensitivity(
         solution=solution,
         values=values,
-        weights=_weights(model, names),
+        weights=tuple(x for x in _weights(model, names) if x not in problem.equations.shaping_memory),
         derivatives=nested(slopes.figures),
         control_derivatives={
             name: dict(zip(problem.controls, slopes.controls[:, :, i].T, strict=True))
