@@ -53,7 +53,8 @@ def disease_free(system: System) -> Array | None:
     if at_rest(system, start)[~system.infected].all():
         return start
     # Only a run fills the accumulators, which an analysis reports and R0 does not need.
-    if not system.explored and (resting := _linear_limit(system, start)) is not None:
+    direct = system.active.all() or not system.explored
+    if direct and (resting := _linear_limit(system, start)) is not None:
         return resting
     resting = follow(system, start, ~system.infected, tolerance=_RUN_TOLERANCE)[1][-1]
     return newton(system, resting, system.uninfected, totals_of=start)

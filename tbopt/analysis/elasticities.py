@@ -17,7 +17,7 @@ from tbopt.analysis.disease_free import FullySusceptible
 from tbopt.analysis.flow import LOOSE_RANK_TOLERANCE
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System, new_infections
-from tbopt.common.arrays import Array
+from tbopt.common.arrays import Array, Mask
 from tbopt.model import call
 from tbopt.model.inputs import dependent_numbers
 
@@ -29,26 +29,28 @@ _DIFFERENCE_STEP = 1e-4
 _BALANCED, _BALANCED_FLOOR = 1e-8, 1e-13
 
 
-def elasticities(generations: Generations, at_baseline: list[bool]) -> dict[str, float | None]:
+def elasticities(generations: Generations, at_baseline: list[bool], among: Mask) -> dict[str, float | None]:
     """(p/R0) dR0/dp for each parameter, with those defined from it following; None where it is not defined.
 
-    `at_baseline` marks the controls that follow their baseline's formula.
+    R0 is that of the states `among`: all the infected, or one strain. `at_baseline` marks the controls that
+    follow their baseline's formula.
     """
     system, state = generations.system, generations.state
     model, names = system.model, system.model.parameter_names
     undefined: dict[str, float | None] = dict.fromkeys(names)
-    if not names or not generations.r0:
+    r0, block = generations.number_of(among), np.ix_(*[among[system.infected]] * 2)
+    if not names or not r0:
         return undefined
     # SciPy's stubs give this call two results, though it has three.
-    roots, left, right = linalg.eig(generations.F, generations.V, left=True)  # type: ignore[misc]
-    dominant = np.flatnonzero(np.abs(roots - generations.r0) <= _TIED_EIGENVALUE * generations.r0)
+    roots, left, right = linalg.eig(generations.F[block], generations.V[block], left=True)  # type: ignore[misc]
+    dominant = np.flatnonzero(np.abs(roots - r0) <= _TIED_EIGENVALUE * r0)
     if len(dominant) != 1:
         # Where two strains tie, R0 has a kink.
         return undefined
     w, v = np.zeros((2, model.nx))
-    w[system.infected], v[system.infected] = left[:, dominant[0]].real, right[:, dominant[0]].real
-    w /= generations.r0 * (w[system.infected] @ generations.V @ v[system.infected])
-    by_state, by_number = _gradient(system, state, generations.r0 * w, (1 - generations.r0) * w, v)
+    w[among], v[among] = left[:, dominant[0]].real, right[:, dominant[0]].real
+    w /= r0 * (w[among] @ generations.V[block] @ v[among])
+    by_state, by_number = gradients(system, state, r0 * w, (1 - r0) * w, v)
 
     numbers, initial = _shifts(system, at_baseline)
     values = by_number @ numbers
@@ -96,7 +98,7 @@ def _through_equilibrium(
     along, travelled = np.zeros((2, model.nx))
     along[free] = gradient @ projector / sizes
     travelled[free] = inverse @ ((state - susceptible(model.initial))[free] / sizes) * sizes
-    values += _gradient(system, state, along, np.zeros(model.nx), travelled)[1] @ numbers
+    values += gradients(system, state, along, np.zeros(model.nx), travelled)[1] @ numbers
     for i in np.flatnonzero(initial.any(axis=0)):
         # That map is linear but for how it shares people among several susceptible states.
         step = _DIFFERENCE_STEP * initial[:, i]
@@ -107,7 +109,7 @@ def _through_equilibrium(
     return values, np.abs(left @ forcing).max(axis=0) <= allowed
 
 
-def _gradient(system: System, state: Array, a: Array, b: Array, direction: Array) -> list[Array]:
+def gradients(system: System, state: Array, a: Array, b: Array, direction: Array) -> list[Array]:
     """The gradients of (a J + b F) direction: by the states, and by the parameters and the controls."""
     model = system.model
 
@@ -116,8 +118,8 @@ def _gradient(system: System, state: Array, a: Array, b: Array, direction: Array
         total = casadi.dot(first, model.dynamics) + casadi.dot(second, new_infections(model))
         slope = casadi.jtimes(total, model.point.x, along)
         numbers = casadi.vcat([model.point.p, model.point.u])
-        gradients = [casadi.densify(casadi.gradient(slope, by)) for by in (model.point.x, numbers)]
-        return casadi.Function("curvature", [*model.point, first, second, along], gradients)
+        slopes = [casadi.densify(casadi.gradient(slope, by)) for by in (model.point.x, numbers)]
+        return casadi.Function("curvature", [*model.point, first, second, along], slopes)
 
     return call(model.cached("curvature", build), *system.point(state), a, b, direction)
 

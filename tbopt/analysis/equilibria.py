@@ -18,7 +18,7 @@ from the two above it, a and b, as c_i = a_(i+1) - (a_0 / b_0) b_(i+1), and each
 column is a root of positive real part.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import combinations, pairwise, zip_longest
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 # Beyond this, a polynomial's coefficients in floating point no longer fix its roots.
 _HIGHEST_DEGREE = 20
 # A real part below this share of the fastest rate counts as 0.
-_ZERO_REAL_PART = 1e-10
+ZERO_REAL_PART = 1e-10
 # A defective eigenvalue's vectors differ by about the square root of the rounding.
 _PARALLEL_VECTORS = 1e-8
 # What is left of a cancellation to this many digits is the coefficients' rounding.
@@ -89,14 +89,14 @@ def equilibrium_table(equilibria: Sequence[Equilibrium]) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=["kind", "stability", *states])
 
 
-def _classified(system: System, state: Array, strains: Mapping[str, Mask], reported: Mask) -> Equilibrium:
+def _classified(system: System, state: Array, strains: tuple[str, ...], reported: Mask) -> Equilibrium:
     """The equilibrium at `state` with its stability. `reported` marks the states with a resting value."""
-    jacobian, basis = _reduced_jacobian(system, state)
+    jacobian, basis = reduced_jacobian(system, state)
     roots, isolated, stability = np.zeros(0, complex), True, "undecided"
     smooth = np.isfinite(jacobian).all()
     if smooth:
         roots, vectors = np.linalg.eig(jacobian)
-        zero = _ZERO_REAL_PART * np.abs(roots).max(initial=system.rate)
+        zero = ZERO_REAL_PART * np.abs(roots).max(initial=system.rate)
         real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (roots.real, roots.imag))
         roots = real + 1j * imaginary
         null_vectors = vectors[:, roots == 0]
@@ -110,14 +110,13 @@ def _classified(system: System, state: Array, strains: Mapping[str, Mask], repor
             stability = "neutral"
         roots = roots[np.lexsort((-roots.imag, -roots.real))]
     polynomial = _polynomial(roots) if smooth and len(roots) <= _HIGHEST_DEGREE else None
-    kind = "endemic" if state[system.infected].any() else "disease-free"
     return Equilibrium(
-        kind=kind if system.infected.any() else "equilibrium",
+        kind=kind_of(system, state),
         state=dict(zip(system.named(reported), state[reported].tolist(), strict=True)),
         stable=None if stability == "undecided" else stability != "unstable",
         stability=stability,
         isolated=isolated,
-        strains=tuple(name for name, strain in strains.items() if state[strain].any()),
+        strains=strains,
         eigenvalues=tuple(roots.tolist()),
         polynomial=polynomial,
         routh_hurwitz=None if polynomial is None else routh_hurwitz(polynomial),
@@ -155,7 +154,7 @@ def routh_hurwitz(coefficients: Sequence[float]) -> str:
     return "critical" if critical else "stable"
 
 
-def _reduced_jacobian(system: System, state: Array) -> tuple[Array, Array]:
+def reduced_jacobian(system: System, state: Array) -> tuple[Array, Array]:
     """The Jacobian with one state given up for each total, and the directions that keep the totals."""
     totals, rest = system.totals, system.active.copy()
     eliminated = [int(np.argmax((row == 1) & (np.count_nonzero(totals, axis=0) == 1))) for row in totals]
@@ -179,6 +178,12 @@ def _in_continuum(system: System, state: Array, direction: Array) -> bool:
     return False
 
 
+def kind_of(system: System, state: Array | Mask) -> str:
+    if not system.infected.any():
+        return "equilibrium"
+    return "endemic" if state[system.infected].any() else "disease-free"
+
+
 class EquilibriumSearch:
     """The search for a system's equilibria. `state` is the disease-free one, if there is any."""
 
@@ -195,14 +200,24 @@ class EquilibriumSearch:
         masks = self.generations.strains() if self.generations else []
         self.strains: Mapping[str, Mask] = {"+".join(system.named(mask)): mask for mask in masks}
 
-    def equilibria(
-        self, starts: int, seed: int, guesses: Sequence[Array] = ()
-    ) -> list[tuple[Array, Equilibrium]]:
-        """The equilibria and their states, the disease-free one first. `guesses` are further starts."""
+    def present(self, state: Array | Mask) -> tuple[str, ...]:
+        return tuple(name for name, strain in self.strains.items() if state[strain].any())
+
+    def equilibria(self, starts: int, seed: int, *, brief: bool = False) -> list[tuple[Array, Equilibrium]]:
+        """The equilibria and their states, the disease-free one first.
+
+        A `brief` search need only touch a curve of them. It has fewer starts, and runs the model only where
+        Newton's method fails.
+        """
+        starts = max(starts // _RUN_EVERY, 1) if brief else starts
+        return self.among(self._candidates(starts, np.random.default_rng(seed), brief))
+
+    def among(self, candidates: Iterable[Array | None]) -> list[tuple[Array, Equilibrium]]:
+        """The disease-free equilibrium, and each other one among the `candidates` once."""
         system = self.system
         equilibria: list[tuple[Array, Equilibrium]] = []
         seen: list[Array] = []
-        for state in self._candidates(starts, np.random.default_rng(seed), guesses):
+        for state in (self.state, *candidates):
             if state is None or not at_rest(system, state)[system.active].all():
                 continue
             if any(_coincide(system, state, earlier) for earlier in seen):
@@ -213,7 +228,7 @@ class EquilibriumSearch:
             if in_continuum and not state[system.infected].any():
                 continue
             reported = at_rest(system, state) if state is self.state else system.active
-            new = _classified(system, state, self.strains, reported)
+            new = _classified(system, state, self.present(state), reported)
             alike = [old for _, old in equilibria if (old.kind, old.strains) == (new.kind, new.strains)]
             if new.isolated or not any(not old.isolated or old.kind == "disease-free" for old in alike):
                 equilibria.append((state, new))
@@ -221,22 +236,16 @@ class EquilibriumSearch:
         counted = system.infected if system.infected.any() else system.active
         return sorted(equilibria, key=lambda pair: (pair[0] is not self.state, pair[0][counted].sum()))
 
-    def _candidates(
-        self, starts: int, random: np.random.Generator, guesses: Sequence[Array]
-    ) -> Iterator[Array | None]:
+    def _candidates(self, starts: int, random: np.random.Generator, brief: bool) -> Iterator[Array | None]:
         """Where Newton's method ends from each start, or None where it fails."""
         system = self.system
-        yield self.state
-        for guess in (system.course[-1], system.course[len(system.course) // 2], *guesses):
+        for guess in (system.course[-1], system.course[len(system.course) // 2]):
             yield newton(system, guess, system.active)
-        for guess in guesses:
-            if present := [strain for strain in self.strains.values() if guess[strain].any()]:
-                yield newton(system, guess, system.active, present=present)
         for free, present in self._faces():
             for i, share in enumerate(np.geomspace(1, _LEAST_INFECTED, starts)):
                 start = self._start(free, share, random)
-                yield newton(system, start, free, present=present)
-                if i % _RUN_EVERY == 0:
+                yield (root := newton(system, start, free, present=present))
+                if i % _RUN_EVERY == 0 and not (brief and root is not None and self.present(root)):
                     # The flow finds a stable equilibrium from far off, where Newton's method may not.
                     run = follow(system, start, free, tolerance=_RUN_TOLERANCE, most_steps=_RUN_STEPS)[1]
                     yield newton(system, run[-1], free)

@@ -49,7 +49,7 @@ class _Newton:
 
 
 _NEWTON = _Newton()
-_least_norm = partial(linalg.lstsq, lapack_driver="gelsy", check_finite=False)
+least_norm = partial(linalg.lstsq, lapack_driver="gelsy", check_finite=False)
 
 
 def follow(
@@ -143,7 +143,7 @@ def newton(
             norms = np.abs(matrix).max(axis=1)
             norms[norms == 0] = 1.0
             matrix, residual = matrix / norms[:, None], residual / norms
-            step = _least_norm(matrix, -residual, RANK_TOLERANCE)[0]
+            step = least_norm(matrix, -residual, RANK_TOLERANCE)[0]
             trial = state[free] + scale * step / max(1.0, np.abs(step).max() / _NEWTON.longest_step)
             trial = np.where(bounded & (trial <= 0), state[free] / shrink, trial)
             moved = np.abs((trial - state[free]) / scale).max()

@@ -19,7 +19,7 @@ written as N - I.
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi
@@ -65,14 +65,18 @@ class Generations:
         """The sets of infected states that each sustain their own chain of infection."""
         if not self.smooth:
             return []
-        labels = csgraph.connected_components(self._links, connection="strong")[1]
-        groups = [labels == label for label in dict.fromkeys(labels.tolist())]
-        return [self._widened(group) for group in groups if self.F[np.ix_(group, group)].any()]
+        return [self._widened(group) for group in chains(self.F, self.V)]
 
     def number_of(self, strain: Mask) -> float:
         """The strain's own reproduction number. R0 is the largest of these."""
         block = np.ix_(*[strain[self.system.infected]] * 2)
         return spectral_radius(np.linalg.solve(self.V[block], self.F[block]))
+
+    def by_strain(self) -> dict[tuple[str, ...], float] | None:
+        """Each strain's number by its states; None where there is no R0."""
+        if self.r0 is None:
+            return None
+        return {self.system.named(strain): self.number_of(strain) for strain in self.strains()}
 
     def fed_by(self, states: Mask) -> Mask:
         """`states` and every infected state to which they lead."""
@@ -90,8 +94,6 @@ class Generations:
         flows = np.abs(self.jacobian[np.ix_(system.infected, uninfected)]) * system.sizes[uninfected]
         flowing = flows > _NO_FLOW * system.rate * system.sizes[system.infected, None]
         feeding = np.array(system.named(uninfected))[flowing.any(axis=0)]
-        negative = names[(self.F < 0).any(axis=1)]
-        removed = names[(self.V - np.diag(np.diag(self.V)) > 0).any(axis=1)]
         stuck = listing(names[np.diag(self.V) <= 0] if (np.diag(self.V) <= 0).any() else names)
         growth = np.linalg.eigvals(self.jacobian[np.ix_(uninfected, uninfected)]).real.max(initial=0.0)
         failures = {
@@ -101,17 +103,7 @@ class Generations:
                 f"The infected states are fed by {listing(feeding)} even when they are all 0, so R0 is not a "
                 "threshold. A state that relapses or infects belongs in epidemiology.infected.",
             ),
-            "new_infections_nonnegative": (
-                len(negative),
-                f"The new infections into {listing(negative)} can be negative, so R0 need not be a "
-                "threshold. Give only inflows in epidemiology.new_infections.",
-            ),
-            "transitions_nonnegative": (
-                len(removed),
-                f"Without its new infections, the rate of {listing(removed)} falls as another infected state "
-                "grows, so R0 need not be a threshold. Check that epidemiology.new_infections holds "
-                "terms of [dynamics].",
-            ),
+            **{name: (bool(fault), fault) for name, fault in sign_breaches(names, self.F, self.V).items()},
             "infections_end": (
                 self.r0 is None,
                 f"Even without new infections, {stuck} would not empty, so R0 is not defined. Check that "
@@ -131,6 +123,57 @@ class Generations:
         mask = self.system.infected.copy()
         mask[self.system.infected] = among_infected
         return mask
+
+
+def chains(gains: Array, transitions: Array) -> list[Mask]:
+    """The strains, as masks over the infected states."""
+    labels = csgraph.connected_components((gains != 0) | (transitions != 0), connection="strong")[1]
+    groups = [labels == label for label in dict.fromkeys(labels.tolist())]
+    return [group for group in groups if gains[np.ix_(group, group)].any()]
+
+
+def sign_breaches(names: Any, gains: Array, transitions: Array) -> dict[str, str]:
+    """How the signs in F and in V fail their conditions, or nothing where they hold."""
+    negative = names[(gains < 0).any(axis=1)]
+    removed = names[(transitions - np.diag(np.diag(transitions)) > 0).any(axis=1)]
+    return {
+        "new_infections_nonnegative": (
+            f"The new infections into {listing(negative)} can be negative, so R0 need not be a "
+            "threshold. Give only inflows in epidemiology.new_infections."
+        )
+        * bool(len(negative)),
+        "transitions_nonnegative": (
+            f"Without its new infections, the rate of {listing(removed)} falls as another infected state "
+            "grows, so R0 need not be a threshold. Check that epidemiology.new_infections holds "
+            "terms of [dynamics]."
+        )
+        * bool(len(removed)),
+    }
+
+
+def strain_numbers(
+    problem: Problem, points: Sequence[Mapping[tuple[str, ...], float] | None]
+) -> dict[str, list[float]]:
+    """Each strain's R0 at several points, from their `Generations.by_strain`. One strain alone has none.
+
+    A rate of 0 can split a strain or remove it, so those that share a state are one. Each is named R0_ and
+    its first state. At a point that is None, it has NaN.
+    """
+    groups: list[set[str]] = []
+    for states in {states for point in points for states in point or ()}:
+        joined = [group for group in groups if not group.isdisjoint(states)]
+        groups = [group for group in groups if group not in joined] + [set(states).union(*joined)]
+    order = list(problem.states).index
+    firsts = {min(group, key=order): group for group in groups if len(groups) > 1}
+    return {
+        f"R0_{first}": [
+            math.nan
+            if point is None
+            else max((r0 for states, r0 in point.items() if states[0] in firsts[first]), default=0.0)
+            for point in points
+        ]
+        for first in sorted(firsts, key=order)
+    }
 
 
 def next_generation(gains: Array, transitions: Array) -> Array | None:

@@ -11,6 +11,7 @@ from tbopt.analysis.portrait import Portrait, portrait_of
 from tbopt.analysis.thresholds import Threshold
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
+from tbopt.errors import ProblemError
 from tbopt.problem import Problem
 from tbopt.results.plain import Document, from_fields
 from tbopt.results.result import Show, Viewed, Width
@@ -23,11 +24,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Strain:
-    """Infected states that sustain their own chain of infection, and their reproduction number."""
+    """Infected states that sustain their own chain of infection, and their reproduction number.
+
+    `invasion` is that number at the other strains' endemic state, which is `equilibria[resident]`. Both are
+    None where no such state is stable without this strain.
+    """
 
     states: tuple[str, ...]
     r0: float
     formula: Formula | None
+    elasticities: Mapping[str, float | None] = field(default_factory=dict)
+    invasion: float | None = None
+    resident: int | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Analysis(Viewed):
     which of the method's conditions hold. An elasticity is None where it is not defined. Rates that depend on
     time are frozen at `time`. `effective` is the effective reproduction number, if that was asked for.
     The `decisions` have the values given, or else their baselines, and are parameters in `problem`.
+    With a `period`, R0 and the strains are those of a whole period, and nothing else is given.
     In JSON an eigenvalue is [real part, imaginary part].
     """
 
@@ -63,6 +72,7 @@ class Analysis(Viewed):
     seed: int
     r0: float | None = None
     time: float | None = None
+    period: float | None = None
     effective: float | None = None
     formula: Formula | None = None
     next_generation: Array | None = None
@@ -75,12 +85,16 @@ class Analysis(Viewed):
 
     _keys = (
         "controls r0 formula strains infected next_generation conditions elasticities thresholds totals "
-        "decisions time effective accumulators notes warnings starts seed equilibria"
+        "decisions time period effective accumulators notes warnings starts seed equilibria"
     )
 
-    def branches(self, name: str, values: Iterable[float]) -> Branches:
-        """R0 and the equilibria at each of `values` of one parameter, initial value or control."""
-        return branches_of(self, name, values)
+    def branches(self, name: str, values: Iterable[float], *, against: str | None = None) -> Branches:
+        """The curves of equilibria across `values` of one parameter, initial value or control.
+
+        `against` puts "R0", or a strain's R0 such as "R0_I1", on the horizontal axis of the figure.
+        """
+        self._require_equilibria("branches of equilibria")
+        return branches_of(self, name, values, against)
 
     def portrait(
         self,
@@ -94,6 +108,7 @@ class Analysis(Viewed):
         `starts` is how many to choose, or each one's initial values by name; states left out start as in
         the problem. Each run lasts until it nears rest, or to the time `until`.
         """
+        self._require_equilibria("phase portrait")
         return portrait_of(self, states, starts, until)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -102,7 +117,15 @@ class Analysis(Viewed):
 
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """The elasticities of R0, and the eigenvalues of each equilibrium."""
+        self._require_equilibria("figure")
         return self._figure(width, axes, show=show)
+
+    def _require_equilibria(self, wanted: str) -> None:
+        if self.period is not None:
+            raise ProblemError(
+                f"An analysis over a period has no equilibria, and so no {wanted}. Freeze the rates with "
+                "--time in place of --period."
+            )
 
     def __repr__(self) -> str:
         r0 = "no R0" if self.r0 is None else f"R0 {self.r0:.7g}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from tbopt.analysis.disease_free import FullySusceptible
 from tbopt.analysis.elasticities import elasticities
 from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch
 from tbopt.analysis.formula import formulas
+from tbopt.analysis.invasion import invasion
+from tbopt.analysis.periodic import NoOrbitError, Season
 from tbopt.analysis.reproduction import Generations, checked_time, effective_number, require_epidemiology
 from tbopt.analysis.result import Analysis, Strain, Total
 from tbopt.analysis.system import System
@@ -33,6 +36,7 @@ def analyze(
     *,
     controls: Mapping[str, float] | None = None,
     time: float | None = None,
+    period: float | None = None,
     effective: bool = False,
     starts: int = 16,
     seed: int = 0,
@@ -42,26 +46,38 @@ def analyze(
     Args:
         problem: From `load` or `Problem.from_dict`. R0 needs its `[epidemiology]` table.
         controls: Values of controls and decisions by name. The others stay at their baseline.
-        time: Freezes the rates at this time. A model that depends on time needs it.
+        time: Freezes the rates at this time. A model that depends on time needs it, or `period`.
+        period: Gives the R0 of a whole period of a seasonal model, and no equilibria.
         effective: Whether to give the effective number too: that of the population as it is at `time`, or
             else at the start. R0 itself is always that of a fully susceptible population.
         starts: How many random starts the search for equilibria takes, for each set of strains.
         seed: Seeds those starts.
 
     Raises:
-        ProblemError: An option is wrong, or the model depends on time and `time` is not given.
+        ProblemError: An option is wrong, or the model depends on time and neither `time` nor its `period` is
+            given.
     """
     require_problem(problem)
     require_number("starts", starts, 1, _MOST_STARTS, whole=True)
     require_number("seed", seed, 0, math.inf, whole=True)
     time = checked_time(time)
-    if effective:
+    if period is not None:
+        require_number("period", period, 0, math.inf)
+        if not 0 < period < math.inf:
+            raise ProblemError(f"period must be a finite number above 0, not {period:g}.")
+        if time is not None or effective:
+            raise ProblemError(
+                "--period gives the R0 of a whole period, and --time and --effective are for one moment. "
+                "Give one or the other."
+            )
+    if effective or period:
         require_epidemiology(problem)
     values, warnings = constant_controls(problem, controls, time)
     values, chosen = np.split(values, [len(problem.controls)])
     decisions = dict(zip(problem.decisions, chosen.tolist(), strict=True))
     problem, fixed = with_decisions_fixed(problem, controls)
-    if time is None and (curved := [name for name in problem.equations.baseline_curves if name not in fixed]):
+    curved = [name for name in problem.equations.baseline_curves if name not in fixed]
+    if time is None and period is None and curved:
         raise ProblemError(
             f"the baseline of {curved[0]} depends on time, so the model has no equilibria. Freeze it with "
             f'--time, or give a value with --control "{curved[0]}=VALUE".',
@@ -69,19 +85,66 @@ def analyze(
         )
     if problem.start_time and time is not None and time < problem.start_time:
         warnings.append(f"The time {time:g} lies before the start_time of {problem.start_time:g}.")
-    system = System(model_of(problem), values, time)
-    search = EquilibriumSearch(system)
-    equilibria = tuple(equilibrium for _, equilibrium in search.equilibria(starts, seed))
-    generations = search.generations
-    breaches = generations.breaches() if generations else {}
-    warnings += [*filter(None, breaches.values()), *_doubts(search, equilibria)]
-    if not equilibria:
-        warnings.append("No equilibrium was found. Try more starts, or simulate to see where the model goes.")
-
-    notes = list(_notes(search, equilibria))
+    system = System(model_of(problem), values, problem.start_time if period else time, explored=not period)
+    found = (
+        _seasonal(system, float(period), curved)
+        if period
+        else _frozen(system, fixed, effective, starts, seed)
+    )
     if decisions:
         taken = ", ".join(f"{name} = {value:g}" for name, value in decisions.items())
-        notes.append(f"The decisions are taken as parameters: {taken}. --set gives other values.")
+        found["notes"] += (f"The decisions are taken as parameters: {taken}. --set gives other values.",)
+    found["warnings"] = (*system.model.warnings, *warnings, *found["warnings"])
+    return Analysis(
+        problem=problem,
+        controls=dict(zip(problem.controls, values.tolist(), strict=True)),
+        decisions=decisions,
+        infected=system.named(system.infected),
+        accumulators=system.named(~system.active),
+        time=time,
+        starts=int(starts),
+        seed=int(seed),
+        _given=frozenset(fixed),
+        **found,
+    )
+
+
+def _seasonal(system: System, period: float, curved: list[str]) -> dict[str, Any]:
+    """The fields of an analysis over a whole period."""
+    season, names = Season(system, period, curved), np.array(system.named(system.infected))
+    notes = [
+        "Elasticities, thresholds, invasion numbers and equilibria are left out, since they need rates that "
+        "stay the same."
+    ]
+    if curved:
+        notes.append(f"{listing(curved)}: the baseline is followed through the period, from the value shown.")
+    if season.assumed:
+        notes.append("The run is shorter than two periods, so its series are taken to repeat.")
+    found = {"period": period, "equilibria": (), "conditions": {}, "totals": (), "notes": tuple(notes)}
+    try:
+        r0, numbers, warnings = season.numbers()
+    except NoOrbitError as error:
+        return found | {"warnings": [str(error)]}
+    strains = [Strain(tuple(names[mask].tolist()), number, None) for mask, number in numbers]
+    return found | {
+        "r0": r0,
+        "strains": {"+".join(strain.states): strain for strain in strains},
+        "warnings": warnings,
+    }
+
+
+def _frozen(
+    system: System, fixed: Mapping[str, float], effective: bool, starts: int, seed: int
+) -> dict[str, Any]:
+    """The fields of an analysis at rates that stay the same. The controls in `fixed` were given a value."""
+    search, problem = EquilibriumSearch(system), system.model.problem
+    pairs, generations = search.equilibria(starts, seed), search.generations
+    equilibria = tuple(equilibrium for _, equilibrium in pairs)
+    breaches = generations.breaches() if generations else {}
+    warnings = [*filter(None, breaches.values()), *_doubts(search, equilibria)]
+    if not equilibria:
+        warnings.append("No equilibrium was found. Try more starts, or simulate to see where the model goes.")
+    notes = list(_notes(search, equilibria))
     number = effective_number(system) if effective else None
     if effective and number is None:
         warnings.append("There is no effective number: at that time, infections have no end or no rate.")
@@ -94,39 +157,38 @@ def analyze(
                 "No formula is given for R0: it is too large to derive or to read, or has no closed form. "
                 "The number does not rest on it, and --json has the next-generation matrix."
             )
+        slopes = partial(elasticities, generations, [name not in fixed for name in problem.controls])
+        overall = slopes(system.infected)
+        endemic = [state for state, point in pairs if point.kind == "endemic" and point.isolated]
         reproduction = {
             "r0": generations.r0,
             "formula": r0_formula,
             "next_generation": generations.matrix,
             "strains": {
-                name: Strain(system.named(mask), generations.number_of(mask), formula)
+                name: Strain(
+                    system.named(mask),
+                    generations.number_of(mask),
+                    formula,
+                    slopes(mask) if len(search.strains) > 1 else overall,
+                    *invasion(search, mask, pairs),
+                )
                 for (name, mask), formula in zip(search.strains.items(), strain_formulas, strict=True)
             },
-            "elasticities": elasticities(generations, [name not in fixed for name in problem.controls]),
+            "elasticities": overall,
             "thresholds": {
-                name: threshold(system, generations.state, name, equilibria[0].isolated)
+                name: threshold(search, endemic, name, starts, seed)
                 for name, control in problem.controls.items()
                 if not control.off
             },
         }
-    return Analysis(
-        problem=problem,
-        controls=dict(zip(problem.controls, values.tolist(), strict=True)),
-        decisions=decisions,
-        infected=system.named(system.infected),
-        equilibria=equilibria,
-        conditions={name: not breach for name, breach in breaches.items()},
-        totals=tuple(_total(system, row) for row in system.totals),
-        accumulators=system.named(~system.active),
-        notes=tuple(notes),
-        time=time,
-        effective=number,
-        warnings=(*system.model.warnings, *warnings),
-        starts=int(starts),
-        seed=int(seed),
-        _given=frozenset(fixed),
-        **reproduction,
-    )
+    return reproduction | {
+        "equilibria": equilibria,
+        "conditions": {name: not breach for name, breach in breaches.items()},
+        "totals": tuple(_total(system, row) for row in system.totals),
+        "notes": tuple(notes),
+        "effective": number,
+        "warnings": warnings,
+    }
 
 
 def _total(system: System, weights: Array) -> Total:
@@ -204,7 +266,7 @@ def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> It
     if system.time is not None and system.forced:
         yield (
             f"The rates are frozen at t = {system.time:g}. While they change, R0 at one time does not decide "
-            "whether the disease persists."
+            "whether the disease persists. For a seasonal model, --period gives the R0 that does."
         )
     if any(not point.isolated and point.kind != "disease-free" for point in equilibria):
         yield "Some equilibria form a continuum, of which one member is shown."

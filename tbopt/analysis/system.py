@@ -63,9 +63,10 @@ class System:
         self.signed: Mask = self.course.min(axis=0) < -_CLEARLY_NEGATIVE * peaks
         self.sizes = np.where(peaks > 0, peaks, peaks[self.active].max() or 1.0)
 
-    def with_controls(self, controls: Array) -> "System":
+    def changed(self, model: Model, controls: Array) -> "System":
+        """The system with other numbers, which keeps this one's sizes and course."""
         changed = copy.copy(self)
-        changed.controls = controls
+        changed.model, changed.controls, changed.horizon = model, controls, model.durations[0]
         vars(changed).pop("totals", None)
         return changed
 
@@ -211,8 +212,8 @@ class System:
             raise ProblemError(
                 f"time t enters {listing(forced)}{through}, and equilibria and R0 need rates that stay "
                 "the same. "
-                "Give --time to freeze the rates at that time, set the amplitude of that term to 0, or add a "
-                "scenario that replaces it by its mean.",
+                "Give --period for the R0 of a seasonal model over a whole period, or --time to freeze the "
+                "rates at that time.",
                 origin=where,
             )
         if model.problem.horizon is None and casadi.depends_on(rates, model.point.T):

@@ -1,85 +1,131 @@
-"""The constant level u of a control that brings R0 to 1.
+"""The constant level of a control that brings R0 to 1, and the level at which the last endemic state goes.
 
-R0(u) - 1 is sampled across the control's bounds, and Brent's method closes in on its first change of sign.
-The disease-free equilibrium is found anew at each level, since the control may move it.
+They differ where endemic states exist with R0 below 1. Those are followed by continuation from the level for
+R0 = 1, across the side on which R0 is below 1, to the control's bound or to where R0 is 1 again.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import pairwise
 
 import numpy as np
-from scipy import optimize
 
-from tbopt.analysis.disease_free import disease_free
-from tbopt.analysis.flow import at_rest, newton
-from tbopt.analysis.reproduction import Generations
-from tbopt.analysis.system import System
+from tbopt.analysis.diagram import Diagram
+from tbopt.analysis.equilibria import EquilibriumSearch
+from tbopt.analysis.family import Family, crossings
 from tbopt.common.arrays import Array
 
 # R0 need not fall steadily, so the bounds are cut into this many brackets.
 _BRACKETS = 12
 # In place of an infinite bound, these distances are tried: a control may be in any units.
 _REACHES = 10.0 ** np.arange(-6, 10)
-# Brent's method goes to rounding, which bisection alone would reach within these iterations.
-_LEVEL_TOLERANCE, _MOST_ITERATIONS = 1e-14, 60
-# A discontinuity shows as a root that misses 1 by this, or as R0 = 0 at this share of the first bracket.
-_DISCONTINUITY = 1e-6
+# Endemic states that no curve leads to are sought at the ends, and at so many levels between them.
+_SEARCHES = 3
+# Two levels are one within this distance on the `Axis`: ten times the accuracy of a curve's end.
+_SAME_LEVEL = 1e-6
 
 
 @dataclass(frozen=True)
 class Threshold:
     """The lowest `level` of one control, within its bounds, at which R0 is 1; None if none was found.
 
-    The other controls keep their values. `lowest_r0` and `highest_r0` are over the levels tried.
+    The other controls keep their values. `lowest_r0` and `highest_r0` are over the levels tried. Beyond the
+    level `eliminates`, R0 is below 1 and no endemic state was found; it is None if the bounds hold no such
+    edge. `subcritical` says whether endemic states exist with R0 below 1, and is None where that is not
+    known.
     """
 
     level: float | None
     lowest_r0: float
     highest_r0: float
+    eliminates: float | None = None
+    subcritical: bool | None = None
 
 
-def threshold(system: System, state: Array, name: str, isolated: bool) -> Threshold:
-    """The threshold of the control `name`, given the disease-free `state` and whether that is `isolated`."""
-    index, problem = system.model.controls.names.index(name), system.model.problem
+def threshold(
+    search: EquilibriumSearch, endemic: Sequence[Array], name: str, starts: int, seed: int
+) -> Threshold:
+    """The thresholds of the control `name`. `endemic` has the isolated endemic states at its own level."""
+    system, problem = search.system, search.system.model.problem
     bounds = problem.controls[name].lower, problem.controls[name].upper
     if problem.equations.varies(problem.equations.controls[name]):
         bounds = problem._bounds_at(name, problem.start_time + system.elapsed)
-    free = system.uninfected
-    block = np.ix_(free, free)
+    present = float(system.controls[system.model.controls.names.index(name)])
+    family, levels = Family([name], {}, present, search), _levels(*map(float, bounds))
+    sampled = {level: family.r0(level) for level in levels}
+    found = list(crossings(lambda level: sampled.get(level) or family.r0(level), levels))
+    numbers = [r0 for r0 in sampled.values() if math.isfinite(r0)] + [1.0] * bool(found) or [math.nan]
+    level, lowest, highest = found[0] if found else None, min(numbers), max(numbers)
+    if not (found or highest < 1) or levels[0] == levels[-1]:
+        return Threshold(level, lowest, highest, None, False if lowest > 1 else None)
 
-    @cache
-    def r0_at(level: float) -> float:
-        controls = system.controls.copy()
-        controls[index] = level
-        changed = system.with_controls(controls)
-        resting: Array | None = state
-        # In a continuum, a state that stays at rest need not be the one that the start now leads to.
-        same_flows = np.array_equal(changed.jacobian(state)[block], system.jacobian(state)[block])
-        if not (at_rest(changed, state)[system.active].all() and (isolated or same_flows)):
-            resting = newton(changed, state, free, totals_of=state) if isolated and level else None
-            resting = disease_free(changed) if resting is None else resting
-        if resting is None or not at_rest(changed, resting)[system.infected].all():
-            return math.nan
-        r0 = Generations(changed, resting).r0
-        return math.nan if r0 is None else r0
+    # The stretch in which R0 is below 1, from the end at which the disease is likelier to last.
+    first, last = levels[0], levels[-1]
+    if level is not None:
+        after = found[1] if len(found) > 1 else last
+        falls = family.r0((level + after) / 2) < 1 if level < after else not sampled[first] < 1
+        first, last = level, after if falls else first
+    if first == last:
+        return Threshold(level, lowest, highest)
+    low, high = sorted([first, last])
+    inner = [at for at in levels if low < at < high]
+    # In place of an infinite bound stands a level too extreme to search at.
+    bounded = math.isfinite(sum(bounds))
+    inner = (
+        inner[:: math.ceil(len(inner) / _SEARCHES) or 1]
+        if bounded
+        else sorted(inner, key=lambda at: abs(at - first))[:_SEARCHES]
+    )
+    probed = {*inner, *({first, last} & {*bounds, *found})}
+    # The curve from the present level leads to a fold that lies between two searches.
+    diagram = Diagram(family, sorted({first, last, present, *probed}), drawn=False)
+    seeds = [(present, state) for state in endemic]
+    for at in sorted(probed - {present}):
+        probe = family.at(at)
+        probe.explored = False
+        for state, equilibrium in EquilibriumSearch(probe).equilibria(starts, seed, brief=True):
+            if equilibrium.kind == "endemic" and equilibrium.isolated:
+                seeds.append((at, state))
+            elif equilibrium.kind == "endemic" and at != level:
+                return Threshold(level, lowest, highest, None, True)
+    diagram.grow(seeds)
+    if level is not None and (generations := family.generations(level)):
+        diagram.branch_off(level, generations.state)
+    spans = [
+        (min(values), max(values))
+        for curve in diagram.curves
+        if curve.support[system.infected].any() and (values := [node.value for node in curve.nodes])
+    ]
+    if any(low <= node.value <= high for node in diagram.lost):
+        return Threshold(level, lowest, highest)
+    edge, subcritical = _edge(diagram, spans, first, last)
+    if level is None and subcritical and edge == first:
+        edge = _edge(diagram, spans, last, first)[0]
+    return Threshold(level, lowest, highest, edge if subcritical else level, subcritical)
 
-    brent = partial(optimize.brentq, maxiter=_MOST_ITERATIONS, disp=False)
-    levels = _levels(*map(float, bounds))
-    sampled = [value for value in map(r0_at, levels) if math.isfinite(value)] or [math.nan]
-    for low, high in pairwise(levels):
-        if (r0_at(low) - 1) * (r0_at(high) - 1) <= 0:
-            # Without births, any vaccination at all makes R0 drop to 0. A search would close in on that.
-            if not isolated and low == 0 and r0_at(_DISCONTINUITY * high) == 0:
-                continue
-            try:
-                level = brent(lambda u: r0_at(u) - 1, low, high, xtol=_LEVEL_TOLERANCE * (high - low))
-            except ValueError:
-                continue
-            if abs(r0_at(level) - 1) < _DISCONTINUITY:
-                return Threshold(float(level), min(sampled), max(sampled))
-    return Threshold(None, min(sampled), max(sampled))
+
+def _edge(
+    diagram: Diagram, spans: Sequence[tuple[float, float]], first: float, last: float
+) -> tuple[float | None, bool]:
+    """Where the `spans` of endemic states end, from `first` on, and whether any lies before `last`.
+
+    One that begins after a gap and lasts to the end is passed over: the control has gone too far there.
+    """
+
+    def along(value: float) -> float:
+        return (diagram.axis.place(value) - diagram.axis.place(first)) * math.copysign(1, last - first)
+
+    edge, end = first, along(last) - _SAME_LEVEL
+    ordered = sorted((sorted(span, key=along) for span in spans), key=lambda span: along(span[0]))
+    inside = [(near, far) for near, far in ordered if along(far) > _SAME_LEVEL and along(near) < end]
+    for near, far in inside:
+        if along(far) < end:
+            edge = max(edge, far, key=along)
+        elif along(near) <= along(edge) + _SAME_LEVEL:
+            return None, True
+        else:
+            break
+    return edge, bool(inside)
 
 
 def _levels(lower: float, upper: float) -> list[float]:

@@ -214,6 +214,7 @@ class Fit(Viewed):
                 lines.append(f"{name} is {how}: the first covers t = {start:.6g} to {end:.6g}.")
         if self.r0_time is not None:
             lines.append(f"The rates change with time, and R0 is for those at t = {self.r0_time:g}.")
+            lines.append("If they are seasonal, analyze --period gives the R0 of a whole period.")
         if self.profiles:
             lines.append(f"Intervals from the profile likelihood: {', '.join(self.profiles)}.")
         return "\n".join(lines)

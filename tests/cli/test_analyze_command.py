@@ -24,12 +24,15 @@ def test_json_and_files_with_both_figures(tmp_path):
     assert drawn == {"analysis", "analysis-branches", "analysis-portrait"}
 
 
-def test_the_unstable_arm_of_a_fold_is_dashed_and_lies_below_the_stable_one():
-    axes = tbopt.analyze(backward()).branches("beta", [2, 2.5, 3]).plot().axes[-1]
+def test_the_arms_of_a_fold_meet_in_the_figure_against_r0():
+    branches = tbopt.analyze(backward(), starts=2).branches("beta", [1, 5], against="r0")
+    (axes,) = branches.plot(show="I").axes
     lines = {line.get_label(): line for line in axes.lines}
-    low, high = lines["Endemic, unstable"], lines["Endemic, stable"]
-    assert (len(axes.lines), low.get_linestyle(), high.get_linestyle()) == (3, "--", "-")
-    assert (low.get_ydata()[1], high.get_ydata()[1]) == pytest.approx((0.02148557, 0.5585144))
+    low, high, fold = lines["Endemic, unstable"], lines["Endemic, stable"], lines["Fold"].get_xydata()[0]
+    assert (low.get_linestyle(), high.get_linestyle(), axes.get_xlabel()) == ("--", "-", "$R_0$")
+    for line, end in ((low, (1, 0)), (high, (1.25, 0.7850947))):
+        ends = sorted(map(tuple, line.get_xydata()[[0, -1]]))
+        assert ends == [pytest.approx(tuple(fold)), pytest.approx(end)]
 
 
 @pytest.mark.parametrize(
@@ -39,6 +42,10 @@ def test_the_unstable_arm_of_a_fold_is_dashed_and_lies_below_the_stable_one():
         (["--control", "psi1=nan"], "finite number"),
         (["--vary", "bta=0:1"], "Did you mean 'beta'"),
         (["--vary", "beta=1"], "different finite numbers"),
+        (["--against", "R0"], "Give --vary"),
+        (["--period", "0"], "above 0"),
+        (["--period", "1", "--time", "0"], "one or the other"),
+        (["--period", "1", "--vary", "beta=0:1"], "no branches of equilibria"),
         (["--portrait", "S"], "two or three"),
         (["--start", "X=1"], "no state 'X'"),
         (["--starts", "0"], "starts must be"),

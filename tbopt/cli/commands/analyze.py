@@ -29,6 +29,7 @@ _DEFAULT_COUNT = 61
 @problem_options
 @constant_control_option
 @click.option("--time", type=float, metavar="TIME", help="Freeze rates that depend on time at this time.")
+@click.option("--period", type=float, metavar="P", help="Give the R0 of a whole period of a seasonal model.")
 @click.option(
     "--effective",
     is_flag=True,
@@ -37,8 +38,9 @@ _DEFAULT_COUNT = 61
 @repeatable_option(
     "--vary",
     metavar="NAME=LOW:HIGH[:COUNT[:log]]",
-    help="Follow the equilibria along a parameter or a control.",
+    help="Follow the equilibria along a parameter or a control, through their folds.",
 )
+@click.option("--against", metavar="R0", help="Draw those with R0, or a strain's R0, as the horizontal axis.")
 @click.option("--portrait", metavar="A,B[,C]", help="Draw a phase portrait in these two or three states.")
 @repeatable_option(
     "--start", metavar="A=1,B=2", help="Initial values for one run of the portrait. Repeatable."
@@ -61,6 +63,7 @@ def command(
     output: Output,
     controls: Texts,
     vary: Texts,
+    against: str | None,
     portrait: str | None,
     start: Texts,
     until: float | None,
@@ -79,6 +82,10 @@ def command(
     """
     if len(vary) > 1:
         raise ProblemError("analyze varies one parameter at a time. Give --vary once.")
+    if against is not None and not vary:
+        raise ProblemError(
+            "--against chooses the axis of a bifurcation diagram. Give --vary NAME=LOW:HIGH too."
+        )
     counted = [f"{text}:{_DEFAULT_COUNT}" if text.count(":") == 1 else text for text in vary]
     ranges = list(parse_grid(counted).items())
     starts = [numbers_by_name("--start", split_list(text)) for text in start]
@@ -88,7 +95,7 @@ def command(
         runs = analysis.portrait(
             None if portrait is None else names([portrait]), starts=starts or 8, until=until
         )
-    branches = analysis.branches(*ranges[0]) if ranges else None
+    branches = analysis.branches(*ranges[0], against=against) if ranges else None
     view = [*analysis._blocks(), *(branches._blocks() if branches else ())]
     if (branches or runs) and output.folder is None:
         view.append(Paragraph("Give --out DIR to save the figure."))

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tbopt.analysis.arcs import Arc
 from tbopt.analysis.branches import Branches
 from tbopt.analysis.equilibria import Equilibrium
 from tbopt.analysis.portrait import Portrait
 from tbopt.analysis.result import Analysis
-from tbopt.common.arrays import TINY
+from tbopt.common.arrays import TINY, Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
@@ -22,8 +23,6 @@ _R0 = "R0"
 _MOST_PANELS = 24
 _MOST_RUNS_NAMED = 12
 _DASHES = {"stable": "-", "neutral": "-.", "unstable": "--", "undecided": ":"}
-
-Point = tuple[float, Equilibrium]
 
 
 def analysis_figure(analysis: Analysis, show: Show, canvas: Canvas) -> Figure:
@@ -52,84 +51,91 @@ def _draw_eigenvalues(axes: Axes, analysis: Analysis) -> None:
     axes.set(xlabel="Real part of eigenvalue", ylabel="Imaginary part")
 
 
-def branches_figure(branches: Branches, show: Show, canvas: Canvas) -> Figure:
-    """R0, then a panel for each state, or for the sum of its strata. Of many, the infected come first."""
-    problem = branches.problem
-    equilibria = [equilibrium for row in branches.equilibria for equilibrium in row]
-    states = [name for name in problem.states if all(name in equilibrium.state for equilibrium in equilibria)]
-    curves = _curves(branches, states)
-    several = len({equilibrium.strains for equilibrium in equilibria} - {()}) > 1
-    r0 = np.array(branches.r0, float)
-    selected = picked(show, [*[_R0] * bool(np.isfinite(r0).any()), *states], problem)
+def branches_figure(branches: Branches, x: str | None, show: Show, canvas: Canvas) -> Figure:
+    """A panel for each state, or for the sum of its strata, against the R0 that `x` names.
+
+    Without `x` they are against the varied name, and R0 has a panel too. Of many, the infected come first.
+    """
+    problem, arcs = branches.problem, branches.curves
+    states = [name for name in problem.states if all(name in arc.states for arc in arcs)]
+    several = len({arc.strains for arc in arcs} - {()}) > 1
+    numbers = _numbers(branches)
+    selected = picked(show, [*[_R0] * bool(numbers and not x), *states], problem)
     groups = list(strata.families(problem, selected).items())
     if show is None and len(groups) > _MOST_PANELS:
         groups = sorted(groups, key=lambda group: group[1][0] not in (_R0, *problem.equations.infected))
         groups = groups[:_MOST_PANELS]
+
+    def across(values: Any) -> Any:
+        return np.interp(values, *numbers[x]) if x else np.asarray(values)
+
     panels, kinds = canvas.panels(len(groups)), dict[object, int]()
     for (family, names), axes in zip(groups, panels, strict=True):
         if family == _R0 and family not in states:
-            axes.plot(branches.values, r0, color=style.GREY, linewidth=1.3)
-            axes.axhline(1, **style.BOUND)
-            axes.set_ylabel(symbols.R0)
+            _draw_numbers(axes, branches, numbers)
             continue
-        for curve in curves:
-            last = curve[-1][1]
-            kind = kinds.setdefault((last.kind, last.strains), len(kinds))
-            look = style.line(kind, linestyle=_DASHES[last.stability])
+        for arc in arcs:
+            look = style.line(
+                kinds.setdefault((arc.kind, arc.strains), len(kinds)), linestyle=_DASHES[arc.stability]
+            )
+            total = sum(arc.states[name] for name in names)
             axes.plot(
-                [value for value, _ in curve],
-                [sum(equilibrium.state[name] for name in names) for _, equilibrium in curve],
-                marker="." if len(curve) == 1 else "",
-                label=_name(last, strains=several),
+                across(arc.values),
+                total,
+                marker="." if len(arc.values) == 1 else "",
+                label=_name(arc, strains=several),
                 **look,
             )
+        for label, marker, points in (("Fold", "o", branches.folds), ("Hopf point", "s", branches.hopf)):
+            if points:
+                totals = [sum(point.state[name] for name in names) for point in points]
+                axes.plot(
+                    across([point.value for point in points]),
+                    totals,
+                    marker,
+                    color="black",
+                    markersize=3,
+                    label=label,
+                )
         steady_if_flat(axes)
         style.name_panel(axes, problem, family)
         if len(names) > 1:
             axes.set_ylabel(f"Total {axes.get_ylabel()}")
     ratios = np.diff(np.log(branches.values)) if branches.values[0] > 0 else np.zeros(0)
+    low, high = sorted(across([branches.values[0], branches.values[-1]]))
     for axes in panels:
-        if len(ratios) > 1 and np.allclose(ratios, ratios[0]):
+        if len(ratios) > 1 and np.allclose(ratios, ratios[0]) and (not x or 0 < 10 * low < high):
             axes.set_xscale("log")
-        axes.set_xlim(branches.values[0], branches.values[-1])
-        axes.set_xlabel(style.label(problem, branches.name, style.letters(axes)))
+        if x:
+            axes.axvline(1, **style.BOUND)
+        axes.set_xlim(low, high)
+        axes.set_xlabel(
+            symbols.of_r0(problem, x) or style.safe(x)
+            if x
+            else style.label(problem, branches.name, style.letters(axes))
+        )
     return canvas.finish()
 
 
-def _curves(branches: Branches, states: list[str]) -> list[list[Point]]:
-    """The equilibria joined into curves of one kind and stability, each to its nearest at the next value."""
-    equilibria = [equilibrium for row in branches.equilibria for equilibrium in row]
-    points = [[equilibrium.state[name] for name in states] for equilibrium in equilibria]
-    sizes = np.abs(points).max(axis=0) + TINY if points else 1.0
+def _numbers(branches: Branches) -> dict[str, tuple[Array, Array]]:
+    """R0 and each of several strains' own, as the rising values at which it is known and it at those."""
+    numbers = {}
+    for name in branches.curves[0].r0 if branches.curves else ():
+        values, r0 = np.hstack([[arc.values, arc.r0[name]] for arc in branches.curves])
+        values, first = np.unique(values[np.isfinite(r0)], return_index=True)
+        if len(values):
+            numbers[name] = values, r0[np.isfinite(r0)][first]
+    return numbers
 
-    def distance(first: Equilibrium, second: Equilibrium) -> float:
-        if (first.kind, first.strains) != (second.kind, second.strains):
-            return np.inf
-        gap = np.array([first.state[name] - second.state[name] for name in states]) / sizes
-        # The two arms of a fold are close near it, and only their stability tells them apart.
-        return float(np.abs(gap).max()) + 0.1 * (first.stability != second.stability)
 
-    curves: list[list[Point]] = []
-    ends: list[list[Point]] = []
-    for value, row in zip(branches.values, branches.equilibria, strict=True):
-        pairs = sorted(
-            (distance(end[-1][1], equilibrium), i, j)
-            for i, end in enumerate(ends)
-            for j, equilibrium in enumerate(row)
-        )
-        before: dict[int, int] = {}
-        for gap, i, j in pairs:
-            if gap < np.inf and j not in before and i not in before.values():
-                before[j] = i
-        previous, ends = ends, []
-        for j, equilibrium in enumerate(row):
-            curve = previous[before[j]] if j in before else []
-            if not curve or curve[-1][1].stability != equilibrium.stability:
-                curve = curve[-1:]
-                curves.append(curve)
-            curve.append((value, equilibrium))
-            ends.append(curve)
-    return curves
+def _draw_numbers(axes: Axes, branches: Branches, numbers: dict[str, tuple[Array, Array]]) -> None:
+    """R0, or each of several strains' own."""
+    strains = [name for name in numbers if name != _R0]
+    for i, name in enumerate(strains or [_R0]):
+        label = symbols.of_r0(branches.problem, name) if strains else None
+        axes.plot(*numbers[name], label=label, **style.line(i, color=style.GREY))
+    axes.axhline(1, **style.BOUND)
+    axes.set_ylabel(symbols.R0)
 
 
 def portrait_figure(portrait: Portrait, canvas: Canvas) -> Figure:
@@ -183,6 +189,6 @@ def _draw_arrow(axes: Axes, run: Any, spans: Any, colour: str) -> None:
         axes.annotate("", tuple(run[:, i + 1]), tuple(run[:, i]), arrowprops=arrow)
 
 
-def _name(equilibrium: Equilibrium, *, strains: bool = False) -> str:
+def _name(equilibrium: Equilibrium | Arc, *, strains: bool = False) -> str:
     which = f" ({', '.join(equilibrium.strains)})" if strains and equilibrium.strains else ""
     return style.safe(f"{equilibrium.kind.capitalize()}{which}, {equilibrium.stability}", 44)

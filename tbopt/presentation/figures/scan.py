@@ -14,6 +14,7 @@ from tbopt.common.arrays import Array
 from tbopt.errors import ProblemError
 from tbopt.presentation.figures import strata, style, symbols
 from tbopt.presentation.figures.canvas import Canvas
+from tbopt.presentation.figures.contours import THRESHOLD, draw_contours
 from tbopt.presentation.figures.courses import MOST_RUNS, Course, evenly_chosen, runs_of_rows
 from tbopt.presentation.figures.quantities import chosen, picked, picked_controls
 from tbopt.problem import Problem
@@ -29,8 +30,6 @@ _FIGURES_OF_R0 = ("outputs", "heatmap")
 _FAILED = style.mixed(color=style.COLOURS[-1], marker="x", linestyle="", clip_on=False)
 # Keywords for `Axes.plot`: where the best policy jumps from one local optimum to another.
 _CROSSING = style.mixed(color=style.COLOURS[1], linewidth=2.5, label="The best policy jumps", zorder=4)
-# Keywords for `Axes.plot`: where R0 is 1.
-_THRESHOLD = style.mixed(color=style.COLOURS[1], linestyle="--", linewidth=1.5, label=f"{symbols.R0} = 1")
 # In inches, with its colour bar.
 _NARROWEST_MAP = 2.2
 _MOST_LINES = 6
@@ -104,7 +103,7 @@ def quantity_label(problem: Problem, output: str, width: int = 34) -> str:
         return "Objective"
     if output not in problem.equations.outputs and problem._matching(output, problem.decisions):
         return style.label(problem, output, width)
-    return symbols.R0 if problem.label(output) == "R0" else style.safe(problem.label(output), width)
+    return symbols.of_r0(problem, problem.label(output)) or style.safe(problem.label(output), width)
 
 
 def mark_failures(axes: Axes, positions: Sequence[float], solved: bool) -> None:
@@ -135,7 +134,7 @@ def _outputs(scan: Scan, x: str, family: str | None, show: Show, canvas: Canvas)
         drawn = [row for rows in lines.values() for row in rows]
         mark_failures(axes, [row.values[x] for row in drawn if row.failed], scan.solved)
         if _crosses_threshold(scan, entries[0], drawn):
-            axes.axhline(1, label=_THRESHOLD["label"], **style.BOUND)
+            axes.axhline(1, label=THRESHOLD["label"], **style.BOUND)
         _scale(axes, "x", along)
         axes.set_xlabel(style.label(problem, x, style.letters(axes)))
         style.title(axes, quantity_label(problem, name, style.letters(axes)))
@@ -164,8 +163,7 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
     outputs = _results(scan, show)
     panels = canvas.panels(len(outputs), narrowest=_NARROWEST_MAP)
     plane, across, up = _plane(scan, x, y), np.unique(scan.grid[x]), np.unique(scan.grid[y])
-    drawn = [row for rows in plane for row in rows]
-    failed = [(row.values[x], row.values[y]) for row in drawn if row.failed]
+    failed = [(row.values[x], row.values[y]) for rows in plane for row in rows if row.failed]
     for axes, output in zip(panels, outputs, strict=True):
         values = np.ma.masked_invalid([_values(rows, output) for rows in plane])
         cells = axes.pcolormesh(_edges(across), _edges(up), values, cmap=style.COLOUR_MAP, rasterized=True)
@@ -175,14 +173,13 @@ def _heatmap(scan: Scan, x: str, y: str, show: Show, canvas: Canvas) -> Figure:
         bar.ax.yaxis.get_offset_text().set_fontsize(style.SMALL_TEXT)
         for border in _borders(scan, plane, _edges(across), _edges(up)):
             axes.plot(*border, **_CROSSING)
-        if min(values.shape) > 1 and _crosses_threshold(scan, output, drawn):
-            axes.contour(across, up, values, [1], colors=_THRESHOLD["color"], linestyles="--", linewidths=1.5)
-            axes.plot([], [], **_THRESHOLD)
         if failed:
             size = min(6, 80 / max(len(across), len(up)))
             axes.plot(*np.transpose(failed), ms=size, label=f"No {sought(scan.solved)}", **_FAILED)
         _scale(axes, "x", across)
         _scale(axes, "y", up)
+        if min(values.shape) > 1 and _is_r0(scan, output):
+            draw_contours(axes, across, up, values)
         axes.set(xlabel=style.label(scan.problem, x, 22), ylabel=style.label(scan.problem, y, 20))
         style.title(axes, quantity_label(scan.problem, output, style.letters(axes) - 6))
     return _finish(canvas, scan, (x, y))
@@ -202,11 +199,14 @@ def _tradeoff(scan: Scan, x: str, y: str, canvas: Canvas) -> Figure:
     return _finish(canvas, scan, (along, family))
 
 
+def _is_r0(scan: Scan, output: str) -> bool:
+    """Whether `output` is an R0 that the scan added."""
+    return output in scan.rows[0].outputs and not (scan.solved and output in scan.problem.equations.outputs)
+
+
 def _crosses_threshold(scan: Scan, output: str, rows: Sequence[Row]) -> bool:
-    """Whether `output` is the R0 that the scan added, and lies on both sides of 1."""
-    is_r0 = output in rows[0].outputs and not (scan.solved and output in scan.problem.equations.outputs)
     values = np.array(_values(rows, output))
-    return is_r0 and bool((values < 1).any() and (values > 1).any())
+    return _is_r0(scan, output) and bool((values < 1).any() and (values > 1).any())
 
 
 def _crossed(scan: Scan, rows: Container[Row]) -> list[list[Row]]:

@@ -55,3 +55,11 @@ def _mathematics(latex: str) -> str | None:
     except ValueError:
         return None
     return text
+
+
+def of_r0(problem: Problem, name: str) -> str:
+    """R0, or that of a strain, which is named R0_ and its first state. Empty for any other name."""
+    state = name.removeprefix("R0_")
+    if state != name and state in problem.equations.infected and (symbol := of_name(problem, state)):
+        return f"{R0} of {symbol}"
+    return R0 if name == "R0" else ""

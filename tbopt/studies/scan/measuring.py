@@ -50,9 +50,7 @@ class Measuring:
             require_epidemiology(problem)
             self._time, self._cautions = checked_time(time), constant_controls(problem, controls)[1]
             self._controls = given_controls(problem, controls)
-            self.r0 = "R0"
-            while self.solved and self.r0 in problem.equations.outputs:
-                self.r0 += "_"
+            self.r0 = self._unused("R0")
         elif controls or time is not None:
             raise ProblemError(
                 "controls and time say where R0 is taken, and do not change a solve. Ask for R0 with --r0 or "
@@ -93,15 +91,30 @@ class Measuring:
         return rows, resumed, warnings
 
     def _r0_rows(self, points: Sequence[Case], progress: Progress) -> tuple[Row, ...]:
-        model, rows = model_of(self._problem), []
+        from tbopt.analysis.reproduction import strain_numbers
+
+        model, found = model_of(self._problem), []
         with reporting(progress, "R0") as report:
             for point in sorted(points, key=lambda point: point.index):
-                rows.append(self._r0_row(model, point.values))
-                report(len(rows), len(points))
-        return tuple(rows)
+                found.append(self._r0_row(model, point.values))
+                report(len(found), len(points))
+        strains = strain_numbers(self._problem, [numbers for _, numbers in found])
+        strains = {self._unused(name): numbers for name, numbers in strains.items()}
+        return tuple(
+            replace(row, outputs={**row.outputs, **{name: numbers[i] for name, numbers in strains.items()}})
+            for i, (row, _) in enumerate(found)
+        )
 
-    def _r0_row(self, model: Model, values: Mapping[str, float]) -> Row:
-        """The row with R0 at these `values`, or with the reason why there is none."""
+    def _unused(self, name: str) -> str:
+        """`name`, made to differ from the outputs that stand beside it."""
+        while self.solved and name in self._problem.equations.outputs:
+            name += "_"
+        return name
+
+    def _r0_row(
+        self, model: Model, values: Mapping[str, float]
+    ) -> tuple[Row, dict[tuple[str, ...], float] | None]:
+        """The row with R0 at these `values`, or with the reason why there is none, and each strain's R0."""
         from tbopt.analysis.reproduction import generations_of
 
         assert self.r0 is not None
@@ -112,13 +125,17 @@ class Measuring:
         try:
             generations = generations_of(model.with_problem(problem.with_values(numbers)), controls, time)
         except ProblemError as error:
-            return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=str(error))
+            return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=str(error)), None
         doubts = list(filter(None, generations.breaches().values()))
         if generations.r0 is None:
-            return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=" ".join(doubts))
+            return Row(values, Status.FAILED, math.nan, {self.r0: math.nan}, message=" ".join(doubts)), None
         if time is None and generations.system.forced:
-            doubts.append("The rates depend on time, and R0 is taken at the start. --time chooses another.")
-        return Row(values, Status.ANALYZED, math.nan, {self.r0: generations.r0}, warnings=tuple(doubts))
+            doubts.append(
+                "The rates depend on time, and R0 is taken at the start. --time chooses another. For a "
+                "seasonal model, analyze --period gives the R0 of a whole period."
+            )
+        row = Row(values, Status.ANALYZED, math.nan, {self.r0: generations.r0}, warnings=tuple(doubts))
+        return row, generations.by_strain()
 
     def _levels(self, values: Mapping[str, float]) -> dict[str, float]:
         """The controls and decisions among a point's values."""
