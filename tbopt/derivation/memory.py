@@ -20,29 +20,19 @@ from tbopt.expressions.tree import (
     Node,
     Number,
     delay_of,
-    delayed_in,
-    is_delayed,
     minus,
-    rebuilt,
 )
 from tbopt.expressions.typesetting import Equation, Note
 from tbopt.problem import Problem
-from tbopt.problem.memory import with_formulas_changed
+from tbopt.problem.memory import with_present_values
 
 
 def without_zero_delays(problem: Problem) -> Problem:
     """The problem with the present value wherever a delay is 0."""
     if all(problem._delays.values()):
         return problem
-
-    def plain(node: Node) -> Node:
-        is_now = is_delayed(node) and not problem._delays[text(delay_of(node))]
-        return node.arguments[0] if is_now and isinstance(node, Call) else rebuilt(node, plain)
-
-    def changed(formula: Expression) -> Expression:
-        return expression_of(plain(formula.tree)) if delayed_in(formula) else formula
-
-    return replace(problem, equations=with_formulas_changed(problem.equations, changed))
+    equations = with_present_values(problem.equations, lambda call: not problem._delays[text(delay_of(call))])
+    return replace(problem, equations=equations)
 
 
 def order_of(problem: Problem) -> Node | None:

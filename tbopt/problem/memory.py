@@ -20,10 +20,12 @@ from tbopt.expressions.tree import (
     delay_of,
     delayed_in,
     functionals_in,
+    is_delayed,
     is_discontinuity,
     minus,
     names_in,
     plus,
+    rebuilt,
     times,
     walk,
 )
@@ -140,6 +142,15 @@ def from_the_start(equations: Equations, control: str, formula: Expression) -> E
     )
     before = times(minus(Number(1.0), started), baseline.baseline.tree)
     return expression_of(plus(times(started, formula.tree), before))
+
+
+def with_present_values(equations: Equations, chosen: Callable[[Call], bool]) -> Equations:
+    """Put the present value in the place of each delayed one that is `chosen`."""
+
+    def present(node: Node) -> Node:
+        return node.arguments[0] if is_delayed(node) and chosen(node) else rebuilt(node, present)
+
+    return with_formulas_changed(equations, lambda x: expression_of(present(x.tree)) if delayed_in(x) else x)
 
 
 def with_formulas_changed(equations: Equations, change: Callable[[Expression], Expression]) -> Equations:
