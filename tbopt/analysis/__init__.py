@@ -7,6 +7,7 @@ formula, elasticities, invasion     R0 in symbols, its derivatives, and a strain
 family, continuation, diagram       the systems along one number, a curve of their equilibria, and all curves
 thresholds, bifurcation             the controls that end the disease, and the direction at R0 = 1
 periodic                            the R0 of a whole period
+memory                              what carries over to delays and to a fractional order
 
 `branches`, with its `arcs`, and `portrait` are computed from a result, on request.
 """

@@ -51,9 +51,11 @@ def critical_points(
         for node in curve.nodes:
             if node.event != event or any(np.abs(node.z - z).max() < _SAME_POINT for z in seen):
                 continue
+            if event == "hopf" and node.delayed:
+                continue
             seen.append(node.z)
             r0, period = numbers.get("R0", {}).get(node.value, np.nan), None
-            if event == "hopf":
+            if event == "hopf" and node.order == 1:
                 pairs = node.roots[node.roots.imag > 0]
                 period = float(2 * np.pi / pairs[np.abs(pairs.real).argmin()].imag)
             state = dict(zip(search.system.named(active), node.state[active].tolist(), strict=True))
@@ -112,6 +114,8 @@ def joined(
 
 def _stability(nodes: Sequence[Node]) -> str:
     """That of the points between two events, from the one at which it is clearest."""
+    if any(node.delayed for node in nodes):
+        return "unknown"
     rates = [node.roots.real.max(initial=-np.inf) / node.rate for node in nodes if not node.event]
     growth = max(rates, key=abs, default=0.0)
     return "unstable" if growth > ZERO_REAL_PART else "stable" if growth < -ZERO_REAL_PART else "undecided"

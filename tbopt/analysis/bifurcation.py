@@ -81,4 +81,8 @@ def bifurcation_at(family: Family, value: float, low: float, high: float) -> Bif
     # Two differences that disagree straddle a jump.
     if not (np.isfinite(terms).all() and abs(far - near) <= abs(near) / 2):
         return Bifurcation(value)
-    return Bifurcation(value, a, b, "backward" if a > 0 else "forward" if a else None, system.names[unit])
+    direction = "backward" if a > 0 else "forward" if a else None
+    if system.delayed:
+        # A delay changes the sizes of a and b, but not the side on which the endemic states lie.
+        return Bifurcation(value, direction=direction)
+    return Bifurcation(value, a, b, direction, system.names[unit])

@@ -183,6 +183,7 @@ def branches_of(analysis: "Analysis", name: str, values: Iterable[float], agains
     ]
     entering = critical_points(curves, "branch", named, numbers)
     r0 = numbers.get("R0", {})
+    delayed = any(search.system.delayed for search in family.searches.values())
     branches = Branches(
         problem,
         name,
@@ -194,7 +195,8 @@ def branches_of(analysis: "Analysis", name: str, values: Iterable[float], agains
         hopf=critical_points(curves, "hopf", named, numbers),
         invasions=tuple(point for point in entering if 0 < len(point.strains) < len(named.strains)),
         bifurcations=tuple(bifurcation_at(family, value, grid[0], grid[-1]) for value in critical),
-        notes=(_no_crossing(name, r0),) if r0 and not critical else (),
+        notes=((_no_crossing(name, r0),) if r0 and not critical else ())
+        + ("Under a delay, stability is unknown, and Hopf points are not sought.",) * delayed,
         warnings=tuple(
             f"A curve of equilibria could not be followed beyond {name} = {value}, so a fold may be missing. "
             "A rate may jump there."

@@ -27,6 +27,7 @@ from scipy import optimize
 from tbopt.analysis.equilibria import ZERO_REAL_PART, reduced_jacobian
 from tbopt.analysis.family import Family
 from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, at_rest, least_norm
+from tbopt.analysis.memory import turned
 from tbopt.analysis.system import System
 from tbopt.common.arrays import TINY, Array, Mask
 from tbopt.errors import ProblemError
@@ -89,6 +90,9 @@ class Node:
     state: Array
     roots: Array
     rate: float
+    # As in `System`. With a fractional order, the roots have been `turned`.
+    order: float
+    delayed: bool
     event: str = ""
 
     @property
@@ -297,7 +301,7 @@ class Path:
         ):
             return None
         tangent = least_norm(np.vstack([matrix, forward / np.abs(forward).max()]), right, RANK_TOLERANCE)[0]
-        roots = np.linalg.eigvals(jacobian).astype(complex)
+        roots = turned(np.linalg.eigvals(jacobian).astype(complex), system.order)
         rate = float(np.abs(roots).max(initial=0.0) or system.rate)
         return Node(
             z,
@@ -306,6 +310,8 @@ class Path:
             state,
             roots[np.argsort(-roots.real)],
             rate,
+            system.order,
+            system.delayed,
         )
 
     def _null_vector(self, z: Array) -> Array | None:

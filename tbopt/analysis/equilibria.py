@@ -13,6 +13,8 @@ the totals, the eigenvalues are those of J[rest] B.
     the rest are semisimple zeros along other equilibria      neutral
     otherwise                                                 undecided
 
+For a fractional order the real parts are those that `memory.turned` gives. Under a delay there is no verdict.
+
 The Routh-Hurwitz criterion is applied to the polynomial with those roots. Each row of Routh's table comes
 from the two above it, a and b, as c_i = a_(i+1) - (a_0 / b_0) b_(i+1), and each change of sign in the first
 column is a root of positive real part.
@@ -28,6 +30,7 @@ import numpy as np
 
 from tbopt.analysis.disease_free import disease_free
 from tbopt.analysis.flow import NEGLIGIBLE_SHARE, at_rest, follow, newton
+from tbopt.analysis.memory import turned
 from tbopt.analysis.reproduction import Generations
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array, Mask
@@ -63,7 +66,8 @@ class Equilibrium:
     `stability` is "stable", "unstable", "neutral" (it lies in a continuum of equilibria that attracts) or
     "undecided" (the eigenvalues cannot tell). `stable` is True if stable or neutral, None if undecided.
     `polynomial` starts with the highest power; `routh_hurwitz` is "stable", "unstable" or "critical".
-    Both are None above degree 20. `strains` names those that are present.
+    Both are None above degree 20. `strains` names those that are present. A fractional model has no
+    `routh_hurwitz`. Under a delay the stability is "unknown", `stable` is None, and there are no eigenvalues.
     """
 
     kind: str
@@ -101,7 +105,8 @@ def _classified(system: System, state: Array, strains: tuple[str, ...], reported
         roots = real + 1j * imaginary
         null_vectors = vectors[:, roots == 0]
         continuous = [_in_continuum(system, state, basis @ vector.real) for vector in null_vectors.T]
-        isolated = not any(continuous)
+        isolated, real = not any(continuous), turned(roots, system.order).real
+        real[np.abs(real) <= zero] = 0.0
         if (real > 0).any():
             stability = "unstable"
         elif (real < 0).all():
@@ -109,17 +114,19 @@ def _classified(system: System, state: Array, strains: tuple[str, ...], reported
         elif all(continuous) and (real == 0).sum() == np.linalg.matrix_rank(null_vectors, _PARALLEL_VECTORS):
             stability = "neutral"
         roots = roots[np.lexsort((-roots.imag, -roots.real))]
+    if system.delayed:
+        roots, smooth, stability = roots[:0], np.False_, "unknown"
     polynomial = _polynomial(roots) if smooth and len(roots) <= _HIGHEST_DEGREE else None
     return Equilibrium(
         kind=kind_of(system, state),
         state=dict(zip(system.named(reported), state[reported].tolist(), strict=True)),
-        stable=None if stability == "undecided" else stability != "unstable",
+        stable=None if stability in ("undecided", "unknown") else stability != "unstable",
         stability=stability,
         isolated=isolated,
         strains=strains,
         eigenvalues=tuple(roots.tolist()),
         polynomial=polynomial,
-        routh_hurwitz=None if polynomial is None else routh_hurwitz(polynomial),
+        routh_hurwitz=None if polynomial is None or system.order < 1 else routh_hurwitz(polynomial),
     )
 
 

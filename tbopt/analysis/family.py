@@ -46,7 +46,7 @@ class Family:
 
     def at(self, value: float) -> System:
         system = self._nearest(value).system
-        model, varied = system.model, dict.fromkeys(self._entries, value)
+        model, varied = system.written, dict.fromkeys(self._entries, value)
         if self._entries[0] in model.problem.controls:
             return system.changed(
                 model, np.where(np.isin(model.controls.names, self._entries), value, system.controls)
@@ -59,7 +59,7 @@ class Family:
     def explore(self, value: float) -> None:
         if value not in self.searches:
             system = self.at(value)
-            self.searches[value] = EquilibriumSearch(System(system.model, system.controls, system.time))
+            self.searches[value] = EquilibriumSearch(System(system.written, system.controls, system.time))
 
     @property
     def sizes(self) -> Array:

@@ -11,10 +11,12 @@ The first part is what their own states lose beyond their losses without the res
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from tbopt.analysis.equilibria import Equilibrium, EquilibriumSearch
 from tbopt.analysis.flow import NEGLIGIBLE_SHARE
+from tbopt.analysis.memory import turned
 from tbopt.analysis.reproduction import Generations, next_generation, spectral_radius
 from tbopt.common.arrays import Array, Mask
 
@@ -25,10 +27,14 @@ def invasion(
     """The number, and the index of the equilibrium. Of several that are otherwise stable, the least."""
     numbers = []
     for i, (state, equilibrium) in enumerate(equilibria):
-        if equilibrium.kind == "endemic" and not state[strain].any():
-            number = _number(search, strain, state, sum(root.real > 0 for root in equilibrium.eigenvalues))
+        if equilibrium.kind == "endemic" and not (state[strain].any() or search.system.delayed):
+            number = _number(search, strain, state, _growing(search, equilibrium.eigenvalues))
             numbers += [] if number is None else [(number, i)]
     return min(numbers) if numbers else (None, None)
+
+
+def _growing(search: EquilibriumSearch, roots: ArrayLike) -> int:
+    return int((turned(roots, search.system.order).real > 0).sum())
 
 
 def _number(search: EquilibriumSearch, strain: Mask, state: Array, growing: int) -> float | None:
@@ -55,7 +61,7 @@ def _number(search: EquilibriumSearch, strain: Mask, state: Array, growing: int)
             matching = entries * np.isclose(entries, loss, NEGLIGIBLE_SHARE, 0)
             entries = matching if matching.any() else entries
             gains[:, k] -= entries * min(1.0, loss / entries.sum())
-    matrix, own = next_generation(gains, gains - jacobian), (np.linalg.eigvals(jacobian).real > 0).sum()
+    matrix, own = next_generation(gains, gains - jacobian), _growing(search, np.linalg.eigvals(jacobian))
     if matrix is None or growing > own:
         return None
     number = spectral_radius(matrix)

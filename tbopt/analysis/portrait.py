@@ -14,7 +14,8 @@ from tbopt.analysis.flow import MOST_STEPS, NEGLIGIBLE_SHARE, follow
 from tbopt.analysis.system import System
 from tbopt.common.arrays import Array
 from tbopt.common.interrupts import interruptible
-from tbopt.errors import ProblemError, require_number
+from tbopt.errors import ProblemError, SolveError, require_number
+from tbopt.evaluation import simulate
 from tbopt.evaluation.constant_controls import named_numbers
 from tbopt.expressions.names import canonical, one_or_many
 from tbopt.model import model_of
@@ -100,16 +101,24 @@ def portrait_of(
         require_number("The number of starts", len(listed), 1, _MOST_STARTS)
         points = [named_numbers(problem, start, problem.states, "starts", "state") for start in listed]
 
+    if system.memory and system.time is not None:
+        raise ProblemError(
+            f"a portrait of a model with {system.memory} cannot have its rates frozen. Leave --time out.",
+            origin=problem.origin,
+        )
     runs, warnings = [], []
     most_steps = MOST_STEPS if until is None else _MOST_STEPS_UNTIL
     everything = np.ones_like(system.active)
     for i, point in enumerate(points, 1):
-        times, values = follow(system, point, everything, until=until, most_steps=most_steps, digits=True)
+        if system.memory:
+            times, values = _with_memory(analysis, point, until)
+        else:
+            times, values = follow(system, point, everything, until=until, most_steps=most_steps, digits=True)
         if len(times) < 2 or (until is not None and not math.isclose(times[-1], until)):
             warnings.append(
                 f"Run {i} of the portrait could not be followed beyond t = {problem._when(times[-1])}."
             )
-        if until is None:
+        if until is None and not system.memory:
             times, values = _until_rest(system, times, values)
         drift = np.abs(system.totals @ (point - system.model.initial)).sum()
         if drift > NEGLIGIBLE_SHARE * (np.abs(system.totals) @ system.sizes).sum():
@@ -118,13 +127,28 @@ def portrait_of(
             )
         slopes = system.rates(values)[:, columns]
         values = values[:, columns]
-        if len(times) > 1 and np.isfinite(slopes).all() and (np.diff(times) > 0).all():
+        if not system.memory and len(times) > 1 and np.isfinite(slopes).all() and (np.diff(times) > 0).all():
             curve = interpolate.CubicHermiteSpline(times, values, slopes)
             times = subdivide(times, np.full(len(times) - 1, _PARTS_PER_STEP))
             values = curve(times)
         runs.append({"t": problem.start_time + times, **dict(zip(shown, values.T, strict=True))})
     named = tuple(dict(zip(system.names, point.tolist(), strict=True)) for point in points)
     return Portrait(problem, shown, named, tuple(runs), analysis.equilibria, tuple(warnings))
+
+
+def _with_memory(analysis: "Analysis", start: Array, until: float | None) -> tuple[Array, Array]:
+    """The run of the equations as they were written, by default to the horizon. Its past is its `start`."""
+    problem = analysis.problem
+    values = dict(zip(problem.states, start.tolist(), strict=True))
+    if until is not None or problem.horizon is None:
+        values["horizon"] = problem.horizon_bounds[1] if until is None else problem.start_time + until
+    try:
+        run = simulate(
+            problem.with_values(values), controls={x: analysis.controls[x] for x in analysis._given}
+        )
+    except SolveError:
+        return np.zeros(1), start[None]
+    return run.time - problem.start_time, np.transpose(list(run.states.values()))
 
 
 def _shown(system: System, states: Sequence[str] | None) -> tuple[str, ...]:

@@ -29,6 +29,7 @@ from scipy.sparse import csgraph
 
 from tbopt.analysis.disease_free import disease_free
 from tbopt.analysis.flow import at_rest
+from tbopt.analysis.memory import jacobians_by_delay, swinging, turned
 from tbopt.analysis.system import System, new_infections, reachable
 from tbopt.common.arrays import Array, Mask
 from tbopt.errors import ProblemError
@@ -46,7 +47,8 @@ _NO_TRANSITION, _NO_EXIT, _NO_FLOW, _NO_GROWTH = 1e-14, 1e-13, 1e-12, 1e-9
 class Generations:
     """The infected states' Jacobian at a disease-free `state`, as new infections F less transitions V.
 
-    `matrix` is F V^-1 and `r0` its spectral radius. Both are None where V gives an infection no end.
+    `matrix` is F V^-1 and `r0` its spectral radius. Both are None where V gives an infection no end,
+    or where a delay may take an infected state below 0.
     """
 
     def __init__(self, system: System, state: Array) -> None:
@@ -58,7 +60,9 @@ class Generations:
         self.V[np.abs(self.V) <= _NO_TRANSITION * np.abs(self.F)] = 0.0
         self._links = (self.F != 0) | (self.V != 0)
         self.smooth = bool(np.isfinite(self.V).all())
-        self.matrix = next_generation(self.F, self.V)
+        self._by_delay = jacobians_by_delay(system, state) if system.delayed else {}
+        self._swinging = system.named(swinging(system, self._by_delay)) if self._by_delay else ()
+        self.matrix = None if self._swinging else next_generation(self.F, self.V)
         self.r0 = None if self.matrix is None else spectral_radius(self.matrix)
 
     def strains(self) -> list[Mask]:
@@ -91,11 +95,18 @@ class Generations:
                 "differentiable": "The rates have no derivative at the disease-free equilibrium, so R0 "
                 "is not defined. Look for 0/0, or a power below 1 of an infected state."
             }
+        if self._swinging:
+            return {
+                "positive_under_delay": f"With this delay a few cases may take {listing(self._swinging)} "
+                "below 0, so the next-generation matrix gives no R0. Look for a delayed outflow, or for a "
+                "state that infects nobody and can be left out of epidemiology.infected."
+            }
         flows = np.abs(self.jacobian[np.ix_(system.infected, uninfected)]) * system.sizes[uninfected]
         flowing = flows > _NO_FLOW * system.rate * system.sizes[system.infected, None]
         feeding = np.array(system.named(uninfected))[flowing.any(axis=0)]
         stuck = listing(names[np.diag(self.V) <= 0] if (np.diag(self.V) <= 0).any() else names)
-        growth = np.linalg.eigvals(self.jacobian[np.ix_(uninfected, uninfected)]).real.max(initial=0.0)
+        healthy = np.ix_(uninfected, uninfected)
+        growth = turned(np.linalg.eigvals(self.jacobian[healthy]), system.order).real.max(initial=0.0)
         failures = {
             "differentiable": (False, ""),
             "no_infection_without_infected": (
@@ -116,6 +127,12 @@ class Generations:
                 "its stability.",
             ),
         }
+        if any(delay and slopes[healthy].any() for delay, slopes in self._by_delay.items()):
+            failures["stable_without_disease"] = (
+                True,
+                "A delay acts among the uninfected, so it is not known whether they come to rest. R0 is a "
+                "threshold only if they do.",
+            )
         return {name: message if failed else "" for name, (failed, message) in failures.items()}
 
     def _widened(self, among_infected: Mask) -> Mask:

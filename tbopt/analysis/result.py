@@ -118,7 +118,19 @@ class Analysis(Viewed):
     def plot(self, *, show: Show = None, width: Width = None, axes: Any = None) -> "Figure":
         """The elasticities of R0, and the eigenvalues of each equilibrium."""
         self._require_equilibria("figure")
+        if not self._has_figure:
+            raise ProblemError(
+                "There is nothing to draw: no eigenvalues under a delay, and no elasticities of R0."
+            )
         return self._figure(width, axes, show=show)
+
+    @property
+    def _delayed(self) -> bool:
+        return any(point.stability == "unknown" for point in self.equilibria)
+
+    @property
+    def _has_figure(self) -> bool:
+        return not self._delayed or any(self.elasticities.values())
 
     def _require_equilibria(self, wanted: str) -> None:
         if self.period is not None:

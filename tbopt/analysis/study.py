@@ -86,6 +86,13 @@ def analyze(
     if problem.start_time and time is not None and time < problem.start_time:
         warnings.append(f"The time {time:g} lies before the start_time of {problem.start_time:g}.")
     system = System(model_of(problem), values, problem.start_time if period else time, explored=not period)
+    if system.memory and (period or effective):
+        wanted = "R0 of a whole period" if period else "effective number"
+        raise ProblemError(
+            f"analyze has no {wanted} for a model with {system.memory}, whose growth depends on its past. "
+            "Use simulate.",
+            origin=problem.origin,
+        )
     found = (
         _seasonal(system, float(period), curved)
         if period
@@ -248,6 +255,16 @@ def _notes(search: EquilibriumSearch, equilibria: tuple[Equilibrium, ...]) -> It
         yield (
             'For R0, add an [epidemiology] table, such as infected = ["I"] and '
             'new_infections = { I = "beta*S*I/N" }.'
+        )
+    if system.delayed:
+        yield (
+            "Stability under a delay is not analysed, since the Jacobian's eigenvalues do not decide it. "
+            "Use simulate to see whether a run settles."
+        )
+    elif system.order < 1:
+        yield (
+            f"At order {system.order:g}, stability is by Matignon's criterion: each eigenvalue must lie more "
+            f"than {90 * system.order:g} degrees from the positive real axis."
         )
     if len(system.totals):
         yield "Equilibria and their stability are taken at the conserved totals of the initial values."

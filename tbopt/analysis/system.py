@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, follow
+from tbopt.analysis.memory import delays_in_rates, totals_in_transit, without_memory
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
 from tbopt.model import Batch, Model, Point, call
@@ -43,14 +44,18 @@ class System:
     The model has no decisions. Rates that depend on time are frozen at the user's `time`, and are refused
     without it. Unless the system is `explored`, its course is the start alone: that is enough for R0, but not
     for a search for equilibria.
+
+    The model as it was `written` may have a fractional `order`, or rates with `delayed` states. `model` is
+    then the ordinary one with the same equilibria, whose runs serve only to find those.
     """
 
     def __init__(
         self, model: Model, controls: Array, time: float | None = None, *, explored: bool = True
     ) -> None:
-        self.model, self.controls, self.names, self.time = model, controls, model.state_names, time
+        self._take(model, controls)
+        model = self.model
+        self.names, self.time = model.state_names, time
         self.explored = explored
-        self.horizon = model.durations[0]
         self.infected: Mask = np.isin(self.names, model.problem.equations.infected)
         self.active: Mask = model.cached("active", lambda: active_states(model, self.infected))
         self.uninfected: Mask = self.active & ~self.infected
@@ -62,18 +67,26 @@ class System:
         peaks = np.minimum(np.abs(self.course).max(axis=0), _MOST_GROWTH * self.sizes.max())
         self.signed: Mask = self.course.min(axis=0) < -_CLEARLY_NEGATIVE * peaks
         self.sizes = np.where(peaks > 0, peaks, peaks[self.active].max() or 1.0)
+        self._refuse_transit()
+
+    def _take(self, written: Model, controls: Array) -> None:
+        self.written, self.model, self.controls = written, without_memory(written), controls
+        self.horizon, self.order = written.durations[0], min(written.problem._orders.values(), default=1.0)
+        lagging, self.delayed = delays_in_rates(written)
+        # Words for what makes a run of `model` differ from the true one, if anything does.
+        self.memory = written.problem._memory if lagging or self.order < 1 else ""
 
     def changed(self, model: Model, controls: Array) -> "System":
         """The system with other numbers, which keeps this one's sizes and course."""
         changed = copy.copy(self)
-        changed.model, changed.controls, changed.horizon = model, controls, model.durations[0]
+        changed._take(model, controls)
         vars(changed).pop("totals", None)
         return changed
 
-    def point(self, state: Array) -> Point:
+    def point(self, state: Array, model: Model | None = None) -> Point:
         # Just after `elapsed`, so that the rates at a break are those that begin there.
         inside = float(self.elapsed + self.model.beside(self.horizon))
-        return self.model.at(self.elapsed, state, self.controls, self.horizon, within=inside)
+        return (model or self.model).at(self.elapsed, state, self.controls, self.horizon, within=inside)
 
     @property
     def elapsed(self) -> float:
@@ -197,6 +210,14 @@ class System:
         if not np.isfinite(self.rates(model.initial)).all():
             cause = undefined_at(model, self.elapsed, model.initial, self.controls, self.horizon)
             raise ProblemError(cause, origin=where, verbatim=True)
+
+    def _refuse_transit(self) -> None:
+        if self.written.memory.lines and len(self.totals) and len(totals := totals_in_transit(self)):
+            raise ProblemError(
+                f"with this delay, the values of {listing(self.named(totals[0] != 0))} at rest depend on how "
+                "many people are waiting it out, so equilibria and R0 are not given. Use simulate.",
+                origin=self.model.problem.origin,
+            )
 
     def _refuse_forcing(self) -> None:
         """Refuse rates that still depend on time, or on a free horizon, once the numbers are filled in."""

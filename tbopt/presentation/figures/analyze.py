@@ -22,14 +22,16 @@ from tbopt.results.result import Show
 _R0 = "R0"
 _MOST_PANELS = 24
 _MOST_RUNS_NAMED = 12
-_DASHES = {"stable": "-", "neutral": "-.", "unstable": "--", "undecided": ":"}
+_DASHES = {"stable": "-", "neutral": "-.", "unstable": "--", "undecided": ":", "unknown": ":"}
 
 
 def analysis_figure(analysis: Analysis, show: Show, canvas: Canvas) -> Figure:
     """The largest elasticities of R0, where it has any, beside the eigenvalues."""
     bars = [(name, value) for name, value in analysis.elasticities.items() if value]
     bars = sorted(bars, key=lambda bar: abs(bar[1]))[-style.MOST_BARS :]
-    parts = picked(show, [*["elasticities"] * bool(bars), "eigenvalues"], analysis.problem)
+    parts = picked(
+        show, ["elasticities"] * bool(bars) + ["eigenvalues"] * (not analysis._delayed), analysis.problem
+    )
     panels = canvas.panels(len(parts), narrowest=2.8, height=max(2.2, 0.15 * len(bars) + 0.5))
     for part, axes in zip(parts, panels, strict=True):
         axes.axvline(0, **style.BOUND)
@@ -48,6 +50,14 @@ def _draw_eigenvalues(axes: Axes, analysis: Analysis) -> None:
         look = style.line(i, marker=style.MARKERS[i % len(style.MARKERS)], linestyle="")
         label = f"{i + 1}: {_name(equilibrium)}"
         axes.plot(roots.real, roots.imag, fillstyle="none", markersize=5, label=label, **look)
+    if orders := analysis.problem._orders:
+        # Matignon's edge, out to the fastest oscillation.
+        height = max(
+            [abs(root.imag) for point in analysis.equilibria for root in point.eigenvalues], default=0
+        )
+        reach = (height or axes.get_ylim()[1]) * (1 / np.tan(min(orders.values()) * np.pi / 2) + 1j)
+        edge = np.array([reach, 0, reach.conjugate()])
+        axes.plot(edge.real, edge.imag, "--", color=style.GREY, label="Edge of stability")
     axes.set(xlabel="Real part of eigenvalue", ylabel="Imaginary part")
 
 
@@ -191,4 +201,5 @@ def _draw_arrow(axes: Axes, run: Any, spans: Any, colour: str) -> None:
 
 def _name(equilibrium: Equilibrium | Arc, *, strains: bool = False) -> str:
     which = f" ({', '.join(equilibrium.strains)})" if strains and equilibrium.strains else ""
-    return style.safe(f"{equilibrium.kind.capitalize()}{which}, {equilibrium.stability}", 44)
+    verdict = equilibrium.stability.replace("unknown", "stability unknown")
+    return style.safe(f"{equilibrium.kind.capitalize()}{which}, {verdict}", 44)

@@ -234,12 +234,14 @@ def analysis(result: Analysis, findings: Findings) -> Iterator[Part]:
             ("There is no ", analyze.R0, " for this model. The warnings at the top give the reason.")
         )
     yield from analyze.findings(result)
-    if result.equilibria:
+    if result.equilibria and result._has_figure:
         elasticities = {name: value for name, value in result.elasticities.items() if value}
         alts = [f"Bars of the elasticities of R₀. {_largest(elasticities)}"] if elasticities else []
-        alts.append("The eigenvalues of each equilibrium in the complex plane.")
-        subject = "The elasticities of R₀, and the eigenvalues" if elasticities else "The eigenvalues"
-        caption, lines = f"{subject} of each equilibrium.", min(len(elasticities), style.MOST_BARS)
+        subjects = ["elasticities of R₀"] * bool(elasticities)
+        if not result._delayed:
+            alts.append("The eigenvalues of each equilibrium in the complex plane.")
+            subjects.append("eigenvalues of each equilibrium")
+        caption, lines = f"The {', and the '.join(subjects)}.", min(len(elasticities), style.MOST_BARS)
         yield Panels(result.plot()).gallery(caption, dict(enumerate(alts)), lines=lines, wide=True)
 
 

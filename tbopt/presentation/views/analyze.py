@@ -1,5 +1,6 @@
 """R0, the equilibria and their stability."""
 
+import cmath
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -39,7 +40,7 @@ _DIRECTIONS = {
 }
 _POINTS = {
     "Fold": "At a fold, two equilibria meet and vanish.",
-    "Hopf point": "At a Hopf point, a cycle begins, which is not followed.",
+    "Hopf point": "At a Hopf point, an oscillation begins, which is not followed.",
     "Invasion": "At an invasion, an absent strain can start to grow.",
 }
 _VERDICTS = {
@@ -47,6 +48,7 @@ _VERDICTS = {
     "unstable": "unstable",
     "neutral": "stable, but only neutrally: it lies in a continuum of equilibria",
     "undecided": "of a stability that its eigenvalues cannot decide",
+    "unknown": "of unknown stability, as the model has a delay",
 }
 
 
@@ -68,7 +70,7 @@ def files(analysis: Analysis, branches: Branches | None = None, portrait: Portra
     }
     for name, part in parts.items():
         contents[f"{name}.csv"] = part.to_frame() if part else None
-        contents[name] = part.plot if part else None
+        contents[name] = part.plot if part and (part is not analysis or analysis._has_figure) else None
     contents["analysis-curves.csv"] = _curves(branches) if branches else None
     return contents
 
@@ -146,7 +148,7 @@ def _bifurcations(branches: Branches) -> Iterator[Block]:
         rows: list[Sequence[Entry]] = [(Named(problem, name), *(point.value for _, point in points))]
         if any(point.r0 is not None for _, point in points):
             rows.append(((R0,), *(point.r0 for _, point in points)))
-        if branches.hopf:
+        if any(point.period for point in branches.hopf):
             rows.append(("Period of the cycle", *(point.period for _, point in points)))
         rows += [
             (Named(problem, state), *(point.state[state] for _, point in points))
@@ -162,6 +164,7 @@ def _stretches(branches: Branches) -> Tabular:
     rows: list[list[Entry]] = []
     for value, r0, equilibria in zip(branches.values, branches.r0, branches.equilibria, strict=True):
         kinds = "; ".join(sorted(f"{point.kind}, {point.stability}" for point in equilibria)) or "none"
+        kinds = kinds.replace("unknown", "stability unknown")
         if rows and rows[-1][-1] == kinds:
             rows[-1][1], rows[-1][3] = value, r0
         else:
@@ -193,6 +196,8 @@ def _reproduction(analysis: Analysis) -> Iterator[Block]:
                         f", so it {verdict} invade.",
                     )
                 )
+            elif analysis._delayed:
+                yield Paragraph("Under a delay it has no invasion number.", quiet=True)
             elif strain.elasticities:
                 yield Paragraph(
                     "It has no invasion number: no otherwise stable endemic state was found without it.",
@@ -293,7 +298,12 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
             evidence.append(f"Eigenvalues: {_eigenvalues(equilibrium.eigenvalues)}")
         if equilibrium.polynomial is not None:
             evidence.append(f"Characteristic polynomial: {_polynomial(equilibrium.polynomial)}")
+        if equilibrium.routh_hurwitz:
             evidence.append(f"Routh-Hurwitz: {equilibrium.routh_hurwitz}")
+        if problem._orders and (
+            angles := [abs(cmath.phase(root)) for root in equilibrium.eigenvalues if root]
+        ):
+            evidence.append(f"Matignon: the least angle is {math.degrees(min(angles)):.5g} degrees")
         if evidence:
             yield Bullets(evidence)
 
