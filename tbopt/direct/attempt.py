@@ -94,7 +94,8 @@ class DirectAttempt:
     def _from_neighbour(self, deadline: Deadline) -> RefinementLoop | None:
         """Solve the first round from a similar problem's optimum; None if that does not suit or fails."""
         task, continuation = self._task, self._continuation
-        if continuation is not None and continuation.last.model.nu == task.model.nu:
+        sizes = task.model.nx, task.model.nu
+        if continuation is not None and (continuation.last.model.nx, continuation.last.model.nu) == sizes:
             scheme = scheme_for(
                 task.model, task.settings, continuation.last.guess.candidate, self._start.survey
             )

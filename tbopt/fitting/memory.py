@@ -35,6 +35,8 @@ from tbopt.trajectory import Policy
 _MOST_STEPS, _MOST_ROUGH_STEPS = 5_000, 500
 # Rows are read from the steps' polynomials, whose last term may be this many tolerances. Their error is less.
 _RESOLUTION = 100
+# A difference on shared steps has only rounding to fear, and this is about the cube root of that.
+_SHARED_STEP = 1e-5
 
 
 def predictor_of(
@@ -75,6 +77,9 @@ class MemoryPredictor(Predictor):
         self._counts = slice(len(model.problem.states), len(problem.states))
         shared = timing_names(problem.equations) | problem.equations.shaping_memory
         self._shared = [name for name in problem.parameters if name in shared]
+        self._apart = np.isin(
+            unknowns.names, list(problem.equations.behind(expression_of(Name(x)) for x in shared))
+        )
 
     def values(self, estimates: Array, tolerance: float) -> Array:
         return np.asarray(self.of_many(estimates[None], tolerance)[0][0])
@@ -85,7 +90,8 @@ class MemoryPredictor(Predictor):
     def derivatives(self, estimates: Array, tolerance: float) -> Array:
         unknowns, count = self.unknowns, len(estimates)
         # The cube root balances a difference's own error against the integrator's.
-        steps = np.minimum(tolerance ** (1 / 3) * self._sizes(estimates), unknowns.widths / 3)
+        shares = np.where(self._apart, tolerance ** (1 / 3), _SHARED_STEP)
+        steps = np.minimum(shares * self._sizes(estimates), unknowns.widths / 3)
         high, low = estimates + steps > unknowns.upper, estimates - steps <= unknowns.lower
         near = np.where(high, -steps, steps)
         far = np.where(high | low, 2 * near, -near)

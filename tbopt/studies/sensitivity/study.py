@@ -4,6 +4,7 @@ The equations are in `tbopt.direct.sensitivity` and in `global_sensitivity.indic
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import casadi
@@ -95,6 +96,8 @@ def sensitivity(
     settings = checked_settings(
         problem, tolerance=tolerance, time_limit=time_limit, search=search, sharpen=True
     )
+    # Sharp corners serve only the linearised conditions.
+    settings = replace(settings, sharpen=not problem._memory)
     solver, deadline = Solver(problem, settings, differentiable=True), Deadline(settings.time_limit)
     names = list(_values(problem, wrt))
     solution = verified(solver.solve(problem, deadline=deadline))

@@ -25,6 +25,8 @@ class _Tuning:
     # 5e-4 of an elasticity. The second is for worse noise, and for an optimum that changes form in the step.
     first_step: tuple[float, float] = (2e-2, 3e-8)
     second_step: tuple[float, float] = (4e-3, 1e-10)
+    # With memory a close tolerance costs many times more, so the usual one is tried first.
+    steps_with_memory: tuple[tuple[float, float], ...] = ((2e-2, 1e-6), (8e-3, 3e-8))
     accepted: float = 2e-3  # Up to this error, a derivative needs no differences of its own.
     withheld: float = 1e-2  # Beyond this one, it is withheld.
     rounding: float = 1e-9  # The least error from rounding,
@@ -137,7 +139,11 @@ class DerivativeCheck:
         figures, errors, size = self._figures[:, i], self._errors[:, i], self._sizes[i]
         envelope, units = figures[0], self._levels / size
         errors[:], self._controls[:, :, i] = np.inf, np.nan
-        for step, tolerance in (_TUNING.first_step, _TUNING.second_step):
+        problem, steps = self._solution.problem, (_TUNING.first_step, _TUNING.second_step)
+        memory = problem._memory or self._names[i] in problem.equations.shaping_memory
+        # With delays, a closer tolerance places the switches no better.
+        mendable = len(figures) - len(self._linearised.switches) * bool(memory and problem._delays)
+        for step, tolerance in _TUNING.steps_with_memory if memory else steps:
             if taken := self._along([i], np.array([size]), step, tolerance):
                 slopes, new_errors, curves, curve_errors = (part / size for part in taken)
                 self._differenced[i] = True
@@ -148,7 +154,7 @@ class DerivativeCheck:
                 figures[0] = envelope if abs(figures[0] - envelope) <= errors[0] else figures[0]
                 sound = curve_errors <= self._allowed(curves, size)
                 self._controls[:, :, i] = np.where(sound, curves, self._controls[:, :, i])
-                if not (errors > _TUNING.withheld * np.maximum(np.abs(figures), units)).any():
+                if not (errors > _TUNING.withheld * np.maximum(np.abs(figures), units))[:mendable].any():
                     return
         if np.isinf(errors[0]):
             # The envelope theorem needs no junction's move, and only the multipliers feel its place.
