@@ -30,6 +30,7 @@ from tbopt.fitting.misfit import Misfit
 from tbopt.fitting.prediction import FAIR
 from tbopt.fitting.uncertainty import Uncertainty
 from tbopt.problem import Problem
+from tbopt.problem.memory import with_present_values
 
 MODES = ("auto", "all", "off")
 # The step of a difference, as a share of an estimate's size: about the square root of R0's own error.
@@ -263,7 +264,7 @@ def _crossing(points: list[_Point], quantile: float) -> tuple[int, float]:
 
 def r0_time(problem: Problem) -> float | None:
     """The time that R0 is for, where the rates depend on time."""
-    equations = problem.equations
+    equations = with_present_values(problem.equations, lambda _: True)
     names = equations.reached([*equations.dynamics.values(), *equations.new_infections.values()])
     return (
         None if names.isdisjoint(["t", *equations.series, *equations.baseline_curves]) else problem.start_time
