@@ -77,7 +77,9 @@ def _linear_limit(system: System, start: Array) -> Array | None:
     state[np.abs(state) < ZERO_STATE * system.sizes] = 0.0
     changes = (system.scaled_jacobian(x, free) - jacobian for x in (state, (start + state) / 2))
     linear = all(np.abs(change).max() <= _SAME_JACOBIAN * scale for change in changes)
-    return state if linear and at_rest(system, state)[free].all() else None
+    # Infection from outside drains the uninfected states, which breaks a total that includes the infected.
+    resting = at_rest(system, state)[free].all() and system.same_totals(state, start)
+    return state if linear and resting else None
 
 
 class _Links(NamedTuple):

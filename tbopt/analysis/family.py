@@ -68,7 +68,9 @@ class Family:
 
     @property
     def signed(self) -> Mask:
-        return np.asarray(np.any([search.system.signed for search in self.searches.values()], axis=0))
+        """The uninfected states that some run took below 0."""
+        systems = [search.system for search in self.searches.values()]
+        return np.asarray(np.any([system.signed & ~system.infected for system in systems], axis=0))
 
     def r0(self, value: float) -> float:
         """R0, or NaN where there is none."""

@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import linalg
 
-from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, follow
+from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, ZERO_STATE, follow
 from tbopt.analysis.memory import delays_in_rates, totals_in_transit, without_memory
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
@@ -65,7 +65,9 @@ class System:
         self.rate = self._fastest_rate()
         self.course = follow(self, model.initial, self.active)[1] if explored else model.initial[None]
         peaks = np.minimum(np.abs(self.course).max(axis=0), _MOST_GROWTH * self.sizes.max())
-        self.signed: Mask = self.course.min(axis=0) < -_CLEARLY_NEGATIVE * peaks
+        # A state that the run never fills shows only the integrator's error, in its size and in its sign.
+        peaks[peaks < ZERO_STATE * self.sizes] = 0.0
+        self.signed: Mask = self.course.min(axis=0) < -_CLEARLY_NEGATIVE * peaks - ZERO_STATE * self.sizes
         self.sizes = np.where(peaks > 0, peaks, peaks[self.active].max() or 1.0)
         self._refuse_transit()
 

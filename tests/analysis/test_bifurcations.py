@@ -116,3 +116,22 @@ def test_the_level_at_which_the_last_endemic_state_goes(contact, bounds, level, 
         (level, eliminates, subcritical)
     )
     assert ("not enough to end the disease" in analysis._repr_html_()) == subcritical
+
+
+def test_a_state_that_one_run_never_fills_is_not_taken_for_signed():
+    """At p = 0 the contacts are 1e-30, and E holds the integrator's error alone."""
+    new = "(0.2 + 8*I)*exp(-((p - 1.25)/0.15)^2)*S*I"
+    dynamics = {"S": f"I - {new}", "E": f"{new} - 3*E", "I": "3*E - I"}
+    problem = model({"p": 1}, {"S": 0.9, "E": 0, "I": 0.1}, dynamics, {"E": new}, ["E", "I"])
+    found = branches(problem, "p", [0, 1.25])
+    # At rest S = 1 - 4 I/3, and (0.2 + 8 I) S is largest at I = 0.3625.
+    assert [fold.value for fold in found.folds] == pytest.approx(
+        [1.25 - 0.15 * math.sqrt(math.log(3.1 * 31 / 60))]
+    )
+    assert [arc.kind for arc in found.curves] == ["disease-free", "endemic", "endemic"]
+
+
+def test_infection_from_outside_leaves_no_disease_free_state_in_a_closed_population():
+    new = "(2*I + 1e-6)*S"
+    problem = model({}, {"S": 0.9, "I": 0.1}, {"S": f"I - {new}", "I": f"{new} - I"}, {"I": "2*S*I"})
+    assert [point.kind for point in tbopt.analyze(problem, starts=2).equilibria] == ["endemic"]
