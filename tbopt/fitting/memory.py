@@ -68,6 +68,7 @@ class MemoryPredictor(Predictor):
     def __init__(
         self, model: Model, unknowns: Unknowns, controls: Mapping[str, float], timeline: Timeline
     ) -> None:
+        require_no_history(model.problem, unknowns.names)
         super().__init__(model, unknowns, controls, timeline)
         problem = with_baselines_defined(model.problem, model.problem.controls.keys() - controls.keys())
         problem = with_counts(_with_horizon_written_out(problem))

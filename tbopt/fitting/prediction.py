@@ -15,7 +15,6 @@ A model with breaks is integrated afresh over each of its `segments`. Times coun
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,7 +24,6 @@ import numpy as np
 from tbopt.common.arrays import EXTINCT, Array, finite_or_zero
 from tbopt.data.timeline import Timeline
 from tbopt.errors import ProblemError
-from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.tree import Expression
 from tbopt.fitting.inputs import Unknowns
 from tbopt.fitting.segments import Segment, Segmenter
@@ -33,6 +31,7 @@ from tbopt.model import Batch, Model, model_of
 from tbopt.model.calls import call_cvodes, cvodes_options
 from tbopt.model.inputs import HistoryStart, dependent_numbers
 from tbopt.problem import Problem
+from tbopt.rewrites.posing import with_equations
 from tbopt.rewrites.status_quo import with_baseline_curves
 from tbopt.simulation.digits import DEEPEST_FALL, rounding_of, with_digits
 from tbopt.trajectory.nodes import merge, subdivide
@@ -72,15 +71,8 @@ def observing_model(
     """
     problem = with_baseline_curves(problem, but=given)
     resting = problem.with_controls(off=problem.controls)
-    equations = replace(
-        resting.equations,
-        outputs=FrozenMap(observed),
-        constraints=FrozenMap({}),
-        running=None,
-        terminal=None,
-        total=None,
-    )
-    return model_of(replace(resting, equations=equations))
+    costs = dict.fromkeys(("running", "terminal", "total"))
+    return model_of(with_equations(resting, outputs=dict(observed), constraints={}, **costs))
 
 
 class Predictor:

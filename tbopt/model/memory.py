@@ -127,7 +127,7 @@ class Memory:
         if all(names_in(source) <= self.problem.states.keys() for source in sources):
             return None
         time = self._time_of(node)
-        return None if time is None else self.in_lines(Call(DELAYED, (undelayed(node), time)))
+        return None if time is None else self.in_lines(Call(DELAYED, (_undelayed(node), time)))
 
     def _time_of(self, node: Node) -> Node | None:
         """The one earlier time at which a formula takes all that is not a known constant, if there is one."""
@@ -156,5 +156,5 @@ def sources_of(model: "Model") -> Any:
     )
 
 
-def undelayed(node: Node) -> Node:
-    return node.arguments[0] if is_delayed(node) else rebuilt(node, undelayed)
+def _undelayed(node: Node) -> Node:
+    return node.arguments[0] if is_delayed(node) else rebuilt(node, _undelayed)

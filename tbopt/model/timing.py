@@ -5,18 +5,16 @@ A name that only scales a term in time, or is added to it, moves no break and no
 
 from collections.abc import Iterator
 
-from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import Call, Node, Power, Product, is_functional, names_in, walk
-from tbopt.model.memory import undelayed
 from tbopt.problem.equations import Equations
-from tbopt.problem.memory import with_formulas_changed
+from tbopt.problem.memory import with_present_values
 
 
 def timing_names(equations: Equations) -> set[str]:
     """Find all that stands with time in a call, a power or a divisor, and all that sets a window."""
     if equations.delayed:
         # The t in I(t - delay) makes no break and no pulse.
-        equations = with_formulas_changed(equations, lambda formula: expression_of(undelayed(formula.tree)))
+        equations = with_present_values(equations, lambda _: True)
     formulas = [*equations.dynamics.values(), *equations.costs.values(), *equations.outputs.values()]
     formulas += equations.constraint_sides
     used = equations.reached(formulas)

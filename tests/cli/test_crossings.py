@@ -1,7 +1,7 @@
 """Where the file's features meet the commands and their options, each run gives a result or a clear refusal.
 
 A seed picks a command, its options and some features of one small epidemic. CROSSINGS=100:2000 tries those
-seeds in place of the usual few.
+seeds in place of the usual few. A negative seed adds a delay, a fractional order or both.
 """
 
 import os
@@ -109,6 +109,19 @@ def epidemic(chance):
     return file
 
 
+def with_memory(file, chance):
+    """The same epidemic with a delay, a fractional order or both, which may be 0 and 1."""
+    rates, kinds = file["dynamics"], chance.choice([["delay"], ["delay"], ["order"], ["delay", "order"]])
+    if "order" in kinds:
+        file["order"] = chance.choice([1, 0.9, "1.3 - gamma"])
+    if "delay" in kinds:
+        file["parameters"]["lag"] = chance.choice([0, 0.5, "gamma/2"])
+        rates["I[g]"] = rates["I[g]"].replace("infections[g]", "infections[g](t - lag)")
+        if "u[g]" in file["controls"] and chance.random() < 0.5:
+            rates["S[g]"] = rates["S[g]"].replace("u[g]", "u[g](t - 1)")
+    return file
+
+
 def text_of(file):
     """ALL(x) is the sum of x over the groups, if there are any."""
     text = tomli_w.dumps(file).replace("START", str(file["start_time"]))
@@ -212,6 +225,7 @@ def test_a_crossing_gives_a_result_or_a_refusal(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     chance, command = random.Random(seed), list(COMMANDS)[seed % len(COMMANDS)]
     file = epidemic(chance)
+    file = with_memory(file, chance) if seed < 0 else file
     start, ill = file["start_time"], [10, 24, 55, 90, 120, 110, 85, 60, 45]
     rows = (f"{start + t},{ill[t]},{sum(ill[:t])},0.1,0.1,0.1,0.2,1\n" for t in range(LENGTH + 1))
     (tmp_path / "data.csv").write_text("t,ill,total,u,u[a],u[b],w,d0\n" + "".join(rows))

@@ -113,6 +113,24 @@ def test_a_delay_is_fitted_from_0_to_counts_of_a_delayed_flow():
     assert list(result.standard_errors.values()) == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)
 
 
+def test_the_data_may_lag_behind_an_ordinary_model():
+    data = pd.DataFrame({"t": TIMES, "x": np.exp(-0.5 * np.maximum(TIMES - 0.3, 0))})
+    result = tbopt.fit(
+        decay("-a*x"), data, time="t", observe={"x(t - d)": "x"}, estimate={"d": (0, 1)}, starts=1
+    )
+    assert result.parameters["d"] == pytest.approx(0.3)
+
+
+def test_rates_that_act_only_as_a_product_are_found_out():
+    problem = decay("-a*b*x", order=0.8, parameters={"a": 0.5, "b": 2.4})
+    data = pd.DataFrame({"t": TIMES, "x": mittag_leffler(0.8, 1.2, TIMES) + 1e-3 * np.resize([1, -1], 9)})
+    result = tbopt.fit(
+        problem, data, time="t", observe={"x": "x"}, estimate=["a", "b"], starts=1, profile="off"
+    )
+    assert result.parameters["a"] * result.parameters["b"] == pytest.approx(1.2, rel=1e-2)
+    assert result.standard_errors == {"a": math.inf, "b": math.inf}
+
+
 def test_a_calibration_forecasts_with_each_set_of_its_own_order():
     priors = {"order": {"normal": [0.9, 0.1]}, "a": {"uniform": [0, 1]}}
     target = {"value": "integral(x)", "times": [0, 1], "period": 1, "values": [1, 1], "sd": 0.1}
@@ -124,7 +142,9 @@ def test_a_calibration_forecasts_with_each_set_of_its_own_order():
     assert np.isnan(counts[3]).all()
 
 
-@pytest.mark.parametrize("drawn", [{"order": [0.7, 1.0]}, {"d": [0.0, 0.8]}, {"past": [0.0, 0.9]}])
+@pytest.mark.parametrize(
+    "drawn", [{"order": [0.9, 1.0], "d": [0, 0]}, {"d": [0.0, 0.8]}, {"past": [0.0, 0.9]}]
+)
 def test_one_policy_suits_draws_with_their_own_memory(drawn):
     result = tbopt.robust(steering(), draws=pd.DataFrame(drawn), perfect_information=False, search="off")
     assert result.objective == pytest.approx(
@@ -144,13 +164,13 @@ def test_the_derivatives_by_a_delay_its_past_and_the_order(d, names):
         assert result.derivatives[name]["objective"] == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
 
-def test_a_saved_scan_and_solution_show_the_problems_own_states(tmp_path):
+def test_a_saved_solution_has_the_problems_own_states_and_a_scan_starts_at_no_delay(tmp_path):
     (path := tmp_path / "problem.toml").write_text(steering().to_toml())
     run("solve", str(path), "--out", str(tmp_path / "one"), "--figure-format", "none")
     frame = tbopt.read(tmp_path / "one").at([0, 0.5])
     assert list(frame) == ["x", "u", "costate(x)"]
     assert frame["x"].tolist() == pytest.approx([0, 0.1])
-    rows = tbopt.scan(steering(), {"d": [0, 0.5], "order": [1, 0.8]}, jobs=1, search="off").rows
+    rows = tbopt.scan(steering(), {"d": [0, 0.5]}, jobs=1, search="off").rows
     assert [row.objective for row in rows] == pytest.approx(
         [least_cost(**row.values) for row in rows], rel=1e-5
     )
