@@ -39,6 +39,8 @@ from tbopt.trajectory.nodes import merge, spread, subdivide
 FEWEST_MEMBERS = 100
 # Runs with memory take the shortest steps that any of them needs, and more than these gain nothing.
 MOST_WITH_MEMORY = 128
+# They need more steps than this if some are stiff or break down, and single runs then cost less.
+_MOST_STEPS_WITH_MEMORY = 1_000
 # Over fewer members than this, CasADi's map is quicker than NumPy.
 _FEWEST_FOR_NUMPY = 300
 # The states at all stops are kept, and this many numbers are 80 MB.
@@ -158,7 +160,9 @@ def _with_memory(
     resolution: float,
 ) -> Cohort | None:
     floors = negligible_states(model, policy)
-    steps = stepped(model, policy, edges, parameters, initial, floors, tolerance, resolution)
+    steps = stepped(
+        model, policy, edges, parameters, initial, floors, tolerance, resolution, _MOST_STEPS_WITH_MEMORY
+    )
     if steps.edges[-1] < policy.horizon:
         return None
     curve, totals = steps.curve, steps.totals

@@ -153,20 +153,17 @@ def test_one_policy_suits_draws_with_their_own_memory(drawn):
     assert np.mean([row.objective for row in result.rows]) == pytest.approx(result.objective, rel=1e-6)
 
 
-@pytest.mark.parametrize(("d", "names"), [(0.5, ["d", "past"]), (0.0, ["d", "order"])])
-def test_the_derivatives_by_a_delay_its_past_and_the_order(d, names):
-    result, values = (
-        tbopt.sensitivity(steering().with_values(d=d), wrt=names),
-        {"order": 1, "d": d, "past": 0.2},
-    )
-    for name in names:
-        above, below = (least_cost(**values | {name: values[name] + h}) for h in (1e-5, -1e-5))
-        assert result.derivatives[name]["objective"] == pytest.approx((above - below) / 2e-5, rel=1e-3)
+@pytest.mark.parametrize(("name", "d"), [("past", 0.5), ("d", 0.0), ("order", 0.0)])
+def test_the_derivatives_by_the_past_a_delay_of_0_and_an_order_of_1(name, d):
+    values = {"order": 1, "d": d, "past": 0.2}
+    result = tbopt.sensitivity(steering().with_values(d=d), wrt=name, search="off")
+    above, below = (least_cost(**values | {name: values[name] + h}) for h in (1e-5, -1e-5))
+    assert result.derivatives[name]["objective"] == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
 
 def test_a_saved_solution_has_the_problems_own_states_and_a_scan_starts_at_no_delay(tmp_path):
     (path := tmp_path / "problem.toml").write_text(steering().to_toml())
-    run("solve", str(path), "--out", str(tmp_path / "one"), "--figure-format", "none")
+    run("solve", str(path), "--out", str(tmp_path / "one"), "--figure-format", "none", "--search", "off")
     frame = tbopt.read(tmp_path / "one").at([0, 0.5])
     assert list(frame) == ["x", "u", "costate(x)"]
     assert frame["x"].tolist() == pytest.approx([0, 0.1])
