@@ -9,8 +9,9 @@ Galerkin's projection onto b and the vectors (s_j + R)^-1 b makes it a short one
 and slope at each s_j, and whose rates and weights are still positive. Points s_j that are a factor exp(h)
 apart leave a relative error of about exp(-pi^2/h) between them.
 
-A change that is faster than the model's own rate rho moves the states by (rho/s)^alpha, and the objective by
-the square of that. So the points thin out above rho, and end where the states are as good as they need be.
+With the horizon as the unit of time, the objective is an integral over the run, and feels less of a brief
+change by about (10/s)^2. A state feels (rho/s^alpha) of it, where rho is the model's own fastest rate. So the
+points thin out, and end where both are as good as they need be. These rules are our own.
 """
 
 import math
@@ -23,10 +24,11 @@ from tbopt.common.arrays import Array
 # The long sum is good to exp(-pi^2/0.25) = 7e-18. It reaches so many factors of e beyond the points, and each
 # tail is one more term.
 _FINE_STEP, _OVERHANG = 0.25, 18.0
-# As found on the benchmarks: the objective's error is this share of the largest in the transform, and the
-# states' is the second share of their whole response above the last point.
-_OF_THE_OBJECTIVE, _OF_THE_STATES = 0.03, 0.1
-# No two points are more than exp(3) apart, and none is above this over the horizon, where no mesh can follow.
+# The first point, and that from which the objective feels ever less.
+_SLOWEST, _BRIEF = 0.5, 10.0
+# The states' error is about this share of their whole response above the last point.
+_OF_THE_RESPONSE = 0.1
+# No two points are more than exp(3) apart, and none is above the second number, where no mesh can follow.
 _WIDEST_STEP, _FASTEST = 3.0, 1e10
 
 
@@ -70,11 +72,11 @@ def reservoirs(
 
 def _points(order: float, own_rate: float, accuracy: float, pointwise: bool) -> Array:
     """The s_j, from the slowest change that the run can show."""
-    points, strength = [1.0], math.sin(math.pi * max(order, 0.5))
+    points, strength = [_SLOWEST], math.sin(math.pi * max(order, 0.5))
     while True:
         response = min(own_rate / points[-1] ** order, 1.0)
-        on_objective = _OF_THE_OBJECTIVE * strength * response**2 / accuracy
-        on_states = _OF_THE_STATES * strength * response / math.sqrt(accuracy) * pointwise
+        on_objective = strength * min(_BRIEF / points[-1], 1.0) ** 2 / accuracy
+        on_states = strength * _OF_THE_RESPONSE * response / math.sqrt(accuracy) * pointwise
         if (max(on_objective, on_states) < 1 and len(points) > 1) or points[-1] > _FASTEST:
             return np.array(points)
         digits = math.log(max(on_objective, on_states, 1.0))

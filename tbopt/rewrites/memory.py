@@ -47,42 +47,33 @@ from tbopt.rewrites.rewrite import Context, Homotopy, Stage
 from tbopt.trajectory.nodes import differentiation, radau
 
 # The search's own steps are good to about this.
-_SKETCH_ACCURACY = 1e-2
-# The first approximation is this many times worse than the tolerance, since an error in the equations costs
-# the policy only its square. Each next one is closer by the second number, and the third is the closest.
-_FIRST_LEEWAY, _CLOSER, _CLOSEST = 300, 300, 1e-16
-_SECTION_POINTS, _MOST_SECTIONS = 4, 16
+_SKETCH_ACCURACY = 3e-3
+# The accuracy of each approximation, in tolerances. The first can be rough, since an error in the equations
+# costs a policy only its square. The chains of each have twice as many sections as the last.
+_ACCURACIES = (100, 0.1, 3e-3, 1e-4, 3e-6)
+_SECTION_POINTS = 4
 # The search leaves out a delay below this share of the horizon, whose chain would only make its steps short.
 _NEGLIGIBLE_DELAY = 2e-3
 
 
 class OrdinaryStates(Homotopy):
-    """The further states come after the problem's own. `sections` is 0 where the delays stay as they are."""
+    """The further states come after the problem's own, and before any delay lines that stay."""
 
     stage = Stage.METHOD
 
-    def __init__(self, original: Model, accuracy: float, sections: int) -> None:
-        self._accuracy, self._sections = accuracy, sections
-        problem, self._gains = _with_reservoirs(original, accuracy)
-        problem = _with_chains(original, problem, sections) if sections else problem
+    def __init__(self, original: Model, tolerance: float, level: int = 0) -> None:
+        self._tolerance, self._level = tolerance, level
+        problem, self._gains = _with_reservoirs(original, _ACCURACIES[level] * tolerance)
+        problem = _with_chains(original, problem, 2**level) if _needs_chains(original) else problem
         super().__init__(original, _model_like(original, problem))
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
-        moving = model.duration is None or (
-            model.breaks.moving.any() and any(model.controls.movable & model.controls.decided)
-        )
-        sections = int(bool(moving and model.memory.lines))
-        return (
-            cls(model, _FIRST_LEEWAY * context.tolerance, sections)
-            if sections or model.problem._orders
-            else None
-        )
+        return cls(model, context.tolerance) if model.problem._orders or _needs_chains(model) else None
 
     def closer(self) -> Self | None:
-        if self._accuracy < _CLOSEST or self._sections == _MOST_SECTIONS:
-            return None
-        return type(self)(self.original, self._accuracy / _CLOSER, 2 * self._sections)
+        last = self._level == len(_ACCURACIES) - 1
+        return None if last else type(self)(self.original, self._tolerance, self._level + 1)
 
     def carry(self, start: Start) -> Start:
         start, own = super().carry(start), self.original.problem.states
@@ -105,6 +96,14 @@ def sketched(model: Model) -> Model:
         return model
     problem = _with_reservoirs(model, _SKETCH_ACCURACY, pointwise=False)[0]
     return _model_like(model, _with_chains(model, problem, 1, _NEGLIGIBLE_DELAY * model.durations[1]))
+
+
+def _needs_chains(model: Model) -> bool:
+    """Whether it has delays, and a free horizon or a decision that moves a step."""
+    if not model.memory.lines:
+        return False
+    free = np.flatnonzero(model.controls.movable[model.breaks.decided]).tolist()
+    return model.duration is None or casadi.depends_on(model.breaks.arguments, model.breaks.point.u[free, :])
 
 
 def _model_like(original: Model, problem: Problem) -> Model:
