@@ -80,6 +80,8 @@ class Start:
     narrow: bool = False
     # The policy with its states, once a method has simulated it.
     simulation: Candidate | None = None
+    # The mesh on which the policy is the optimum of nearly the same model.
+    edges: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ states x, and the candidate's own J' and x', the checks and their limits are
     pontryagin      the residual of `pontryagin`                           tolerance
     bounds          how far a control leaves its bounds or its holds       0
     constraints     the largest relative violation, also of a max_change   tolerance
+    approximation   see `approximation`, for a model that needs one        tolerance
 
 Here |J| and the sizes are those of `scales`, taken along the candidate. The states' error has a weight, which
 falls from 1 to 1/100 once no state matters to the objective any more. The first two checks show that the
@@ -100,13 +101,6 @@ class Verdict:
             return self.feasible
         margin = _MARGIN * other.checks["resimulation"].limit * other.scale
         return bool(self.run.objective + self.borrowed < other.run.objective - margin)
-
-    def after(self, coarser: "Verdict") -> "Verdict":
-        """Add the check on what this policy gains over the optimum of a coarser approximation."""
-        assert self.run is not None and coarser.run is not None
-        gain = coarser.run.objective + coarser.borrowed - (self.run.objective + self.borrowed)
-        check = Check(abs(gain) / self.scale, self.checks["resimulation"].limit)
-        return replace(self, checks=self.checks | {"approximation": check})
 
     def at(self, tolerance: float) -> "Verdict":
         """Hold the same measurements to another tolerance."""

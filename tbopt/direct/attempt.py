@@ -85,7 +85,7 @@ class DirectAttempt:
         if self._simulation is None:
             arguments = (self._task.model, self._start.policy, self._start.survey.control_sizes)
             try:
-                self._simulation = simulated(*arguments)
+                self._simulation = simulated(*arguments, self._start.edges)
             except IntegrationError as error:
                 self._model_fault, self._simulation = str(error), resting_guess(*arguments)
                 self._recoveries.append("The first guess broke down. Tried states at rest.")
@@ -125,7 +125,7 @@ class DirectAttempt:
         presets, finer = [Preset.COLD], 1
         if self._start.narrow:
             presets, finer = [Preset.COLD_LOCAL], _TUNING.finer_if_narrow
-        elif scheme.saturation:
+        elif self._start.edges is not None or scheme.saturation:
             # The usual barrier can move the time at which a compartment is used up by far, or do away with
             # it.
             presets = [Preset.COLD_LOCAL, Preset.COLD]

@@ -50,9 +50,9 @@ def resting_guess(model: Model, policy: Policy, control_sizes: Array) -> Guess:
     return without_costates(model, policy, states, np.zeros(model.nq), control_sizes)
 
 
-def simulated(model: Model, policy: Policy, control_sizes: Array) -> Guess:
-    """Make a guess by running `policy`."""
-    edges = _first_edges(model, policy)
+def simulated(model: Model, policy: Policy, control_sizes: Array, edges: Array | None = None) -> Guess:
+    """Make a guess by running `policy`, on `edges` or on finer ones."""
+    edges = _first_edges(model, policy) if edges is None else edges
     run = integrate(model, policy, tolerance=_STEP_TOLERANCE, resolution=_RESOLUTION, edges=edges)
     return without_costates(model, policy, _coarsened(model, run.states, edges), run.integrals, control_sizes)
 
@@ -67,6 +67,8 @@ def _coarsened(model: Model, states: Piecewise, edges: Array) -> Piecewise:
     while len(edges) <= len(states.edges):
         fitted = Piecewise.through(edges, nodes, sampled(nodes))
         misses = np.abs(fitted.at_nodes(between) - sampled(between)).max(axis=1) / sizes
+        # A delay line repeats each of the policy's steps.
+        misses[:, model.memory.columns] = 0.0
         poor = (misses * growth_ahead(states(edges), model.initial) > _RESOLUTION).any(axis=1)
         if not poor.any():
             return fitted

@@ -34,6 +34,7 @@ from tbopt.expressions.tree import (
     children,
     delay_of,
     is_delayed,
+    is_functional,
     names_in,
     rebuilt,
     walk,
@@ -109,7 +110,10 @@ class Memory:
     def in_lines(self, node: Node) -> Node:
         """Rewrite a formula so that each of its delayed values is a line. A delay of 0 is no delay."""
         if is_delayed(node):
-            return node if self._delay(node) else node.arguments[0]
+            source, time = node.arguments
+            if self._delay(node) and names_in(source).isdisjoint(self.problem.equations.decided):
+                return node
+            return self.in_lines(self._written_out(source, time)) if self._delay(node) else source
         if isinstance(node, Power) or (isinstance(node, Call) and node.function in FUNCTIONS):
             return self._as_one(node) or rebuilt(node, self.in_lines)
         if not isinstance(node, Product):
@@ -120,6 +124,19 @@ class Memory:
             others = [(sign, self.in_lines(x)) for sign, x in node.factors if (sign, x) not in together]
             return Product((("*", line), *others))
         return rebuilt(node, self.in_lines)
+
+    def _written_out(self, node: Node, time: Node) -> Node:
+        """Take a formula at an earlier time term by term, so that no line's past depends on a decision."""
+        equations = self.problem.equations
+        if is_delayed(node) and (inner := self.in_lines(node)) != node:
+            return self._written_out(inner, time)
+        if node == Name("t"):
+            return time
+        if isinstance(node, Name) and node.name in equations.definitions:
+            return self._written_out(equations.definitions[node.name].tree, time)
+        if is_delayed(node) or (isinstance(node, Name) and node.name in equations.varying):
+            return Call(DELAYED, (node, time))
+        return rebuilt(node, lambda part: self._written_out(part, time))
 
     def _as_one(self, node: Node) -> Node | None:
         """Make one line of a formula in constants and values at one earlier time, unless all are states."""
@@ -132,12 +149,12 @@ class Memory:
     def _time_of(self, node: Node) -> Node | None:
         """The one earlier time at which a formula takes all that is not a known constant, if there is one."""
         equations, times, pending = self.problem.equations, set(), [node]
+        unknown = equations.varying | equations.decided
         while pending:
-            if is_delayed(part := pending.pop()):
+            part = pending.pop()
+            if is_delayed(part) and names_in(part).isdisjoint(equations.decided):
                 times.add(part.arguments[1])
-            elif (isinstance(part, Name) and part.name in equations.varying | equations.decided) or (
-                isinstance(part, Call) and part.function not in FUNCTIONS
-            ):
+            elif is_functional(part) or is_delayed(part) or (isinstance(part, Name) and part.name in unknown):
                 return None
             else:
                 pending += children(part)

@@ -86,8 +86,10 @@ class Translation:
         )
 
     def __call__(self, node: Node, functional: Callable[[Call], Term] | None = None) -> Term:
-        node = self._memory.in_lines(node) if self._memory.problem._delays else node
-        return cast(Term, evaluate(node, self._scope, self.norms.algebra, functional))
+        return cast(Term, evaluate(self._in_lines(node), self._scope, self.norms.algebra, functional))
+
+    def _in_lines(self, node: Node) -> Node:
+        return self._memory.in_lines(node) if self._memory.problem._delays else node
 
     def line_rates(self) -> Iterator[Term]:
         """The rate (z - w)/tau of each delay line."""
@@ -97,7 +99,7 @@ class Translation:
         """Give a mode to each new step, floor and mod in time, the inner ones first."""
         if expression.names.isdisjoint(equations.timed):
             return
-        for node in reversed(list(walk(expression.tree))):
+        for node in reversed(list(walk(self._in_lines(expression.tree)))):
             if is_discontinuity(node) and node not in self._scope and names_in(node) & equations.timed:
                 mode, (first, *divisor) = _symbol(node.function), map(self, node.arguments)
                 self._modes.append(mode)

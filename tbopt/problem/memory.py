@@ -60,11 +60,15 @@ def check_call(equations: Equations, call: Call, kinds: Mapping[str, str]) -> st
     if wrong := names_in(delay) & unknown:
         return f"the delay in {text(call)} depends on '{min(wrong)}', which is left to the solver. {advice}"
     used = equations.reached([expression_of(source)])
-    before = [*(equations.initial[state] for state in used & equations.initial.keys()), expression_of(source)]
-    if wrong := equations.reached(before) & unknown - equations.definitions.keys():
+    for state in sorted(used & equations.initial.keys()):
+        if wrong := equations.initial[state].names & unknown:
+            return (
+                f"{text(call)} needs the value of {state} before the start, which '{min(wrong)}' leaves to "
+                "the solver. Make that a parameter, and scan it."
+            )
+    if "horizon" in used & unknown:
         return (
-            f"{text(call)} needs '{min(wrong)}' before the start, where the solver has not chosen it. "
-            "Delay the states and controls themselves, and give them initial values that are known."
+            f"{text(call)} depends on the horizon, which is free. Delay the states and controls themselves."
         )
     return None
 

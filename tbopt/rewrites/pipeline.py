@@ -4,6 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from tbopt.checks import Candidate
+from tbopt.checks.approximation import lagrangian, with_gain
 from tbopt.common.deadline import Deadline
 from tbopt.method import Attempt, Method, Outcome, Settings, Start
 from tbopt.model import Model
@@ -82,59 +86,48 @@ class _Restoring:
 
 
 class _Approximations:
-    """The same for ever closer approximations, until one passes and has gained no more than the tolerance.
-
-    The method and the approximation each get half of that. A closer one is first tried on the last mesh.
-    """
+    """The same for ever closer approximations, until one passes and has gained no more than the tolerance."""
 
     def __init__(
         self, rewrite: Homotopy, method: Method, model: Model, settings: Settings, start: Start
     ) -> None:
-        self._rewrite, self._method, self._survey = rewrite, method, start.survey
-        self._tolerance, self._settings = (
-            settings.tolerance,
-            replace(settings, tolerance=settings.tolerance / 2),
-        )
-        self._first = method(rewrite.model, settings, rewrite.carry(start))
+        self._rewrite, self._model, self._start = rewrite, model, start
+        self._attempt_at = lambda rewrite, start: _Restoring(rewrite, method, model, settings, start)
+        self._first = self._attempt_at(rewrite, start)
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
-        return _with_gain(
-            _restored([self._rewrite], self._first.coarse_solve(deadline), self._tolerance), None
-        )
+        return self._first.coarse_solve(deadline)
 
     def finish(self, deadline: Deadline) -> Outcome:
-        rewrite = self._rewrite
-        last = _restored([rewrite], self._first.finish(deadline), self._tolerance)
-        best = _with_gain(last, None)
-        while last.run and not best.optimal and not deadline.passed and (closer := rewrite.closer()):
-            finer = _restored([closer], self._solved_after(last, closer, deadline), self._tolerance)
-            checked = _with_gain(finer, last)
-            if finer.run is None or checked.accuracy > best.accuracy:
+        last, coarser = self._checked(self._first.finish(deadline), np.inf)
+        rewrite, best = self._rewrite, last
+        if last.infeasible:
+            return replace(last, message=f"{last.message} {rewrite.caveat}")
+        while last.run and last.candidate and not last.optimal:
+            if deadline.passed:
+                return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
+            if (closer := rewrite.closer()) is None:
                 break
-            rewrite, last, best = closer, finer, checked
-        if deadline.passed and not best.optimal:
-            return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
+            finer = self._attempt_at(closer, self._start_after(last.candidate)).finish(deadline)
+            finer = replace(
+                finer, iterations=last.iterations + finer.iterations, history=last.history + finer.history
+            )
+            rewrite, (last, coarser) = closer, self._checked(finer, coarser)
+            if last.accuracy > best.accuracy and not deadline.passed:
+                break
+            best = min(best, last, key=lambda outcome: outcome.accuracy)
         return best
 
-    def _solved_after(self, last: Outcome, closer: Homotopy, deadline: Deadline) -> Outcome:
-        assert last.run is not None and last.candidate is not None
-        start, settings = closer.carry(Start(last.run.policy, self._survey, narrow=True)), self._settings
-        edges = last.candidate.states.edges + closer.model.problem.start_time
-        for mesh in [edges.tolist(), None] if settings.mesh is None else [settings.mesh]:
-            outcome = self._method(closer.model, replace(settings, mesh=mesh), start).finish(deadline)
-            iterations, history = last.iterations + outcome.iterations, last.history + outcome.history
-            if (last := replace(outcome, iterations=iterations, history=history)).optimal:
-                break
-        return last
+    def _start_after(self, last: Candidate) -> Start:
+        edges = np.intersect1d(last.policy.edges, last.states.edges)
+        return Start(last.policy, self._start.survey, edges=edges)
 
-
-def _with_gain(outcome: Outcome, coarser: Outcome | None) -> Outcome:
-    """Add the check on what an outcome has gained over that of a coarser approximation."""
-    if outcome.verdict is None or outcome.run is None:
-        return outcome
-    if coarser is None or coarser.verdict is None:
-        return replace(outcome, overruled=True)
-    return replace(outcome, verdict=outcome.verdict.after(coarser.verdict))
+    def _checked(self, outcome: Outcome, coarser: float) -> tuple[Outcome, float]:
+        """An outcome with the check on its gain over the `coarser` Lagrangian, and its own Lagrangian."""
+        if outcome.candidate is None or outcome.verdict is None or outcome.run is None:
+            return outcome, np.inf
+        own = lagrangian(self._model, outcome.candidate, outcome.run)
+        return replace(outcome, verdict=with_gain(outcome.verdict, own, coarser)), own
 
 
 def _chained(stage: Stage, model: Model, context: Context) -> tuple[list[Rewrite], Model]:

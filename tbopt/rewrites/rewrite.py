@@ -201,6 +201,8 @@ class Homotopy(Rewrite):
     """An approximation that can be made ever closer. Each is solved from the optimum of the one before."""
 
     exactness = Exactness.APPROXIMATE
+    # For a finding that rests on the first approximation alone.
+    caveat = "That was found for an approximation of the equations, which is good to about three digits."
 
     def closer(self) -> Self | None:
         """Make the next approximation, or return None after the last."""

@@ -214,7 +214,8 @@ class _Stepper:
             error = (np.abs(change) / sizes[:, None]).max()
             if error <= max(_NEWTON_SHARE * self._tolerance, _ROUNDING):
                 return states, values, own_rates, sizes
-            states[:, 1:] += change
+            # The solve's rounding must not fill a compartment that is empty.
+            states[:, 1:] += change * (residual.any(axis=1) | states.any(axis=1))[:, None]
             # The Jacobian is renewed while the iteration is slow.
             before, step = error, None if self._coupled and error > _NEWTON_SHARE * min(before, 1.0) else step
         return None

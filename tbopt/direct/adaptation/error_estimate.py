@@ -38,6 +38,8 @@ from tbopt.model.model import Model
 _LEAST_SHARE = 5e-3
 # A control is measured against its own size, but against no less than this share of its range.
 _LEAST_SIZE = 1e-2
+# An interval with a layer beside a moving break is blamed this many times as much as all others together.
+_IN_A_LAYER = 10
 # An estimate that is larger, or is no number, is replaced by this one, which can still be summed.
 _HOPELESS = 1e30
 # No total is spread out beyond this, which already gives an interval its most parts.
@@ -89,6 +91,11 @@ class ErrorEstimate:
         """What moving a break seems to gain."""
         mesh, gain = self.solved.mesh, self.measured.decision_gain if self.model.breaks.moving.any() else 0.0
         shape = (mesh.widths / mesh.horizon) ** (mesh.degree + 1)
+        # A fast state has a layer beside a break, in which its curve is far worse than that.
+        beside = np.isin(mesh.edges, mesh.knots[mesh.events >= 0])
+        layers = self._sums(self.measured.stiffness.max(axis=2) * self.measured.weights) > 1
+        layers &= beside[1:] | beside[:-1]
+        shape = shape + layers * shape.sum() * _IN_A_LAYER
         return scaled_to(shape, GAIN_MARGIN * gain / self._allowed)
 
     @cached_property

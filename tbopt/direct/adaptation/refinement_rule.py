@@ -100,7 +100,7 @@ def refine(
     edges = subdivide(mesh.edges, parts)
     if prune:
         edges = np.setdiff1d(edges, _idle_edges(solved, total + errors.states / _TUNING.states_overstate))
-    rough = junctions & (parts > 1)
+    rough = junctions & (parts > 1) & mesh.scheme.switching.any()
     beside = edges[rough[mesh.interval_of(edges)] | np.isin(edges, mesh.edges[1:][rough])]
     finer = mesh.with_edges(np.append(clear_of(edges, corners), corners))
     return finer.with_echoes(errors.model, np.append(beside, corners))

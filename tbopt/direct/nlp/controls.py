@@ -73,6 +73,8 @@ def nodal_controls(
     longest = leeway * (gap if len(model.end) else _MOST_STEP * sizes)
     law = _unbounded(model, controls, slope, curvature, longest)
     smooth = np.asarray(np.isfinite(law).all(axis=1))
+    if not (quadratic := Hamiltonian.of(model).quadratic).all():
+        smooth &= quadratic | ~_swings_back(model, mesh, law)
     values = np.where(smooth[:, None], law, _snapped(model, controls, gap))
 
     starts = Piecewise.through(mesh.edges, nodes, values).at_nodes(np.zeros(1))[:, 0]
@@ -96,6 +98,17 @@ def nodal_controls(
     agrees = np.abs(law - starts[0]) < _SPURIOUS_JUMP * np.maximum(sizes, np.ptp(values[0], axis=0))
     starts[0] = np.where(smooth[0] & (curvature > 0) & agrees, law, starts[0])
     return np.concatenate([starts[:, None], values], axis=1)
+
+
+def _swings_back(model: Model, mesh: Mesh, law: Array) -> Mask:
+    """(intervals, controls): where all points lie beyond one bound, and the polynomial through them does not.
+
+    Newton's step grows without limit as the curvature goes, as it does where a control acts too late to help.
+    """
+    nodes, (lower, upper) = radau(mesh.degree)[0], model.controls.bounds
+    between = Piecewise.through(mesh.edges, nodes, law).at_nodes(nodes[0] + (1 - nodes[0]) * _PROBES)
+    below = (law <= lower).all(axis=1) & (between > lower).any(axis=1)
+    return np.asarray(below | ((law >= upper).all(axis=1) & (between < upper).any(axis=1)))
 
 
 def _unbounded(model: Model, controls: Array, slope: Array, curvature: Array, allowed: Array) -> Array:

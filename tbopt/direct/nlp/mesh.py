@@ -9,6 +9,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array, Indices, Mask, midpoints
 from tbopt.model.breaks import apart
+from tbopt.model.constraints import each_depends_on
 from tbopt.model.kinks import kink_times
 from tbopt.model.model import Model
 from tbopt.model.point import Point
@@ -204,8 +205,11 @@ class Mesh:
         return replace(self, edges=edges, active_bounds=self._active_bounds_at(midpoints(edges)))
 
     def with_echoes(self, model: Model, times: Array) -> "Mesh":
-        """The mesh with further edges one delay after each of some times, at which a control may be rough."""
-        echoes = np.sort(np.add.outer(times, np.unique(model.memory.delays)).ravel())
+        """The mesh with further edges one delay after each of some times, at which a control may jump."""
+        if not model.memory.lines:
+            return self
+        delays = np.unique(model.memory.delays[each_depends_on(model.sources, model.point.u)])
+        echoes = np.sort(np.add.outer(times, delays).ravel())
         echoes = echoes[apart(self.edges, echoes, _SAME_KNOT * self.horizon)]
         return self.with_edges(np.append(self.edges, echoes)) if len(echoes) else self
 
@@ -233,10 +237,14 @@ class Mesh:
 
 
 def _with_echoes(model: Model, knots: Array) -> Array:
-    """Add the times one delay after each knot. From both ends, a kink is felt through two delays."""
+    """Add the times one delay after each knot, and before each break, at which the costates may jump.
+
+    From both ends, a kink is felt through two delays.
+    """
     delays, horizon = np.unique(model.memory.delays), knots[-1]
     twice = np.append(delays, np.add.outer(delays, delays) if len(delays) <= _FEW_DELAYS else ())
-    echoes = np.sort(np.concatenate([np.add.outer(knots, delays).ravel(), twice, horizon - twice]))
+    later, earlier = np.add.outer(knots, delays), np.add.outer(model.break_times(horizon), -delays)
+    echoes = np.sort(np.concatenate([later.ravel(), earlier.ravel(), twice, horizon - twice]))
     return merge(knots, echoes[apart(knots, echoes, _SAME_KNOT * horizon)])
 
 

@@ -146,7 +146,10 @@ def _edges_shared_out(rows: Array) -> tuple[Array, Mask]:
         overdrawn = left_over < -_BEND_OF_SIZE * claimed / _EDGE_DIVISOR
         rough = rough | overdrawn | np.vstack([np.zeros(rows.shape[2], bool), overdrawn[:-1]])
     # A small remainder is only the extrapolation's error, and goes into the density.
-    shared[:, -1] += np.where(np.abs(left_over) <= _BEND_OF_SIZE * claimed / _EDGE_DIVISOR, left_over, 0.0)
+    small = np.where(np.abs(left_over) <= _BEND_OF_SIZE * claimed / _EDGE_DIVISOR, left_over, 0.0)
+    shared[:, -1] += small
+    # A rough interval has no density, and a negative remainder cannot be an atom.
+    shared[1:, 0] += (np.minimum(small, 0.0) * rough)[:-1]
     return shared, rough
 
 
