@@ -47,7 +47,7 @@ from tbopt.rewrites.rewrite import Context, Homotopy, Stage
 from tbopt.trajectory.nodes import differentiation, radau
 
 # The search's own steps are good to about this.
-_SKETCH_ACCURACY = 3e-3
+_SKETCH_ACCURACY = 5e-3
 # The accuracy of each approximation, in tolerances. The first can be rough, since an error in the equations
 # costs a policy only its square. The chains of each have twice as many sections as the last.
 _ACCURACIES = (100, 0.1, 3e-3, 1e-4, 3e-6)

@@ -103,9 +103,7 @@ class _Approximations:
         rewrite, best = self._rewrite, last
         if last.infeasible:
             return replace(last, message=f"{last.message} {rewrite.caveat}")
-        while last.run and last.candidate and not last.optimal:
-            if deadline.passed:
-                return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
+        while last.run and last.candidate and not last.optimal and not deadline.passed:
             if (closer := rewrite.closer()) is None:
                 break
             finer = self._attempt_at(closer, self._start_after(last.candidate)).finish(deadline)
@@ -113,9 +111,11 @@ class _Approximations:
                 finer, iterations=last.iterations + finer.iterations, history=last.history + finer.history
             )
             rewrite, (last, coarser) = closer, self._checked(finer, coarser)
-            if last.accuracy > best.accuracy and not deadline.passed:
+            if last.run is None or last.accuracy > best.accuracy:
                 break
-            best = min(best, last, key=lambda outcome: outcome.accuracy)
+            best = last
+        if not best.optimal and (deadline.passed or last.timed_out):
+            return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
         return best
 
     def _start_after(self, last: Candidate) -> Start:

@@ -33,6 +33,9 @@ class _Tuning:
     patience: int = 3  # Hops over the seasons end after so many in a row without gain.
     uncertainty: float = 0.05  # The share of its objective that the method may gain on a descent,
     uncertainty_if_held: float = 1e-3  # and on one with held controls alone.
+    uncertainty_if_sketched: float = (
+        0.03  # This is added where the descents only approximate a model's memory.
+    )
     # A scan descends anew once a number has changed by this share. A basin shows well before it is the best.
     most_change: float = 0.2
     # Where no policy could be simulated, the start has this level: well inside the bounds, and not symmetric.
@@ -146,6 +149,7 @@ class Starts:
     def _guess(self, trial: TrialPolicy, uncertainty: float, *, narrow: bool = False) -> InitialGuess:
         # Keeping a limit that is broken by some share is taken to cost that share of the objective.
         repair = self.landscape.scale * trial.violation
+        uncertainty += _TUNING.uncertainty_if_sketched * bool(self._model.memory)
         error = uncertainty * abs(trial.objective) + repair
         return InitialGuess(self.landscape.policy(trial), trial.objective + repair, error, narrow)
 

@@ -12,8 +12,7 @@ after a time H. It keeps the steps from shrinking for ever where x starts off as
 Several runs that differ in their numbers, but not in their delays, orders or breaks, share their steps.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -22,6 +21,7 @@ from tbopt.common.arrays import EXTINCT, TINY, Array, finite_or_zero, midpoints
 from tbopt.common.deadline import overdue
 from tbopt.model import Batch, Model, Point, per_model
 from tbopt.simulation.explicit import INTEGRAL_MARGIN, negligible_integrals
+from tbopt.simulation.newton import Step, is_exact, newton_step
 from tbopt.simulation.past import NODE_WEIGHTS, NODES, STARTING_NODES, Past
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import interpolation, merge, powers
@@ -34,8 +34,8 @@ _REMEMBERED_FOR, _SHORTEST_STEP = 1e-2, 1e-12
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 4.0
 # Newton's method goes on to this share of the tolerance. A step in which it takes longer is too long.
 _NEWTON_SHARE, _MOST_ITERATIONS = 0.03, 25
-# Beyond so many unknowns in all runs together, it takes only each state's effect on itself from the Jacobian.
-_MOST_COUPLED = 400
+# An iteration is slow if it leaves this share of the error.
+_SLOW = 0.05
 # Steps beyond those that the stops force. Each step of a fractional model sums over all before it.
 _MOST_STEPS = 20_000
 # A fractional state is a sum over its past, and has no digits of its own below this share of its peak.
@@ -155,7 +155,6 @@ class _Stepper:
         self.totals = np.zeros((len(initial), model.all_integrands.numel()))
         self._integral_sizes = self.totals + negligible_integrals(model, policy)
         self._peaks, self._own = np.abs(initial), np.arange(model.nx) < len(model.problem.states)
-        self._coupled = len(initial) * model.nx * len(NODES) <= _MOST_COUPLED
 
     def attempt(self, start: float, end: float, piece: int, modes: Array) -> float:
         """Try a step, and keep it if the result, which is its error over the tolerance, is at most 1."""
@@ -216,34 +215,20 @@ class _Stepper:
                 return states, values, own_rates, sizes
             # The solve's rounding must not fill a compartment that is empty.
             states[:, 1:] += change * (residual.any(axis=1) | states.any(axis=1))[:, None]
-            # The Jacobian is renewed while the iteration is slow.
-            before, step = error, None if self._coupled and error > _NEWTON_SHARE * min(before, 1.0) else step
+            # The Jacobian is renewed where the iteration is slow.
+            before, step = error, None if is_exact(len(known)) and error > _SLOW * before else step
         return None
 
-    def _linearised(self, point: Point, weights: Array) -> tuple[Callable[[Array], Array], Array, Array]:
-        """Newton's step as a function of the residual, and (runs, states) the own rates and the rounding."""
-        (rows, columns), (runs, _, nx), count = self._slopes.pattern(0), point.x.shape, len(NODES)
-        entries = finite_or_zero(self._slopes(*point)[0]).reshape(runs, count + 1, -1)[:, 1:]
-        diagonal, flows = np.zeros((runs, count, nx)), np.zeros((runs, nx))
-        diagonal[:, :, rows[rows == columns]] = entries[:, :, rows == columns]
+    def _linearised(self, point: Point, weights: Array) -> tuple[Step, Array, Array]:
+        """Newton's step, and for each run and state its own rate of decay and what rounding leaves in it."""
+        (rows, columns), (runs, _, nx) = self._slopes.pattern(0), point.x.shape
+        entries = finite_or_zero(self._slopes(*point)[0]).reshape(runs, len(STARTING_NODES), -1)[:, 1:]
+        own_rates, flows = np.zeros((2, runs, nx))
+        own_rates[:, rows[rows == columns]] = np.maximum(-entries[:, :, rows == columns].max(axis=1), 0.0)
         np.add.at(flows.T, rows, np.abs(entries[:, -1] * point.x[:, -1, columns]).T)
-        own_rates, reach = np.maximum(-diagonal.max(axis=1), 0.0), np.abs(weights[:, -1]).sum(axis=1)
+        reach = np.abs(weights[:, -1]).sum(axis=1)
         noise = _ROUNDING * flows * np.where(self._own, reach / (1 + reach * own_rates), 1.0)
-        if self._coupled:
-            jacobian = np.zeros((runs, count, nx, nx))
-            jacobian[:, :, rows, columns] = entries
-            matrix = np.einsum("sij,rjsq->risjq", weights, jacobian).reshape(runs, count * nx, -1)
-            inverse = _inverse(np.eye(count * nx) - matrix)
-            return lambda r: (inverse @ r.reshape(runs, -1, 1)).reshape(r.shape), own_rates, noise
-        inverse = _inverse(np.eye(count) - weights * diagonal.swapaxes(1, 2)[:, :, None])
-        return lambda r: np.einsum("rsij,rjs->ris", inverse, r), own_rates, noise
-
-
-def _inverse(matrices: Array) -> Any:
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.full(matrices.shape, np.nan)
+        return newton_step(weights, entries, rows, columns), own_rates, noise
 
 
 @per_model
