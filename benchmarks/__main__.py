@@ -30,6 +30,7 @@ _PARTS = {
     "robust": ("draws:robust_draws", 3),
     "history": ("impact:solve_with_history", 11),
     "impact": ("impact:impact_of_draws", 3),
+    "memory": ("memory:memory", 5),
     "fit": ("coverage:fit_time", 3, "seed"),
     "calibrate": ("calibration:calibration_speed", 3, "seed"),
     "calibrated": ("calibration:calibration_coverage", 1, "data_sets", "seed"),

@@ -100,7 +100,8 @@ class _Approximations:
 
     def finish(self, deadline: Deadline) -> Outcome:
         last, coarser = self._checked(self._first.finish(deadline), np.inf)
-        rewrite, best = self._rewrite, last
+        # A similar problem begins with its first approximation too.
+        rewrite, best, warm_start = self._rewrite, last, last.warm_start
         if last.infeasible:
             return replace(last, message=f"{last.message} {rewrite.caveat}")
         while last.run and last.candidate and not last.optimal and not deadline.passed:
@@ -116,7 +117,7 @@ class _Approximations:
             best = last
         if not best.optimal and (deadline.passed or last.timed_out):
             return replace(best, timed_out=True, message=f"{deadline.message} Raise --time-limit.")
-        return best
+        return replace(best, warm_start=warm_start)
 
     def _start_after(self, last: Candidate) -> Start:
         edges = np.intersect1d(last.policy.edges, last.states.edges)
