@@ -66,8 +66,8 @@ def memory(repeats: int) -> Findings:
             Measure(f"{name}: memory", peak, "{} MB", 1000, at_most=True),
         ]
     text = (
-        f"Each time is for loading and solving, and is the median of {repeats} runs taken in turn. The memory is "
-        "the peak of a process that makes one solve."
+        f"Each time is for loading and solving, and is the median of {repeats} runs taken in turn. The "
+        "memory is the peak of a process that makes one solve."
     )
     header = ["TB with", "CPU time (s)", "ordinary form (s)", "ratio", "memory (MB)"]
     return Findings("Delays and a fractional order", [text, table(header, rows)], measures)

@@ -10,8 +10,10 @@ and slope at each s_j, and whose rates and weights are still positive. Points s_
 apart leave a relative error of about exp(-pi^2/h) between them.
 
 With the horizon as the unit of time, the objective is an integral over the run, and feels less of a brief
-change by about (10/s)^2. A state feels (rho/s^alpha) of it, where rho is the model's own fastest rate. So the
-points thin out, and end where both are as good as they need be. These rules are our own.
+change by about (10/s)^2. A state feels rho/s^alpha of it, where rho is the model's own fastest rate. So the
+points thin out, and end where both are as good as they need be. If the optimum depends on a state at a single
+time, the costates grow as t^(alpha - 1) towards it, and a control that follows that spike gains about
+s^(1 - 2 alpha) in the last 1/s. The points then go on until that is small too. These rules are our own.
 """
 
 import math
@@ -28,8 +30,10 @@ _FINE_STEP, _OVERHANG = 0.25, 18.0
 _SLOWEST, _BRIEF = 0.5, 10.0
 # The states' error is about this share of their whole response above the last point.
 _OF_THE_RESPONSE = 0.1
-# No two points are more than exp(3) apart, and none is above the second number, where no mesh can follow.
-_WIDEST_STEP, _FASTEST = 3.0, 1e10
+# The factor in that gain. A bound on the control ends it, so its power is taken to be at least the second.
+_OF_A_SPIKE, _LEAST_POWER = 0.03, 0.5
+# No two points are more than exp(3) apart.
+_WIDEST_STEP = 3.0
 
 
 class Reservoirs(NamedTuple):
@@ -41,14 +45,8 @@ class Reservoirs(NamedTuple):
     exchanges: Array
 
 
-def reservoirs(
-    order: float, horizon: float, own_rate: float, accuracy: float, *, pointwise: bool
-) -> Reservoirs:
-    """Approximate the kernel for a relative `accuracy` of the objective, and if `pointwise`, its root in x.
-
-    `own_rate` is the largest |df/dx|. Within, time is in units of the horizon.
-    """
-    points = _points(order, max(own_rate * horizon**order, 1.0), accuracy, pointwise)
+def reservoirs(order: float, horizon: float, points: Array) -> Reservoirs:
+    """Approximate the kernel, exactly at the s that are `points` over the horizon."""
     logarithms = np.arange(-_OVERHANG, math.log(points[-1]) + _OVERHANG, _FINE_STEP)
     rates = np.exp(logarithms)
     weights = _FINE_STEP * math.sin(math.pi * order) / math.pi * rates ** (1 - order)
@@ -70,14 +68,20 @@ def reservoirs(
     )
 
 
-def _points(order: float, own_rate: float, accuracy: float, pointwise: bool) -> Array:
-    """The s_j, from the slowest change that the run can show."""
+def points_for(
+    order: float, accuracy: float, fastest: float, own_rate: float = 0.0, *, spiked: bool = False
+) -> Array:
+    """Choose the s_j, up to the `fastest`, for a relative `accuracy` of the objective.
+
+    States that have `own_rate` get the root of that accuracy.
+    """
     points, strength = [_SLOWEST], math.sin(math.pi * max(order, 0.5))
     while True:
-        response = min(own_rate / points[-1] ** order, 1.0)
-        on_objective = strength * min(_BRIEF / points[-1], 1.0) ** 2 / accuracy
-        on_states = strength * _OF_THE_RESPONSE * response / math.sqrt(accuracy) * pointwise
-        if (max(on_objective, on_states) < 1 and len(points) > 1) or points[-1] > _FASTEST:
-            return np.array(points)
-        digits = math.log(max(on_objective, on_states, 1.0))
-        points.append(points[-1] * math.exp(math.pi**2 / max(digits, math.pi**2 / _WIDEST_STEP)))
+        s = points[-1]
+        on_objective = min(_BRIEF / s, 1.0) ** 2 / accuracy
+        on_states = _OF_THE_RESPONSE * min(own_rate / s**order, 1.0) / math.sqrt(accuracy)
+        on_spike = spiked * _OF_A_SPIKE / s ** max(2 * order - 1, _LEAST_POWER) / accuracy
+        excess = strength * max(on_objective, on_states)
+        if (max(excess, strength * on_spike) < 1 and len(points) > 1) or s > fastest:
+            return np.array(points[:-1] if s > fastest else points)
+        points.append(s * math.exp(math.pi**2 / max(math.log(max(excess, 1.0)), math.pi**2 / _WIDEST_STEP)))

@@ -13,13 +13,14 @@ four Radau points of each section of the pipe gives a chain, which is Pade's app
 A chain rings after a jump, so the method has the delays themselves unless the mesh must move.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
 
 import casadi
 import numpy as np
 
-from tbopt.common.arrays import finite_or_zero
+from tbopt.common.arrays import Array, finite_or_zero
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
 from tbopt.expressions.printing import expression_of, text
@@ -41,17 +42,21 @@ from tbopt.method import Outcome, Start
 from tbopt.model import Model
 from tbopt.problem import Problem
 from tbopt.problem.memory import with_formulas_changed
-from tbopt.rewrites.kernel import reservoirs
+from tbopt.rewrites.kernel import Reservoirs, points_for, reservoirs
 from tbopt.rewrites.posing import with_equations
 from tbopt.rewrites.rewrite import Context, Homotopy, Stage
-from tbopt.trajectory.nodes import differentiation, radau
+from tbopt.simulation.instants import instant_times
+from tbopt.trajectory.nodes import differentiation, merge, radau
 
 # The search's own steps are good to about this.
 _SKETCH_ACCURACY = 5e-3
-# The accuracy of each approximation, in tolerances. The first can be rough, since an error in the equations
-# costs a policy only its square. The chains of each have twice as many sections as the last.
-_ACCURACIES = (100, 0.1, 3e-3, 1e-4, 3e-6)
+# For each approximation, its accuracy in tolerances, and its fastest rate in units of the horizon. The first
+# can be rough, since an error in the equations costs a policy only its square. Rounding in the fastest rates
+# can keep IPOPT from converging, so they come last. The chains of each have twice the sections of the last.
+_LEVELS = ((100, 1e6), (0.1, 2e7), (3e-3, 4e8), (1e-4, 1e10), (3e-6, 2e11))
 _SECTION_POINTS = 4
+# Towards a spike of the costates, each interval is this many times shorter than the last.
+_GRADING = 2.5
 # The search leaves out a delay below this share of the horizon, whose chain would only make its steps short.
 _NEGLIGIBLE_DELAY = 2e-3
 
@@ -63,7 +68,12 @@ class OrdinaryStates(Homotopy):
 
     def __init__(self, original: Model, tolerance: float, level: int = 0) -> None:
         self._tolerance, self._level = tolerance, level
-        problem, self._gains = _with_reservoirs(original, _ACCURACIES[level] * tolerance)
+        (share, fastest), self._kernels = _LEVELS[level], {}
+        for order in dict.fromkeys(original.problem._orders.values()):
+            own_rate, spiked = _own_rate(original, order), _is_spiked(original)
+            points = points_for(order, share * tolerance, fastest, own_rate, spiked=spiked)
+            self._kernels[order] = reservoirs(order, original.durations[1], points)
+        problem = _with_reservoirs(original.problem, self._kernels)
         problem = _with_chains(original, problem, 2**level) if _needs_chains(original) else problem
         super().__init__(original, _model_like(original, problem))
 
@@ -72,20 +82,25 @@ class OrdinaryStates(Homotopy):
         return cls(model, context.tolerance) if model.problem._orders or _needs_chains(model) else None
 
     def closer(self) -> Self | None:
-        last = self._level == len(_ACCURACIES) - 1
+        last = self._level == len(_LEVELS) - 1
         return None if last else type(self)(self.original, self._tolerance, self._level + 1)
 
     def carry(self, start: Start) -> Start:
         start, own = super().carry(start), self.original.problem.states
         growing = dict(zip(own, start.survey.fast_growing, strict=False))
         followers = [growing.get(name.rpartition(" of ")[2], False) for name in self.model.state_names]
-        return replace(start, survey=replace(start.survey, fast_growing=np.array(followers)))
+        edges = start.edges
+        if edges is not None and self._kernels and _is_spiked(self.original):
+            edges = _graded(
+                self.original, edges, 1 / max(kernel.rates.max() for kernel in self._kernels.values())
+            )
+        return replace(start, survey=replace(start.survey, fast_growing=np.array(followers)), edges=edges)
 
     def restore(self, outcome: Outcome) -> Outcome:
         outcome = super().restore(outcome)
         if (candidate := outcome.candidate) is None:
             return outcome
-        gains = [self._gains.get(name, 1.0) for name in self.original.state_names]
+        gains = [self._kernels[order].gain if order < 1 else 1.0 for order in self.original.memory.orders]
         costates = replace(candidate.costates, coefficients=candidate.costates.coefficients * gains)
         return replace(outcome, candidate=replace(candidate, costates=costates))
 
@@ -94,7 +109,11 @@ def sketched(model: Model) -> Model:
     """An ordinary model that is close enough to this one for the search to find its basins."""
     if not model.memory:
         return model
-    problem = _with_reservoirs(model, _SKETCH_ACCURACY, pointwise=False)[0]
+    orders, horizon = dict.fromkeys(model.problem._orders.values()), model.durations[1]
+    kernels = {
+        order: reservoirs(order, horizon, points_for(order, _SKETCH_ACCURACY, np.inf)) for order in orders
+    }
+    problem = _with_reservoirs(model.problem, kernels)
     return _model_like(model, _with_chains(model, problem, 1, _NEGLIGIBLE_DELAY * model.durations[1]))
 
 
@@ -113,52 +132,54 @@ def _model_like(original: Model, problem: Problem) -> Model:
     return latest[0]
 
 
-def _with_reservoirs(
-    model: Model, accuracy: float, *, pointwise: bool = True
-) -> tuple[Problem, dict[str, float]]:
-    """The problem of order 1, and the gain of each state. Its numbers are parameters, for a scan."""
-    problem, equations = model.problem, model.problem.equations
-    parameters, initial, dynamics = (
-        dict(equations.parameters),
-        dict(equations.initial),
-        dict(equations.dynamics),
-    )
-    orders, gains = list(dict.fromkeys(problem._orders.values())), {}
-    fastest = _fastest_rate(model) if orders else 0.0
-    kernels = [
-        reservoirs(order, model.durations[1], fastest, accuracy, pointwise=pointwise) for order in orders
-    ]
+def _with_reservoirs(problem: Problem, kernels: Mapping[float, Reservoirs]) -> Problem:
+    """The problem of order 1. The numbers of the `kernels`, by order, are parameters for a scan to change."""
+    equations = problem.equations
+    parameters, initial, dynamics = map(dict, (equations.parameters, equations.initial, equations.dynamics))
+
+    def parameter(role: str, order: float, value: float) -> Name:
+        parameters[key := f"{role} of kernel {list(kernels).index(order)}"] = constant(float(value))
+        return Name(key)
+
     for name, order in problem._orders.items():
-        kernel, x = kernels[number := orders.index(order)], Name(name)
-
-        def parameter(role: str, value: float, number: int = number) -> Name:
-            parameters[key := f"{role} of order {number}"] = constant(float(value))
-            return Name(key)
-
+        kernel, x = kernels[order], Name(name)
         parameters[start := f"the start of {name}"] = equations.initial[name]
-        losses = [times(parameter("anchor", kernel.anchor), minus(x, Name(start)))]
+        losses = [times(parameter("anchor", order, kernel.anchor), minus(x, Name(start)))]
         for k, (rate, exchange) in enumerate(zip(kernel.rates, kernel.exchanges, strict=True), start=1):
             gap = minus(x, Name(reservoir := f"reservoir {k} of {name}"))
             initial[reservoir] = equations.initial[name]
-            dynamics[reservoir] = expression_of(times(parameter(f"rate {k}", rate), gap))
-            losses.append(times(parameter(f"exchange {k}", exchange), gap))
+            dynamics[reservoir] = expression_of(times(parameter(f"rate {k}", order, rate), gap))
+            losses.append(times(parameter(f"exchange {k}", order, exchange), gap))
         net = minus(equations.dynamics[name].tree, plus(*losses))
-        dynamics[name], gains[name] = expression_of(times(parameter("gain", kernel.gain), net)), kernel.gain
-    return with_equations(
-        problem, parameters=parameters, initial=initial, dynamics=dynamics, orders={}
-    ), gains
+        dynamics[name] = expression_of(times(parameter("gain", order, kernel.gain), net))
+    return with_equations(problem, parameters=parameters, initial=initial, dynamics=dynamics, orders={})
 
 
-def _fastest_rate(model: Model) -> float:
-    """The largest rate at which a state acts on itself at the start, with the controls at either bound."""
-    slopes = model.batch(
-        "own_slopes", lambda: [casadi.densify(casadi.diag(casadi.jacobian(model.dynamics, model.point.x)))]
-    )
+def _own_rate(model: Model, order: float) -> float:
+    """The largest |df/dx| of a state by itself at the start, with the horizon as the unit of time."""
+    diagonal = casadi.densify(casadi.diag(casadi.jacobian(model.dynamics, model.point.x)))
     controls = [
         np.where(np.isfinite(bound), bound, model.controls.typical) for bound in model.controls.bounds
     ]
-    rates = slopes(*model.at(np.zeros(2), model.initial, np.array(controls), model.durations[1]))[0]
-    return float(np.abs(finite_or_zero(rates[:, : len(model.problem.states)])).max())
+    point = model.at(np.zeros(2), model.initial, np.array(controls), model.durations[1])
+    rates = model.batch("own_rates", lambda: [diagonal])(*point)[0][:, model.memory.orders == order]
+    return max(float(np.abs(finite_or_zero(rates)).max()) * point.T**order, 1.0)
+
+
+def _is_spiked(model: Model) -> bool:
+    """Whether the optimum depends on a state at a single time, and some control can follow the costates."""
+    ends = casadi.vcat([model.terminal, model.end.excess, model.instants.steering_formulas])
+    return bool(casadi.depends_on(ends, model.point.x) and model.controls.continuous.any())
+
+
+def _graded(model: Model, edges: Array, briefest: float) -> Array:
+    """Add edges that close in on each such time. Refinement would take a solve for each."""
+    spikes = np.append(instant_times(model, edges[-1])[model.instants.steering], edges[-1])
+    for time in spikes[spikes > 0]:
+        room = time - edges[edges < time - model.same_break(edges[-1])].max()
+        layers = np.arange(1, np.log(room / briefest) / np.log(_GRADING) + 1)
+        edges = merge(edges, time - room / _GRADING**layers)
+    return edges
 
 
 def _with_chains(model: Model, problem: Problem, sections: int, negligible: float = 0.0) -> Problem:

@@ -21,7 +21,7 @@ from tbopt.common.arrays import EXTINCT, TINY, Array, finite_or_zero, midpoints
 from tbopt.common.deadline import overdue
 from tbopt.model import Batch, Model, Point, per_model
 from tbopt.simulation.explicit import INTEGRAL_MARGIN, negligible_integrals
-from tbopt.simulation.newton import Step, is_exact, newton_step
+from tbopt.simulation.newton import Step, newton_step
 from tbopt.simulation.past import NODE_WEIGHTS, NODES, STARTING_NODES, Past
 from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import interpolation, merge, powers
@@ -36,6 +36,8 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 4.0
 _NEWTON_SHARE, _MOST_ITERATIONS = 0.03, 25
 # An iteration is slow if it leaves this share of the error.
 _SLOW = 0.05
+# More runs than this begin without the exact Jacobian. Iterations are then more, but far cheaper.
+_MOST_EXACT_RUNS = 8
 # Steps beyond those that the stops force. Each step of a fractional model sums over all before it.
 _MOST_STEPS = 20_000
 # A fractional state is a sum over its past, and has no digits of its own below this share of its peak.
@@ -152,6 +154,7 @@ class _Stepper:
             model, initial, lambda times: model.memory.before(times, numbers), model.beside(policy.horizon)
         )
         self.kept: list[Array] = []
+        self._exact = len(initial) <= _MOST_EXACT_RUNS
         self.totals = np.zeros((len(initial), model.all_integrands.numel()))
         self._integral_sizes = self.totals + negligible_integrals(model, policy)
         self._peaks, self._own = np.abs(initial), np.arange(model.nx) < len(model.problem.states)
@@ -166,6 +169,8 @@ class _Stepper:
         )
         known, weights = self.past.next_step(length)
         if (solved := self._newton(point, known, weights)) is None:
+            # A failure in so short a step shows states that are stiff together.
+            self._exact |= length < _REMEMBERED_FOR * policy.horizon
             return np.inf
         states, values, own_rates, sizes = solved
         misses = np.abs(values[:, 0] - _AT_THE_START @ values[:, 1:]) / _MISS_OVER_ERROR
@@ -216,7 +221,7 @@ class _Stepper:
             # The solve's rounding must not fill a compartment that is empty.
             states[:, 1:] += change * (residual.any(axis=1) | states.any(axis=1))[:, None]
             # The Jacobian is renewed where the iteration is slow.
-            before, step = error, None if is_exact(len(known)) and error > _SLOW * before else step
+            before, step = error, None if self._exact and error > _SLOW * before else step
         return None
 
     def _linearised(self, point: Point, weights: Array) -> tuple[Step, Array, Array]:
@@ -228,7 +233,7 @@ class _Stepper:
         np.add.at(flows.T, rows, np.abs(entries[:, -1] * point.x[:, -1, columns]).T)
         reach = np.abs(weights[:, -1]).sum(axis=1)
         noise = _ROUNDING * flows * np.where(self._own, reach / (1 + reach * own_rates), 1.0)
-        return newton_step(weights, entries, rows, columns), own_rates, noise
+        return newton_step(weights, entries, rows, columns, self._exact), own_rates, noise
 
 
 @per_model

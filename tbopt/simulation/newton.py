@@ -12,22 +12,18 @@ from tbopt.common.arrays import Array, Indices
 
 # Up to so many unknowns in a run, an inverse takes less time than setting up sparse factors.
 _MOST_DENSE = 100
-# Beyond so many runs, J has only each state's effect on itself. Iterations are then more, but far cheaper.
-_MOST_COUPLED_RUNS = 8
 
 Step = Callable[[Array], Array]
 
 
-def is_exact(runs: int) -> bool:
-    """Whether the step has the whole Jacobian, so that a new one would speed the iteration up."""
-    return runs <= _MOST_COUPLED_RUNS
+def newton_step(weights: Array, entries: Array, rows: Indices, columns: Indices, exact: bool) -> Step:
+    """Make the change as a function of the residual. Where the matrix is singular, that gives NaN.
 
-
-def newton_step(weights: Array, entries: Array, rows: Indices, columns: Indices) -> Step:
-    """Make the change as a function of the residual. Where the matrix is singular, that gives NaN."""
+    Unless it is `exact`, J has only each state's effect on itself.
+    """
     (runs, count, _), nx = entries.shape, len(weights)
     try:
-        if not is_exact(runs):
+        if not exact:
             diagonal = np.zeros((runs, nx, 1, count))
             diagonal[:, rows[rows == columns], 0] = entries[:, :, rows == columns].swapaxes(1, 2)
             own = np.linalg.inv(np.eye(count) - weights * diagonal)

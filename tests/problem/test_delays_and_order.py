@@ -45,7 +45,7 @@ def test_mistakes_are_named(changes, message):
 
 def test_new_values_are_checked():
     for values in ({"d": -0.1}, {"order": 1.01}):
-        with pytest.raises(tbopt.ProblemError, match="future|at most 1"):
+        with pytest.raises(tbopt.ProblemError, match=r"future|at most 1"):
             model(order=0.5).with_values(values)
 
 

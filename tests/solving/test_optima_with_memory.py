@@ -12,7 +12,7 @@ from tbopt.checks import verify
 from tbopt.method import Settings
 from tbopt.model import model_of
 from tbopt.rewrites import memory
-from tbopt.rewrites.kernel import reservoirs
+from tbopt.rewrites.kernel import points_for, reservoirs
 from tbopt.solving import Solver
 
 
@@ -63,7 +63,7 @@ def test_held_values_minimise_their_quadratic(order, lag):
 
 
 def test_a_fractional_optimum_with_a_limit_has_its_closed_form():
-    """x(1) is the integral of the kernel k times u, so the cheapest u is a multiple of k, cut off at the bound.
+    """x(1) is the integral of the kernel k times u, so the cheapest u is a multiple of k up to its bound.
 
     Here the bound is reached at t = 0.9, and the costate is the multiplier times k.
     """
@@ -106,7 +106,7 @@ def test_a_free_horizon_under_a_delay():
 
 def test_an_approximation_that_cannot_be_bettered_is_not_optimal(monkeypatch):
     """The re-run alone would pass it, for its objective is right to the tolerance."""
-    monkeypatch.setattr(memory, "_ACCURACIES", (0.1,))
+    monkeypatch.setattr(memory, "_LEVELS", ((0.1, 1e7),))
     with pytest.raises(tbopt.SolveError) as failure:
         tbopt.solve(regulator(order=0.8))
     assert [name for name, check in failure.value.solution.checks.items() if not check.passed] == [
@@ -129,6 +129,6 @@ def test_the_checks_have_the_advanced_term():
 
 @pytest.mark.parametrize("order", [0.05, 0.5, 0.9, 0.99999])
 def test_the_reservoirs_have_the_transform_of_caputos_derivative(order):
-    kernel, s = reservoirs(order, 7.0, 2.0, 1e-7, pointwise=True), np.geomspace(0.1, 3, 9)
+    kernel, s = reservoirs(order, 7.0, points_for(order, 1e-7, 1e9)), np.geomspace(0.1, 3, 9)
     exchanged = (kernel.exchanges * s[:, None] / (s[:, None] + kernel.rates)).sum(axis=1)
     np.testing.assert_allclose(s / kernel.gain + kernel.anchor + exchanged, s**order, rtol=1e-7)

@@ -28,7 +28,7 @@ import numpy as np
 
 from tbopt.checks.improvement import GAIN_MARGIN, improvement
 from tbopt.checks.pontryagin import Residuals
-from tbopt.common.arrays import TINY, Array, Indices, finite_or_zero, midpoints
+from tbopt.common.arrays import TINY, Array, Indices, Mask, finite_or_zero, midpoints
 from tbopt.direct.nlp.collocation import Collocation
 from tbopt.direct.nlp.mesh import Form
 from tbopt.direct.nlp.scaling import growth_ahead
@@ -38,7 +38,7 @@ from tbopt.model.model import Model
 _LEAST_SHARE = 5e-3
 # A control is measured against its own size, but against no less than this share of its range.
 _LEAST_SIZE = 1e-2
-# An interval with a layer beside a moving break is blamed this many times as much as all others together.
+# A layer is taken to have so many times its share of an error.
 _IN_A_LAYER = 10
 # An estimate that is larger, or is no number, is replaced by this one, which can still be summed.
 _HOPELESS = 1e30
@@ -72,8 +72,12 @@ class ErrorEstimate:
         """The rest of that residual, put where the costates' error arose and not where it shows."""
         damping = self._damped.sum(axis=1) / np.diff(self.measured.edges)[:, None]
         defects = self._sums((self.measured.costate_defects * damping)[:, None]) * self.measured.state_sizes
-        rest = GAIN_MARGIN * (self.measured.gain - self._inherent_gain).sum() / self._allowed
-        return np.fmin(scaled_to(np.nan_to_num(np.abs(defects).sum(axis=1)), rest), _HOPELESS)
+        rest = GAIN_MARGIN * self._sums(self.measured.gain - self._inherent_gain) / self._allowed
+        # What gathers in a layer has arisen there, since a fast state carries no error far.
+        shares = self.solved.mesh.widths / self.solved.mesh.horizon
+        local = rest * (self._layers & (rest > _IN_A_LAYER * shares * rest.sum()))
+        arisen = scaled_to(np.nan_to_num(np.abs(defects).sum(axis=1)), (rest - local).sum())
+        return np.fmin(arisen + local, _HOPELESS)
 
     @cached_property
     def controls(self) -> Array:
@@ -93,9 +97,7 @@ class ErrorEstimate:
         shape = (mesh.widths / mesh.horizon) ** (mesh.degree + 1)
         # A fast state has a layer beside a break, in which its curve is far worse than that.
         beside = np.isin(mesh.edges, mesh.knots[mesh.events >= 0])
-        layers = self._sums(self.measured.stiffness.max(axis=2) * self.measured.weights) > 1
-        layers &= beside[1:] | beside[:-1]
-        shape = shape + layers * shape.sum() * _IN_A_LAYER
+        shape = shape + (self._layers & (beside[1:] | beside[:-1])) * shape.sum() * _IN_A_LAYER
         return scaled_to(shape, GAIN_MARGIN * gain / self._allowed)
 
     @cached_property
@@ -139,6 +141,11 @@ class ErrorEstimate:
         """Quadrature weights by state. A fast state forgets most of a defect before the interval ends."""
         decay = self.measured.stiffness * np.diff(self.measured.edges)[:, None, None]
         return self.measured.weights[:, :, None] / (1 + decay)
+
+    @cached_property
+    def _layers(self) -> Mask:
+        """The intervals that are long enough for some state to settle in a layer within them."""
+        return self._sums(self.measured.stiffness.max(axis=2) * self.measured.weights) > 1
 
     @cached_property
     def _first_pieces(self) -> Indices:

@@ -19,6 +19,7 @@ import numpy as np
 
 from tbopt.direct.nlp.transcription import OBJECTIVE_SIZE, Transcription
 from tbopt.model import Model, per_model
+from tbopt.model.algebra import dependence
 
 COMMON: dict[str, Any] = {
     "print_level": 0,
@@ -43,8 +44,10 @@ _SAFEGUARDS = {
     "mumps_pivtol": 1e-4,
     "min_refinement_steps": 1,
 }
-# MUMPS's codes for two orders of elimination, and the number of states from which the second is used.
-_MINIMUM_FILL, _NESTED_DISSECTION, _MANY_STATES = 2, 5, 30
+# MUMPS's codes for three orders of elimination.
+_MINIMUM_DEGREE, _MINIMUM_FILL, _NESTED_DISSECTION = 0, 2, 5
+# See `pivot_order`: so many states in all, and so many that exchange with the same one alone.
+_MANY_STATES, _MANY_SATELLITES = 30, 5
 # A rate is sparse if it has under this share of the states.
 _SPARSE_SHARE = 0.25
 
@@ -115,9 +118,20 @@ def pivot_order(model: Model) -> dict[str, int]:
     Minimum fill begins with the states whose rates have few others, and so joins the intervals to each
     other. With many states its iterations can then take ten times as long as those of nested dissection, and
     without such states half as long. Dissection is METIS, reported to crash CasADi 3.7.2 on Apple silicon.
+    Where many states each exchange with just one other, minimum fill can take fifty times as long as minimum
+    degree, however few the states are in all.
     """
+    if _has_satellites(model):
+        return {"mumps_pivot_order": _MINIMUM_DEGREE}
     many = model.nx >= _MANY_STATES and not (sys.platform == "darwin" and platform.machine() == "arm64")
     return {"mumps_pivot_order": _NESTED_DISSECTION if many and _has_sparse_rates(model) else _MINIMUM_FILL}
+
+
+@per_model
+def _has_satellites(model: Model) -> bool:
+    links = dependence(model.dynamics, model.point.x) & ~np.eye(model.nx, dtype=bool)
+    satellites = ((links | links.T).sum(axis=1) == 1) & (links & links.T).any(axis=1)
+    return bool(links[satellites].sum(axis=0).max() >= _MANY_SATELLITES)
 
 
 @per_model
