@@ -67,7 +67,7 @@ def test_examples(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_file_is_sound_and_is_run_by_a_page(path):
     assert tbopt.load(path).warnings == ()
-    command = re.compile(rf"\$ tbopt (solve|calibrate|analyze) examples/{path.name}")
+    command = re.compile(rf"\$ tbopt (solve|calibrate|analyze|scan) examples/{path.name}")
     assert any(command.search(text) for page in PAGES for _, text in examples(page))
 
 
