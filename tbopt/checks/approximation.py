@@ -26,7 +26,7 @@ def lagrangian(model: Model, candidate: Candidate, run: Run) -> float:
     if len(model.end):
         ending = model.at_end(run.final, run.policy.decisions, run.policy.horizon)
         excess = model.batch("end_excess", lambda: [model.end.excess], model.q)(*ending, run.integrals)[0][0]
-        total += candidate.end_multipliers @ excess
+        total += float(candidate.end_multipliers @ excess)
     if mu is not None and len(model.path):
         edges, (nodes, weights) = merge(run.states.edges, mu.edges), gauss(run.states.degree)
         densities = mu.density.on(edges, nodes) * (np.diff(edges)[:, None] * weights)[:, :, None]

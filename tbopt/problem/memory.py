@@ -61,7 +61,7 @@ def check_call(equations: Equations, call: Call, kinds: Mapping[str, str]) -> st
         return f"the delay in {text(call)} depends on '{min(wrong)}', which is left to the solver. {advice}"
     used = equations.reached([expression_of(source)])
     for state in sorted(used & equations.initial.keys()):
-        if wrong := equations.initial[state].names & unknown:
+        if wrong := unknown & equations.initial[state].names:
             return (
                 f"{text(call)} needs the value of {state} before the start, which '{min(wrong)}' leaves to "
                 "the solver. Make that a parameter, and scan it."

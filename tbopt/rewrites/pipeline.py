@@ -92,8 +92,8 @@ class _Approximations:
         self, rewrite: Homotopy, method: Method, model: Model, settings: Settings, start: Start
     ) -> None:
         self._rewrite, self._model, self._start = rewrite, model, start
-        self._attempt_at = lambda rewrite, start: _Restoring(rewrite, method, model, settings, start)
-        self._first = self._attempt_at(rewrite, start)
+        self._attempt_at = partial(_Restoring, method=method, model=model, settings=settings)
+        self._first = self._attempt_at(rewrite, start=start)
 
     def coarse_solve(self, deadline: Deadline) -> Outcome:
         return self._first.coarse_solve(deadline)
@@ -107,7 +107,7 @@ class _Approximations:
         while last.run and last.candidate and not last.optimal and not deadline.passed:
             if (closer := rewrite.closer()) is None:
                 break
-            finer = self._attempt_at(closer, self._start_after(last.candidate)).finish(deadline)
+            finer = self._attempt_at(closer, start=self._start_after(last.candidate)).finish(deadline)
             finer = replace(
                 finer, iterations=last.iterations + finer.iterations, history=last.history + finer.history
             )

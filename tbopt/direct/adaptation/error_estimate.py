@@ -77,7 +77,7 @@ class ErrorEstimate:
         shares = self.solved.mesh.widths / self.solved.mesh.horizon
         local = rest * (self._layers & (rest > _IN_A_LAYER * shares * rest.sum()))
         arisen = scaled_to(np.nan_to_num(np.abs(defects).sum(axis=1)), (rest - local).sum())
-        return np.fmin(arisen + local, _HOPELESS)
+        return np.asarray(np.fmin(arisen + local, _HOPELESS))
 
     @cached_property
     def controls(self) -> Array:
