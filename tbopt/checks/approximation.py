@@ -30,7 +30,7 @@ def lagrangian(model: Model, candidate: Candidate, run: Run) -> float:
     if mu is not None and len(model.path):
         edges, (nodes, weights) = merge(run.states.edges, mu.edges), gauss(run.states.degree)
         densities = mu.density.on(edges, nodes) * (np.diff(edges)[:, None] * weights)[:, :, None]
-        total += densities.ravel() @ model.path.excesses(*run.on(model, edges, nodes))[0].ravel()
+        total += float(densities.ravel() @ model.path.excesses(*run.on(model, edges, nodes))[0].ravel())
         # Where a limit jumps, a mass belongs to its tighter side.
         sides = [model.path.excesses(*run.at(model, mu.edges, from_left=left))[0] for left in (True, False)]
         total += np.sum(mu.atoms * np.maximum(*sides))
