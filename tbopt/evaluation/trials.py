@@ -22,7 +22,7 @@ from tbopt.expressions.tree import Expression
 from tbopt.method import Settings
 from tbopt.model import Model, model_of
 from tbopt.model.history import starts_of
-from tbopt.model.model import decided_formulas
+from tbopt.model.numbers import decided_formulas
 from tbopt.model.timing import timing_names
 from tbopt.problem import Problem
 from tbopt.rewrites.posing import with_equations

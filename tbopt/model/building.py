@@ -13,7 +13,8 @@ from tbopt.model.algebra import ALGEBRA, Term, column, number
 from tbopt.model.breaks import Breaks
 from tbopt.model.constraints import Constraints
 from tbopt.model.instants import Instants
-from tbopt.model.model import Model, Outputs, decided_formulas, numbers_of
+from tbopt.model.model import Model, Outputs
+from tbopt.model.numbers import decided_formulas, numbers_of
 from tbopt.model.point import Point
 from tbopt.model.translation import Translation
 from tbopt.problem import Problem

@@ -27,7 +27,7 @@ from tbopt.trajectory import Piecewise, Policy
 from tbopt.trajectory.nodes import interpolation, merge, powers
 
 _AT_THE_START = (powers(np.zeros(1), len(NODES)) @ interpolation(NODES))[0]
-_MISS_OVER_ERROR = 50
+_MISS_OVER_ERROR, _OF_A_SOURCE = 50, 5
 # H, and the shortest step, as shares of the horizon.
 _REMEMBERED_FOR, _SHORTEST_STEP = 1e-2, 1e-12
 # The next step aims a little below the tolerance, and its length stays within these factors of the last.
@@ -39,9 +39,13 @@ _SLOW = 0.05
 # More runs than this begin without the exact Jacobian. Iterations are then more, but far cheaper.
 _MOST_EXACT_RUNS = 8
 # Steps beyond those that the stops force. Each step of a fractional model sums over all before it.
-_MOST_STEPS = 20_000
+MOST_STEPS = 20_000
 # A fractional state is a sum over its past, and has no digits of its own below this share of its peak.
 _OF_THE_PEAK = 1e-4
+# Any other keeps its digits however small it is, except in a step below this share of the run.
+_SHORT_STEP = 1e-5
+# The ratio of two units must not overflow.
+_SMALLEST_UNIT = 1e-200
 _ROUNDING = 100 * np.finfo(float).eps
 # A jump is felt in a higher derivative after each delay. It is stepped on so many times, at so many stops.
 _ECHOES, _MOST_ECHOES = 4, 1_000
@@ -78,11 +82,11 @@ def stepped(
     floors: Array,
     tolerance: float,
     resolution: float | None,
-    most_steps: int = _MOST_STEPS,
+    most_steps: int = MOST_STEPS,
 ) -> Steps:
     """Run `policy` from each row of `initial` with that row of `parameters`, stopping at all `edges`.
 
-    Below its entry of `floors`, a state's error is absolute. The initial values of the lines are not used.
+    Below its entry of `floors`, a state's error may be absolute. The lines' initial values are not used.
     """
     stops, horizon = _with_echoes(model, policy, edges), policy.horizon
     stepper = _Stepper(model, policy, parameters, initial, floors, tolerance, resolution)
@@ -111,11 +115,8 @@ def stepped(
 
 def _with_echoes(model: Model, policy: Policy, edges: Array) -> Array:
     """Add the times at which the delays repeat an edge, and further repeats of the real jumps."""
-    delays, horizon, rounding = (
-        np.unique(model.memory.delays),
-        policy.horizon,
-        model.same_break(policy.horizon),
-    )
+    delays, horizon = np.unique(model.memory.delays), policy.horizon
+    rounding = model.same_break(horizon)
     inner = policy.edges[1:-1]
     loud = (np.abs(policy(inner) - policy(inner, from_left=True)) > _LOUD_JUMP * policy.sizes()).any(axis=1)
     jumps = np.concatenate([[0.0], inner[loud], model.break_times(horizon, policy.decisions)])
@@ -143,7 +144,7 @@ class _Stepper:
         resolution: float | None,
     ) -> None:
         self._model, self._policy, self._tolerance, self._resolution = model, policy, tolerance, resolution
-        self._parameters, self._floors = np.repeat(parameters, len(STARTING_NODES), axis=0), floors + EXTINCT
+        self._parameters, self._floors = np.repeat(parameters, len(STARTING_NODES), axis=0), floors
         self._rates, self._slopes = _integrands(model)
         named = (
             *zip(model.parameter_names, parameters.T, strict=True),
@@ -168,16 +169,20 @@ class _Stepper:
             np.tile(times, runs), (), np.tile(controls, (runs, 1)), self._parameters, policy.horizon, modes
         )
         known, weights = self.past.next_step(length)
-        if (solved := self._newton(point, known, weights)) is None:
+        fractional, is_short = model.memory.orders < 1, length < _SHORT_STEP * policy.horizon
+        floors = self._floors * (fractional | is_short) + _OF_THE_PEAK * self._peaks * fractional + EXTINCT
+        if (solved := self._newton(point, known, weights, floors)) is None:
             # A failure in so short a step shows states that are stiff together.
             self._exact |= length < _REMEMBERED_FOR * policy.horizon
             return np.inf
         states, values, own_rates, sizes = solved
         misses = np.abs(values[:, 0] - _AT_THE_START @ values[:, 1:]) / _MISS_OVER_ERROR
         orders, brief = model.memory.orders, min(1.0, length / (_REMEMBERED_FOR * policy.horizon))
-        # An error in a source counts for as long as it lasts.
+        # A source is read between its nodes, and its error counts for as long as it lasts.
         reach = np.where(
-            self._own, length**orders / (1 + length**orders * own_rates) * brief ** (1 - orders), brief
+            self._own,
+            length**orders / (1 + length**orders * own_rates) * brief ** (1 - orders),
+            _OF_A_SOURCE * brief,
         )
         integrands = values[:, 1:, model.nx :]
         integral_sizes = np.maximum(self._integral_sizes, policy.horizon * np.abs(integrands).max(axis=1))
@@ -191,18 +196,17 @@ class _Stepper:
         self.past.add(end, states, values[:, 1:, : model.nx])
         self.kept.append(states)
         self.totals += length * (NODE_WEIGHTS @ integrands)
-        self._peaks, self._integral_sizes = (
-            np.maximum(self._peaks, np.abs(states).max(axis=1)),
-            integral_sizes,
-        )
+        self._peaks = np.maximum(self._peaks, np.abs(states).max(axis=1))
+        self._integral_sizes = integral_sizes
         return float(excess)
 
-    def _newton(self, point: Point, known: Array, weights: Array) -> tuple[Array, Array, Array, Array] | None:
+    def _newton(
+        self, point: Point, known: Array, weights: Array, floors: Array
+    ) -> tuple[Array, Array, Array, Array] | None:
         """The states, g and the integrands, how fast each state decays by itself, and the states' sizes."""
         nx, states = self._model.nx, known.copy()
         # The first guess is that nothing moves. Of a fractional state, `known` alone would be far off.
         states[:, 1:] = np.where(self._own | weights.any(axis=(1, 2)), known[:, :1], known[:, 1:])
-        floors = self._floors + _OF_THE_PEAK * self._peaks * (self._model.memory.orders < 1)
         before, step = np.inf, None
         for _ in range(_MOST_ITERATIONS):
             point = point._replace(x=states)
@@ -214,12 +218,12 @@ class _Stepper:
             sizes = np.maximum(np.abs(states), np.abs(values[:, :, :nx]) * ~self._own).max(axis=1) + floors
             sizes += noise / self._tolerance
             residual = known[:, 1:] + np.einsum("sij,rjs->ris", weights, values[:, 1:, :nx]) - states[:, 1:]
-            change = step(residual)
+            # The solve's rounding must not fill a compartment that is empty.
+            change = step(residual) * (residual.any(axis=1) | states.any(axis=1))[:, None]
             error = (np.abs(change) / sizes[:, None]).max()
             if error <= max(_NEWTON_SHARE * self._tolerance, _ROUNDING):
                 return states, values, own_rates, sizes
-            # The solve's rounding must not fill a compartment that is empty.
-            states[:, 1:] += change * (residual.any(axis=1) | states.any(axis=1))[:, None]
+            states[:, 1:] += change
             # The Jacobian is renewed where the iteration is slow.
             before, step = error, None if self._exact and error > _SLOW * before else step
         return None
@@ -233,7 +237,13 @@ class _Stepper:
         np.add.at(flows.T, rows, np.abs(entries[:, -1] * point.x[:, -1, columns]).T)
         reach = np.abs(weights[:, -1]).sum(axis=1)
         noise = _ROUNDING * flows * np.where(self._own, reach / (1 + reach * own_rates), 1.0)
-        return newton_step(weights, entries, rows, columns, self._exact), own_rates, noise
+        # In each state's own unit, the rounding of a large one does not swamp a tiny one.
+        units = np.abs(point.x).max(axis=1, keepdims=True)
+        units = np.where(units > 0, np.maximum(units, _SMALLEST_UNIT), self._floors + _SMALLEST_UNIT)
+        step = newton_step(
+            weights, entries * units[..., columns] / units[..., rows], rows, columns, self._exact
+        )
+        return lambda residual: units * step(residual / units), own_rates, noise
 
 
 @per_model

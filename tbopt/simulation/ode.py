@@ -23,7 +23,7 @@ from tbopt.simulation.breakdown import explain_breakdown, explain_end
 from tbopt.simulation.digits import parts_for_digits
 from tbopt.simulation.explicit import dormand_prince, negligible_integrals
 from tbopt.simulation.instants import instant_values
-from tbopt.simulation.memory import stepped
+from tbopt.simulation.memory import MOST_STEPS, stepped
 from tbopt.simulation.stiff import Cvodes
 from tbopt.trajectory import Piecewise, Policy, Trajectory
 from tbopt.trajectory.nodes import chebyshev, merge, spread, subdivide
@@ -165,12 +165,19 @@ def _run_with_memory(
     model: Model, policy: Policy, edges: Array, tolerance: float, resolution: float | None
 ) -> Run:
     initial, floors = model.start(policy.decisions), negligible_states(model, policy)
-    steps = stepped(
-        model, policy, edges, model.parameters[None], initial[None], floors, tolerance, resolution
-    )
+    numbers = model.parameters[None], initial[None]
+    steps = stepped(model, policy, edges, *numbers, floors, tolerance, resolution, MOST_STEPS)
     if (reached := steps.edges[-1]) < policy.horizon:
-        state = steps.values[-1, -1] if reached else initial
-        raise IntegrationError(_OUT_OF_TIME if overdue() else explain_end(model, policy, reached, state))
+        if overdue():
+            raise IntegrationError(_OUT_OF_TIME)
+        if len(steps.edges) > MOST_STEPS:
+            raise IntegrationError(
+                f"The run takes more than {MOST_STEPS:,} steps to reach t = {model.problem._when(reached)}, "
+                f"which is the limit for a model with {model.problem._memory}. Shorten the horizon."
+            )
+        raise IntegrationError(
+            explain_end(model, policy, reached, steps.values[-1, -1] if reached else initial)
+        )
     return _run_of(model, policy, steps.curve, steps.values, steps.totals[0])
 
 

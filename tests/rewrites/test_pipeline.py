@@ -12,7 +12,7 @@ from tbopt.checks.verdict import inadmissibility
 from tbopt.expressions.parser import constant
 from tbopt.method import Settings
 from tbopt.model import model_of
-from tbopt.model.model import fingerprint
+from tbopt.model.numbers import fingerprint
 from tbopt.problem.equations import Equations
 from tbopt.rewrites import Exactness, Rewrite, Stage, pipeline
 from tbopt.rewrites.posing import with_equations

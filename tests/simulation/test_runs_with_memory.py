@@ -92,3 +92,15 @@ def test_the_curve_is_good_between_the_steps():
     run = tbopt.simulate(problem(1, {"x": 1}, {}, {"x": "-x"}, order=0.5))
     later = np.asarray(run.time) > 1e-4
     np.testing.assert_allclose(run.states["x"][later], erfcx(np.sqrt(run.time[later])), rtol=1e-6)
+
+
+def test_a_state_keeps_its_digits_through_a_trough():
+    """The logarithm falls to -70 and comes back, and y follows it one delay later."""
+    dynamics = {"y": "(t - 11.8)*y + 0*x(t - 1)", "x": "y(t - 1)*(t - 12.8)*step(t - 1)"}
+    assert final(dynamics, 24.6, states={"y": 1, "x": 3}) == pytest.approx(3, rel=1e-7)
+
+
+def test_a_run_that_needs_too_many_steps_says_so(monkeypatch):
+    monkeypatch.setattr("tbopt.simulation.ode.MOST_STEPS", 20)
+    with pytest.raises(tbopt.SolveError, match="takes more than 20 steps"):
+        final({"x": "y(t - 1e-3)", "y": "-x"}, 300)
