@@ -6,6 +6,7 @@ form so that they read as S + I + R.
 """
 
 import copy
+import operator
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,8 @@ from tbopt.analysis.flow import NEGLIGIBLE_SHARE, RANK_TOLERANCE, ZERO_STATE, fo
 from tbopt.analysis.memory import delays_in_rates, totals_in_transit, without_memory
 from tbopt.common.arrays import Array, Indices, Mask, finite_or_zero
 from tbopt.errors import ProblemError
-from tbopt.model import Batch, Model, Point, call
+from tbopt.model import Batch, Model, Point
+from tbopt.model.calls import Kernel
 from tbopt.model.copies import active_states
 from tbopt.simulation.breakdown import undefined_at
 from tbopt.text.suggestions import listing
@@ -32,6 +34,7 @@ _CLEARLY_NEGATIVE = 1e-3
 _DECADES = 4
 # Rounding in a conserved total's weights: in one that is 0, and relatively in one that is whole.
 _ZERO_WEIGHT, _WHOLE_WEIGHT = 1e-10, 1e-8
+_STATE = Point._fields.index("x")
 
 
 class System:
@@ -73,6 +76,7 @@ class System:
 
     def _take(self, written: Model, controls: Array) -> None:
         self.written, self.model, self.controls = written, without_memory(written), controls
+        self._kernels: dict[str, tuple[Kernel, tuple[object, ...]]] = {}
         self.horizon, self.order = written.durations[0], min(written.problem._orders.values(), default=1.0)
         lagging, self.delayed = delays_in_rates(written)
         # Words for what makes a run of `model` differ from the true one, if anything does.
@@ -129,8 +133,21 @@ class System:
         return self._evaluate("infections", lambda: [casadi.densify(new_infections(self.model))], state)
 
     def _evaluate(self, name: str, expressions: Any, state: Array) -> Array:
-        batch, point = self.model.batch(name, expressions), self.point(state)
-        return call(batch.function, *point)[0] if state.ndim == 1 else batch(*point)[0]
+        batch = self.model.batch(name, expressions)
+        return self._call(name, batch.function, state) if state.ndim == 1 else batch(*self.point(state))[0]
+
+    def _call(self, name: str, function: Any, state: Array) -> Array:
+        """A function's nonzeros at `state`. Putting in its other arguments only once saves most of a call."""
+        kernel, known = self._kernels.get(name, (None, ()))
+        given = self.model, self.controls, self.time
+        if kernel is None or any(map(operator.is_not, known, given)):
+            kernel = Kernel(function, [1] * function.n_in())
+            self._kernels[name] = kernel, given
+            for held, values in zip(kernel.inputs, self.point(state), strict=True):
+                held[0] = np.ravel(values)
+        kernel.inputs[_STATE][0] = state
+        kernel.evaluate()
+        return np.array(kernel.outputs[0][0])
 
     def infection_jacobian(self, state: Array) -> Array:
         model = self.model
@@ -145,7 +162,7 @@ class System:
 
         function, places, shape = self.model.cached(("matrix", name), build)
         values = np.zeros(shape)
-        values[places] = call(function, *self.point(state))[0]
+        values[places] = self._call(f"matrix {name}", function, state)
         return values
 
     def staying_empty(self, start: Array) -> Mask:
