@@ -15,7 +15,8 @@ from small_studies import REGULATOR, regulator, regulator_file, regulator_optimu
 
 import tbopt
 from tbopt.presentation.blocks import Numeral, Tabular
-from tbopt.presentation.report import page
+from tbopt.presentation.figures import style
+from tbopt.presentation.report import page, pictures
 from tbopt.solving import Solver
 from tbopt.studies.report import study as findings
 
@@ -253,3 +254,13 @@ def test_a_trade_off_and_a_robust_policy_appear_where_they_apply(monkeypatch):
     assert {"periods", "tradeoff", "robust"} <= set(result.sections), result.left_out
     assert "middle 95% of the draws" in result.html and "--every 0.5" in result.html
     assert "3 of 3 budgets" in result.html and "uniform (0.5, 1.5)" in result.html
+
+
+def test_a_figure_is_described_without_its_markup():
+    figure, name = style.new_figure(3, 2), "From $5 to $10 a dose"
+    axes = figure.add_subplot(ylabel=r"$\beta_{\mathrm{old}}$")
+    axes.plot([0, 1], label=style.safe(name, 12))
+    axes.plot([1, 0], label="$u_{1}$ + $u_{2}$")
+    panels = pictures.Panels(figure)
+    assert panels.subject(0) == "beta_old"
+    assert panels.gallery("", {0: ""}).key.alt == f"Legend: {name}, u_1 + u_2."

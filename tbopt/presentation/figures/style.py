@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -146,6 +147,13 @@ def safe(text: str, width: int = 34) -> str:
     wrapped = "\n".join(lines).replace("$", r"\$")
     # A legend leaves out a label that starts with an underscore.
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def spoken(text: str) -> str:
+    """A figure's text as plain words on one line: `safe` undone, and symbols without their markup."""
+    parts = re.split(r"(?<!\\)\$", text)
+    parts[1::2] = [re.sub(r"\\(math[a-z]+|text|left|right|[ ,;!])|[\\{}]", "", part) for part in parts[1::2]]
+    return " ".join("".join(parts).replace(r"\$", "$").split())
 
 
 def label(problem: Problem, name: str, width: int = 34) -> str:

@@ -20,10 +20,7 @@ def by_period(findings: Findings) -> Iterator[Part]:
     subject = "under the policy and without control" if findings.solution else "over time"
     if shown := dict(list(periods.panels_of(run).items())[:_MOST_PANELS]):
         panels = Panels(run.plot(show=shown))
-        alts = {
-            i: f"{axes.get_title() or axes.get_ylabel()}, {subject}."
-            for i, axes in enumerate(panels.axes[:_MOST_PANELS])
-        }
+        alts = {i: f"{panels.subject(i)}, {subject}." for i in range(min(len(panels.axes), _MOST_PANELS))}
         yield panels.gallery(f"The values of the next table, {subject}.", alts, wide=True)
     yield from periods.values(run)
     yield from periods.intervals(run)

@@ -80,6 +80,10 @@ class Panels:
         figure.suptitle("").set_visible(False)
         figure.set_layout_engine(None)
 
+    def subject(self, i: int) -> str:
+        """What a panel shows, for those who cannot see it."""
+        return style.spoken(self.axes[i].get_title() or self.axes[i].get_ylabel())
+
     def gallery(
         self, caption: str, alts: Mapping[int, str], *, lines: int = 0, wide: bool = False
     ) -> Gallery:
@@ -150,7 +154,7 @@ def _key(panels: list[Axes]) -> Picture | None:
     figure.set_layout_engine("none")
     extent = figure.legends[0].get_window_extent()
     figure.set_size_inches(extent.width / figure.dpi + 0.1, extent.height / figure.dpi + 0.1)
-    return _embedded(figure, f"Legend: {', '.join(labels)}.")
+    return _embedded(figure, f"Legend: {', '.join(map(style.spoken, labels))}.")
 
 
 def _embedded(figure: Figure, alt: str) -> Picture:

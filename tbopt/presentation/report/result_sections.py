@@ -199,8 +199,8 @@ def robust(result: Robust, findings: Findings) -> Iterator[Part]:
     yield from draws.comparison(result)
     panels = Panels(result.plot())
     alts = {
-        i: f"{axes.get_title() or axes.get_ylabel()} against time, under the robust policy."
-        for i, axes in enumerate(panels.axes[:_MOST_PANELS])
+        i: f"{panels.subject(i)} against time, under the robust policy."
+        for i in range(min(len(panels.axes), _MOST_PANELS))
     }
     more = f" These are the first {len(alts)} panels." if len(alts) < len(panels.axes) else ""
     yield panels.gallery(
