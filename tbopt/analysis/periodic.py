@@ -148,10 +148,12 @@ class Season:
         if not len(times):
             return
         probe = system.sizes * np.random.default_rng(0).uniform(0.1, 1, model.nx)
-        now, later = (finite_or_zero(self._rates(self._point(at, probe))) for at in (times, times + period))
-        allowed = _REPEATING * np.ptp(now, axis=0) * span / period + NEGLIGIBLE_SHARE * np.abs(now).max(
-            axis=0
+        # The range is that within a period. Over a period far too short, any rate is near what it was.
+        season = np.append(np.linspace(0, period, _COMPARED), times[times < period])
+        now, later, within = (
+            finite_or_zero(self._rates(self._point(at, probe))) for at in (times, times + period, season)
         )
+        allowed = _REPEATING * np.ptp(within, axis=0) + NEGLIGIBLE_SHARE * np.abs(now).max(axis=0)
         if len(differing := np.argwhere((np.abs(later - now) > allowed) & system.active)):
             time, state = model.problem.start_time + times[differing[0, 0]], system.names[differing[0, 1]]
             raise ProblemError(

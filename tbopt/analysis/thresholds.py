@@ -32,7 +32,8 @@ class Threshold:
     The other controls keep their values. `lowest_r0` and `highest_r0` are over the levels tried. Beyond the
     level `eliminates`, R0 is below 1 and no endemic state was found; it is None if the bounds hold no such
     edge. `subcritical` says whether endemic states exist with R0 below 1, and is None where that is not
-    known.
+    known. `free` is the stretch of levels without them that ends at `eliminates`, unless that is simply every
+    higher level.
     """
 
     level: float | None
@@ -40,6 +41,7 @@ class Threshold:
     highest_r0: float
     eliminates: float | None = None
     subcritical: bool | None = None
+    free: tuple[float, float] | None = None
 
 
 def threshold(
@@ -98,18 +100,22 @@ def threshold(
     ]
     if any(low <= node.value <= high for node in diagram.lost):
         return Threshold(level, lowest, highest)
-    edge, subcritical = _edge(diagram, spans, first, last)
-    if level is None and subcritical and edge == first:
-        edge = _edge(diagram, spans, last, first)[0]
-    return Threshold(level, lowest, highest, edge if subcritical else level, subcritical)
+    free, subcritical = _free(diagram, spans, first, last)
+    if not (free and subcritical):
+        return Threshold(level, lowest, highest, None if subcritical else level, subcritical)
+    # If the stretch begins at `first`, then it is at its other end that an endemic state goes.
+    edge, far = free[::-1] if level is None and free[0] == first else free
+    return Threshold(
+        level, lowest, highest, edge, True, None if far == levels[-1] else (min(free), max(free))
+    )
 
 
-def _edge(
+def _free(
     diagram: Diagram, spans: Sequence[tuple[float, float]], first: float, last: float
-) -> tuple[float | None, bool]:
-    """Where the `spans` of endemic states end, from `first` on, and whether any lies before `last`.
+) -> tuple[tuple[float, float] | None, bool]:
+    """The stretch that the `spans` of endemic states leave, from `first` on, and whether any precedes `last`.
 
-    One that begins after a gap and lasts to the end is passed over: the control has gone too far there.
+    One that begins after a gap and lasts to the end closes the stretch: the control has gone too far there.
     """
 
     def along(value: float) -> float:
@@ -124,8 +130,8 @@ def _edge(
         elif along(near) <= along(edge) + _SAME_LEVEL:
             return None, True
         else:
-            break
-    return edge, bool(inside)
+            return (edge, near), True
+    return (edge, last), bool(inside)
 
 
 def _levels(lower: float, upper: float) -> list[float]:

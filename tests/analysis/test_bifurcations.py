@@ -118,6 +118,24 @@ def test_the_level_at_which_the_last_endemic_state_goes(contact, bounds, level, 
     assert ("not enough to end the disease" in analysis._repr_html_()) == subcritical
 
 
+@pytest.mark.parametrize(
+    ("factor", "free"),
+    [("0.8*u", (0, 0.8)), ("2*u", (0, 0.32)), ("0.28 + 4*(u - 0.5)^2", (0.2, 0.8)), ("2*(1 - u)", None)],
+)
+def test_where_more_of_a_control_brings_an_endemic_state_back(factor, free):
+    analysis = tbopt.analyze(sis(f"({factor})*(1 + 4*x)", {}, controls={"u": {"bounds": [0, 1]}}), starts=2)
+    assert analysis.thresholds["u"].free == pytest.approx(free)
+    said = "None was found from u = {} to {}.".format(*free) if free else "lasts until u = 0.68."
+    assert said in analysis._repr_html_()
+
+
+@pytest.mark.parametrize(("contact", "below"), [("b*(1 + 30*x^2)", True), ("b", False)])
+def test_endemic_states_below_a_forward_bifurcation_are_pointed_out(contact, below):
+    text = branches(sis(contact, {"b": 2}), "b", [0.1, 2])._repr_html_()
+    assert "is forward" in text
+    assert ("Even so, endemic states exist where R0 is below 1" in text) == below
+
+
 def test_a_state_that_one_run_never_fills_is_not_taken_for_signed():
     """At p = 0 the contacts are 1e-30, and E holds the integrator's error alone."""
     new = "(0.2 + 8*I)*exp(-((p - 1.25)/0.15)^2)*S*I"

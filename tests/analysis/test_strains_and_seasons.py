@@ -101,6 +101,18 @@ def test_a_model_that_is_not_periodic_is_refused(contact, period):
         tbopt.analyze(seir(contact), period=period)
 
 
+@pytest.mark.parametrize("contact", ["2 + cos(2*pi*t/365)", "(2 + cos(2*pi*t))*exp(-t/1e4)"])
+def test_a_slow_season_or_trend_in_a_long_run_is_not_taken_to_repeat(contact):
+    with pytest.raises(tbopt.ProblemError, match="not periodic with the period 1"):
+        tbopt.analyze(seir(contact).with_values({"horizon": 3650}), period=1)
+
+
+def test_an_invasion_number_of_1_decides_nothing():
+    analysis = tbopt.analyze(competing(b2=3), starts=2)
+    assert [strain.invasion for strain in analysis.strains.values()] == pytest.approx([1, 1])
+    assert analysis._repr_html_().count("does not decide whether it can invade") == 2
+
+
 def test_a_growing_population_has_no_r0_over_a_period():
     analysis = tbopt.analyze(seir("2 + cos(2*pi*t)", "0.6*S"), period=1)
     assert analysis.r0 is None

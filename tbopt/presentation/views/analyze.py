@@ -33,6 +33,8 @@ R0 = Glyph("R0", r"\mathcal{R}_0", "<msub><mi>ℛ</mi><mn>0</mn></msub>")
 _MOST_ELASTICITIES = 30
 _MOST_EIGENVALUES = 12
 _MOST_STRAINS = 4
+# A number this near to 1 is printed as 1, and rounding may decide its side.
+_NEAR_ONE = 5e-7
 _DIRECTIONS = {
     "forward": "The bifurcation is forward.",
     "backward": "The bifurcation is backward: endemic states exist where R0 is below 1.",
@@ -143,6 +145,10 @@ def _bifurcations(branches: Branches) -> Iterator[Block]:
                     scaling,
                 )
             )
+    if {point.direction for point in branches.bifurcations} == {"forward"} and any(
+        arc.kind == "endemic" and (arc.r0["R0"] < 1 - _NEAR_ONE).any() for arc in branches.curves
+    ):
+        yield Paragraph("Even so, endemic states exist where R0 is below 1, away from the bifurcation.")
     kinds = {"Fold": branches.folds, "Hopf point": branches.hopf, "Invasion": branches.invasions}
     if points := [(kind, point) for kind, points in kinds.items() for point in points]:
         rows: list[Sequence[Entry]] = [(Named(problem, name), *(point.value for _, point in points))]
@@ -188,12 +194,14 @@ def _reproduction(analysis: Analysis) -> Iterator[Block]:
                 yield Identity(symbol, strain.formula.text, problem)
             if strain.invasion is not None and strain.resident is not None:
                 others = " and ".join(analysis.equilibria[strain.resident].strains)
-                verdict = "can" if strain.invasion > 1 else "cannot"
+                verdict = "it can invade" if strain.invasion > 1 else "it cannot invade"
+                if abs(strain.invasion - 1) < _NEAR_ONE:
+                    verdict = "the number does not decide whether it can invade"
                 yield Paragraph(
                     (
                         f"Its invasion number at equilibrium {strain.resident + 1}, with {others}, is ",
                         Numeral(strain.invasion, 7),
-                        f", so it {verdict} invade.",
+                        f", so {verdict}.",
                     )
                 )
             elif analysis._delayed:
@@ -268,9 +276,11 @@ def _thresholds(analysis: Analysis) -> Iterator[Block]:
             )
             lasts = f"at every level of {name} beyond that" if level is not None else "at all of them"
             lasts = lasts if last is None else f"until {name} = {last:.7g}"
-            cautions.append(
-                f"{reached}, but an endemic state lasts {lasts}. R0 below 1 is not enough to end the disease."
-            )
+            but = f"an endemic state lasts {lasts}"
+            if free := threshold.free:
+                but = f"endemic states exist with R0 below 1. None was found from {name} = "
+                but += f"{free[0]:.7g} to {free[1]:.7g}"
+            cautions.append(f"{reached}, but {but}. R0 below 1 is not enough to end the disease.")
     if rows:
         levels: list[Line] = [
             ("Level for ", R0, " = 1"),
