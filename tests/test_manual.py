@@ -37,7 +37,11 @@ def reads_as(shown, printed):
     return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.01)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=page_name)
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("gallery.md", "national-walk.md")))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)], ids=page_name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")

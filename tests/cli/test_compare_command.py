@@ -33,6 +33,7 @@ def test_with_no_policy_at_all_there_is_still_a_table(regulator, tmp_path):
     assert (tmp_path / "unverified" / "comparison.json").exists()
 
 
+@pytest.mark.slow
 def test_a_study_is_saved_and_does_not_outlive_its_comparison(regulator, tmp_path):
     out = tmp_path / "results"
     assert "1e-08" in run("compare", regulator, "--study", "--out", out).stdout

@@ -221,6 +221,7 @@ def ends_well(line):
 
 
 @pytest.mark.parametrize("seed", range(*map(int, os.environ.get("CROSSINGS", "0:20").split(":"))))
+@pytest.mark.slow
 def test_a_crossing_gives_a_result_or_a_refusal(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     chance, command = random.Random(seed), list(COMMANDS)[seed % len(COMMANDS)]

@@ -7,6 +7,7 @@ from control_problems import problem, rerun_exported
 import tbopt
 
 
+@pytest.mark.slow
 def test_immunotherapy_that_clears_a_tumour():
     """Treating in full from day 109.07 to day 344.78 earns -9.49993e10."""
     dynamics = {
@@ -34,6 +35,7 @@ def test_immunotherapy_that_clears_a_tumour():
     assert solution.objective > -9.49993e10
 
 
+@pytest.mark.slow
 def test_a_fed_batch_reactor():
     """Feeding 19.31 until 28.9, nothing until 30.57 and then 9.28 yields 87.699."""
     dynamics = {

@@ -120,6 +120,7 @@ def test_a_disease_that_is_absent_needs_no_control():
     assert solution.objective == 0 and not solution.controls["u"].any() and not solution.states["I"].any()
 
 
+@pytest.mark.slow
 def test_states_at_rest_lead_to_the_optimum_where_every_start_blows_up():
     # The value function has the slope 2 (x^3 + sqrt(x^6 + x^2)), by the Hamilton-Jacobi-Bellman equation.
     solution = tbopt.solve(problem(8, {"x": 1}, {"u": [-20, 20]}, {"x": "x^3 + u"}, "x^2 + u^2"))
@@ -127,6 +128,7 @@ def test_states_at_rest_lead_to_the_optimum_where_every_start_blows_up():
     assert "states at rest" in solution.recoveries[0]
 
 
+@pytest.mark.slow
 def test_a_compartment_that_starts_empty_is_followed_through_a_trough():
     dynamics = {"S": "(100*(1 - p) - S)/5000 - S*I/50", "E": "S*I/50 - E/2", "I": "E/2 - I/4"}
     solution = tbopt.solve(

@@ -18,6 +18,7 @@ SAMPLE += map(NAMES.index, ["provinces 4", "ages weekly 3"])
 
 
 @pytest.mark.parametrize("number", SAMPLE)
+@pytest.mark.slow
 def test_the_optimum_is_verified_feasible_and_unbeaten(number):
     result = judged(number, stored_references()[number], time_limit=300)
     assert result.status == "optimal" and result.sound, result
@@ -33,6 +34,7 @@ def test_the_stored_references_belong_to_the_problems_that_are_drawn():
     [(103, 458375.18), (165, 70344235.4), (550, 474323.51)],
     ids=["a steep target", "a narrow way under a supply", "patterns under a cap"],
 )
+@pytest.mark.slow
 def test_valleys_behind_the_wall_of_a_constraint_are_found(number, best):
     """The values are those of the independent search."""
     result = judged(number, best, seed=3, time_limit=300)

@@ -65,6 +65,7 @@ def test_a_limit_that_never_restricts_changes_nothing(idle):
 
 
 @pytest.mark.parametrize("bounds", [(0, 1e6), (0, math.inf), (-1e4, 1e4)])
+@pytest.mark.slow
 def test_bounds_far_wider_than_the_optimum(bounds):
     narrow = tbopt.solve(two_measures("I + 300*(v^2 + w^2)"), method="sweep")
     assert tbopt.solve(two_measures("I + 300*(v^2 + w^2)", bounds)).objective == pytest.approx(

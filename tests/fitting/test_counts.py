@@ -224,6 +224,7 @@ def test_a_profile_that_crowds_towards_a_bound():
     assert result.intervals["c"][0] == pytest.approx(values.mean() - reach, abs=0.01 * reach)
 
 
+@pytest.mark.slow
 def test_draws_keep_correlations_and_bounds_and_repeat():
     result = fit(POISSON, likelihood="poisson", draws=4000)
     assert dict(result.draws.std()) == pytest.approx(result.standard_errors, rel=0.05)

@@ -188,6 +188,7 @@ def test_exploding_and_stiff_trials_do_not_end_the_fit():
 
 
 @pytest.mark.parametrize("method", ["least-squares", "evolution"])
+@pytest.mark.slow
 def test_a_model_that_explodes_everywhere_is_explained(method):
     with pytest.raises(tbopt.SolveError, match=r"dynamics\.x"):
         fit_x(model({"a": 5}, {"x": 1}, x="a*x^2"), TIMES, {"a": (1, 10)}, method=method)

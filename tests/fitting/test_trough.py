@@ -52,6 +52,7 @@ def test_a_state_that_a_ramp_feeds_with_rounding_costs_the_trough_no_digits():
     assert predictor.values(np.array([2.0]), FAIR)[:, 0] == pytest.approx(np.exp(log_ill(DAYS, 2)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_with_its_draws_and_bands(monkeypatch):
     monkeypatch.setattr(bands, "_RUNS", 4)
     data = pd.DataFrame({"t": DAYS, "y": np.exp(log_ill(DAYS, 2))})

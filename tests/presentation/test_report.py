@@ -235,6 +235,7 @@ def test_strata_series_decisions_and_calendar_time():
         assert words in result.html
 
 
+@pytest.mark.slow
 def test_a_trade_off_and_a_robust_policy_appear_where_they_apply(monkeypatch):
     monkeypatch.setattr("tbopt.studies.report.study._DRAWS", 4)
     monkeypatch.setattr("tbopt.studies.report.study._BUDGETS", 3)

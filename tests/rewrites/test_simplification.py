@@ -34,6 +34,7 @@ def courses(solution):
 
 
 @pytest.mark.parametrize(("cost", "values"), LINEAR)
+@pytest.mark.slow
 def test_a_linear_cost_gives_the_switch_its_law_and_its_derivatives(cost, values):
     spelt = stock(cost, parameters=values)
     solution = tbopt.solve(spelt)

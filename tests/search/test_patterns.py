@@ -35,6 +35,7 @@ def ends_of(rates, start, patterns, period, steps=20):
 
 
 @pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.slow
 def test_a_concave_cost_in_the_objective(stiff):
     def rates(x, u):
         return np.array([1.5 * (1 - u) * x[0] * (1 - x[0]) - 0.7 * x[0], 4 * x[0] ** 2 + 0.5 * u])

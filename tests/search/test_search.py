@@ -97,6 +97,7 @@ def test_a_policy_that_changes_much_but_smoothly_is_not_marked():
     assert not tbopt.scan(capped, {"beds": [0.02, 0.065]}).crossings
 
 
+@pytest.mark.slow
 def test_rows_and_marks_depend_on_neither_jobs_nor_resuming(tmp_path):
     grid = {"tilt": [0.9, 0.1, 0.7, 0.5], "x": [0.3, 0.2]}
     whole = tbopt.scan(two_targets(), grid, out=tmp_path)

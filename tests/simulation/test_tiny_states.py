@@ -91,12 +91,14 @@ def test_a_state_that_rounding_feeds_is_followed_as_far_as_it_has_digits(simulat
 
 
 @pytest.mark.parametrize(("rate", "returns"), [("100*(t - 4)", True), ("100*(t - 7)", False)])
+@pytest.mark.slow
 def test_a_return_from_below_the_smallest_numbers_is_warned_of(simulate, rate, returns):
     run = simulate(model(8, {"I": 1}, {"I": f"{rate}*I"}))
     assert run.outputs["last"] == 0
     assert ["too small to follow" in warning for warning in run.warnings] == [True] * returns
 
 
+@pytest.mark.slow
 def test_vaccination_that_puts_off_the_second_wave():
     dynamics = {"S": f"{BIRTHS}*(100*(1 - p) - S) - new", "I": f"new - (0.125 + {BIRTHS})*I"}
     tables = {"definitions": {"new": "2*S*I/100"}}
@@ -132,12 +134,14 @@ def test_infections_that_are_a_difference_of_large_numbers_are_warned_of():
     assert "difference of large" in said
 
 
+@pytest.mark.slow
 def test_a_draw_that_would_return_from_below_the_smallest_numbers_is_named():
     tables = {"parameters": {"k": 1}, "uncertainty": {"k": {"uniform": [0.1, 3]}}}
     found = tbopt.simulate(model(8, {"I": 1}, {"I": "50*k*(t - 4)*I"}, **tables), draws=4)
     assert any("draws broke down" in said and "too small to follow" in said for said in found.warnings)
 
 
+@pytest.mark.slow
 def test_a_trough_in_a_solve_whose_latent_stage_starts_empty():
     dynamics = {"S": "8e-5*(100 - S) - new", "E": "new - 0.50008*E", "I": "0.5*E - (0.15008 + u)*I"}
     states, tables = {"S": 99, "E": 0, "I": 1}, {"definitions": {"new": "1.5*S*I/100"}}

@@ -80,5 +80,6 @@ def test_a_level_that_a_concave_cost_would_keep_by_flickering():
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_optimum_needs_no_bounds(bounded, optimum):
     assert tbopt.solve(bounded).objective == pytest.approx(optimum, rel=2e-6)

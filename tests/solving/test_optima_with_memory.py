@@ -50,7 +50,9 @@ def test_a_control_that_only_acts_late_can_be_shifted(effect, hold, constraints)
         assert late.constraints[name].shadow_price == pytest.approx(report.shadow_price, rel=1e-2)
 
 
-@pytest.mark.parametrize(("order", "lag"), [(1, 0.37), (0.7, 0), (0.85, 0.37)])
+@pytest.mark.parametrize(
+    ("order", "lag"), [(1, 0.37), (0.7, 0), pytest.param(0.85, 0.37, marks=pytest.mark.slow)]
+)
 def test_held_values_minimise_their_quadratic(order, lag):
     """The objective is quadratic in the two held values, so six runs give its minimum."""
     rate, tables = "-x - 2*x(t - lag) + u - 3*u(t - 1.5*lag)", {"order": order, "parameters": {"lag": lag}}

@@ -21,6 +21,7 @@ def slow_clock(monkeypatch, step):
 
 
 @pytest.mark.parametrize("name", ["sir start-up", "seir hold", "sir linear cap"])
+@pytest.mark.slow
 def test_a_far_slower_machine_gives_the_very_same_result(monkeypatch, name):
     given = tbopt.Problem.from_dict(draw(NAMES.index(name)))
     usual = tbopt.solve(given, time_limit=1e9)

@@ -41,6 +41,7 @@ def test_a_supply_is_kept_even_if_the_optimiser_does_nothing():
     [(CAPPED, {"mesh": 20}), (lockdown("u", constraints={"beds": "I <= 0.05"}), {"tolerance": 1e-12})],
     ids=["coarse mesh", "tight tolerance"],
 )
+@pytest.mark.slow
 def test_the_tolerance_that_is_named_ends_optimal(stalling, options):
     solution = unverified(stalling, **options)
     named = float(re.search(r"--tolerance ([\d.e-]+\d)", solution.message)[1])
@@ -59,6 +60,7 @@ def test_without_a_feasible_policy_there_is_no_accuracy():
     assert (document["status"], document["feasible"], document["accuracy"]) == ("infeasible", False, None)
 
 
+@pytest.mark.slow
 def test_a_sum_of_squares_is_not_said_to_fall_without_limit():
     squares = problem(8, {"x": 1}, {"u": FREE}, {"x": "x^2 + u"}, "x^2 + u^2")
     assert "without limit" not in unverified(squares, ipopt={"diverging_iterates_tol": 1e-3}).message

@@ -54,6 +54,7 @@ def started(*arguments, **options):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_is_replaced_and_no_row_is_lost():
     killed = []
 
@@ -130,6 +131,7 @@ def saved_rows(folder):
     return len((folder / "rows.jsonl").read_bytes().splitlines()) - 1
 
 
+@pytest.mark.slow
 def test_other_work_counts_as_a_job_and_rows_are_saved_while_it_goes_on(tmp_path):
     seen, reports = [], []
 
@@ -180,6 +182,7 @@ def test_where_no_process_starts_the_work_is_done_here(monkeypatch, tmp_path, ca
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_a_stopped_script_without_a_main_guard_leaves_its_rows_and_no_orphan(how, tmp_path):
     script, rows = tmp_path / "study.py", tmp_path / "rows.jsonl"
     script.write_text(
@@ -228,6 +231,7 @@ def test_an_executor_that_breaks_down_loses_no_row(caplog):
     assert "The executor failed" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_loses_no_row(tmp_path, caplog):
     distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
     contact = tmp_path / "scheduler.json"

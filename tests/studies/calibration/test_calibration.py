@@ -163,6 +163,7 @@ def test_a_smooth_estimate_is_told_from_independent_values():
     assert "of who (10) lie" in warning
 
 
+@pytest.mark.slow
 def test_any_number_of_jobs_gives_the_same_draws(monkeypatch):
     for name, value in {"_FEWEST_WALKERS": 16, "MOST_RHAT": 1.2}.items():
         monkeypatch.setattr(sampling, name, value)

@@ -70,6 +70,7 @@ def test_prcc_of_one_name_has_spearmans_p_value():
     assert (found.value, found.p_value) == pytest.approx((expected.statistic, expected.pvalue))
 
 
+@pytest.mark.slow
 def test_indices_of_an_optimum_with_a_closed_form():
     study = pickle.loads(pickle.dumps(global_sensitivity(additive(), {"a": (1, 2), "b": (1, 2)}, samples=60)))
     assert (study.samples, len(study.rows), study.failed) == (64, 256, 0)
@@ -82,6 +83,7 @@ def test_indices_of_an_optimum_with_a_closed_form():
     assert study.to_frame().loc[("objective", "b"), "total"] == study.sobol["b"].objective.total
 
 
+@pytest.mark.slow
 def test_failed_samples_are_counted_and_a_seed_is_part_of_the_study(tmp_path):
     vary = {"horizon": (-1, 7), "w": (0.1, 10, "log")}
     study = global_sensitivity(regulator(), vary, samples=16, out=tmp_path)

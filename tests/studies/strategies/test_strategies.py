@@ -64,6 +64,7 @@ def test_the_frontier_is_what_some_price_of_burden_would_choose(seed):
         ("untreated", [11359.821, 1147.595, 10333.402, 11359.821, 1147.595, 1147.595, 9588.0078, 1014.4408]),
     ],
 )
+@pytest.mark.slow
 def test_the_strategies_of_indonesia(scenario, optima):
     result = tbopt.strategies(tbopt.load("indonesia", scenario), jobs=1)
     assert [row.objective for row in result.rows] == pytest.approx(optima, rel=1e-6)
@@ -120,6 +121,7 @@ def test_the_table_shows_the_digits_that_its_verdicts_rest_on_and_close_calls_ar
 @pytest.mark.parametrize(
     ("price", "dominance", "tied"), [(0.3, None, True), (0.30001, "extended", False), (0.29999, None, False)]
 )
+@pytest.mark.slow
 def test_a_close_call_against_a_mix(price, dominance, tied):
     # At 0.3, both controls cost 1/500 for each case.
     alone = tbopt.strategies(small_beside_large(150, price), jobs=1).rows[2]
