@@ -13,6 +13,7 @@ import tbopt
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+CODE = re.compile(r"`[^`\n]*`")
 COMMAND = re.compile(r"^\$ tbopt (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
@@ -83,7 +84,8 @@ def test_a_walk_shows_its_file_as_it_is(page, file):
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links(page):
     for target, anchor in re.findall(
-        r'(?:\]\(|<img src=")(?!https?:)([^)#"]*)#?([^)"]*)[)"]', BLOCK.sub("", page.read_text("utf-8"))
+        r'(?:\]\(|<img src=")(?!https?:)([^)#"]*)#?([^)"]*)[)"]',
+        CODE.sub("", BLOCK.sub("", page.read_text("utf-8"))),
     ):
         linked = page.parent / target if target else page
         assert linked.exists(), target

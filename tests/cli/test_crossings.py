@@ -1,7 +1,7 @@
 """Where the file's features meet the commands and their options, each run gives a result or a clear refusal.
 
-A seed picks a command, its options and some features of one small epidemic. CROSSINGS=100:2000 tries those
-seeds in place of the usual few. A negative seed adds a delay, a fractional order or both.
+A seed picks a command, its options and some features of one small epidemic. With -m slow, CROSSINGS=100:2000
+tries those seeds in place of the usual few. A negative seed adds a delay, a fractional order or both.
 """
 
 import os

@@ -65,8 +65,10 @@ def _curve(axes: Axes, result: Tradeoff, look: dict[str, Any]) -> None:
     if optimum := result.optimum:
         place = optimum.outputs[result.cost], optimum.outputs[result.burden]
         star = style.mixed(marker="*", linestyle="", ms=10, color=style.COLOURS[1], mec="black", mew=0.6)
-        axes.plot(*place, **star | own)
-        strata.key(axes, "Optimum at the file's own weights", **star | ({"color": "white"} if name else {}))
+        label = "Optimum at the file's own weights"
+        axes.plot(*place, **star | (own or {"label": label}))
+        if name:
+            strata.key(axes, label, **star | {"color": "white"})
     for row in result.rows:
         if row.failed and math.isfinite(row.budget):
             axes.axvline(
