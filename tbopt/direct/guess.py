@@ -140,4 +140,4 @@ def _first_edges(model: Model, policy: Policy) -> Array:
     layer = _BOUNDARY_LAYER * shares[1]
     edges = horizon * merge(shares, np.array([layer, 1 - layer]))
     forcing = model.forcing_edges(horizon, policy.decisions)
-    return merge(forcing, clear_of(edges, forcing)) if model.forced else edges
+    return merge(forcing, clear_of(edges, forcing)) if model.forced or model.memory.lagged else edges

@@ -180,7 +180,7 @@ class _Runner:
         groups: dict[tuple[Any, ...], tuple[Model, Policy, list[int]]] = {}
         for (_, decided, memory), indices in equal.items():
             model = self.model
-            if memory:
+            if memory or model.memory.lagged:
                 model = model.with_problem(problem.with_values(draws.values[indices[0]]))
             # Only these of a problem's numbers are read in a run, beside those that `_model_in` puts in.
             drawn = replace(model.problem, parameters=draws.problems[indices[0]].parameters)

@@ -40,6 +40,7 @@ from tbopt.expressions.tree import (
     walk,
 )
 from tbopt.model.algebra import Term, column
+from tbopt.model.arrivals import lagged_models
 from tbopt.problem import Problem
 from tbopt.problem.values import values_in_time
 
@@ -85,6 +86,11 @@ class Memory:
         """The places among the states of the lines that carry `name`, however indirectly."""
         used = (self.problem.equations.reached([expression_of(line)]) for line in self.lines)
         return [i for i, names in enumerate(used, self.columns.start) if name in names]
+
+    @cached_property
+    def lagged(self) -> dict[float, "Model"]:
+        """By lag, the models that say when the past's jumps and pulses arrive."""
+        return lagged_models(self.problem) if self.lines else {}
 
     def before(self, times: Array, numbers: Mapping[str, Any] | None = None) -> Array:
         """Evaluate the sources (..., times, lines), each at its column of `times` before the start.

@@ -290,12 +290,17 @@ class Model:
             times, jumps = self.breaks.roots(point, horizon)
             follows, gap = np.append(self.breaks.moving, False)[jumps], self.same_break(horizon)
             periods, edges = self.controls.period_edges(horizon), np.array([0.0, horizon])
-            for roots in (times[~follows], times[follows & (controls is not None)]):
+            # The methods repeat the run's own breaks after each delay, so only those of the past are added.
+            arrivals = ((lag, model.break_times(horizon)) for lag, model in self.memory.lagged.items())
+            late = [roots[roots < lag - gap] for lag, roots in arrivals]
+            for roots in (times[~follows], *late, times[follows & (controls is not None)]):
                 roots = snapped(roots, periods, gap)
                 edges = np.union1d(edges, roots[apart(edges, roots, gap)])
             return edges[1:-1]
 
-        return self._remembered("breaks", horizon, controls, find) if self.breaks else np.zeros(0)
+        if not (self.breaks or self.memory.lagged):
+            return np.zeros(0)
+        return self._remembered("breaks", horizon, controls, find)
 
     def aligned(self, edges: Array, controls: Array | None = None) -> Array:
         """Move each of `edges` that only rounding parts from a break or a period's end onto it.
@@ -314,9 +319,15 @@ class Model:
             edges = np.concatenate([[0.0], self.break_times(horizon, controls), [horizon]])
             chosen = () if controls is None else controls[self.breaks.decided]
             decisions = dict(zip(self.problem.decisions, chosen, strict=False))
-            return forcing_edges(self.problem, edges, decisions, self.beside(horizon))
+            edges = forcing_edges(self.problem, edges, decisions, self.beside(horizon))
+            for lag, model in self.memory.lagged.items():
+                # A run repeats its own edges after each delay, but not after a sum of delays.
+                late = model.forcing_edges(horizon)
+                late = late[late < lag] if lag in self.memory.delays else late
+                edges = np.union1d(edges, late[apart(edges, late, self.same_break(horizon))])
+            return edges
 
-        if not self.forced:
+        if not (self.forced or self.memory.lagged):
             return np.array([0.0, horizon])
         return self._remembered("forcing", horizon, controls, find)
 

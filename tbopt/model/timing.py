@@ -5,17 +5,20 @@ A name that only scales a term in time, or is added to it, moves no break and no
 
 from collections.abc import Iterator
 
-from tbopt.expressions.tree import Call, Node, Power, Product, is_functional, names_in, walk
+from tbopt.expressions.tree import Call, Expression, Node, Power, Product, is_functional, names_in, walk
 from tbopt.problem.equations import Equations
 from tbopt.problem.memory import with_present_values
 
 
 def timing_names(equations: Equations) -> set[str]:
     """Find all that stands with time in a call, a power or a divisor, and all that sets a window."""
+    formulas: list[Expression] = []
     if equations.delayed:
+        # A delayed control has its baseline's breaks and pulses from before the start.
+        formulas += equations.baseline_curves.values()
         # The t in I(t - delay) makes no break and no pulse.
         equations = with_present_values(equations, lambda _: True)
-    formulas = [*equations.dynamics.values(), *equations.costs.values(), *equations.outputs.values()]
+    formulas += [*equations.dynamics.values(), *equations.costs.values(), *equations.outputs.values()]
     formulas += equations.constraint_sides
     used = equations.reached(formulas)
     formulas += [formula for name, formula in equations.definitions.items() if name in used]
