@@ -119,7 +119,7 @@ class Path:
         first, last = axis.places[[0, -1]]
         totals = [family.at(axis.value(first + (last - first) / share)).totals for share in (1.1, math.e)]
         constant = totals[0].shape == totals[1].shape and np.allclose(
-            totals[0], totals[1], NEGLIGIBLE_SHARE, 0
+            totals[0], _aligned(totals[1], totals[0]), NEGLIGIBLE_SHARE, RANK_TOLERANCE
         )
         self._totals = totals[0] if constant else None
 
@@ -326,10 +326,12 @@ class Path:
         shift = _TUNING.difference * (1 if z[-1] < axis.places[[0, -1]].mean() else -1)
         try:
             system, moved = (self._system(axis.value(place)) for place in (z[-1], z[-1] + shift))
+            if system.totals.shape != moved.totals.shape:
+                return None
+            if self._totals is None:
+                moved.totals = _aligned(moved.totals, system.totals)
             residual, shifted = (self._residual(at, state) for at in (system, moved))
         except ProblemError:
-            return None
-        if residual.shape != shifted.shape:
             return None
         by_state = np.vstack([system.jacobian(state)[support], system.totals])[:, support] * self._slopes(
             state
@@ -359,6 +361,11 @@ class Path:
     def _slopes(self, state: Array) -> Array:
         """dx/dz on the support."""
         return np.where(self._logarithmic, state[self.support], self._sizes)
+
+
+def _aligned(totals: Array, others: Array) -> Array:
+    """The sums of `totals` that are nearest to `others`. Each system finds its own, in any order."""
+    return np.asarray(np.linalg.lstsq(totals.T, others.T)[0].T @ totals)
 
 
 def _angle(first: Array, second: Array) -> float:

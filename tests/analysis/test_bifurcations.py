@@ -136,6 +136,21 @@ def test_endemic_states_below_a_forward_bifurcation_are_pointed_out(contact, bel
     assert ("Even so, endemic states exist where R0 is below 1" in text) == below
 
 
+@pytest.mark.parametrize("weight", ["1", "(1 + b)"])
+def test_a_fold_with_a_conserved_total_in_each_of_several_groups(weight):
+    """Each group's S is counted in units of its own, which may change along the curve."""
+    groups, shares = range(4), "(I0 + I1 + I2 + I3)/4"
+    new = {f"I{i}": f"b*x*(1 + 4*x)*S{i}/{weight}" for i in groups}
+    dynamics = {f"S{i}": f"{weight}*(I{i} - {new[f'I{i}']})" for i in groups}
+    dynamics |= {name: f"{rate} - {name}" for name, rate in new.items()}
+    states = {name: f"0.9*{weight}" if name[0] == "S" else 0.1 for name in dynamics}
+    found = branches(model({"b": 2}, states, dynamics, new, definitions={"x": shares}), "b", [0.1, 2])
+    assert [(fold.value, fold.state["I0"]) for fold in found.folds] == [pytest.approx((0.64, 3 / 8))]
+    assert not found.warnings
+    # The steps become tiny if the totals' order is taken for a change.
+    assert sum(len(arc.values) for arc in found.curves) < 300
+
+
 def test_a_state_that_one_run_never_fills_is_not_taken_for_signed():
     """At p = 0 the contacts are 1e-30, and E holds the integrator's error alone."""
     new = "(0.2 + 8*I)*exp(-((p - 1.25)/0.15)^2)*S*I"
