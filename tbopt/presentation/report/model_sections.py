@@ -38,7 +38,8 @@ def model(findings: Findings) -> Iterator[Part]:
 
 def as_written(problem: Problem, table: str) -> list[tuple[str, str]]:
     """The keys and formulas of a table of the problem file, with each family once."""
-    return [(key, str(text)) for key, text in writer.tables(problem.equations, ()).get(table, {}).items()]
+    entries = writer.tables(problem.equations, problem.parameters).get(table, {})
+    return [(key, str(text)) for key, text in entries.items()]
 
 
 def values(findings: Findings) -> Iterator[Part]:

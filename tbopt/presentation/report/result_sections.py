@@ -191,7 +191,9 @@ def robust(result: Robust, findings: Findings) -> Iterator[Part]:
         yield Bullets(
             [
                 (Styled(f"{key}: ", "strong"), f"{kind} ({listing(f'{x:g}' for x in numbers)})")
-                for key, distribution in writer.tables(problem.equations, ())["uncertainty"].items()
+                for key, distribution in writer.tables(problem.equations, problem.parameters)[
+                    "uncertainty"
+                ].items()
                 for kind, numbers in distribution.items()
             ]
         )
