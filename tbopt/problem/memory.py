@@ -7,6 +7,7 @@ value and a control its baseline, and a definition follows from those and from t
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of, text
@@ -38,7 +39,7 @@ def with_order(document: Entries) -> Entries:
     """Make an `order` that names no parameter one itself, so that it can be set, scanned and fitted."""
     order, parameters = document.get("order"), document.get("parameters", {})
     taken = any("order" in document.get(key, ()) for key in DECLARING_TABLES)
-    if order is None or taken or (isinstance(order, str) and order.strip() in parameters):
+    if not isinstance(order, str | Real) or taken or (isinstance(order, str) and order.strip() in parameters):
         return document
     return document | {"order": "order", "parameters": {**parameters, "order": order}}
 

@@ -63,6 +63,8 @@ def formula(value: Any, where: str, mistakes: Mistakes, *, functionals: bool = F
         fault = f"must be a number or an expression in quotes, not {described(value)}."
         if isinstance(value, list | dict) and where.startswith(("parameters", "states")):
             fault += ' For one value in each group, index the key by a stratum: "name[age]".'
+        if isinstance(value, list | dict) and where == "order":
+            fault += " All states share one order."
         mistakes.add(where, fault)
     return UNREADABLE
 

@@ -74,12 +74,12 @@ class OrdinaryStates(Homotopy):
             points = points_for(order, share * tolerance, fastest, own_rate, spiked=spiked)
             self._kernels[order] = reservoirs(order, original.durations[1], points)
         problem = _with_reservoirs(original.problem, self._kernels)
-        problem = _with_chains(original, problem, 2**level) if _needs_chains(original) else problem
+        problem = _with_chains(original, problem, 2**level) if needs_chains(original) else problem
         super().__init__(original, _model_like(original, problem))
 
     @classmethod
     def apply(cls, model: Model, context: Context) -> Self | None:
-        return cls(model, context.tolerance) if model.problem._orders or _needs_chains(model) else None
+        return cls(model, context.tolerance) if model.problem._orders or needs_chains(model) else None
 
     def closer(self) -> Self | None:
         last = self._level == len(_LEVELS) - 1
@@ -117,7 +117,7 @@ def sketched(model: Model) -> Model:
     return _model_like(model, _with_chains(model, problem, 1, _NEGLIGIBLE_DELAY * model.durations[1]))
 
 
-def _needs_chains(model: Model) -> bool:
+def needs_chains(model: Model) -> bool:
     """Whether it has delays, and a free horizon or a decision that moves a step."""
     if not model.memory.lines:
         return False

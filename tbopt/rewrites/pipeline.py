@@ -16,6 +16,7 @@ from tbopt.rewrites.chords import Chords
 from tbopt.rewrites.empty_states import EmptyStates, Seeds
 from tbopt.rewrites.epigraph import Epigraph
 from tbopt.rewrites.kinks import KinkEpigraph, Smoothing
+from tbopt.rewrites.late_limits import LateLimits
 from tbopt.rewrites.memory import OrdinaryStates
 from tbopt.rewrites.rewrite import Context, Exactness, Homotopy, Rewrite, Stage
 from tbopt.rewrites.simplification import Simplification
@@ -25,6 +26,7 @@ REWRITES: tuple[type[Rewrite], ...] = (
     Simplification,
     ConstantBounds,
     Epigraph,
+    LateLimits,
     OrdinaryStates,
     KinkEpigraph,
     Chords,

@@ -18,7 +18,7 @@ def model(rate="-x(t - d)", running="x^2 + u^2", terminal=None, **tables):
         ({"order": 1.2}, "at most 1, not 1.2"),
         ({"order": "4*d"}, "at most 1, not 2"),
         ({"order": "x"}, "'x' is a state"),
-        ({"order": [0.5]}, "must be a number"),
+        ({"order": [0.5]}, "All states share one order"),
         ({"rate": "x(t + 1)"}, r"x\(t \+ 1\) looks into the future"),
         ({"parameters": {"d": -1}}, "looks into the future, as its delay is -1"),
         ({"rate": "x(t - x)"}, "depends on 'x', which changes during the run"),

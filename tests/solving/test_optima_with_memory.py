@@ -50,6 +50,22 @@ def test_a_control_that_only_acts_late_can_be_shifted(effect, hold, constraints)
         assert late.constraints[name].shadow_price == pytest.approx(report.shadow_price, rel=1e-2)
 
 
+def test_a_limit_on_a_delayed_value():
+    """x may reach t/2 + 1 one delay earlier than the limit says, and is free in the last delay."""
+    tables = {"definitions": {"seen": "2*x(t - 1)"}, "constraints": {"cap": "seen <= t + 1"}}
+    solution = tbopt.solve(problem(5, {"x": 0}, {"u": [0, 1]}, {"x": "u"}, "-x", **tables))
+    assert solution.objective == pytest.approx(-(2 + 5 + 3.5), rel=1e-6)
+    assert solution.constraints["cap"].during[0] == pytest.approx((3, 5), abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_rugged_landscape_is_searched():
+    """Mackey and Glass's chaos. The first descents all end above 16, and 25 starts of SLSQP reach 13.4."""
+    rate, control = "0.2*x(t - 17)/(1 + x(t - 17)^10) - (0.1 + u)*x", {"bounds": [0, 0.05], "hold": 40}
+    rugged = problem(400, {"x": 1.2}, {"u": control}, {"x": rate}, "(x - 0.9)^2 + 50*u^2")
+    assert tbopt.solve(rugged, price_hold=False).objective < 13.4
+
+
 @pytest.mark.parametrize(
     ("order", "lag"), [(1, 0.37), (0.7, 0), pytest.param(0.85, 0.37, marks=pytest.mark.slow)]
 )
