@@ -2,8 +2,8 @@
 
 That is so where the Hamiltonian curves downwards in a control, as with a start-up cost. It can also be so for
 a linear control that switches to and fro between its bounds: the dynamics then decide the curvature. There a
-few other patterns are simulated, and the search is made only if one of them is better. And it is so for
-any held control once the first descents have ended in several basins.
+few other patterns are simulated, and the search is made only if one of them is better. A delay can make a
+model oscillate, and then it is so for any held control. That shows in first descents that end far apart.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _LEAST_REAL_GAIN = 1e-6
 
 @dataclass(frozen=True)
 class _Tuning:
-    rugged: int = 3  # If the few descents end in so many basins, there are more, as where a model oscillates.
+    rugged: int = 3  # If a few descents under a delay end in so many basins, there are many more.
     patience: int = 10  # Hops end after so many in a row without gain,
     patience_per_period: float = 0.5  # and so many more for each period of each control.
     drawn: int = 96  # So many changes of a pattern are drawn and simulated.
@@ -49,7 +49,7 @@ def explored_patterns(landscape: Landscape, outcome: Outcome, deadline: Deadline
     """The search among patterns; None where the `outcome` of a coarse solve shows no need for it."""
     controls, grid = landscape.model.controls, landscape.screen.grid
     switched, starts = curved_downwards(landscape, outcome), []
-    if len(landscape.minima) >= _TUNING.rugged:
+    if landscape.exact.memory.lines and len(landscape.minima) >= _TUNING.rugged:
         switched = switched | (controls.held & controls.movable & ~controls.decided)
     if outcome.run and controls.held.any() and landscape.ranked:
         variables = grid.nearest(outcome.run.policy)
