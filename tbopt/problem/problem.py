@@ -375,6 +375,8 @@ def cannot_set(problem: Problem, name: str) -> str:
         advice = "It is a control: change its bounds or baseline in the file, or switch it off."
     elif name == "start_time" or problem._matching(name, problem.equations.series):
         advice = "Change it in the file, or in a scenario."
+    elif name == "order" and name not in problem._names:
+        advice = "For Caputo's derivative, set the parameter that the file's order names, or add order = 1."
     elif problem._matching(name, problem.equations.definitions):
         advice = "It is a definition: set the parameters in it, or move it to [parameters]."
     else:

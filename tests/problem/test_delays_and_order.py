@@ -44,6 +44,8 @@ def test_mistakes_are_named(changes, message):
 
 
 def test_new_values_are_checked():
+    with pytest.raises(tbopt.ProblemError, match="add order = 1"):
+        model().with_values(order=0.9)
     for values in ({"d": -0.1}, {"order": 1.01}):
         with pytest.raises(tbopt.ProblemError, match=r"future|at most 1"):
             model(order=0.5).with_values(values)
