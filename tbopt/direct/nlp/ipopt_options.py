@@ -118,7 +118,7 @@ def pivot_order(model: Model) -> dict[str, int]:
     Minimum fill begins with the states whose rates have few others, and so joins the intervals to each
     other. With many states its iterations can then take ten times as long as those of nested dissection, and
     without such states half as long. Dissection is METIS, reported to crash CasADi 3.7.2 on Apple silicon.
-    Where many states each exchange with just one other, minimum fill can take fifty times as long as minimum
+    Where many states each exchange with just one other, minimum fill can take forty times as long as minimum
     degree, however few the states are in all.
     """
     if _has_satellites(model):
