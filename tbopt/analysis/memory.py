@@ -25,7 +25,7 @@ from numpy.typing import ArrayLike
 from tbopt.analysis.flow import NEGLIGIBLE_SHARE
 from tbopt.common.arrays import Array, Mask
 from tbopt.expressions.names import FrozenMap
-from tbopt.model import Model, Point, model_of
+from tbopt.model import Model, model_of
 from tbopt.model.model import per_model
 from tbopt.problem.memory import with_present_values
 
@@ -37,7 +37,7 @@ def without_memory(model: Model) -> Model:
     """The ordinary model with the same equilibria."""
     if not (model.problem._delays or model.problem._orders):
         return model
-    equations = replace(with_present_values(model.problem.equations, lambda _: True), orders=FrozenMap())
+    equations = replace(with_present_values(model.problem.equations), orders=FrozenMap())
     problem = replace(model.problem, equations=equations, _delays=FrozenMap(), _orders=FrozenMap())
     return model.cached("without memory", lambda: model_of(problem)).with_problem(problem)
 
@@ -68,7 +68,7 @@ def totals_in_transit(system: "System") -> Array:
     random = np.random.default_rng(0)
     states = system.sizes * random.uniform(0.1, 1, (8, count))
     lines = _at_rest(system, system.sizes).x[count:] * random.uniform(0.1, 1, (8, model.nx - count))
-    point = _point(system, np.hstack([states, lines]))
+    point = system.point(np.hstack([states, lines]), model)
     rates = model.batch("dynamics", lambda: [model.dynamics])(*point)[0][:, :count]
     drift = np.abs(rates @ system.totals.T) > NEGLIGIBLE_SHARE * (np.abs(rates) @ np.abs(system.totals.T))
     return np.asarray(system.totals[drift.any(axis=0)])
@@ -108,17 +108,13 @@ def swinging(system: "System", jacobians: dict[float, Array]) -> Mask:
     return np.asarray(system.infected & (lowered.any(axis=(0, 2)) | (pull * longest > limit)))
 
 
-def _point(system: "System", states: Array) -> Point:
-    return system.point(states, system.written)
-
-
 def _at_rest(system: "System", state: Array) -> Any:
     """The point of the model as it was written, with each delay line at the value of its source."""
     model = system.written
     lines = np.zeros(len(model.memory.lines))
     for _ in model.memory.lines:
         earlier = lines
-        lines = model.batch("z", lambda: [model.sources])(*_point(system, np.append(state, lines)))[0][0]
+        lines = model.source_values(*system.point(np.append(state, lines), model))[0][0]
         if np.array_equal(lines, earlier):
             break
-    return _point(system, np.append(state, lines))
+    return system.point(np.append(state, lines), model)

@@ -77,7 +77,7 @@ class System:
     def _take(self, written: Model, controls: Array) -> None:
         self.written, self.model, self.controls = written, without_memory(written), controls
         self._kernels: dict[str, tuple[Kernel, tuple[object, ...]]] = {}
-        self.horizon, self.order = written.durations[0], min(written.problem._orders.values(), default=1.0)
+        self.horizon, self.order = written.durations[0], written.problem._order
         lagging, self.delayed = delays_in_rates(written)
         # Words for what makes a run of `model` differ from the true one, if anything does.
         self.memory = written.problem._memory if lagging or self.order < 1 else ""

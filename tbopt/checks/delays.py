@@ -27,7 +27,7 @@ def with_shifted_edges(model: Model, edges: Array) -> Array:
 def delayed_values(model: Model, candidate: Candidate, edges: Array, nodes: Array) -> Array:
     """(pieces, nodes, lines): each w, from the candidate's own states and controls."""
     memory, times = model.memory, spread(edges, nodes).ravel()
-    values, sources = memory.before(times[:, None] - memory.delays), model.batch("z", lambda: [model.sources])
+    values, sources = memory.before(times[:, None] - memory.delays), model.source_values
     for delay in np.unique(memory.delays):
         if (within := times > delay).any():
             then = times[within] - delay

@@ -12,14 +12,13 @@ costate in each condition at one time: at the end, at a jump and at the start.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from tbopt.expressions.printing import expression_of, text
+from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import (
     Call,
     Expression,
     Name,
     Node,
     Number,
-    delay_of,
     minus,
 )
 from tbopt.expressions.typesetting import Equation, Note
@@ -31,7 +30,7 @@ def without_zero_delays(problem: Problem) -> Problem:
     """The problem with the present value wherever a delay is 0."""
     if all(problem._delays.values()):
         return problem
-    equations = with_present_values(problem.equations, lambda call: not problem._delays[text(delay_of(call))])
+    equations = with_present_values(problem.equations, lambda call: not problem._delay(call))
     return replace(problem, equations=equations)
 
 
@@ -66,7 +65,7 @@ def on_caputo(problem: Problem) -> Iterator[Note]:
 def before_the_start(problem: Problem) -> dict[str, Expression]:
     """The earlier value of each state and control that is delayed, if only inside a definition."""
     equations = problem.equations
-    calls = (call for _, call in equations.delayed if problem._delays[text(delay_of(call))])
+    calls = (call for _, call in equations.delayed if problem._delay(call))
     used = equations.reached(expression_of(call.arguments[0]) for call in calls)
     past = {**equations.initial, **{name: rule.baseline for name, rule in equations.controls.items()}}
     return {name: formula for name, formula in past.items() if name in used}

@@ -199,7 +199,7 @@ class _Deriver:
             breaks=FrozenMap({name: text(write(zero)) for name, zero in self.objective.breaks.items()}),
             totals=FrozenMap({text(left): text(right) for left, right in totals + jumps}),
             notes=tuple(map(str, notes)),
-            order=min(problem._orders.values(), default=1.0),
+            order=problem._order,
             before_start=FrozenMap({name: text(formula.tree) for name, formula in past.items()}),
             _sheet=sheet_of(problem, "Pontryagin's conditions", {**sections, "Notes": notes}, self.notation),
         )

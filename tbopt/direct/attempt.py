@@ -127,7 +127,7 @@ class DirectAttempt:
             presets, finer = [Preset.COLD_LOCAL], _TUNING.finer_if_narrow
         elif self._start.edges is not None or scheme.saturation:
             # The usual barrier can move the time at which a compartment is used up by far, or do away with
-            # it.
+            # it. A start with its own edges is another optimum, whose basin it could leave.
             presets = [Preset.COLD_LOCAL, Preset.COLD]
         loop = loop_from(task, guess, scheme, *presets, finer=finer)
         loop.begin(deadline)

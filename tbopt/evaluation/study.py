@@ -214,7 +214,7 @@ def _with_rules_applied(model: Model, closed_loop: Model, run: Run) -> Run:
     curve = applied_curve(model, closed_loop, run)
     # A rule may have delay lines of its own.
     kept = [closed_loop.state_names.index(name) for name in model.state_names]
-    states = replace(run.states, coefficients=run.states.coefficients[..., kept]).split(curve.edges)
+    states = run.states.columns(kept).split(curve.edges)
     policy = replace(unbounded(curve), lower=floor_of(curve))
     return replace(run, policy=policy, states=states, final=run.final[kept])
 

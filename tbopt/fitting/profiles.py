@@ -264,7 +264,7 @@ def _crossing(points: list[_Point], quantile: float) -> tuple[int, float]:
 
 def r0_time(problem: Problem) -> float | None:
     """The time that R0 is for, where the rates depend on time."""
-    equations = with_present_values(problem.equations, lambda _: True)
+    equations = with_present_values(problem.equations)
     names = equations.reached([*equations.dynamics.values(), *equations.new_infections.values()])
     return (
         None if names.isdisjoint(["t", *equations.series, *equations.baseline_curves]) else problem.start_time

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.parser import constant
-from tbopt.expressions.printing import expression_of, text
-from tbopt.expressions.tree import Name, Node, Number, delay_of, delayed_in, is_delayed, minus, plus, rebuilt
+from tbopt.expressions.printing import expression_of
+from tbopt.expressions.tree import Name, Node, Number, delayed_in, is_delayed, minus, plus, rebuilt
 from tbopt.problem import Problem
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def lagged_models(problem: Problem) -> dict[float, "Model"]:
     pending = [(0.0, call) for _, call in equations.delayed]
     while pending:
         lag, call = pending.pop()
-        lag, source = lag + problem._delays[text(delay_of(call))], expression_of(call.arguments[0])
+        lag, source = lag + problem._delay(call), expression_of(call.arguments[0])
         if source.names & timed and source.tree not in sources[lag]:
             sources[lag][source.tree] = None
             inside = sorted(equations.reached([source]) & equations.definitions.keys())

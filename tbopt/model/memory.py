@@ -23,7 +23,7 @@ import numpy as np
 
 from tbopt.common.arrays import Array
 from tbopt.expressions.functions import FUNCTIONS
-from tbopt.expressions.printing import expression_of, text
+from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import (
     DELAYED,
     Call,
@@ -69,7 +69,7 @@ class Memory:
     @cached_property
     def delays(self) -> Array:
         """(lines,) each one's tau."""
-        return np.array([self._delay(line) for line in self.lines])
+        return np.array([self.problem._delay(line) for line in self.lines])
 
     @cached_property
     def orders(self) -> Array:
@@ -117,9 +117,11 @@ class Memory:
         """Rewrite a formula so that each of its delayed values is a line. A delay of 0 is no delay."""
         if is_delayed(node):
             source, time = node.arguments
-            if self._delay(node) and names_in(source).isdisjoint(self.problem.equations.decided):
+            if not self.problem._delay(node):
+                return source
+            if names_in(source).isdisjoint(self.problem.equations.decided):
                 return node
-            return self.in_lines(self._written_out(source, time)) if self._delay(node) else source
+            return self.in_lines(self._written_out(source, time))
         if isinstance(node, Power) or (isinstance(node, Call) and node.function in FUNCTIONS):
             return self._as_one(node) or rebuilt(node, self.in_lines)
         if not isinstance(node, Product):
@@ -165,9 +167,6 @@ class Memory:
             else:
                 pending += children(part)
         return times.pop() if len(times) == 1 else None
-
-    def _delay(self, call: Call) -> float:
-        return self.problem._delays[text(delay_of(call))]
 
 
 def sources_of(model: "Model") -> Any:

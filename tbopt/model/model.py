@@ -210,6 +210,11 @@ class Model:
         return self.cached("sources", lambda: sources_of(self))
 
     @property
+    def source_values(self) -> Batch:
+        """The `sources` as a function of `point`."""
+        return self.batch("sources_at", lambda: [self.sources])
+
+    @property
     def operations(self) -> int:
         """The number of operations in one evaluation of the `rates`."""
         return int(self.rates.function.n_instructions())

@@ -17,7 +17,7 @@ def timing_names(equations: Equations) -> set[str]:
         # A delayed control has its baseline's breaks and pulses from before the start.
         formulas += equations.baseline_curves.values()
         # The t in I(t - delay) makes no break and no pulse.
-        equations = with_present_values(equations, lambda _: True)
+        equations = with_present_values(equations)
     formulas += [*equations.dynamics.values(), *equations.costs.values(), *equations.outputs.values()]
     formulas += equations.constraint_sides
     used = equations.reached(formulas)

@@ -149,8 +149,8 @@ def from_the_start(equations: Equations, control: str, formula: Expression) -> E
     return expression_of(plus(times(started, formula.tree), before))
 
 
-def with_present_values(equations: Equations, chosen: Callable[[Call], bool]) -> Equations:
-    """Put the present value in the place of each delayed one that is `chosen`."""
+def with_present_values(equations: Equations, chosen: Callable[[Call], bool] = lambda _: True) -> Equations:
+    """Put the present value in the place of each delayed one, or of those that are `chosen`."""
 
     def present(node: Node) -> Node:
         return node.arguments[0] if is_delayed(node) and chosen(node) else rebuilt(node, present)

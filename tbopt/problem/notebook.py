@@ -15,7 +15,7 @@ def html_table(problem: "Problem") -> str:
     equations = problem.equations
     rates = list(writer.tables(equations, problem.parameters)["dynamics"].items())
     shown, hidden = rates[:_MOST_RATES_SHOWN], rates[_MOST_RATES_SHOWN:]
-    order = min(problem._orders.values(), default=1.0)
+    order = problem._order
     rows = [
         *{"description": problem.description, "source": problem.source, **problem._summary()}.items(),
         ("time unit", problem.time_unit),

@@ -283,7 +283,7 @@ class Problem(Numbers):
             "states": listing(self.states),
             "controls": listing(controls),
             "decisions": listing(self.decisions) if self.decisions else "",
-            "order": f"{min(self._orders.values()):g} (Caputo)" if self._orders else "",
+            "order": f"{self._order:g} (Caputo)" if self._orders else "",
             "start": f"{self.start_time:g}" if self.start_time else "",
             "horizon": f"{low:g}" if low == high else f"free from {low:g} to {high:g}",
         }

@@ -9,7 +9,17 @@ from tbopt.common import limits
 from tbopt.expressions.functions import FUNCTIONS
 from tbopt.expressions.names import FrozenMap
 from tbopt.expressions.printing import expression_of, text
-from tbopt.expressions.tree import DELAYED, Algebra, Call, Expression, Node, Number, evaluate, functionals_in
+from tbopt.expressions.tree import (
+    DELAYED,
+    Algebra,
+    Call,
+    Expression,
+    Node,
+    Number,
+    delay_of,
+    evaluate,
+    functionals_in,
+)
 from tbopt.problem.changes import limits_fault, reach_fault, stages_of
 from tbopt.problem.equations import ControlRule, Equations
 from tbopt.problem.memory import delays_and_orders, kind_of_memory
@@ -71,6 +81,15 @@ class Numbers:
     def _memory(self) -> str:
         """What makes the equations other than ordinary ones, in words; empty if nothing does."""
         return kind_of_memory(self._delays, self._orders)
+
+    @property
+    def _order(self) -> float:
+        """The order that all states of a user's problem share."""
+        return min(self._orders.values(), default=1.0)
+
+    def _delay(self, call: Call) -> float:
+        """How far back a delayed value looks."""
+        return self._delays[text(delay_of(call))]
 
 
 def time_rounding(start: float, end: float) -> float:

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from tbopt.expressions.printing import expression_of, text
+from tbopt.expressions.printing import expression_of
 from tbopt.expressions.tree import (
     Call,
     Name,
@@ -66,7 +66,7 @@ def _brought_forward(problem: Problem, rule: Constraint, size: float) -> Constra
 
     def present(node: Node) -> Node:
         if is_delayed(node):
-            delays[problem._delays[text(delay_of(node))]] = delay_of(node)
+            delays[problem._delay(node)] = delay_of(node)
             return node.arguments[0]
         if isinstance(node, Name) and node.name in equations.definitions:
             return present(equations.definitions[node.name].tree)

@@ -145,13 +145,13 @@ class Rewrite:
         candidate = replace(
             candidate,
             policy=policy,
-            states=_columns(candidate.states, kept),
-            costates=_columns(candidate.costates, kept),
+            states=candidate.states.columns(kept),
+            costates=candidate.costates.columns(kept),
             path_multipliers=mu and mu.first_columns(len(original.path)),
             end_multipliers=candidate.end_multipliers[: len(original.end)],
         )
         if verdict is not None and run is not None:
-            states, final = _columns(run.states, kept), run.final[kept]
+            states, final = run.states.columns(kept), run.final[kept]
             names = [*original.problem.equations.constraints, *(name for name, *_ in limit_names(self.model))]
             reports = {name: verdict.constraints[name] for name in names}
             run = replace(run, policy=policy, states=states, final=final)
@@ -237,7 +237,3 @@ def floor_of(curve: Piecewise) -> Array:
 
 def _sizes(model: Model) -> tuple[int, ...]:
     return model.nx, model.nu, len(model.path), len(model.end)
-
-
-def _columns(curve: Piecewise, kept: list[int]) -> Piecewise:
-    return Piecewise(curve.edges, curve.coefficients[..., kept])

@@ -97,11 +97,8 @@ class Landscape:
     @cached_property
     def survey(self) -> Survey:
         model, trials, paths = self.model, self._finite, len(self.model.path)
-        own, fast_growing, violated = (
-            len(self.exact.problem.states),
-            np.zeros(self.exact.nx, bool),
-            np.ones(paths, bool),
-        )
+        own = len(self.exact.problem.states)
+        fast_growing, violated = np.zeros(self.exact.nx, bool), np.ones(paths, bool)
         if trials:
             states = np.array([np.vstack([model.initial, trial.states]) for trial in trials])
             grown = (states > _FAST_GROWTH * np.minimum.accumulate(states, axis=1)).any(axis=(0, 1))

@@ -33,9 +33,7 @@ class _Tuning:
     patience: int = 3  # Hops over the seasons end after so many in a row without gain.
     uncertainty: float = 0.05  # The share of its objective that the method may gain on a descent,
     uncertainty_if_held: float = 1e-3  # and on one with held controls alone.
-    uncertainty_if_sketched: float = (
-        0.03  # This is added where the descents only approximate a model's memory.
-    )
+    uncertainty_if_sketched: float = 0.03  # It is added where the descents approximate a model's memory.
     # A scan descends anew once a number has changed by this share. A basin shows well before it is the best.
     most_change: float = 0.2
     # Where no policy could be simulated, the start has this level: well inside the bounds, and not symmetric.

@@ -107,9 +107,8 @@ def _replay_agrees(problem: Problem, run: Run, states: Array) -> bool:
         replay = integrate(model_of(problem), run.policy)
     except IntegrationError:
         return False
-    same_end = np.abs(replay.final[: len(run.final)] - run.final) <= _SAME_OBJECTIVE * np.abs(states).max(
-        axis=0
-    )
+    final = replay.final[: len(problem.states)]
+    same_end = np.abs(final - run.final) <= _SAME_OBJECTIVE * np.abs(states).max(axis=0)
     return bool(same_end.all()) and math.isclose(
         replay.objective, run.objective, rel_tol=_SAME_OBJECTIVE, abs_tol=1e-9
     )

@@ -106,6 +106,10 @@ class Piecewise:
         values = Piecewise(self.edges, both.reshape(*both.shape[:2], -1)).on(edges, nodes)
         return values[:, :, : both.shape[3]], values[:, :, both.shape[3] :]
 
+    def columns(self, kept: list[int]) -> "Piecewise":
+        """The curve of these columns alone."""
+        return Piecewise(self.edges, self.coefficients[..., kept])
+
     def split(self, edges: Array) -> "Piecewise":
         """The same function on finer `edges`, which include the present ones."""
         nodes = chebyshev(self.degree) if self.degree else np.array([0.5])

@@ -60,8 +60,9 @@ def worth_condensing(program: Transcription) -> bool:
     """Whether to eliminate the states, which leaves half a dense Hessian and half of each other row."""
     nonzeros = program.functions.nonzeros
     free, rows = program.variables - program.states.size, program.rows - program.defect_rows.size
-    unbounded = program.mesh.scheme.saturation is None and not program.delays.rows.size
-    return bool(unbounded and nonzeros > _LARGE_JACOBIAN and free * (free + rows) / 2 < _MOST_FILL * nonzeros)
+    if program.mesh.scheme.saturation is not None or program.delays.rows.size:
+        return False
+    return bool(nonzeros > _LARGE_JACOBIAN and free * (free + rows) / 2 < _MOST_FILL * nonzeros)
 
 
 class Ipopt:

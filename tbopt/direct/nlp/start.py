@@ -43,7 +43,7 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
     variables = _fitted_controls(model, program, controls.reshape(shape) / scales.controls)
     variables[program.states] = unknowns.reshape(shape) / scales.states[:, None]
     if model.memory.lines:
-        sources = model.batch("z", lambda: [model.sources])(*mesh.points(model, states, controls))[0]
+        sources = model.source_values(*mesh.points(model, states, controls))[0]
         variables[program.delays.sources] = (
             sources.reshape(shape) / scales.states[:, None, model.memory.columns]
         )
@@ -68,7 +68,8 @@ def to_iterate(model: Model, program: Transcription, guess: Candidate, barrier: 
 
     multipliers = np.hstack([measure.density(times, from_left=True), np.tile(of_integrals, (len(times), 1))])
     point = mesh.points(model, states, controls)
-    if lines := model.memory.lines and model.memory.columns:
+    if model.memory.lines:
+        lines = model.memory.columns
         worth = Hamiltonian.of(model).by_state(*point, costates, multipliers)[1][:, lines]
         worth = (worth + costates[:, lines] / model.memory.delays).reshape(shape)
         rows[program.delays.rows] = -worth * scales.states[:, None, lines] * mesh.weights[:, :, None]

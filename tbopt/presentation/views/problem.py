@@ -38,7 +38,7 @@ def blocks(problem: Problem) -> Iterator[Block]:
         yield from _unindexed(problem, caption, numbers, rules)
         yield from by_stratum(problem, caption, numbers)
     if problem._orders:
-        yield Paragraph(f"The derivatives are Caputo's, of order {min(problem._orders.values()):.10g}.")
+        yield Paragraph(f"The derivatives are Caputo's, of order {problem._order:.10g}.")
     yield from history(problem)
     yield from series(problem)
     yield from ranges(problem)
